@@ -1,0 +1,121 @@
+"""The ways in which one date can be written."""
+
+import re
+from collections.abc import Callable
+from datetime import datetime, timedelta, timezone
+from functools import partial
+
+Parser = Callable[[str], datetime | None]
+
+_MONTH_NAMES = (
+    "january february march april may june july august september october november december"
+)
+_MONTHS = {
+    spelling: number
+    for number, name in enumerate(_MONTH_NAMES.split(), 1)
+    for spelling in (name, name[:3], name[:4], str(number), f"{number:02}")
+}
+_YEAR, _DAY = r"(?P<year>\d{4})", r"(?P<day>\d\d?)"
+_MONTH, _MONTH_NAME = r"(?P<month>\d\d?)", r"(?P<month>[a-z]{3,9})\.?"
+_ANY_MONTH = r"(?P<month>\d\d?|[a-z]{3,9})"
+_CLOCK = (
+    r"(?P<hour>\d\d|\d(?!\d))(?:[:h]?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:\.\d+)?))?)?"
+    r" ?(?P<half>[ap]m)? ?(?P<zone>z|utc|gmt|[-+]\d\d(?::?\d\d)?)?"
+)
+_THEN_CLOCK = rf"(?:(?:[t_:-]|,? +){_CLOCK})?"
+_FLAGS = re.IGNORECASE | re.ASCII
+_TRAILING_CLOCK = re.compile(rf"[ t]{_CLOCK}$", _FLAGS)
+TWO_DIGIT_YEAR = re.compile(rf"\d\d?([-/. ]){_ANY_MONTH}\1\d\d{_THEN_CLOCK}", _FLAGS)
+
+
+def _parse(pattern: re.Pattern[str], text: str) -> datetime | None:
+    if not (match := pattern.fullmatch(text)):
+        return None
+    parts = match.groupdict()
+    try:
+        month = _MONTHS[parts.get("month", "1").lower()]
+        date = datetime(int(parts["year"]), month, int(parts.get("day", 1)))
+        if "yday" in parts:
+            date += timedelta(int(parts["yday"]) - 1)
+        return _at_clock(date, parts) if date.year == int(parts["year"]) else None
+    except (KeyError, ValueError, OverflowError):
+        return None
+
+
+def _at_clock(date: datetime, parts: dict[str, str]) -> datetime:
+    if not parts.get("hour"):
+        return date
+    hour, minute, second = (
+        int(parts["hour"]),
+        int(parts["minute"] or 0),
+        float(parts["second"] or 0),
+    )
+    if minute > 59 or second >= 60 or (hour, minute, second) > (24, 0, 0):
+        raise ValueError("no such time of day")
+    if parts["half"]:
+        hour = hour % 12 + 12 * (parts["half"].lower() == "pm")
+    stamp = date + timedelta(0, 3600 * hour + 60 * minute + second)
+    return stamp.replace(tzinfo=_zone(parts["zone"])) if parts["zone"] else stamp
+
+
+def _zone(text: str) -> timezone:
+    digits = "".join(filter(str.isdigit, text)).ljust(4, "0")
+    offset = timedelta(hours=int(digits[:2]), minutes=int(digits[2:]))
+    return timezone(-offset if text.startswith("-") else offset)
+
+
+def _style(pattern: str) -> Parser:
+    return partial(_parse, re.compile(pattern, _FLAGS))
+
+
+DAY_FIRST = _style(rf"{_DAY}[-/. ] ?{_MONTH}[-/. ] ?{_YEAR}{_THEN_CLOCK}")
+MONTH_FIRST = _style(rf"{_MONTH}[-/. ] ?{_DAY}[-/. ] ?{_YEAR}{_THEN_CLOCK}")
+DAY_OF_YEAR = _style(rf"{_YEAR}-(?P<yday>\d{{1,3}}){_THEN_CLOCK}")
+YEAR = _style(rf"{_YEAR}(?:[.,]0+)?")
+COMPACT = _style(rf"(?P<year>[1-9]\d{{3}})(?P<month>\d\d)(?P<day>\d\d)(?:(?:[t_:-]| *){_CLOCK})?")
+COMPACT_MONTH = _style(r"(?P<year>[12]\d{3})(?P<month>\d\d)")
+# No number is written in one of these ways.
+PUNCTUATED = [
+    _style(rf"{_YEAR}[-/. ]{_ANY_MONTH}[-/. ]{_DAY}{_THEN_CLOCK}"),
+    DAY_FIRST,
+    MONTH_FIRST,
+    _style(rf"{_DAY}\.?[-/ ]?{_MONTH_NAME}[-/ ]?{_YEAR}{_THEN_CLOCK}"),
+    _style(rf"{_MONTH_NAME}[-/ ]{_DAY},?[-/ ]{_YEAR}{_THEN_CLOCK}"),
+    _style(rf"{_YEAR}[-/]{_ANY_MONTH}"),
+    _style(rf"{_ANY_MONTH}[-/ ]{_YEAR}"),
+]
+STYLES = [*PUNCTUATED, COMPACT, COMPACT_MONTH, YEAR]
+
+
+def formatted(date_format: str) -> Parser:
+    """A parser for a ``strptime`` format, which need not describe the time of day."""
+
+    def parse(text: str) -> datetime | None:
+        try:
+            return datetime.strptime(text, date_format)
+        except ValueError:
+            return parse_with_clock(text)
+
+    def parse_with_clock(text: str) -> datetime | None:
+        if re.search("%[HIX]", date_format) or not (clock := _TRAILING_CLOCK.search(text)):
+            return None
+        try:
+            date = datetime.strptime(text[: clock.start()].strip(), date_format)
+            return _at_clock(date, clock.groupdict())
+        except (ValueError, OverflowError):
+            return None
+
+    return parse
+
+
+def date_likeness(text: str, date_format: str | None) -> int:
+    """2 for what can only be a date, 1 for a date that could be a number, otherwise 0."""
+    if date_format and formatted(date_format)(text):
+        return 1 if text.isdigit() else 2
+    if len(text) < 4:
+        return 0
+    if not text.isdigit() and (TWO_DIGIT_YEAR.fullmatch(text) or any(s(text) for s in PUNCTUATED)):
+        return 2
+    if COMPACT(text):
+        return 1 if text.isdigit() else 2
+    return int(bool(YEAR(text) or COMPACT_MONTH(text)))

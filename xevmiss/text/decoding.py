@@ -1,0 +1,75 @@
+"""From a file's bytes to its lines."""
+
+import codecs
+import io
+from collections.abc import Iterator
+from pathlib import Path
+
+from xevmiss.text import limits
+from xevmiss.text.errors import TableError
+
+# The UTF-32 mark starts with the UTF-16 one, so it comes first.
+MARKS = {
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+    (codecs.BOM_UTF8,): "utf-8-sig",
+}
+OTHER_FORMATS = {
+    (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ"): "it is compressed. Unpack it first.",
+    (b"\xd0\xcf\x11\xe0",): "it is an .xls or encrypted workbook. Save it as plain .xlsx or CSV.",
+    (b"CDF\x01", b"CDF\x02", b"\x89HDF"): "it is NetCDF. Open it with xarray.open_dataset.",
+}
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        limits.check_bytes(path.stat().st_size)
+        with path.open("rb") as file:
+            content = file.read(limits.FILE_BYTES + 1)  # a pipe does not report its size
+    except OSError as error:
+        raise TableError(f"cannot open it ({error.strerror}). Check the path.") from error
+    limits.check_bytes(len(content))
+    return content
+
+
+def _detect_encoding(content: bytes) -> str:
+    for signatures, advice in OTHER_FORMATS.items():
+        if content.startswith(signatures):
+            raise TableError(advice)
+    for marks, encoding in MARKS.items():
+        if content.startswith(marks):
+            return encoding
+    head = content[:4096]
+    for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+        if high_bytes.count(0) > len(head) / 4:
+            return encoding
+    try:
+        content.decode("utf-8")
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def decode_lines(content: bytes) -> Iterator[str]:
+    """Each line, ending in a plain newline whatever the file uses."""
+    encoding = _detect_encoding(content)
+    try:
+        stream = io.TextIOWrapper(io.BytesIO(content), encoding)
+        lines = iter(lambda: stream.readline(limits.LINE_CHARACTERS + 1), "")
+        for number, line in enumerate(lines, 1):
+            _check_line(line, number)
+            yield line.rstrip("\x1a")  # the end-of-file mark of DOS
+    except UnicodeError as error:
+        raise TableError(
+            "it is not UTF-8, UTF-16 or Windows-1252 text. Save it as UTF-8."
+        ) from error
+
+
+def _check_line(line: str, number: int) -> None:
+    if "\0" in line:
+        raise TableError(f"line {number} holds binary data. Give delimited text or an .xlsx file.")
+    if len(line) > limits.LINE_CHARACTERS and not line.endswith("\n"):
+        raise TableError(
+            f"line {number} is longer than the limit of {limits.LINE_CHARACTERS:,} characters. "
+            "Save the table with one date to a line."
+        )
