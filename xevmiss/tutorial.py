@@ -1,0 +1,191 @@
+"""Real records to try xevmiss on, downloaded once from their publishers' repositories."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xevmiss.text import read_table
+
+__all__ = ["open_dataset"]
+
+_HOST = "https://raw.githubusercontent.com"
+_EVMISSING = "paulnorthrop/evmissing/82afe8aece38c7e176850a4c7b7896936dce8aad/data-raw"
+_RENEXT = "cran/Renext/7963d46079fb9a9bc7954b3d5731cce496b987bf/inst/Rendata"
+_GRIDCLIMIND = "ECA-D/gridclimind/766c9c57f6c0/inst/extdata/example_ncfiles"
+_XCLIM = "Ouranosinc/xclim-testdata/e9097a8d5167/data/sdba"
+
+
+@dataclass(frozen=True)
+class _File:
+    folder: str
+    name: str
+    sha256: str
+
+    @property
+    def url(self) -> str:
+        return f"{_HOST}/{self.folder}/{self.name}"
+
+
+@dataclass(frozen=True)
+class _Record:
+    read: Callable[..., xr.Dataset]  # given the path of each file
+    files: list[_File]
+    credit: str
+
+
+def open_dataset(name: str) -> xr.Dataset:
+    """Load an example record into memory.
+
+    Files are looked for in the folder that the environment variable ``XEVMISS_DATA_DIR`` names,
+    subfolders included. Any that are not there are downloaded once, to the user's cache folder.
+    Every file must match its checksum.
+
+    Parameters
+    ----------
+    name
+        - ``"plymouth_ozone"``: daily maximum ozone in Plymouth, 1997 to 2025.
+        - ``"brest_surges"``: a block table of annual maximum sea surges at Brest, 1846 to 2007.
+        - ``"eobs_tx"``, ``"eobs_rr"``: small E-OBS grids of daily maximum temperature and of
+          daily rainfall, 1950 to 2016.
+        - ``"ahccd"``: daily records of three Canadian stations, 1950 to 2013.
+
+    Returns
+    -------
+    xarray.Dataset
+        The record, with its owner in the attribute ``acknowledgement``.
+
+    Raises
+    ------
+    OSError
+        If a file can be neither found nor downloaded. The message says what to put where.
+    """
+    if name not in _RECORDS:
+        choices = ", ".join(map(repr, _RECORDS))
+        raise ValueError(f"No example record is called {name!r}. Choose one of {choices}.")
+    record = _RECORDS[name]
+    return record.read(*map(_fetch, record.files)).assign_attrs(acknowledgement=record.credit)
+
+
+def _fetch(file: _File) -> Path:
+    import pooch
+
+    copies = _local_copies(file.name)
+    for copy in copies:
+        if pooch.file_hash(str(copy)) == file.sha256:
+            return copy
+    download = pooch.HTTPDownloader(timeout=30)
+    cache = pooch.os_cache("xevmiss")
+    try:
+        return Path(pooch.retrieve(file.url, file.sha256, file.name, cache, downloader=download))
+    except (OSError, ValueError) as error:
+        raise OSError(_advice(file, error, copies, cache)) from error
+
+
+def _local_copies(name: str) -> list[Path]:
+    folder = os.environ.get("XEVMISS_DATA_DIR")
+    found = Path(folder).expanduser().rglob(name) if folder else []
+    return sorted(path for path in found if path.is_file())
+
+
+def _advice(file: _File, error: Exception, altered: list[Path], cache: Path) -> str:
+    # pooch reports a wrong checksum as a ValueError.
+    cause = type(error).__name__ if isinstance(error, OSError) else "it came with a wrong checksum"
+    note = f" The copy at {altered[0]} has a wrong checksum." if altered else ""
+    return (
+        f"Could not download {file.name} ({cause}).{note} Get it from {file.url} and put it in "
+        f"{cache}, or in a folder named by the environment variable XEVMISS_DATA_DIR."
+    )
+
+
+def _read_ozone(path: Path) -> xr.Dataset:
+    record = read_table(path)
+    record["Ozone"].attrs = {"long_name": "daily maximum ozone", "units": "ug m-3"}
+    return record
+
+
+def _read_surges(events_path: Path, gaps_path: Path) -> xr.Dataset:
+    """The block table that a list of surges and a list of the gauge's outages give."""
+    surges = read_table(events_path)["surge"].to_series()
+    years = surges.index.year
+    days = pd.date_range(f"{years.min()}-01-01", f"{years.max()}-12-31", unit="s")
+    observed = pd.Series(True, days)
+    for gap in pd.read_csv(gaps_path, sep=";").itertuples():
+        observed.loc[gap.start : gap.end] = False  # both ends are missing
+    counts = observed.resample("YS")
+    columns = {
+        "maximum": surges.resample("YS").max(),
+        "n_observed": counts.sum(),
+        "n_possible": counts.size(),
+    }
+    table = pd.DataFrame(columns, dtype=np.float64).rename_axis("time").to_xarray()
+    table["maximum"].attrs = {"long_name": "sea surge", "units": "cm"}
+    return table
+
+
+_RECORDS = {
+    "plymouth_ozone": _Record(
+        _read_ozone,
+        [
+            _File(
+                _EVMISSING,
+                "OzonePlymouth.csv",
+                "4147d24b7c0ce96246e6a2dc725f4af8c00aa12fa532cecd7510e599da045c25",
+            )
+        ],
+        "Crown copyright, Defra UK-AIR, under the Open Government Licence",
+    ),
+    "brest_surges": _Record(
+        _read_surges,
+        [
+            _File(
+                _RENEXT,
+                "Brest.csv",
+                "2041c96bd27e5447d685234175f5a2b5ce51376e04d63c5f6babd006dc1705b4",
+            ),
+            _File(
+                _RENEXT,
+                "Brest_missing.csv",
+                "4fe32135035e3eb3454cbb6233261933656cb32e00bd4fd3d65e7fc40ddc91fb",
+            ),
+        ],
+        "SHOM, by way of the R package Renext",
+    ),
+    "eobs_tx": _Record(
+        xr.load_dataset,
+        [
+            _File(
+                _GRIDCLIMIND,
+                "tx_0.25deg_reg_1950-2016.nc",
+                "aae91022d0a543b335c9ff6b0707aeb18016623aa551b3b11ed17c5ae50dd009",
+            )
+        ],
+        "E-OBS, from ECA&D",
+    ),
+    "eobs_rr": _Record(
+        xr.load_dataset,
+        [
+            _File(
+                _GRIDCLIMIND,
+                "rr_0.25deg_reg_1950-2016.nc",
+                "14dcad32904da2a6d0627b2d0abc4a0835fab7a9f3854d1bf18fe075f193afaa",
+            )
+        ],
+        "E-OBS, from ECA&D",
+    ),
+    "ahccd": _Record(
+        xr.load_dataset,
+        [
+            _File(
+                _XCLIM,
+                "ahccd_1950-2013.nc",
+                "7e9a1f61c1d04ca257b09857a82715f1fa3f0550d77f97b7306d4eaaf0c70239",
+            )
+        ],
+        "Environment and Climate Change Canada",
+    ),
+}
