@@ -82,12 +82,12 @@ def _parse_all(column: Column, parse: Parser, date_format: str | None) -> list[d
 
 
 def _check_century(column: Column, dates: list[datetime]) -> None:
-    """Two-digit years run from 1969 to 2068, which would tear a record that spans 1968 apart."""
-    years = np.unique([date.year for date in dates])
-    if years[0] < 1975 and years[-1] > 2060:
-        text = column.texts[dates.index(max(dates))]
+    """Two-digit years are read as 1969 to 2068, which puts an older record in the future."""
+    latest = max(dates)
+    if latest.year > datetime.now().year:
         raise TableError(
-            f"{column.locate(text)}, which would be read as {years[-1]}. Write years in full."
+            f"{column.locate(column.texts[dates.index(latest)])}, which would be read as "
+            f"{latest.year}. Write years in full."
         )
 
 

@@ -14,6 +14,11 @@ MARKS = {
     (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
     (codecs.BOM_UTF8,): "utf-8-sig",
 }
+# Each byte that is not UTF-8 is read as Windows-1252. Deciding for the whole file would let one
+# such byte garble the other lines, and so split a station in two.
+_STRAY_BYTES = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 OTHER_FORMATS = {
     (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ"): "it is compressed. Unpack it first.",
     (b"\xd0\xcf\x11\xe0",): "it is an .xls or encrypted workbook. Save it as plain .xlsx or CSV.",
@@ -43,26 +48,22 @@ def _detect_encoding(content: bytes) -> str:
     for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
         if high_bytes.count(0) > len(head) / 4:
             return encoding
-    try:
-        content.decode("utf-8")
-    except UnicodeDecodeError:
-        return "cp1252"
     return "utf-8"
 
 
 def decode_lines(content: bytes) -> Iterator[str]:
     """Each line, ending in a plain newline whatever the file uses."""
     encoding = _detect_encoding(content)
+    errors = "surrogateescape" if encoding.startswith("utf-8") else "strict"
     try:
-        stream = io.TextIOWrapper(io.BytesIO(content), encoding)
+        stream = io.TextIOWrapper(io.BytesIO(content), encoding, errors)
         lines = iter(lambda: stream.readline(limits.LINE_CHARACTERS + 1), "")
         for number, line in enumerate(lines, 1):
             _check_line(line, number)
-            yield line.rstrip("\x1a")  # the end-of-file mark of DOS
+            line = line.rstrip("\x1a")  # the end-of-file mark of DOS
+            yield line if line.isascii() else line.translate(_STRAY_BYTES)
     except UnicodeError as error:
-        raise TableError(
-            "it is not UTF-8, UTF-16 or Windows-1252 text. Save it as UTF-8."
-        ) from error
+        raise TableError(f"it is damaged {encoding.upper()} text. Save it as UTF-8.") from error
 
 
 def _check_line(line: str, number: int) -> None:

@@ -37,7 +37,8 @@ class Layout:
 def no_table() -> TableError:
     return TableError(
         f"found no rows with a date and a value in its first {HEAD_ROWS:,} lines. "
-        f"If its dates are in an unusual style, give {option('date_format')}."
+        f"Give {option('date_format')} for unusual dates, and "
+        "format a spreadsheet's day numbers as dates."
     )
 
 
@@ -65,6 +66,7 @@ class _Head:
         header = self._header_above(first)
         if header is None:
             return self._without_header()
+        header = self.rows.index(self.rows[header])  # rows between two copies are not titles
         names = self._names(self.rows[header])
         units = [units_in(name) for name in names]
         start = header + 1
@@ -110,7 +112,7 @@ class _Head:
             if self._has_value(row):
                 if self.hints.wide and numbered is None and self._could_be_ids(row):
                     numbered = index
-            elif self._spans_table(row):
+            elif self._spans_table(row) and not (stamp and self._follows_header(index)):
                 return index if numbered is None or not stamp else numbered
         return numbered
 
@@ -149,9 +151,12 @@ class _Head:
         return any(map(as_units, row)) and not has_date and not any(map(is_number, row))
 
     def _is_units_under_header(self, index: int) -> bool:
+        return self._follows_header(index) and self._is_units_row(self.rows[index])
+
+    def _follows_header(self, index: int) -> bool:
         above = self.rows[index - 1] if index else []
-        is_header = len(above) == len(self.rows[index]) and all(above) and self._names_time(above)
-        return is_header and self._is_units_row(self.rows[index])
+        is_names = len(above) == len(self.rows[index]) and all(above) and not self._has_value(above)
+        return is_names and self._names_time(above) and not self.likeness(above[-1])
 
     def _names_time(self, row: list[str]) -> bool:
         if len(row) < 2 or self.likeness(self._stamp(row)):

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xevmiss.text.errors import TableError, option, quoted
+from xevmiss.text.headers import as_units
 from xevmiss.text.table import Column
 
 Floats = NDArray[np.float64]
@@ -40,7 +41,15 @@ def is_number(text: str) -> bool:
 
 
 def holds_numbers(column: Column) -> bool:
-    return any(map(is_number, column.texts))
+    """Whether a column is meant as numbers, so that any other text in it is an error."""
+    filled = [text for text in column.texts if not is_missing(text)]
+    return any(map(is_number, filled)) or (bool(filled) and all(map(_is_quantity, filled)))
+
+
+def _is_quantity(text: str) -> bool:
+    """Whether a text is a number with its units, such as ``12 mm``."""
+    parts = re.fullmatch(r"[-+]?[0-9][0-9.,]*(?![0-9.,])(.+)", text)
+    return bool(parts and as_units(parts[1]))
 
 
 def read_numbers(columns: Sequence[Column], delimiter: str) -> list[Floats]:

@@ -130,6 +130,12 @@ def _check_short_rows(table: Table, keys: list[Column], numeric: list[Column]) -
     """A row with some of its values but not all gives no way to tell which are absent."""
     if not numeric:
         return
+    spaced = "space" in table.delimiter
+    if spaced and len(numeric) > 1 and table.widths.max() < len(table.columns):
+        raise TableError(
+            f"the header has {len(table.columns)} names but no line has over "
+            f"{table.widths.max()} cells. Put quotes round any name that holds a space."
+        )
     after_keys = max(column.position for column in keys) + 1
     bare = table.widths == after_keys if numeric[0].position >= after_keys else False
     short = (table.widths <= numeric[-1].position) & ~np.asarray(bare)

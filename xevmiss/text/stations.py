@@ -10,10 +10,10 @@ from xevmiss.text.table import Column, Integers
 
 def side_by_side(stations: dict[str, xr.Variable], name: str) -> xr.Dataset:
     """One variable from a column for each station."""
-    units = {station.attrs.get("units") for station in stations.values()}
-    if len(units - {None}) > 1:
+    units = {station.attrs.get("units", "") for station in stations.values()}
+    if len(named := sorted(units - {""})) > 1:
         raise TableError(
-            f"its columns are in different units ({', '.join(sorted(units - {None}))}), so they "
+            f"its columns are in different units ({', '.join(named)}), so they "
             f"are not one quantity. Leave out wide=True (--wide) and give {option('variable')}."
         )
     attrs = next(iter(stations.values())).attrs if len(units) == 1 else {}

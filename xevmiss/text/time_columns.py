@@ -32,7 +32,13 @@ def read_time(
     else:
         date = chosen[0] if chosen else _date_column(columns, parts, date_format)
         parts = _needed_parts(parts, date, date_format, station)
-    return _combine(parts, date_format), [*roles, *parts.values()]
+    spare = [column for column in roles if not _holds_fractions(column)]
+    return _combine(parts, date_format), [*spare, *parts.values()]
+
+
+def _holds_fractions(column: Column) -> bool:
+    """Whether a column holds measurements, though it has a name such as Day or Mon."""
+    return any(re.fullmatch(r"-?\d+[.,]0*[1-9]\d*", text) for text in column.texts)
 
 
 def _roles(columns: list[Column]) -> dict[Column, str]:

@@ -1,0 +1,28 @@
+import pytest
+
+from xevmiss.text import TableError, read_table
+
+
+@pytest.fixture(scope="session")
+def read(tmp_path_factory):
+    """Read text or bytes as the file record.csv."""
+    path = tmp_path_factory.mktemp("tables") / "record.csv"
+
+    def read(content, **options):
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_table(path, **options)
+
+    return read
+
+
+@pytest.fixture(scope="session")
+def refusal(read):
+    """The message with which a table is refused: one line, that names the file."""
+
+    def refusal(content, **options):
+        with pytest.raises(TableError, match=r"record\.csv: ") as caught:
+            read(content, **options)
+        assert str(caught.value).isprintable()
+        return str(caught.value)
+
+    return refusal
