@@ -1,0 +1,1 @@
+"""Compiled loops over plain arrays. They are serial, and release the GIL."""

@@ -1,0 +1,103 @@
+"""How kernels are compiled and cached, kept apart from what they compute."""
+
+import hashlib
+import threading
+from collections.abc import Callable
+from functools import cache, update_wrapper
+from pathlib import Path
+from types import FunctionType
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from llvmlite import binding
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Not fastmath=True: that assumes away the NaN and infinity that mark gaps and dead ends.
+_EXACT: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,
+}
+# Inner functions allocate nothing, so they can do without reference counts and Python wrappers.
+_INNER = {**_EXACT, "_nrt": False, "no_cpython_wrapper": True}
+
+# Numba compiles a function anew for each constant that is passed to it, unless wrapped in this.
+integer: Any = np.int64
+
+
+def compiled(function: Function) -> Function:
+    """A function that only other kernels call."""
+    return cast(Function, numba.njit(**_INNER)(function))
+
+
+def allocating(function: Function) -> Function:
+    """A function that only other kernels call, and that makes arrays."""
+    return cast(Function, numba.njit(**{**_INNER, "_nrt": True})(function))
+
+
+def inlined(function: Function) -> Function:
+    """A formula that becomes part of its caller's loop, so that the loop can be vectorised."""
+    return cast(Function, numba.njit(**_INNER, forceinline=True)(function))
+
+
+def summing(function: Function) -> Function:
+    """Inlined too, and its sums may be taken in any order, as a vectorised sum needs."""
+    options = {**_INNER, "fastmath": {"contract", "reassoc", "nsz"}, "forceinline": True}
+    return cast(Function, numba.njit(**options)(function))
+
+
+def entry_point(function: Function) -> Function:
+    """A kernel that Python calls: compiled on first use, then loaded from the disk."""
+    variants: dict[str, Callable[..., Any]] = {}
+    lock = threading.Lock()
+
+    def call(*arguments: Any) -> Any:
+        key = repr([_kind(argument) for argument in arguments])
+        with lock:
+            if key not in variants:
+                variants[key] = _cached(cast(FunctionType, function), key)
+        return variants[key](*arguments)
+
+    return cast(Function, update_wrapper(call, function))
+
+
+def read_only(array: Any, dtype: Any = np.float64) -> np.ndarray:
+    """An input in the one form that kernels are compiled for, whatever form it came in."""
+    view = np.require(array, dtype, ["C", "A"]).view()
+    view.flags.writeable = False
+    return view
+
+
+def _kind(argument: Any) -> Any:
+    if isinstance(argument, np.ndarray):
+        return argument.dtype.str, argument.ndim, argument.flags.writeable
+    if isinstance(argument, tuple):
+        return [_kind(item) for item in argument]
+    return type(argument).__name__
+
+
+def _cached(function: FunctionType, key: str) -> Callable[..., Any]:
+    """Compile under a name that is unique to these sources, argument types and processor.
+
+    Numba names its cache files after the function. With one variant to a name, an edit in another
+    file is not missed, and processes that compile at once cannot mix up each other's variants.
+    """
+    copy = FunctionType(function.__code__, function.__globals__, function.__name__)
+    copy.__qualname__ += "_" + hashlib.sha256((_build() + key).encode()).hexdigest()[:16]
+    dispatcher = numba.njit(**_EXACT)(copy)
+    try:
+        dispatcher.enable_caching()
+    except (RuntimeError, OSError):
+        return dispatcher  # Nowhere to write: each process compiles for itself.
+    return dispatcher
+
+
+@cache
+def _build() -> str:
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    settings = vars(numba.config)
+    processor = settings["CPU_NAME"] or binding.get_host_cpu_name()
+    return f"{hashlib.sha256(sources).hexdigest()} {processor} {settings['CPU_FEATURES']}"

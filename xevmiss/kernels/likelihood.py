@@ -1,0 +1,78 @@
+"""The one likelihood: block i has distribution G^r, and its log-density has weight w."""
+
+import math
+
+import numpy as np
+
+from xevmiss.kernels.codes import GEOPHYSICAL_PRIOR, LOG_SIGMA, MU, NORMAL_PRIOR, SLOPES, XI
+from xevmiss.kernels.compilation import compiled, inlined, integer, summing
+from xevmiss.kernels.elementary import exp
+from xevmiss.kernels.gev import ZERO_JET, add_scaled, log_density
+from xevmiss.kernels.trend import add_tile, place, set_stationary, store
+from xevmiss.kernels.workspace import (
+    COVARIATES,
+    EXPOSURE,
+    EXTREME,
+    INTENSITY,
+    TILE,
+    WEIGHT,
+    Cell,
+    Point,
+    clear,
+    size_of,
+)
+
+
+@compiled
+def evaluate(cell: Cell, blocks: np.ndarray, point: Point) -> bool:
+    """Set the penalised log-likelihood at `point.theta`, less its constant. False if it is -inf."""
+    if size_of(cell) == SLOPES:
+        _stationary(cell, blocks, point)
+    else:
+        _with_trend(cell, blocks, point)
+    value, slope, curvature = log_prior(cell, point.theta[XI])
+    point.value += value
+    point.gradient[XI] += slope
+    point.hessian[XI, XI] += curvature
+    return point.theta[XI] > -1.0 and math.isfinite(point.value + point.hessian[XI, XI])
+
+
+@inlined
+def log_prior(cell: Cell, xi: float) -> tuple[float, float, float]:
+    """The log-prior of xi, less its constant, and its two derivatives."""
+    if cell.prior == NORMAL_PRIOR:
+        score = (xi - cell.prior_mean) / cell.prior_sd
+        return -0.5 * score**2, -score / cell.prior_sd, -1.0 / cell.prior_sd**2
+    if cell.prior == GEOPHYSICAL_PRIOR:  # 0.5 - xi follows Beta(6, 9).
+        below, above = 0.5 - xi, 0.5 + xi
+        value = 5.0 * math.log(below) + 8.0 * math.log(above)
+        return value, 8.0 / above - 5.0 / below, -5.0 / below**2 - 8.0 / above**2
+    return 0.0, 0.0, 0.0
+
+
+@summing
+def _stationary(cell: Cell, blocks: np.ndarray, point: Point) -> None:
+    mu, log_sigma, xi = point.theta[MU], point.theta[LOG_SIGMA], point.theta[XI]
+    over_sigma = exp(-log_sigma)
+    total = ZERO_JET
+    for i in range(cell.padded):
+        x, exposure = blocks[EXTREME, i], blocks[EXPOSURE, i]
+        jet, blocks[INTENSITY, i] = log_density(x, exposure, mu, log_sigma, over_sigma, xi)
+        total = add_scaled(total, blocks[WEIGHT, i], jet)
+    set_stationary(point, total)
+
+
+@compiled
+def _with_trend(cell: Cell, blocks: np.ndarray, point: Point) -> None:
+    clear(point, size_of(cell))
+    xi = point.theta[XI]
+    for first in range(0, cell.padded, TILE):
+        count = min(TILE, cell.padded - first)
+        place(cell, point.theta, blocks, integer(COVARIATES), first, count)
+        x, exposure = blocks[EXTREME, first:], blocks[EXPOSURE, first:]
+        weight, intensity = blocks[WEIGHT, first:], blocks[INTENSITY, first:]
+        for i in range(count):
+            mu, log_sigma = cell.mu[i], cell.log_sigma[i]
+            jet, intensity[i] = log_density(x[i], exposure[i], mu, log_sigma, exp(-log_sigma), xi)
+            store(cell, i, add_scaled(ZERO_JET, weight[i], jet))
+        add_tile(cell, count, point)

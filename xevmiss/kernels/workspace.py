@@ -1,0 +1,112 @@
+"""The memory in which one cell is fitted, allocated once and reused from cell to cell.
+
+It is one record, so that kernels pass a single pointer, and the compiler knows every stride.
+Only `blocks`, whose length varies, is a separate array.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from xevmiss.kernels.codes import MAX_COVARIATES, SLOPES
+from xevmiss.kernels.compilation import inlined
+
+Cell: TypeAlias = Any
+Point: TypeAlias = Any
+
+MAX_PARAMETERS = SLOPES + 2 * MAX_COVARIATES
+LANES = 8  # Blocks are padded to a multiple of this, so that vector loops have no scalar tail.
+TILE = 64  # Blocks whose own parameters are worked out at a time.
+
+# The rows of `blocks`. INTENSITY is -log G^r at the point that was last evaluated.
+EXTREME, EXPOSURE, WEIGHT, LOG_EXPOSURE, INTENSITY, COVARIATES = range(6)
+
+
+class Workspace(NamedTuple):
+    cells: np.ndarray
+    blocks: np.ndarray
+
+
+def allocate(n_blocks: int, **model: float) -> Workspace:
+    cells = np.zeros(1, _cell_type(MAX_PARAMETERS if model["n_covariates"] else SLOPES))
+    for name, value in model.items():
+        cells[name] = value
+    return Workspace(cells, np.zeros((COVARIATES + cells["n_covariates"][0], n_blocks + LANES)))
+
+
+@cache
+def _cell_type(room: int) -> np.dtype:
+    vector, matrix, by_covariate = ("f8", room), ("f8", (room, room)), ("f8", MAX_COVARIATES)
+    # A function's value and derivatives at the parameters theta.
+    point = np.dtype(
+        [("theta", vector), ("value", "f8"), ("gradient", vector), ("hessian", matrix)]
+    )
+    model = {
+        **dict.fromkeys(["trend", "n_covariates", "size", "prior"], "i8"),
+        **dict.fromkeys(["prior_mean", "prior_sd", "blocks_per_year"], "f8"),
+    }
+    sample = {
+        **dict.fromkeys(["n", "padded"], "i8"),
+        **dict.fromkeys(["total_weight", "centre", "spread"], "f8"),
+        **dict.fromkeys(["covariate_centre", "covariate_spread"], by_covariate),
+        "start": ("f8", SLOPES),
+    }
+    search = {
+        **dict.fromkeys(["best", "current", "trial"], point),
+        **dict.fromkeys(["covariance", "factor"], matrix),
+        **dict.fromkeys(["step", "other_step", "kept"], vector),
+        "shape_is_fixed": "i8",
+    }
+    target = {
+        **dict.fromkeys(["argument", "direction", "cut", "target_centre", "target_spread"], "f8"),
+        "target": point,
+        "kind": "i8",
+        "climates": ("f8", (MAX_COVARIATES, 2)),
+    }
+    tile = {
+        **dict.fromkeys(["mu", "log_sigma"], ("f8", TILE)),
+        **dict.fromkeys(["d_mu", "d_log_sigma"], ("f8", (room, TILE))),
+        "jets": ("f8", (10, TILE)),
+    }
+    return np.dtype(list({**model, **sample, **search, **target, **tile}.items()))
+
+
+@inlined
+def size_of(cell: Cell) -> int:
+    """The number of parameters.
+
+    A stationary model's record has no room for slopes, which makes this a constant to the
+    compiler: it unrolls the linear algebra, and drops the code for trends.
+    """
+    return SLOPES if len(cell.step) == SLOPES else cell.size
+
+
+@inlined
+def n_covariates(cell: Cell) -> int:
+    return 0 if len(cell.step) == SLOPES else cell.n_covariates
+
+
+@inlined
+def copy_vector(source: np.ndarray, destination: np.ndarray, size: int) -> None:
+    for j in range(size):
+        destination[j] = source[j]
+
+
+@inlined
+def copy_point(source: Point, destination: Point, size: int) -> None:
+    destination.value = source.value
+    for j in range(size):
+        destination.theta[j] = source.theta[j]
+        destination.gradient[j] = source.gradient[j]
+        for k in range(size):
+            destination.hessian[j, k] = source.hessian[j, k]
+
+
+@inlined
+def clear(point: Point, size: int) -> None:
+    point.value = 0.0
+    for j in range(size):
+        point.gradient[j] = 0.0
+        for k in range(size):
+            point.hessian[j, k] = 0.0

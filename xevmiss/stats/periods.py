@@ -1,0 +1,14 @@
+"""Return periods and Gumbel variates. With k blocks a year, the T-year level has G^k = 1 - 1/T."""
+
+from typing import Any
+
+import numpy as np
+
+
+def variate_of_period(period: Any, blocks_per_year: float) -> Any:
+    return -np.log(-np.log1p(-1.0 / period) / blocks_per_year)
+
+
+def period_of_variate(variate: Any, blocks_per_year: float) -> Any:
+    with np.errstate(over="ignore", divide="ignore"):
+        return -1.0 / np.expm1(-blocks_per_year * np.exp(-variate))
