@@ -1,5 +1,41 @@
-"""Extreme value analysis of records with gaps, for xarray."""
+"""Extreme value analysis of records with gaps, for xarray.
 
+Importing the package registers ``.evmiss`` on every Dataset and DataArray.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from xevmiss import accessor as accessor
 from xevmiss._version import __version__
+from xevmiss.messages import EvmissWarning
 
-__all__ = ["__version__"]
+if TYPE_CHECKING:
+    from xevmiss import study, tutorial
+    from xevmiss.blocks.given import from_blocks
+    from xevmiss.text import TableError, read_table
+
+__all__ = [
+    "EvmissWarning",
+    "TableError",
+    "__version__",
+    "from_blocks",
+    "read_table",
+    "study",
+    "tutorial",
+]
+
+# Imported on first use, to keep `import xevmiss` quick.
+_HOMES = {"from_blocks": "blocks.given", "read_table": "text", "TableError": "text"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"xevmiss.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"xevmiss.{name}")
+    raise AttributeError(f"module 'xevmiss' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

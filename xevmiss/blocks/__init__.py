@@ -1,0 +1,1 @@
+"""From a labelled record to its block table: calendars, steps, seasons and blocks."""

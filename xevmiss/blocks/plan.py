@@ -1,0 +1,144 @@
+"""Everything about a record's blocks that its time axis decides, before any value is read."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xevmiss.blocks import boundaries
+from xevmiss.blocks.boundaries import Boundaries
+from xevmiss.blocks.calendars import DAY
+from xevmiss.blocks.labels import by_labels
+from xevmiss.blocks.options import YEAR, BlockOptions
+from xevmiss.blocks.record import Record
+from xevmiss.blocks.seasons import Season, inferred_season
+from xevmiss.blocks.stamps import read_stamps
+from xevmiss.blocks.steps import StepGrid, given_grid, inferred_grid
+from xevmiss.stats.layout import Layout, Runs
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    layout: Layout
+    order: np.ndarray | None  # The rows in order of time, unless they are so already
+    grid: StepGrid | None  # None if the record has no dates
+    coordinates: dict[str, np.ndarray]  # of the blocks in the table
+    attributes: dict[str, Any]
+
+
+def plan_blocks(record: Record, options: BlockOptions) -> Plan:
+    grid, steps, order = _find_steps(record, options)
+    season = inferred_season(grid, steps) if grid else None
+    in_season = _season_runs(grid, steps, season) if grid and season else None
+    found = _find_boundaries(record, options, grid, steps, order, season, in_season)
+
+    possible = found.covered or found.blocks
+    if in_season:
+        # A window cannot end in a season's first steps: what comes before was never recorded.
+        starts = np.minimum(in_season.start + options.recipe.window - 1, in_season.stop)
+        possible = possible.within(Runs(starts, in_season.stop))
+    holders = found.blocks.find(possible.start)
+    touched = holders[(possible.stop > steps[0]) & (possible.start <= steps[-1])]
+    if not len(touched):
+        raise ValueError(
+            f"No step of {record.dim!r} lies in a block. Check that the record covers the season, "
+            "and that the season is longer than the window."
+        )
+    is_kept = (holders >= touched[0]) & (holders <= touched[-1])
+    kept = np.unique(holders[is_kept])
+    layout = Layout(
+        row_step=steps,
+        possible=Runs(possible.start[is_kept], possible.stop[is_kept]),
+        block_start=found.blocks.start[kept],
+        keeps_edges=options.edges == "keep",
+        steps_per_day=1 / grid.days if grid else 1.0,
+    )
+    coordinates = _coordinates(record, grid, layout, found, kept)
+    attributes = options.as_attributes() | {
+        "dim": str(record.dim),
+        "step": str(grid.span) if grid else None,
+        "blocks_per_year": _blocks_per_year(grid, found, season, kept),
+    }
+    if season and not options.months:
+        attributes["season"] = f"{season.text} (inferred)"
+    in_table = {name: values[layout.in_table] for name, values in coordinates.items()}
+    return Plan(layout, order, grid, in_table, attributes)
+
+
+def _find_steps(
+    record: Record, options: BlockOptions
+) -> tuple[StepGrid | None, np.ndarray, np.ndarray | None]:
+    if record.dates is None:
+        return None, np.arange(record.array.sizes[record.dim]), None
+    span, block = options.step_span, options.block_span
+    wants_whole_days = span is not None and (span.months > 0 or span.ticks >= DAY)
+    stamps = read_stamps(str(record.dim), record.dates, record.time_bounds, wants_whole_days)
+    first_month = options.months[0] - 1 if options.months else block.first_month if block else 0
+    grid = given_grid(stamps, span, first_month) if span else inferred_grid(stamps, first_month)
+    return grid, grid.step_of(stamps.ticks), stamps.order
+
+
+def _season_runs(grid: StepGrid, steps: np.ndarray, season: Season) -> Runs:
+    starts, stops = season.edges(grid.calendar, boundaries.years_around(grid, steps))
+    return Runs(grid.first_from(starts), grid.first_from(stops))
+
+
+def _find_boundaries(
+    record: Record,
+    options: BlockOptions,
+    grid: StepGrid | None,
+    steps: np.ndarray,
+    order: np.ndarray | None,
+    season: Season | None,
+    in_season: Runs | None,
+) -> Boundaries:
+    if isinstance(options.block, xr.DataArray):
+        labels = record.along_time(options.block, "block")
+        return by_labels(labels if order is None else labels[order], steps, grid, in_season)
+    span = options.block_span
+    if span is None or grid is None:
+        length = int(options.block)
+        if in_season is None:
+            return boundaries.by_count(steps, length)
+        counted = boundaries.by_count(in_season.count_before(steps), length).blocks
+        edges = (in_season.step_at(counted.start), in_season.step_at(counted.stop - 1) + 1)
+        return Boundaries(Runs(*edges))
+    if options.months:
+        return boundaries.by_months(grid, steps, options.months)
+    if season and span == YEAR:
+        return boundaries.by_season(grid, steps, season)
+    return boundaries.by_span(grid, steps, span)
+
+
+def _blocks_per_year(
+    grid: StepGrid | None, found: Boundaries, season: Season | None, kept: np.ndarray
+) -> float | None:
+    """Out of season, blocks shorter than a year do not happen."""
+    if not (grid and season and found.per_year and found.per_year > 1):
+        return found.per_year
+    starts = grid.start_of(found.blocks.start[kept])
+    year = (grid.calendar.month_of(starts) - season.stretches[0][0] // 31) // 12
+    return float(np.median(np.bincount(year - year[0])[1:-1]))
+
+
+def _coordinates(
+    record: Record, grid: StepGrid | None, layout: Layout, found: Boundaries, kept: np.ndarray
+) -> dict[str, np.ndarray]:
+    if grid is None:
+        names = record.array[record.dim].values
+        starts = names[layout.block_start] if found.labels is None else found.labels[kept]
+        is_years = str(record.dim).lower() == "year" and names.dtype.kind in "iu"
+        years = {"year": names[np.minimum(layout.last_steps, len(names) - 1)]} if is_years else {}
+        rows = {"block_start": layout.block_start, "block_end": layout.last_steps + 1}
+        return {"block": starts, **rows, **years}
+    calendar = grid.calendar
+    starts = (
+        grid.start_of(layout.block_start) if found.start_ticks is None else found.start_ticks[kept]
+    )
+    ends = grid.start_of(layout.last_steps + 1)
+    last = ends - 1 if grid.is_yearly else grid.start_of(layout.last_steps)
+    coordinates = {"block": calendar.dates(starts), "block_end": calendar.dates(ends)}
+    if found.labels is not None:
+        coordinates |= {"block": found.labels[kept], "block_start": coordinates["block"]}
+    return coordinates | {"year": (calendar.month_of(last) // 12).astype(np.int32)}

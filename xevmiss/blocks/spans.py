@@ -1,0 +1,69 @@
+"""Lengths of time as users write them: pandas offsets such as "3h", "D" and "YS-OCT"."""
+
+import re
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas import offsets
+
+from xevmiss.blocks.calendars import DAY, SECOND
+
+MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+# Spellings that pandas has retired, but that people still type.
+OLD_UNITS = {"Y": "YE", "A": "YE", "AS": "YS", "M": "ME", "Q": "QE", "H": "h", "T": "min", "d": "D"}
+UNITS = {"D": DAY, "h": 3600 * SECOND, "min": 60 * SECOND, "s": SECOND, "us": 1}
+
+
+@dataclass(frozen=True)
+class Span:
+    """A number of months, or else of ticks."""
+
+    months: int = 0
+    ticks: int = 0
+    first_month: int = 0  # 0 for January
+
+    def __str__(self) -> str:
+        if self.months:
+            count, unit = (self.months, "MS") if self.months % 12 else (self.months // 12, "YS")
+        else:
+            unit = next(unit for unit, ticks in UNITS.items() if self.ticks % ticks == 0)
+            count = self.ticks // UNITS[unit]
+        return f"{count}{unit}" if count > 1 else unit
+
+    def times(self, factor: int) -> "Span":
+        return Span(self.months * factor, self.ticks * factor)
+
+
+def parse_span(option: str, given: Any, examples: str) -> Span:
+    try:
+        span = _span_of(_offset(given))
+    except (TypeError, ValueError):
+        span = Span()
+    if span.months <= 0 and span.ticks <= 0:
+        raise ValueError(f"{option}={given!r} is not a length of time. Try {examples}.")
+    return span
+
+
+def _offset(given: Any) -> Any:
+    if isinstance(given, timedelta | np.timedelta64):
+        given = pd.Timedelta(given)
+    if isinstance(given, str):
+        given = re.sub(r"(?<![-A-Za-z])[A-Za-z]+", lambda m: OLD_UNITS.get(m[0], m[0]), given)
+    return pd.tseries.frequencies.to_offset(given)
+
+
+def _span_of(offset: Any) -> Span:
+    if isinstance(offset, offsets.YearBegin | offsets.YearEnd):
+        first = offset.month - isinstance(offset, offsets.YearBegin)
+        return Span(months=12 * offset.n, first_month=first % 12)
+    if isinstance(offset, offsets.QuarterBegin | offsets.QuarterEnd):
+        first = offset.startingMonth - isinstance(offset, offsets.QuarterBegin)
+        return Span(months=3 * offset.n, first_month=first % 3)
+    if isinstance(offset, offsets.MonthBegin | offsets.MonthEnd):
+        return Span(months=offset.n)
+    if isinstance(offset, offsets.Week | offsets.Day):
+        return Span(ticks=offset.n * DAY * (7 if isinstance(offset, offsets.Week) else 1))
+    return Span(ticks=offset.nanos // 1000) if isinstance(offset, offsets.Tick) else Span()

@@ -1,0 +1,89 @@
+"""The block table of a record."""
+
+from functools import partial
+from typing import Any
+
+import dask.array
+import numpy as np
+import xarray as xr
+
+from xevmiss.blocks.chunking import as_slabs
+from xevmiss.blocks.options import BlockOptions
+from xevmiss.blocks.plan import Plan, plan_blocks
+from xevmiss.blocks.record import Record
+from xevmiss.messages import warn
+from xevmiss.metadata import labelled_table
+from xevmiss.stats.reduction import SECOND_PASSES, reduce_record
+from xevmiss.stats.series import reduce
+from xevmiss.stats.sweep import Slabs
+from xevmiss.stats.tally import survey
+
+
+def block_table(
+    record: Record, options: BlockOptions, method: str | None = None
+) -> tuple[xr.Dataset, list[str]]:
+    """The table, with `from_record` if the method needs a second pass; and notes to warn with."""
+    plan = plan_blocks(record, options)
+    arrays = reduce_record(
+        _source(record, options, plan, method), plan.layout, options.recipe, method
+    )
+    coarser = arrays.pop("coarser")
+    notes = []
+    if plan.grid and not options.step_span:
+        spacing = _coarser_on_axis(plan)
+        if isinstance(coarser, np.ndarray):
+            spacing = max(spacing, int(coarser.max()))
+        elif spacing == 1:
+            announce = partial(_announce, plan.grid.span)
+            extreme = arrays["block_extreme"]
+            arrays["block_extreme"] = extreme.map_blocks(
+                announce, coarser[..., None], meta=extreme._meta
+            )
+        notes = _coarser_notes(plan.grid.span, spacing)
+    dims = (*(dim for dim in record.array.dims if dim != record.dim), "block")
+    variables = {name: xr.Variable(dims[: array.ndim], array) for name, array in arrays.items()}
+    n_possible = plan.layout.n_possible[plan.layout.in_table].astype(np.int32)
+    variables["n_possible"] = xr.Variable("block", n_possible)
+    table = labelled_table(
+        variables, plan.coordinates, record.array, record.carried, plan.attributes
+    )
+    return table, notes
+
+
+def _source(
+    record: Record, options: BlockOptions, plan: Plan, method: str | None
+) -> dask.array.Array | Slabs:
+    variable = record.array.variable
+    if plan.order is not None:
+        is_reversed = np.all(np.diff(plan.order) == -1)
+        variable = variable.isel({record.dim: slice(None, None, -1) if is_reversed else plan.order})
+    if variable.chunks:
+        return variable.transpose(..., record.dim).data
+    recipe = options.recipe
+    makes_copies = recipe.window > 1 or recipe.missing_values or options.step_span
+    return as_slabs(variable, record.dim, bool(makes_copies) or method in SECOND_PASSES)
+
+
+def _coarser_on_axis(plan: Plan) -> int:
+    """The widest regular spacing of the stamps through a whole block, in steps."""
+    steps = plan.layout.row_step
+    if steps[-1] - steps[0] < len(steps):
+        return 1
+    bounds = np.unique([0, *np.searchsorted(steps, plan.layout.block_start), len(steps)])
+    ones = np.ones((1, len(steps), 1))
+    return int(survey(ones, steps, bounds, reduce(ones, bounds).count)[2].max())
+
+
+def _coarser_notes(span: Any, spacing: int) -> list[str]:
+    if spacing == 1:
+        return []
+    return [
+        f"Whole blocks were sampled every '{span.times(spacing)}', in a record whose step is "
+        f"'{span}'. They count as mostly missing, which overcorrects their extremes. "
+        f"Count at the coarser step with step='{span.times(spacing)}'."
+    ]
+
+
+def _announce(span: Any, extreme: np.ndarray, coarser: np.ndarray) -> np.ndarray:
+    warn(_coarser_notes(span, int(coarser.max(initial=1))))
+    return extreme

@@ -1,0 +1,1 @@
+"""From a labelled block table to a fit."""

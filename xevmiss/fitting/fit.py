@@ -1,0 +1,135 @@
+"""Fit a block table."""
+
+import math
+from collections.abc import Hashable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xevmiss.apply import apply_to_cells, is_lazy
+from xevmiss.carried import describers
+from xevmiss.fitting.covariates import covariate_variables, require_present
+from xevmiss.fitting.options import ModelOptions
+from xevmiss.fitting.warnings import caution_notes
+from xevmiss.messages import warn
+from xevmiss.metadata import describe, described, global_attributes, require_free_names
+from xevmiss.results.levels import level_variables, period_coordinate
+from xevmiss.results.saved import model_of
+from xevmiss.stats.cautions import SUSPECT_FILL_VALUE
+from xevmiss.stats.cells import Cells
+from xevmiss.stats.fitting import OUTPUTS, Selection, fit_table
+from xevmiss.stats.model import Model
+
+TABLE = ("block_extreme", "n_observed", "n_possible", "in_record")
+# A record chunked along time gives one large chunk of table, which one thread would have to fit.
+TABLE_CHUNK_VALUES = 200_000
+
+
+def fit_blocks(
+    table: xr.Dataset, options: ModelOptions, covariates: Mapping[str, xr.DataArray | None]
+) -> tuple[xr.Dataset, list[str]]:
+    """The fit, and notes to warn with. A lazy fit warns as it is computed instead."""
+    table = _in_fitting_chunks(table)
+    fit = _unfitted(table, options, covariate_variables(covariates, options.at, table), covariates)
+    model = model_of(fit)
+    inputs = {str(n): fit.variables[n] for n in fit.data_vars if n not in describers(fit)}
+    if "from_record" in table:
+        inputs["from_record"] = table.variables["from_record"]
+    # Of an earlier fit's cautions, only this one is about the record.
+    inputs["cautions"] = table.variables.get("cautions", xr.Variable((), 0)) & SUSPECT_FILL_VALUE
+    shared = [name for name in covariates if inputs[f"covariate_{name}"].ndim == 1]
+    names = fit["year" if "year" in fit.coords else "block"].values if shared else None
+    work = partial(_fit_chunk, model, options.selection, shared, names)
+    sizes: dict[Hashable, int] = dict.fromkeys(
+        ("parameter", "other_parameter"), len(model.parameters)
+    )
+    results = apply_to_cells(work, inputs, OUTPUTS, sizes)
+
+    variables = described(_named(results, model), fit)
+    coords = {
+        str(d): xr.Variable(d, np.array(model.parameters, object), describe(str(d), fit))
+        for d in sizes
+    }
+    periods = period_coordinate(options.return_periods, fit)
+    inherited = [*table.coords, *table["block_extreme"].dims]
+    is_refit = "status" in table.data_vars
+    require_free_names([] if is_refit else inherited, [*variables, *coords, "return_period"])
+    fit = fit.assign(variables).assign_coords(coords)
+    levels = described(level_variables(fit, periods, options.interval_settings), fit)
+    fit = fit.assign(levels).assign_coords(return_period=periods)
+    first = [name for name in variables if name.removesuffix("_se") in model.parameters]
+    fit = fit[list(dict.fromkeys([*first, *levels, *variables, *fit.variables]))]
+    if is_lazy(inputs):
+        return fit, []
+    return fit, caution_notes(fit["status"].values, fit["cautions"].values, counted=True)
+
+
+def _unfitted(
+    table: xr.Dataset,
+    options: ModelOptions,
+    covariates: Mapping[str, xr.Variable],
+    names: Mapping[str, Any],
+) -> xr.Dataset:
+    """The part of the fit that is known beforehand: the table, the covariates and the options."""
+    extras = [name for name in table.variables if name in describers(table)]
+    fit = table[[*TABLE, *extras]].drop_vars(["block_start", "block_end"], errors="ignore")
+    at = {name: covariates[f"at_{name}"] for name in names}
+    settings = options.as_attributes() | {
+        "covariates": " ".join(names) or None,
+        "trend": options.trend or ("location" if names else None),
+        "at": " ".join(
+            f"{n}={v.values.item():g}" if v.ndim == 0 and not v.chunks else f"{n}=at_{n}"
+            for n, v in at.items()
+        )
+        or None,
+        "title": f"GEV fit to the {table['block_extreme'].attrs['long_name']}",
+        "history": "\n".join(filter(None, [table.attrs.get("history"), "fitted with xevmiss"])),
+    }
+    return fit.assign(covariates).assign_attrs(global_attributes(settings))
+
+
+def _fit_chunk(
+    model: Model, selection: Selection, shared: list[str], blocks: Any, cells: Cells, threaded: bool
+) -> dict[str, np.ndarray]:
+    results = fit_table(cells, model, selection, threaded=threaded)
+    for name in shared if results["weight"].size else ():
+        require_present(name, cells.arrays[f"covariate_{name}"][0], results["weight"], blocks)
+    if not threaded:
+        warn(caution_notes(results["status"], results["cautions"], counted=False))
+    return results
+
+
+def _named(results: Mapping[str, xr.Variable], model: Model) -> dict[str, xr.Variable]:
+    results = dict(results)
+    estimates, statistic = results.pop("estimates"), results.pop("trend_statistic")
+    named = {name: estimates.isel(parameter=k) for k, name in enumerate(model.parameters)}
+    for k, name in enumerate(model.parameters):
+        named[f"{name}_se"] = results["covariance"].isel(parameter=k, other_parameter=k) ** 0.5
+    if model.covariates:
+        from scipy.special import chdtrc
+
+        n_slopes = len(model.parameters) - 3
+        named["trend_p_value"] = chdtrc(n_slopes, statistic.clip(min=0))
+    return named | results
+
+
+def _in_fitting_chunks(table: xr.Dataset) -> xr.Dataset:
+    extremes = table["block_extreme"]
+    if extremes.chunks is None:
+        return table
+    sizes = {dim: max(chunks) for dim, chunks in extremes.chunksizes.items() if dim != "block"}
+    chunks: dict[Hashable, Any] = {"block": -1}
+    for dim, size in sizes.items():
+        n_parts = math.ceil(
+            math.prod(sizes.values()) * extremes.sizes["block"] / TABLE_CHUNK_VALUES
+        )
+        if n_parts > 1:
+            sizes[dim] = part = math.ceil(size / n_parts)
+            whole = extremes.chunksizes[dim]
+            chunks[dim] = tuple(min(part, n - start) for n in whole for start in range(0, n, part))
+    lazy = {name: v for name, v in table.data_vars.variables.items() if v.chunks is not None}
+    return table.assign(
+        {name: v.chunk({d: chunks[d] for d in v.dims if d in chunks}) for name, v in lazy.items()}
+    )

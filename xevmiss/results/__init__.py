@@ -1,0 +1,1 @@
+"""What can be had from a fit, fresh or reopened."""

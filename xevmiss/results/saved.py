@@ -1,0 +1,62 @@
+"""Read a fit's model back from its attributes, and know which formats can be read."""
+
+import xarray as xr
+
+from xevmiss._version import __version__
+from xevmiss.metadata import FORMAT, read_attribute
+from xevmiss.stats.model import Model
+
+NEEDED = (
+    "mu",
+    "sigma",
+    "xi",
+    "covariance",
+    "status",
+    "cautions",
+    "block_extreme",
+    "exposure",
+    "weight",
+)
+
+
+def require_readable(dataset: xr.Dataset) -> None:
+    version = read_attribute(dataset, "xevmiss_format")
+    if version is None:
+        raise ValueError(
+            "This has lost the attributes that say how it was made, such as 'xevmiss_format'. "
+            "Use the dataset as xevmiss gave it, or keep attributes with keep_attrs=True."
+        )
+    if version != FORMAT:
+        writer = read_attribute(dataset, "xevmiss_version")
+        raise ValueError(
+            f"This was saved in the newer format {version} (by xevmiss {writer}), and xevmiss "
+            f"{__version__} reads up to format {FORMAT}. Upgrade: pip install --upgrade xevmiss."
+        )
+
+
+def require_fit(fit: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    """The fit, if it is one and can be read."""
+    if isinstance(fit, xr.Dataset) and ("xevmiss_format" in fit.attrs or "xi" in fit):
+        require_readable(fit)
+    if (
+        not isinstance(fit, xr.Dataset)
+        or "method" not in fit.attrs
+        or "xevmiss_format" not in fit.attrs
+    ):
+        raise ValueError("This is not a fit. Make one with .evmiss.fit(), and call this on it.")
+    model = model_of(fit)
+    covariates = [f"{kind}_{name}" for name in model.covariates for kind in ("covariate", "at")]
+    absent = [name for name in (*NEEDED, *model.parameters, *covariates) if name not in fit]
+    if absent:
+        raise ValueError(f"This fit has lost its variable {absent[0]!r}. Use the whole fit.")
+    return fit
+
+
+def model_of(fit: xr.Dataset) -> Model:
+    return Model(
+        is_minimum=read_attribute(fit, "extreme") == "min",
+        trend=read_attribute(fit, "trend"),
+        covariates=tuple(fit.attrs["covariates"].split()) if read_attribute(fit, "trend") else (),
+        shape_prior=read_attribute(fit, "shape_prior"),
+        blocks_per_year=float(read_attribute(fit, "blocks_per_year") or 1.0),
+    )
