@@ -1,0 +1,51 @@
+"""The `xevmiss` command. Each subcommand is a module, imported only when it runs."""
+
+from importlib import import_module
+from typing import Any
+
+import click
+
+from xevmiss._version import __version__
+from xevmiss.cli.reporting import one_line_errors, one_line_warnings, stopping_cleanly
+
+COMMANDS = {
+    "demo": "Simulate a grid with gaps, fit it, and draw the result.",
+    "fit": "Fit a GEV distribution to a series, a network or a grid.",
+    "summary": "Print the report of a saved fit.",
+    "plot": "Draw a saved fit.",
+    "study": "Compare the methods on simulated records.",
+}
+EXAMPLES = """\b
+Examples:
+  xevmiss demo
+  xevmiss fit ozone.csv
+  xevmiss fit "tx_*.nc" --variable tx --output fit.nc
+  xevmiss summary fit.nc
+  xevmiss fit --help
+"""
+
+
+class Subcommands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
+        return getattr(import_module(f"xevmiss.cli.{name}"), name) if name in COMMANDS else None
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(COMMANDS.items()))
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        with one_line_errors():
+            return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with stopping_cleanly(), one_line_errors(), one_line_warnings():
+            return super().invoke(ctx)
+
+
+@click.group(cls=Subcommands, epilog=EXAMPLES)
+@click.version_option(__version__, prog_name="xevmiss", message="%(prog)s %(version)s")
+def main() -> None:
+    """Extreme value analysis of records with gaps."""
