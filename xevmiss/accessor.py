@@ -4,9 +4,12 @@ Their imports wait for the first call, so that `import xevmiss` does not load nu
 """
 
 from collections.abc import Hashable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
+
+if TYPE_CHECKING:
+    from xevmiss.results.summary import Summary
 
 
 @xr.register_dataarray_accessor("evmiss")
@@ -162,3 +165,9 @@ class DatasetAccessor:
         from xevmiss.results import goodness
 
         return goodness.goodness_of_fit(self._fit(), false_discovery_rate, n_bootstrap, seed)
+
+    def summary(self) -> "Summary":
+        """A readable report of the fit: text when printed, and HTML in a notebook."""
+        from xevmiss.results.summary import summary
+
+        return summary(self._fit())
