@@ -44,6 +44,17 @@ def naming(path: Path) -> Iterator[None]:
         raise ValueError(f"{path}: {error}") from error
 
 
+@contextmanager
+def reading(name: Path | str) -> Iterator[None]:
+    """Name the file if its values prove damaged, which shows only when they are read."""
+    try:
+        yield
+    except RuntimeError as error:
+        if not any(word in str(error).lower() for word in ("netcdf", "compress")):
+            raise
+        raise damaged(name, error) from error
+
+
 def is_text(path: Path) -> bool:
     """Whether the file is for the table reader, and not NetCDF or Zarr."""
     if path.is_dir() or path.suffix.lower() in NETCDF_SUFFIXES:

@@ -37,11 +37,11 @@ def check_output(
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A temporary path to write to, which becomes `path` if the block ends well."""
-    path = Path(os.path.realpath(path))  # A link keeps pointing at the output.
-    scratch = _scratch_beside(path)
+    real = Path(os.path.realpath(path))  # A link keeps pointing at the output.
+    scratch = _scratch_beside(real)
     try:
         yield scratch / path.name
-        _move(scratch / path.name, path, aside=scratch / f"{path.name}.earlier")
+        _move(scratch / path.name, real, aside=scratch / "earlier")
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 

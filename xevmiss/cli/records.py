@@ -1,0 +1,130 @@
+"""Open the record and its covariates, from one file or many, ready for `fit()`."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+from dask.base import tokenize
+
+from xevmiss.blocks.chunking import CHUNK_BYTES, reading_chunks
+from xevmiss.blocks.options import BlockOptions
+from xevmiss.blocks.record import find_record
+from xevmiss.carried import describers
+from xevmiss.cli.joining import Piece, join
+from xevmiss.cli.reading import find_files, is_text, naming, open_arrays
+from xevmiss.fitting.calls import COUNTS, has_counts
+from xevmiss.messages import choices
+from xevmiss.text import read_table
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to take from the files."""
+
+    variable: str | None
+    beside: Sequence[str]  # Variables that serve as covariates or as labels
+    table_options: Mapping[str, Any]
+    block_options: Mapping[str, Any]
+
+
+def open_record(paths: Sequence[Path], request: Request) -> tuple[xr.Dataset, Hashable | None]:
+    """The joined files, and the name that the variable has there. NetCDF and Zarr stay lazy."""
+    texts = [path for path in paths if is_text(path)]
+    if texts and len(texts) < len(paths):
+        raise ValueError(f"{texts[0]} is text, and other inputs are not. Give files of one kind.")
+    if request.table_options and not texts:
+        name = next(iter(request.table_options))
+        raise ValueError(f"{name}= is for text files, and {paths[0]} is not one. Leave it out.")
+    pieces = [(_text_piece if texts else _array_piece)(path, request) for path in paths]
+    return join(pieces), pieces[0].variable
+
+
+def open_covariate(name: str, pattern: str, date_format: str | None) -> xr.DataArray:
+    """The variable of that name in the files, or else their only one."""
+    paths = find_files([pattern])
+    first = _read_dated(paths[0], date_format) if is_text(paths[0]) else open_arrays(paths[0])
+    names = [n for n, v in first.data_vars.items() if n not in describers(first) and v.ndim]
+    chosen = [n for n in names if str(n).casefold() == name.casefold()] or names
+    if len(chosen) != 1:
+        raise ValueError(
+            f"{paths[0]} has no variable {name!r}. Call the covariate after its variable. "
+            f"{choices(name, names)}"
+        )
+    values = first[chosen[0]]
+    if len(paths) > 1 or values.nbytes > CHUNK_BYTES:
+        record, variable = open_record(paths, Request(str(chosen[0]), (), {}, {}))
+        values = record[variable]
+    # Nameless, so that it is not mistaken for a variable of the record.
+    return xr.DataArray(values.variable, values.coords).rename(None)
+
+
+def has_variable(path: Path, name: str) -> bool:
+    if not is_text(path):
+        with open_arrays(path) as dataset:
+            return name in dataset.variables
+    try:
+        return bool(read_table(path, variable=name))
+    except ValueError:
+        return False
+
+
+def _read_dated(path: Path, date_format: str | None) -> xr.Dataset:
+    """The record's date format is for a covariate too, but only if its dates need one."""
+    try:
+        return read_table(path)
+    except ValueError:
+        if date_format is None:
+            raise
+        return read_table(path, date_format=date_format)
+
+
+def _text_piece(path: Path, request: Request) -> Piece:
+    """The reader matches names loosely, and keeps the header's own spelling."""
+    table = read_table(path, variable=request.variable, **request.table_options)
+    names = _values_in(table)
+    for name in request.beside:
+        column = read_table(path, variable=name, **{**request.table_options, "wide": False})
+        (header,) = _values_in(column)
+        if request.table_options.get("wide"):
+            raise ValueError(f"{path}: every column is a station. Give {name!r} in its own file.")
+        names = [other for other in names if other != header] or names
+        table = table.drop_vars(header if header not in names else [], errors="ignore")
+        table[name] = column[header]
+    return Piece(path, table, "time", names[0] if len(names) == 1 else None, is_text=True)
+
+
+def _values_in(table: xr.Dataset) -> list[Hashable]:
+    return [name for name in table.data_vars if name not in COUNTS]
+
+
+def _array_piece(path: Path, request: Request) -> Piece:
+    dataset = open_arrays(path)
+    if has_counts(dataset):
+        is_large = dataset.nbytes > CHUNK_BYTES
+        return Piece(path, dataset.chunk("auto") if is_large else dataset, None, request.variable)
+    with naming(path):
+        for name in [name for name in request.beside if name not in dataset.variables]:
+            raise ValueError(f"There is no variable {name!r}. {choices(name, dataset.variables)}")
+        others = set(request.beside) & set(dataset.data_vars) - {request.variable}
+        options = BlockOptions(**request.block_options)
+        record = find_record(dataset.drop_vars(others), request.variable, options)
+    variable, dim = record.array.name, record.dim
+    wanted = {variable, *request.beside, *describers(dataset)}
+    unused = [name for name, v in dataset.data_vars.items() if dim in v.dims and name not in wanted]
+    dataset = dataset.drop_vars(unused)
+    # Whatever else varies in time is small, like the bounds, and is read in one go.
+    for name, values in dataset.variables.items():
+        if dim in values.dims and name != variable and values.nbytes <= CHUNK_BYTES:
+            values.load()
+    large = [n for n, v in dataset.data_vars.items() if n == variable or v.nbytes > CHUNK_BYTES]
+    lazy = {name: _lazy(path, dataset[name], dim) for name in large if dim in dataset[name].dims}
+    return Piece(path, dataset.assign(lazy), dim, variable, places=record.carried)
+
+
+def _lazy(path: Path, array: xr.DataArray, dim: Hashable) -> xr.Variable:
+    chunks = reading_chunks(array, dim)
+    # A cluster that outlives this run must not take a rewritten file for the old one.
+    token = tokenize(str(path.resolve()), path.stat().st_mtime_ns, array.name, chunks)
+    return array.variable.chunk(chunks, from_array_kwargs={"name": f"read-{token}"})

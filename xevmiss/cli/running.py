@@ -1,0 +1,110 @@
+"""Where the work runs: on this process's threads, or on a dask cluster."""
+
+import logging
+import sys
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
+from functools import partial
+from typing import Any
+
+import dask.array
+import dask.config
+import dask.system
+import numpy as np
+import xarray as xr
+from tqdm import tqdm
+from tqdm.dask import TqdmCallback
+
+from xevmiss.cli.reading import require_package
+from xevmiss.stats.threads import n_threads
+
+CONNECT_SECONDS = 10
+BAR = {"desc": "Fitting", "unit": "task", "leave": False, "delay": 0.5}
+Start = Callable[[xr.Dataset], xr.Dataset]
+
+
+@contextmanager
+def on_threads(*, with_bar: bool = True) -> Iterator[None]:
+    """Compute here. Leaving waits for running tasks, so that none writes after a clean-up."""
+    pool = ThreadPoolExecutor(n_threads())
+    has_bar = with_bar and sys.stderr.isatty()
+    bar = TqdmCallback(tqdm_class=tqdm, **BAR) if has_bar else nullcontext()
+    try:
+        with dask.config.set(scheduler="threads", pool=pool), bar:
+            yield
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def cluster(scheduler: str | None, workers: int | None) -> Iterator[Start | None]:
+    """A function that computes a fit on the cluster, or None if no cluster is asked for."""
+    if scheduler is None and workers is None:
+        yield None
+        return
+    require_package("distributed", "--scheduler" if workers is None else "--workers")
+    import distributed
+
+    try:
+        with _connect(scheduler, workers) as client:
+            yield partial(_computed_by, client)
+    except (distributed.KilledWorker, distributed.CancelledError) as error:
+        raise OSError(f"The cluster did not finish: {error}") from error
+
+
+def _connect(scheduler: str | None, workers: int | None) -> Any:
+    from distributed import Client
+
+    if workers is not None:
+        return Client(
+            n_workers=workers,
+            threads_per_worker=max(dask.system.CPU_COUNT // workers, 1),
+            host="127.0.0.1",
+            dashboard_address=None,
+            silence_logs=logging.CRITICAL,
+            env={"PYTHONWARNINGS": "ignore"},  # Ours are sent here, to be shown once.
+            set_as_default=False,
+        )
+    try:
+        return Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise OSError(
+            f"No dask scheduler answers at {scheduler} ({error}). Check that it is running, and "
+            "give its address as tcp://HOST:PORT."
+        ) from error
+
+
+def _computed_by(client: Any, fit: xr.Dataset) -> xr.Dataset:
+    """The fit, held by the workers, with chunks that local threads can fetch.
+
+    Workers never write: one that died while writing could leave a NetCDF file broken or locked.
+    """
+    from distributed import as_completed, futures_of
+
+    if not client.nthreads():
+        print("Waiting for the cluster's first worker.", file=sys.stderr)
+    lazy = {name: v for name, v in fit.variables.items() if v.chunks}
+    held = client.persist([variable.data for variable in lazy.values()])
+    futures = futures_of(held)
+    finished = as_completed(futures, loop=client.loop)
+    for future in tqdm(finished, total=len(futures), disable=None, **BAR):
+        if future.status == "error":
+            future.result()
+    fit = fit.copy()
+    for name, array in zip(lazy, held, strict=True):
+        fit.variables[name].data = _fetched(array)
+    return fit
+
+
+def _fetched(array: dask.array.Array) -> dask.array.Array:
+    from distributed import futures_of
+
+    futures = {future.key[1:]: future for future in futures_of(array)}
+
+    def fetch(block_id: tuple[int, ...] = ()) -> np.ndarray:
+        return futures[block_id].result()
+
+    name = f"fetch-{array.name}"
+    graph = {(name, *index): (partial(fetch, index),) for index in futures}
+    return dask.array.Array(graph, name, array.chunks, dtype=array.dtype)
