@@ -12,6 +12,8 @@ import numba
 import numpy as np
 from llvmlite import binding
 
+from xevmiss.kernels.deferred import DeferringCompiler
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Not fastmath=True: that assumes away the NaN and infinity that mark gaps and dead ends.
@@ -22,7 +24,7 @@ _EXACT: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 # Inner functions allocate nothing, so they can do without reference counts and Python wrappers.
-_INNER = {**_EXACT, "_nrt": False, "no_cpython_wrapper": True}
+_INNER = {**_EXACT, "_nrt": False, "no_cpython_wrapper": True, "pipeline_class": DeferringCompiler}
 
 # Numba compiles a function anew for each constant that is passed to it, unless wrapped in this.
 integer: Any = np.int64
@@ -98,6 +100,11 @@ def _cached(function: FunctionType, key: str) -> Callable[..., Any]:
 @cache
 def _build() -> str:
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    settings = vars(numba.config)
-    processor = settings["CPU_NAME"] or binding.get_host_cpu_name()
-    return f"{hashlib.sha256(sources).hexdigest()} {processor} {settings['CPU_FEATURES']}"
+    return f"{hashlib.sha256(sources).hexdigest()} {processor()}"
+
+
+def processor() -> str:
+    """The name and the features of the processor that kernels are compiled for."""
+    name, features = vars(numba.config)["CPU_NAME"], vars(numba.config)["CPU_FEATURES"]
+    features = binding.get_host_cpu_features().flatten() if features is None else features
+    return f"{name or binding.get_host_cpu_name()} {features}"

@@ -91,6 +91,19 @@ def event_exposures(
                 exposure[cell, block] = exposure[cell, block] if math.isnan(share) else share
 
 
+@entry_point
+def event_numbers(
+    rows: np.ndarray, values: np.ndarray, dates: Dates, spans: Spans, wanted: int, out: np.ndarray
+) -> None:
+    """Number one cell's high values by their event. Those in no event are left as they are."""
+    before = _highest_before(rows, values, dates, spans.neighbours)
+    threshold, number = _threshold(values, before, wanted), -1
+    for k in range(len(rows)):
+        if values[k] >= threshold:
+            number += before[k] < threshold
+            out[k] = number
+
+
 @allocating
 def _in_record(
     rows: np.ndarray, values: np.ndarray, row_block: np.ndarray, in_record: np.ndarray

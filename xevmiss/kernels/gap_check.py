@@ -23,10 +23,11 @@ from xevmiss.kernels.workspace import (
 )
 
 NEARLY_COMPLETE = 0.97
-# A cell whose score statistic is below this has no real chance of a ratio at the 1% level.
+# Only a score statistic above these earns the second fit. That saves time, and it guards against
+# a false alarm: as g grows, a few deep gaps let the likelihood rise without end in any sample.
 WORTH_A_FIT = 2.0
-# With this few blocks the score is a poor guide to the ratio.
-FEW_BLOCKS = 25
+# With shallow gaps the score is close to the ratio, whose critical value is 6.63.
+WORTH_A_FIT_IF_SHALLOW, SHALLOW = 4.0, 0.7
 
 
 @compiled
@@ -39,13 +40,14 @@ def gap_statistic(cell: Cell, blocks: np.ndarray, is_fresh: bool) -> float:
     if not is_fresh:
         evaluate(cell, blocks, cell.best)
     score, information, n_gappy = _score(cell, blocks)
-    if n_gappy == 0 or not information > 1e-10:
+    if n_gappy == 0 or not score * score > WORTH_A_FIT * information > 1e-10:
         return 0.0
-    if score * score < WORTH_A_FIT * information and cell.n >= FEW_BLOCKS:
+    depth = _deepest_gap(blocks, cell.n)
+    if depth < -math.log(SHALLOW) and score * score < WORTH_A_FIT_IF_SHALLOW * information:
         return 0.0
     copy_point(cell.best, cell.current, size_of(cell))
     exponent, height, highest = 1.0, 0.0, 0.0
-    step = _shortened(score / information, blocks, cell.n)
+    step = _shortened(score / information, depth)
     for _ in range(30):
         exponent += step
         constant = _raise_exposures(cell, blocks, exponent)
@@ -57,7 +59,7 @@ def gap_statistic(cell: Cell, blocks: np.ndarray, is_fresh: bool) -> float:
         last_score = score
         score, information, _ = _score(cell, blocks)
         secant = (last_score - score) / step
-        step = _shortened(score / (secant if secant > 0.0 else information), blocks, cell.n)
+        step = _shortened(score / (secant if secant > 0.0 else information), depth)
         if not step * score > 1e-3:
             break
     return 2.0 * highest
@@ -83,12 +85,18 @@ def _score(cell: Cell, blocks: np.ndarray) -> tuple[float, float, int]:
 
 
 @compiled
-def _shortened(step: float, blocks: np.ndarray, n: int) -> float:
-    """A step in g that changes no exposure by more than a factor of e^2."""
-    longest = 0.0
+def _deepest_gap(blocks: np.ndarray, n: int) -> float:
+    """The largest -log r."""
+    depth = 0.0
     for i in range(n):
-        longest = max(longest, -blocks[LOG_EXPOSURE, i])
-    return math.copysign(min(abs(step), 2.0 / longest), step)
+        depth = max(depth, -blocks[LOG_EXPOSURE, i])
+    return depth
+
+
+@compiled
+def _shortened(step: float, depth: float) -> float:
+    """A step in g that changes no exposure by more than a factor of e^2."""
+    return math.copysign(min(abs(step), 2.0 / depth), step)
 
 
 @summing

@@ -24,19 +24,24 @@ QUANTILE_SERIES = tuple(1 / (math.factorial(k) * (k + 3)) for k in range(5, -1, 
 
 
 @inlined
-def variate(z: float, xi: float) -> Standard:
-    """y and its derivatives, inside the support 1 + xi z > 0."""
+def variate(z: float, xi: float) -> float:
+    """y, which is NaN outside the support 1 + xi z > 0."""
+    u = xi * z
+    y = z if abs(u) < 1e-17 else log1p(u) * (1.0 / xi)
+    return y if u > -1.0 else math.nan
+
+
+@inlined
+def with_derivatives(y: float, z: float, xi: float) -> Standard:
     u = xi * z
     y_z = 1.0 / (1.0 + u)
     za = z * y_z
     over_xi = 1.0 / xi
-    y = log1p(u) * over_xi
     y_x = (za - y) * over_xi
     y_xx = -(za * za + 2.0 * y_x) * over_xi
-    if abs(u) < NEAR_GUMBEL:  # The same three relations, read from the last to the first.
+    if abs(xi) < NEAR_GUMBEL and abs(u) < NEAR_GUMBEL:  # The same relations, read backwards.
         y_xx = z * z * z * polynomial(u, VARIATE_SERIES)
         y_x = -0.5 * (za * za + xi * y_xx)
-        y = za - xi * y_x
     return y, y_z, y_x, -xi * y_z * y_z, -za * y_z, y_xx
 
 
@@ -91,21 +96,19 @@ def in_parameters(standard: Standard, z: float, over_sigma: float) -> Jet:
 
 @inlined
 def log_density(
-    x: float, exposure: float, mu: float, log_sigma: float, over_sigma: float, xi: float
-) -> tuple[Jet, float]:
-    """The jet of the log-density of G^r, less the constant log r; and the intensity -log G^r.
+    y: float, intensity: float, z: float, log_sigma: float, over_sigma: float, xi: float
+) -> Jet:
+    """The jet of the log-density of G^r, less the constant log r.
 
-    The log-density is log r - log sigma - (1 + xi) y - r exp(-y).
+    The log-density is log r - log sigma - (1 + xi) y - r exp(-y). Its last term is the intensity.
     """
-    z = (x - mu) * over_sigma
-    inner = variate(z, xi)
-    y, y_z, y_x = inner[0], inner[1], inner[2]
-    intensity = exposure * exp(-y)
-    value = -log_sigma - (1.0 + xi) * y - intensity if xi * z > -1.0 else -math.inf
+    inner = with_derivatives(y, z, xi)
+    y_z, y_x = inner[1], inner[2]
+    value = -log_sigma - (1.0 + xi) * y - intensity
     f, f_z, f_x, f_zz, f_zx, f_xx = compose(value, intensity - (1.0 + xi), -intensity, inner)
     standard = f, f_z, f_x - y, f_zz, f_zx - y_z, f_xx - 2.0 * y_x
     f, m, s, x_, mm, ms, mx, ss, sx, xx = in_parameters(standard, z, over_sigma)
-    return (f, m, s - 1.0, x_, mm, ms, mx, ss, sx, xx), intensity
+    return f, m, s - 1.0, x_, mm, ms, mx, ss, sx, xx
 
 
 @summing

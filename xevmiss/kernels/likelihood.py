@@ -1,4 +1,8 @@
-"""The one likelihood: block i has distribution G^r, and its log-density has weight w."""
+"""The one likelihood: block i has distribution G^r, and its log-density has weight w.
+
+The logarithms, the exponentials and the derivatives have a loop each. In one long loop the
+processor would wait on each block's chain of results, with too little else in view to get on with.
+"""
 
 import math
 
@@ -7,7 +11,7 @@ import numpy as np
 from xevmiss.kernels.codes import GEOPHYSICAL_PRIOR, LOG_SIGMA, MU, NORMAL_PRIOR, SLOPES, XI
 from xevmiss.kernels.compilation import compiled, inlined, integer, summing
 from xevmiss.kernels.elementary import exp
-from xevmiss.kernels.gev import ZERO_JET, add_scaled, log_density
+from xevmiss.kernels.gev import ZERO_JET, add_scaled, log_density, variate
 from xevmiss.kernels.trend import add_tile, place, set_stationary, store
 from xevmiss.kernels.workspace import (
     COVARIATES,
@@ -15,6 +19,7 @@ from xevmiss.kernels.workspace import (
     EXTREME,
     INTENSITY,
     TILE,
+    VARIATE,
     WEIGHT,
     Cell,
     Point,
@@ -54,10 +59,13 @@ def log_prior(cell: Cell, xi: float) -> tuple[float, float, float]:
 def _stationary(cell: Cell, blocks: np.ndarray, point: Point) -> None:
     mu, log_sigma, xi = point.theta[MU], point.theta[LOG_SIGMA], point.theta[XI]
     over_sigma = exp(-log_sigma)
+    x, y, intensity = blocks[EXTREME], blocks[VARIATE], blocks[INTENSITY]
+    for i in range(cell.padded):
+        y[i] = variate((x[i] - mu) * over_sigma, xi)
+    _set_intensities(y, blocks[EXPOSURE], intensity, cell.padded)
     total = ZERO_JET
     for i in range(cell.padded):
-        x, exposure = blocks[EXTREME, i], blocks[EXPOSURE, i]
-        jet, blocks[INTENSITY, i] = log_density(x, exposure, mu, log_sigma, over_sigma, xi)
+        jet = log_density(y[i], intensity[i], (x[i] - mu) * over_sigma, log_sigma, over_sigma, xi)
         total = add_scaled(total, blocks[WEIGHT, i], jet)
     set_stationary(point, total)
 
@@ -69,10 +77,22 @@ def _with_trend(cell: Cell, blocks: np.ndarray, point: Point) -> None:
     for first in range(0, cell.padded, TILE):
         count = min(TILE, cell.padded - first)
         place(cell, point.theta, blocks, integer(COVARIATES), first, count)
-        x, exposure = blocks[EXTREME, first:], blocks[EXPOSURE, first:]
+        x, y = blocks[EXTREME, first:], blocks[VARIATE, first:]
         weight, intensity = blocks[WEIGHT, first:], blocks[INTENSITY, first:]
         for i in range(count):
-            mu, log_sigma = cell.mu[i], cell.log_sigma[i]
-            jet, intensity[i] = log_density(x[i], exposure[i], mu, log_sigma, exp(-log_sigma), xi)
+            cell.over_sigma[i] = exp(-cell.log_sigma[i])
+            cell.z[i] = (x[i] - cell.mu[i]) * cell.over_sigma[i]
+        for i in range(count):
+            y[i] = variate(cell.z[i], xi)
+        _set_intensities(y, blocks[EXPOSURE, first:], intensity, count)
+        for i in range(count):
+            log_sigma, over_sigma = cell.log_sigma[i], cell.over_sigma[i]
+            jet = log_density(y[i], intensity[i], cell.z[i], log_sigma, over_sigma, xi)
             store(cell, i, add_scaled(ZERO_JET, weight[i], jet))
         add_tile(cell, count, point)
+
+
+@inlined
+def _set_intensities(y: np.ndarray, exposure: np.ndarray, out: np.ndarray, count: int) -> None:
+    for i in range(count):
+        out[i] = exposure[i] * exp(-y[i])

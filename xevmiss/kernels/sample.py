@@ -7,7 +7,7 @@ import numpy as np
 
 from xevmiss.kernels import codes
 from xevmiss.kernels.compilation import compiled, inlined, summing
-from xevmiss.kernels.elementary import log
+from xevmiss.kernels.elementary import exp, log
 from xevmiss.kernels.linear import factorise
 from xevmiss.kernels.workspace import (
     COVARIATES,
@@ -114,7 +114,7 @@ def _start_from_l_moments(cell: Cell, ordered: np.ndarray, n: int, exposure: flo
     xi = min(max(-7.859 * c - 2.9554 * c * c, -0.45), 0.45)
     xi = xi if abs(xi) > 1e-3 else 1e-3
     gamma = math.gamma(1.0 - xi)
-    sigma = (2.0 * b1 - b0) * xi / (gamma * (2.0**xi - 1.0))
+    sigma = (2.0 * b1 - b0) * xi / (gamma * (exp(xi * math.log(2.0)) - 1.0))
     if not 0.0 < sigma < 5.0:  # Ties or an outlier have upset the moments: use the quartiles.
         sigma, b0 = 0.6, 0.2
     cell.start[codes.MU] = b0 - sigma * ((gamma - 1.0) / xi + log(exposure))

@@ -30,6 +30,7 @@ from xevmiss.kernels.gev import (
     in_parameters,
     quantile,
     variate,
+    with_derivatives,
 )
 from xevmiss.kernels.trend import add_tile, place, set_stationary, store
 from xevmiss.kernels.workspace import Cell, clear, size_of
@@ -79,7 +80,7 @@ def _in_one_climate(cell: Cell, mu: float, log_sigma: float, xi: float) -> Jet:
     elif xi * z <= -1.0:
         standard = math.copysign(math.inf, z), 0.0, 0.0, 0.0, 0.0, 0.0
     else:
-        standard = variate(z, xi)
+        standard = with_derivatives(variate(z, xi), z, xi)
     if cell.kind == codes.LOG_RATIO:
         standard = _log_yearly_chance(standard, cell.blocks_per_year)
     return in_parameters(standard, z, 1.0 / sigma)

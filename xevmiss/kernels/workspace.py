@@ -10,17 +10,18 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from xevmiss.kernels.codes import MAX_COVARIATES, SLOPES
-from xevmiss.kernels.compilation import inlined
+from xevmiss.kernels.compilation import inlined, processor
 
 Cell: TypeAlias = Any
 Point: TypeAlias = Any
 
 MAX_PARAMETERS = SLOPES + 2 * MAX_COVARIATES
-LANES = 8  # Blocks are padded to a multiple of this, so that vector loops have no scalar tail.
+# Blocks are padded to a multiple of this, so that vector loops have no scalar tail.
+LANES = 8 if "+avx512f" in processor() else 4
 TILE = 64  # Blocks whose own parameters are worked out at a time.
 
-# The rows of `blocks`. INTENSITY is -log G^r at the point that was last evaluated.
-EXTREME, EXPOSURE, WEIGHT, LOG_EXPOSURE, INTENSITY, COVARIATES = range(6)
+# The rows of `blocks`. VARIATE and INTENSITY, -log G^r, are those of the point last evaluated.
+EXTREME, EXPOSURE, WEIGHT, LOG_EXPOSURE, VARIATE, INTENSITY, COVARIATES = range(7)
 
 
 class Workspace(NamedTuple):
@@ -65,7 +66,7 @@ def _cell_type(room: int) -> np.dtype:
         "climates": ("f8", (MAX_COVARIATES, 2)),
     }
     tile = {
-        **dict.fromkeys(["mu", "log_sigma"], ("f8", TILE)),
+        **dict.fromkeys(["mu", "log_sigma", "over_sigma", "z"], ("f8", TILE)),
         **dict.fromkeys(["d_mu", "d_log_sigma"], ("f8", (room, TILE))),
         "jets": ("f8", (10, TILE)),
     }

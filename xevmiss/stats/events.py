@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from xevmiss.kernels.compilation import read_only
-from xevmiss.kernels.events import Dates, Peaks, Spans, event_exposures
+from xevmiss.kernels.events import Dates, Peaks, Spans, event_exposures, event_numbers
 from xevmiss.kernels.exceedances import file_by_cell
 from xevmiss.stats.high_values import HighValues, as_maxima, high_values, series_by_cell
 from xevmiss.stats.layout import Layout
-from xevmiss.stats.series import Piece, Recipe
+from xevmiss.stats.series import Piece, Recipe, cut_pieces
 from xevmiss.stats.sweep import Sweep
 
 EVENTS_PER_BLOCK = 2.0
@@ -42,6 +42,27 @@ def add_events(sweep: Sweep, table: str, layout: Layout, recipe: Recipe) -> str:
     sightings = sweep.over_time("sightings", work, _join, given=floor)
     dates = _dates(layout, np.concatenate([piece.last_rows for piece in sweep.pieces]))
     return sweep.then("events", partial(_exposures, dates, spans_of(layout)), table, sightings)
+
+
+def largest_events(
+    values: np.ndarray, layout: Layout, recipe: Recipe, in_record: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One cell's events, from its raw values on the layout's rows and `in_record` on all blocks.
+
+    For each step that the axis holds: its last row, its value, and its event's number or -1.
+    """
+    (piece,) = cut_pieces(layout.row_step, [len(values)], recipe.window)
+    series = series_by_cell(values, piece, recipe)[0]
+    dates = _for_kernels(_dates(layout, piece.last_rows))
+    maxima = as_maxima(series, recipe)
+    rows = np.flatnonzero(np.isfinite(series) & (dates.block >= 0) & (in_record[dates.block] != 0))
+    n_observed = np.bincount(dates.block[rows], minlength=len(in_record))
+    wanted = n_events(layout.n_possible, {"n_observed": n_observed, "in_record": in_record})[0]
+    rows = rows[maxima[rows] > maxima[rows].min(initial=np.inf)]
+    found, numbers = np.full(len(rows), -1), np.full(len(series), -1)
+    event_numbers(rows, read_only(maxima[rows]), dates, spans_of(layout), int(wanted), found)
+    numbers[rows] = found
+    return piece.last_rows, series, numbers
 
 
 def spans_of(layout: Layout) -> Spans:
@@ -108,6 +129,10 @@ def _dates(layout: Layout, rows: np.ndarray) -> Dates:
     return Dates(step, block, layout.row_position[rows], block_rows, layout.n_possible)
 
 
+def _for_kernels(dates: Dates) -> Dates:
+    return Dates(*(read_only(field, np.int64) for field in dates))
+
+
 def _exposures(
     dates: Dates, spans: Spans, table: dict[str, Any], sightings: list[Sighting]
 ) -> np.ndarray:
@@ -120,7 +145,7 @@ def _exposures(
     event_exposures(
         bits,
         _by_cell([sighting.high for sighting in sightings], len(by_cell)),
-        Dates(*(read_only(field, np.int64) for field in dates)),
+        _for_kernels(dates),
         spans,
         read_only(table["in_record"].reshape(by_cell.shape), np.int8),
         n_events(dates.n_possible, table),
