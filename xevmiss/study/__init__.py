@@ -1,0 +1,8 @@
+"""The simulation study of Simpson and Northrop (2026), and scenarios with realistic gaps."""
+
+from xevmiss.study.histograms import plot_histograms
+from xevmiss.study.replicates import run
+from xevmiss.study.summary import summarise
+from xevmiss.study.tables import report
+
+__all__ = ["plot_histograms", "report", "run", "summarise"]
