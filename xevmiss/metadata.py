@@ -65,6 +65,7 @@ FLAGS: dict[str, dict[str, Any]] = {
     },
     "in_record": {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "outside inside"},
 }
+CALENDARS_WITH_LEAP_SECONDS = ("standard", "proleptic_gregorian", "julian")
 # Dimensions that go before the cells' own, as CF recommends.
 LEADING = ("parameter", "other_parameter", "return_period", "block")
 
@@ -123,6 +124,11 @@ def labelled_table(
     return xr.Dataset(
         {**result, **carried.data_vars.variables}, carried.coords, attrs
     ).assign_coords(blocks)
+
+
+def parameter_coordinate(dim: str, names: Iterable[str], fit: xr.Dataset) -> xr.Variable:
+    """Saved as characters: CF allows no string variable that is named after its one dimension."""
+    return xr.Variable(dim, np.array(list(names), object), describe(dim, fit), {"dtype": "S1"})
 
 
 def require_free_names(inherited: Iterable[Hashable], new: Iterable[str]) -> None:
@@ -190,6 +196,8 @@ def _block_coordinate(name: str, values: np.ndarray, table: xr.Dataset) -> xr.Va
         variable.encoding = {"units": "seconds since 1970-01-01", "dtype": "float64"}
         if name == "block":
             variable.attrs = {"long_name": "start of the block", "standard_name": "time"}
+        if values.dtype.kind == "M" or values[0].calendar in CALENDARS_WITH_LEAP_SECONDS:
+            variable.attrs["units_metadata"] = "leap_seconds: none"
     if variable.encoding or values.dtype.kind == "f":
         variable.encoding["_FillValue"] = None
     return variable

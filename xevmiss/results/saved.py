@@ -26,7 +26,9 @@ def require_readable(dataset: xr.Dataset) -> None:
             "This has lost the attributes that say how it was made, such as 'xevmiss_format'. "
             "Use the dataset as xevmiss gave it, or keep attributes with keep_attrs=True."
         )
-    if version != FORMAT:
+    if not isinstance(version, int | float) or not version >= FORMAT:
+        raise ValueError(f"'xevmiss_format' is {version!r}, which is no format. Fit it again.")
+    if version > FORMAT:
         writer = read_attribute(dataset, "xevmiss_version")
         raise ValueError(
             f"This was saved in the newer format {version} (by xevmiss {writer}), and xevmiss "
