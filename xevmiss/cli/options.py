@@ -1,5 +1,6 @@
 """The flags of `xevmiss fit`, and how their text becomes the options of `fit()`."""
 
+import os
 import re
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -7,6 +8,9 @@ from typing import Any
 import click
 
 from xevmiss.stats.methods import METHODS
+
+NUMBER_LISTS = ("--return-periods", "--missing-values", "--season", "--shape-prior")
+NUMBER = re.compile(r"-?\.?\d[\d.,e+-]*")
 
 
 class Parsed(click.ParamType):
@@ -116,6 +120,18 @@ def given(values: dict[str, Any], flags: Iterable[click.Option]) -> dict[str, An
     return options
 
 
+def _with_lists_joined(args: list[str]) -> list[str]:
+    """So that `--return-periods 10 100` means `--return-periods 10,100`."""
+    joined: list[str] = []
+    for word in args:
+        follows_list = len(joined) > 1 and joined[-2] in NUMBER_LISTS
+        if follows_list and NUMBER.fullmatch(word) and not os.path.exists(word):
+            joined[-1] = f"{joined[-1].rstrip(',')},{word}"
+        else:
+            joined.append(word)
+    return joined
+
+
 class GroupedCommand(click.Command):
     """A command with all these flags, which its help lists by subject."""
 
@@ -123,10 +139,14 @@ class GroupedCommand(click.Command):
         super().__init__(*args, **settings)
         self.params += [*TABLE_FLAGS, *BLOCK_FLAGS, *MODEL_FLAGS]
 
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        return super().parse_args(ctx, _with_lists_joined(args))
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         groups = {"Text files": TABLE_FLAGS, "Blocks": BLOCK_FLAGS, "Model": MODEL_FLAGS}
         grouped = [flag for flags in groups.values() for flag in flags]
-        others = [param for param in self.get_params(ctx) if param not in grouped]
+        others = [p for p in self.get_params(ctx) if isinstance(p, click.Option)]
+        others = [option for option in others if option not in grouped]
         for title, params in {"Options": others, **groups}.items():
             with formatter.section(title):
                 formatter.write_dl([row for p in params if (row := p.get_help_record(ctx))])

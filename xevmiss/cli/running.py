@@ -20,7 +20,7 @@ from xevmiss.cli.reading import require_package
 from xevmiss.stats.threads import n_threads
 
 CONNECT_SECONDS = 10
-BAR = {"desc": "Fitting", "unit": "task", "leave": False, "delay": 0.5}
+BAR = {"desc": "Fitting", "unit": "task", "leave": False}
 Start = Callable[[xr.Dataset], xr.Dataset]
 
 

@@ -8,6 +8,7 @@ import xarray as xr
 
 from xevmiss.flags import CAUTIONS, STATUSES, Flag
 from xevmiss.metadata import read_attribute
+from xevmiss.results.saved import require_fit
 from xevmiss.results.summary_estimates import grid_sections, place, series_sections
 from xevmiss.results.summary_layout import Row, Section, Summary
 
@@ -23,7 +24,7 @@ USUAL: dict[str, Any] = {
 
 
 def summary(fit: xr.Dataset) -> Summary:
-    fit = reported_part(fit)
+    fit = reported_part(require_fit(fit))
     for name in [name for name in fit.data_vars if str(name).startswith("return_level")]:
         if "return_period" not in fit[name].dims:  # One period was selected.
             fit[name] = fit.variables[name].set_dims(["return_period", *fit[name].dims])

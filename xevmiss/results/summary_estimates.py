@@ -44,7 +44,7 @@ def grid_sections(fit: xr.Dataset) -> list[Section]:
     sections = []
     if is_fitted.any():
         rows = [_range(label, field.values[is_fitted.values]) for label, field in fields.items()]
-        header = [f"Over {int(is_fitted.sum()):,} fitted cells", "minimum", "median", "maximum"]
+        header = [f"Fitted cells: {int(is_fitted.sum()):,}", "minimum", "median", "maximum"]
         sections.append(Section(header, rows))
     if 0 < is_fitted.size <= MOST_CELLS_LISTED:
         sections.append(_each_cell(fit))

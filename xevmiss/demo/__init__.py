@@ -1,0 +1,1 @@
+"""What `xevmiss demo` simulates and draws."""
