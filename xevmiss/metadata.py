@@ -83,6 +83,8 @@ def describe(name: str, table: xr.Dataset) -> dict[str, Any]:
         periods = "blocks" if read_attribute(table, "blocks_per_year") is None else "years"
         units = extremes.get("units") if units == DATA else units and units.format(periods=periods)
     attrs = {"long_name": prefix + long_name, "units": units, **FLAGS.get(name, {})}
+    if name == "weight":  # So that a fit can tell if its blocks were cut afterwards.
+        attrs["blocks_in_table"] = table.sizes["block"]
     return {key: value for key, value in attrs.items() if value is not None}
 
 

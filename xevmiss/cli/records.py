@@ -5,15 +5,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
+from xevmiss.blocks.calendars import as_dates
 from xevmiss.blocks.chunking import CHUNK_BYTES, reading_chunks
 from xevmiss.blocks.options import BlockOptions
 from xevmiss.blocks.record import find_record
 from xevmiss.carried import describers
 from xevmiss.cli.joining import Piece, join
 from xevmiss.cli.reading import find_files, is_text, naming, open_arrays
+from xevmiss.cli.reporting import with_flags
 from xevmiss.fitting.calls import COUNTS, has_counts
 from xevmiss.messages import choices
 from xevmiss.text import read_table
@@ -52,12 +55,31 @@ def open_covariate(name: str, pattern: str, date_format: str | None) -> xr.DataA
             f"{paths[0]} has no variable {name!r}. Call the covariate after its variable. "
             f"{choices(name, names)}"
         )
-    values = first[chosen[0]]
-    if len(paths) > 1 or values.nbytes > CHUNK_BYTES:
-        record, variable = open_record(paths, Request(str(chosen[0]), (), {}, {}))
-        values = record[variable]
+    dataset, variable = first, chosen[0]
+    if len(paths) > 1 or first[variable].nbytes > CHUNK_BYTES:
+        dataset, variable = open_record(paths, Request(str(variable), (), {}, {}))
+    with naming(paths[0]):
+        values = _dated_by_bounds(dataset[variable], dataset)
     # Nameless, so that it is not mistaken for a variable of the record.
-    return xr.DataArray(values.variable, values.coords).rename(None)
+    values = xr.DataArray(values.variable, values.coords).rename(None)
+    # An area mean often keeps a latitude and a longitude, of one point each.
+    return values.squeeze(drop=True) if max(values.shape) > 1 else values
+
+
+def _dated_by_bounds(values: xr.DataArray, dataset: xr.Dataset) -> xr.DataArray:
+    """As in a record, a value belongs to the middle of its interval, wherever it is stamped."""
+    if not any(as_dates(values[dim]) is not None for dim in values.dims):
+        return values
+    record = find_record(dataset, values.name, BlockOptions())
+    return (
+        values
+        if record.time_bounds is None
+        else values.assign_coords({record.dim: _middles(record.time_bounds)})
+    )
+
+
+def _middles(bounds: np.ndarray) -> np.ndarray:
+    return bounds[:, 0] + (bounds[:, 1] - bounds[:, 0]) / 2
 
 
 def has_variable(path: Path, name: str) -> bool:
@@ -85,7 +107,7 @@ def _text_piece(path: Path, request: Request) -> Piece:
     table = read_table(path, variable=request.variable, **request.table_options)
     names = _values_in(table)
     for name in request.beside:
-        column = read_table(path, variable=name, **{**request.table_options, "wide": False})
+        column = _column(path, name, request)
         (header,) = _values_in(column)
         if request.table_options.get("wide"):
             raise ValueError(f"{path}: every column is a station. Give {name!r} in its own file.")
@@ -95,12 +117,24 @@ def _text_piece(path: Path, request: Request) -> Piece:
     return Piece(path, table, "time", names[0] if len(names) == 1 else None, is_text=True)
 
 
+def _column(path: Path, name: str, request: Request) -> xr.Dataset:
+    try:
+        return read_table(path, variable=name, **{**request.table_options, "wide": False})
+    except ValueError as error:  # The reader's remedy would name the wrong flag.
+        raise ValueError(with_flags(str(error)).replace("--variable", "--covariate")) from error
+
+
 def _values_in(table: xr.Dataset) -> list[Hashable]:
     return [name for name in table.data_vars if name not in COUNTS]
 
 
 def _array_piece(path: Path, request: Request) -> Piece:
     dataset = open_arrays(path)
+    if not dataset.data_vars:
+        raise ValueError(
+            f"{path} has no variables at its top level. If they are in a group, save that as a "
+            "file of its own, or open it in Python with xr.open_dataset(path, group=...)."
+        )
     if has_counts(dataset):
         is_large = dataset.nbytes > CHUNK_BYTES
         return Piece(path, dataset.chunk("auto") if is_large else dataset, None, request.variable)

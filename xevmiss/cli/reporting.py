@@ -18,7 +18,8 @@ KEYWORDS = (
 # `name=value`, perhaps with its flag after it in brackets; or a bare name with an underscore.
 KEYWORD = re.compile(
     rf"(?<![\w'/.(-])(?P<name>{KEYWORDS})"
-    r"(?:=(?P<value>'[^']*'|-?\d+(?:\.\d+)?|True)?(?: \((?P<flag>--[^)]*)\))?)?"
+    r"(?:=(?P<value>'[^']*'|-?\d+(?:\.\d+)?|[\[(][-\d., ]+[\])]|True)?"
+    r"(?: \((?P<flag>--[^)]*)\))?)?"
     r"(?![\w/]|\.\w)"
 )
 INTERRUPTED = 130

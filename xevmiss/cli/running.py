@@ -55,6 +55,7 @@ def cluster(scheduler: str | None, workers: int | None) -> Iterator[Start | None
 
 def _connect(scheduler: str | None, workers: int | None) -> Any:
     from distributed import Client
+    from distributed.comm import get_address_host_port
 
     if workers is not None:
         return Client(
@@ -67,6 +68,7 @@ def _connect(scheduler: str | None, workers: int | None) -> Any:
             set_as_default=False,
         )
     try:
+        get_address_host_port(str(scheduler))  # Client would raise, and then hang at exit.
         return Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise OSError(

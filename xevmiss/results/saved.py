@@ -51,6 +51,12 @@ def require_fit(fit: xr.Dataset | xr.DataArray) -> xr.Dataset:
     absent = [name for name in (*NEEDED, *model.parameters, *covariates) if name not in fit]
     if absent:
         raise ValueError(f"This fit has lost its variable {absent[0]!r}. Use the whole fit.")
+    n_blocks = fit.sizes.get("block")
+    if n_blocks is None or n_blocks != fit["weight"].attrs.get("blocks_in_table", n_blocks):
+        raise ValueError(
+            "This fit no longer has the blocks that it was fitted to. Use the whole fit, or fit "
+            "the chosen blocks afresh with .evmiss.fit()."
+        )
     return fit
 
 

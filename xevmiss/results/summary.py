@@ -8,7 +8,6 @@ import xarray as xr
 
 from xevmiss.flags import CAUTIONS, STATUSES, Flag
 from xevmiss.metadata import read_attribute
-from xevmiss.results.saved import require_fit
 from xevmiss.results.summary_estimates import grid_sections, place, series_sections
 from xevmiss.results.summary_layout import Row, Section, Summary
 
@@ -24,10 +23,10 @@ USUAL: dict[str, Any] = {
 
 
 def summary(fit: xr.Dataset) -> Summary:
-    fit = reported_part(require_fit(fit))
-    for name in [name for name in fit.data_vars if str(name).startswith("return_level")]:
-        if "return_period" not in fit[name].dims:  # One period was selected.
-            fit[name] = fit.variables[name].set_dims(["return_period", *fit[name].dims])
+    fit = reported_part(fit)
+    # `fit.where(...)` leaves NaN in the flags of the cells that it masks.
+    fit["status"] = fit["status"].fillna(STATUSES["no_data"].code).astype(int)
+    fit["cautions"] = fit["cautions"].fillna(0).astype(int)
     is_series = fit["status"].size == 1
     if is_series:
         fit = fit.squeeze(fit["status"].dims)
@@ -71,7 +70,7 @@ def _plain(value: Any) -> str:
 
 def _blocks(fit: xr.Dataset) -> str:
     text = f"{fit.sizes.get('block', 1):,}"
-    if "n_blocks" in fit and fit["n_blocks"].ndim == 0:
+    if "n_blocks" in fit and fit["n_blocks"].ndim == 0 and fit["n_blocks"].notnull():
         text = f"{int(fit['n_blocks']):,} used of {text}"
     if "year" in fit.coords and fit["year"].size:
         text += f", {int(fit['year'].min())} to {int(fit['year'].max())}"
@@ -107,7 +106,8 @@ def _bootstrap_notes(fit: xr.Dataset) -> list[str]:
     is_fitted = fit["status"].values == STATUSES["ok"].code
     if "n_bootstrap_failed" not in fit or not is_fitted.any():
         return []
-    failed, each = fit["n_bootstrap_failed"].values[is_fitted], read_attribute(fit, "n_bootstrap")
+    failed = fit["n_bootstrap_failed"].values[is_fitted].astype(int)
+    each = read_attribute(fit, "n_bootstrap")
     note = f"Bootstrap: {failed.sum():,} of {each * failed.size:,} refits failed"
     if failed.any() and fit["status"].size > 1:
         note += f", in {np.count_nonzero(failed):,} cells, and at most {failed.max():,} in one"

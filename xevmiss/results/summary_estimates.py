@@ -70,7 +70,7 @@ def _levels(fit: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
         return
     unit = "block" if read_attribute(fit, "blocks_per_year") is None else "year"
     for k, period in enumerate(np.atleast_1d(fit["return_period"].values)):
-        yield f"{period:g}-{unit} level", fit.isel(return_period=k)
+        yield f"{period:g}-{unit} level", fit.isel(return_period=k, missing_dims="ignore")
 
 
 def _estimate(
