@@ -4,12 +4,13 @@ import argparse
 
 import numpy as np
 import pandas as pd
+from tests import oracles
 
 from xevmiss import study
 from xevmiss.flags import CAUTIONS
 from xevmiss.study.processes import HOTTEST_DAY, SeasonalTemperature
-from xevmiss.study.replicates import batches, fit_records
-from xevmiss.study.scenarios import Outages, Scenario
+from xevmiss.study.replicates import PERIOD, batches, fit_records
+from xevmiss.study.scenarios import SCENARIOS, Outages, Scenario
 from xevmiss.study.summary import outside_tolerance
 
 PAPER = ["exponential", "gaussian", "student_t", "beta", "max_autoregressive"]
@@ -24,6 +25,25 @@ def detection_rate(days, n):
     records = (gappy for _, gappy in batches("detection", scenario, n, seed=0))
     cautions = np.concatenate([fit_records(r, interval=None).cautions.values for r in records])
     return np.mean(cautions & CAUTIONS["gaps_suspect"].code > 0)
+
+
+def confirmed_misses(results, name="student_t"):
+    """The complete records whose interval misses, and those that a slow scipy profile confirms.
+
+    The paper reports more coverage than we find for this scenario. If every miss is confirmed,
+    then no correct profile interval covers more of these records.
+    """
+    fits = results.sel(scenario=name, approach="full")
+    truth = fits.true_level.item()
+    is_missed = ~((fits.return_level_lower <= truth) & (truth <= fits.return_level_upper)).values
+    records = batches(name, SCENARIOS[name], fits.sizes["replicate"], results.attrs["seed"])
+    maxima = np.concatenate([complete.max(axis=-1) for complete, _ in records])[is_missed]
+    estimates = np.column_stack([fits.mu, fits.sigma, fits.xi])[is_missed]
+    drops = [
+        oracles.scipy_log_likelihood(x, *best) - oracles.level_profile(x, truth, PERIOD)
+        for x, best in zip(maxima, estimates, strict=True)
+    ]
+    return len(drops), int(np.sum(np.array(drops) > oracles.CUT))
 
 
 def limited_figures(results, value):
@@ -58,13 +78,17 @@ def main(replicates=10_000) -> bool:
     print(f"{len(outside)} of {summary.tolerance.count()} entries differ from the paper's.")
     if len(outside):
         print(outside.round(4).to_string())
+    n_missed, n_confirmed = confirmed_misses(results)
+    print(f"student_t, full: {n_missed} intervals miss, and scipy confirms {n_confirmed}.")
+    unexplained = outside.query("scenario != 'student_t' or statistic != 'coverage'")
+    agrees = unexplained.empty and n_missed == n_confirmed
     figures = pd.DataFrame(limited_figures(results, summary.value), columns=["", "value", "limit"])
     print(f"\n{figures.set_index('').round(4).to_string()}\n")
     rates = {days: detection_rate(days, replicates // 5) for days in OUTAGE_DAYS}
     for (shortest, longest), rate in rates.items():
         print(f"Summer outages of {shortest} to {longest} days: gap check fires in {rate:.1%}")
-    is_met = outside.empty and (figures.value.abs() <= figures.limit).all() and rates[LONG] >= 0.9
-    print("Targets met." if is_met else "Targets missed.")
+    is_met = agrees and (figures.value.abs() <= figures.limit).all() and rates[LONG] >= 0.9
+    print("Targets met, with any differences above explained." if is_met else "Targets missed.")
     return bool(is_met)
 
 

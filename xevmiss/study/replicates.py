@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xevmiss.accessor import DataArrayAccessor
 from xevmiss.messages import EvmissWarning, require_choice, whole_number
 from xevmiss.study.processes import Process, penultimate_gev
 from xevmiss.study.scenarios import SCENARIOS, Scenario
@@ -107,7 +108,8 @@ def fit_records(values: np.ndarray, **options: Any) -> xr.Dataset:
     record = xr.DataArray(values.reshape(len(values), -1), dims=("replicate", "step"))
     blocks = {"dim": "step", "block": values.shape[-1], "edges": "keep"}
     with warnings.catch_warnings(action="ignore", category=EvmissWarning):
-        return record.evmiss.fit(**blocks, return_periods=PERIOD, **options)
+        # This is record.evmiss, less xarray's cache of it: a cycle that would keep old batches.
+        return DataArrayAccessor(record).fit(**blocks, return_periods=PERIOD, **options)
 
 
 def _fit(values: np.ndarray, method: str) -> xr.Dataset:

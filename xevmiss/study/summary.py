@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xevmiss.flags import CAUTIONS
 from xevmiss.study.replicates import FULL, require_results
 from xevmiss.study.statistics import OF_LEVELS, OF_PARAMETERS, Estimate, mean, measure
 
@@ -67,8 +68,6 @@ def _level_rows(fits: xr.Dataset) -> Iterator[Row]:
 
 
 def _count_rows(fits: xr.Dataset, method: str) -> Iterator[Row]:
-    from xevmiss.flags import CAUTIONS
-
     has_failed = fits["status"].values != 0
     yield "fits", "n_failed", Estimate(has_failed.sum(), mean(has_failed).se * has_failed.size)
     if method == "adjust":
