@@ -108,11 +108,15 @@ def _named(results: Mapping[str, xr.Variable], model: Model) -> dict[str, xr.Var
     for k, name in enumerate(model.parameters):
         named[f"{name}_se"] = results["covariance"].isel(parameter=k, other_parameter=k) ** 0.5
     if model.covariates:
-        from scipy.special import chdtrc
-
-        n_slopes = len(model.parameters) - 3
-        named["trend_p_value"] = chdtrc(n_slopes, statistic.clip(min=0))
+        named["trend_p_value"] = _chi_squared_tail(statistic.clip(min=0), len(model.parameters) - 3)
     return named | results
+
+
+def _chi_squared_tail(statistic: xr.Variable, degrees: int) -> xr.Variable:
+    from scipy.special import chdtrc, erfc
+
+    # The general function would take a sixth of the time of a whole fit with one slope.
+    return erfc((statistic / 2) ** 0.5) if degrees == 1 else chdtrc(degrees, statistic)
 
 
 def _in_fitting_chunks(table: xr.Dataset) -> xr.Dataset:

@@ -1,8 +1,11 @@
-"""Branch-free `exp` and `log`, which LLVM vectorises where it cannot vectorise libm's."""
+"""Branch-free `exp`, `log`, `max` and `min`: LLVM vectorises these, and not the usual ones."""
 
 import math
+from typing import Any
 
 import numpy as np
+from numba.extending import intrinsic
+from numpy.polynomial import Chebyshev, Polynomial
 
 from xevmiss.kernels.compilation import inlined
 
@@ -13,8 +16,16 @@ LN2_LOW = 1.9082149292705877e-10
 ROUNDER = 1.5 * 2.0**52
 ROUNDER_BITS = int(np.float64(ROUNDER).view(np.int64))
 ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
-EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, 1, -1))
-ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(10, 0, -1))
+
+
+def _economised(series: list[float], domain: tuple[float, float], n: int) -> tuple[float, ...]:
+    """The n coefficients that best stand in for a longer power series, by way of Chebyshev's."""
+    tail = Polynomial([0.0] * n + series[n:]).convert(domain, Chebyshev).truncate(n)
+    return tuple((np.add(series[:n], tail.convert(kind=Polynomial).coef)).tolist()[::-1])
+
+
+EXP_SERIES = _economised([1 / math.factorial(k) for k in range(2, 16)], (-0.347, 0.347), 10)
+ATANH_SERIES = _economised([2 / (2 * k + 1) for k in range(1, 13)], (0.0, 0.02944), 7)
 
 
 @inlined
@@ -41,16 +52,44 @@ def exp(x: float) -> float:
 @inlined
 def log(x: float) -> float:
     """The logarithm of a positive normal number."""
-    bits = np.float64(x).view(np.int64)
-    exponent = (bits - ROOT_HALF_BITS) >> 52
-    k = np.int64(exponent + ROUNDER_BITS).view(np.float64) - ROUNDER
-    f = np.int64(bits - (exponent << 52)).view(np.float64) - 1.0
-    s = f / (2.0 + f)  # log(1 + f) = 2 atanh(s), and 2s = f - sf
-    return k * LN2_HIGH + (f - s * (f - s * s * polynomial(s * s, ATANH_SERIES)) + k * LN2_LOW)
+    k, f = _split(x)
+    return _log_of_parts(k, f)
 
 
 @inlined
 def log1p(u: float) -> float:
-    """log(1 + u), with the digits that the addition rounds away put back."""
-    v = 1.0 + u
-    return log(v) + (u - (v - 1.0)) * (1.0 / v)
+    """log(1 + u). Near 0, where the addition rounds away digits that matter, u is used as it is."""
+    k, f = _split(1.0 + u)
+    return _log_of_parts(k, u if k == 0.0 else f)
+
+
+@inlined
+def _split(x: float) -> tuple[float, float]:
+    """k and f in x = 2^k (1 + f), with 1 + f between the roots of a half and of two."""
+    bits = np.float64(x).view(np.int64)
+    exponent = (bits - ROOT_HALF_BITS) >> 52
+    k = np.int64(exponent + ROUNDER_BITS).view(np.float64) - ROUNDER
+    return k, np.int64(bits - (exponent << 52)).view(np.float64) - 1.0
+
+
+@inlined
+def _log_of_parts(k: float, f: float) -> float:
+    s = f / (2.0 + f)  # log(1 + f) = 2 atanh(s), and 2s = f - sf
+    return k * math.log(2) + (f - s * (f - s * s * polynomial(s * s, ATANH_SERIES)))
+
+
+def _chooser(comparison: str) -> Any:
+    """max or min of two numbers that are not NaN, a promise that lets LLVM vectorise them."""
+
+    def typer(context: Any, first: Any, second: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, pair: Any) -> Any:
+            flags = ("nnan", "nsz")
+            is_first = builder.fcmp_ordered(comparison, *pair, flags=flags)
+            return builder.select(is_first, *pair, flags=flags)
+
+        return first(first, second), generate
+
+    return intrinsic(typer)
+
+
+larger, smaller = _chooser(">"), _chooser("<")

@@ -7,8 +7,8 @@ import numpy as np
 from xevmiss.kernels.codes import GEOPHYSICAL_PRIOR, LOG_SIGMA, MU, SLOPES, XI
 from xevmiss.kernels.compilation import compiled, inlined
 from xevmiss.kernels.likelihood import evaluate
-from xevmiss.kernels.linear import factorise, solve
-from xevmiss.kernels.newton import climb
+from xevmiss.kernels.linear import dot, factorise, solve
+from xevmiss.kernels.newton import CONVERGED, ROUGHLY, climb
 from xevmiss.kernels.workspace import Cell, copy_point, copy_vector, size_of
 
 # The shapes at which the likelihood is scanned, outwards from the Gumbel case.
@@ -16,6 +16,8 @@ SHORT_TAILS = -np.concatenate([np.arange(0.0, 0.7, 0.1), np.arange(0.7, 0.99, 0.
 HEAVY_TAILS = np.concatenate([np.arange(0.0, 2.0, 0.125), np.arange(2.0, 6.1, 0.25)])
 # A second maximum is worth looking for only with fewer blocks than this, or an unusual shape.
 FEW_BLOCKS = 16
+# A scan ends where it is this far below the best maximum, and still falling.
+HOPELESS = 4.0
 
 
 @compiled
@@ -38,7 +40,7 @@ def start_afresh(cell: Cell) -> None:
 @compiled
 def try_from_here(cell: Cell, blocks: np.ndarray) -> bool:
     """Climb from `cell.current.theta`, and keep the summit if it is the best so far."""
-    if not (enter_support(cell, blocks) and climb(cell, blocks, None)):
+    if not (enter_support(cell, blocks) and climb(cell, blocks, CONVERGED, None)):
         return False
     if cell.current.value > cell.best.value + 1e-7:
         copy_point(cell.current, cell.best, size_of(cell))
@@ -69,18 +71,23 @@ def _scan(cell: Cell, blocks: np.ndarray, shapes: np.ndarray) -> None:
     current.theta[MU], current.theta[LOG_SIGMA] = -0.2, -0.4
     last_slope = math.nan
     for xi in shapes:
+        if abs(xi) > 0.35 and not math.isnan(last_slope):  # Keep the end point where it is.
+            current.theta[LOG_SIGMA] += math.log(xi / current.theta[XI])
         current.theta[XI] = xi
         cell.shape_is_fixed = 1
-        is_found = enter_support(cell, blocks) and climb(cell, blocks, None)
+        is_found = enter_support(cell, blocks) and climb(cell, blocks, ROUGHLY, None)
         cell.shape_is_fixed = 0
         if not is_found:
             last_slope = math.nan
             continue
-        slope = current.gradient[XI]
+        height = current.value
+        slope = current.gradient[XI] + dot(current.hessian[XI], cell.step, size_of(cell))
         copy_vector(current.theta, cell.kept, size_of(cell))
         if slope * last_slope < 0.0 or _newton_stays_near(cell):
             try_from_here(cell, blocks)
             copy_vector(cell.kept, current.theta, size_of(cell))
+        if height < cell.best.value - HOPELESS and slope * xi < 0.0:
+            return
         last_slope = slope
 
 

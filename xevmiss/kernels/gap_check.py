@@ -11,7 +11,8 @@ from xevmiss.kernels.compilation import compiled, summing
 from xevmiss.kernels.elementary import exp
 from xevmiss.kernels.estimate import enter_support
 from xevmiss.kernels.likelihood import evaluate
-from xevmiss.kernels.newton import climb
+from xevmiss.kernels.newton import ROUGHLY, climb
+from xevmiss.kernels.sample import make_up_for
 from xevmiss.kernels.workspace import (
     EXPOSURE,
     INTENSITY,
@@ -50,9 +51,10 @@ def gap_statistic(cell: Cell, blocks: np.ndarray, is_fresh: bool) -> float:
     step = _shortened(score / information, depth)
     for _ in range(30):
         exponent += step
-        constant = _raise_exposures(cell, blocks, exponent)
-        is_found = enter_support(cell, blocks) and climb(cell, blocks, None)
-        height = cell.current.value + constant - cell.best.value
+        total = _raise_exposures(cell, blocks, exponent)
+        make_up_for(cell.current.theta, step * total / cell.total_weight)
+        is_found = enter_support(cell, blocks) and climb(cell, blocks, 0.1 * ROUGHLY, None)
+        height = cell.current.value + (exponent - 1.0) * total - cell.best.value
         highest = height if height > highest else highest
         if not is_found:
             break
@@ -101,9 +103,9 @@ def _shortened(step: float, depth: float) -> float:
 
 @summing
 def _raise_exposures(cell: Cell, blocks: np.ndarray, exponent: float) -> float:
-    """Set the exposures to r^g, and return the change in the likelihood's constant."""
+    """Set the exposures to r^g, and return the likelihood's constant at g = 1."""
     total = 0.0
     for i in range(cell.padded):
         blocks[EXPOSURE, i] = exp(exponent * blocks[LOG_EXPOSURE, i])
         total += blocks[WEIGHT, i] * blocks[LOG_EXPOSURE, i]
-    return (exponent - 1.0) * total
+    return total

@@ -26,9 +26,8 @@ QUANTILE_SERIES = tuple(1 / (math.factorial(k) * (k + 3)) for k in range(5, -1, 
 @inlined
 def variate(z: float, xi: float) -> float:
     """y, which is NaN outside the support 1 + xi z > 0."""
-    u = xi * z
-    y = z if abs(u) < 1e-17 else log1p(u) * (1.0 / xi)
-    return y if u > -1.0 else math.nan
+    xi = xi if abs(xi) > 1e-100 else 1e-100
+    return log1p(xi * z) * (1.0 / xi) if xi * z > -1.0 else math.nan
 
 
 @inlined
@@ -76,39 +75,38 @@ def compose(f: float, f_y: float, f_yy: float, inner: Standard) -> Standard:
 
 
 @inlined
-def in_parameters(standard: Standard, z: float, over_sigma: float) -> Jet:
-    """The chain rule from z to mu and log sigma."""
+def in_parameters(standard: Standard, z: float) -> Jet:
+    """The chain rule from z to mu and log sigma, if sigma is 1."""
     f, f_z, f_x, f_zz, f_zx, f_xx = standard
     stretch = f_z + z * f_zz
-    return (
-        f,
-        -f_z * over_sigma,
-        -f_z * z,
-        f_x,
-        f_zz * (over_sigma * over_sigma),
-        stretch * over_sigma,
-        -f_zx * over_sigma,
-        stretch * z,
-        -f_zx * z,
-        f_xx,
-    )
+    return f, -f_z, -f_z * z, f_x, f_zz, stretch, -f_zx, stretch * z, -f_zx * z, f_xx
 
 
 @inlined
-def log_density(
-    y: float, intensity: float, z: float, log_sigma: float, over_sigma: float, xi: float
-) -> Jet:
-    """The jet of the log-density of G^r, less the constant log r.
+def at_scale(jet: Jet, over_sigma: float) -> Jet:
+    """The same jet for any sigma."""
+    f, m, s, x, mm, ms, mx, ss, sx, xx = jet
+    return f, m * over_sigma, s, x, mm * over_sigma**2, ms * over_sigma, mx * over_sigma, ss, sx, xx
 
-    The log-density is log r - log sigma - (1 + xi) y - r exp(-y). Its last term is the intensity.
+
+@inlined
+def standard_log_density(y: float, intensity: float, z: float, xi: float) -> Jet:
+    """The jet of -(1 + xi) y - r exp(-y), whose last term is the intensity.
+
+    With log r added, that is the log-density of G^r if sigma is 1.
     """
     inner = with_derivatives(y, z, xi)
     y_z, y_x = inner[1], inner[2]
-    value = -log_sigma - (1.0 + xi) * y - intensity
+    value = -(1.0 + xi) * y - intensity
     f, f_z, f_x, f_zz, f_zx, f_xx = compose(value, intensity - (1.0 + xi), -intensity, inner)
-    standard = f, f_z, f_x - y, f_zz, f_zx - y_z, f_xx - 2.0 * y_x
-    f, m, s, x_, mm, ms, mx, ss, sx, xx = in_parameters(standard, z, over_sigma)
-    return f, m, s - 1.0, x_, mm, ms, mx, ss, sx, xx
+    return in_parameters((f, f_z, f_x - y, f_zz, f_zx - y_z, f_xx - 2.0 * y_x), z)
+
+
+@inlined
+def log_density(standard: Jet, weight: float, log_sigma: float, over_sigma: float) -> Jet:
+    """For any sigma, from a weighted sum of standard log-densities and their total weight."""
+    f, m, s, x, mm, ms, mx, ss, sx, xx = at_scale(standard, over_sigma)
+    return f - weight * log_sigma, m, s - weight, x, mm, ms, mx, ss, sx, xx
 
 
 @summing

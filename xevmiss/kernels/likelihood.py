@@ -11,7 +11,7 @@ import numpy as np
 from xevmiss.kernels.codes import GEOPHYSICAL_PRIOR, LOG_SIGMA, MU, NORMAL_PRIOR, SLOPES, XI
 from xevmiss.kernels.compilation import compiled, inlined, integer, summing
 from xevmiss.kernels.elementary import exp
-from xevmiss.kernels.gev import ZERO_JET, add_scaled, log_density, variate
+from xevmiss.kernels.gev import ZERO_JET, add_scaled, log_density, standard_log_density, variate
 from xevmiss.kernels.trend import add_tile, place, set_stationary, store
 from xevmiss.kernels.workspace import (
     COVARIATES,
@@ -65,9 +65,9 @@ def _stationary(cell: Cell, blocks: np.ndarray, point: Point) -> None:
     _set_intensities(y, blocks[EXPOSURE], intensity, cell.padded)
     total = ZERO_JET
     for i in range(cell.padded):
-        jet = log_density(y[i], intensity[i], (x[i] - mu) * over_sigma, log_sigma, over_sigma, xi)
+        jet = standard_log_density(y[i], intensity[i], (x[i] - mu) * over_sigma, xi)
         total = add_scaled(total, blocks[WEIGHT, i], jet)
-    set_stationary(point, total)
+    set_stationary(point, log_density(total, cell.total_weight, log_sigma, over_sigma))
 
 
 @compiled
@@ -86,9 +86,9 @@ def _with_trend(cell: Cell, blocks: np.ndarray, point: Point) -> None:
             y[i] = variate(cell.z[i], xi)
         _set_intensities(y, blocks[EXPOSURE, first:], intensity, count)
         for i in range(count):
-            log_sigma, over_sigma = cell.log_sigma[i], cell.over_sigma[i]
-            jet = log_density(y[i], intensity[i], cell.z[i], log_sigma, over_sigma, xi)
-            store(cell, i, add_scaled(ZERO_JET, weight[i], jet))
+            jet = standard_log_density(y[i], intensity[i], cell.z[i], xi)
+            jet = add_scaled(ZERO_JET, weight[i], jet)
+            store(cell, i, log_density(jet, weight[i], cell.log_sigma[i], cell.over_sigma[i]))
         add_tile(cell, count, point)
 
 

@@ -17,18 +17,17 @@ from xevmiss.kernels.workspace import Cell, Point, copy_point, size_of
 
 # Twice the gain that is left, below which the last step is taken without being checked.
 CONVERGED = 1e-9
+ROUGHLY = 1e-3  # For a summit that only shows the way to another
 # Beyond these the search is on its way to an end of the parameter space, not to a maximum.
 LOWEST_XI, HIGHEST_XI, LOWEST_LOG_SIGMA = -1.0 + 1e-4, 8.0, -60.0
 LONGEST_XI_STEP, LONGEST_LOG_SIGMA_STEP = 0.4, 1.5
 
 
 @compiled
-def climb(cell: Cell, blocks: np.ndarray, pull: float | None) -> bool:
+def climb(cell: Cell, blocks: np.ndarray, tolerance: float, pull: float | None) -> bool:
     """Climb from `cell.current`, which has been evaluated. True at a local maximum."""
     current, trial, step, size = cell.current, cell.trial, cell.step, size_of(cell)
-    # The barrier's height is the pull times the target, and its rounding error grows with it.
-    tolerance, max_steps = (CONVERGED, 200) if pull is None else (1e-3, 1000)
-    for _ in range(max_steps):
+    for _ in range(200 if pull is None else 1000):
         is_concave = _newton_step(cell, size)
         gain = dot(step, current.gradient, size)
         if gain < tolerance:

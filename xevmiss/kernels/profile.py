@@ -14,7 +14,7 @@ from xevmiss.kernels.codes import LOG_SIGMA, MU, SLOPES, XI
 from xevmiss.kernels.compilation import compiled, inlined
 from xevmiss.kernels.likelihood import evaluate
 from xevmiss.kernels.linear import bilinear, dot, factorise, solve
-from xevmiss.kernels.newton import climb, has_run_off, safe_length, to_barrier
+from xevmiss.kernels.newton import ROUGHLY, climb, has_run_off, safe_length, to_barrier
 from xevmiss.kernels.targets import evaluate_target
 from xevmiss.kernels.workspace import (
     EXPOSURE,
@@ -115,7 +115,7 @@ def barrier_limit(cell: Cell, blocks: np.ndarray) -> float:
     for stage in range(12):
         pull = 2.0 * 5.0**stage
         if evaluate(cell, blocks, point) and to_barrier(cell, point, pull):
-            climb(cell, blocks, pull)
+            climb(cell, blocks, ROUGHLY, pull)
         if has_run_off(point.theta) or not evaluate(cell, blocks, point):
             break
         if point.value - cell.cut < 0.01 * ON_THE_CUT:

@@ -7,9 +7,9 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import intrinsic
 
 from xevmiss.kernels.compilation import compiled, entry_point, inlined
+from xevmiss.kernels.elementary import larger, smaller
 
 STRIP = 2048  # Cells whose running results stay in the first-level cache.
 # A segment counts as regularly sampled only with this many values, which chance does not line up.
@@ -22,23 +22,6 @@ class Reduced(NamedTuple):
     highest: np.ndarray
     lowest: np.ndarray
     count: np.ndarray  # type: ignore[assignment]
-
-
-def _chooser(comparison: str) -> Any:
-    """max or min of two numbers that are not NaN, a promise that lets LLVM vectorise them."""
-
-    def typer(context: Any, first: Any, second: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, pair: Any) -> Any:
-            flags = ("nnan", "nsz")
-            is_first = builder.fcmp_ordered(comparison, *pair, flags=flags)
-            return builder.select(is_first, *pair, flags=flags)
-
-        return first(first, second), generate
-
-    return intrinsic(typer)
-
-
-larger, smaller = _chooser(">"), _chooser("<")
 
 
 @inlined

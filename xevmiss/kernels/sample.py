@@ -7,7 +7,7 @@ import numpy as np
 
 from xevmiss.kernels import codes
 from xevmiss.kernels.compilation import compiled, inlined, summing
-from xevmiss.kernels.elementary import exp, log
+from xevmiss.kernels.elementary import exp, log, polynomial
 from xevmiss.kernels.linear import factorise
 from xevmiss.kernels.workspace import (
     COVARIATES,
@@ -19,9 +19,13 @@ from xevmiss.kernels.workspace import (
     TILE,
     WEIGHT,
     Cell,
+    copy_vector,
     n_covariates,
     size_of,
 )
+
+# log gamma(1 - xi) / xi is Euler's constant plus the sum of zeta(k) xi^(k - 1) / k: good for a start.
+LOG_GAMMA_SERIES = (0.1696, 0.2074, 0.2706, 0.4007, 0.8225, 0.5772)
 
 
 class Samples(NamedTuple):
@@ -36,14 +40,7 @@ class Samples(NamedTuple):
 @compiled
 def load(cell: Cell, blocks: np.ndarray, samples: Samples, index: int, min_blocks: int) -> int:
     """Gather and standardise the blocks of positive weight. Returns a status."""
-    n = 0
-    for i in range(samples.extreme.shape[1]):
-        blocks[EXTREME, n] = samples.extreme[index, i]
-        blocks[EXPOSURE, n] = samples.exposure[index, i]
-        blocks[WEIGHT, n] = samples.weight[index, i]
-        for c in range(n_covariates(cell)):
-            blocks[COVARIATES + c, n] = samples.covariates[index, c, i]
-        n += samples.weight[index, i] > 0.0
+    n = _gather(cell, blocks, samples, index)
     cell.n, cell.padded = n, (n + LANES - 1) // LANES * LANES
     if n < max(min_blocks, size_of(cell)):
         return codes.TOO_FEW_BLOCKS
@@ -56,6 +53,30 @@ def load(cell: Cell, blocks: np.ndarray, samples: Samples, index: int, min_block
     if n_covariates(cell) and not _standardise_covariates(cell, blocks):
         return codes.BAD_COVARIATE
     return codes.OK
+
+
+@inlined
+def _gather(cell: Cell, blocks: np.ndarray, samples: Samples, index: int) -> int:
+    weight, n = samples.weight[index], 0
+    for i in range(len(weight)):
+        n += weight[i] > 0.0
+    _copy_used(samples.extreme[index], weight, n, blocks[EXTREME])
+    _copy_used(samples.exposure[index], weight, n, blocks[EXPOSURE])
+    _copy_used(weight, weight, n, blocks[WEIGHT])
+    for c in range(n_covariates(cell)):
+        _copy_used(samples.covariates[index, c], weight, n, blocks[COVARIATES + c])
+    return n
+
+
+@inlined
+def _copy_used(row: np.ndarray, weight: np.ndarray, n_used: int, out: np.ndarray) -> None:
+    if n_used == len(row):
+        copy_vector(row, out, n_used)
+        return
+    n = np.uint64(0)
+    for i in range(len(row)):
+        out[n] = row[i]
+        n += np.uint64(weight[i] > 0.0)
 
 
 @summing
@@ -85,19 +106,26 @@ def _standardise(cell: Cell, blocks: np.ndarray) -> bool:
 def _order_a_tile(cell: Cell, blocks: np.ndarray) -> tuple[np.ndarray, int]:
     """Sort a tile's worth of evenly spaced blocks by counting ranks, which has no branches."""
     count = min(cell.n, TILE)
-    chosen, ordered = cell.mu, blocks[INTENSITY]
-    stride = cell.n / count
-    for i in range(TILE):
-        chosen[i] = blocks[EXTREME, int(i * stride)] if i < count else math.inf
+    chosen, key, rank, ordered = cell.mu, cell.key, cell.rank, blocks[INTENSITY]
     for i in range(count):
-        ordered[i] = -math.inf
+        chosen[i] = blocks[EXTREME, i]
+    for i in range(TILE if cell.n > TILE else 0):
+        chosen[i] = blocks[EXTREME, i * cell.n // TILE]
+    a, b, c = chosen[0], chosen[count // 2], chosen[count - 1]
+    typical = max(min(a, b), min(max(a, b), c))
+    for i in range(TILE):  # Single precision, about a typical value, is enough to find a start.
+        key[i], rank[i] = chosen[i] - typical, 0
+    for j in range(count):
+        other = key[j]
+        for i in range(TILE):
+            rank[i] = np.uint32(rank[i] + np.uint32(other < key[i]))
     for i in range(count):
-        rank = 0
-        for j in range(TILE):
-            rank += chosen[j] < chosen[i]
-        ordered[rank] = chosen[i]
+        ordered[i] = math.nan
+    for i in range(count):
+        ordered[rank[i]] = chosen[i]
     for i in range(1, count):  # Tied values share a rank, and leave the next ones empty.
-        ordered[i] = max(ordered[i], ordered[i - 1])
+        if math.isnan(ordered[i]):
+            ordered[i] = ordered[i - 1]
     return ordered, count
 
 
@@ -113,13 +141,20 @@ def _start_from_l_moments(cell: Cell, ordered: np.ndarray, n: int, exposure: flo
     c = (2.0 * b1 - b0) / (3.0 * b2 - b0) - math.log(2.0) / math.log(3.0)
     xi = min(max(-7.859 * c - 2.9554 * c * c, -0.45), 0.45)
     xi = xi if abs(xi) > 1e-3 else 1e-3
-    gamma = math.gamma(1.0 - xi)
+    gamma = exp(xi * polynomial(xi, LOG_GAMMA_SERIES))
     sigma = (2.0 * b1 - b0) * xi / (gamma * (exp(xi * math.log(2.0)) - 1.0))
     if not 0.0 < sigma < 5.0:  # Ties or an outlier have upset the moments: use the quartiles.
         sigma, b0 = 0.6, 0.2
-    cell.start[codes.MU] = b0 - sigma * ((gamma - 1.0) / xi + log(exposure))
-    cell.start[codes.LOG_SIGMA] = log(sigma) - xi * log(exposure)
-    cell.start[codes.XI] = xi
+    cell.start[codes.MU] = b0 - sigma * (gamma - 1.0) / xi
+    cell.start[codes.LOG_SIGMA], cell.start[codes.XI] = log(sigma), xi
+    make_up_for(cell.start, log(exposure))
+
+
+@inlined
+def make_up_for(theta: np.ndarray, log_exposure: float) -> None:
+    """Move the parameters so that G^r is, near enough, what G was."""
+    theta[codes.MU] -= exp(theta[codes.LOG_SIGMA]) * log_exposure
+    theta[codes.LOG_SIGMA] -= theta[codes.XI] * log_exposure
 
 
 @compiled

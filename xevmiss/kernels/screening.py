@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xevmiss.kernels.compilation import entry_point
+from xevmiss.kernels.compilation import entry_point, summing
+from xevmiss.kernels.elementary import larger, smaller
 
 
 class Screened(NamedTuple):
@@ -29,25 +30,50 @@ def screen_blocks(
     out: Screened,
 ) -> bool:
     """False if any count is impossible."""
-    is_sound = True
-    for cell in range(extreme.shape[0]):
-        observed = possible = 0.0
-        best, lowest, highest = -1.0, math.inf, -math.inf
-        for i in range(extreme.shape[1]):
-            x, n_i, n = extreme[cell, i], n_observed[cell, i], n_possible[cell, i]
-            has_value = abs(x) < math.inf
-            is_sound &= (n_i >= 0.0) & (n_i <= n) & ((n_i > 0.0) | (not has_value))
-            share = n_i / n if n_i > 0.0 else 0.0
-            # The margin keeps a block with exactly the greatest missing fraction.
-            is_usable = has_value & (in_record[cell, i] != 0) & (1.0 - share <= max_missing + 1e-12)
-            out.share[cell, i], out.usable[cell, i] = share, is_usable
-            if in_record[cell, i]:
-                observed, possible = observed + (n_i if has_value else 0.0), possible + n
-            if has_value:
-                best = max(best, share)
-            if is_usable:
-                lowest, highest = min(lowest, x), max(highest, x)
-        out.missing_fraction[cell] = 1.0 - observed / possible if possible > 0.0 else 1.0
-        out.best_share[cell] = best if best >= 0.0 else math.nan
-        out.lowest[cell], out.highest[cell] = lowest, highest
-    return is_sound
+    n_impossible = 0
+    for cell in range(len(extreme)):
+        n_impossible += _screen_cell(
+            extreme[cell],
+            n_observed[cell],
+            n_possible[cell],
+            in_record[cell],
+            max_missing,
+            out,
+            cell,
+        )
+    return n_impossible == 0
+
+
+@summing
+def _screen_cell(
+    extreme: np.ndarray,
+    n_observed: np.ndarray,
+    n_possible: np.ndarray,
+    in_record: np.ndarray,
+    max_missing: float,
+    out: Screened,
+    cell: int,
+) -> int:
+    shares, usable = out.share[cell], out.usable[cell]
+    observed = possible = n_impossible = 0.0
+    best, lowest, highest = -1.0, math.inf, -math.inf
+    for i in range(len(extreme)):
+        x, n_i, n, is_inside = extreme[i], n_observed[i], n_possible[i], in_record[i] != 0
+        has_value = abs(x) < math.inf
+        is_sound = (n_i >= 0.0) & (n_i <= n) & ((n_i > 0.0) | (not has_value))
+        share = n_i / n if is_sound & (n_i > 0.0) else 0.0
+        # The margin keeps a block with exactly the greatest missing fraction.
+        is_usable = has_value & is_inside & (share >= 1.0 - max_missing - 1e-12)
+        shares[i], usable[i] = share, 1.0 if is_usable else 0.0
+        n_impossible += 0.0 if is_sound else 1.0
+        observed += n_i if is_inside & has_value else 0.0
+        possible += n if is_inside else 0.0
+    for i in range(len(extreme)):
+        x = extreme[i]
+        best = larger(best, shares[i] - 2.0 * (not abs(x) < math.inf))
+        lowest = smaller(lowest, x if usable[i] > 0.0 else math.inf)
+        highest = larger(highest, x if usable[i] > 0.0 else -math.inf)
+    out.missing_fraction[cell] = 1.0 - observed / possible if possible > 0.0 else 1.0
+    out.best_share[cell] = best if best >= 0.0 else math.nan
+    out.lowest[cell], out.highest[cell] = lowest, highest
+    return int(n_impossible)

@@ -26,6 +26,7 @@ from xevmiss.kernels.gev import (
     Jet,
     Standard,
     add_scaled,
+    at_scale,
     compose,
     in_parameters,
     quantile,
@@ -83,7 +84,7 @@ def _in_one_climate(cell: Cell, mu: float, log_sigma: float, xi: float) -> Jet:
         standard = with_derivatives(variate(z, xi), z, xi)
     if cell.kind == codes.LOG_RATIO:
         standard = _log_yearly_chance(standard, cell.blocks_per_year)
-    return in_parameters(standard, z, 1.0 / sigma)
+    return at_scale(in_parameters(standard, z), 1.0 / sigma)
 
 
 @inlined
@@ -103,7 +104,7 @@ def _store_change(cell: Cell) -> None:
     """value - (mu + sigma z), with z of the first climate, and mu and sigma of the reference."""
     over_sigma, sigma = exp(-cell.log_sigma[0]), exp(cell.log_sigma[1])
     z = (cell.argument - cell.mu[0]) * over_sigma
-    store(cell, 0, in_parameters((0.0, -sigma, 0.0, 0.0, 0.0, 0.0), z, over_sigma))
+    store(cell, 0, at_scale(in_parameters((0.0, -sigma, 0.0, 0.0, 0.0, 0.0), z), over_sigma))
     rise = sigma * z
     change = cell.argument - cell.mu[1] - rise
     store(cell, 1, (change, -1.0, -rise, 0.0, 0.0, 0.0, 0.0, -rise, 0.0, 0.0))

@@ -30,10 +30,17 @@ class Workspace(NamedTuple):
 
 
 def allocate(n_blocks: int, **model: float) -> Workspace:
-    cells = np.zeros(1, _cell_type(MAX_PARAMETERS if model["n_covariates"] else SLOPES))
+    cells = _aligned_zeros(1, _cell_type(MAX_PARAMETERS if model["n_covariates"] else SLOPES))
     for name, value in model.items():
         cells[name] = value
-    return Workspace(cells, np.zeros((COVARIATES + cells["n_covariates"][0], n_blocks + LANES)))
+    n_rows, length = COVARIATES + int(model["n_covariates"]), (n_blocks // 8 + 1) * 8
+    return Workspace(cells, _aligned_zeros(n_rows * length, np.dtype("f8")).reshape(n_rows, -1))
+
+
+def _aligned_zeros(n: int, dtype: np.dtype) -> np.ndarray:
+    """Starting on a cache line, so that no vector straddles two."""
+    raw = np.zeros(n * dtype.itemsize + 64, np.uint8)
+    return np.frombuffer(raw, dtype, n, -raw.ctypes.data % 64)
 
 
 @cache
@@ -68,9 +75,11 @@ def _cell_type(room: int) -> np.dtype:
     tile = {
         **dict.fromkeys(["mu", "log_sigma", "over_sigma", "z"], ("f8", TILE)),
         **dict.fromkeys(["d_mu", "d_log_sigma"], ("f8", (room, TILE))),
+        "key": ("f4", TILE),
+        "rank": ("u4", TILE),
         "jets": ("f8", (10, TILE)),
     }
-    return np.dtype(list({**model, **sample, **search, **target, **tile}.items()))
+    return np.dtype(list({**tile, **model, **sample, **search, **target}.items()))
 
 
 @inlined

@@ -8,7 +8,7 @@ import numpy as np
 
 from xevmiss.kernels.compilation import read_only
 
-BATCH_VALUES = 60_000  # A batch of each table stays in the processor's cache.
+BATCH_VALUES = 200_000  # A batch of each table stays in the processor's cache.
 
 
 class Cells:
@@ -26,6 +26,8 @@ class Cells:
 
     def take(self, name: str, batch: slice, dtype: Any = np.float64, sign: float = 1.0) -> Any:
         part = self.arrays[name][batch]
+        if part.strides[0] == 0:  # The same in every cell: convert it once, and then repeat it.
+            part = np.repeat(part[:1].astype(dtype), len(part), axis=0)
         return read_only(part if sign == 1.0 else part * sign, dtype)
 
     def stack(self, names: Sequence[str], batch: slice, own: tuple[int, ...] = ()) -> np.ndarray:
