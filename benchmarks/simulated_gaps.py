@@ -4,8 +4,8 @@ import argparse
 
 import numpy as np
 import pandas as pd
-from tests import oracles
 
+from tests import oracles
 from xevmiss import study
 from xevmiss.flags import CAUTIONS
 from xevmiss.study.processes import HOTTEST_DAY, SeasonalTemperature

@@ -4,6 +4,7 @@ import math
 
 import pandas as pd
 import xarray as xr
+from numpy import format_float_positional as positional
 
 from xevmiss.study.replicates import PERIOD
 from xevmiss.study.statistics import OF_LEVELS, OF_PARAMETERS
@@ -12,11 +13,12 @@ from xevmiss.study.summary import PARAMETERS, outside_tolerance, summarise
 PARAMETER_COLUMNS = {f"{s} {p}": (p, s) for s in OF_PARAMETERS for p in PARAMETERS}
 LEVEL_COLUMNS = {s.replace("_", " "): ("return_level", s) for s in (*OF_LEVELS, "coverage")}
 LEVEL_COLUMNS["failed"] = ("fits", "n_failed")
+MOST_DECIMALS = 5
 LEGEND = (
     "Under each method's row, 'se' is the Monte Carlo standard error, and 'paper' is from Simpson\n"
     "and Northrop (2026). A * marks a difference of over four combined standard errors plus the\n"
     "paper's rounding. The bias, sd, rmse and mae of discard's level rest on a few wild fits, and\n"
-    "are not compared."
+    "are not compared. With few replicates the standard errors are rough, so expect a few marks."
 )
 
 
@@ -71,10 +73,12 @@ def _rows(method: str, entries: pd.DataFrame) -> list[list[str]]:
         decimals = 0 if statistic == "n_failed" else decimals_for(entry["se"])
         rows[0].append(f"{entry['value']:.{decimals}f}{entry['mark']}")
         rows[1].append(f"{entry['se']:.{decimals}f} ")
-        rows[2].append("" if math.isnan(entry["paper"]) else f"{entry['paper']:g} ")
+        rows[2].append(
+            "" if math.isnan(entry["paper"]) else f"{positional(entry['paper'], trim='-')} "
+        )
     return rows if entries["paper"].count() else rows[:2]
 
 
 def decimals_for(se: float) -> int:
     """Enough to show the standard error's first digit, and its second if the first is small."""
-    return max(math.ceil(-math.log10(se / 3)), 0) if se > 0 else 3
+    return min(max(math.ceil(-math.log10(se / 3)), 0), MOST_DECIMALS) if se > 0 else 3
