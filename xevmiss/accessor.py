@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 if TYPE_CHECKING:
+    from xevmiss.plot import DataArrayPlots, DatasetPlots
     from xevmiss.results.summary import Summary
 
 
@@ -30,6 +31,13 @@ class DataArrayAccessor:
         from xevmiss.fitting import calls
 
         return calls.fit(self._array, None, options)
+
+    @property
+    def plot(self) -> "DataArrayPlots":
+        """Plots of the record. See :class:`xevmiss.plot.DataArrayPlots`."""
+        from xevmiss.plot import DataArrayPlots
+
+        return DataArrayPlots(self._array)
 
 
 @xr.register_dataset_accessor("evmiss")
@@ -165,6 +173,44 @@ class DatasetAccessor:
         from xevmiss.results import goodness
 
         return goodness.goodness_of_fit(self._fit(), false_discovery_rate, n_bootstrap, seed)
+
+    def diagnostics(self, *, at: Any = None, **keywords: Any) -> xr.Dataset:
+        """The numbers behind the PP, QQ, return level and density plots, at chosen points.
+
+        Among them are each block's `probability` and `adjusted_extreme`. Only those points of a
+        lazy fit are computed.
+
+        Parameters
+        ----------
+        keywords
+            The point: nearest for spatial coordinates (``lat=49.6, lon=6.1``), and exact for all
+            others (``location="Amos"``). Lists pair up, and choose several points.
+        at
+            The covariates to which the blocks are adjusted. By default, the fit's.
+        interval, confidence, n_bootstrap, seed
+            For the band of the return levels: the profile, at the fit's confidence, by default.
+        """
+        from xevmiss.results import diagnostics
+
+        return diagnostics.diagnostics(self._fit(), at, keywords)
+
+    def influence(self, *, return_periods: Any = None, **point: Any) -> xr.Dataset:
+        """Influence curves of `mu`, `sigma`, `xi`, any slopes and `return_level`.
+
+        They are on `normal_quantile`, where `observed_quantile` places each block. Where
+        ``xi <= -0.5`` they do not exist: they are NaN, with a warning. Points are chosen as for
+        :meth:`diagnostics`, and the return periods are the fit's by default.
+        """
+        from xevmiss.results import influence
+
+        return influence.influence(self._fit(), return_periods, point)
+
+    @property
+    def plot(self) -> "DatasetPlots":
+        """Plots of a fit or a record. See :class:`xevmiss.plot.DatasetPlots`."""
+        from xevmiss.plot import DatasetPlots
+
+        return DatasetPlots(self._dataset)
 
     def summary(self) -> "Summary":
         """A readable report of the fit: text when printed, and HTML in a notebook."""

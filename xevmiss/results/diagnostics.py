@@ -1,0 +1,109 @@
+"""The numbers behind the four diagnostic plots, at chosen points."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xevmiss.kernels import codes
+from xevmiss.metadata import describe, read_attribute
+from xevmiss.results.options import INTERVAL_OPTIONS, as_periods, interval_for
+from xevmiss.results.points import cells_of, fit_at, require_fitted
+from xevmiss.results.pointwise import (
+    block_exposures,
+    block_variates,
+    distribution,
+    labels,
+    stacked,
+    with_table,
+)
+from xevmiss.results.query import Climate, as_result, ask, climate, with_limits
+from xevmiss.results.saved import model_of
+from xevmiss.stats.diagnostics import (
+    adjusted_variate,
+    curve_variates,
+    density_values,
+    order_statistics,
+)
+from xevmiss.stats.intervals import Interval
+from xevmiss.stats.periods import period_of_variate
+
+# Each variable's long name, and a variable that has its units.
+ON_BLOCK = {
+    "probability": ("probability of a less extreme value in the block", "xi"),
+    "adjusted_extreme": ("extreme of a complete block at the same probability", "mu"),
+    "plotting_position": ("rank of the probability, over the number of blocks plus one", "xi"),
+    "probability_lower": ("lower limit of the probability at this rank", "xi"),
+    "probability_upper": ("upper limit of the probability at this rank", "xi"),
+    "model_quantile": ("fitted quantile at the plotting position", "mu"),
+    "quantile_lower": ("lower limit of the adjusted extreme at this rank", "mu"),
+    "quantile_upper": ("upper limit of the adjusted extreme at this rank", "mu"),
+}
+
+
+def diagnostics(fit: xr.Dataset, at: Any, keywords: Mapping[str, Any]) -> xr.Dataset:
+    interval, point = split_keywords(fit, keywords)
+    return diagnostics_of(fit_at(fit, point), at, interval)
+
+
+def split_keywords(fit: xr.Dataset, keywords: Mapping[str, Any]) -> tuple[Interval, dict[str, Any]]:
+    """The interval, which is the profile unless one is named, and the point."""
+    options = {name: value for name, value in keywords.items() if name in INTERVAL_OPTIONS}
+    point = {name: value for name, value in keywords.items() if name not in options}
+    return interval_for(fit, {"interval": "profile"} | options, "diagnostics()"), point
+
+
+def one_climate(points: xr.Dataset, at: Any) -> Climate:
+    values = climate(points, at)
+    for name, value in values.items():
+        if not set(value.dims) <= set(points["status"].dims):
+            raise ValueError(f"at[{name!r}] must be one value here. Call this once for each.")
+    return values
+
+
+def diagnostics_of(points: xr.Dataset, at: Any, interval: Interval) -> xr.Dataset:
+    """For a fit that is already in memory, at one point or along one dimension."""
+    cells = [require_fitted(cell) for cell in cells_of(points)]
+    per_year = model_of(points).blocks_per_year
+    longest = as_periods(read_attribute(points, "return_periods")).max()
+    variates = curve_variates(points.sizes["block"], per_year, longest)
+    result = as_result(points, {}, interval, [one_climate(points, at)])
+    each = [_of_cell(cell, climate(cell, at), variates, interval) for cell in cells]
+    periods = period_of_variate(variates, per_year)
+    curve = {
+        "variate": ("variate", variates, labels("Gumbel variate of a block", "xi", points)),
+        "return_period": ("variate", periods, describe("return_period", points)),
+    }
+    return with_table(result.assign(stacked(each, points)), points).assign_coords(curve)
+
+
+def _of_cell(
+    cell: xr.Dataset, at: Climate, variates: np.ndarray, interval: Interval
+) -> dict[str, xr.Variable]:
+    gev = distribution(cell, at)
+    adjusted = adjusted_variate(block_variates(cell), block_exposures(cell))
+    ranked = order_statistics(adjusted, gev, float(np.max(interval.confidence)))
+    values = density_values(adjusted, gev)
+    return {
+        **{n: xr.Variable("block", ranked[n], labels(*ON_BLOCK[n], cell)) for n in ON_BLOCK},
+        **_curve(cell, at, variates, interval),
+        "density_at": xr.Variable("abscissa", values, describe("block_extreme", cell)),
+        "density": xr.Variable("abscissa", gev.density(values), _density_labels(cell)),
+    }
+
+
+def _curve(
+    cell: xr.Dataset, at: Climate, variates: np.ndarray, interval: Interval
+) -> dict[str, xr.Variable]:
+    answer = ask(cell, [codes.LEVEL] * len(variates), xr.Variable("target", variates), interval, at)
+    levels = {"return_level": answer["value"]} | with_limits("return_level", answer, interval)
+    return {
+        name: xr.Variable(["variate"][: level.ndim], level.values, describe(name, cell))
+        for name, level in levels.items()
+    }
+
+
+def _density_labels(cell: xr.Dataset) -> dict[str, str]:
+    units = cell["block_extreme"].attrs.get("units")
+    return {"long_name": "fitted density"} | ({"units": f"1/({units})"} if units else {})
