@@ -124,7 +124,10 @@ def barrier_limit(cell: Cell, blocks: np.ndarray) -> float:
         if stage > 0 and point.theta[XI] > -0.95 and _solve_lagrange(cell, blocks):
             return cell.target.value
         copy_vector(cell.kept, point.theta, size_of(cell))
-    if evaluate(cell, blocks, point) and point.value - cell.cut < ON_THE_CUT:
+    # In a very heavy tail the lower end point meets the smallest value, to within rounding, and
+    # the barrier stalls short of the limit. There, only the Lagrange conditions are proof.
+    is_on_cut = evaluate(cell, blocks, point) and point.value - cell.cut < ON_THE_CUT
+    if is_on_cut and point.theta[XI] < 1.0:
         return evaluate_target(cell, point.theta)
     return cell.direction * math.inf
 

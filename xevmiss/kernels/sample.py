@@ -24,7 +24,7 @@ from xevmiss.kernels.workspace import (
     size_of,
 )
 
-# log gamma(1 - xi) / xi is Euler's constant plus the sum of zeta(k) xi^(k - 1) / k: good for a start.
+# For a start, log gamma(1 - xi) / xi is Euler's constant plus a few terms zeta(k) xi^(k - 1) / k.
 LOG_GAMMA_SERIES = (0.1696, 0.2074, 0.2706, 0.4007, 0.8225, 0.5772)
 
 
