@@ -130,7 +130,8 @@ def is_within(values, limits):
 
 def main(n_records=4000) -> bool:
     """Print the figures, and return whether the targets are met."""
-    cover = {kind: coverages(n_records, kind) for kind in ("profile", "delta", "bootstrap")}
+    sizes = {"profile": n_records, "delta": n_records, "bootstrap": n_records // 4}
+    cover = {kind: coverages(n, kind) for kind, n in sizes.items()}
     models = {"stationary": 0.0, "trend": SLOPE}
     rejected = pd.DataFrame(
         {
@@ -141,7 +142,9 @@ def main(n_records=4000) -> bool:
     trends = pd.DataFrame({m: false_trend(n_records, m) for m in ("naive", "adjust")}).T
     priors = pd.concat({xi: prior_effect(n_records, xi) for xi in (0.1, -0.3)})
     for title, table in {
-        "Coverage of 95% intervals, by xi": pd.concat(cover, axis=1),
+        "Coverage of 95% intervals, by xi; the bootstrap on a quarter as many": pd.concat(
+            cover, axis=1
+        ),
         "True models rejected at 5% by the goodness-of-fit test, by xi": rejected,
         "Trend in mu where there is none": trends,
         "Error of the 100-year level from 20 blocks, over sigma, by xi": priors,

@@ -19,12 +19,25 @@ SUMMER = HOTTEST_DAY - 60, HOTTEST_DAY + 60
 OUTAGE_DAYS, LONG = [(30, 30), (30, 90), (60, 60), (60, 90), (90, 90)], (60, 90)
 
 
-def detection_rate(days, n):
-    """The share of records with summer outages of this length in which the gap check fires."""
+def summer_outages(days, n):
+    """With summer outages of this length: how often the gap check fires, and how `events` does."""
     scenario = Scenario(SeasonalTemperature(), Outages(*days, SUMMER))
-    records = (gappy for _, gappy in batches("detection", scenario, n, seed=0))
-    cautions = np.concatenate([fit_records(r, interval=None).cautions.values for r in records])
-    return np.mean(cautions & CAUTIONS["gaps_suspect"].code > 0)
+    truth, parts = scenario.process.maximum_quantile(1 - 1 / PERIOD), []
+    for complete, gappy in batches("summer", scenario, n, seed=0):
+        full, events = fit_records(complete), fit_records(gappy, method="events")
+        cautions = fit_records(gappy, interval=None).cautions
+        columns = {
+            "gap check fires": cautions & CAUTIONS["gaps_suspect"].code > 0,
+            "events' bias of mu, over sigma": (events.mu - full.mu) / full.sigma,
+            "events' coverage": covers(events, truth),
+            "full coverage": covers(full, truth),
+        }
+        parts.append(pd.DataFrame({name: c.values.ravel() for name, c in columns.items()}))
+    return pd.concat(parts).mean()
+
+
+def covers(fits, truth):
+    return (fits.return_level_lower <= truth) & (truth <= fits.return_level_upper)
 
 
 def confirmed_misses(results, name="student_t"):
@@ -35,7 +48,7 @@ def confirmed_misses(results, name="student_t"):
     """
     fits = results.sel(scenario=name, approach="full")
     truth = fits.true_level.item()
-    is_missed = ~((fits.return_level_lower <= truth) & (truth <= fits.return_level_upper)).values
+    is_missed = ~covers(fits, truth).values
     records = batches(name, SCENARIOS[name], fits.sizes["replicate"], results.attrs["seed"])
     maxima = np.concatenate([complete.max(axis=-1) for complete, _ in records])[is_missed]
     estimates = np.column_stack([fits.mu, fits.sigma, fits.xi])[is_missed]
@@ -84,10 +97,10 @@ def main(replicates=10_000) -> bool:
     agrees = unexplained.empty and n_missed == n_confirmed
     figures = pd.DataFrame(limited_figures(results, summary.value), columns=["", "value", "limit"])
     print(f"\n{figures.set_index('').round(4).to_string()}\n")
-    rates = {days: detection_rate(days, replicates // 5) for days in OUTAGE_DAYS}
-    for (shortest, longest), rate in rates.items():
-        print(f"Summer outages of {shortest} to {longest} days: gap check fires in {rate:.1%}")
-    is_met = agrees and (figures.value.abs() <= figures.limit).all() and rates[LONG] >= 0.9
+    by_length = pd.DataFrame({days: summer_outages(days, replicates // 2) for days in OUTAGE_DAYS})
+    print(f"Summer outages, by their least and most days\n{by_length.T.round(3).to_string()}\n")
+    is_detected = by_length[LONG]["gap check fires"] >= 0.9
+    is_met = agrees and (figures.value.abs() <= figures.limit).all() and is_detected
     print("Targets met, with any differences above explained." if is_met else "Targets missed.")
     return bool(is_met)
 

@@ -42,7 +42,7 @@ def test_the_gap_check_is_quiet_when_gaps_fall_at_random(summary):
 
 
 def test_the_gap_check_fires_on_long_summer_outages():
-    assert simulated_gaps.detection_rate(simulated_gaps.LONG, 300) >= 0.9
+    assert simulated_gaps.summer_outages(simulated_gaps.LONG, 300)["gap check fires"] >= 0.9
 
 
 @pytest.mark.parametrize("name", ["tx", "rr"])
