@@ -1,5 +1,6 @@
 """Real records to try xevmiss on, downloaded once from their publishers' repositories."""
 
+import hashlib
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -72,12 +73,12 @@ def open_dataset(name: str) -> xr.Dataset:
 
 
 def _fetch(file: _File) -> Path:
-    import pooch
-
     copies = _local_copies(file.name)
     for copy in copies:
-        if pooch.file_hash(str(copy)) == file.sha256:
+        if hashlib.sha256(copy.read_bytes()).hexdigest() == file.sha256:
             return copy
+    import pooch  # Only now: in a notebook, importing it can warn about progress bars.
+
     download = pooch.HTTPDownloader(timeout=30)
     cache = pooch.os_cache("xevmiss")
     try:

@@ -14,8 +14,9 @@ from xevmiss.fitting.covariates import covariate_variables, require_present
 from xevmiss.fitting.options import ModelOptions
 from xevmiss.fitting.warnings import caution_notes
 from xevmiss.messages import warn
-from xevmiss.metadata import describe, described, global_attributes, require_free_names
+from xevmiss.metadata import described, global_attributes, parameter_coordinate, require_free_names
 from xevmiss.results.levels import level_variables, period_coordinate
+from xevmiss.results.query import fitted_variables
 from xevmiss.results.saved import model_of
 from xevmiss.stats.cautions import SUSPECT_FILL_VALUE
 from xevmiss.stats.cells import Cells
@@ -48,10 +49,7 @@ def fit_blocks(
     results = apply_to_cells(work, inputs, OUTPUTS, sizes)
 
     variables = described(_named(results, model), fit)
-    coords = {
-        str(d): xr.Variable(d, np.array(model.parameters, object), describe(str(d), fit))
-        for d in sizes
-    }
+    coords = {str(d): parameter_coordinate(str(d), model.parameters, fit) for d in sizes}
     periods = period_coordinate(options.return_periods, fit)
     inherited = [*table.coords, *table["block_extreme"].dims]
     is_refit = "status" in table.data_vars
@@ -62,8 +60,16 @@ def fit_blocks(
     first = [name for name in variables if name.removesuffix("_se") in model.parameters]
     fit = fit[list(dict.fromkeys([*first, *levels, *variables, *fit.variables]))]
     if is_lazy(inputs):
-        return fit, []
+        return _as_ends_of_graph(fit, [*inputs, *fitted_variables(fit, with_blocks=True)]), []
     return fit, caution_notes(fit["status"].values, fit["cautions"].values, counted=True)
+
+
+def _as_ends_of_graph(fit: xr.Dataset, names: list[str]) -> xr.Dataset:
+    """`dask.compute(dataset)` loses a variable that is also an input of another one."""
+    used = {name: fit.variables[name] for name in names if name in fit and fit[name].chunks}
+    return fit.assign(
+        {n: v.copy(data=v.data.map_blocks(np.asarray, meta=v.data._meta)) for n, v in used.items()}
+    )
 
 
 def _unfitted(

@@ -90,7 +90,7 @@ def _infer_batch(
         else:
             draws = np.full((*value.shape, interval.n_bootstrap), np.nan)
             bootstrap_cells(*common, interval.seed, draws, n_failed)
-            lower[:], upper[:] = _percentiles(draws, tail)
+            lower[:], upper[:] = _percentiles(draws, value, score)
     if model.is_minimum:
         flips = _flips(model, targets)
         value[flips], lower[flips], upper[flips] = -value[flips], -upper[flips], -lower[flips]
@@ -103,12 +103,23 @@ def _flips(model: Model, targets: Targets) -> np.ndarray:
     return np.isin(targets.kinds, (codes.LEVEL, codes.CHANGE)) | (is_parameter & is_location)
 
 
-def _percentiles(draws: np.ndarray, tail: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Order statistics of the draws that are not NaN. Draws may be infinite, so none are mixed."""
+def _percentiles(
+    draws: np.ndarray, estimate: np.ndarray, score: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Efron's bias-corrected percentiles of the draws that are not NaN.
+
+    The plain ones double the estimate's bias. Draws may be infinite, so no two are averaged.
+    """
+    from scipy.special import ndtr, ndtri
+
     draws.sort(axis=-1)
-    n = (~np.isnan(draws)).sum(axis=-1)
-    rank = np.maximum(np.floor((n + 1) * tail + 1e-9).astype(np.int64), 1)
-    limits = np.take_along_axis(draws, np.stack([rank - 1, n - rank], axis=-1), axis=-1)
+    n = (~np.isnan(draws)).sum(axis=-1, keepdims=True)
+    below = np.add(draws < estimate[..., None], draws <= estimate[..., None], dtype=np.int8)
+    share = (below.sum(axis=-1, keepdims=True) + 1) / (2 * n + 2)
+    # An estimate that is infinite or undefined has no bias to speak of.
+    bias = np.where(np.isfinite(estimate[..., None]), ndtri(share), 0.0)
+    ranks = np.rint((n + 1) * ndtr(2 * bias + np.outer(score, [-1, 1]))).astype(np.int64)
+    limits = np.take_along_axis(draws, np.clip(ranks, 1, n) - 1, axis=-1)
     return limits[..., 0], limits[..., 1]
 
 
