@@ -97,7 +97,7 @@ def legend(ax: Axes, artists: Iterable[Artist] | None = None, **style: Any) -> L
     handles = ax.get_legend_handles_labels()[0] if artists is None else list(artists)
     if not handles:
         return None
-    box = ax.legend(handles, ["-"] * len(handles), **{"fontsize": "small"} | style)
+    box = ax.legend(handles, ["-"] * len(handles), fontsize="small", **style)
     for text, handle in zip(box.get_texts(), handles, strict=True):
         text.set(text=handle.get_label(), parse_math=False)
     return box

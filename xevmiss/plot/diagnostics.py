@@ -6,15 +6,16 @@ from typing import Any
 import xarray as xr
 
 from xevmiss.plot import canvas, panels
-from xevmiss.results.diagnostics import diagnostics_of, one_climate, split_keywords
+from xevmiss.results.diagnostics import diagnostics_of, split_keywords
 from xevmiss.results.points import cells_of, fit_at
+from xevmiss.results.pointwise import asked_climate, with_climate
 from xevmiss.results.saved import model_of
 
 
 def diagnostics(fit: xr.Dataset, at: Any, ax: Any, keywords: Mapping[str, Any]) -> Any:
     interval, point = split_keywords(fit, keywords)
-    cells = cells_of(fit_at(fit, point))
-    each = [diagnostics_of(cell, at, interval) for cell in cells]
+    cells = cells_of(fit_at(with_climate(fit, at), point))
+    each = [diagnostics_of(cell, interval) for cell in cells]
     axes = canvas.panels(ax, len(cells), 4)
     for (pp, qq, levels, density), cell, numbers in zip(axes, cells, each, strict=True):
         panels.draw_probabilities(pp, numbers)
@@ -24,7 +25,7 @@ def diagnostics(fit: xr.Dataset, at: Any, ax: Any, keywords: Mapping[str, Any]) 
         title = canvas.wrapped(f"{canvas.heading(cell)}\n{pp.get_title()}", pp)
         pp.set_title(title, parse_math=False, fontsize="medium")
         if model_of(cell).covariates:
-            climate = canvas.climate_name(one_climate(cell, at))
+            climate = canvas.climate_name(asked_climate(cell))
             title = canvas.wrapped(f"{levels.get_title()}, at {climate}", levels)
             levels.set_title(title, parse_math=False, fontsize="medium")
         canvas.add_notes(levels, [*canvas.flag_notes(numbers), *failed_refits(numbers)])

@@ -34,14 +34,23 @@ def map_layers(
         new = {name: c.variable for name, c in layer.coords.items() if name not in joined.coords}
         joined = joined.assign_coords(new)
     others = [dim for dim in joined.dims if dim not in dims]
-    selection = dict(selection)
-    if "return_period" in others and "return_period" in joined.coords:
-        selection.setdefault("return_period", joined["return_period"].values.max())
-    joined = select(joined, selection, others)
+    joined = select(joined, _completed(selection, layers["field"], joined, others), others)
     if set(joined.dims) != set(dims):
         raise ValueError(f"A map shows one field. Give one value for each of {listed(selection)}.")
     joined = joined.compute()
     return {name: joined[name].rename(layer.name) for name, layer in layers.items()}
+
+
+def _completed(
+    selection: Mapping[str, Any], field: xr.DataArray, joined: xr.Dataset, dims: list[Hashable]
+) -> dict[str, Any]:
+    """The selection, with the longest return period and with what the field has selected itself."""
+    own = {str(d): field[d].values[()] for d in dims if d in field.coords and d not in field.dims}
+    for name in own.keys() & selection.keys():
+        raise ValueError(f"The result is already of one {name!r}. Leave out {name}=.")
+    if "return_period" in dims and "return_period" in joined.coords:
+        own.setdefault("return_period", joined["return_period"].values.max())
+    return own | dict(selection)
 
 
 def _field(fit: xr.Dataset, result: Any) -> xr.DataArray:

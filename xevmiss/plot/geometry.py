@@ -46,7 +46,7 @@ def map_dims(cells: xr.DataArray) -> list[Hashable]:
     names = position_names(cells)
     dims = list(dict.fromkeys(d for n in names[::-1] for d in cells[n].dims)) if names else []
     if not dims and (names or cells.ndim < 2):
-        has = f"only the dimension {listed(cells.dims)}" if cells.ndim else "only one cell"
+        has = f"none along {listed(cells.dims)}" if cells.size > 1 else "only one cell"
         raise ValueError(NO_POSITIONS.format(has))
     return dims or list(cells.dims[-2:])
 
@@ -57,7 +57,7 @@ def geometry_of(cells: xr.DataArray, *, projected: bool, native: bool) -> Geomet
     names = _geographic_names(cells)
     if names and not (native and _planar_names(cells)):
         geometry = _placed(cells, *names, on_globe=True)
-        is_torn = geometry.corners and _is_torn(geometry.x)
+        is_torn = cells[names[0]].ndim == 2 and geometry.corners and _is_torn(geometry.x)
         if projected or not (is_torn and own):
             return geometry
     elif projected and not native:
@@ -87,7 +87,8 @@ def _placed(cells: xr.DataArray, x_name: Hashable, y_name: Hashable, *, on_globe
         order = {c.dims[0]: np.argsort(c.values) for c in (y, x)}
         xs, ys = np.sort(x.values), np.sort(y.values)
         rows = np.clip(_between(ys), -90, 90) if on_globe else _between(ys)
-        return Geometry(order, *np.meshgrid(xs, ys), (_between(xs), rows), names, on_globe)
+        across, up = np.meshgrid(xs, ys)
+        return Geometry(order, across, up, (_between(xs), rows), names, on_globe)
     xs, ys = (c.set_dims(cells.sizes).transpose(*cells.dims).values for c in (x, y))
     order = {dim: np.arange(size) for dim, size in cells.sizes.items()}
     is_mesh = xs.ndim == 2 and min(xs.shape) > 1 and np.isfinite(xs + ys).all()

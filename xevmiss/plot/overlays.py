@@ -9,8 +9,9 @@ from matplotlib.axes import Axes
 from xevmiss.metadata import describe, read_attribute
 from xevmiss.plot import canvas, panels
 from xevmiss.plot.diagnostics import failed_refits
-from xevmiss.results.diagnostics import diagnostics_of, one_climate, split_keywords
+from xevmiss.results.diagnostics import diagnostics_of, split_keywords
 from xevmiss.results.points import cells_of, fit_at
+from xevmiss.results.pointwise import asked_climate, with_climate
 from xevmiss.results.saved import model_of, require_fit
 
 TELLING_OPTIONS = ("max_missing", "shape_prior", "trend", "block", "season")
@@ -62,16 +63,9 @@ def _layers(
     for name, each in named:
         interval, point = split_keywords(each, keywords)
         own_at = None if has_covariates and not model_of(each).covariates else at
-        columns.append(
-            [
-                Layer(
-                    _label(cell, fits, own_at) if name is None else str(name),
-                    cell,
-                    diagnostics_of(cell, own_at, interval),
-                )
-                for cell in cells_of(fit_at(each, point))
-            ]
-        )
+        cells = cells_of(fit_at(with_climate(each, own_at), point))
+        names = [_label(cell, fits) if name is None else str(name) for cell in cells]
+        columns.append(map(Layer, names, cells, [diagnostics_of(cell, interval) for cell in cells]))
     return list(zip(*columns, strict=True))
 
 
@@ -94,13 +88,13 @@ def _require_same_units(fits: list[xr.Dataset]) -> None:
             )
 
 
-def _label(cell: xr.Dataset, fits: list[xr.Dataset], at: Any) -> str:
+def _label(cell: xr.Dataset, fits: list[xr.Dataset]) -> str:
     parts = [str(cell.attrs["method"])]
     for name in TELLING_OPTIONS:
         value = read_attribute(cell, name)
         if value is not None and any(read_attribute(fit, name) != value for fit in fits):
             parts.append(f"{name} {value}")
-    return ", ".join(filter(None, [*parts, canvas.climate_name(one_climate(cell, at))]))
+    return ", ".join(filter(None, [*parts, canvas.climate_name(asked_climate(cell))]))
 
 
 def _next_style(ax: Axes) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from xevmiss.stats.periods import variate_of_period
 
 BAND_OPACITY = 0.18
 PERIOD_TICKS = (1.0001, 1.1, 2, 5, 10, 25, 100, 1000, 10_000, 100_000)
+LETTERS_ACROSS = 36
 MOST_BINS = 40
 
 
@@ -94,10 +95,13 @@ def _level_range(ax: Axes, numbers: xr.Dataset) -> tuple[float, float]:
 def _label_periods(ax: Axes) -> None:
     left, right = ax.dataLim.intervalx
     places = period_axis(variate_of_period(np.array(PERIOD_TICKS), 1.0), 1.0)
+    letter, free_from = (right - left) / LETTERS_ACROSS, -np.inf
     ticks: dict[float, str] = {}
     for place, period in zip(places, PERIOD_TICKS, strict=True):
-        if left <= place <= right and place - max(ticks, default=-np.inf) > (right - left) / 14:
-            ticks[place] = f"{period:,g}"
+        label = f"{period:,g}"
+        half = letter * (len(label) + 1) / 2
+        if left <= place <= right + 1e-9 and place - half > free_from:
+            ticks[place], free_from = label, place + half
     ax.set_xticks(list(ticks), list(ticks.values()))
 
 

@@ -12,9 +12,9 @@ from xevmiss.metadata import describe, read_attribute
 from xevmiss.plot import canvas
 from xevmiss.plot.canvas import BLUE, GREY, INK
 from xevmiss.results import profiles
-from xevmiss.results.diagnostics import one_climate
 from xevmiss.results.options import as_periods
 from xevmiss.results.points import cells_of, fit_at, require_fitted
+from xevmiss.results.pointwise import asked_climate, with_climate
 from xevmiss.results.query import as_result
 from xevmiss.results.saved import model_of
 
@@ -34,10 +34,10 @@ def profile(
     period = as_periods(read_attribute(fit, "return_periods") if period is None else period).max()
     confidence = read_attribute(fit, "confidence") if confidence is None else confidence
     confidence = fraction("confidence", confidence, 0.95)
-    cells = [require_fitted(cell) for cell in cells_of(fit_at(fit, point))]
-    climates = [one_climate(cell, at) for cell in cells]
+    cells = [require_fitted(cell) for cell in cells_of(fit_at(with_climate(fit, at), point))]
     axes = canvas.panels(ax, len(cells), 1, (6.0, 4.2))
-    for (panel,), cell, climate in zip(axes, cells, climates, strict=True):
+    for (panel,), cell in zip(axes, cells, strict=True):
+        climate = asked_climate(cell)
         _draw(panel, profiles.profile(cell, name, period, confidence, climate), confidence)
         words = f"{canvas.period_name(period, cell)} level" if name == "return_level" else name
         if climate and name in ("return_level", "mu", "sigma"):

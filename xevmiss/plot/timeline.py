@@ -59,10 +59,11 @@ def tick_blocks(axis: Axis, table: xr.Dataset) -> str:
 
 def worst_observed(cell: xr.Dataset, among: np.ndarray, n_marked: int | None) -> np.ndarray:
     """The blocks to mark, the worst first: by their counts, or their exposure if that is less."""
-    share = np.fmin(cell["n_observed"] / cell["n_possible"], cell["exposure"]).values
+    share = np.fmin((cell["n_observed"] / cell["n_possible"]).values, cell["exposure"].values)
     share = np.where(among, share, 1.0)
     if n_marked is None:
-        n_marked = np.sum(share < BADLY_OBSERVED) or min(np.sum(share < WELL_OBSERVED), FEW_MARKED)
+        n_bad, n_short = (int(np.sum(share < least)) for least in (BADLY_OBSERVED, WELL_OBSERVED))
+        n_marked = n_bad or min(n_short, FEW_MARKED)
     n_marked = min(whole_number("n_marked", n_marked, 0), int(np.sum(share < 1)))
     return np.argsort(share, kind="stable")[:n_marked]
 

@@ -11,14 +11,16 @@ from xevmiss.metadata import describe, read_attribute
 from xevmiss.results.options import INTERVAL_OPTIONS, as_periods, interval_for
 from xevmiss.results.points import cells_of, fit_at, require_fitted
 from xevmiss.results.pointwise import (
+    asked_climate,
     block_exposures,
     block_variates,
     distribution,
     labels,
     stacked,
+    with_climate,
     with_table,
 )
-from xevmiss.results.query import Climate, as_result, ask, climate, with_limits
+from xevmiss.results.query import Climate, as_result, ask, with_limits
 from xevmiss.results.saved import model_of
 from xevmiss.stats.diagnostics import (
     adjusted_variate,
@@ -44,7 +46,7 @@ ON_BLOCK = {
 
 def diagnostics(fit: xr.Dataset, at: Any, keywords: Mapping[str, Any]) -> xr.Dataset:
     interval, point = split_keywords(fit, keywords)
-    return diagnostics_of(fit_at(fit, point), at, interval)
+    return diagnostics_of(fit_at(with_climate(fit, at), point), interval)
 
 
 def split_keywords(fit: xr.Dataset, keywords: Mapping[str, Any]) -> tuple[Interval, dict[str, Any]]:
@@ -54,22 +56,14 @@ def split_keywords(fit: xr.Dataset, keywords: Mapping[str, Any]) -> tuple[Interv
     return interval_for(fit, {"interval": "profile"} | options, "diagnostics()"), point
 
 
-def one_climate(points: xr.Dataset, at: Any) -> Climate:
-    values = climate(points, at)
-    for name, value in values.items():
-        if not set(value.dims) <= set(points["status"].dims):
-            raise ValueError(f"at[{name!r}] must be one value here. Call this once for each.")
-    return values
-
-
-def diagnostics_of(points: xr.Dataset, at: Any, interval: Interval) -> xr.Dataset:
-    """For a fit that is already in memory, at one point or along one dimension."""
+def diagnostics_of(points: xr.Dataset, interval: Interval) -> xr.Dataset:
+    """For a fit with its climate, already in memory, at one point or along one dimension."""
     cells = [require_fitted(cell) for cell in cells_of(points)]
     per_year = model_of(points).blocks_per_year
     longest = as_periods(read_attribute(points, "return_periods")).max()
     variates = curve_variates(points.sizes["block"], per_year, longest)
-    result = as_result(points, {}, interval, [one_climate(points, at)])
-    each = [_of_cell(cell, climate(cell, at), variates, interval) for cell in cells]
+    result = as_result(points, {}, interval, [asked_climate(points)])
+    each = [_of_cell(cell, asked_climate(cell), variates, interval) for cell in cells]
     periods = period_of_variate(variates, per_year)
     curve = {
         "variate": ("variate", variates, labels("Gumbel variate of a block", "xi", points)),

@@ -26,7 +26,7 @@ from xevmiss.stats.diagnostics import adjusted_variate
 from xevmiss.stats.periods import variate_of_period
 
 # The curves span the first of these either way, and up to the second if blocks lie there.
-LEAST_REACH, MOST_REACH = 4, 8
+LEAST_REACH, MOST_REACH = 4, 10
 STEPS_PER_UNIT = 20
 NO_INFORMATION = (
     "The expected information does not exist where xi <= -0.5, so the influence there is NaN."

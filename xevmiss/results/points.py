@@ -1,5 +1,6 @@
 """Choose cells by keyword: the nearest for spatial coordinates, and exactly for all others."""
 
+import math
 import numbers
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, TypeVar
@@ -14,6 +15,23 @@ from xevmiss.results.places import GEOGRAPHIC, Data, geographic, is_spatial, nea
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 MOST_LABELS_LISTED = 12
+
+
+class PointNeeded(ValueError):
+    """Several cells are left, where one is needed."""
+
+    def __init__(self, data: Data, dims: list[Hashable]) -> None:
+        labels = {dim: data[dim].values for dim in dims}
+        middle = {dim: values[len(values) // 2] for dim, values in labels.items() if len(values)}
+        self.example = {dim: label_text(value) for dim, value in middle.items()}
+        self.cause = (
+            f"There are {math.prod(map(len, labels.values())):,} cells along {listed(dims)}."
+        )
+        keywords = ", ".join(
+            f"{dim}={text if isinstance(middle[dim], numbers.Real) else repr(text)}"
+            for dim, text in self.example.items()
+        )
+        super().__init__(f"{self.cause} Choose a point by its coordinates, as in {keywords}.")
 
 
 def fit_at(fit: xr.Dataset, point: Mapping[str, Any]) -> xr.Dataset:
@@ -56,12 +74,9 @@ def select(data: Labelled, point: Mapping[str, Any], dims: Iterable[Hashable]) -
     found = [locate(data, each, dims) for each in _each_point(point)]
     for dim in dims:
         if dim not in found[0] and data.sizes[dim] != 1:
-            raise ValueError(
-                f"Choose a point: {dim!r} has {data.sizes[dim]:,} cells. Give its coordinates by "
-                f"keyword, as in {_example(data, [d for d in dims if d not in found[0]])}."
-            )
+            raise PointNeeded(data, [each for each in dims if each not in found[0]])
     indexers: dict[Hashable, Any] = dict.fromkeys(dims, 0) | found[0]
-    lists = [_resolved(data, name, dims) for name, value in point.items() if np.ndim(value)]
+    lists = [coordinate_meant(data, name, dims) for name, value in point.items() if np.ndim(value)]
     along = {dim for name in lists for dim in data[name].dims}
     for dim in along:
         indices = [each[dim] for each in found]
@@ -73,7 +88,7 @@ def locate(data: Data, point: Mapping[str, Any], dims: list[Hashable]) -> dict[H
     """The position of one point along each dimension that its keywords settle."""
     by_dims: dict[frozenset, dict[Hashable, Any]] = {}
     for keyword, value in point.items():
-        name = _resolved(data, keyword, dims)
+        name = coordinate_meant(data, keyword, dims)
         # Scalar coordinates are checked one by one.
         group = by_dims.setdefault(frozenset(data[name].dims or [(name,)]), {})
         if name in group:
@@ -108,7 +123,7 @@ def _each_point(point: Mapping[str, Any]) -> list[dict[str, Any]]:
     return [{name: column[k] for name, column in columns.items()} for k in range(size)]
 
 
-def _resolved(data: Data, keyword: str, dims: list[Hashable]) -> Hashable:
+def coordinate_meant(data: Data, keyword: str, dims: list[Hashable]) -> Hashable:
     """The coordinate that a keyword means. `lat` and `lon` serve whatever the grid calls them."""
     coordinates = [name for name, c in data.coords.items() if set(c.dims) <= set(dims)]
     valid = list(dict.fromkeys([*coordinates, *dims]))
@@ -125,7 +140,7 @@ def _nearest(data: Data, wanted: Mapping[Hashable, Any]) -> dict[Hashable, int]:
     for name, value in wanted.items():
         if not (isinstance(value, numbers.Real) and np.isfinite(float(value))):
             raise ValueError(f"{name} must be a finite number, not {value!r}.")
-        if name == lat and abs(value) > 90:
+        if name == lat and abs(float(value)) > 90:
             raise ValueError(f"{name}={value} is outside -90 to 90. Are the coordinates swapped?")
         other = {lat: lon, lon: lat}.get(name)
         is_paired = other is not None and data[name].dims == data[other].dims != ()
@@ -176,13 +191,3 @@ def _some_choices(given: Any, labels: np.ndarray) -> str:
         return choices(given, valid)
     suggestion = choices(given, valid).partition("Choose from")[0]
     return f"{suggestion}There are {len(valid):,}, such as {listed(valid[:3])}."
-
-
-def _example(data: Data, dims: list[Hashable]) -> str:
-    cell = data.assign_coords({d: data[d] for d in dims if d not in data.coords})
-    cell = cell.isel({dim: data.sizes[dim] // 2 for dim in dims if data.sizes[dim]})
-    values = {dim: cell[dim].values[()] for dim in dims}
-    return ", ".join(
-        f"{dim}={label_text(v) if isinstance(v, numbers.Real) else repr(label_text(v))}"
-        for dim, v in values.items()
-    )

@@ -8,13 +8,27 @@ import xarray as xr
 
 from xevmiss.kernels import codes
 from xevmiss.metadata import describe
-from xevmiss.results.query import Climate, ask
+from xevmiss.results.query import Climate, ask, climate
 from xevmiss.results.saved import model_of
 from xevmiss.stats.gev import GEV
 from xevmiss.stats.intervals import Interval
 
 # The part of the block table that goes with results on `block`.
 TABLE = ("block_extreme", "n_observed", "n_possible", "exposure", "weight")
+
+
+def with_climate(fit: xr.Dataset, at: Any) -> xr.Dataset:
+    """The fit with the covariates that were asked for, so that they go with it to its points."""
+    values = climate(fit, at)
+    for name, value in values.items():
+        if not set(value.dims) <= set(fit["status"].dims):
+            raise ValueError(f"at[{name!r}] must be one value here. Call this once for each.")
+    return fit.assign({f"asked_{name}": value.variable for name, value in values.items()})
+
+
+def asked_climate(points: xr.Dataset) -> Climate:
+    names = model_of(points).covariates
+    return {name: xr.DataArray(points.variables[f"asked_{name}"]) for name in names}
 
 
 def distribution(cell: xr.Dataset, at: Climate | None = None) -> GEV:

@@ -8,7 +8,8 @@ from xevmiss.stats.periods import variate_of_period
 
 CURVE_POINTS = 80
 DENSITY_POINTS = 300
-DENSITY_RANGE = np.array([0.0005, 0.995])  # The least span of the density, in probability
+# The probability that the density may leave out of a tail. A heavy one would fill the plot.
+LEFT_OUT, LEFT_OUT_IF_HEAVY = 0.0005, 0.005
 RECORDS_AHEAD = 4  # The return level curve reaches at least so many lengths of the record.
 
 
@@ -47,5 +48,6 @@ def curve_variates(n_blocks: int, blocks_per_year: float, longest_period: float)
 
 def density_values(variate: np.ndarray, gev: GEV) -> np.ndarray:
     """Rising values that cover the adjusted blocks, and lie closest where the density bends."""
-    span = np.append(variate_of_probability(DENSITY_RANGE), variate)
+    ends = np.array([LEFT_OUT, 1 - (LEFT_OUT_IF_HEAVY if gev.xi > 0 else LEFT_OUT)])
+    span = np.append(variate_of_probability(ends), variate)
     return np.sort(gev.level(np.linspace(np.nanmin(span), np.nanmax(span), DENSITY_POINTS)))

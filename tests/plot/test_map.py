@@ -1,0 +1,195 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+from matplotlib.colors import LogNorm
+from numpy.testing import assert_allclose
+from plot_cases import LAT, LON, artists, curvilinear, fitted, grid, network, table, words
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return fitted(grid())
+
+
+def mesh(ax):
+    """The centres and the values of the painted cells."""
+    (painted,) = artists(ax, "field")
+    c = np.asarray(painted.get_coordinates())
+    centres = (c[1:, 1:] + c[:-1, 1:] + c[1:, :-1] + c[:-1, :-1]) / 4
+    return centres[..., 0], centres[..., 1], painted.get_array().filled(np.nan)
+
+
+def marked(ax, gid):
+    return sorted(map(tuple, artists(ax, gid)[0].get_offsets().tolist()))
+
+
+def assert_painted(ax, field):
+    x, y, values = mesh(ax)
+    at = {"lon": xr.DataArray(x % 360), "lat": xr.DataArray(y)}
+    assert values.size == field.size
+    assert_allclose(values, field.sel(at, method="nearest", tolerance=1e-9))
+
+
+def test_each_value_is_painted_at_its_place(fit):
+    ax = fit.evmiss.plot.map()
+    assert_painted(ax, fit["return_level"].sel(return_period=100))
+    assert all(text in words(ax) for text in ("100-year level", "return level of rain [mm]"))
+    ax = fit.transpose("lon", ...).evmiss.plot.map("return_level_upper", return_period=25)
+    assert_painted(ax, fit["return_level_upper"].sel(return_period=25))
+
+
+def test_a_field_in_another_order_is_lined_up(fit):
+    assert_painted(fit.evmiss.plot.map(fit["sigma"].sortby("lat").T), fit["sigma"])
+
+
+def test_a_region_across_the_seam_is_drawn_whole(fit):
+    seam = fit.assign_coords(lon=[0.0, 1.0, 358.0, 359.0])
+    ax = seam.evmiss.plot.map("mu")
+    assert_allclose(mesh(ax)[0][0], [-2, -1, 0, 1])
+    assert_painted(ax, seam["mu"])
+
+
+def test_failed_and_cautioned_cells_are_marked():
+    blocks = grid()
+    extremes = blocks["block_extreme"].transpose("lat", "lon", "block").values
+    extremes[0, 0], extremes[1, 2, 9:], extremes[2, 3, 0] = np.nan, np.nan, 9999.0
+    fit = fitted(blocks)
+    ax = fit.evmiss.plot.map("mu")
+    assert marked(ax, "no fit") == [(354, 49.5)]
+    rows, columns = np.nonzero(fit["cautions"].values)
+    assert marked(ax, "caution") == sorted(zip(LON[columns], LAT[rows], strict=True))
+    assert (355, 49) in marked(ax, "caution")
+    assert all(text in words(ax) for text in ("too_few_blocks (1)", "suspect_fill_value (1)"))
+
+
+def test_stipple_of_the_goodness_of_fit():
+    blocks = grid()
+    extremes = blocks["block_extreme"].transpose("lat", "lon", "block").values
+    extremes[1, 1] = 0.2 * extremes[1, 1] + 10 * (np.arange(50) % 3 == 0)
+    fit = fitted(blocks)
+    test = fit.evmiss.goodness_of_fit(n_bootstrap=300)
+    ax = fit.evmiss.plot.map("xi", stipple=test)
+    assert marked(ax, "stipple") == [(353, 49.5)]
+    assert "GEV rejected (1)" in words(ax)
+
+
+def test_a_slope_is_centred_and_extrapolation_is_marked():
+    fit = fitted(grid(drift=0.1), covariates="year")
+    ax = fit.evmiss.plot.map("mu_slope_year", stipple=fit["trend_p_value"] < 0.05)
+    assert_painted(ax, fit["mu_slope_year"])
+    assert artists(ax, "field")[0].norm(0.0) == 0.5
+    assert "extrapolated (12)" in words(fit.evmiss.plot.map(fit.evmiss.return_level(20, at=2100)))
+
+
+def test_an_infinite_period_takes_the_top_colour_and_a_mark():
+    fit = fitted(grid(xi=-0.3))
+    rarity = fit.evmiss.return_period(25.8)
+    is_infinite = np.isinf(rarity["period"])
+    assert 0 < is_infinite.sum() < 12
+    ax = fit.evmiss.plot.map(rarity)
+    assert isinstance(artists(ax, "field")[0].norm, LogNorm)
+    assert_painted(ax, rarity["period"].clip(max=rarity["period"].where(~is_infinite).max()))
+    assert len(marked(ax, "infinite")) == is_infinite.sum()
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, 3.0])
+def test_a_field_of_one_value(fit, value):
+    ax = fit.evmiss.plot.map(xr.full_like(fit["mu"], value))
+    assert ("infinite (12)" in words(ax)) == (value == np.inf)
+
+
+def test_curvilinear_grid_across_the_date_line():
+    fit = fitted(curvilinear())
+    x, y, values = mesh(fit.evmiss.plot.map("mu", vmin=0, cmap="cividis"))
+    assert_allclose(values, fit["mu"])
+    assert_allclose(x, fit["lon"] % 360, atol=0.02)
+    assert_allclose(y, fit["lat"], atol=0.02)
+
+
+def test_a_grid_around_the_pole_is_drawn_on_its_own_axes():
+    y, x = np.mgrid[-1.5:2, -2:3]
+    places = {
+        "lat": (("y", "x"), 90 - np.hypot(x, y)),
+        "lon": (("y", "x"), np.degrees(np.arctan2(y, x))),
+    }
+    fit = fitted(table({"y": 4, "x": 5}, {"y": y[:, 0], "x": x[0], **places}))
+    assert_allclose(mesh(fit.evmiss.plot.map("mu")), [x, y, fit["mu"]])
+
+
+def test_stations_with_dollars_and_no_data():
+    blocks = network()
+    blocks["block_extreme"] = blocks["block_extreme"].where(blocks["station"] != "Brest")
+    blocks["block_extreme"].attrs |= {"quantity": r"$\bad$", "units": "$_$"}
+    fit = fitted(blocks)
+    ax = fit.evmiss.plot.map()
+    (points,) = artists(ax, "field")
+    assert_allclose(points.get_offsets(), np.column_stack([fit["lon"], fit["lat"]]))
+    assert_allclose(points.get_array().filled(np.nan), fit["return_level"][-1])
+    assert marked(ax, "no data") == [(-4.5, 48.4)]
+    assert r"$\bad$ [$_$]" in words(ax)
+
+
+@pytest.mark.parametrize("blocks", [grid, network, curvilinear])
+def test_on_a_cartopy_axis(blocks):
+    crs = pytest.importorskip("cartopy.crs")
+    fit = fitted(blocks())
+    ax = plt.subplots(subplot_kw={"projection": crs.NorthPolarStereo()})[1]
+    is_highest = fit["mu"] == fit["mu"].max()
+    assert fit.evmiss.plot.map("mu", stipple=is_highest, ax=ax) is ax
+    lon, lat = (float(fit[name].where(is_highest).max()) for name in ("lon", "lat"))
+    ax.figure.canvas.draw()
+    wanted = ax.transData.transform(ax.projection.transform_point(lon, lat, crs.PlateCarree()))
+    (dot,), (field,) = artists(ax, "stipple"), artists(ax, "field")
+    assert_allclose(dot.get_offset_transform().transform(dot.get_offsets())[0], wanted, atol=0.01)
+    dot.remove()
+    ax.figure.canvas.draw()
+    image = np.asarray(ax.figure.canvas.buffer_rgba())
+    pixel = image[len(image) - 1 - int(wanted[1]), int(wanted[0])]
+    assert_allclose(pixel, field.to_rgba(float(fit["mu"].max()), bytes=True), atol=2)
+
+
+def test_a_projected_grid_needs_its_projection_on_a_cartopy_axis(fit):
+    crs = pytest.importorskip("cartopy.crs")
+    rotated, pole = fit.rename(lat="rlat", lon="rlon"), crs.RotatedPole(-162, 39)
+    ax = plt.subplots(subplot_kw={"projection": crs.PlateCarree()})[1]
+    with pytest.raises(ValueError, match="transform="):
+        rotated.evmiss.plot.map("mu", ax=ax)
+    rotated.evmiss.plot.map("mu", ax=ax, transform=pole)
+    to_degrees = artists(ax, "field")[0].get_transform() - ax.transData
+    assert_allclose(to_degrees.transform([(0, 0)]), [(18, 51)], atol=0.2)
+
+
+def test_other_dimensions_are_chosen_by_keyword_and_lazily():
+    blocks = table(
+        {"member": 2, "lat": 3, "lon": 4}, {"member": ["a", "b"], "lat": LAT, "lon": LON}
+    )
+    lazy = fitted(blocks.chunk(member=1))
+    ax = lazy.evmiss.plot.map("xi", member="b")
+    assert_painted(ax, fitted(blocks)["xi"].sel(member="b"))
+    assert "member b" in words(ax)
+    assert "member b" in words(lazy.evmiss.plot.map(lazy["xi"].sel(member="b")))
+    with pytest.raises(ValueError, match="already of one 'member'"):
+        lazy.evmiss.plot.map(lazy["xi"].sel(member="b"), member="a")
+    with pytest.raises(ValueError, match="2 cells along 'member'"):
+        lazy.evmiss.plot.map("xi")
+    with pytest.raises(ValueError, match="one field"):
+        lazy.evmiss.plot.map("xi", member=["a", "b"])
+
+
+def test_bad_maps_are_explained(fit):
+    for arguments, message in [
+        ({"result": "sigmaa"}, "Did you mean 'sigma'"),
+        ({"result": fit["mu"].values}, "bare ndarray"),
+        ({"result": fit["mu"].isel(lat=0)}, "lacks the fit's dimension 'lat'"),
+        ({"result": fit["mu"].isel(lat=[0, 1])}, "does not cover"),
+        ({"result": fit.evmiss.confint()}, "one variable"),
+        ({"return_period": 7}, "no return_period=7"),
+        ({"stipple": fit["xi"]}, "True and False"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            fit.evmiss.plot.map(**arguments)
+    for nowhere in (fit.isel(lat=0, lon=0), fitted(network()).drop_vars(["lat", "lon"])):
+        with pytest.raises(ValueError, match="needs the cells' positions"):
+            nowhere.evmiss.plot.map()
+    assert not plt.get_fignums()
