@@ -67,11 +67,13 @@ def judge(x, exposure, mu, sigma, xi, value, lower, upper):
 
 
 def compare(seeds, processes=None):
-    """For each seed, the facts about its sample."""
+    """For each seed, the facts about its sample. With 0 processes, all runs in this one."""
     samples = [hard_sample(seed) for seed in seeds]
     fit = fit_all(samples)
     names = ("mu", "sigma", "xi", "log_likelihood", "return_level_lower", "return_level_upper")
     columns = (*zip(*samples, strict=True), *(fit[name].values for name in names))
+    if processes == 0:
+        return dict(zip(seeds, map(judge, *columns), strict=True))
     with ProcessPoolExecutor(processes) as pool:
         return dict(zip(seeds, pool.map(judge, *columns, chunksize=10), strict=True))
 

@@ -1,0 +1,17 @@
+"""Run the named benchmarks, or all of them. The exit status is 1 if a target is missed."""
+
+import argparse
+from importlib import import_module
+
+SPEED = ["fitting", "reading", "scaling", "memory", "start_up"]
+ACCURACY = ["hard_samples", "simulated_gaps", "real_gaps", "calibration"]
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"'speed', or any of {SPEED + ACCURACY}")
+    asked = parser.parse_args().names or SPEED + ACCURACY
+    names = [name for each in asked for name in (SPEED if each == "speed" else [each])]
+    if unknown := set(names) - {*SPEED, *ACCURACY}:
+        parser.error(f"there is no benchmark {unknown.pop()!r}: choose from {SPEED + ACCURACY}")
+    missed = [name for name in names if not import_module(f"benchmarks.{name}").main()]
+    raise SystemExit(f"Targets were missed in: {', '.join(missed)}" if missed else 0)
