@@ -3,6 +3,8 @@
 import difflib
 import inspect
 import numbers
+import os
+import sys
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -18,10 +20,20 @@ def warn(notes: Iterable[str]) -> None:
     message = " ".join(notes)
     if not message:
         return
-    level, frame = 1, inspect.currentframe()
-    while frame and frame.f_code.co_filename.startswith(str(Path(__file__).parent)):
+    if _is_on_worker():  # Its own warnings go to its log, where no one looks.
+        sys.modules["distributed"].warn(message, EvmissWarning)
+        return
+    level, frame, package = 1, inspect.currentframe(), f"{Path(__file__).parent}{os.sep}"
+    while frame and frame.f_code.co_filename.startswith(package):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, EvmissWarning, stacklevel=level)
+
+
+def _is_on_worker() -> bool:
+    try:
+        return sys.modules["distributed"].get_worker() is not None
+    except (KeyError, AttributeError, ValueError):
+        return False
 
 
 def listed(names: Iterable[Any]) -> str:

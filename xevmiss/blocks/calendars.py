@@ -1,6 +1,9 @@
 """Dates of any calendar as integers: ticks of a microsecond, and months since year 0."""
 
+import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from contextlib import AbstractContextManager
 from datetime import timedelta
 from typing import Any
 
@@ -11,7 +14,6 @@ import xarray as xr
 
 SECOND = 1_000_000
 DAY = 86_400 * SECOND
-NOT_A_TIME = np.iinfo(np.int64).min
 
 
 class Calendar(ABC):
@@ -43,6 +45,11 @@ class Calendar(ABC):
     def days_per_year(self) -> float:
         start, stop = self.month_start(np.array([2000, 2400]) * 12)
         return float(stop - start) / DAY / 400
+
+    def weekday(self, tick: int) -> int:
+        """0 for Monday."""
+        date = self.dates(np.array([tick]))[0]
+        return int(date.dayofwk if hasattr(date, "dayofwk") else pd.Timestamp(date).weekday())
 
     def describe(self, tick: int) -> str:
         text = str(self.dates(np.array([tick]))[0]).replace("T", " ")
@@ -95,13 +102,15 @@ class ModelCalendar(Calendar):
 
     def dates(self, ticks: np.ndarray) -> np.ndarray:
         offsets = (timedelta(microseconds=int(tick) - self.example_tick) for tick in ticks)
-        return np.array([self.example + offset for offset in offsets], object)
+        with _before_year_one():
+            return np.array([self.example + offset for offset in offsets], object)
 
     def month_start(self, months: np.ndarray) -> np.ndarray:
         options: dict[str, Any] = {"calendar": self.example.calendar, "has_year_zero": True}
-        return self.ticks(
-            cftime.datetime(m // 12, m % 12 + 1, 1, **options) for m in months.tolist()
-        )
+        with _before_year_one():
+            return self.ticks(
+                cftime.datetime(m // 12, m % 12 + 1, 1, **options) for m in months.tolist()
+            )
 
     def _rough_month(self, tick: int) -> int:
         date = self.dates(np.array([tick]))[0]
@@ -109,16 +118,41 @@ class ModelCalendar(Calendar):
         return int(year * 12 + date.month - 1)
 
 
+def _before_year_one() -> AbstractContextManager[None]:
+    """Candidate blocks lie around the record, so those of a control run reach back to year 0."""
+    return warnings.catch_warnings(action="ignore", category=cftime.CFWarning)
+
+
+def loaded(variable: xr.DataArray | xr.Variable) -> xr.Variable:
+    """Even a lazy fit needs its dates at once. They are few, so no cluster is troubled for them."""
+    bare = variable.variable if isinstance(variable, xr.DataArray) else variable
+    return bare.compute(scheduler="synchronous") if bare.chunks else bare
+
+
 def as_dates(variable: xr.DataArray | xr.Variable) -> pd.Index | None:
     """A one-dimensional variable's dates, or None if it holds something else."""
     if variable.ndim != 1 or variable.size == 0 or variable.dtype.kind not in "MO":
         return None
-    index = variable.to_index()
+    index = loaded(variable).to_index()
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
     if isinstance(index, pd.DatetimeIndex) or isinstance(index[0], cftime.datetime):
         return index
     return pd.DatetimeIndex(index) if index.inferred_type in ("date", "datetime") else None
+
+
+def date_coordinate(data: xr.Dataset | xr.DataArray, dim: Hashable) -> Hashable | None:
+    """The coordinate that dates a dimension: its own, or else the only one along it."""
+    if dim in data.coords and (data.sizes[dim] == 0 or as_dates(data[dim]) is not None):
+        return dim if data[dim].dtype.kind in "MO" else None
+    along = [name for name, c in data.coords.items() if c.dims == (dim,)]
+    dated = [name for name in along if as_dates(data[name]) is not None]
+    return dated[0] if len(dated) == 1 else None
+
+
+def dates_along(data: xr.Dataset | xr.DataArray, dim: Hashable) -> pd.Index | None:
+    name = date_coordinate(data, dim)
+    return None if name is None else as_dates(data[name])
 
 
 def calendar_of(dates: pd.Index) -> Calendar:

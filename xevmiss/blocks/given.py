@@ -2,14 +2,15 @@
 
 import numbers
 from collections.abc import Hashable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xevmiss.blocks.calendars import as_dates, calendar_of
-from xevmiss.blocks.record import require_numbers
+from xevmiss.blocks.calendars import as_dates, calendar_of, loaded
+from xevmiss.blocks.record import as_plain, require_numbers
 from xevmiss.carried import carried_along
 from xevmiss.messages import choices, listed, require_choice
 from xevmiss.metadata import labelled_table
@@ -67,6 +68,7 @@ def given_table(
     blocks_per_year: float | None,
 ) -> xr.Dataset:
     require_numbers(array)
+    array = as_plain(array)
     if (n_observed is None) != (n_possible is None):
         raise ValueError("Give both n_observed and n_possible, or neither for complete blocks.")
     is_positive = isinstance(blocks_per_year, numbers.Real) and 0 < float(blocks_per_year) < np.inf
@@ -107,10 +109,10 @@ def _as_array(given: Any) -> xr.DataArray:
         dims = [
             axis.name or name for axis, name in zip(given.axes, ("block", "station"), strict=False)
         ]
-        try:
-            values = given.to_numpy(dtype=float, na_value=np.nan)
-        except (TypeError, ValueError):
-            values = given.to_numpy()
+        values = given.to_numpy()
+        if values.dtype.kind == "O":  # Nullable or mixed columns
+            with suppress(TypeError, ValueError):
+                values = given.to_numpy(dtype=float, na_value=np.nan)
         name = given.name if isinstance(given, pd.Series) else None
         return xr.DataArray(values, dict(zip(dims, given.axes, strict=True)), dims, name)
     return xr.DataArray(given if np.ma.isMaskedArray(given) else np.asarray(given))
@@ -135,6 +137,7 @@ def _block_dimension(array: xr.DataArray, dim: Hashable | None) -> Hashable:
 def _lined_up(given: Any, array: xr.DataArray, dim: Hashable, name: str) -> xr.Variable:
     counts = _as_array(given).rename(name)
     require_numbers(counts)
+    counts = as_plain(counts)
     if not isinstance(given, xr.DataArray):
         dims = array.dims if counts.ndim == array.ndim else (dim,)[: counts.ndim]
         counts = counts.rename(dict(zip(counts.dims, dims, strict=False)))
@@ -197,7 +200,7 @@ def _coordinates(array: xr.DataArray, dim: Hashable) -> dict[str, np.ndarray]:
         coordinates = {"block": calendar.dates(ticks), "year": calendar.month_of(ticks) // 12}
     for name, values in array.coords.items():
         if str(name).lower() == "year" and values.dims == (dim,) and values.dtype.kind in "iuf":
-            coordinates["year"] = values.values
+            coordinates["year"] = loaded(values).values
     return coordinates
 
 

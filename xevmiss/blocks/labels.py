@@ -1,7 +1,5 @@
 """Blocks that the user marks with a label on each row."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -12,8 +10,8 @@ from xevmiss.stats.layout import WHOLE_ENOUGH, Runs
 
 CALENDAR_BLOCKS = [
     *(Span(months=12, first_month=month) for month in range(12)),
-    *(Span(months=3, first_month=month) for month in range(3)),
-    Span(months=1),
+    *(Span(months=3, first_month=month, cycle=3) for month in range(3)),
+    Span(months=1, cycle=1),
 ]
 
 
@@ -22,7 +20,7 @@ def by_labels(
 ) -> Boundaries:
     """A row whose label is missing is in no block."""
     codes, names = pd.factorize(labels)
-    labelled = codes[codes >= 0]
+    labelled, names = codes[codes >= 0], np.asarray(names)
     if not len(names):
         raise ValueError("Every label in block is missing. Give each row its block's label.")
     if np.any(np.diff(labelled) < 0):
@@ -36,7 +34,7 @@ def by_labels(
         raise ValueError("The block label changes inside a step. Use a shorter step.")
     if grid and len(labelled) == len(codes) and (found := _on_calendar(codes, names, steps, grid)):
         return found
-    return _as_given(codes, np.asarray(names), steps, grid, in_season)
+    return _as_given(codes, names, steps, grid, in_season)
 
 
 def _on_calendar(
@@ -44,18 +42,19 @@ def _on_calendar(
 ) -> Boundaries | None:
     """Labels that mark calendar years, quarters or months get their counts from the calendar."""
     changes = np.flatnonzero(np.diff(codes))
-    for span in CALENDAR_BLOCKS:
-        if span.months * 31 < grid.days or not len(changes):
+    firsts, lasts = steps[np.append(0, changes + 1)], steps[np.append(changes, -1)]
+    for span in CALENDAR_BLOCKS if len(changes) else ():
+        try:
+            found = by_span(grid, steps, span)
+        except ValueError:  # These blocks are shorter than a step, or too many.
             continue
-        found = by_span(grid, steps, span)
-        block = found.blocks.find(steps)
-        if not np.array_equal(np.flatnonzero(np.diff(block)), changes):
+        held, blocks = found.blocks.find(firsts), found.blocks
+        if np.any(held != blocks.find(lasts)) or not np.diff(held).all():
             continue
-        held, names = np.unique(block), np.asarray(names)
         if names.dtype.kind in "iuf" and np.all(names - held == names[0]):
-            return replace(found, labels=np.arange(held[-1] + 1, dtype=names.dtype) + names[0])
-        blocks = Runs(found.blocks.start[held], found.blocks.stop[held])
-        return Boundaries(blocks, found.per_year, labels=names)
+            labels = np.arange(held[-1] + 1, dtype=names.dtype) + names[0]
+            return Boundaries(blocks, found.per_year, labels=labels)
+        return Boundaries(Runs(blocks.start[held], blocks.stop[held]), found.per_year, labels=names)
     return None
 
 

@@ -10,7 +10,7 @@ from xevmiss.blocks import boundaries
 from xevmiss.blocks.boundaries import Boundaries
 from xevmiss.blocks.calendars import DAY
 from xevmiss.blocks.labels import by_labels
-from xevmiss.blocks.options import YEAR, BlockOptions
+from xevmiss.blocks.options import BlockOptions
 from xevmiss.blocks.record import Record
 from xevmiss.blocks.seasons import Season, inferred_season
 from xevmiss.blocks.stamps import read_stamps
@@ -30,7 +30,8 @@ class Plan:
 def plan_blocks(record: Record, options: BlockOptions) -> Plan:
     grid, steps, order = _find_steps(record, options)
     season = inferred_season(grid, steps) if grid else None
-    in_season = _season_runs(grid, steps, season) if grid and season else None
+    reach = _years_in_block(options, grid, steps, season)
+    in_season = _season_runs(grid, steps, season, reach) if grid and season else None
     found = _find_boundaries(record, options, grid, steps, order, season, in_season)
 
     possible = found.covered or found.blocks
@@ -54,11 +55,13 @@ def plan_blocks(record: Record, options: BlockOptions) -> Plan:
         keeps_edges=options.edges == "keep",
         steps_per_day=1 / grid.days if grid else 1.0,
     )
+    boundaries.require_short_enough(int(layout.n_possible.max()))
     coordinates = _coordinates(record, grid, layout, found, kept)
     attributes = options.as_attributes() | {
         "dim": str(record.dim),
         "step": str(grid.span) if grid else None,
-        "blocks_per_year": _blocks_per_year(grid, found, season, kept),
+        "blocks_per_year": _blocks_per_year(grid, layout, found.per_year, season),
+        "inferred_season": season.text if season else None,
     }
     if season and not options.months:
         attributes["season"] = f"{season.text} (inferred)"
@@ -79,8 +82,23 @@ def _find_steps(
     return grid, grid.step_of(stamps.ticks), stamps.order
 
 
-def _season_runs(grid: StepGrid, steps: np.ndarray, season: Season) -> Runs:
-    starts, stops = season.edges(grid.calendar, boundaries.years_around(grid, steps))
+def _years_in_block(
+    options: BlockOptions, grid: StepGrid | None, steps: np.ndarray, season: Season | None
+) -> float:
+    """At most about this many, which is how far a block can reach past an end of the record."""
+    if options.block_span:
+        return options.block_span.days / 360
+    days = grid.days if grid else 0.0
+    if not options.block_length:
+        return float(steps[-1] - steps[0]) * days / 360
+    years = options.block_length * days / (season.days if season else 365)
+    boundaries.require_short_enough(options.block_length, years)
+    return 2 * years
+
+
+def _season_runs(grid: StepGrid, steps: np.ndarray, season: Season, reach: float) -> Runs:
+    years = boundaries.years_around(grid, steps, int(reach) + 1)
+    starts, stops = season.edges(grid.calendar, years)
     return Runs(grid.first_from(starts), grid.first_from(stops))
 
 
@@ -106,20 +124,21 @@ def _find_boundaries(
         return Boundaries(Runs(*edges))
     if options.months:
         return boundaries.by_months(grid, steps, options.months)
-    if season and span == YEAR:
-        return boundaries.by_season(grid, steps, season)
+    if season and span.months and (span.cycle, span.first_month) == (12, 0):
+        return boundaries.by_season(grid, steps, season, span.months // 12)
     return boundaries.by_span(grid, steps, span)
 
 
 def _blocks_per_year(
-    grid: StepGrid | None, found: Boundaries, season: Season | None, kept: np.ndarray
+    grid: StepGrid | None, layout: Layout, per_year: float | None, season: Season | None
 ) -> float | None:
     """Out of season, blocks shorter than a year do not happen."""
-    if not (grid and season and found.per_year and found.per_year > 1):
-        return found.per_year
-    starts = grid.start_of(found.blocks.start[kept])
-    year = (grid.calendar.month_of(starts) - season.stretches[0][0] // 31) // 12
-    return float(np.median(np.bincount(year - year[0])[1:-1]))
+    if not (grid and season and per_year and per_year > 1):
+        return per_year
+    steps = layout.row_step
+    starts = grid.first_from(season.starts(grid.calendar, boundaries.years_around(grid, steps)))
+    whole_years = starts[(starts > steps[0]) & (starts <= steps[-1])]
+    return float(np.diff(np.searchsorted(layout.first_steps, whole_years)).mean())
 
 
 def _coordinates(
@@ -133,11 +152,11 @@ def _coordinates(
         rows = {"block_start": layout.block_start, "block_end": layout.last_steps + 1}
         return {"block": starts, **rows, **years}
     calendar = grid.calendar
-    starts = (
-        grid.start_of(layout.block_start) if found.start_ticks is None else found.start_ticks[kept]
-    )
-    ends = grid.start_of(layout.last_steps + 1)
+    starts, ends = grid.edge_before(layout.first_steps), grid.edge_before(layout.last_steps + 1)
     last = ends - 1 if grid.is_yearly else grid.start_of(layout.last_steps)
+    if found.start_ticks is not None and found.stop_ticks is not None:
+        starts, ends = found.start_ticks[kept], np.minimum(ends, found.stop_ticks[kept])
+        last = np.minimum(last, ends - 1)
     coordinates = {"block": calendar.dates(starts), "block_end": calendar.dates(ends)}
     if found.labels is not None:
         coordinates |= {"block": found.labels[kept], "block_start": coordinates["block"]}

@@ -7,12 +7,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xevmiss.blocks.calendars import as_dates
+from xevmiss.blocks.calendars import as_dates, date_coordinate, dates_along, loaded
 from xevmiss.blocks.options import BlockOptions
+from xevmiss.blocks.stamps import read_stamps
 from xevmiss.carried import carried_along, describers, reference
 from xevmiss.messages import choices, listed
+from xevmiss.metadata import require_free_names
 
 PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset")
+ON_RECORD = "xevmiss_on_record"  # The attribute of a covariate that has a value for each row
+RESHAPE = (
+    "Reshape it to (station, time) first: give each row its station, then use .set_index and "
+    ".unstack."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +37,37 @@ class Record:
                 f"{option} must have the one dimension {self.dim!r}, not {listed(values.dims)}."
             )
         try:
-            return xr.align(self.array[self.dim], values, join="exact", copy=False)[1].values
+            return loaded(xr.align(self.array[self.dim], values, join="exact")[1]).values
         except ValueError:
             raise ValueError(
                 f"{option} does not have the record's {self.dim!r} coordinate. Build it from that."
             ) from None
+
+    def dated(self, covariate: xr.DataArray) -> xr.DataArray:
+        """A covariate on the record's own axis is marked, and dated as the record's values are."""
+        if self.dim not in covariate.dims:
+            return covariate
+        if not self._shares_axis(covariate):
+            if self.dates is None:
+                self.along_time(covariate[self.dim], "A covariate")
+            return covariate
+        covariate = covariate.assign_attrs({ON_RECORD: 1})
+        if self.dates is None:
+            return covariate
+        if self.time_bounds is None:
+            return covariate.assign_coords({self.dim: self.dates})
+        stamps = read_stamps(str(self.dim), self.dates, self.time_bounds, False)
+        rows = slice(None) if stamps.order is None else stamps.order
+        dates = stamps.calendar.dates(stamps.ticks)
+        return covariate.isel({self.dim: rows}).assign_coords({self.dim: dates})
+
+    def _shares_axis(self, other: xr.DataArray) -> bool:
+        dates = dates_along(other, self.dim)
+        if dates is not None and self.dates is not None:
+            return bool(dates.equals(self.dates))
+        if self.dim in other.indexes:
+            return bool(other.indexes[self.dim].equals(self.array[self.dim].to_index()))
+        return other.sizes[self.dim] == self.array.sizes[self.dim]
 
 
 def find_record(
@@ -50,18 +83,26 @@ def find_record(
     if 0 in array.shape:
         empty = next(name for name, size in array.sizes.items() if size == 0)
         raise ValueError(f"{empty!r} has length 0. Check the selection that made this record.")
-    name = _dates_on(array, dim)
+    require_free_names(set(array.dims) - {dim}, ["block"])
+    name = date_coordinate(array, dim)
     dates = None if name is None else as_dates(array[name])
     if dates is None and (options.block_span or options.step_span):
         raise ValueError(_no_dates(array, [dim]))
+    if dates is not None and name != dim and not dates.dropna().is_unique:
+        raise ValueError(
+            f"{name!r} holds {dates[dates.duplicated() & dates.notna()][0]} twice. Remove the "
+            f"repeats, unless this is a ragged array with all stations along {dim!r}. {RESHAPE}"
+        )
     bounds = None if name is None else _time_bounds(dataset, name)
-    return Record(_unpacked(array), dim, dates, bounds, carried_along(dataset, array, dim))
+    return Record(
+        _unpacked(as_plain(array)), dim, dates, bounds, carried_along(dataset, array, dim)
+    )
 
 
 def choose_variable(data: xr.Dataset, variable: Hashable | None, options: BlockOptions) -> Hashable:
     names = [name for name in data.data_vars if name not in describers(data)]
     if variable is not None:
-        if variable not in data.data_vars:
+        if not isinstance(variable, Hashable) or variable not in data.data_vars:
             raise ValueError(f"There is no variable {variable!r}. {choices(variable, names)}")
         return variable
     dim = _time_dimension(data, options)
@@ -72,7 +113,7 @@ def choose_variable(data: xr.Dataset, variable: Hashable | None, options: BlockO
     if len(timed) > 1:
         raise ValueError(
             f"Several variables have the dimension {dim!r}: {listed(timed)}. "
-            f"Choose one with variable={timed[0]!r}."
+            "Choose one with variable=."
         )
     return timed[0]
 
@@ -84,6 +125,13 @@ def require_numbers(array: xr.DataArray) -> None:
     if array.dtype.kind == "m":
         remedy = "Open the file with decode_timedelta=False."
     raise TypeError(f"{_called(array)} holds {array.dtype} values, not numbers. {remedy}")
+
+
+def as_plain(array: xr.DataArray) -> xr.DataArray:
+    """A nullable column of pandas as floats, with NaN for its gaps."""
+    if isinstance(array.dtype, np.dtype):
+        return array
+    return array.copy(data=array.data.to_numpy(np.float64, na_value=np.nan))
 
 
 def _called(data: xr.Dataset | xr.DataArray) -> str:
@@ -98,22 +146,14 @@ def _time_dimension(data: xr.Dataset | xr.DataArray, options: BlockOptions) -> H
         return options.dim
     if isinstance(options.block, xr.DataArray) and options.block.ndim == 1:
         dims = [dim for dim in dims if dim in options.block.dims] or dims
-    dated = [dim for dim in dims if _dates_on(data, dim) is not None]
-    dated = [dim for dim in dated if _dates_on(data, dim) == dim] or dated
+    indexed = [dim for dim in dims if dim in data.coords and data[dim].dtype.kind in "MO"]
+    dated = [dim for dim in indexed if not data.sizes[dim] or as_dates(data[dim]) is not None]
+    dated = dated or [dim for dim in dims if date_coordinate(data, dim) is not None]
     if len(dated) > 1:
         raise ValueError(f"Several dimensions hold dates: {listed(dated)}. Choose one with dim=.")
     if dated or (len(dims) == 1 and not options.block_span):
         return (dated or dims)[0]
     raise ValueError(_no_dates(data, dims))
-
-
-def _dates_on(data: xr.Dataset | xr.DataArray, dim: Hashable) -> Hashable | None:
-    """The coordinate that dates a dimension: its own, or else the only one along it."""
-    if dim in data.coords and (data.sizes[dim] == 0 or as_dates(data[dim]) is not None):
-        return dim if data[dim].dtype.kind in "MO" else None
-    along = [name for name, c in data.coords.items() if c.dims == (dim,) and not c.chunks]
-    dated = [name for name in along if as_dates(data[name]) is not None]
-    return dated[0] if len(dated) == 1 else None
 
 
 def _no_dates(data: xr.Dataset | xr.DataArray, dims: list[Hashable]) -> str:
@@ -137,22 +177,26 @@ def _refuse_ragged(data: xr.Dataset | xr.DataArray) -> None:
         if {"sample_dimension", "instance_dimension"} & set(variable.attrs):
             raise ValueError(
                 f"{name!r} marks this as a CF ragged array, with all stations along one "
-                "dimension. Reshape it to (station, time) first: give each row its station, "
-                "then use .set_index and .unstack."
+                f"dimension. {RESHAPE}"
             )
 
 
 def _time_bounds(dataset: xr.Dataset, name: Hashable) -> np.ndarray | None:
-    bounds = dataset.variables.get(reference(dataset.variables[name], "bounds"))
-    dim = dataset[name].dims[0]
-    if bounds is None or dim not in bounds.dims or bounds.size != 2 * dataset.sizes[dim]:
+    """On (time, 2). Many operations lose the attribute that names them, but not the variable."""
+    names = [reference(dataset.variables[name], "bounds"), f"{name}_bnds", f"{name}_bounds"]
+    found, dim = next((n for n in names if n in dataset.variables), None), dataset[name].dims[0]
+    if found is None or dim not in (bounds := dataset.variables[found]).dims:
         return None
-    # Even a lazy fit needs these now. They are few, so no cluster is troubled for them.
-    values = bounds.compute(scheduler="synchronous").transpose(dim, ...).values.reshape(-1, 2)
+    pairs = [d for d in bounds.dims if d != dim and bounds.sizes[d] == 2]
+    if not pairs:
+        return None
+    # Joining ensemble members gives the bounds their dimension too.
+    bounds = bounds.isel({d: 0 for d in bounds.dims if d not in (dim, pairs[-1])})
+    values = loaded(bounds).transpose(dim, ...).values
     if values.dtype.kind != dataset[name].dtype.kind or pd.isna(values).any():
         raise ValueError(
             f"The bounds of {name!r} are not all dates. Decode or correct them, or drop them with "
-            f".drop_vars({reference(dataset.variables[name], 'bounds')!r}) to go by the stamps."
+            f".drop_vars({found!r}) to go by the stamps."
         )
     return values
 

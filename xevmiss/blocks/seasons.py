@@ -41,6 +41,10 @@ class Season:
     stretches: tuple[tuple[int, int], ...]
     text: str
 
+    @property
+    def days(self) -> int:
+        return sum(stop - start for start, stop in self.stretches)
+
     def starts(self, calendar: Calendar, years: np.ndarray) -> np.ndarray:
         return _ticks(calendar, years, [self.stretches[0][0]])
 

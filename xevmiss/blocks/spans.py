@@ -1,6 +1,7 @@
 """Lengths of time as users write them: pandas offsets such as "3h", "D" and "YS-OCT"."""
 
 import re
+import reprlib
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
@@ -15,6 +16,7 @@ MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", 
 # Spellings that pandas has retired, but that people still type.
 OLD_UNITS = {"Y": "YE", "A": "YE", "AS": "YS", "M": "ME", "Q": "QE", "H": "h", "T": "min", "d": "D"}
 UNITS = {"D": DAY, "h": 3600 * SECOND, "min": 60 * SECOND, "s": SECOND, "us": 1}
+LONGEST_YEARS = 1000  # of a block, or of a jump between stamps
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,8 @@ class Span:
     months: int = 0
     ticks: int = 0
     first_month: int = 0  # 0 for January
+    cycle: int = 12  # A block may begin every so many months from the first month.
+    first_weekday: int | None = None  # 0 for Monday
 
     def __str__(self) -> str:
         if self.months:
@@ -33,6 +37,11 @@ class Span:
             count = self.ticks // UNITS[unit]
         return f"{count}{unit}" if count > 1 else unit
 
+    @property
+    def days(self) -> float:
+        """Roughly, if it is in months."""
+        return self.ticks / DAY + self.months * 30.4
+
     def times(self, factor: int) -> "Span":
         return Span(self.months * factor, self.ticks * factor)
 
@@ -40,10 +49,12 @@ class Span:
 def parse_span(option: str, given: Any, examples: str) -> Span:
     try:
         span = _span_of(_offset(given))
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         span = Span()
-    if span.months <= 0 and span.ticks <= 0:
-        raise ValueError(f"{option}={given!r} is not a length of time. Try {examples}.")
+    if span.days <= 0:
+        raise ValueError(f"{option}={reprlib.repr(given)} is not a length of time. Try {examples}.")
+    if span.days > LONGEST_YEARS * 366:
+        raise ValueError(f"{option}={given!r} is over the limit of {LONGEST_YEARS} years.")
     return span
 
 
@@ -61,9 +72,12 @@ def _span_of(offset: Any) -> Span:
         return Span(months=12 * offset.n, first_month=first % 12)
     if isinstance(offset, offsets.QuarterBegin | offsets.QuarterEnd):
         first = offset.startingMonth - isinstance(offset, offsets.QuarterBegin)
-        return Span(months=3 * offset.n, first_month=first % 3)
+        return Span(months=3 * offset.n, first_month=first % 3, cycle=3)
     if isinstance(offset, offsets.MonthBegin | offsets.MonthEnd):
-        return Span(months=offset.n)
-    if isinstance(offset, offsets.Week | offsets.Day):
-        return Span(ticks=offset.n * DAY * (7 if isinstance(offset, offsets.Week) else 1))
+        return Span(months=offset.n, cycle=1)
+    if isinstance(offset, offsets.Week):  # pandas names a week by its last day.
+        first = None if offset.weekday is None else (offset.weekday + 1) % 7
+        return Span(ticks=offset.n * 7 * DAY, first_weekday=first)
+    if isinstance(offset, offsets.Day):
+        return Span(ticks=offset.n * DAY)
     return Span(ticks=offset.nanos // 1000) if isinstance(offset, offsets.Tick) else Span()

@@ -6,7 +6,7 @@ import numpy as np
 
 from xevmiss.blocks.calendars import DAY, Calendar
 from xevmiss.blocks.spans import Span
-from xevmiss.blocks.stamps import Stamps
+from xevmiss.blocks.stamps import Stamps, commonest
 
 
 @dataclass(frozen=True)
@@ -27,13 +27,21 @@ class StepGrid:
             return self.calendar.month_start(self.origin + steps * self.span.months)
         return self.origin + steps * self.span.ticks
 
+    def edge_before(self, steps: np.ndarray) -> np.ndarray:
+        """As `start_of`, but hours that are stamped at half past still turn the month at 00:00."""
+        ticks = self.start_of(steps)
+        if self.days >= 1:
+            return ticks
+        _, offsets = self.calendar.month_and_offset(ticks)
+        return ticks - offsets * (offsets < self.span.ticks)
+
     def first_from(self, ticks: np.ndarray) -> np.ndarray:
         """The first step that begins at or after each tick."""
         return self.step_of(ticks - 1) + 1
 
     @property
     def days(self) -> float:
-        return self.span.ticks / DAY + self.span.months * 30.4
+        return self.span.days
 
     @property
     def is_yearly(self) -> bool:
@@ -57,12 +65,13 @@ def inferred_grid(stamps: Stamps, first_month: int) -> StepGrid:
     usual = spacing[0] if spacing.min() == spacing.max() else np.median(spacing)
     grid = StepGrid(calendar, Span(ticks=1), int(ticks[0]))
     for unit in (Span(months=12), Span(months=1), Span(ticks=DAY)):
-        periods = given_grid(stamps, unit, first_month)
-        if usual > 0.6 * periods.days * DAY and np.diff(periods.step_of(ticks)).all():
+        periods, length = given_grid(stamps, unit, first_month), usual / DAY / unit.days
+        could_be = length > 0.6 and not (abs(length - round(length)) > 0.1 and _is_exact(spacing))
+        if could_be and np.diff(periods.step_of(ticks)).all():
             grid = periods
             break
     steps = grid.step_of(ticks)
-    count = _commonest(np.diff(steps))
+    count = commonest(np.diff(steps))
     origin = grid.origin + int(steps[0]) * (grid.span.months or grid.span.ticks)
     grid = StepGrid(calendar, grid.span.times(count), origin)
     strays = np.flatnonzero((steps - steps[0]) % count)
@@ -71,11 +80,10 @@ def inferred_grid(stamps: Stamps, first_month: int) -> StepGrid:
     return grid
 
 
-def _commonest(spacing: np.ndarray) -> int:
-    if 2 * np.count_nonzero(spacing == spacing[0]) > len(spacing):
-        return int(spacing[0])
-    values, counts = np.unique(spacing, return_counts=True)
-    return int(values[counts.argmax()])
+def _is_exact(spacing: np.ndarray) -> bool:
+    """Stamps exactly 36 hours apart share no day, and yet they are not daily."""
+    least = spacing.min()
+    return bool(np.count_nonzero(spacing == least) > 2 and not np.any(spacing % least))
 
 
 def _irregular(stamps: Stamps, span: Span, row: int) -> str:

@@ -1,7 +1,6 @@
 """The block table of a record."""
 
 from functools import partial
-from typing import Any
 
 import dask.array
 import numpy as np
@@ -11,12 +10,15 @@ from xevmiss.blocks.chunking import as_slabs
 from xevmiss.blocks.options import BlockOptions
 from xevmiss.blocks.plan import Plan, plan_blocks
 from xevmiss.blocks.record import Record
+from xevmiss.blocks.spans import Span
 from xevmiss.messages import warn
 from xevmiss.metadata import labelled_table
 from xevmiss.stats.reduction import SECOND_PASSES, reduce_record
 from xevmiss.stats.series import reduce
 from xevmiss.stats.sweep import Slabs
 from xevmiss.stats.tally import survey
+
+MONTH = Span(months=1)
 
 
 def block_table(
@@ -39,7 +41,8 @@ def block_table(
             arrays["block_extreme"] = extreme.map_blocks(
                 announce, coarser[..., None], meta=extreme._meta
             )
-        notes = _coarser_notes(plan.grid.span, spacing)
+        span = plan.grid.span
+        notes = _coarser_notes(span, MONTH if _has_monthly_year(plan) else span.times(spacing))
     dims = (*(dim for dim in record.array.dims if dim != record.dim), "block")
     variables = {name: xr.Variable(dims[: array.ndim], array) for name, array in arrays.items()}
     n_possible = plan.layout.n_possible[plan.layout.in_table].astype(np.int32)
@@ -74,16 +77,26 @@ def _coarser_on_axis(plan: Plan) -> int:
     return int(survey(ones, steps, bounds, reduce(ones, bounds).count)[2].max())
 
 
-def _coarser_notes(span: Any, spacing: int) -> list[str]:
-    if spacing == 1:
+def _has_monthly_year(plan: Plan) -> bool:
+    """Twelve stamps in a row a month apart, which is no whole number of days."""
+    steps = plan.layout.row_step
+    if plan.grid is None or plan.grid.days > 1 or steps[-1] - steps[0] < len(steps):
+        return False
+    days = np.diff(steps) * plan.grid.days
+    others = np.flatnonzero((days < 27.5) | (days > 31.5))
+    return bool(np.diff(others, prepend=-1, append=len(days)).max() >= 12)
+
+
+def _coarser_notes(span: Span, coarser: Span) -> list[str]:
+    if str(coarser) == str(span):
         return []
     return [
-        f"Whole blocks were sampled every '{span.times(spacing)}', in a record whose step is "
+        f"Whole blocks were sampled every '{coarser}', in a record whose step is "
         f"'{span}'. They count as mostly missing, which overcorrects their extremes. "
-        f"Count at the coarser step with step='{span.times(spacing)}'."
+        f"Count at the coarser step with step='{coarser}'."
     ]
 
 
-def _announce(span: Any, extreme: np.ndarray, coarser: np.ndarray) -> np.ndarray:
-    warn(_coarser_notes(span, int(coarser.max(initial=1))))
+def _announce(span: Span, extreme: np.ndarray, coarser: np.ndarray) -> np.ndarray:
+    warn(_coarser_notes(span, span.times(int(coarser.max(initial=1)))))
     return extreme

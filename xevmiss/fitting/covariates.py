@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xevmiss.blocks.record import require_numbers
+from xevmiss.blocks.record import as_plain, require_numbers
 from xevmiss.fitting.matching import on_blocks
 from xevmiss.kernels.codes import COLLINEAR, MAX_COVARIATES
 from xevmiss.messages import choices, listed
 from xevmiss.results.climates import as_field, climate_values
+from xevmiss.stats.cautions import is_fill_value
 
 HOW = "Give covariates='year', or a dictionary such as {'soi': soi} of DataArrays."
 
@@ -31,6 +32,8 @@ def named_covariates(
             found[_checked_name(name)] = _looked_up(name, values, source)
     if len(found) > MAX_COVARIATES:
         raise ValueError(f"{len(found)} covariates were given, and the limit is {MAX_COVARIATES}.")
+    for name in {f"{n}_{end}" for n in found for end in ("se", "lower", "upper")} & set(found):
+        raise ValueError(f"The covariate name {name!r} clashes with another's results. Rename it.")
     return found
 
 
@@ -43,7 +46,7 @@ def covariate_variables(
     for name, given in covariates.items():
         values = on_blocks(name, given, table)
         units = "year" if given is None else given.attrs.get("units", "1")
-        point = _last_value(values) if name not in chosen else _one_value(name, chosen[name], table)
+        point = _one_value(name, chosen[name], table) if name in chosen else _last(values, table)
         for kind, data, words in (
             ("covariate", values, "of the block"),
             ("at", point, "at which the fit is reported"),
@@ -53,6 +56,21 @@ def covariate_variables(
     shared = {name: variables[f"covariate_{name}"] for name in covariates}
     _require_independent({n: v.values for n, v in shared.items() if v.ndim == 1 and not v.chunks})
     return variables
+
+
+def fill_value_notes(covariates: Mapping[str, xr.DataArray | None]) -> list[str]:
+    """Files of climate indices often hold a code such as -99.9. Lazy ones are not looked at."""
+    notes = []
+    for name, given in covariates.items():
+        if given is None or given.chunks or not given.size:
+            continue
+        ends = np.array([outer.reduce(given.values, axis=None) for outer in (np.fmin, np.fmax)])
+        notes += [
+            f"The covariate {name!r} holds {code:g}, a usual code for missing data. If it is one, "
+            "mask it with .where."
+            for code in ends[is_fill_value(ends)][:1]
+        ]
+    return notes
 
 
 def require_present(name: str, covariate: np.ndarray, weight: np.ndarray, blocks: Any) -> None:
@@ -92,11 +110,13 @@ def _looked_up(name: str, values: Any, source: xr.Dataset | xr.DataArray) -> xr.
             f"The covariate {name!r} is a {type(values).__name__}, with no dates. {HOW}"
         )
     require_numbers(values.rename(name))
-    return values
+    return as_plain(values)
 
 
-def _last_value(values: xr.Variable) -> xr.Variable:
-    position = xr.Variable("block", np.arange(values.sizes["block"]))
+def _last(values: xr.Variable, table: xr.Dataset) -> xr.Variable:
+    """The value of the latest block that has one. A given table may list the newest year first."""
+    years = table["year"].values if "year" in table.coords else np.zeros(values.sizes["block"])
+    position = xr.Variable("block", np.argsort(np.argsort(years, kind="stable")))
     if not position.size:
         return values.sum("block") * np.nan
     last = ((abs(values) < np.inf) * position).max("block")

@@ -1,33 +1,158 @@
 """Give a covariate one value for each block: by its block, by its year, or as a mean over time."""
 
 from collections.abc import Hashable
+from dataclasses import dataclass
 
-import dask.array
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xevmiss.blocks.calendars import DAY, as_dates, calendar_of
+from xevmiss.blocks.calendars import DAY, as_dates, calendar_of, dates_along, loaded
+from xevmiss.blocks.record import ON_RECORD
+from xevmiss.blocks.stamps import require_dates
 from xevmiss.messages import listed
+from xevmiss.metadata import read_attribute
 from xevmiss.results.climates import on_cells
+from xevmiss.stats.means import segment_means
+
+# Dates become moments of a year of twelve 31-day months, on which all calendars can be compared.
+MONTH = 31 * DAY
+YEAR = 12 * MONTH
+
+
+@dataclass(frozen=True, eq=False)
+class Covariate:
+    name: str
+    array: xr.DataArray
+    dim: Hashable  # The one that is not the cells'
+
+    def refusal(self, words: str) -> ValueError:
+        return ValueError(f"The covariate {self.name!r} {words}")
+
+    def picked(self, keys: np.ndarray, wanted: np.ndarray) -> xr.Variable:
+        """For each block, the row that has the key it wants."""
+        return _taken(self.array.variable, self.dim, self._index(keys).get_indexer(wanted))
+
+    def averaged(self, keys: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> xr.Variable:
+        """For each block, the mean of the rows whose keys run from its start up to its stop."""
+        values = self.array.variable.transpose(..., self.dim)
+        if not self._index(keys).is_monotonic_increasing:
+            values, keys = values[..., np.argsort(keys)], np.sort(keys)
+        first, stop = np.searchsorted(keys, starts), np.searchsorted(keys, stops)
+        edges = np.unique(np.concatenate([[0, len(keys)], first, stop]))
+        means = xr.Variable(values.dims, segment_means(values.data, edges))
+        return _taken(means, self.dim, np.where(stop > first, np.searchsorted(edges, first), -1))
+
+    def _index(self, keys: np.ndarray) -> pd.Index:
+        index = pd.Index(keys)
+        if not index.is_unique:
+            raise self.refusal(f"repeats a value of {self.dim!r}. Give each once.")
+        return index
 
 
 def on_blocks(name: str, given: xr.DataArray | None, table: xr.Dataset) -> xr.Variable:
     """The covariate on (block, ...), with NaN where it is absent. None stands for the year."""
     if given is None:
         return xr.Variable("block", _years(name, table).astype(np.float64))
-    cell_dims = set(table["block_extreme"].dims) - {"block"}
+    given = on_cells(given, f"The covariate {name!r}", table)
+    cell_dims = [dim for dim in table["block_extreme"].dims if dim != "block"]
     along = [dim for dim in given.dims if dim not in cell_dims]
     if len(along) != 1:
         raise ValueError(
             f"The covariate {name!r} has the dimensions {listed(given.dims)}. It needs one of "
             f"time, year or block, and may also have any of the record's: {listed(cell_dims)}."
         )
-    values = on_cells(given, f"The covariate {name!r}", table).variable.transpose(..., along[0])
-    first, stop, order = _rows_of_blocks(name, given, along[0], table)
-    values = values.astype(np.float64) if order is None else values[..., order].astype(np.float64)
-    means = _means(values.data, first, stop)
-    return xr.Variable((*values.dims[:-1], "block"), means).transpose("block", ...)
+    if not given.size:
+        raise ValueError(f"The covariate {name!r} is empty. Check the selection that made it.")
+    return _matched(Covariate(name, given, along[0]), table)
+
+
+def _matched(covariate: Covariate, table: xr.Dataset) -> xr.Variable:
+    array, dim = covariate.array, covariate.dim
+    dates, is_own_dim = dates_along(array, dim), dim == table.attrs.get("dim")
+    years = [c for n, c in array.coords.items() if str(n).lower() == "year" and c.dims == (dim,)]
+    if is_own_dim and "block_end" in table and table["block_end"].dtype.kind == "i":
+        return _by_row(covariate, table)
+    if dim == "block" and not (is_own_dim and "block_end" in table):
+        return _by_block(covariate, table)
+    if dates is not None:
+        require_dates(str(dim), dates)
+        return _by_date(covariate, _moments(dates), table)
+    if years and ("year" in table.coords or _is_from_record(table)):
+        return covariate.picked(loaded(years[0]).values, _years(covariate.name, table))
+    if (years or is_own_dim) and not _is_from_record(table):
+        return _by_block(covariate, table)
+    raise covariate.refusal(
+        f"runs along {dim!r}, which cannot be matched to the blocks. Give it dates, a 'year' "
+        "coordinate, or one value for each block on the dimension 'block'."
+    )
+
+
+def _by_row(covariate: Covariate, table: xr.Dataset) -> xr.Variable:
+    """A record with no dates has row numbers for the starts and ends of its blocks."""
+    rows, starts = covariate.array[covariate.dim].values, table["block_start"].values
+    is_checkable = covariate.dim in covariate.array.coords and table.attrs["block"] != "labels"
+    if np.any(starts >= len(rows)) or (is_checkable and np.any(rows[starts] != table["block"])):
+        raise covariate.refusal(f"is not on the record's {covariate.dim!r}. Build it from that.")
+    return covariate.averaged(np.arange(len(rows)), starts, table["block_end"].values)
+
+
+def _by_block(covariate: Covariate, table: xr.Dataset) -> xr.Variable:
+    labels, blocks = covariate.array[covariate.dim], table["block"]
+    if covariate.dim not in covariate.array.coords:
+        if labels.size != blocks.size:
+            raise covariate.refusal(
+                f"has {labels.size} values for {blocks.size} blocks. Give it one for each, or a "
+                "'year' coordinate."
+            )
+        return covariate.picked(labels.values, labels.values)
+    dates, block_dates = as_dates(labels), as_dates(blocks)
+    if dates is None or block_dates is None:
+        return covariate.picked(labels.values, blocks.values)
+    return covariate.picked(_moments(dates), _moments(block_dates))
+
+
+def _by_date(covariate: Covariate, moments: np.ndarray, table: xr.Dataset) -> xr.Variable:
+    block_dates = as_dates(table.get("block_start", table["block"]))
+    starts = None if block_dates is None else _moments(block_dates)
+    if ON_RECORD not in covariate.array.attrs:
+        if starts is not None and _are_block_dates(moments, starts):
+            return covariate.picked(moments, starts)
+        if pd.Index(moments // YEAR).is_unique:
+            return covariate.picked(moments // YEAR, _years(covariate.name, table))
+    if starts is not None and "block_end" in table:
+        return covariate.averaged(moments, starts, _moments(table["block_end"].to_index()))
+    years = _years(covariate.name, table).astype(np.int64)
+    if not _are_calendar_years(table, years, starts):
+        raise covariate.refusal(
+            "cannot be averaged over blocks whose ends are not known. Fit the record itself, or "
+            "give one value for each block: with the blocks' dates, or on the dimension 'block'."
+        )
+    return covariate.averaged(moments, years * YEAR, (years + 1) * YEAR)
+
+
+def _are_block_dates(moments: np.ndarray, starts: np.ndarray) -> bool:
+    """As after resampling to the same blocks, which dates the water year 2000 in October 1999."""
+    inside = starts[(starts >= moments.min()) & (starts <= moments.max())]
+    if len(inside) < 2 or np.isin(inside, moments).mean() <= 0.5:
+        return False
+    spacing, block_spacing = (np.diff(np.sort(dates)).min() for dates in (moments, starts))
+    return bool(0.8 * block_spacing <= spacing <= 1.25 * block_spacing)
+
+
+def _are_calendar_years(table: xr.Dataset, years: np.ndarray, starts: np.ndarray | None) -> bool:
+    if not len(years):
+        return True
+    if _is_from_record(table):
+        per_year, season = (read_attribute(table, key) for key in ("blocks_per_year", "season"))
+        return per_year == 1 and not season and starts is not None and not np.any(starts % YEAR)
+    months = [] if starts is None else np.unique(starts % YEAR // MONTH).tolist()
+    starts_midyear = len(months) == 1 and months[0] not in (0, 11)
+    return pd.Index(years).is_unique and not starts_midyear
+
+
+def _is_from_record(table: xr.Dataset) -> bool:
+    return "block" in table.attrs
 
 
 def _years(name: str, table: xr.Dataset) -> np.ndarray:
@@ -39,83 +164,17 @@ def _years(name: str, table: xr.Dataset) -> np.ndarray:
     return table["year"].values
 
 
-def _rows_of_blocks(
-    name: str, given: xr.DataArray, dim: Hashable, table: xr.Dataset
-) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """For each block, the first and the stop row of the covariate, once its rows are in order."""
-    keys, starts, stops = _keys(name, given, dim, table)
-    if not pd.Index(keys).is_unique:
-        raise ValueError(f"The covariate {name!r} repeats a value of {dim!r}. Give each once.")
-    order = np.argsort(keys, kind="stable")
-    first = np.searchsorted(keys[order], starts)
-    stop = np.searchsorted(keys[order], *((starts, "right") if stops is None else (stops, "left")))
-    return first, stop, None if np.all(np.diff(order) == 1) else order
-
-
-def _keys(
-    name: str, given: xr.DataArray, dim: Hashable, table: xr.Dataset
-) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """The covariate's rows and the blocks' starts and stops, on one scale. No stops: match."""
-    dates, labels = as_dates(given[dim]), table["block"].values
-    block_dates = as_dates(table.get("block_start", table["block"]))
-    if dates is not None and block_dates is not None:
-        moments, starts = _moments(dates), _moments(block_dates)
-        years = moments // (372 * DAY)
-        if dim == "block" or (
-            "block_end" not in table
-            and np.isin(starts, moments).all()
-            and len(moments) < 2 * len(starts)
-        ):
-            return moments, starts, None
-        if pd.Index(years).is_unique:
-            return years, _years(name, table), None
-        if "block_end" in table:
-            return moments, starts, _moments(table["block_end"].to_index())
-    if dates is not None:
-        starts = _years(name, table).astype(np.int64) * 372 * DAY
-        if not pd.Index(starts).is_unique:
-            raise ValueError(
-                f"The covariate {name!r} cannot be averaged over blocks whose ends are not known. "
-                "Give it one value for each block, on the dimension 'block'."
-            )
-        return _moments(dates), starts, starts + 372 * DAY
-    if str(dim).lower() == "year" and dim in given.coords:
-        return given[dim].values, _years(name, table), None
-    if "block_end" in table and block_dates is None and dim == table.attrs.get("dim"):
-        return np.arange(given.sizes[dim]), table["block_start"].values, table["block_end"].values
-    if dim in ("block", table.attrs.get("dim")):
-        if dim not in given.coords and given.sizes[dim] == len(labels):
-            return np.arange(len(labels)), np.arange(len(labels)), None
-        if dim in given.coords and block_dates is None and "block_end" not in table:
-            return given[dim].values, labels, None
-        if dim == "block" and block_dates is not None and labels.dtype.kind not in "M":
-            return given[dim].values, labels, None
-    raise ValueError(
-        f"The covariate {name!r} runs along {dim!r}, which cannot be matched to the blocks. Give "
-        "it dates, a 'year' coordinate, or one value for each block on the dimension 'block'."
-    )
-
-
 def _moments(dates: pd.Index) -> np.ndarray:
-    """Dates as ticks of a year of twelve 31-day months, on which all calendars can be compared."""
     calendar = calendar_of(dates)
     months, offsets = calendar.month_and_offset(calendar.ticks(dates))
-    return months * 31 * DAY + offsets
+    return months * MONTH + offsets
 
 
-def _means(values: np.ndarray, first: np.ndarray, stop: np.ndarray) -> np.ndarray:
-    """The mean of the finite values in each range of the last axis."""
-    if not len(first):
-        return values[..., :0]
-    columns = []
-    for start, end in zip(first, stop, strict=True):
-        part = values[..., start:end]
-        is_finite = np.isfinite(part)
-        count = is_finite.sum(axis=-1)
-        columns.append(np.where(is_finite, part, 0.0).sum(axis=-1) / np.where(count, count, np.nan))
-    stacked = np.stack(columns, axis=-1)
-    return (
-        stacked.rechunk({stacked.ndim - 1: -1})
-        if isinstance(stacked, dask.array.Array)
-        else stacked
-    )
+def _taken(values: xr.Variable, dim: Hashable, rows: np.ndarray) -> xr.Variable:
+    """Those rows as blocks, with NaN for row -1."""
+    taken = values.isel({dim: np.maximum(rows, 0)}).transpose(dim, ...).astype(np.float64)
+    taken = xr.Variable(("block", *taken.dims[1:]), taken.data)
+    if not len(rows):
+        return taken.copy(data=np.empty(taken.shape))
+    taken = taken.where(xr.Variable("block", rows >= 0) & (abs(taken) < np.inf))
+    return taken.chunk({"block": -1}) if taken.chunks else taken

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from xevmiss.stats.series import is_code
+
 SHORT_TAIL, HEAVY_TAIL, GAPS_SUSPECT, NO_COMPLETE_BLOCK, SUSPECT_FILL_VALUE, EXTRAPOLATED = (
     1 << bit for bit in range(6)
 )
@@ -25,10 +27,9 @@ def is_fill_value(values: np.ndarray) -> np.ndarray:
     values = np.asarray(values, np.float64)
     found = np.zeros(values.shape, bool)
     could_be = (values < -98) | (values > 999)
-    some = values[could_be][:, None]
-    is_short = np.abs(some - SHORT_CODES) <= 3e-7 * np.abs(SHORT_CODES)
-    is_long = np.abs(np.abs(some) - LONG_CODES) <= 2e-3 * LONG_CODES
-    found[could_be] = is_short.any(axis=1) | is_long.any(axis=1)
+    if could_be.any():
+        some, codes = values[could_be], (*SHORT_CODES, *LONG_CODES, *-LONG_CODES)
+        found[could_be] = np.any([is_code(some, code) for code in codes], axis=0)
     return found
 
 

@@ -83,6 +83,10 @@ class Layout:
         return slice(inside[0], inside[-1] + 1) if len(inside) else slice(0, 0)
 
     @cached_property
+    def first_steps(self) -> np.ndarray:
+        return self.possible.start[np.searchsorted(self.possible.start, self.block_start)]
+
+    @cached_property
     def last_steps(self) -> np.ndarray:
         following = np.append(self.block_start[1:], self.possible.stop[-1])
         return self.possible.stop[np.searchsorted(self.possible.start, following) - 1] - 1

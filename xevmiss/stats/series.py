@@ -12,6 +12,8 @@ from xevmiss.kernels.reduction import Reduced, reduce_segments, running_totals
 
 # Wide enough for a code that has been through float32 or a scale factor.
 CODE_TOLERANCE = 3e-7
+# No measurement is near a huge code, and people round those: 9.97e36 for 9.96921e36.
+HUGE_CODE, HUGE_CODE_TOLERANCE = 1e19, 2e-3
 
 
 @dataclass(frozen=True)
@@ -62,9 +64,7 @@ class Folded:
         order = tuple(int(a) for a in np.argsort([-abs(s) for s in array.strides], kind="stable"))
         values = read_only(array.transpose(order), float_type(array.dtype))
         for code in missing_values:
-            with np.errstate(over="ignore", invalid="ignore"):
-                is_code = np.abs(values - code) <= CODE_TOLERANCE * abs(code)
-            values = read_only(np.where(is_code, np.nan, values), values.dtype)
+            values = read_only(np.where(is_code(values, code), np.nan, values), values.dtype)
         time = order.index(array.ndim - 1)
         outer, inner = np.prod(values.shape[:time]), np.prod(values.shape[time + 1 :])
         return cls(values.reshape(int(outer), array.shape[-1], int(inner)), order, values.shape)
@@ -74,6 +74,12 @@ class Folded:
         shape = list(self.shape)
         shape[self.order.index(len(shape) - 1)] = folded.shape[1]
         return folded.reshape(shape).transpose(np.argsort(self.order))
+
+
+def is_code(values: np.ndarray, code: float) -> np.ndarray:
+    margin = abs(code) * (HUGE_CODE_TOLERANCE if abs(code) > HUGE_CODE else CODE_TOLERANCE)
+    with np.errstate(over="ignore"):
+        return (values >= code - margin) & (values <= code + margin)
 
 
 def float_type(dtype: np.dtype) -> type[np.floating]:
