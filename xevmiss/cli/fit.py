@@ -9,9 +9,10 @@ import click
 import xarray as xr
 
 from xevmiss.blocks.options import BlockOptions
+from xevmiss.cli.covariates import open_covariate
 from xevmiss.cli.options import BLOCK_FLAGS, MODEL_FLAGS, TABLE_FLAGS, GroupedCommand, given
 from xevmiss.cli.reading import find_files, open_fit, reading, require_package
-from xevmiss.cli.records import Request, has_variable, open_covariate, open_record
+from xevmiss.cli.records import Request, has_variable, open_record
 from xevmiss.cli.running import cluster, on_threads
 from xevmiss.cli.saving import SUFFIXES, write_arrays, write_csv
 from xevmiss.cli.summary import print_summary
@@ -100,12 +101,13 @@ def _record_and_options(
 
 def _labels_in(blocks: dict[str, Any], paths: Sequence[Path]) -> list[str]:
     """The name that --block gives, if it is no length of time but a variable of the input."""
+    block = blocks.get("block", "YS")
     try:
-        BlockOptions(block=blocks.get("block", "YS"))
+        _ = BlockOptions(block=block).block_span
     except ValueError:
-        if not has_variable(paths[0], str(blocks["block"])):
+        if not has_variable(paths[0], str(block)):
             raise
-        return [blocks["block"]]
+        return [block]
     return []
 
 

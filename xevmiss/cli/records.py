@@ -1,21 +1,19 @@
-"""Open the record and its covariates, from one file or many, ready for `fit()`."""
+"""Open the record, from one file or many, ready for `fit()`."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from xevmiss.blocks.calendars import as_dates
 from xevmiss.blocks.chunking import CHUNK_BYTES, reading_chunks
 from xevmiss.blocks.options import BlockOptions
 from xevmiss.blocks.record import find_record
 from xevmiss.carried import describers
 from xevmiss.cli.joining import Piece, join
-from xevmiss.cli.reading import find_files, is_text, naming, open_arrays
+from xevmiss.cli.reading import is_text, naming, open_arrays
 from xevmiss.cli.reporting import with_flags
 from xevmiss.fitting.calls import COUNTS, has_counts
 from xevmiss.messages import choices
@@ -37,49 +35,11 @@ def open_record(paths: Sequence[Path], request: Request) -> tuple[xr.Dataset, Ha
     texts = [path for path in paths if is_text(path)]
     if texts and len(texts) < len(paths):
         raise ValueError(f"{texts[0]} is text, and other inputs are not. Give files of one kind.")
-    if request.table_options and not texts:
-        name = next(iter(request.table_options))
-        raise ValueError(f"{name}= is for text files, and {paths[0]} is not one. Leave it out.")
+    for name in [] if texts else request.table_options:
+        if name != "date_format":  # That may be meant for a covariate's file.
+            raise ValueError(f"{name}= is for text files, and {paths[0]} is not one. Leave it out.")
     pieces = [(_text_piece if texts else _array_piece)(path, request) for path in paths]
     return join(pieces), pieces[0].variable
-
-
-def open_covariate(name: str, pattern: str, date_format: str | None) -> xr.DataArray:
-    """The variable of that name in the files, or else their only one."""
-    paths = find_files([pattern])
-    first = _read_dated(paths[0], date_format) if is_text(paths[0]) else open_arrays(paths[0])
-    names = [n for n, v in first.data_vars.items() if n not in describers(first) and v.ndim]
-    chosen = [n for n in names if str(n).casefold() == name.casefold()] or names
-    if len(chosen) != 1:
-        raise ValueError(
-            f"{paths[0]} has no variable {name!r}. Call the covariate after its variable. "
-            f"{choices(name, names)}"
-        )
-    dataset, variable = first, chosen[0]
-    if len(paths) > 1 or first[variable].nbytes > CHUNK_BYTES:
-        dataset, variable = open_record(paths, Request(str(variable), (), {}, {}))
-    with naming(paths[0]):
-        values = _dated_by_bounds(dataset[variable], dataset)
-    # Nameless, so that it is not mistaken for a variable of the record.
-    values = xr.DataArray(values.variable, values.coords).rename(None)
-    # An area mean often keeps a latitude and a longitude, of one point each.
-    return values.squeeze(drop=True) if max(values.shape) > 1 else values
-
-
-def _dated_by_bounds(values: xr.DataArray, dataset: xr.Dataset) -> xr.DataArray:
-    """As in a record, a value belongs to the middle of its interval, wherever it is stamped."""
-    if not any(as_dates(values[dim]) is not None for dim in values.dims):
-        return values
-    record = find_record(dataset, values.name, BlockOptions())
-    return (
-        values
-        if record.time_bounds is None
-        else values.assign_coords({record.dim: _middles(record.time_bounds)})
-    )
-
-
-def _middles(bounds: np.ndarray) -> np.ndarray:
-    return bounds[:, 0] + (bounds[:, 1] - bounds[:, 0]) / 2
 
 
 def has_variable(path: Path, name: str) -> bool:
@@ -90,16 +50,6 @@ def has_variable(path: Path, name: str) -> bool:
         return bool(read_table(path, variable=name))
     except ValueError:
         return False
-
-
-def _read_dated(path: Path, date_format: str | None) -> xr.Dataset:
-    """The record's date format is for a covariate too, but only if its dates need one."""
-    try:
-        return read_table(path)
-    except ValueError:
-        if date_format is None:
-            raise
-        return read_table(path, date_format=date_format)
 
 
 def _text_piece(path: Path, request: Request) -> Piece:
@@ -145,7 +95,7 @@ def _array_piece(path: Path, request: Request) -> Piece:
         options = BlockOptions(**request.block_options)
         record = find_record(dataset.drop_vars(others), request.variable, options)
     variable, dim = record.array.name, record.dim
-    wanted = {variable, *request.beside, *describers(dataset)}
+    wanted = {variable, *request.beside, *COUNTS, *describers(dataset)}
     unused = [name for name, v in dataset.data_vars.items() if dim in v.dims and name not in wanted]
     dataset = dataset.drop_vars(unused)
     # Whatever else varies in time is small, like the bounds, and is read in one go.
