@@ -63,6 +63,8 @@ def _connect(scheduler: str | None, workers: int | None) -> Any:
             threads_per_worker=max(dask.system.CPU_COUNT // workers, 1),
             host="127.0.0.1",
             dashboard_address=None,
+            # Even with no dashboard it serves HTTP, and would complain if port 8787 were taken.
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
             silence_logs=logging.CRITICAL,
             env={"PYTHONWARNINGS": "ignore"},  # Ours are sent here, to be shown once.
             set_as_default=False,

@@ -1,0 +1,127 @@
+import inspect
+import subprocess
+import sys
+
+import pytest
+import xarray as xr
+from sample_records import network, printed_rows
+
+import xevmiss
+from xevmiss.cli import COMMANDS
+from xevmiss.cli.fit import fit
+from xevmiss.cli.reporting import with_flags
+from xevmiss.fitting.calls import BLOCK_OPTIONS, MODEL_OPTIONS
+
+READER_OPTIONS = list(inspect.signature(xevmiss.read_table).parameters)[1:]
+SAME_AS = {
+    "": {},
+    "--dim time --block YS-OCT --edges keep": {"dim": "time", "block": "YS-OCT", "edges": "keep"},
+    "--block 300": {"block": 300},
+    "--season djf --extreme min": {"season": "DJF", "extreme": "min"},
+    "--season 11,12,1": {"season": [11, 12, 1]},
+    "--step 2D": {"step": "2D"},
+    "--window 3 --statistic sum": {"window": 3, "statistic": "sum"},
+    "--missing-values -9999 10 --missing-values 11,12": {"missing_values": [-9999, 10, 11, 12]},
+    "--method weight2 --min-blocks 20": {"method": "weight2", "min_blocks": 20},
+    "--method events --interval none": {"method": "events", "interval": None},
+    "--max-missing 0 --return-periods 2.5 20": {"max_missing": 0, "return_periods": [2.5, 20]},
+    "--interval delta --confidence 0.8": {"interval": "delta", "confidence": 0.8},
+    "--interval bootstrap --n-bootstrap 30 --seed 4": {
+        "interval": "bootstrap",
+        "n_bootstrap": 30,
+        "seed": 4,
+    },
+    "--shape-prior geophysical": {"shape_prior": "geophysical"},
+    "--shape-prior -0.1,0.2": {"shape_prior": (-0.1, 0.2)},
+    "--covariate year --trend proportional --at year=1995": {
+        "covariates": "year",
+        "trend": "proportional",
+        "at": {"year": 1995},
+    },
+}
+
+
+@pytest.mark.parametrize("option", [*BLOCK_OPTIONS, *MODEL_OPTIONS, *READER_OPTIONS])
+def test_every_option_is_a_flag(option):
+    flags = {flag: param.name for param in fit.params for flag in param.opts}
+    assert flags["--" + option.replace("_", "-")] == option
+    assert with_flags(f"{option}=").startswith("--")
+
+
+def test_every_option_is_tried_below():
+    assert {name for case in SAME_AS.values() for name in case} == {*BLOCK_OPTIONS, *MODEL_OPTIONS}
+
+
+@pytest.mark.filterwarnings("ignore:.*gaps_suspect")
+@pytest.mark.parametrize(("flags", "options"), SAME_AS.items(), ids=list(SAME_AS))
+def test_flags_give_the_fit_of_the_options(fitted, grid_file, flags, options):
+    xr.testing.assert_identical(fitted(f"grid.nc {flags}"), grid_file.evmiss.fit(**options))
+
+
+def test_block_may_name_a_variable_of_labels(fitted, grid_file):
+    labels = (grid_file.time.dt.year + (grid_file.time.dt.month > 6)).drop_attrs()
+    grid_file.assign(campaign=labels).to_netcdf("labelled.nc")
+    expected = grid_file.evmiss.fit(block=labels)
+    xr.testing.assert_equal(fitted("labelled.nc --block campaign").mu, expected.mu)
+
+
+def test_wide_and_long_tables_keep_their_station_ids(fitted):
+    record = network()
+    record.rain.to_pandas().T.to_csv("wide.csv")
+    record.rain.to_series().to_csv("long.csv")
+    expected = record.evmiss.fit().mu.to_series()
+    for line in (
+        "wide.csv --wide",
+        "wide.csv --wide --variable q",
+        "long.csv --station-column STATION",
+    ):
+        assert fitted(line).mu.to_series().to_dict() == pytest.approx(expected.to_dict())
+
+
+def test_flags_settle_what_a_table_leaves_open(run, refused, series_file):
+    table = series_file.to_dataframe().reset_index()
+    table.assign(checked=table.time).to_csv("two.csv", index=False, date_format="%d.%m.%y")
+    assert "--" in refused("fit two.csv")
+    found = run("fit two.csv --time-column time --date-format %d.%m.%y --variable RAIN")
+    assert printed_rows(found.stdout) == printed_rows(run("fit series.csv").stdout) != {}
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("fit", "Missing argument"),
+        ("fitt grid.nc", "No such command"),
+        ("fit grid.nc --metod naive", "--method"),
+        ("fit grid.nc --method naiv", "'adjust', 'naive'"),
+        ("fit grid.nc --variable rian", "Did you mean 'rain'"),
+        ("fit grid.nc --return-periods 1", "above 1"),
+        ("fit grid.nc --return-periods ten", "YEARS,..."),
+        ("fit grid.nc --season 13", "--season [13]"),
+        ("fit grid.nc --window 5", "--statistic 'sum'"),
+        ("fit grid.nc --block XX", "'YS-OCT'"),
+        ("fit grid.nc --confidence 95", "between 0 and 1"),
+        ("fit grid.nc --trend location", "--covariate 'year'"),
+        ("fit grid.nc --covariate year --at yaer=2000", "Did you mean 'year'"),
+        ("fit grid.nc --covariate year --covariate year", "twice"),
+        ("fit grid.nc --wide", "--wide is for text files"),
+        ("fit grid.nc --workers 2 --scheduler tcp://127.0.0.1:0", "not both"),
+    ],
+)
+def test_a_mistake_is_one_line(refused, grid_file, line, words):
+    assert words in refused(line)
+
+
+@pytest.mark.parametrize("command", ["", "demo", "fit", "summary"])
+def test_help_has_examples(run, command):
+    assert f"  xevmiss {command}" in run(f"{command} --help").stdout
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_each_listed_command_exists(run, command):
+    assert command in run("--help").stdout
+    assert run(f"{command} --help").stdout.startswith(f"Usage: xevmiss {command}")
+
+
+def test_version_from_a_real_process():
+    done = subprocess.run([sys.executable, "-m", "xevmiss", "--version"], capture_output=True)
+    assert done.stdout.decode().split() == ["xevmiss", xevmiss.__version__]

@@ -1,0 +1,142 @@
+import csv
+import errno
+import os
+import signal
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from sample_records import grid, network
+
+from xevmiss.blocks import chunking
+from xevmiss.cli import fit as command
+from xevmiss.cli.reading import open_fit
+from xevmiss.cli.saving import write_arrays
+
+OUTPUTS = ["fit.nc", "fit.zarr", "fit.csv"]
+
+
+def folder_contents():
+    return {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
+
+
+@pytest.mark.parametrize("name", OUTPUTS[:2])
+def test_a_saved_fit_is_whole_and_has_the_same_summary(run, grid_file, name):
+    printed = run(f"fit grid.nc --output {name}").stdout
+    assert printed == run("fit grid.nc").stdout == run(f"summary {name}").stdout
+    with open_fit(name) as saved:
+        xr.testing.assert_equal(saved, grid_file.evmiss.fit())
+        xr.testing.assert_allclose(saved.evmiss.confint(), grid_file.evmiss.fit().evmiss.confint())
+
+
+@pytest.mark.filterwarnings("ignore:.*gaps_suspect")
+def test_unequal_chunks_can_go_to_zarr():
+    record = grid(shape=(2, 6))
+    write_arrays(record.chunk(lon=(1, 3, 2)).evmiss.fit(), Path("fit.zarr"))
+    with open_fit("fit.zarr") as saved:
+        xr.testing.assert_equal(saved, record.evmiss.fit())
+
+
+def test_csv_has_a_row_for_each_cell(run, grid_file):
+    run("fit grid.nc --output fit.csv")
+    table = pd.read_csv("fit.csv", index_col=["lat", "lon"]).to_xarray()
+    expected = grid_file.evmiss.fit().sel(return_period=100)
+    np.testing.assert_allclose(table.xi, expected.xi)
+    np.testing.assert_allclose(table.return_level_100_upper, expected.return_level_upper)
+    assert table.status.values.ravel().tolist() == ["ok"] * 5 + ["no_data"]
+
+
+def test_station_names_stay_text_in_csv(run):
+    network(("007", "Liège", "=SUM(A1)", "@x", "-2+3", "-12", 'a,"b"')).to_netcdf("stations.nc")
+    run("fit stations.nc --output fit.csv")
+    with open("fit.csv", encoding="utf-8-sig", newline="") as file:
+        names = [row["station"] for row in csv.DictReader(file)]
+    assert names == ["007", "Liège", "'=SUM(A1)", "'@x", "'-2+3", "-12", 'a,"b"']
+
+
+@pytest.mark.parametrize("name", OUTPUTS)
+def test_an_existing_output_needs_overwrite(run, refused, grid_file, name):
+    run(f"fit grid.nc -o {name}")
+    before = folder_contents()
+    assert "--overwrite" in refused(f"fit grid.nc -o {name} --method naive")
+    assert folder_contents() == before
+    run(f"fit grid.nc -o {name} --method naive --overwrite")
+    assert folder_contents() != before
+    assert sorted(os.listdir()) == [name, "grid.nc"]
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_an_input_is_never_overwritten(refused, grid_file):
+    grid_file.to_zarr("grid.zarr")
+    os.link("grid.nc", "hard.nc")
+    os.symlink("grid.nc", "soft.nc")
+    before = folder_contents()
+    for name in ("grid.nc", "./grid.nc", "hard.nc", "soft.nc"):
+        assert "would overwrite the input" in refused(f"fit gr*.nc -o {name} --overwrite")
+    for name in ("grid.zarr", "grid.zarr/fit.nc"):
+        assert "would overwrite the input" in refused(f"fit grid.zarr -o {name} --overwrite")
+    assert folder_contents() == before
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [("fit.txt", "must end in"), ("no/fit.nc", "no folder no"), ("papers.zarr", "never replaced")],
+)
+def test_the_output_is_checked_before_the_input_is_read(refused, name, words):
+    Path("unreadable.nc").write_text("not NetCDF")
+    Path("papers.zarr/drafts").mkdir(parents=True)
+    assert words in refused(f"fit unreadable.nc -o {name} --overwrite")
+
+
+def full_disk():
+    raise OSError(errno.ENOSPC, "No space left on device")
+
+
+@pytest.mark.parametrize("name", OUTPUTS)
+@pytest.mark.parametrize(
+    ("fault", "code", "words"),
+    [
+        (full_disk, 1, "No space left"),
+        (lambda: signal.raise_signal(signal.SIGINT), 130, "Interrupted"),
+        (lambda: signal.raise_signal(signal.SIGTERM), 130, "Interrupted"),
+    ],
+    ids=["full disk", "Ctrl-C", "SIGTERM"],
+)
+def test_a_fault_leaves_the_earlier_output_whole(
+    run, invoke, grid_file, monkeypatch, name, fault, code, words
+):
+    run(f"fit grid.nc -o {name}")
+    before = folder_contents()
+    for writer in ("write_arrays", "write_csv"):
+        write = getattr(command, writer)
+        monkeypatch.setattr(command, writer, lambda *given, write=write: (write(*given), fault()))
+    result = invoke(f"fit grid.nc -o {name} --overwrite --method naive")
+    assert result.exit_code == code
+    assert words in result.stderr
+    assert folder_contents() == before
+
+
+def test_summary_refuses_what_is_no_fit(refused, grid_file, series_file):
+    fit = grid_file.evmiss.fit()
+    fit.assign_attrs(xevmiss_format=2).to_netcdf("newer.nc")
+    fit.drop_vars("weight").to_netcdf("part.nc")
+    Path("cut.nc").write_bytes(Path("newer.nc").read_bytes()[:9000])
+    assert "newer format 2" in refused("summary newer.nc")
+    assert "'weight'" in refused("summary part.nc")
+    assert "truncated" in refused("summary cut.nc")
+    assert "no such file" in refused("summary absent.nc")
+    for name in ("grid.nc", "series.csv"):
+        assert f"{name} is not a fit" in refused(f"summary {name}")
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_progress_shows_only_on_a_terminal(grid_file, monkeypatch, capsys, is_terminal):
+    monkeypatch.setattr(chunking, "CHUNK_BYTES", 50_000)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
+    command.fit.main(["grid.nc"], standalone_mode=False)
+    printed = capsys.readouterr()
+    assert ("Fitting" in printed.err) == is_terminal
+    assert "Fitting" not in printed.out
