@@ -150,7 +150,9 @@ def main(n_records=4000) -> bool:
         "Error of the 100-year level from 20 blocks, over sigma, by xi": priors,
     }.items():
         print(f"{title} ({n_records} records)\n{table.round(3).to_string()}\n")
-    is_false = trends["sigmas a century"].abs() > 4 * trends["se"]
+    # Maximum likelihood has a slight bias of its own, so the slope is not quite 0 by any method.
+    slope = trends["sigmas a century"].abs()
+    is_false = (trends["significant at 5%"] > REJECTION[1]) | (slope > 0.1 * slope["naive"])
     is_met = (
         is_within(cover["profile"], COVERAGE)
         and is_within(rejected, REJECTION)

@@ -53,7 +53,8 @@ def confirmed_misses(results, name="student_t"):
     maxima = np.concatenate([complete.max(axis=-1) for complete, _ in records])[is_missed]
     estimates = np.column_stack([fits.mu, fits.sigma, fits.xi])[is_missed]
     drops = [
-        oracles.scipy_log_likelihood(x, *best) - oracles.level_profile(x, truth, PERIOD)
+        oracles.scipy_log_likelihood(x, *best)
+        - oracles.level_profile(x, truth, PERIOD, np.ones(len(x)))
         for x, best in zip(maxima, estimates, strict=True)
     ]
     return len(drops), int(np.sum(np.array(drops) > oracles.CUT))

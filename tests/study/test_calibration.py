@@ -23,11 +23,11 @@ def test_goodness_of_fit_holds_its_level(slope):
 
 
 def test_early_gaps_give_a_false_trend_unless_adjusted():
-    naive, adjust = (calibration.false_trend(1000, method) for method in ("naive", "adjust"))
+    naive, adjust = (calibration.false_trend(4000, method) for method in ("naive", "adjust"))
     assert naive["sigmas a century"] > 0.8
     assert naive["significant at 5%"] > 0.2
-    assert abs(adjust["sigmas a century"]) < 4 * adjust["se"]
-    assert 0.03 <= adjust["significant at 5%"] <= 0.08
+    assert abs(adjust["sigmas a century"]) < 0.1 * naive["sigmas a century"]
+    assert 0.03 <= adjust["significant at 5%"] <= 0.07
 
 
 def test_the_prior_helps_near_its_mean_and_harms_far_from_it():
