@@ -68,6 +68,13 @@ def test_a_block_takes_nothing_from_the_next(freq, start):
     assert found.year.values.tolist() == list(range(1981, 2011))
 
 
+def test_a_zoned_covariate_goes_by_the_local_clock():
+    time = pd.date_range("2001", "2013", freq="h", tz="Europe/Paris")
+    record = on_dates(time)
+    found = matched(record, record.copy(data=time.year.values))
+    np.testing.assert_array_equal(found, range(2001, 2013))
+
+
 def test_a_selected_season_averages_as_a_named_one():
     record = series("1981-01-01 03:00", freq="6h")
     summers = record.sel(time=record.time.dt.season == "JJA")
@@ -233,6 +240,7 @@ def test_extrapolation_is_judged_by_each_cells_blocks(at, expected):
         ({"covariates": {"z": YEARLY, "z_se": MONTHLY}}, "'z_se' clashes"),
         ({"covariates": {f"z{k}": YEARLY for k in range(11)}}, "the limit is 10"),
         ({"covariates": {"z": YEARLY[[0, 0, 1]]}}, "'z' repeats a value of 'year'"),
+        ({"covariates": {"z": MONTHLY[[0, 0, 1]]}}, "'z' repeats a value of 'time'"),
         ({"covariates": {"z": YEARLY[:0]}}, "'z' is empty"),
         ({"covariates": {"z": YEARLY.rename(year="row")}}, "'z' runs along 'row'"),
         ({"covariates": {"z": xr.DataArray(YEARLY.values, dims="block")}}, "41 values for 30"),

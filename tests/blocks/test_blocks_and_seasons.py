@@ -58,6 +58,11 @@ def test_a_selected_season_is_inferred(season, freq, calendar):
     assert table.attrs["season"].startswith({"DJF": "1 Dec to ", "JJA": "1 Jun to "}[season])
 
 
+def test_a_winter_of_one_step_is_named_for_its_end():
+    table = series("2000-12-01", "2003-09-01", "QS-DEC").evmiss.blocks(season="DJF")
+    assert table.year.values.tolist() == [2001, 2002, 2003]
+
+
 def test_a_season_needs_three_years_and_a_break_of_four_weeks():
     two_years = months_of(series("2001-01-01", "2002-12-31"), 6, 7, 8)
     assert two_years.evmiss.blocks(edges="keep").n_possible.values.tolist() == [365, 365]

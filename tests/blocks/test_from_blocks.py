@@ -117,6 +117,7 @@ def test_a_table_that_lost_its_attributes_must_say_its_extreme(record):
         ((pd.Series([1.0, 2.0], [1990, 1990]),), {}, "1990 twice"),
         ((["a", "b"],), {}, "not numbers"),
         ((pd.Series(pd.date_range("2000", periods=2)),), {}, "not numbers"),
+        ((pd.Series([1.0, 2.0], pd.to_datetime(["2000", None])),), {}, "no date in 1 rows"),
         ((3.0,), {}, "single number"),
         ((np.ones((3, 4)),), {}, "dim="),
         ((xr.Dataset({"a": ("year", [1.0])}),), {}, "one variable.*'a'"),

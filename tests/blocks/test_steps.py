@@ -105,6 +105,7 @@ def test_zoned_stamps_turn_the_year_at_local_midnight(zone, hours):
     record = on_dates(time)
     assert counts(record) == [365 * 24 // hours, 366 * 24 // hours]
     assert counts(record, step="D") == [365, 366]
+    assert counts(record, block=record.copy(data=time.year.values)) == counts(record)
     expected = pd.Series(record.values, time).resample("MS").max()
     np.testing.assert_array_equal(record.evmiss.blocks(block="MS").block_extreme, expected)
 

@@ -11,6 +11,7 @@ import xarray as xr
 
 from xevmiss.blocks.calendars import as_dates, calendar_of, loaded
 from xevmiss.blocks.record import as_plain, require_numbers
+from xevmiss.blocks.stamps import require_dates
 from xevmiss.carried import carried_along
 from xevmiss.messages import choices, listed, require_choice
 from xevmiss.metadata import labelled_table
@@ -195,6 +196,7 @@ def _coordinates(array: xr.DataArray, dim: Hashable) -> dict[str, np.ndarray]:
         )
     coordinates = {"block": labels.values}
     if dates is not None:
+        require_dates(str(dim), dates)
         calendar = calendar_of(dates)
         ticks = calendar.ticks(dates)
         coordinates = {"block": calendar.dates(ticks), "year": calendar.month_of(ticks) // 12}

@@ -153,7 +153,7 @@ def _coordinates(
         return {"block": starts, **rows, **years}
     calendar = grid.calendar
     starts, ends = grid.edge_before(layout.first_steps), grid.edge_before(layout.last_steps + 1)
-    last = ends - 1 if grid.is_yearly else grid.start_of(layout.last_steps)
+    last = ends - 1 if grid.span.months else grid.start_of(layout.last_steps)
     if found.start_ticks is not None and found.stop_ticks is not None:
         starts, ends = found.start_ticks[kept], np.minimum(ends, found.stop_ticks[kept])
         last = np.minimum(last, ends - 1)

@@ -36,12 +36,8 @@ class Record:
             raise ValueError(
                 f"{option} must have the one dimension {self.dim!r}, not {listed(values.dims)}."
             )
-        try:
-            return loaded(xr.align(self.array[self.dim], values, join="exact")[1]).values
-        except ValueError:
-            raise ValueError(
-                f"{option} does not have the record's {self.dim!r} coordinate. Build it from that."
-            ) from None
+        self._require_axis(values, option)
+        return loaded(values).values
 
     def dated(self, covariate: xr.DataArray) -> xr.DataArray:
         """A covariate on the record's own axis is marked, and dated as the record's values are."""
@@ -49,7 +45,7 @@ class Record:
             return covariate
         if not self._shares_axis(covariate):
             if self.dates is None:
-                self.along_time(covariate[self.dim], "A covariate")
+                self._require_axis(covariate, "A covariate")
             return covariate
         covariate = covariate.assign_attrs({ON_RECORD: 1})
         if self.dates is None:
@@ -60,6 +56,12 @@ class Record:
         rows = slice(None) if stamps.order is None else stamps.order
         dates = stamps.calendar.dates(stamps.ticks)
         return covariate.isel({self.dim: rows}).assign_coords({self.dim: dates})
+
+    def _require_axis(self, other: xr.DataArray, what: str) -> None:
+        if not self._shares_axis(other):
+            raise ValueError(
+                f"{what} does not have the record's {self.dim!r} coordinate. Build it from that."
+            )
 
     def _shares_axis(self, other: xr.DataArray) -> bool:
         dates = dates_along(other, self.dim)

@@ -31,23 +31,22 @@ class Covariate:
 
     def picked(self, keys: np.ndarray, wanted: np.ndarray) -> xr.Variable:
         """For each block, the row that has the key it wants."""
-        return _taken(self.array.variable, self.dim, self._index(keys).get_indexer(wanted))
+        self.require_unique(index := pd.Index(keys))
+        return _taken(self.array.variable, self.dim, index.get_indexer(wanted))
 
     def averaged(self, keys: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> xr.Variable:
         """For each block, the mean of the rows whose keys run from its start up to its stop."""
         values = self.array.variable.transpose(..., self.dim)
-        if not self._index(keys).is_monotonic_increasing:
+        if np.any(np.diff(keys) < 0):
             values, keys = values[..., np.argsort(keys)], np.sort(keys)
         first, stop = np.searchsorted(keys, starts), np.searchsorted(keys, stops)
         edges = np.unique(np.concatenate([[0, len(keys)], first, stop]))
         means = xr.Variable(values.dims, segment_means(values.data, edges))
         return _taken(means, self.dim, np.where(stop > first, np.searchsorted(edges, first), -1))
 
-    def _index(self, keys: np.ndarray) -> pd.Index:
-        index = pd.Index(keys)
+    def require_unique(self, index: pd.Index) -> None:
         if not index.is_unique:
             raise self.refusal(f"repeats a value of {self.dim!r}. Give each once.")
-        return index
 
 
 def on_blocks(name: str, given: xr.DataArray | None, table: xr.Dataset) -> xr.Variable:
@@ -77,6 +76,7 @@ def _matched(covariate: Covariate, table: xr.Dataset) -> xr.Variable:
         return _by_block(covariate, table)
     if dates is not None:
         require_dates(str(dim), dates)
+        covariate.require_unique(dates)
         return _by_date(covariate, _moments(dates), table)
     if years and ("year" in table.coords or _is_from_record(table)):
         return covariate.picked(loaded(years[0]).values, _years(covariate.name, table))
