@@ -94,7 +94,9 @@ def test_a_trend_says_where_it_is_reported():
 
 def test_an_inferred_season_is_shown():
     record = series()
-    assert "season" in words(record.sel(time=record.time.dt.season == "JJA").evmiss.fit())
+    summers = record.sel(time=record.time.dt.season == "JJA")
+    assert "season 1 Jun to 31 Aug (inferred)" in words(summers.evmiss.fit())
+    assert "holds only 1 Jun to 31 Aug" in words(summers.evmiss.fit(season=[7, 8]))
     assert "season" not in words(record.evmiss.fit())
 
 

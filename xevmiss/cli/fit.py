@@ -83,7 +83,7 @@ def _record_and_options(
     blocks, model = given(flags, BLOCK_FLAGS), given(flags, MODEL_FLAGS)
     ModelOptions(**model)  # These two refuse a bad option before any file is read.
     labels = _labels_in(blocks, paths)
-    early = blocks | ({"block": 1} if labels else {})
+    early: dict[str, Any] = blocks | ({"block": 1} if labels else {})
     BlockOptions(**early)
     covariates = model.get("covariates", {})
     beside = [name for name, source in covariates.items() if not source and name != "year"]

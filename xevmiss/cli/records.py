@@ -62,7 +62,7 @@ def _text_piece(path: Path, request: Request) -> Piece:
         if request.table_options.get("wide"):
             raise ValueError(f"{path}: every column is a station. Give {name!r} in its own file.")
         names = [other for other in names if other != header] or names
-        table = table.drop_vars(header if header not in names else [], errors="ignore")
+        table = table.drop_vars([header] if header not in names else [], errors="ignore")
         table[name] = column[header]
     return Piece(path, table, "time", names[0] if len(names) == 1 else None, is_text=True)
 
@@ -99,8 +99,8 @@ def _array_piece(path: Path, request: Request) -> Piece:
     unused = [name for name, v in dataset.data_vars.items() if dim in v.dims and name not in wanted]
     dataset = dataset.drop_vars(unused)
     # Whatever else varies in time is small, like the bounds, and is read in one go.
-    for name, values in dataset.variables.items():
-        if dim in values.dims and name != variable and values.nbytes <= CHUNK_BYTES:
+    for key, values in dataset.variables.items():
+        if dim in values.dims and key != variable and values.nbytes <= CHUNK_BYTES:
             values.load()
     large = [n for n, v in dataset.data_vars.items() if n == variable or v.nbytes > CHUNK_BYTES]
     lazy = {name: _lazy(path, dataset[name], dim) for name in large if dim in dataset[name].dims}

@@ -1,6 +1,7 @@
 """Where the work runs: on this process's threads, or on a dask cluster."""
 
 import logging
+import signal
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -48,9 +49,16 @@ def cluster(scheduler: str | None, workers: int | None) -> Iterator[Start | None
 
     try:
         with _connect(scheduler, workers) as client:
+            if workers is not None:
+                client.run(_ignore_interrupts)
             yield partial(_computed_by, client)
     except (distributed.KilledWorker, distributed.CancelledError) as error:
         raise OSError(f"The cluster did not finish: {error}") from error
+
+
+def _ignore_interrupts() -> None:
+    """A terminal sends Ctrl-C to the local workers too, and each would print a traceback."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _connect(scheduler: str | None, workers: int | None) -> Any:

@@ -51,7 +51,7 @@ def _columns(fit: xr.Dataset) -> dict[str, Any]:
         return [_as_text(text) for text in flat] if flat.dtype.kind in "OSUT" else flat
 
     names = [name for name in (*sizes, *fit.coords, *fit.data_vars) if name not in describers(fit)]
-    columns = {}
+    columns: dict[str, Any] = {}
     for name in names:
         if name == "return_level":
             columns |= {title: column(values) for title, values in _levels(fit).items()}

@@ -56,6 +56,9 @@ def _facts(fit: xr.Dataset) -> Iterator[Row]:
         yield "Missing", f"{float(fit['missing_fraction']):.1%} of the record"
     options = {name: read_attribute(fit, name) for name in USUAL if name in fit.attrs}
     unusual = [f"{name} {_plain(value)}" for name, value in options.items() if value != USUAL[name]]
+    inferred = read_attribute(fit, "inferred_season")
+    if inferred and inferred not in str(options.get("season")):
+        unusual.append(f"the record holds only {inferred}")
     if unusual:
         yield "Options", "; ".join(unusual)
     if read_attribute(fit, "trend"):

@@ -77,7 +77,7 @@ def _estimate(
     label: str, name: str, fit: xr.Dataset, limits: xr.Dataset, ends: tuple[str, ...]
 ) -> Row:
     error = float(fit.get(f"{name}_se", np.nan))
-    values = [fit[name], error, *(limits[f"{name}_{end}"] for end in ends)]
+    values: list[Any] = [fit[name], error, *(limits[f"{name}_{end}"] for end in ends)]
     return [label, *(number(float(value), error) for value in values)]
 
 
