@@ -121,3 +121,10 @@ def test_a_table_needs_no_header(read):
 
 def test_a_column_with_units_in_every_cell_is_not_passed_over_as_text(refusal):
     assert "line 2 has '1.5 m'" in refusal("year,height,period\n2001,1.5 m,4\n2002,2m,5\n")
+
+
+@pytest.mark.parametrize("counts", ["N Observed,N Possible", "n-observed,n_possible (days)"])
+def test_counts_are_kept_however_they_are_spelt(read, counts):
+    table = read(f"year,peak,{counts}\n2001,3.5,300,365\n2002,4.5,365,365\n", variable="peak")
+    assert table.n_observed.values.tolist() == [300, 365]
+    assert table.n_possible.values.tolist() == [365, 365]

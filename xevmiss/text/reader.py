@@ -1,6 +1,7 @@
 """``read_table``: from a file to a Dataset."""
 
 import os
+import re
 from collections import Counter
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from xevmiss.text.decoding import decode_lines, read_bytes
 from xevmiss.text.delimited import read_delimited
 from xevmiss.text.errors import TableError, listed, option, quoted
 from xevmiss.text.excel import ZIP_SIGNATURE, read_workbook
-from xevmiss.text.headers import folded
+from xevmiss.text.headers import bare_name
 from xevmiss.text.layout import Hints
 from xevmiss.text.numbers import holds_numbers, is_missing, read_numbers
 from xevmiss.text.stations import pivot, side_by_side
@@ -148,7 +149,9 @@ def _check_short_rows(table: Table, keys: list[Column], numeric: list[Column]) -
 
 
 def _name(column: Column) -> str:
-    return folded(column.name) if folded(column.name) in COUNTS else column.name
+    """A block table's counts are known however they are spelt, or it would fit as complete."""
+    key = re.sub(r"[ .-]+", "_", bare_name(column.name))
+    return key if key in COUNTS else column.name
 
 
 def _variables(columns: list[Column], delimiter: str) -> dict[str, xr.Variable]:
