@@ -39,4 +39,5 @@ def as_grid(values):
 
 
 def daily_grid(n_years, n_lat, n_lon, **options):
-    return as_grid(daily_values(n_years, n_lat * n_lon, **options).reshape(-1, n_lat, n_lon))
+    values = daily_values(n_years + 1, n_lat * n_lon, **options)
+    return as_grid(values.reshape(-1, n_lat, n_lon)).sel(time=slice(str(1970 + n_years)))

@@ -1,4 +1,4 @@
-"""Peak memory for a 20 GB grid, which is made chunk by chunk and fitted to a file on two threads."""
+"""Peak memory for a 20 GB grid, made chunk by chunk and fitted to a file on two threads."""
 
 import multiprocessing
 import tempfile
@@ -19,7 +19,7 @@ CHUNKS = {"time": (DAYS // 5, -1, -1), "space": (-1, 20, 55)}
 
 
 def lazy_grid(chunks):
-    """Each cell repeats one of a few simulated ones, so that making a chunk is as quick as a read."""
+    """Cells repeat a few simulated ones, so that making a chunk is as quick as reading one."""
     series = daily_values(50, SHAPE[2])
 
     def make(block_info=None):

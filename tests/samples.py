@@ -34,7 +34,7 @@ def daily_record(seed, n_cells=3, n_years=20, outages=25, freq="D"):
     rng = np.random.default_rng(seed)
     time = pd.date_range("1981", str(1981 + n_years), freq=freq, inclusive="left")
     noise = rng.normal(size=(len(time) + 1, n_cells))
-    values = noise[1:] + noise[:-1] - 2 * np.cos(2 * np.pi * time.dayofyear.values / 365)[:, None]
+    values = noise[1:] + noise[:-1] - 2 * np.cos(2 * np.pi * time.day_of_year.values / 365)[:, None]
     year = len(time) // n_years
     for cell in range(n_cells):
         for start in rng.integers(year, len(time) - 2 * year, outages):

@@ -67,6 +67,19 @@ def test_events_agrees_with_a_plain_version(case, options):
         np.testing.assert_array_equal(own.weight, expected >= 0.25)
 
 
+@pytest.mark.parametrize("order", [("time", "y", "x"), ("y", "x", "time"), ("x", "time", "y")])
+def test_events_in_batches_of_cells_is_each_cell_alone(order, monkeypatch):
+    monkeypatch.setattr("xevmiss.stats.events.CELLS_AT_ONCE", 8)
+    record = daily_record(4, n_cells=21, n_years=12)
+    record[:, 9] = record[:, 9].fillna(0)
+    grid = record.coarsen(cell=7).construct(cell=("y", "x")).transpose(*order)
+    grid = grid.copy(data=np.ascontiguousarray(grid)).chunk(time=900)
+    together = quietly(grid.evmiss.fit, method="events", interval=None).exposure
+    for cell in (0, 7, 8, 9, 20):
+        alone = quietly(record[:, cell].evmiss.fit, method="events", interval=None).exposure
+        np.testing.assert_array_equal(together.isel(y=cell // 7, x=cell % 7), alone)
+
+
 def test_events_tells_a_lost_summer_from_a_lost_winter():
     record = daily_record(2, n_cells=1, outages=0).squeeze()
     record.loc["1990-05-15":"1990-08-31"] = record.loc["1995-01-01":"1995-03-15"] = np.nan

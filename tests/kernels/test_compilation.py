@@ -47,8 +47,8 @@ def test_processes_compile_at_once_and_a_later_one_loads(install):
 def test_an_edit_in_another_file_is_not_missed(install):
     start(install).communicate()
     source = install / "xevmiss/kernels/elementary.py"
-    source.write_text(source.read_text().replace('_chooser(">"),', '_chooser("<"), '))
-    assert start(install).communicate()[0] == "[-inf, -inf]\n"
+    source.write_text(source.read_text().replace('"llvm.maxnum"', '"llvm.minnum"'))
+    assert start(install).communicate()[0].startswith("[-1.79")
 
 
 def test_runs_where_no_cache_can_be_written(install):

@@ -36,5 +36,10 @@ def study(replicates: int, seed: int, scenarios: tuple[str, ...]) -> None:
 
     This redoes the tables of Simpson and Northrop (2026) and prints theirs alongside, then tries
     seasonal records with long outages. It takes a few minutes; --replicates 500 takes seconds.
+
+    \b
+    Examples:
+      xevmiss study
+      xevmiss study --replicates 500 --seed 1 --scenario exponential
     """
     click.echo(report(run(scenarios or None, replicates=replicates, seed=seed, progress=True)))

@@ -103,7 +103,8 @@ def _fit_chunk(
     for name in shared if results["weight"].size else ():
         require_present(name, cells.arrays[f"covariate_{name}"][0], results["weight"], blocks)
     if not threaded:
-        warn(caution_notes(results["status"], results["cautions"], counted=False))
+        for note in caution_notes(results["status"], results["cautions"], counted=False):
+            warn([note])  # One by one, so that Python knows each when it comes again.
     return results
 
 

@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from llvmlite import binding
+from numba.extending import intrinsic
 
 from xevmiss.kernels.deferred import DeferringCompiler
 
@@ -49,6 +50,11 @@ def summing(function: Function) -> Function:
     """Inlined too, and its sums may be taken in any order, as a vectorised sum needs."""
     options = {**_INNER, "fastmath": {"contract", "reassoc", "nsz"}, "forceinline": True}
     return cast(Function, numba.njit(**options)(function))
+
+
+def instruction(definition: Callable[..., Any]) -> Any:
+    """An LLVM instruction that Python cannot spell. `definition` gives its signature and code."""
+    return intrinsic(definition)
 
 
 def entry_point(function: Function) -> Function:

@@ -4,10 +4,10 @@ import math
 from typing import Any
 
 import numpy as np
-from numba.extending import intrinsic
+from llvmlite.ir import FunctionType
 from numpy.polynomial import Chebyshev, Polynomial
 
-from xevmiss.kernels.compilation import inlined
+from xevmiss.kernels.compilation import inlined, instruction
 
 # log 2 in two parts; the first has enough trailing zeros that its multiples are exact.
 LN2_HIGH = 0.6931471803691238
@@ -78,18 +78,27 @@ def _log_of_parts(k: float, f: float) -> float:
     return k * math.log(2) + (f - s * (f - s * s * polynomial(s * s, ATANH_SERIES)))
 
 
-def _chooser(comparison: str) -> Any:
+def _chooser(name: str) -> Any:
     """max or min of two numbers that are not NaN, a promise that lets LLVM vectorise them."""
 
     def typer(context: Any, first: Any, second: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, pair: Any) -> Any:
-            flags = ("nnan", "nsz")
-            is_first = builder.fcmp_ordered(comparison, *pair, flags=flags)
-            return builder.select(is_first, *pair, flags=flags)
+            kind = pair[0].type
+            function = builder.module.declare_intrinsic(
+                name, [kind], FunctionType(kind, [kind] * 2)
+            )
+            return builder.call(function, pair, fastmath=("nnan", "nsz"))
 
         return first(first, second), generate
 
-    return intrinsic(typer)
+    return instruction(typer)
 
 
-larger, smaller = _chooser(">"), _chooser("<")
+larger, smaller = _chooser("llvm.maxnum"), _chooser("llvm.minnum")
+
+
+@instruction
+def choose(context: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
+    """A conditional expression that is never a branch, which would hide a running maximum."""
+    signature = if_true(condition, if_true, if_true)
+    return signature, lambda context, builder, signature, given: builder.select(*given)

@@ -1,17 +1,24 @@
 """Exposure as the share of a cell's largest events that a block could have seen.
 
 An event is laid on a block at up to 15 shifts. Each step of the block gets a word with one bit for
-each shift, so that all shifts are tried at once.
+each shift, so that all shifts are tried at once; and the blocks lie side by side, for vector loops.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from xevmiss.kernels.compilation import allocating, compiled, entry_point, inlined, summing
+from xevmiss.kernels.compilation import (
+    allocating,
+    compiled,
+    entry_point,
+    inlined,
+    instruction,
+    integer,
+)
 
-BITS_SET = np.array([bin(byte).count("1") for byte in range(256)], np.uint8)
+BLOCKS_AT_ONCE = 16  # Blocks are padded to a multiple of this, for the vector loops.
 
 
 class Dates(NamedTuple):
@@ -20,7 +27,6 @@ class Dates(NamedTuple):
     step: np.ndarray
     block: np.ndarray
     position: np.ndarray
-    block_rows: np.ndarray  # The rows from [b, 0] to [b, 1] include all of block b.
     n_possible: np.ndarray
 
 
@@ -63,32 +69,34 @@ def event_exposures(
 
     `observed_bits` is on (cell // 8, row). A cell with no high values is left as it is.
     """
-    n_blocks = len(dates.n_possible)
-    margin = spans.shift * spans.n_shifts
-    width = dates.n_possible.max() + 2 * margin
-    inside = np.zeros((n_blocks, width), np.uint8)
-    could_see = np.zeros((n_blocks, width), np.uint16)
+    n_blocks, margin = len(dates.n_possible), spans.shift * spans.n_shifts
+    shape = dates.n_possible.max() + margin, -(-n_blocks // BLOCKS_AT_ONCE) * BLOCKS_AT_ONCE
+    flags = np.zeros(shape, np.uint8)
+    could_see, sees = np.zeros(shape, np.uint16), np.zeros(shape, np.uint16)
     for block in range(n_blocks):
-        inside[block, margin : margin + dates.n_possible[block]] = 1
-        _shift_words(inside[block], spans, could_see[block])
-    observed, sees = np.zeros((n_blocks, width), np.uint8), np.zeros(width, np.uint16)
+        for position in range(dates.n_possible[block]):
+            flags[position, block] = 1
+    _shift_words(flags, integer(0), spans, could_see)
+    flags, laid_out = np.zeros(shape, np.uint8), -1
     for cell in range(len(exposure)):
         own = slice(peaks.offsets[cell], peaks.offsets[cell + 1])
-        rows, values = peaks.rows[own], peaks.values[own]
-        rows, values = _in_record(rows, values, dates.block, in_record[cell])
+        rows, values = _in_record(peaks.rows[own], peaks.values[own], dates.block, in_record[cell])
         if len(rows) == 0:
             continue
-        for block in range(n_blocks):
-            _unpack(observed_bits[cell // 8], 7 - cell % 8, dates, block, observed[block, margin:])
+        if laid_out != cell // 8:
+            laid_out = cell // 8
+            _lay_out(observed_bits[laid_out], dates, flags)
+        _shift_words(flags, 7 - cell % 8, spans, sees)
         events, peak_positions = _find_events(rows, values, dates, spans, n_events[cell])
-        for e, position in enumerate(peak_positions):
-            column = margin + position
-            events.weight[e] = _over_share(observed[:, column], inside[:, column], in_record[cell])
+        for e in range(len(peak_positions)):
+            row = margin + peak_positions[e]
+            observing = _count_unshifted(sees[row], spans, in_record[cell])
+            events.weight[e] = _count_unshifted(could_see[row], spans, in_record[cell]) / observing
+        shares = _shares_seen(events, sees[margin:], could_see[margin:])
         for block in range(n_blocks):
-            if in_record[cell, block] and 0.0 < exposure[cell, block] < 1.0:
-                _shift_words(observed[block], spans, sees)
-                share = _share_seen(events, block, sees, could_see[block])
-                exposure[cell, block] = exposure[cell, block] if math.isnan(share) else share
+            has_gaps = in_record[cell, block] and 0.0 < exposure[cell, block] < 1.0
+            if has_gaps and not math.isnan(shares[block]):
+                exposure[cell, block] = shares[block]
 
 
 @entry_point
@@ -117,61 +125,68 @@ def _in_record(
 
 
 @compiled
-def _unpack(bits: np.ndarray, bit: int, dates: Dates, block: int, observed: np.ndarray) -> None:
-    rows = slice(dates.block_rows[block, 0], dates.block_rows[block, 1])
-    bits, position, row_block = bits[rows], dates.position[rows], dates.block[rows]
-    if len(bits) == dates.n_possible[block] and _all_equal(row_block, block):
-        for k in range(len(bits)):
-            observed[k] = (bits[k] >> bit) & 1
-        return
-    for k in range(len(bits)):
-        if row_block[k] == block:
-            observed[position[k]] = (bits[k] >> bit) & 1
+def _lay_out(bits: np.ndarray, dates: Dates, flags: np.ndarray) -> None:
+    """Put eight cells' flags on (position, block)."""
+    for row in range(len(bits)):
+        if dates.block[row] >= 0:
+            flags[dates.position[row], dates.block[row]] = bits[row]
 
 
-@inlined
-def _all_equal(values: np.ndarray, wanted: int) -> bool:
-    n_equal = 0
-    for k in range(len(values)):
-        n_equal += values[k] == wanted
-    return n_equal == len(values)
+@allocating
+def _shift_words(flags: np.ndarray, bit: int, spans: Spans, words: np.ndarray) -> None:
+    """Each word holds the flag of its own position, and those at each shift before it.
+
+    So the word for an event at position p, with shifts both ways, lies a margin further on.
+    """
+    mask, wanted = np.uint16((2 << 2 * spans.n_shifts) - 1), np.uint8(1 << bit)
+    latest = np.zeros((spans.shift, flags.shape[1]), np.uint16)
+    for p in range(len(flags)):
+        word, flag, running = words[p], flags[p], latest[p % spans.shift]
+        for block in range(len(word)):
+            word[block] = running[block] = (
+                running[block] << 1 | (flag[block] & wanted != 0)
+            ) & mask
 
 
 @compiled
-def _shift_words(flags: np.ndarray, spans: Spans, words: np.ndarray) -> None:
-    """Bit s of word p is the flag that position p lands on at shift s. `flags` has margins."""
-    length = len(flags) - 2 * spans.shift * spans.n_shifts
-    for p in range(length):
-        words[p] = 0
-    for s in range(2 * spans.n_shifts + 1):
-        shifted, bit = flags[s * spans.shift :], np.uint16(1 << s)
-        for p in range(length):
-            words[p] |= shifted[p] * bit
+def _count_unshifted(words: np.ndarray, spans: Spans, in_record: np.ndarray) -> int:
+    count, middle = np.int32(0), np.uint16(1 << spans.n_shifts)
+    for block in range(len(in_record)):
+        count = np.int32(count + ((words[block] & middle != 0) & (in_record[block] != 0)))
+    return int(count)
+
+
+@allocating
+def _shares_seen(events: _Events, sees: np.ndarray, could_see: np.ndarray) -> np.ndarray:
+    """For each block, the weighted share of the other blocks' events that it sees."""
+    n = sees.shape[1]
+    seen, total = np.zeros(n), np.zeros(n)
+    hit, tried = np.zeros(n, np.uint16), np.zeros(n, np.uint16)
+    for e in range(len(events.weight)):
+        for k in range(events.offsets[e], events.offsets[e + 1]):
+            _include(hit, sees[events.positions[k]])
+            _include(tried, could_see[events.positions[k]])
+        tried[events.block[e]], weight = 0, events.weight[e]
+        for block in range(n):
+            n_tried = _bits_set(tried[block])
+            share = _bits_set(hit[block]) / n_tried
+            seen[block] += weight * share if n_tried else 0.0
+            total[block] += weight if n_tried else 0.0
+            hit[block] = tried[block] = 0
+    for block in range(n):
+        seen[block] /= total[block]
+    return seen
 
 
 @inlined
-def _over_share(observed: np.ndarray, inside: np.ndarray, in_record: np.ndarray) -> float:
-    """One over the share of blocks that were observing at a position."""
-    n_observing = n_blocks = 0
-    for block in range(len(in_record)):
-        n_observing += observed[block] * in_record[block]
-        n_blocks += inside[block] * in_record[block]
-    return n_blocks / n_observing
+def _include(total: np.ndarray, words: np.ndarray) -> None:
+    for block in range(len(total)):
+        total[block] |= words[block]
 
 
-@summing
-def _share_seen(events: _Events, block: int, sees: np.ndarray, could_see: np.ndarray) -> float:
-    seen = total = 0.0
-    for e in range(len(events.weight)):
-        hit = tried = 0
-        for k in range(events.offsets[e], events.offsets[e + 1]):
-            hit |= sees[events.positions[k]]
-            tried |= could_see[events.positions[k]]
-        if events.block[e] != block and tried:
-            n_hit = BITS_SET[hit & 255] + BITS_SET[hit >> 8]
-            seen += events.weight[e] * (n_hit / (BITS_SET[tried & 255] + BITS_SET[tried >> 8]))
-            total += events.weight[e]
-    return seen / total
+@instruction
+def _bits_set(context: Any, word: Any) -> Any:
+    return word(word), lambda context, builder, signature, given: builder.ctpop(given[0])
 
 
 @allocating

@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xevmiss.kernels.compilation import compiled, entry_point, inlined
-from xevmiss.kernels.elementary import larger, smaller
+from xevmiss.kernels.elementary import choose, larger, smaller
 
+STREAMS = 8
+RUN = 64  # Values that the widest vector loop takes at a time.
 STRIP = 2048  # Cells whose running results stay in the first-level cache.
 # A segment counts as regularly sampled only with this many values, which chance does not line up.
 ENOUGH_TO_BE_REGULAR = 30
@@ -25,11 +27,11 @@ class Reduced(NamedTuple):
 
 
 @inlined
-def _include(high: Any, low: Any, count: Any, value: Any, infinity: Any) -> tuple[Any, Any, Any]:
-    is_observed = abs(value) < infinity
+def _include(high: Any, low: Any, count: Any, value: Any, huge: Any) -> tuple[Any, Any, Any]:
+    is_observed = abs(value) <= huge
     return (
-        larger(high, value if is_observed else -infinity),
-        smaller(low, value if is_observed else infinity),
+        larger(high, choose(is_observed, value, -huge)),
+        smaller(low, choose(is_observed, value, huge)),
         np.int32(count + is_observed),
     )
 
@@ -37,7 +39,8 @@ def _include(high: Any, low: Any, count: Any, value: Any, infinity: Any) -> tupl
 @entry_point
 def reduce_segments(values: np.ndarray, bounds: np.ndarray, out: Reduced) -> None:
     """The largest and smallest value, and the count, from each bound to the next."""
-    infinity = values.dtype.type(np.inf)
+    # Not infinity, which LLVM folds into a form that it then cannot vectorise.
+    huge = values.dtype.type(np.finfo(values.dtype).max)
     n_outer, _, n_inner = values.shape
     for outer in range(n_outer):
         for segment in range(len(bounds) - 1):
@@ -45,44 +48,53 @@ def reduce_segments(values: np.ndarray, bounds: np.ndarray, out: Reduced) -> Non
             high, low = out.highest[outer, segment], out.lowest[outer, segment]
             count = out.count[outer, segment]
             if n_inner == 1:
-                high[0], low[0], count[0] = _along_time(rows, infinity)
+                high[0], low[0], count[0] = _along_time(rows, huge)
             else:
                 for start in range(0, n_inner, STRIP):
                     strip = slice(start, start + STRIP)
-                    _across_cells(rows, start, high[strip], low[strip], count[strip], infinity)
+                    _across_cells(rows, start, high[strip], low[strip], count[strip], huge)
             for i in range(n_inner):
                 if count[i] == 0:
                     high[i] = low[i] = np.nan
 
 
 @inlined
-def _along_time(rows: np.ndarray, infinity: Any) -> tuple[Any, Any, Any]:
-    high, low, count = -infinity, infinity, np.int32(0)
-    series = rows.flat
-    for i in range(len(rows)):
-        high, low, count = _include(high, low, count, series[i], infinity)
+def _along_time(rows: np.ndarray, huge: Any) -> tuple[Any, Any, Any]:
+    high, low, count = -huge, huge, np.int32(0)
+    series, n = rows.flat, len(rows)
+    whole = n if n < RUN else n // RUN * RUN
+    for i in range(whole):
+        high, low, count = _include(high, low, count, series[i], huge)
+    if whole < n:  # A whole last run, with what it repeats masked, is quicker than a scalar tail.
+        last, n_repeated = rows[n - RUN :].flat, np.int32(RUN - (n - whole))
+        for i in range(RUN):
+            value = choose(np.int32(i) >= n_repeated, last[i], np.nan)
+            high, low, count = _include(high, low, count, value, huge)
     return high, low, count
 
 
 @compiled
 def _across_cells(
-    rows: np.ndarray, start: int, high: np.ndarray, low: np.ndarray, count: np.ndarray, inf: Any
+    rows: np.ndarray, start: int, high: np.ndarray, low: np.ndarray, count: np.ndarray, huge: Any
 ) -> None:
-    """Four rows at a time, which quarters the loads and stores of the running results."""
+    """Rows from several parts of the segment at a time.
+
+    That spares most loads and stores of the running results, and keeps the memory busy.
+    """
     for i in range(len(high)):
-        high[i], low[i], count[i] = -inf, inf, 0
-    whole = len(rows) // 4 * 4
-    for t in range(0, whole, 4):
-        a, b, c, d = rows[t, start:], rows[t + 1, start:], rows[t + 2, start:], rows[t + 3, start:]
+        high[i], low[i], count[i] = -huge, huge, 0
+    part = len(rows) // STREAMS
+    for t in range(part):
         for i in range(len(high)):
-            top, bottom, n = _include(high[i], low[i], count[i], a[i], inf)
-            top, bottom, n = _include(top, bottom, n, b[i], inf)
-            top, bottom, n = _include(top, bottom, n, c[i], inf)
-            high[i], low[i], count[i] = _include(top, bottom, n, d[i], inf)
-    for t in range(whole, len(rows)):
+            top, bottom, n = high[i], low[i], count[i]
+            for k in range(STREAMS):
+                value = rows[np.uint64(t + k * part), np.uint64(start + i)]
+                top, bottom, n = _include(top, bottom, n, value, huge)
+            high[i], low[i], count[i] = top, bottom, n
+    for t in range(part * STREAMS, len(rows)):
         a = rows[t, start:]
         for i in range(len(high)):
-            high[i], low[i], count[i] = _include(high[i], low[i], count[i], a[i], inf)
+            high[i], low[i], count[i] = _include(high[i], low[i], count[i], a[i], huge)
 
 
 @entry_point

@@ -1,12 +1,15 @@
 """One pass over a block table, to see which blocks can be used."""
 
 import math
+import sys
 from typing import NamedTuple
 
 import numpy as np
 
 from xevmiss.kernels.compilation import entry_point, summing
-from xevmiss.kernels.elementary import larger, smaller
+from xevmiss.kernels.elementary import choose, larger, smaller
+
+HUGE = sys.float_info.max  # With infinity in its place, LLVM does not vectorise the loop.
 
 
 class Screened(NamedTuple):
@@ -56,7 +59,7 @@ def _screen_cell(
 ) -> int:
     shares, usable = out.share[cell], out.usable[cell]
     observed = possible = n_impossible = 0.0
-    best, lowest, highest = -1.0, math.inf, -math.inf
+    best, lowest, highest = -1.0, HUGE, -HUGE
     for i in range(len(extreme)):
         x, n_i, n, is_inside = extreme[i], n_observed[i], n_possible[i], in_record[i] != 0
         has_value = abs(x) < math.inf
@@ -70,9 +73,9 @@ def _screen_cell(
         possible += n if is_inside else 0.0
     for i in range(len(extreme)):
         x = extreme[i]
-        best = larger(best, shares[i] - 2.0 * (not abs(x) < math.inf))
-        lowest = smaller(lowest, x if usable[i] > 0.0 else math.inf)
-        highest = larger(highest, x if usable[i] > 0.0 else -math.inf)
+        best = larger(best, choose(abs(x) < math.inf, shares[i], -1.0))
+        lowest = smaller(lowest, choose(usable[i] > 0.0, x, HUGE))
+        highest = larger(highest, choose(usable[i] > 0.0, x, -HUGE))
     out.missing_fraction[cell] = 1.0 - observed / possible if possible > 0.0 else 1.0
     out.best_share[cell] = best if best >= 0.0 else math.nan
     out.lowest[cell], out.highest[cell] = lowest, highest

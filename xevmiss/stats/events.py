@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ DAYS_OF_SHIFT = 7
 # set a floor that lets through enough values for the events, and few enough to hold in memory.
 PARTS = 8
 PARTS_PER_EVENT = 1.5
+CELLS_AT_ONCE = 2048  # This bounds the working copies. It is a multiple of 8, for the packed bits.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,7 @@ class Sighting:
 
 def add_events(sweep: Sweep, table: str, layout: Layout, recipe: Recipe) -> str:
     """A stage that holds the exposures on (..., block)."""
-    floor = sweep.then("floor", partial(_floor, layout.n_possible, recipe), table)
+    floor = sweep.then("floor", itemgetter("floor"), table)
     first_rows = np.cumsum([0, *(len(piece.last_rows) for piece in sweep.pieces)])
     work = [
         partial(_sight, piece, layout.row_block[piece.last_rows] >= 0, int(first_row), recipe)
@@ -78,19 +80,29 @@ def n_events(n_possible: np.ndarray, table: dict[str, Any]) -> np.ndarray:
     return np.maximum(np.rint(EVENTS_PER_BLOCK * blocks_observed), 1).astype(np.int64).ravel()
 
 
-def _floor(n_possible: np.ndarray, recipe: Recipe, table: dict[str, Any]) -> np.ndarray:
+def floors(parts: np.ndarray, layout: Layout, recipe: Recipe, table: dict[str, Any]) -> np.ndarray:
     """The least value that may belong to an event: NaN for a cell that has no need of events."""
     n_observed, in_record = table["n_observed"], table["in_record"] == 1
-    needs = ((n_observed > 0) & (n_observed < n_possible) & in_record).any(axis=-1).ravel()
-    parts = np.where(in_record[..., None], as_maxima(table["part_extreme"], recipe), np.nan)
-    descending = -np.sort(-parts.reshape(len(needs), -1)[needs], axis=-1)
-    rank = np.ceil(PARTS_PER_EVENT * n_events(n_possible, table)[needs]).astype(np.int64)
+    needs = np.atleast_1d(((n_observed > 0) & (n_observed < layout.n_possible) & in_record).any(-1))
+    parts, in_record = (
+        array.reshape(needs.shape + array.shape[n_observed.ndim - 1 :])
+        for array in (parts, in_record)
+    )
+    ranks = np.ceil(PARTS_PER_EVENT * n_events(layout.n_possible, table)).astype(np.int64)
+    floor, wanting = np.full(needs.size, np.nan, parts.dtype), np.flatnonzero(needs)
+    for start in range(0, len(wanting), CELLS_AT_ONCE):
+        cells = wanting[start : start + CELLS_AT_ONCE]
+        place = np.unravel_index(cells, needs.shape)
+        maxima = np.where(in_record[place][..., None], as_maxima(parts[place], recipe), np.nan)
+        floor[cells] = _floor(maxima.reshape(len(cells), -1), ranks[cells])
+    return floor
+
+
+def _floor(maxima: np.ndarray, rank: np.ndarray) -> np.ndarray:
+    descending = -np.sort(-maxima, axis=-1)
     chosen = descending[np.arange(len(rank)), np.minimum(rank, descending.shape[-1]) - 1]
     # Values that tie with the lowest part, such as a desert's dry days, are no events.
-    lowest = np.fmin.reduce(descending, axis=-1)
-    floor = np.full(len(needs), np.nan, parts.dtype)
-    floor[needs] = np.fmax(chosen, np.nextafter(lowest, np.inf))
-    return floor
+    return np.fmax(chosen, np.nextafter(np.fmin.reduce(descending, axis=-1), np.inf))
 
 
 def _sight(
@@ -105,7 +117,7 @@ def _sight(
         return []
     series = series_by_cell(values, piece, recipe)
     high = high_values(series, floor, in_block, recipe, first_row)
-    return [Sighting(_pack_cells(np.isfinite(series)), high)]
+    return [Sighting(_pack_cells(np.isfinite(series)), high.in_batches(CELLS_AT_ONCE))]
 
 
 def _pack_cells(flags: np.ndarray) -> np.ndarray:
@@ -125,8 +137,7 @@ def _join(*lists: list[Sighting]) -> list[Sighting]:
 
 def _dates(layout: Layout, rows: np.ndarray) -> Dates:
     step, block = layout.row_step[rows], layout.row_block[rows]
-    block_rows = np.searchsorted(step, np.column_stack([layout.block_start, layout.last_steps + 1]))
-    return Dates(step, block, layout.row_position[rows], block_rows, layout.n_possible)
+    return Dates(step, block, layout.row_position[rows], layout.n_possible)
 
 
 def _for_kernels(dates: Dates) -> Dates:
@@ -140,17 +151,14 @@ def _exposures(
     if not sightings:
         return exposure
     by_cell = exposure.reshape(-1, exposure.shape[-1])
-    bits = np.empty((len(sightings[0].observed_bits), len(dates.step)), np.uint8)
-    np.concatenate([sighting.observed_bits for sighting in sightings], axis=1, out=bits)
-    event_exposures(
-        bits,
-        _by_cell([sighting.high for sighting in sightings], len(by_cell)),
-        _for_kernels(dates),
-        spans,
-        read_only(table["in_record"].reshape(by_cell.shape), np.int8),
-        n_events(dates.n_possible, table),
-        by_cell,
-    )
+    in_record = read_only(table["in_record"].reshape(by_cell.shape), np.int8)
+    wanted, dates = n_events(dates.n_possible, table), _for_kernels(dates)
+    for start in range(0, len(by_cell), CELLS_AT_ONCE):
+        cells = slice(start, min(start + CELLS_AT_ONCE, len(by_cell)))
+        parts = [each.observed_bits[start // 8 : (cells.stop + 7) // 8] for each in sightings]
+        bits = read_only(np.concatenate(parts, axis=1), np.uint8)
+        peaks = _by_cell([each.high.of(cells) for each in sightings], cells.stop - start)
+        event_exposures(bits, peaks, dates, spans, in_record[cells], wanted[cells], by_cell[cells])
     return exposure
 
 

@@ -1,5 +1,6 @@
 """From a record to its block table, lazily if the record is lazy."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -25,7 +26,10 @@ def reduce_record(
     sweep = Sweep(record, cut_pieces(layout.row_step, record.chunks[-1], recipe.window))
     parts = events.PARTS if method == "events" else 1
     groups = _row_groups(layout, parts)
-    work = [partial(_tally, piece, groups[piece.last_rows], recipe) for piece in sweep.pieces]
+    count_type = (
+        np.int32 if parts == 1 else np.min_scalar_type(layout.n_possible.max() // parts + 1)
+    )
+    work = [partial(_tally, p, groups[p.last_rows], recipe, count_type) for p in sweep.pieces]
     tally = sweep.over_time("tally", work, partial(merge_tallies, recipe))
     stages = [sweep.then("blocks", partial(_table, layout, recipe, parts), tally)]
     blocks = (len(layout.n_possible[layout.in_table]),)
@@ -51,8 +55,11 @@ def _row_groups(layout: Layout, parts: int) -> np.ndarray:
     )
 
 
-def _tally(piece: Piece, groups: np.ndarray, recipe: Recipe, values: np.ndarray) -> Tally:
-    return tally_piece(values, piece, groups, recipe)
+def _tally(
+    piece: Piece, groups: np.ndarray, recipe: Recipe, count_type: Any, values: np.ndarray
+) -> Tally:
+    tally = tally_piece(values, piece, groups, recipe)
+    return replace(tally, count=tally.count.astype(count_type, copy=False))
 
 
 def _table(layout: Layout, recipe: Recipe, parts: int, tally: Tally) -> dict[str, Any]:
@@ -63,14 +70,16 @@ def _table(layout: Layout, recipe: Recipe, parts: int, tally: Tally) -> dict[str
     if parts > 1:
         extreme = outermost(recipe).reduce(extreme.reshape(shape), axis=-1)
         count = count.reshape(shape).sum(axis=-1, dtype=np.int32)
-    return {
+    table = {
         "block_extreme": extreme,
         "n_observed": count,
         "in_record": layout.in_record(tally.first_step, tally.last_step).view(np.int8),
         "cautions": fill_value_caution(tally.lowest, tally.highest),
         "coarser": np.asarray(tally.coarser),
-        "part_extreme": tally.extreme.reshape(shape),
     }
+    if parts > 1:
+        table["floor"] = events.floors(tally.extreme.reshape(shape), layout, recipe, table)
+    return table
 
 
 def _trim(
