@@ -1,0 +1,13 @@
+import xevmiss
+
+project = "xevmiss"
+release = xevmiss.__version__
+author = copyright = "The xevmiss developers"
+
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+default_role = "code"
+html_theme = "furo"
