@@ -6,7 +6,7 @@ from importlib.util import find_spec
 from scipy import stats
 
 from benchmarks.inputs import block_table
-from benchmarks.measure import fastest, on_threads, report
+from benchmarks.measure import on_threads, report, timed
 
 N_CELLS, N_PEER_CELLS = 100_000, 40
 CASES = {
@@ -26,7 +26,7 @@ def xclim_job(maxima):
 
 def main():
     table = block_table(N_CELLS)
-    few = table.block_extreme[:N_PEER_CELLS]
+    few = table.block_extreme.isel(cell=slice(N_PEER_CELLS)).transpose("cell", "block")
 
     def scipy_job():
         return [stats.genextreme.fit(row) for row in few.values]
@@ -36,14 +36,14 @@ def main():
 
     verdicts = []
     for name, (options, target) in CASES.items():
-        peer, own = fastest(scipy_job, ours(options))
+        peer, own = timed(scipy_job, ours(options))
         peer, own = peer / N_PEER_CELLS, own / N_CELLS
         detail = f"{own * 1e6:.1f} us a cell; scipy {peer * 1e3:.1f} ms"
         verdicts.append(
             report(f"cells a scipy fit: {name}", peer / own, at_least=target, detail=detail)
         )
     if find_spec("xclim"):
-        peer, own = fastest(xclim_job(few), ours({"interval": None}))
+        peer, own = timed(xclim_job(few), ours({"interval": None}))
         ratio = (peer / N_PEER_CELLS) / (own / N_CELLS)
         report(
             "cells an xclim fit: no intervals",
@@ -51,5 +51,5 @@ def main():
             detail=f"xclim {peer / N_PEER_CELLS * 1e3:.1f} ms",
         )
     bootstrap = {"interval": "bootstrap", "n_bootstrap": 1000, "return_periods": 100}
-    refits, fits = fastest(ours(bootstrap, slice(N_CELLS // 1000)), ours({"interval": None}))
+    refits, fits = timed(ours(bootstrap, slice(N_CELLS // 1000)), ours({"interval": None}))
     return all([*verdicts, report("a bootstrap refit, over a fit", refits / fits, at_most=1)])

@@ -1,5 +1,6 @@
 """Timing, and the report of a figure beside its target."""
 
+import statistics
 import time
 import warnings
 
@@ -8,8 +9,8 @@ import dask
 import xevmiss
 
 
-def fastest(*jobs, rounds=5):
-    """Each job's least time in seconds. They take turns, so that all meet the same machine."""
+def timed(*jobs, rounds=7):
+    """Each job's median time in seconds. They take turns, so that all meet the same machine."""
     times = [[] for _ in jobs]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xevmiss.EvmissWarning)
@@ -18,7 +19,7 @@ def fastest(*jobs, rounds=5):
                 start = time.perf_counter()
                 job()
                 own.append(time.perf_counter() - start)
-    return [min(own) for own in times]
+    return [statistics.median(own[1:]) for own in times]
 
 
 def on_threads(n, job):

@@ -7,14 +7,14 @@ import numpy as np
 import xarray as xr
 
 from benchmarks.inputs import daily_grid
-from benchmarks.measure import fastest, on_threads, report
+from benchmarks.measure import on_threads, report, timed
 
 
 def in_memory(record):
     for order, dims in {"first": record.dims, "last": ("lat", "lon", "time")}.items():
         laid_out = record.transpose(*dims)
         laid_out = laid_out.copy(data=np.ascontiguousarray(laid_out))
-        peer, own = fastest(laid_out.values.max, on_threads(1, laid_out.evmiss.blocks))
+        peer, own = timed(laid_out.values.max, on_threads(1, laid_out.evmiss.blocks))
         detail = f"{record.nbytes / own / 1e9:.1f} GB/s"
         yield report(f"blocks(), over np.max: time {order}", own / peer, at_most=2, detail=detail)
 
@@ -41,14 +41,14 @@ def fitting(path, chunks, **options):
 
 def file_to_file(path, name, target, **options):
     for opened, chunks in {"no chunks": None, "dask chunks": {"time": 2920}}.items():
-        peer, own = fastest(reading(path, chunks), fitting(path, chunks, **options), rounds=3)
+        peer, own = timed(reading(path, chunks), fitting(path, chunks, **options), rounds=3)
         detail = f"{own:.2f} s; reading {peer:.2f} s"
         yield report(f"{name}, over reading: {opened}", own / peer, at_most=target, detail=detail)
 
 
-def events(path, name, target):
-    jobs = (fitting(path, None, method=method) for method in ("adjust", "events"))
-    adjust, own = fastest(*jobs, rounds=3)
+def events(path, name, target, **options):
+    jobs = (fitting(path, None, method=method, **options) for method in ("adjust", "events"))
+    adjust, own = timed(*jobs, rounds=3)
     return report(
         f"events, over adjust: {name}", own / adjust, at_most=target, detail=f"{own:.2f} s"
     )
@@ -60,11 +60,14 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "record.nc"
         record.to_netcdf(path)
-        verdicts += file_to_file(path, "file to file, no intervals", 2, interval=None)
+        verdicts += file_to_file(path, "0.7 GB file to file, no intervals", 2, interval=None)
         verdicts.append(events(path, "a file with gaps", 3))
+        verdicts.append(events(path, "a file with gaps, no intervals", 3, interval=None))
         daily_grid(50, 100, 100, most_missing=0).to_netcdf(path)
         events(path, "a complete file", None)
         compression = {"zlib": True, "complevel": 4, "chunksizes": (365, 50, 50)}
         record.round(1).to_netcdf(path, encoding={"pr": compression})
         verdicts += file_to_file(path, "zlib file to file, every default", 1.5)
+        xr.concat([record] * 4, "lat").to_netcdf(path)
+        verdicts += file_to_file(path, "2.9 GB file to file, no intervals", 2, interval=None)
     return all(verdicts)

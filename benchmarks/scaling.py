@@ -1,7 +1,7 @@
 """How the time changes with the threads, the cells and the steps."""
 
 from benchmarks.inputs import block_table, daily_grid
-from benchmarks.measure import fastest, on_threads, report
+from benchmarks.measure import on_threads, report, timed
 
 
 def fitting(data):
@@ -18,7 +18,7 @@ def two_threads():
         "a lazy block table": table.chunk(cell=10_000),
     }
     for name, data in inputs.items():
-        one, two = fastest(*(on_threads(n, fitting(data)) for n in (1, 2)))
+        one, two = timed(*(on_threads(n, fitting(data)) for n in (1, 2)))
         yield report(f"speed on two threads: {name}", one / two, at_least=1.7)
 
 
@@ -28,7 +28,7 @@ def ten_times():
         "cells": daily_grid(20, 200, 100),
         "steps": daily_grid(200, 20, 100),
     }.items():
-        few, many = fastest(*(on_threads(1, fitting(data)) for data in (small, large)))
+        few, many = timed(*(on_threads(1, fitting(data)) for data in (small, large)))
         yield report(f"time for ten times the {name}", many / few, at_most=11)
         graphs = (
             data.chunk(time=730, lat=20).evmiss.fit().__dask_graph__() for data in (small, large)

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from statistics import median
 
 from benchmarks.measure import report
 
@@ -23,5 +24,6 @@ def main():
         first, *later = (float(subprocess.check_output(command, env=settings)) for _ in range(6))
     compiling = report("seconds to the first fit after installing", first, at_most=30)
     return (
-        report("seconds to the first fit in a later process", min(later), at_most=1.5) and compiling
+        report("seconds to the first fit in a later process", median(later), at_most=1.5)
+        and compiling
     )

@@ -42,7 +42,7 @@ def maximise(function, start, size=0.1, rounds=6):
             found = optimize.minimize(
                 lambda p: -function(p), point, method="Nelder-Mead", options=options
             )
-        gain, point, value = -found.fun - value, found.x, -found.fun
+            gain, point, value = -found.fun - value, found.x, -found.fun
         if found.success and gain < 1e-7:
             return point, value, True
     return point, value, False

@@ -5,8 +5,10 @@ from collections.abc import Hashable, Mapping
 from functools import partial
 from typing import Any
 
+import dask.array
 import numpy as np
 import xarray as xr
+from dask.highlevelgraph import HighLevelGraph
 
 from xevmiss.apply import apply_to_cells, is_lazy
 from xevmiss.carried import describers
@@ -67,9 +69,14 @@ def fit_blocks(
 def _as_ends_of_graph(fit: xr.Dataset, names: list[str]) -> xr.Dataset:
     """`dask.compute(dataset)` loses a variable that is also an input of another one."""
     used = {name: fit.variables[name] for name in names if name in fit and fit[name].chunks}
-    return fit.assign(
-        {n: v.copy(data=v.data.map_blocks(np.asarray, meta=v.data._meta)) for n, v in used.items()}
-    )
+    return fit.assign({name: v.copy(data=_alias(v.data)) for name, v in used.items()})
+
+
+def _alias(array: Any) -> Any:
+    name = f"alias-{array.name}"
+    layer: Any = {(name, *place): (array.name, *place) for place in np.ndindex(array.numblocks)}
+    graph = HighLevelGraph.from_collections(name, layer, [array])
+    return dask.array.Array(graph, name, array.chunks, meta=array._meta)
 
 
 def _unfitted(

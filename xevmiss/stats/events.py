@@ -116,19 +116,8 @@ def _sight(
     if np.isnan(floor).all():
         return []
     series = series_by_cell(values, piece, recipe)
-    high = high_values(series, floor, in_block, recipe, first_row)
-    return [Sighting(_pack_cells(np.isfinite(series)), high.in_batches(CELLS_AT_ONCE))]
-
-
-def _pack_cells(flags: np.ndarray) -> np.ndarray:
-    """`np.packbits(flags, axis=0)`, which is slow unless that axis is the contiguous one."""
-    if not flags.flags.c_contiguous:
-        return np.packbits(flags.T, axis=1).T
-    packed = np.zeros(((len(flags) + 7) // 8, flags.shape[1]), np.uint8)
-    for k in range(8):
-        rows = flags[k::8].view(np.uint8)
-        packed[: len(rows)] |= rows * np.uint8(128 >> k)
-    return packed
+    high, bits = high_values(series, floor, in_block, recipe, first_row)
+    return [Sighting(bits, high.in_batches(CELLS_AT_ONCE))]
 
 
 def _join(*lists: list[Sighting]) -> list[Sighting]:

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xevmiss.kernels.compilation import read_only
+from xevmiss.kernels.sighting import Found, sight
 from xevmiss.stats.series import Folded, Piece, Recipe, one_value_a_step
 
 
@@ -39,18 +41,24 @@ def series_by_cell(values: np.ndarray, piece: Piece, recipe: Recipe) -> np.ndarr
 
 def high_values(
     series: np.ndarray, floor: np.ndarray, in_block: np.ndarray, recipe: Recipe, first_row: int = 0
-) -> HighValues:
-    """The values, at steps in a block, that reach their cell's floor. A NaN floor admits none."""
-    floor = floor.reshape(-1, 1)
-    reaches = series <= -floor if recipe.is_minimum else series >= floor
-    if reaches.flags.c_contiguous:
-        cells, rows = np.divmod(np.flatnonzero(reaches), series.shape[1])
-    else:
-        rows, cells = np.divmod(np.flatnonzero(reaches.T), series.shape[0])
-    values = as_maxima(series[cells, rows], recipe)
-    kept = np.isfinite(values) & in_block[rows]
-    rows = rows[kept] + first_row
-    return HighValues(cells[kept].astype(np.int32), rows.astype(np.int32), values[kept])
+) -> tuple[HighValues, np.ndarray]:
+    """The values, at steps in a block, that reach their cell's floor. A NaN floor admits none.
+
+    With them come the flags of the observed steps, packed on (cell // 8, step).
+    """
+    is_time_first = not series.flags.c_contiguous
+    shape = (len(series) + 7) // 8, series.shape[1]
+    bits = np.zeros(shape, np.uint8, order="F" if is_time_first else "C")
+    lines, packed = (series.T, bits.T) if is_time_first else (series, bits)
+    lines, floor = read_only(lines, series.dtype), read_only(floor.ravel(), series.dtype)
+    room, n = -1, series.size // 16
+    while n > room:  # Once more, if the guess at their number was too low.
+        room = n
+        found = Found(np.empty(n, np.int32), np.empty(n, np.int32), np.empty(n, series.dtype))
+        n = sight(lines, is_time_first, -1.0 if recipe.is_minimum else 1.0, floor, packed, found)
+    kept = in_block[found.rows[:n]]
+    cells, rows, values = (field[:n][kept] for field in found)
+    return HighValues(cells, rows + first_row, values), bits
 
 
 def as_maxima(values: np.ndarray, recipe: Recipe) -> np.ndarray:

@@ -39,7 +39,7 @@ def _count(
     piece: Piece, in_block: np.ndarray, recipe: Recipe, values: np.ndarray, levels: np.ndarray
 ) -> np.ndarray:
     floor = np.fmin.reduce(levels, axis=-1)
-    high = high_values(series_by_cell(values, piece, recipe), floor, in_block, recipe)
+    high, _ = high_values(series_by_cell(values, piece, recipe), floor, in_block, recipe)
     above = np.zeros(levels.shape, np.int32)
     count_above(high.cells, read_only(high.values), read_only(levels), above)
     return above
