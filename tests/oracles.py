@@ -4,7 +4,7 @@ import math
 
 import numba
 import numpy as np
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 CUT = stats.chi2.ppf(0.95, 1) / 2
 HIGHEST_XI = 6.0
@@ -12,7 +12,7 @@ HIGHEST_XI = 6.0
 
 def simulate(rng, shape, mu=10.0, sigma=2.0, xi=0.1, exposure=1.0):
     """Maxima of blocks with distribution G^exposure."""
-    return stats.genextreme.ppf(rng.random(shape) ** (1 / exposure), -xi, mu, sigma)
+    return mu + sigma * special.boxcox(exposure / -np.log(rng.random(shape)), xi)
 
 
 def scipy_log_likelihood(x, mu, sigma, xi, exposure=1.0, weight=1.0):
