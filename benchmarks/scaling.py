@@ -1,11 +1,21 @@
 """How the time changes with the threads, the cells and the steps."""
 
+import zlib
+
+import dask
+
 from benchmarks.inputs import block_table, daily_grid
 from benchmarks.measure import on_threads, report, timed
 
 
 def fitting(data):
     return lambda: data.evmiss.fit().compute()
+
+
+def machine_gain():
+    """Work with no serial part, to show what two threads can gain on this machine just now."""
+    tasks = [dask.delayed(zlib.compress, pure=False)(bytes(2**25), 1) for _ in range(2)]
+    return lambda: dask.compute(*tasks)
 
 
 def two_threads():
@@ -18,8 +28,10 @@ def two_threads():
         "a lazy block table": table.chunk(cell=10_000),
     }
     for name, data in inputs.items():
-        one, two = timed(*(on_threads(n, fitting(data)) for n in (1, 2)))
-        yield report(f"speed on two threads: {name}", one / two, at_least=1.7)
+        jobs = (on_threads(n, job) for job in (fitting(data), machine_gain()) for n in (1, 2))
+        one, two, peer_one, peer_two = timed(*jobs)
+        detail = f"zlib gains {peer_one / peer_two:.2f}"
+        yield report(f"speed on two threads: {name}", one / two, at_least=1.7, detail=detail)
 
 
 def ten_times():

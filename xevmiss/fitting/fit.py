@@ -24,17 +24,19 @@ from xevmiss.stats.cautions import SUSPECT_FILL_VALUE
 from xevmiss.stats.cells import Cells
 from xevmiss.stats.fitting import OUTPUTS, Selection, fit_table
 from xevmiss.stats.model import Model
+from xevmiss.stats.threads import even_size, n_threads
 
 TABLE = ("block_extreme", "n_observed", "n_possible", "in_record")
 # A record chunked along time gives one large chunk of table, which one thread would have to fit.
-TABLE_CHUNK_VALUES = 200_000
+# It is cut into parts that take long enough to outweigh dask's cost for the fit's many variables.
+TABLE_CHUNK_VALUES = {"bootstrap": 50_000, "profile": 500_000, "delta": 2_000_000, None: 2_000_000}
 
 
 def fit_blocks(
     table: xr.Dataset, options: ModelOptions, covariates: Mapping[str, xr.DataArray | None]
 ) -> tuple[xr.Dataset, list[str]]:
     """The fit, and notes to warn with. A lazy fit warns as it is computed instead."""
-    table = _in_fitting_chunks(table)
+    table = _in_fitting_chunks(table, TABLE_CHUNK_VALUES[options.interval_settings.method])
     fit = _unfitted(table, options, covariate_variables(covariates, options.at, table), covariates)
     model = model_of(fit)
     inputs = {str(n): fit.variables[n] for n in fit.data_vars if n not in describers(fit)}
@@ -56,9 +58,9 @@ def fit_blocks(
     inherited = [*table.coords, *table["block_extreme"].dims]
     is_refit = "status" in table.data_vars
     require_free_names([] if is_refit else inherited, [*variables, *coords, "return_period"])
-    fit = fit.assign(variables).assign_coords(coords)
+    fit.update(variables | coords)  # In place: copies would take a third of a small fit's time.
     levels = described(level_variables(fit, periods, options.interval_settings), fit)
-    fit = fit.assign(levels).assign_coords(return_period=periods)
+    fit.update(levels | {"return_period": periods})
     first = [name for name in variables if name.removesuffix("_se") in model.parameters]
     fit = fit[list(dict.fromkeys([*first, *levels, *variables, *fit.variables]))]
     if is_lazy(inputs):
@@ -133,18 +135,17 @@ def _chi_squared_tail(statistic: xr.Variable, degrees: int) -> xr.Variable:
     return erfc((statistic / 2) ** 0.5) if degrees == 1 else chdtrc(degrees, statistic)
 
 
-def _in_fitting_chunks(table: xr.Dataset) -> xr.Dataset:
+def _in_fitting_chunks(table: xr.Dataset, most_values: int) -> xr.Dataset:
     extremes = table["block_extreme"]
     if extremes.chunks is None:
         return table
     sizes = {dim: max(chunks) for dim, chunks in extremes.chunksizes.items() if dim != "block"}
     chunks: dict[Hashable, Any] = {"block": -1}
     for dim, size in sizes.items():
-        n_parts = math.ceil(
-            math.prod(sizes.values()) * extremes.sizes["block"] / TABLE_CHUNK_VALUES
-        )
-        if n_parts > 1:
-            sizes[dim] = part = math.ceil(size / n_parts)
+        n_values = max(math.prod(sizes.values()) * extremes.sizes["block"], 1)
+        part = even_size(size, size * most_values // n_values, n_threads())
+        if part < size:
+            sizes[dim] = part
             whole = extremes.chunksizes[dim]
             chunks[dim] = tuple(min(part, n - start) for n in whole for start in range(0, n, part))
     lazy = {name: v for name, v in table.data_vars.variables.items() if v.chunks is not None}

@@ -90,16 +90,16 @@ def at_scale(jet: Jet, over_sigma: float) -> Jet:
 
 
 @inlined
-def standard_log_density(y: float, intensity: float, z: float, xi: float) -> Jet:
-    """The jet of -(1 + xi) y - r exp(-y), whose last term is the intensity.
+def standard_log_density(y: float, intensity: float, z: float, xi: float, w: float) -> Jet:
+    """The jet of -(1 + xi) y - r exp(-y), times the weight w. The intensity is r exp(-y).
 
     With log r added, that is the log-density of G^r if sigma is 1.
     """
     inner = with_derivatives(y, z, xi)
     y_z, y_x = inner[1], inner[2]
-    value = -(1.0 + xi) * y - intensity
-    f, f_z, f_x, f_zz, f_zx, f_xx = compose(value, intensity - (1.0 + xi), -intensity, inner)
-    return in_parameters((f, f_z, f_x - y, f_zz, f_zx - y_z, f_xx - 2.0 * y_x), z)
+    power, rate = w * (1.0 + xi), w * intensity
+    f, f_z, f_x, f_zz, f_zx, f_xx = compose(-power * y - rate, rate - power, -rate, inner)
+    return in_parameters((f, f_z, f_x - w * y, f_zz, f_zx - w * y_z, f_xx - 2.0 * w * y_x), z)
 
 
 @inlined

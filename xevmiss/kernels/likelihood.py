@@ -65,8 +65,10 @@ def _stationary(cell: Cell, blocks: np.ndarray, point: Point) -> None:
     _set_intensities(y, blocks[EXPOSURE], intensity, cell.padded)
     total = ZERO_JET
     for i in range(cell.padded):
-        jet = standard_log_density(y[i], intensity[i], (x[i] - mu) * over_sigma, xi)
-        total = add_scaled(total, blocks[WEIGHT, i], jet)
+        jet = standard_log_density(
+            y[i], intensity[i], (x[i] - mu) * over_sigma, xi, blocks[WEIGHT, i]
+        )
+        total = add_scaled(total, 1.0, jet)
     set_stationary(point, log_density(total, cell.total_weight, log_sigma, over_sigma))
 
 
@@ -86,8 +88,7 @@ def _with_trend(cell: Cell, blocks: np.ndarray, point: Point) -> None:
             y[i] = variate(cell.z[i], xi)
         _set_intensities(y, blocks[EXPOSURE, first:], intensity, count)
         for i in range(count):
-            jet = standard_log_density(y[i], intensity[i], cell.z[i], xi)
-            jet = add_scaled(ZERO_JET, weight[i], jet)
+            jet = standard_log_density(y[i], intensity[i], cell.z[i], xi, weight[i])
             store(cell, i, log_density(jet, weight[i], cell.log_sigma[i], cell.over_sigma[i]))
         add_tile(cell, count, point)
 

@@ -115,10 +115,12 @@ def _order_a_tile(cell: Cell, blocks: np.ndarray) -> tuple[np.ndarray, int]:
     typical = max(min(a, b), min(max(a, b), c))
     for i in range(TILE):  # Single precision, about a typical value, is enough to find a start.
         key[i], rank[i] = chosen[i] - typical, 0
-    for j in range(count):
-        other = key[j]
+    for i in range(count, TILE):
+        key[i] = math.inf
+    for j in range(0, count, 4):
+        p, q, r, s = key[j], key[j + 1], key[j + 2], key[j + 3]
         for i in range(TILE):
-            rank[i] = np.uint32(rank[i] + np.uint32(other < key[i]))
+            rank[i] += (p < key[i]) + (q < key[i]) + (r < key[i]) + (s < key[i])
     for i in range(count):
         ordered[i] = math.nan
     for i in range(count):

@@ -32,14 +32,14 @@ def screen_blocks(
     max_missing: float,
     out: Screened,
 ) -> bool:
-    """False if any count is impossible."""
+    """False if any count is impossible. A lone row of `n_possible` or `in_record` serves all."""
     n_impossible = 0
     for cell in range(len(extreme)):
         n_impossible += _screen_cell(
             extreme[cell],
             n_observed[cell],
-            n_possible[cell],
-            in_record[cell],
+            n_possible[cell % len(n_possible)],
+            in_record[cell % len(in_record)],
             max_missing,
             out,
             cell,

@@ -26,9 +26,11 @@ class Cells:
 
     def take(self, name: str, batch: slice, dtype: Any = np.float64, sign: float = 1.0) -> Any:
         part = self.arrays[name][batch]
-        if part.strides[0] == 0:  # The same in every cell: convert it once, and then repeat it.
-            part = np.repeat(part[:1].astype(dtype), len(part), axis=0)
         return read_only(part if sign == 1.0 else part * sign, dtype)
+
+    def take_distinct(self, name: str, batch: slice, dtype: Any = np.float64) -> Any:
+        """Only one row, of an array that is the same in every cell."""
+        return self.take(name, slice(1) if self.arrays[name].strides[0] == 0 else batch, dtype)
 
     def stack(self, names: Sequence[str], batch: slice, own: tuple[int, ...] = ()) -> np.ndarray:
         """Several arrays side by side, on (cell, name, ...). There may be none."""

@@ -101,8 +101,8 @@ def _screen(
 ) -> Screened:
     by_cell = np.empty((3, len(extreme)))
     screened = Screened(out["exposure"], out["weight"], out["missing_fraction"], *by_cell)
-    counts = cells.take("n_observed", batch), cells.take("n_possible", batch)
-    in_record = cells.take("in_record", batch, np.int8)
+    counts = cells.take("n_observed", batch), cells.take_distinct("n_possible", batch)
+    in_record = cells.take_distinct("in_record", batch, np.int8)
     if not screen_blocks(extreme, *counts, in_record, float(max_missing), screened):
         raise ValueError(BAD_COUNTS)
     return screened

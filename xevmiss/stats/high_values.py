@@ -22,14 +22,17 @@ class HighValues:
 
     def in_batches(self, size: int) -> "HighValues":
         """In order of the batches of so many cells, which short keys sort in one pass."""
-        batch = self.cells // size
-        order = np.argsort(batch.astype(np.min_scalar_type(batch.max(initial=0))), kind="stable")
-        return HighValues(self.cells[order], self.rows[order], self.values[order])
+        order = np.argsort(_narrowed(self.cells // size), kind="stable")
+        return HighValues(self.cells[order], _narrowed(self.rows)[order], self.values[order])
 
     def of(self, batch: slice) -> "HighValues":
         """One of those batches, with its cells numbered from 0."""
         own = slice(*np.searchsorted(self.cells, np.array([batch.start, batch.stop], np.int32)))
         return HighValues(self.cells[own] - batch.start, self.rows[own], self.values[own])
+
+
+def _narrowed(numbers: np.ndarray) -> np.ndarray:
+    return numbers.astype(np.min_scalar_type(numbers.max(initial=0)))
 
 
 def series_by_cell(values: np.ndarray, piece: Piece, recipe: Recipe) -> np.ndarray:

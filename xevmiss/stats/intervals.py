@@ -76,7 +76,9 @@ def _infer_batch(
 ) -> None:
     value, error, lower, upper, n_failed = (array[batch] for array in whole.values())
     fitted, targets = _fitted(cells, model, batch), _targets(cells, model, kinds, batch)
-    covariance = read_only(cells.take("covariance", batch) * np.outer(model.signs, model.signs))
+    covariance = cells.take("covariance", batch)
+    if model.is_minimum:
+        covariance = read_only(covariance * np.outer(model.signs, model.signs))
     delta_cells(model.workspace(0), fitted, covariance, targets, value, error)
     tail = (1 - np.broadcast_to(interval.confidence, kinds.shape)) / 2
     score = -np.array([NormalDist().inv_cdf(p) for p in tail])

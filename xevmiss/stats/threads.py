@@ -26,9 +26,17 @@ def run_here(tasks: dict[Any, Any], keys: list[Any]) -> Any:
     return dask.threaded.get(tasks, keys, num_workers=n_threads())
 
 
+def even_size(n: int, most: int, n_workers: int) -> int:
+    """The size of equal parts of n things, so many that no worker is left waiting at the end."""
+    n_parts = -(-n // max(most, 1))
+    if n_parts > 1:
+        n_parts = -(-n_parts // n_workers) * n_workers
+    return max(-(-n // max(n_parts, 1)), 1)
+
+
 def in_batches(work: Callable[[slice], None], n: int, size: int, *, threaded: bool) -> None:
     """Call `work` on slices that cover n cells. Inside a dask task, `threaded` must be False."""
-    size = max(size, 1)
+    size = even_size(n, size, n_threads() if threaded else 1)
     batches = [slice(start, min(start + size, n)) for start in range(0, n, size)]
     if threaded and len(batches) > 1 and n_threads() > 1:
         tasks = {("batch", k): (partial(work, batch),) for k, batch in enumerate(batches)}
