@@ -11,6 +11,7 @@ from samples import daily_record, quietly
 from xarray.backends.netCDF4_ import NetCDF4ArrayWrapper
 
 from xevmiss.blocks import chunking
+from xevmiss.fitting.fit import TABLE_CHUNK_VALUES
 
 
 class Source:
@@ -81,3 +82,13 @@ def test_a_file_is_streamed_in_slabs_of_many_steps(tmp_path, monkeypatch):
         assert sum(sizes) == record.nbytes
         assert 10 <= len(sizes) <= 12
     xr.testing.assert_equal(fit, quietly(record.evmiss.fit))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_table_that_is_cut_for_fitting_still_goes_to_zarr(tmp_path, monkeypatch):
+    monkeypatch.setitem(TABLE_CHUNK_VALUES, "profile", 100)
+    record = daily_record(0, n_cells=26)
+    fit = record.chunk(cell=13).evmiss.fit()
+    assert len(fit.xi.chunks[0]) > 2
+    fit.to_zarr(tmp_path / "fit.zarr")
+    xr.testing.assert_equal(xr.open_zarr(tmp_path / "fit.zarr").xi, record.evmiss.fit().xi)

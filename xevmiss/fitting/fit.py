@@ -145,9 +145,7 @@ def _in_fitting_chunks(table: xr.Dataset, most_values: int) -> xr.Dataset:
         n_values = max(math.prod(sizes.values()) * extremes.sizes["block"], 1)
         part = even_size(size, size * most_values // n_values, n_threads())
         if part < size:
-            sizes[dim] = part
-            whole = extremes.chunksizes[dim]
-            chunks[dim] = tuple(min(part, n - start) for n in whole for start in range(0, n, part))
+            sizes[dim] = chunks[dim] = part  # The same all along, as Zarr needs.
     lazy = {name: v for name, v in table.data_vars.variables.items() if v.chunks is not None}
     return table.assign(
         {name: v.chunk({d: chunks[d] for d in v.dims if d in chunks}) for name, v in lazy.items()}
