@@ -8,6 +8,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import click
 import xarray as xr
 
 from xevmiss.cli.truncation import CLASSIC_SIGNATURE, require_whole
@@ -80,7 +81,10 @@ def open_arrays(path: Path) -> xr.Dataset:
             require_whole(path)
         # In nanoseconds, files that end after 2262 would get another kind of date than the rest.
         dates = xr.coders.CFDatetimeCoder(time_unit="us")
-        return xr.open_dataset(path, decode_times=dates, decode_timedelta=False, **options)
+        dataset = xr.open_dataset(path, decode_times=dates, decode_timedelta=False, **options)
+        if command := click.get_current_context(silent=True):
+            command.call_on_close(dataset.close)
+        return dataset
     except (OSError, RuntimeError) as error:
         raise damaged(path, getattr(error, "strerror", None) or error) from error
     except (ValueError, OverflowError) as error:
