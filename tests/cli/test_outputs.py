@@ -95,6 +95,15 @@ def full_disk():
     raise OSError(errno.ENOSPC, "No space left on device")
 
 
+@pytest.fixture
+def _ctrl_c_works():
+    """A job in a shell's background starts with SIGINT ignored."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+@pytest.mark.usefixtures("_ctrl_c_works")
 @pytest.mark.parametrize("name", OUTPUTS)
 @pytest.mark.parametrize(
     ("fault", "code", "words"),
