@@ -1,8 +1,12 @@
 """The methods that read the raw record, against slow, plain versions."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 from samples import daily_record, quietly
+
+from xevmiss.stats.events import n_events
 
 
 def plain_events(years, wanted, per_day):
@@ -78,6 +82,14 @@ def test_events_in_batches_of_cells_is_each_cell_alone(order, monkeypatch):
     for cell in (0, 7, 8, 9, 20):
         alone = quietly(record[:, cell].evmiss.fit, method="events", interval=None).exposure
         np.testing.assert_array_equal(together.isel(y=cell // 7, x=cell % 7), alone)
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_the_number_of_events_is_exact_at_a_half(order):
+    months = np.random.default_rng(0).integers(6, 13, (2000, 50))
+    table = {"n_observed": np.asarray(months, order=order), "in_record": np.ones(50, np.int8)}
+    expected = [round(Fraction(2 * int(total), 12)) for total in months.sum(axis=1)]
+    np.testing.assert_array_equal(n_events(np.full(50, 12), table), expected)
 
 
 def test_events_tells_a_lost_summer_from_a_lost_winter():

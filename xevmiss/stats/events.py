@@ -76,8 +76,10 @@ def spans_of(layout: Layout) -> Spans:
 
 
 def n_events(n_possible: np.ndarray, table: dict[str, Any]) -> np.ndarray:
-    blocks_observed = (table["n_observed"] / n_possible * table["in_record"]).sum(axis=-1)
-    return np.maximum(np.rint(EVENTS_PER_BLOCK * blocks_observed), 1).astype(np.int64).ravel()
+    # einsum makes no copy of the table. Rounding first keeps the sum's order from deciding a half.
+    blocks = np.einsum("...b,...b,b->...", table["n_observed"], table["in_record"], 1 / n_possible)
+    wanted = np.rint(np.round(EVENTS_PER_BLOCK * blocks, 8))
+    return np.maximum(wanted, 1).astype(np.int64).ravel()
 
 
 def floors(parts: np.ndarray, layout: Layout, recipe: Recipe, table: dict[str, Any]) -> np.ndarray:
