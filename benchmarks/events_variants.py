@@ -15,7 +15,8 @@ from scipy.stats import genextreme
 
 import xevmiss
 from benchmarks import censored, real_gaps
-from xevmiss.stats import events, methods
+from xevmiss.blocks import events
+from xevmiss.model import methods
 from xevmiss.study.replicates import PERIOD, fit_records
 from xevmiss.study.scenarios import SCENARIOS, Outages
 

@@ -11,8 +11,8 @@ from click.testing import CliRunner
 from distributed import Client, LocalCluster, WorkerPlugin
 from sample_records import grid, yearly_index
 
-from xevmiss.blocks import chunking
 from xevmiss.cli import main, running
+from xevmiss.io import chunking
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Consolidated|Zarr V3)", "ignore:.*gaps_suspect")
 OUTPUTS = ["fit.nc", "fit.zarr"]

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 from xevmiss import accessor as accessor
 from xevmiss._version import __version__
-from xevmiss.messages import EvmissWarning
+from xevmiss.core.messages import EvmissWarning
 
 if TYPE_CHECKING:
     from xevmiss import study, tutorial
-    from xevmiss.blocks.given import from_blocks
-    from xevmiss.text import TableError, read_table
+    from xevmiss.blocks.given_extremes import from_blocks
+    from xevmiss.io.text import TableError, read_table
 
 __all__ = [
     "EvmissWarning",
@@ -26,7 +26,7 @@ __all__ = [
 ]
 
 # Imported on first use, to keep `import xevmiss` quick.
-_HOMES = {"from_blocks": "blocks.given", "read_table": "text", "TableError": "text"}
+_HOMES = {"from_blocks": "blocks.given_extremes", "read_table": "io.text", "TableError": "io.text"}
 
 
 def __getattr__(name: str) -> Any:

@@ -3,14 +3,28 @@
 Their imports wait for the first call, so that `import xevmiss` does not load numba or matplotlib.
 """
 
-from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from xevmiss.blocks.block_options import BlockOptions
+from xevmiss.core.declaration import takes
+from xevmiss.fit_options import DatasetBlockOptions, DatasetFitOptions, FitOptions
+from xevmiss.inference.questions import (
+    AS_FITTED,
+    AttributionQuestion,
+    Fitted,
+    IntervalMethod,
+    LevelQuestion,
+    Periods,
+    Question,
+    RarityQuestion,
+)
+from xevmiss.model.model_options import Climate
+
 if TYPE_CHECKING:
-    from xevmiss.plot import DataArrayPlots, DatasetPlots
-    from xevmiss.results.summary import Summary
+    from xevmiss.report.plot import DataArrayPlots, DatasetPlots
+    from xevmiss.report.summary import Summary
 
 
 @xr.register_dataarray_accessor("evmiss")
@@ -20,22 +34,30 @@ class DataArrayAccessor:
     def __init__(self, array: xr.DataArray) -> None:
         self._array = array
 
-    def blocks(self, **options: Any) -> xr.Dataset:
-        """The block table of the record. See :meth:`DatasetAccessor.blocks`."""
-        from xevmiss.fitting import calls
+    @takes(BlockOptions)
+    def blocks(self, options: BlockOptions) -> xr.Dataset:
+        """The block table of the record. See :meth:`DatasetAccessor.blocks`.
 
-        return calls.blocks(self._array, None, options)
+        {options}
+        """
+        from xevmiss import pipeline
 
-    def fit(self, **options: Any) -> xr.Dataset:
-        """Fit a GEV distribution in every cell. See :meth:`DatasetAccessor.fit`."""
-        from xevmiss.fitting import calls
+        return pipeline.blocks(self._array, None, options)
 
-        return calls.fit(self._array, None, options)
+    @takes(FitOptions)
+    def fit(self, options: FitOptions) -> xr.Dataset:
+        """Fit a GEV distribution in every cell. See :meth:`DatasetAccessor.fit`.
+
+        {options}
+        """
+        from xevmiss import pipeline
+
+        return pipeline.fit(self._array, None, options)
 
     @property
     def plot(self) -> "DataArrayPlots":
         """Plots of the record. See :class:`xevmiss.plot.DataArrayPlots`."""
-        from xevmiss.plot import DataArrayPlots
+        from xevmiss.report.plot import DataArrayPlots
 
         return DataArrayPlots(self._array)
 
@@ -48,119 +70,69 @@ class DatasetAccessor:
         self._dataset = dataset
 
     def _fit(self) -> xr.Dataset:
-        from xevmiss.results.saved import require_fit
+        from xevmiss.model.formats import require_fit
 
         return require_fit(self._dataset)
 
-    def blocks(self, variable: Hashable | None = None, **options: Any) -> xr.Dataset:
+    @takes(DatasetBlockOptions)
+    def blocks(self, options: DatasetBlockOptions) -> xr.Dataset:
         """The block table: `block_extreme`, `n_observed`, `n_possible` and `in_record`.
 
-        Parameters
-        ----------
-        variable
-            Needed if several variables have the time dimension.
-        dim
-            The time dimension. By default, the one that holds dates.
-        block
-            A pandas offset (``"YS"`` by default, ``"YS-OCT"``, ``"MS"``), a number of steps, or a
-            DataArray of labels.
-        season
-            One block a year, of consecutive months: ``"DJF"`` or ``[11, 12, 1, 2, 3]``.
-        extreme
-            ``"max"`` (the default) or ``"min"``.
-        step
-            The step that is counted, such as ``"D"``. By default, the commonest spacing.
-        window, statistic
-            Take extremes of a running ``"sum"`` or ``"mean"`` over this many steps.
-        missing_values
-            A code, or several, that mean missing.
-        edges
-            ``"drop"`` (the default) leaves out a part block at either end of a cell's record.
-            ``"keep"`` counts the rest of it as missing.
+        {options}
         """
-        from xevmiss.fitting import calls
+        from xevmiss import pipeline
 
-        return calls.blocks(self._dataset, variable, options)
+        return pipeline.blocks(self._dataset, options.variable, options)
 
-    def fit(self, variable: Hashable | None = None, **options: Any) -> xr.Dataset:
+    @takes(DatasetFitOptions)
+    def fit(self, options: DatasetFitOptions) -> xr.Dataset:
         """Fit a GEV distribution in every cell of a record or a block table.
 
-        The result is a plain Dataset, lazy if the input is. A record also takes the options of
-        :meth:`blocks`.
-
-        Parameters
-        ----------
-        method
-            ``"adjust"`` (the default), ``"events"``, ``"naive"``, ``"discard"``, ``"weight1"`` or
-            ``"weight2"``.
-        max_missing
-            Leave out blocks with a larger missing fraction. 0.1 for ``"discard"``, else no limit.
-        min_blocks
-            With fewer usable blocks (10 by default), a cell has no fit.
-        return_periods
-            ``(10, 25, 50, 100)`` by default.
-        interval, confidence
-            ``"profile"`` (the default), ``"delta"``, ``"bootstrap"`` or None; 0.95 by default.
-        n_bootstrap, seed
-            For the bootstrap: 1000 and 0 by default.
-        shape_prior
-            ``"geophysical"``, or the ``(mean, sd)`` of a normal prior on `xi`.
-        covariates
-            ``"year"``, the name of a variable, ``{name: DataArray}``, or a list of these.
-        trend
-            With covariates: ``"location"`` (the default), ``"location_scale"`` or
-            ``"proportional"``.
-        at
-            The covariates at which `mu`, `sigma` and the levels are reported, such as
-            ``{"year": 2000}``. By default, those of the last block.
+        {options}
         """
-        from xevmiss.fitting import calls
+        from xevmiss import pipeline
 
-        return calls.fit(self._dataset, variable, options)
+        return pipeline.fit(self._dataset, options.variable, options)
 
-    def return_level(self, periods: Any = None, *, at: Any = None, **options: Any) -> xr.Dataset:
-        """Return levels, with their standard errors and limits.
+    @takes(LevelQuestion)
+    def return_level(self, options: LevelQuestion) -> xr.Dataset:
+        """Return levels, with their standard errors and confidence intervals.
 
-        Parameters
-        ----------
-        periods
-            One return period or several. By default, the fit's.
-        at
-            Covariate values. A list adds a dimension: ``{"year": [1950, 2020]}``.
-        interval, confidence, n_bootstrap, seed
-            By default, the fit's; ``"profile"`` if it has no intervals.
+        {options}
         """
-        from xevmiss.results import levels
+        from xevmiss.inference import levels
 
-        return levels.return_level(self._fit(), periods, at, options)
+        return levels.return_level(self._fit(), options)
 
-    def confint(self, *, at: Any = None, **options: Any) -> xr.Dataset:
-        """`mu_lower`, `mu_upper` and so on. The options are those of :meth:`return_level`."""
-        from xevmiss.results import levels
+    @takes(Question)
+    def confint(self, options: Question) -> xr.Dataset:
+        """Confidence intervals of the parameters: `mu_lower`, `mu_upper` and so on.
 
-        return levels.confint(self._fit(), at, options)
+        {options}
+        """
+        from xevmiss.inference import levels
 
-    def return_period(self, value: Any, *, at: Any = None, **options: Any) -> xr.Dataset:
+        return levels.confint(self._fit(), options)
+
+    @takes(RarityQuestion)
+    def return_period(self, options: RarityQuestion) -> xr.Dataset:
         """How rare a value is: `period`, `period_lower` and `period_upper`.
 
-        `value` is a number, a list or a field. The options are those of :meth:`return_level`.
+        {options}
         """
-        from xevmiss.results import rarity
+        from xevmiss.inference import rarity
 
-        return rarity.return_period(self._fit(), value, at, options)
+        return rarity.return_period(self._fit(), options)
 
-    def probability_ratio(
-        self, value: Any, *, at: Any = None, reference: Any = None, **options: Any
-    ) -> xr.Dataset:
+    @takes(AttributionQuestion)
+    def probability_ratio(self, options: AttributionQuestion) -> xr.Dataset:
         """How much likelier and more intense an event is at `at` than at `reference`.
 
-        `ratio` compares the yearly chances of reaching `value`. `intensity_change` is `value`, less
-        the value that is as rare in the reference climate. Each has `_lower` and `_upper`. The
-        options are those of :meth:`return_level`.
+        {options}
         """
-        from xevmiss.results import rarity
+        from xevmiss.inference import rarity
 
-        return rarity.probability_ratio(self._fit(), value, at, reference, options)
+        return rarity.probability_ratio(self._fit(), options)
 
     def goodness_of_fit(
         self, *, false_discovery_rate: float = 0.05, n_bootstrap: int = 1000, seed: int = 0
@@ -170,11 +142,20 @@ class DatasetAccessor:
         `significant` marks the cells where the GEV is rejected, with the false discovery rate held
         over the whole grid.
         """
-        from xevmiss.results import goodness
+        from xevmiss.inference import goodness
 
         return goodness.goodness_of_fit(self._fit(), false_discovery_rate, n_bootstrap, seed)
 
-    def diagnostics(self, *, at: Any = None, **keywords: Any) -> xr.Dataset:
+    def diagnostics(
+        self,
+        *,
+        at: Climate | None = None,
+        interval: IntervalMethod = "profile",
+        confidence: float | Fitted = AS_FITTED,
+        n_bootstrap: int | Fitted = AS_FITTED,
+        seed: int | Fitted = AS_FITTED,
+        **point: Any,
+    ) -> xr.Dataset:
         """The numbers behind the PP, QQ, return level and density plots, at chosen points.
 
         Among them are each block's `probability` and `adjusted_extreme`. Only those points of a
@@ -182,7 +163,7 @@ class DatasetAccessor:
 
         Parameters
         ----------
-        keywords
+        point
             The point: nearest for spatial coordinates (``lat=49.6, lon=6.1``), and exact for all
             others (``location="Amos"``). Lists pair up, and choose several points.
         at
@@ -190,30 +171,31 @@ class DatasetAccessor:
         interval, confidence, n_bootstrap, seed
             For the band of the return levels: the profile, at the fit's confidence, by default.
         """
-        from xevmiss.results import diagnostics
+        from xevmiss.inference import diagnostics
 
-        return diagnostics.diagnostics(self._fit(), at, keywords)
+        band = {"interval": interval, "confidence": confidence, "n_bootstrap": n_bootstrap}
+        return diagnostics.diagnostics(self._fit(), at, band | {"seed": seed} | point)
 
-    def influence(self, *, return_periods: Any = None, **point: Any) -> xr.Dataset:
+    def influence(self, *, return_periods: Periods | None = None, **point: Any) -> xr.Dataset:
         """Influence curves of `mu`, `sigma`, `xi`, any slopes and `return_level`.
 
         They are on `normal_quantile`, where `observed_quantile` places each block. Where
         ``xi <= -0.5`` they do not exist: they are NaN, with a warning. Points are chosen as for
         :meth:`diagnostics`, and the return periods are the fit's by default.
         """
-        from xevmiss.results import influence
+        from xevmiss.inference import influence
 
         return influence.influence(self._fit(), return_periods, point)
 
     @property
     def plot(self) -> "DatasetPlots":
         """Plots of a fit or a record. See :class:`xevmiss.plot.DatasetPlots`."""
-        from xevmiss.plot import DatasetPlots
+        from xevmiss.report.plot import DatasetPlots
 
         return DatasetPlots(self._dataset)
 
     def summary(self) -> "Summary":
         """A readable report of the fit: text when printed, and HTML in a notebook."""
-        from xevmiss.results.summary import summary
+        from xevmiss.report.summary import summary
 
         return summary(self._fit())

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xevmiss.text import read_table
+from xevmiss.io.text import read_table
 
 __all__ = ["open_dataset"]
 

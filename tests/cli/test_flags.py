@@ -8,9 +8,10 @@ from sample_records import network, printed_rows
 
 import xevmiss
 from xevmiss.cli import COMMANDS
-from xevmiss.cli.fit import fit
-from xevmiss.cli.reporting import with_flags
-from xevmiss.fitting.calls import BLOCK_OPTIONS, MODEL_OPTIONS
+from xevmiss.cli.fit_command import fit
+from xevmiss.cli.terminal import with_flags
+from xevmiss.core.declaration import option_names
+from xevmiss.fit_options import FitOptions
 
 READER_OPTIONS = list(inspect.signature(xevmiss.read_table).parameters)[1:]
 SAME_AS = {
@@ -41,7 +42,7 @@ SAME_AS = {
 }
 
 
-@pytest.mark.parametrize("option", [*BLOCK_OPTIONS, *MODEL_OPTIONS, *READER_OPTIONS])
+@pytest.mark.parametrize("option", [*option_names(FitOptions), *READER_OPTIONS])
 def test_every_option_is_a_flag(option):
     flags = {flag: param.name for param in fit.params for flag in param.opts}
     assert flags["--" + option.replace("_", "-")] == option
@@ -49,7 +50,7 @@ def test_every_option_is_a_flag(option):
 
 
 def test_every_option_is_tried_below():
-    assert {name for case in SAME_AS.values() for name in case} == {*BLOCK_OPTIONS, *MODEL_OPTIONS}
+    assert {name for case in SAME_AS.values() for name in case} == {*option_names(FitOptions)}
 
 
 @pytest.mark.filterwarnings("ignore:.*gaps_suspect")

@@ -8,8 +8,8 @@ from sample_records import grid
 from xarray.backends.netCDF4_ import NetCDF4ArrayWrapper
 
 import xevmiss
-from xevmiss.blocks import chunking
-from xevmiss.cli.records import Request, open_record
+from xevmiss.io import chunking
+from xevmiss.io.opening import Request, open_record
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 PACKED = {"dtype": "int16", "scale_factor": 0.01, "_FillValue": -32767}

@@ -11,10 +11,10 @@ import pytest
 import xarray as xr
 from sample_records import grid, network
 
-from xevmiss.blocks import chunking
-from xevmiss.cli import fit as command
-from xevmiss.cli.reading import open_fit
-from xevmiss.cli.saving import write_arrays
+from xevmiss.cli import fit_command as command
+from xevmiss.cli.saved_fit import open_fit
+from xevmiss.io import chunking
+from xevmiss.io.saving import write_arrays
 
 OUTPUTS = ["fit.nc", "fit.zarr", "fit.csv"]
 

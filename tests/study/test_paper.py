@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.simulated_gaps import confirmed_misses
 from xevmiss import study
-from xevmiss.study.summary import outside_tolerance, published
+from xevmiss.study.scores import outside_tolerance, published
 
 DISTRIBUTIONS = ["exponential", "gaussian", "student_t", "beta"]
 METHODS = ["adjust", "weight2", "weight1", "naive", "discard"]

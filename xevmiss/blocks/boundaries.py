@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xevmiss.blocks.calendars import DAY
+from xevmiss.blocks.layout import Runs
 from xevmiss.blocks.seasons import Season
-from xevmiss.blocks.spans import LONGEST_YEARS, Span
+from xevmiss.blocks.spans import Span
 from xevmiss.blocks.steps import StepGrid
-from xevmiss.stats.layout import Runs
+from xevmiss.io.calendars import DAY, LONGEST_YEARS
 
 MAX_BLOCKS = 200_000
 MAX_STEPS = 2**31 - 1  # Counts are 32-bit.

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from xevmiss.blocks.boundaries import Boundaries, by_span, require_few_enough
+from xevmiss.blocks.layout import WHOLE_ENOUGH, Runs
 from xevmiss.blocks.spans import Span
 from xevmiss.blocks.steps import StepGrid
-from xevmiss.stats.layout import WHOLE_ENOUGH, Runs
 
 CALENDAR_BLOCKS = [
     *(Span(months=12, first_month=month) for month in range(12)),

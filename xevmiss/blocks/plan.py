@@ -7,15 +7,15 @@ import numpy as np
 import xarray as xr
 
 from xevmiss.blocks import boundaries
+from xevmiss.blocks.block_options import BlockOptions
 from xevmiss.blocks.boundaries import Boundaries
-from xevmiss.blocks.calendars import DAY
 from xevmiss.blocks.labels import by_labels
-from xevmiss.blocks.options import BlockOptions
-from xevmiss.blocks.record import Record
+from xevmiss.blocks.layout import Layout, Runs
 from xevmiss.blocks.seasons import Season, inferred_season
-from xevmiss.blocks.stamps import read_stamps
 from xevmiss.blocks.steps import StepGrid, given_grid, inferred_grid
-from xevmiss.stats.layout import Layout, Runs
+from xevmiss.io.calendars import DAY
+from xevmiss.io.record import Record
+from xevmiss.io.timestamps import read_stamps
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ def plan_blocks(record: Record, options: BlockOptions) -> Plan:
     )
     boundaries.require_short_enough(int(layout.n_possible.max()))
     coordinates = _coordinates(record, grid, layout, found, kept)
-    attributes = options.as_attributes() | {
+    attributes = options.attributes(BlockOptions) | {
         "dim": str(record.dim),
         "step": str(grid.span) if grid else None,
         "blocks_per_year": _blocks_per_year(grid, layout, found.per_year, season),
@@ -116,7 +116,7 @@ def _find_boundaries(
         return by_labels(labels if order is None else labels[order], steps, grid, in_season)
     span = options.block_span
     if span is None or grid is None:
-        length = int(options.block)
+        length = options.block_length or 1
         if in_season is None:
             return boundaries.by_count(steps, length)
         counted = boundaries.by_count(in_season.count_before(steps), length).blocks

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from xevmiss.blocks.calendars import DAY, Calendar
 from xevmiss.blocks.spans import MONTHS
 from xevmiss.blocks.steps import StepGrid
+from xevmiss.io.calendars import DAY, Calendar
 
 INITIALS = "".join(month[0] for month in MONTHS)
 SHORTEST_BREAK_DAYS = 28

@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 from pandas import offsets
 
-from xevmiss.blocks.calendars import DAY, SECOND
+from xevmiss.io.calendars import DAY, LONGEST_YEARS, SECOND
 
 MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 # Spellings that pandas has retired, but that people still type.
 OLD_UNITS = {"Y": "YE", "A": "YE", "AS": "YS", "M": "ME", "Q": "QE", "H": "h", "T": "min", "d": "D"}
 UNITS = {"D": DAY, "h": 3600 * SECOND, "min": 60 * SECOND, "s": SECOND, "us": 1}
-LONGEST_YEARS = 1000  # of a block, or of a jump between stamps
 
 
 @dataclass(frozen=True)

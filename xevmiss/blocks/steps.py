@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xevmiss.blocks.calendars import DAY, Calendar
 from xevmiss.blocks.spans import Span
-from xevmiss.blocks.stamps import Stamps, commonest
+from xevmiss.io.calendars import DAY, Calendar
+from xevmiss.io.timestamps import Stamps, commonest
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from xevmiss._version import __version__
-from xevmiss.cli.reporting import one_line_errors, one_line_warnings, stopping_cleanly
+from xevmiss.cli.terminal import one_line_errors, one_line_warnings, stopping_cleanly
 
 COMMANDS = {
     "demo": "Simulate a grid with gaps, fit it, and draw the result.",
@@ -30,7 +30,11 @@ class Subcommands(click.Group):
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
-        return getattr(import_module(f"xevmiss.cli.{name}"), name) if name in COMMANDS else None
+        return (
+            getattr(import_module(f"xevmiss.cli.{name}_command"), name)
+            if name in COMMANDS
+            else None
+        )
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):

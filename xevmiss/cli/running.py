@@ -17,8 +17,8 @@ import xarray as xr
 from tqdm import tqdm
 from tqdm.dask import TqdmCallback
 
-from xevmiss.cli.reading import require_package
-from xevmiss.stats.threads import n_threads
+from xevmiss.core.threads import n_threads
+from xevmiss.io.files import require_package
 
 CONNECT_SECONDS = 10
 BAR = {"desc": "Fitting", "unit": "task", "leave": False}

@@ -2,7 +2,7 @@
 
 from xevmiss.study.histograms import plot_histograms
 from xevmiss.study.replicates import run
-from xevmiss.study.summary import summarise
-from xevmiss.study.tables import report
+from xevmiss.study.scores import summarise
+from xevmiss.study.study_tables import report
 
 __all__ = ["plot_histograms", "report", "run", "summarise"]

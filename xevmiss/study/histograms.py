@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from xevmiss.messages import require_choice
+from xevmiss.core.messages import require_choice
 from xevmiss.study.replicates import PERIOD, require_results
 
 if TYPE_CHECKING:

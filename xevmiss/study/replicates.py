@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xevmiss.accessor import DataArrayAccessor
-from xevmiss.messages import EvmissWarning, require_choice, whole_number
+from xevmiss.core.messages import EvmissWarning, require_choice, whole_number
 from xevmiss.study.processes import Process, penultimate_gev
 from xevmiss.study.scenarios import SCENARIOS, Scenario
 

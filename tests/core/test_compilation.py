@@ -1,0 +1,65 @@
+"""Kernels compile in any number of processes at once, and where nothing can be written."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import xevmiss
+
+SCRIPT = """
+import numpy as np
+from xevmiss.blocks.series import reduce
+print(reduce(np.arange(6.0).reshape(1, 6, 1), np.array([0, 2, 6])).highest.ravel().tolist())
+"""
+EXPECTED = "[1.0, 5.0]\n"
+
+
+@pytest.fixture
+def install(tmp_path):
+    ignored = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(Path(xevmiss.__file__).parent, tmp_path / "xevmiss", ignore=ignored)
+    return tmp_path
+
+
+def start(folder, script=SCRIPT, **settings):
+    kept = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_CACHE")}
+    command = [sys.executable, "-c", script]
+    return subprocess.Popen(
+        command, cwd=folder, env=kept | settings, stdout=subprocess.PIPE, text=True
+    )
+
+
+def cached(folder):
+    return sorted(folder.rglob("*.nbc"))
+
+
+def test_processes_compile_at_once_and_a_later_one_loads(install):
+    assert [run.communicate()[0] for run in [start(install) for _ in range(3)]] == [EXPECTED] * 3
+    output = start(install, NUMBA_DEBUG_CACHE="1").communicate()[0]
+    assert "data loaded" in output
+    assert output.endswith(EXPECTED)
+
+
+def test_an_edit_in_another_file_is_not_missed(install):
+    start(install).communicate()
+    source = install / "xevmiss/core/elementary.py"
+    source.write_text(source.read_text().replace('"llvm.maxnum"', '"llvm.minnum"'))
+    assert start(install).communicate()[0].startswith("[-1.79")
+
+
+def test_runs_where_no_cache_can_be_written(install):
+    # Files in the folders' places stop even root, whom permissions do not.
+    (install / "xevmiss/blocks/kernels/__pycache__").touch()
+    (install / "home").touch()
+    home = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "LOCALAPPDATA"], str(install / "home"))
+    assert start(install, **home).communicate()[0] == EXPECTED
+    assert not cached(install)
+
+
+def test_importing_loads_no_compiler_and_no_plotting(install):
+    script = "import sys, xevmiss; print({'numba', 'matplotlib'} & set(sys.modules))"
+    assert start(install, script).communicate()[0] == "set()\n"

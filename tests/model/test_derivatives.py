@@ -1,0 +1,106 @@
+"""The likelihood against scipy, and every analytic derivative against finite differences."""
+
+import numba
+import numpy as np
+import oracles
+import pytest
+from samples import gappy_maxima
+
+from xevmiss.model.kernels import codes
+from xevmiss.model.kernels.likelihood import evaluate
+from xevmiss.model.kernels.sample import Samples, load
+from xevmiss.model.kernels.targets import evaluate_target
+from xevmiss.model.specification import Model
+
+SHAPES = [-0.3, -0.0051, -0.0049, -1e-9, 0.0, 1e-12, 1e-4, 0.0049, 0.0051, 0.3]
+TRENDS = [None, "location", "location_scale", "proportional"]
+N_BLOCKS = 70  # More than one tile, and not a whole number of vectors
+
+
+@numba.njit
+def likelihood_at(work, samples, theta):
+    cell = work.cells[0]
+    load(cell, work.blocks, samples, 0, 3)
+    cell.current.theta[: len(theta)] = theta
+    return evaluate(cell, work.blocks, cell.current)
+
+
+@numba.njit
+def target_at(work, theta):
+    evaluate_target(work.cells[0], theta)
+
+
+class Problem:
+    """One loaded cell. theta is in its standard units."""
+
+    def __init__(self, trend, xi, prior=None):
+        rng = np.random.default_rng(1)
+        self.x, self.exposure = gappy_maxima(2, (N_BLOCKS,), xi=0.0)
+        self.weight = rng.uniform(0.2, 1, N_BLOCKS)
+        model = Model(trend=trend, covariates=("a", "b") if trend else (), shape_prior=prior)
+        covariates = rng.normal(size=(1, len(model.covariates), N_BLOCKS))
+        self.samples = Samples(self.x[None], self.exposure[None], self.weight[None], covariates)
+        self.work = model.workspace(N_BLOCKS)
+        self.cell = self.work.cells[0]
+        self.theta = np.append([0.1, 0.4, xi], rng.normal(0, 0.02, len(model.parameters) - 3))
+
+    def read(self, name):
+        point, n = self.cell[name], len(self.theta)
+        return point["value"], point["gradient"][:n].copy(), point["hessian"][:n, :n].copy()
+
+    def likelihood(self, theta):
+        assert likelihood_at(self.work, self.samples, theta)
+        return self.read("current")
+
+    def target(self, theta):
+        target_at(self.work, theta)
+        return self.read("target")
+
+
+def assert_derivatives(function, theta, step=1e-5):
+    _, gradient, hessian = function(theta)
+    for j, shift in enumerate(step * np.eye(len(theta))):
+        above, below = function(theta + shift), function(theta - shift)
+        for order, analytic in enumerate([gradient[j], hessian[j]]):
+            numeric = (above[order] - below[order]) / (2 * step)
+            np.testing.assert_allclose(analytic, numeric, rtol=2e-6, atol=2e-6)
+
+
+@pytest.mark.parametrize("xi", SHAPES)
+def test_likelihood_is_scipys_with_the_papers_parameters(xi):
+    problem = Problem(None, xi)
+    value = problem.likelihood(problem.theta)[0]
+    z = (problem.x - problem.cell["centre"]) / problem.cell["spread"]
+    expected = oracles.scipy_log_likelihood(
+        z, 0.1, np.exp(0.4), xi, problem.exposure, problem.weight
+    )
+    assert value + problem.weight @ np.log(problem.exposure) == pytest.approx(expected, rel=1e-12)
+
+
+@pytest.mark.parametrize("trend", TRENDS)
+@pytest.mark.parametrize("xi", SHAPES)
+def test_likelihood_derivatives(trend, xi):
+    problem = Problem(trend, xi)
+    assert_derivatives(problem.likelihood, problem.theta)
+
+
+@pytest.mark.parametrize("prior", ["geophysical", (0.1, 0.15)])
+def test_prior_derivatives(prior):
+    problem = Problem(None, -0.2, prior)
+    assert_derivatives(problem.likelihood, problem.theta)
+
+
+@pytest.mark.parametrize("xi", [-0.2, 0.0, 0.001, 0.0051, 0.3])
+@pytest.mark.parametrize("trend", TRENDS)
+@pytest.mark.parametrize("kind", ["SIGMA", "LEVEL", "VARIATE", "SUPPORT", "LOG_RATIO", "CHANGE"])
+def test_target_derivatives(kind, trend, xi):
+    problem = Problem(trend, xi)
+    problem.likelihood(problem.theta)
+    problem.cell["kind"], problem.cell["argument"] = getattr(codes, kind), 3.0
+    problem.cell["climates"][:2] = [[1.2, -1.5], [0.3, 0.8]]
+    assert_derivatives(problem.target, problem.theta)
+
+
+def test_outside_the_support_is_refused():
+    problem = Problem(None, -0.9)
+    assert not likelihood_at(problem.work, problem.samples, np.array([0.0, -2.0, -0.9]))

@@ -1,0 +1,166 @@
+"""Task graphs that read a record chunk by chunk, and never rechunk it.
+
+A *stage* is the name of a set of tasks, one for each chunk of cells.
+"""
+
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+from operator import getitem
+from typing import Any
+
+import dask.array
+import numpy as np
+from dask.base import get_scheduler
+from dask.graph_manipulation import bind
+from dask.highlevelgraph import HighLevelGraph
+
+from xevmiss.blocks.series import Piece
+from xevmiss.core.threads import run_here
+
+Chunks = tuple[tuple[int, ...], ...]
+FAN_IN = 4  # Partial results merged at a time, and so about the number that wait in memory.
+
+
+@dataclass(frozen=True)
+class Slabs:
+    """An array outside dask, in memory or in a file, and the chunks in which to read it."""
+
+    read: Callable[[tuple[slice, ...]], np.ndarray]
+    chunks: Chunks
+    dtype: np.dtype
+    is_in_memory: bool
+
+
+class Sweep:
+    """Builds the graph for one record, whose last axis is time."""
+
+    def __init__(self, record: dask.array.Array | Slabs, pieces: Sequence[Piece]) -> None:
+        self.record, self.pieces = record, pieces
+        self.cell_chunks = record.chunks[:-1]
+        self.places = list(product(*(range(len(sizes)) for sizes in self.cell_chunks)))
+        self.edges = [np.cumsum([0, *sizes]) for sizes in record.chunks]
+        self.tasks: dict[Any, Any] = {}
+        self.sources: list[dask.array.Array] = []
+        self.token = uuid.uuid4().hex
+
+    def over_time(
+        self,
+        name: str,
+        work: Sequence[Callable[..., Any]],
+        merge: Callable[..., Any],
+        given: str | None = None,
+    ) -> str:
+        """Call `work[k](values)` on piece k and merge the results, in order of time.
+
+        A second pass names the stage whose result it is `given` as another argument.
+        """
+        stage, source = self._stage(name), self._source(given)
+        for place in self.places:
+            extra = [(given, *place)] if given else []
+            keys = [(f"read-{stage}", *place, k) for k in range(len(self.pieces))]
+            for key, piece, function in zip(keys, self.pieces, work, strict=True):
+                self.tasks[key] = self._reading(function, source, place, piece.rows, extra)
+            level = 0
+            while len(keys) > FAN_IN:
+                groups = [keys[k : k + FAN_IN] for k in range(0, len(keys), FAN_IN)]
+                keys = [(f"merge-{stage}", level, *place, k) for k in range(len(groups))]
+                self.tasks.update({k: (merge, *g) for k, g in zip(keys, groups, strict=True)})
+                level += 1
+            self.tasks[stage, *place] = (merge, *keys)
+        return stage
+
+    def then(self, name: str, function: Callable[..., Any], *stages: str) -> str:
+        stage = self._stage(name)
+        for place in self.places:
+            self.tasks[stage, *place] = (function, *((given, *place) for given in stages))
+        return stage
+
+    def collect(self, stage: str, fields: dict[str, tuple[Any, tuple[int, ...]]]) -> dict[str, Any]:
+        """The arrays in a stage's dictionaries, given each one's dtype and trailing shape.
+
+        They are lazy if the record is.
+        """
+        if isinstance(self.record, dask.array.Array):
+            graph = HighLevelGraph.from_collections(stage, self.tasks, self.sources)  # type: ignore[arg-type]
+            return {name: self._lazy(graph, stage, name, *fields[name]) for name in fields}
+        run = run_here if self.record.is_in_memory else get_scheduler() or run_here
+        parts = run(self.tasks, [(stage, *place) for place in self.places])
+        if len(parts) == 1:
+            return {name: parts[0][name] for name in fields}
+        shape = tuple(edges[-1] for edges in self.edges[:-1])
+        arrays = {name: np.empty(shape + tail, dtype) for name, (dtype, tail) in fields.items()}
+        for place, part in zip(self.places, parts, strict=True):
+            for name, array in arrays.items():
+                array[self._cells(place)] = part[name]
+        return arrays
+
+    def _stage(self, name: str) -> str:
+        return f"{name}-{self.token}"
+
+    def _cells(self, place: tuple[int, ...]) -> tuple[slice, ...]:
+        return tuple(slice(e[k], e[k + 1]) for e, k in zip(self.edges, place, strict=False))
+
+    def _source(self, given: str | None) -> dask.array.Array | Slabs:
+        source = self.record
+        if isinstance(source, Slabs):
+            return source
+        if given and len(self.pieces) > 1:
+            # Sharing the chunks with the first pass would hold all of them in memory meanwhile.
+            graph = HighLevelGraph.from_collections(given, dict(self.tasks), self.sources)  # type: ignore[arg-type]
+            ones = tuple((1,) * len(sizes) for sizes in self.cell_chunks)
+            source = bind(source, dask.array.Array(graph, given, ones, dtype=object))
+        self.sources.append(source)
+        return source
+
+    def _reading(
+        self,
+        function: Callable[..., Any],
+        source: dask.array.Array | Slabs,
+        place: tuple[int, ...],
+        rows: slice,
+        extra: list[Any],
+    ) -> tuple[Any, ...]:
+        if isinstance(source, Slabs):
+            return (partial(_on_slab, function, source.read, (*self._cells(place), rows)), *extra)
+        edges, parts = self.edges[-1], []
+        first = np.searchsorted(edges, rows.start, side="right") - 1
+        for k in range(first, np.searchsorted(edges, rows.stop)):
+            key = (source.name, *place, k)
+            wanted = slice(int(max(rows.start - edges[k], 0)), int(rows.stop - edges[k]))
+            if wanted.start > 0:  # Keep just the tail, so that the earlier chunk can be let go.
+                tail = (f"tail-{self.token}-{source.name}", *place, k, wanted.start)
+                self.tasks[tail] = (partial(_tail, wanted.start), key)
+                key, wanted = tail, slice(wanted.stop - wanted.start)
+            parts.append((key, wanted))
+        keys, cuts = zip(*parts, strict=True)
+        return (partial(_on_chunks, function, cuts), *keys, *extra)
+
+    def _lazy(
+        self, graph: HighLevelGraph, stage: str, field: str, dtype: Any, tail: tuple[int, ...]
+    ) -> dask.array.Array:
+        name, zeros = self._stage(f"{field}-of"), (0,) * len(tail)
+        layer: dict[Any, Any] = {
+            (name, *p, *zeros): (getitem, (stage, *p), field) for p in self.places
+        }
+        graph = HighLevelGraph({**graph.layers, name: layer}, {**graph.dependencies, name: {stage}})
+        chunks = (*self.cell_chunks, *((size,) for size in tail))
+        return dask.array.Array(graph, name, chunks, dtype=dtype)
+
+
+def _on_slab(function: Callable[..., Any], read: Any, index: Any, *extra: Any) -> Any:
+    return function(read(index), *extra)
+
+
+def _on_chunks(function: Callable[..., Any], cuts: tuple[slice, ...], *arguments: Any) -> Any:
+    parts = [
+        np.ma.filled(chunk, np.nan)[..., cut] for chunk, cut in zip(arguments, cuts, strict=False)
+    ]
+    values = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+    return function(values, *arguments[len(cuts) :])
+
+
+def _tail(start: int, chunk: np.ndarray) -> np.ndarray:
+    return chunk[..., start:].copy(order="K")

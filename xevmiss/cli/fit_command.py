@@ -1,0 +1,143 @@
+"""`xevmiss fit`."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, ClassVar
+
+import click
+import xarray as xr
+
+from xevmiss.blocks.block_options import BlockOptions
+from xevmiss.cli.flags import GroupedCommand, given
+from xevmiss.cli.running import cluster, on_threads
+from xevmiss.cli.saved_fit import open_fit
+from xevmiss.cli.summary_command import print_summary
+from xevmiss.core.messages import EvmissWarning, warn
+from xevmiss.fit_options import FitOptions
+from xevmiss.inference.questions import LevelOptions
+from xevmiss.io.covariate_files import open_covariate
+from xevmiss.io.files import find_files, reading, require_package
+from xevmiss.io.opening import Request, has_variable, open_record
+from xevmiss.io.outputs import check_output, replacing
+from xevmiss.io.saving import SUFFIXES, write_arrays
+from xevmiss.io.text.table_options import TableOptions
+from xevmiss.model.cautions import caution_notes
+from xevmiss.model.model_options import ModelOptions
+from xevmiss.report.summary import reported_part
+from xevmiss.report.tables import write_csv
+
+EXAMPLES = """\b
+Examples:
+  xevmiss fit ozone.csv
+  xevmiss fit gauges.csv --station-column id --block YS-OCT --output fit.csv
+  xevmiss fit rain.txt --variable RR --missing-values -9999 --season DJF
+  xevmiss fit "tx_*.nc" --covariate year --at year=2020 --output fit.nc
+  xevmiss fit era5.zarr --variable t2m --workers 8 --output fit.zarr
+"""
+
+
+class FitCommand(GroupedCommand):
+    groups: ClassVar = {
+        "Text files": TableOptions,
+        "Blocks": BlockOptions,
+        "Model": ModelOptions,
+        "Levels": LevelOptions,
+    }
+
+
+@click.command(cls=FitCommand, epilog=EXAMPLES)
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
+@click.option("--variable", metavar="NAME", help="The variable or column, if there are several.")
+@click.option("--output", "-o", metavar="FILE", help="Save the fit as .nc, .zarr or .csv.")
+@click.option("--overwrite", is_flag=True, help="Replace an existing output.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed scheduler.")
+@click.option("--workers", metavar="N", type=click.IntRange(1), help="Run on N local processes.")
+def fit(
+    inputs: Sequence[str],
+    variable: str | None,
+    output: str | None,
+    overwrite: bool,
+    scheduler: str | None,
+    workers: int | None,
+    **flags: Any,
+) -> None:
+    """Fit a GEV distribution to the block extremes of a record with gaps, and print a summary.
+
+    INPUT is NetCDF, Zarr, delimited text or .xlsx. Several files, or a glob, are joined along time.
+    """
+    if scheduler is not None and workers is not None:
+        raise click.UsageError("Give --scheduler or --workers, not both.")
+    paths = find_files(inputs)
+    target = None if output is None else Path(output).expanduser()
+    if target:
+        sources = find_files(source for _, source in flags["covariates"] if source)
+        check_output(target, SUFFIXES, overwrite=overwrite, inputs=[*paths, *sources])
+        if target.suffix.lower() == ".zarr":
+            require_package("zarr", "Writing Zarr")
+    with reading(paths[0] if len(paths) == 1 else "One of the inputs"), warnings.catch_warnings():
+        # A lazy fit cannot count its cautions as it goes. They are counted below.
+        warnings.filterwarnings("ignore", "In some cells", EvmissWarning)
+        record, options = _record_and_options(paths, variable, flags)
+        with cluster(scheduler, workers) as computed:
+            if computed and not record.chunks:
+                record = record.chunk()
+            with on_threads():
+                result = record.evmiss.fit(**options)
+            is_lazy = result["status"].chunks is not None
+            result = _finish(computed(result) if computed else result, target, bool(computed))
+    if is_lazy:
+        warn(caution_notes(result["status"].values, result["cautions"].values, counted=True))
+    print_summary(result)
+
+
+def _record_and_options(
+    paths: Sequence[Path], variable: str | None, flags: dict[str, Any]
+) -> tuple[xr.Dataset, dict[str, Any]]:
+    blocks, model = (
+        given(flags, BlockOptions),
+        given(flags, ModelOptions) | given(flags, LevelOptions),
+    )
+    labels = _labels_in(blocks, paths)
+    early: dict[str, Any] = blocks | ({"block": 1} if labels else {})
+    axis = FitOptions(**early, **model).time_axis  # A bad option is refused before any reading.
+    table = given(flags, TableOptions)
+    covariates = model.get("covariates", {})
+    beside = [name for name, source in covariates.items() if not source and name != "year"]
+    request = Request(variable, [*beside, *labels], table, axis)
+    record, chosen = open_record(paths, request)
+    if labels:
+        blocks["block"] = record[labels[0]]
+    if covariates:
+        model["covariates"] = {
+            name: open_covariate(name, source, table.get("date_format")) if source else name
+            for name, source in covariates.items()
+        }
+    return record, {"variable": chosen, **blocks, **model}
+
+
+def _labels_in(blocks: dict[str, Any], paths: Sequence[Path]) -> list[str]:
+    """The name that --block gives, if it is no length of time but a variable of the input."""
+    block = blocks.get("block", "YS")
+    try:
+        _ = BlockOptions(block=block).block_span
+    except ValueError:
+        if not has_variable(paths[0], str(block)):
+            raise
+        return [block]
+    return []
+
+
+def _finish(result: xr.Dataset, target: Path | None, is_computed: bool) -> xr.Dataset:
+    """Compute the fit once, save it if that is wanted, and keep what the summary needs."""
+    if target is None:
+        with on_threads(with_bar=not is_computed):
+            return reported_part(result)
+    with replacing(target) as temporary, on_threads(with_bar=not is_computed):
+        if target.suffix.lower() == ".csv":
+            result = reported_part(result)
+            write_csv(result, temporary)
+            return result
+        write_arrays(result, temporary)
+        with open_fit(temporary) as saved:
+            return reported_part(saved)

@@ -1,0 +1,103 @@
+"""Flags made from declared options, and the keywords that their text stands for."""
+
+import os
+import re
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import click
+
+from xevmiss.core.declaration import Field, Option, declared, has_plain_default
+
+NUMBER = re.compile(r"-?\.?\d[\d.,e+-]*")
+
+
+class Parsed(click.ParamType):
+    name = "text"
+
+    def __init__(self, option: Option) -> None:
+        self._option = option
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return self._option.parse(value.strip()) if isinstance(value, str) else value
+        except ValueError:
+            self.fail(f"{value!r} is not of the form {self._option.metavar}.", param, ctx)
+
+
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def flagged(options: type) -> list[Field]:
+    return [f for f in declared(options) if f.option.metavar or _words(f) or f.type is bool]
+
+
+def given(values: Mapping[str, Any], options: type) -> dict[str, Any]:
+    """The options of this class that the user gave, as Python takes them."""
+    keywords = {}
+    for field in flagged(options):
+        if found := values[field.name]:
+            keywords[field.name] = _keyword(field, found)
+    return keywords
+
+
+def _keyword(field: Field, found: Any) -> Any:
+    if field.type is bool:
+        return True
+    if field.option.gather:
+        return field.option.gather(field.name, list(found))
+    if any(value != found[0] for value in found):
+        raise click.UsageError(f"{flag_of(field.name)} is given more than once. Give it once.")
+    return _words(field).get(found[0]) if _words(field) else found[0]
+
+
+def _words(field: Field) -> dict[str, Any]:
+    """The shell's spelling of each choice."""
+    return {str(c).lower(): c for c in field.choices if c is None or isinstance(c, str)}
+
+
+def _flag(field: Field) -> click.Option:
+    """No flag has a default of its own: what is not given is not passed on."""
+    option = field.option
+    names = [*filter(None, [option.alias]), flag_of(field.name), field.name]
+    text = option.flag_help or option.help
+    if field.type is bool:
+        return click.Option(names, help=text, is_flag=True)
+    if has_plain_default(field):
+        values = field.default if isinstance(field.default, tuple) else [field.default]
+        text += f" Default: {','.join(v if isinstance(v, str) else f'{v:g}' for v in values)}."
+    words = list(_words(field))
+    kind = click.Choice(words, case_sensitive=False) if words else Parsed(option)
+    return click.Option(names, metavar=option.metavar, help=text, type=kind, multiple=True)
+
+
+class GroupedCommand(click.Command):
+    """A command with a flag for each option of its `groups`, which its help lists by subject."""
+
+    groups: ClassVar[Mapping[str, type]] = {}
+
+    def __init__(self, *args: Any, **settings: Any) -> None:
+        super().__init__(*args, **settings)
+        self._flags = {title: list(map(_flag, flagged(c))) for title, c in self.groups.items()}
+        self._own = list(self.params)
+        self.params += [flag for flags in self._flags.values() for flag in flags]
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """So that `--return-periods 10 100` means `--return-periods 10,100`."""
+        flags = [flag for flags in self._flags.values() for flag in flags]
+        lists = [name for flag in flags if "," in (flag.metavar or "") for name in flag.opts]
+        joined: list[str] = []
+        for word in args:
+            follows_list = len(joined) > 1 and joined[-2] in lists
+            if follows_list and NUMBER.fullmatch(word) and not os.path.exists(word):
+                joined[-1] = f"{joined[-1].rstrip(',')},{word}"
+            else:
+                joined.append(word)
+        return super().parse_args(ctx, joined)
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        own = [p for p in (*self._own, self.get_help_option(ctx)) if isinstance(p, click.Option)]
+        for title, params in {"Options": own, **self._flags}.items():
+            with formatter.section(title):
+                formatter.write_dl([row for p in params if (row := p.get_help_record(ctx))])

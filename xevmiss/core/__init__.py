@@ -1,0 +1,1 @@
+"""What every stage shares: messages, CF metadata, statuses, threads and compilation."""

@@ -1,0 +1,161 @@
+"""Declare an option once: its keyword, check, help, flag and saved attribute all follow.
+
+An option is a field of a frozen dataclass, annotated with its type and an `Option`.
+"""
+
+import inspect
+import re
+import textwrap
+from collections.abc import Callable, Iterator
+from dataclasses import MISSING, dataclass, fields
+from functools import wraps
+from typing import (
+    Any,
+    Concatenate,
+    Literal,
+    NamedTuple,
+    ParamSpec,
+    Self,
+    TypeVar,
+    get_args,
+    get_origin,
+)
+
+from xevmiss.core.messages import require_choice, require_known_options
+
+Keywords = ParamSpec("Keywords")
+Owner = TypeVar("Owner")
+Result = TypeVar("Result")
+Declared = TypeVar("Declared", bound="Options")
+
+
+@dataclass(frozen=True)
+class Option:
+    help: str
+    metavar: str | None = None  # The form of the flag's text. Without it or choices, no flag.
+    parse: Callable[[str], Any] = str  # From the flag's text to the keyword's value
+    check: Callable[[str, Any], Any] | None = None  # From the name and value to the usual form
+    store: Callable[[Any], Any] | None = lambda value: value  # Its attribute; None to save none
+    gather: Callable[[str, list[Any]], Any] | None = None  # Joins the values of a repeated flag
+    flag_help: str | None = None  # If the shell needs other words
+    alias: str | None = None  # Another flag
+
+
+class Field(NamedTuple):
+    name: str
+    type: Any
+    default: Any
+    option: Option
+
+    @property
+    def choices(self) -> list[Any]:
+        """Those of a Literal, if the option takes nothing else but None."""
+        kinds = [self.type] if get_origin(self.type) is Literal else get_args(self.type)
+        kinds = [kind for kind in kinds if kind is not type(None)]
+        is_choice = kinds and all(get_origin(kind) is Literal for kind in kinds)
+        return [choice for kind in kinds for choice in get_args(kind)] if is_choice else []
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """Checked as they are made, so that a mistake shows before any long work."""
+
+    def __new__(cls, *values: Any, **keywords: Any) -> Self:
+        options = super().__new__(cls)
+        vars(options)["_given"] = keywords
+        return options
+
+    def __post_init__(self) -> None:
+        for field in declared(type(self)):
+            value = getattr(self, field.name)
+            if value is field.default:
+                continue
+            if field.choices:
+                plain = [c for c in field.choices if c is None or isinstance(c, str)]
+                require_choice(field.name, value, plain)
+            if field.option.check:
+                vars(self)[field.name] = field.option.check(field.name, value)
+
+    def given(self, among: "type[Options] | None" = None) -> dict[str, Any]:
+        """The keywords that the caller wrote, as written."""
+        names = option_names(among or type(self))
+        return {name: value for name, value in vars(self)["_given"].items() if name in names}
+
+    def attributes(self, among: "type[Options] | None" = None) -> dict[str, Any]:
+        """What a result saves of these options."""
+        return {
+            field.name: field.option.store(getattr(self, field.name))
+            for field in declared(among or type(self))
+            if field.option.store
+        }
+
+
+def declared(options: Any) -> tuple[Field, ...]:
+    """A class's options, with any positional ones first."""
+    ordered = sorted(fields(options), key=lambda field: bool(field.kw_only))
+    return tuple(
+        Field(f.name, get_args(f.type)[0], f.default, get_args(f.type)[1]) for f in ordered
+    )
+
+
+def option_names(options: Any) -> list[str]:
+    return [field.name for field in declared(options)]
+
+
+def takes(
+    options: Callable[Keywords, Declared],
+) -> Callable[
+    [Callable[[Owner, Declared], Result]], Callable[Concatenate[Owner, Keywords], Result]
+]:
+    """Give a method the signature of a class of options, for editors and for `help()`.
+
+    The method receives an instance. Its docstring gets their help in place of ``{options}``.
+    """
+
+    def decorate(
+        method: Callable[[Owner, Declared], Result],
+    ) -> Callable[Concatenate[Owner, Keywords], Result]:
+        @wraps(method)
+        def call(owner: Owner, /, *values: Keywords.args, **keywords: Keywords.kwargs) -> Result:
+            require_known_options(keywords, option_names(options), f"{method.__name__}()")
+            return method(owner, options(*values, **keywords))
+
+        own, types = inspect.signature(method), {f.name: f.type for f in declared(options)}
+        parameters = inspect.signature(vars(options)["__init__"]).parameters.values()
+        typed = [p.replace(annotation=types.get(p.name, p.empty)) for p in parameters]
+        vars(call)["__signature__"] = own.replace(parameters=typed)
+        call.__annotations__ = types | {"return": own.return_annotation}
+        section = "\n".join(["Parameters", "----------", *_help_lines(options)])
+        call.__doc__ = (inspect.getdoc(method) or "").replace("{options}", section)
+        return call
+
+    return decorate
+
+
+def _help_lines(options: Any) -> Iterator[str]:
+    for field in declared(options):
+        yield field.name
+        yield textwrap.indent(textwrap.fill(field.option.help, 88), "    ")
+
+
+def has_plain_default(field: Field) -> bool:
+    return field.default is not MISSING and isinstance(field.default, str | int | float | tuple)
+
+
+def numbers_in(text: str) -> list[float]:
+    return [float(part) for part in re.split(r"\s*,\s*|\s+", text)]
+
+
+def concatenated(name: str, lists: list[list[Any]]) -> list[Any]:
+    return [item for items in lists for item in items]
+
+
+def named_number(text: str) -> tuple[str, float]:
+    name, value = text.split("=")
+    return name.strip(), float(value)
+
+
+def by_name(option: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(dict(pairs)) < len(pairs):
+        raise ValueError(f"{option}= gives one name twice. Give each once.")
+    return dict(pairs)

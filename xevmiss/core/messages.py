@@ -1,0 +1,75 @@
+"""The wording that errors and warnings share."""
+
+import difflib
+import inspect
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+
+class EvmissWarning(UserWarning):
+    """A result was found, but there is reason to doubt it."""
+
+
+def warn(notes: Iterable[str]) -> None:
+    """Give one warning with all the notes, if there are any, at the user's own line."""
+    message = " ".join(notes)
+    if not message:
+        return
+    if _is_on_worker():  # Its own warnings go to its log, where no one looks.
+        sys.modules["distributed"].warn(message, EvmissWarning)
+        return
+    level, frame, package = 1, inspect.currentframe(), f"{Path(__file__).parents[1]}{os.sep}"
+    while frame and frame.f_code.co_filename.startswith(package):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, EvmissWarning, stacklevel=level)
+
+
+def _is_on_worker() -> bool:
+    try:
+        return sys.modules["distributed"].get_worker() is not None
+    except (KeyError, AttributeError, ValueError):
+        return False
+
+
+def listed(names: Iterable[Any]) -> str:
+    return ", ".join(repr(name) for name in names) or "none"
+
+
+def choices(given: Any, valid: Iterable[Any]) -> str:
+    """A sentence that lists the valid choices, after the nearest one if any is near."""
+    valid = list(valid)
+    near = difflib.get_close_matches(str(given), [v for v in valid if isinstance(v, str)], n=1)
+    return (f"Did you mean {near[0]!r}? " if near else "") + f"Choose from {listed(valid)}."
+
+
+def require_choice(option: str, given: Any, valid: Iterable[Any]) -> None:
+    if not (given is None or isinstance(given, str)) or given not in valid:
+        raise ValueError(f"{option}={given!r} is not known. {choices(given, valid)}")
+
+
+def whole_number(option: str, given: Any, least: int) -> int:
+    is_number = isinstance(given, numbers.Real) and not isinstance(given, bool)
+    if not (is_number and least <= given < 2**63 and given == int(given)):
+        raise ValueError(f"{option} must be a whole number, {least} or more, not {given!r}.")
+    return int(given)
+
+
+def fraction(option: str, given: Any, example: float, *, allows_ends: bool = False) -> float:
+    is_number = isinstance(given, numbers.Real) and not isinstance(given, bool)
+    if not (is_number and (0 <= given <= 1 if allows_ends else 0 < given < 1)):
+        raise ValueError(
+            f"{option} must be a fraction between 0 and 1, such as {example}, not {given!r}."
+        )
+    return float(given)
+
+
+def require_known_options(given: Iterable[str], valid: Iterable[str], call: str) -> None:
+    valid = list(valid)
+    for name in given:
+        if name not in valid:
+            raise TypeError(f"{call} has no option {name!r}. {choices(name, valid)}")

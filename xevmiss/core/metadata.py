@@ -1,0 +1,229 @@
+"""CF metadata for block tables and fits, as tables."""
+
+import re
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xevmiss._version import __version__
+from xevmiss.core.coordinates import grid_mappings, reference
+from xevmiss.core.statuses import CAUTIONS, STATUSES
+
+FORMAT = 1
+TABLE = ("block_extreme", "n_observed", "n_possible", "in_record")
+COUNTS = ("n_observed", "n_possible")
+DATA = "{units}"  # Stands for the units of the data.
+
+# Each variable's long name and units.
+DESCRIPTIONS: dict[str, tuple[str, str | None]] = {
+    "block": ("block", None),
+    "block_start": ("start of the block", None),
+    "block_end": ("end of the block", None),
+    "year": ("year of the block's last step", "1"),
+    "parameter": ("parameter", None),
+    "other_parameter": ("other parameter", None),
+    "block_extreme": ("block {extreme}imum of {quantity}", DATA),
+    "n_observed": ("number of steps observed", "1"),
+    "n_possible": ("number of steps in the block", "1"),
+    "in_record": ("whether the block lies inside the cell's record", "1"),
+    "exposure": ("power of the GEV distribution for the block", "1"),
+    "weight": ("weight of the block in the likelihood", "1"),
+    "mu": ("GEV location", DATA),
+    "sigma": ("GEV scale", DATA),
+    "xi": ("GEV shape", "1"),
+    "covariance": ("covariance of the estimates, in the product of their units", None),
+    "return_level": ("return level of {quantity}", DATA),
+    "log_likelihood": ("log-likelihood", "1"),
+    "n_blocks": ("number of blocks used", "1"),
+    "missing_fraction": ("fraction of the record that is missing", "1"),
+    "status": ("status of the fit", "1"),
+    "cautions": ("reasons to doubt the fit", "1"),
+    "trend_p_value": ("p-value of the likelihood ratio test of no trend", "1"),
+    "n_bootstrap_failed": ("number of bootstrap refits with no maximum", "1"),
+    "return_period": ("return period", "{periods}"),
+    "period": ("return period of the value", "{periods}"),
+    "ratio": ("probability ratio", "1"),
+    "intensity_change": ("change in intensity", DATA),
+    "statistic": ("Anderson-Darling statistic", "1"),
+    "p_value": ("p-value of the Anderson-Darling test", "1"),
+    "significant": ("whether the GEV is rejected, at the false discovery rate", "1"),
+}
+SUFFIXES = {"_se": "standard error of", "_lower": "lower limit of", "_upper": "upper limit of"}
+SLOPES = {
+    "mu": "GEV location",
+    "log_sigma": "log GEV scale",
+    "relative": "log of location and scale",
+}
+FLAGS: dict[str, dict[str, Any]] = {
+    "status": {
+        "flag_values": np.array([flag.code for flag in STATUSES.values()], np.int8),
+        "flag_meanings": " ".join(STATUSES),
+    },
+    "cautions": {
+        "flag_masks": np.array([flag.code for flag in CAUTIONS.values()], np.int16),
+        "flag_meanings": " ".join(CAUTIONS),
+    },
+    "in_record": {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "outside inside"},
+}
+CALENDARS_WITH_LEAP_SECONDS = ("standard", "proleptic_gregorian", "julian")
+# Dimensions that go before the cells' own, as CF recommends.
+LEADING = ("parameter", "other_parameter", "return_period", "block")
+
+
+def describe(name: str, table: xr.Dataset) -> dict[str, Any]:
+    """The attributes of a result that is derived from a block table or a fit."""
+    extremes = table["block_extreme"].attrs
+    base, prefix = name, ""
+    for suffix, words in SUFFIXES.items():
+        if name.endswith(suffix) and name not in DESCRIPTIONS and not _slope(name, table):
+            base, prefix = name.removesuffix(suffix), words + " "
+    long_name, units = _slope(base, table) or DESCRIPTIONS[base]
+    if base in DESCRIPTIONS:
+        long_name = long_name.format(quantity=extremes["quantity"], extreme=extremes["extreme"])
+        periods = "blocks" if read_attribute(table, "blocks_per_year") is None else "years"
+        units = extremes.get("units") if units == DATA else units and units.format(periods=periods)
+    attrs = {"long_name": prefix + long_name, "units": units, **FLAGS.get(name, {})}
+    if name == "weight":  # So that a fit can tell if its blocks were cut afterwards.
+        attrs["blocks_in_table"] = table.sizes["block"]
+    return {key: value for key, value in attrs.items() if value is not None}
+
+
+def described(variables: Mapping[str, xr.Variable], table: xr.Dataset) -> dict[str, xr.Variable]:
+    """The variables with their attributes and the usual order of dimensions."""
+    mapping = reference(table["block_extreme"], "grid_mapping")
+    cell_dims = [dim for dim in table["block_extreme"].dims if dim != "block"]
+    result = {}
+    for name, variable in variables.items():
+        attrs = describe(name, table)
+        if mapping and set(cell_dims) <= set(variable.dims):
+            attrs["grid_mapping"] = mapping
+        order = [dim for dim in (*LEADING, ..., *cell_dims) if dim is ... or dim in variable.dims]
+        variable = variable.transpose(*order)
+        result[name] = xr.Variable(variable.dims, variable.data, attrs)
+    return result
+
+
+def labelled_table(
+    variables: Mapping[str, xr.Variable],
+    coordinates: Mapping[str, np.ndarray],
+    source: xr.DataArray,
+    carried: xr.Dataset,
+    options: Mapping[str, Any],
+) -> xr.Dataset:
+    require_free_names(
+        [*carried.variables, *carried.dims, *variables["in_record"].dims[:-1]],
+        {*variables, *coordinates},
+    )
+    attrs = {**carried.attrs, **global_attributes(options)}
+    extremes = variables["block_extreme"].copy(deep=False)
+    extremes.attrs = _quantity(source, carried, options)
+    bare = xr.Dataset({"block_extreme": extremes}, attrs=attrs)
+    result = described({k: v for k, v in variables.items() if k != "from_record"}, bare)
+    result["block_extreme"].attrs |= extremes.attrs
+    if "from_record" in variables:
+        result["from_record"] = variables["from_record"]
+    blocks = {name: _block_coordinate(name, values, bare) for name, values in coordinates.items()}
+    return xr.Dataset(
+        {**result, **carried.data_vars.variables}, carried.coords, attrs
+    ).assign_coords(blocks)
+
+
+def parameter_coordinate(dim: str, names: Iterable[str], fit: xr.Dataset) -> xr.Variable:
+    """Saved as characters: CF allows no string variable that is named after its one dimension."""
+    return xr.Variable(dim, np.array(list(names), object), describe(dim, fit), {"dtype": "S1"})
+
+
+def require_free_names(inherited: Iterable[Hashable], new: Iterable[str]) -> None:
+    for name in set(inherited) & set(new):
+        raise ValueError(
+            f"The input has a coordinate or dimension {name!r}, a name that the result needs. "
+            f"Rename it first, with .rename({name}='my_{name}')."
+        )
+
+
+def global_attributes(options: Mapping[str, Any]) -> dict[str, Any]:
+    attrs = {"Conventions": "CF-1.11", "xevmiss_version": __version__, "xevmiss_format": FORMAT}
+    return attrs | {name: _storable(value) for name, value in options.items()}
+
+
+def read_attribute(dataset: xr.Dataset, name: str) -> Any:
+    """An option that was stored: None, a string, a number or a tuple of numbers."""
+    value = dataset.attrs.get(name, "none")
+    if isinstance(value, str):
+        return None if value == "none" else value
+    return tuple(np.ravel(value).tolist()) if np.ndim(value) else np.asarray(value).item()
+
+
+def _storable(value: Any) -> Any:
+    """NetCDF has no None, and gives a list of one number back as that number."""
+    if isinstance(value, tuple):
+        return np.array(value) if len(value) > 1 else _storable(value[0] if value else None)
+    return "none" if value is None else value
+
+
+def _slope(name: str, fit: xr.Dataset) -> tuple[str, str | None] | None:
+    match = re.fullmatch(f"({'|'.join(SLOPES)})_slope_(.+)", name)
+    if not match or f"covariate_{match[2]}" not in fit:
+        return None
+    units = fit["block_extreme"].attrs.get("units") if match[1] == "mu" else "1"
+    per = fit[f"covariate_{match[2]}"].attrs.get("units", "1")
+    if units is not None and per != "1":
+        units = f"{_bracketed(units)}/{_bracketed(per)}"
+    return f"slope of {SLOPES[match[1]]} in {match[2]}", units
+
+
+def _bracketed(units: str) -> str:
+    return units if re.fullmatch(r"\w+", units) else f"({units})"
+
+
+def _quantity(
+    source: xr.DataArray, carried: xr.Dataset, options: Mapping[str, Any]
+) -> dict[str, Any]:
+    """What the extremes are of, for every later name and unit."""
+    quantity = str(source.attrs.get("long_name") or source.name or "the data")
+    attrs = {"quantity": source.attrs.get("quantity", quantity), "extreme": options["extreme"]}
+    if options.get("window", 1) > 1:
+        attrs["quantity"] = f"{options['window']}-step {options['statistic']} of {quantity}"
+    if source.attrs.get("units") is not None:
+        attrs["units"] = str(source.attrs["units"])
+    mappings = grid_mappings(source)
+    if mappings and all(name in carried.variables for name in mappings):
+        attrs["grid_mapping"] = reference(source, "grid_mapping")
+    return attrs
+
+
+def _block_coordinate(name: str, values: np.ndarray, table: xr.Dataset) -> xr.Variable:
+    variable = xr.Variable("block", values, describe(name, table))
+    if values.dtype.kind == "M" or (len(values) and hasattr(values[0], "calendar")):
+        variable.encoding = {"units": "seconds since 1970-01-01", "dtype": "float64"}
+        if name == "block":
+            variable.attrs = {"long_name": "start of the block", "standard_name": "time"}
+        if values.dtype.kind == "M" or values[0].calendar in CALENDARS_WITH_LEAP_SECONDS:
+            variable.attrs["units_metadata"] = "leap_seconds: none"
+    if variable.encoding or values.dtype.kind == "f":
+        variable.encoding["_FillValue"] = None
+    return variable
+
+
+def has_counts(data: xr.Dataset | xr.DataArray) -> bool:
+    """Whether the data is block extremes already, not a raw record."""
+    return isinstance(data, xr.Dataset) and all(name in data.variables for name in COUNTS)
+
+
+def require_readable(dataset: xr.Dataset) -> None:
+    version = read_attribute(dataset, "xevmiss_format")
+    if version is None:
+        raise ValueError(
+            "This has lost the attributes that say how it was made, such as 'xevmiss_format'. "
+            "Use the dataset as xevmiss gave it, or keep attributes with keep_attrs=True."
+        )
+    if not isinstance(version, int | float) or not version >= FORMAT:
+        raise ValueError(f"'xevmiss_format' is {version!r}, which is no format. Fit it again.")
+    if version > FORMAT:
+        writer = read_attribute(dataset, "xevmiss_version")
+        raise ValueError(
+            f"This was saved in the newer format {version} (by xevmiss {writer}), and xevmiss "
+            f"{__version__} reads up to format {FORMAT}. Upgrade: pip install --upgrade xevmiss."
+        )

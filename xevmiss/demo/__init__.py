@@ -1,1 +1,0 @@
-"""What `xevmiss demo` simulates and draws."""

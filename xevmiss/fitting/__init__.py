@@ -1,1 +1,0 @@
-"""From a labelled block table to a fit."""

@@ -1,0 +1,1 @@
+"""Each kind of interval, compiled, for one cell at a time."""

@@ -1,0 +1,119 @@
+"""Estimates, standard errors and profile limits of targets, for many fitted cells."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from xevmiss.core import statuses
+from xevmiss.core.compilation import compiled, entry_point, inlined, integer
+from xevmiss.inference.kernels.profile_search import start_at_shortest_tail
+from xevmiss.inference.kernels.unbounded import limit
+from xevmiss.model.kernels.codes import LOG_SIGMA
+from xevmiss.model.kernels.linear import bilinear
+from xevmiss.model.kernels.maximum import invert_information, try_from_here
+from xevmiss.model.kernels.sample import Samples, load
+from xevmiss.model.kernels.scaling import reported_target, restore, set_climate, set_target
+from xevmiss.model.kernels.targets import evaluate_target
+from xevmiss.model.kernels.workspace import Cell, Workspace, n_covariates, size_of
+
+
+class Fitted(NamedTuple):
+    """Reported estimates on (cell, parameter), and the covariates at which they hold."""
+
+    estimates: np.ndarray
+    at: np.ndarray
+
+
+class Targets(NamedTuple):
+    """Kinds on (target,), arguments on (cell, target), and two climates on (cell, covariate)."""
+
+    kinds: np.ndarray
+    arguments: np.ndarray
+    at: np.ndarray
+    reference: np.ndarray
+
+
+@entry_point
+def delta_cells(
+    work: Workspace,
+    fitted: Fitted,
+    covariance: np.ndarray,
+    targets: Targets,
+    value: np.ndarray,
+    error: np.ndarray,
+) -> None:
+    """Each target's estimate and delta-method standard error. This needs no blocks."""
+    cell = work.cells[0]
+    cell.centre, cell.spread = 0.0, 1.0
+    for index in range(len(value)):
+        sigma = fitted.estimates[index, LOG_SIGMA]
+        if math.isnan(sigma):
+            continue
+        for c in range(n_covariates(cell)):
+            cell.covariate_centre[c], cell.covariate_spread[c] = fitted.at[index, c], 1.0
+        restore(cell, fitted.at[index], fitted.estimates[index])
+        set_climates(cell, targets, index)
+        for t in range(len(targets.kinds)):
+            set_target(cell, targets.kinds[t], targets.arguments[index, t])
+            value[index, t] = evaluate_target(cell, cell.current.theta)
+            gradient = cell.target.gradient
+            gradient[LOG_SIGMA] /= sigma
+            if math.isfinite(value[index, t]):
+                variance = bilinear(gradient, covariance[index], gradient, size_of(cell))
+                error[index, t] = math.sqrt(max(variance, 0.0))
+
+
+@entry_point
+def profile_cells(
+    work: Workspace,
+    samples: Samples,
+    fitted: Fitted,
+    targets: Targets,
+    drops: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+) -> None:
+    """Each target's limits, where its profile log-likelihood has fallen by its drop."""
+    cell, blocks = work.cells[0], work.blocks
+    for index in range(len(lower)):
+        if not resume(cell, blocks, samples, fitted, index):
+            continue
+        invert_information(cell)
+        set_climates(cell, targets, index)
+        has_corner = False
+        for t in range(len(targets.kinds)):
+            set_target(cell, targets.kinds[t], targets.arguments[index, t])
+            if t == 0 or drops[t] != drops[t - 1]:
+                cell.cut = cell.best.value - drops[t]
+                has_corner = start_at_shortest_tail(cell, blocks)
+            if is_answerable(cell):
+                lower[index, t] = reported_target(cell, limit(cell, blocks, -1.0, has_corner))
+                upper[index, t] = reported_target(cell, limit(cell, blocks, 1.0, has_corner))
+
+
+@compiled
+def resume(cell: Cell, blocks: np.ndarray, samples: Samples, fitted: Fitted, index: int) -> bool:
+    """Load a fitted cell, and make its estimates the best point."""
+    if math.isnan(fitted.estimates[index, LOG_SIGMA]):
+        return False
+    if load(cell, blocks, samples, index, integer(0)) != statuses.OK:
+        return False
+    restore(cell, fitted.at[index], fitted.estimates[index])
+    cell.best.value = -math.inf
+    return try_from_here(cell, blocks)
+
+
+@inlined
+def set_climates(cell: Cell, targets: Targets, index: int) -> None:
+    set_climate(cell, 0, targets.at[index])
+    set_climate(cell, 1, targets.reference[index])
+
+
+@inlined
+def is_answerable(cell: Cell) -> bool:
+    """False where a field of values or of covariates has a hole."""
+    total = cell.argument
+    for c in range(n_covariates(cell)):
+        total += cell.climates[c, 0] + cell.climates[c, 1]
+    return math.isfinite(total)

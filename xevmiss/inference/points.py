@@ -1,0 +1,193 @@
+"""Choose cells by keyword: the nearest for spatial coordinates, and exactly for all others."""
+
+import math
+import numbers
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xevmiss.core.messages import choices, listed
+from xevmiss.core.places import GEOGRAPHIC, Data, geographic, is_spatial, nearest
+from xevmiss.core.statuses import STATUSES
+
+Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
+MOST_LABELS_LISTED = 12
+
+
+class PointNeeded(ValueError):
+    """Several cells are left, where one is needed."""
+
+    def __init__(self, data: Data, dims: list[Hashable]) -> None:
+        labels = {dim: data[dim].values for dim in dims}
+        middle = {dim: values[len(values) // 2] for dim, values in labels.items() if len(values)}
+        self.example = {dim: label_text(value) for dim, value in middle.items()}
+        self.cause = (
+            f"There are {math.prod(map(len, labels.values())):,} cells along {listed(dims)}."
+        )
+        keywords = ", ".join(
+            f"{dim}={text if isinstance(middle[dim], numbers.Real) else repr(text)}"
+            for dim, text in self.example.items()
+        )
+        super().__init__(f"{self.cause} Choose a point by its coordinates, as in {keywords}.")
+
+
+def fit_at(fit: xr.Dataset, point: Mapping[str, Any]) -> xr.Dataset:
+    """The fit at the points, in memory. Lists leave one dimension of cells, and else none."""
+    if "block" not in fit["block_extreme"].dims:
+        raise ValueError("This fit holds only one of its blocks. Use the fit with all of them.")
+    fit = fit.drop_vars([name for name in fit.variables if str(name).startswith("return_level")])
+    fit = fit.drop_vars("return_period", errors="ignore")
+    return select(fit, point, fit["status"].dims).compute()
+
+
+def cells_of(points: xr.Dataset) -> list[xr.Dataset]:
+    dims = points["status"].dims
+    return [points.isel({dims[0]: k}) for k in range(points["status"].size)] if dims else [points]
+
+
+def require_fitted(cell: xr.Dataset) -> xr.Dataset:
+    for name, flag in STATUSES.items():
+        if name != "ok" and cell["status"] == flag.code:
+            where = f"at {place_of(cell['status'])}" if place_of(cell["status"]) else "here"
+            raise ValueError(
+                f"There is no fit {where}: its status is {name}, as {flag.meaning}. {flag.remedy}"
+            )
+    return cell
+
+
+def place_of(data: Data) -> str:
+    """The scalar coordinates, in words."""
+    scalars = {name: c for name, c in data.coords.items() if c.ndim == 0}
+    return ", ".join(
+        f"{name} {label_text(c.values[()])}"
+        for name, c in scalars.items()
+        if "grid_mapping_name" not in c.attrs and not isinstance(c.values[()], tuple)
+    )
+
+
+def select(data: Labelled, point: Mapping[str, Any], dims: Iterable[Hashable]) -> Labelled:
+    """The data at the points, which must settle each of `dims` that has several cells."""
+    dims = list(dims)
+    found = [locate(data, each, dims) for each in _each_point(point)]
+    for dim in dims:
+        if dim not in found[0] and data.sizes[dim] != 1:
+            raise PointNeeded(data, [each for each in dims if each not in found[0]])
+    indexers: dict[Hashable, Any] = dict.fromkeys(dims, 0) | found[0]
+    lists = [coordinate_meant(data, name, dims) for name, value in point.items() if np.ndim(value)]
+    along = {dim for name in lists for dim in data[name].dims}
+    for dim in along:
+        indices = [each[dim] for each in found]
+        indexers[dim] = indices if len(along) == 1 else xr.Variable("point", indices)
+    return data.isel(indexers)
+
+
+def locate(data: Data, point: Mapping[str, Any], dims: list[Hashable]) -> dict[Hashable, int]:
+    """The position of one point along each dimension that its keywords settle."""
+    by_dims: dict[frozenset, dict[Hashable, Any]] = {}
+    for keyword, value in point.items():
+        name = coordinate_meant(data, keyword, dims)
+        # Scalar coordinates are checked one by one.
+        group = by_dims.setdefault(frozenset(data[name].dims or [(name,)]), {})
+        if name in group:
+            raise ValueError(f"{name!r} is given twice, once as {keyword!r}. Give it once.")
+        group[name] = value
+    found: dict[Hashable, int] = {}
+    for wanted in by_dims.values():
+        is_near = all(is_spatial(data, name) for name in wanted)
+        own = _nearest(data, wanted) if is_near else _exact(data, wanted)
+        for dim in own.keys() & found.keys():
+            raise ValueError(f"{listed(point)} choose twice along {dim!r}. Give fewer of them.")
+        found |= own
+    return found
+
+
+def _each_point(point: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Lists pair up, and a single value goes with every point."""
+    arrays = {
+        name: np.asarray(v) if isinstance(v, xr.DataArray) else v for name, v in point.items()
+    }
+    shapes = {np.shape(value) for value in arrays.values()} - {()}
+    if len(shapes) > 1 or any(len(shape) > 1 or shape == (0,) for shape in shapes):
+        raise ValueError(
+            f"Each of {listed(point)} must be one value or a list with an item for each point. "
+            "Lists pair up, so they must be of one length, and not empty."
+        )
+    size = shapes.pop()[0] if shapes else 1
+    columns = {
+        name: list(v) if np.ndim(v) else [v[()] if isinstance(v, np.ndarray) else v] * size
+        for name, v in arrays.items()
+    }
+    return [{name: column[k] for name, column in columns.items()} for k in range(size)]
+
+
+def coordinate_meant(data: Data, keyword: str, dims: list[Hashable]) -> Hashable:
+    """The coordinate that a keyword means. `lat` and `lon` serve whatever the grid calls them."""
+    coordinates = [name for name, c in data.coords.items() if set(c.dims) <= set(dims)]
+    valid = list(dict.fromkeys([*coordinates, *dims]))
+    if keyword in valid:
+        return keyword
+    for kind, (names, _) in GEOGRAPHIC.items():
+        if keyword in names and geographic(data, kind) in valid:
+            return geographic(data, kind)
+    raise ValueError(f"There is no coordinate or option {keyword!r}. {choices(keyword, valid)}")
+
+
+def _nearest(data: Data, wanted: Mapping[Hashable, Any]) -> dict[Hashable, int]:
+    lat, lon = geographic(data, "latitude"), geographic(data, "longitude")
+    for name, value in wanted.items():
+        if not (isinstance(value, numbers.Real) and np.isfinite(float(value))):
+            raise ValueError(f"{name} must be a finite number, not {value!r}.")
+        if name == lat and abs(float(value)) > 90:
+            raise ValueError(f"{name}={value} is outside -90 to 90. Are the coordinates swapped?")
+        other = {lat: lon, lon: lat}.get(name)
+        is_paired = other is not None and data[name].dims == data[other].dims != ()
+        if is_paired and other not in wanted and np.unique(data[other]).size > 1:
+            raise ValueError(f"{name!r} alone does not place a point here. Give {other!r} too.")
+    return nearest(data, {name: float(value) for name, value in wanted.items()})
+
+
+def _exact(data: Data, wanted: Mapping[Hashable, Any]) -> dict[Hashable, int]:
+    first = data[next(iter(wanted))]
+    matches = np.ones(first.shape, bool)
+    for name, value in wanted.items():
+        labels = data[name].transpose(*first.dims).values
+        own = _equal(labels, value)
+        if not own.any():
+            raise ValueError(f"There is no {name}={value!r}. {_some_choices(value, labels)}")
+        matches &= own
+    if matches.sum() != 1:
+        spelled = ", ".join(f"{name}={value!r}" for name, value in wanted.items())
+        raise ValueError(f"{matches.sum()} cells have {spelled}. Choose by another coordinate.")
+    return {dim: int(k) for dim, k in zip(first.dims, np.argwhere(matches)[0], strict=True)}
+
+
+def _equal(labels: np.ndarray, value: Any) -> np.ndarray:
+    if labels.dtype.kind in "iuf":
+        if not isinstance(value, numbers.Real):
+            return np.zeros(labels.shape, bool)
+        is_float = labels.dtype.kind == "f"  # 0.1 means the float32 nearest to it, too.
+        return np.asarray(labels == (labels.dtype.type(value) if is_float else value))
+    texts = np.reshape([label_text(label) for label in labels.ravel()], labels.shape)
+    return np.asarray(texts == label_text(value))
+
+
+def label_text(label: Any) -> str:
+    if isinstance(label, bytes):
+        label = label.decode(errors="replace")
+    if isinstance(label, np.datetime64 | np.timedelta64):
+        label = pd.Index([label])[0]
+    if isinstance(label, float | np.floating):
+        return f"{label:.7g}"
+    return str(label).strip().removesuffix(" 00:00:00")
+
+
+def _some_choices(given: Any, labels: np.ndarray) -> str:
+    is_number = labels.dtype.kind in "iuf"
+    valid = list(dict.fromkeys(v.item() if is_number else label_text(v) for v in labels.ravel()))
+    if len(valid) <= MOST_LABELS_LISTED:
+        return choices(given, valid)
+    suggestion = choices(given, valid).partition("Choose from")[0]
+    return f"{suggestion}There are {len(valid):,}, such as {listed(valid[:3])}."

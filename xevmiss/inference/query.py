@@ -1,0 +1,123 @@
+"""Ask a fit for targets: functions of its parameters, each with an interval."""
+
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xevmiss.core.apply import apply_to_cells
+from xevmiss.core.coordinates import bounds_and_mappings
+from xevmiss.core.metadata import described, global_attributes
+from xevmiss.core.statuses import EXTRAPOLATED
+from xevmiss.inference.intervals import infer
+from xevmiss.inference.questions import Interval
+from xevmiss.model.cautions import is_extrapolated
+from xevmiss.model.fields import as_field, climate_values
+from xevmiss.model.formats import model_of
+
+Climate = Mapping[str, xr.DataArray]
+OUTPUTS: dict[str, tuple[type, tuple[str, ...]]] = {
+    **dict.fromkeys(("value", "error", "lower", "upper"), (np.float64, ("target",))),
+    "n_failed": (np.int32, ()),
+}
+
+
+def climate(
+    fit: xr.Dataset, given: Any, option: str = "at", default: Climate | None = None
+) -> Climate:
+    """A value for every covariate. Those not given are the default's, or else the fit's own."""
+    names = list(model_of(fit).covariates)
+    chosen = climate_values(given, names, option)
+    prefix = "" if option == "at" else f"{option}_"
+    rest = default or {name: xr.DataArray(fit.variables[f"at_{name}"]) for name in names}
+    fields = {n: as_field(v, f"{option}[{n!r}]", prefix + n, fit) for n, v in chosen.items()}
+    return {**rest, **fields}
+
+
+def fitted_variables(fit: xr.Dataset, *, with_blocks: bool) -> dict[str, xr.Variable]:
+    model = model_of(fit)
+    names = [*model.parameters, "covariance", *(f"at_{name}" for name in model.covariates)]
+    if with_blocks:
+        names += ["block_extreme", "exposure", "weight"]
+        names += [f"covariate_{name}" for name in model.covariates]
+    return {name: fit.variables[name] for name in names}
+
+
+def ask(
+    fit: xr.Dataset,
+    kinds: Iterable[int],
+    arguments: xr.Variable,
+    interval: Interval,
+    at: Climate | None = None,
+    reference: Climate | None = None,
+) -> dict[str, xr.Variable]:
+    """`value`, `error`, `lower` and `upper` on "target", and `n_failed`: see kernels/targets.py."""
+    at = at or climate(fit, None)
+    inputs = fitted_variables(fit, with_blocks=interval.needs_blocks) | {"arguments": arguments}
+    inputs |= {f"target_{name}": values.variable for name, values in at.items()}
+    inputs |= {f"reference_{name}": values.variable for name, values in (reference or at).items()}
+    work = partial(infer, model=model_of(fit), kinds=tuple(kinds), interval=interval)
+    return apply_to_cells(work, inputs, OUTPUTS)
+
+
+def with_limits(
+    name: str, answer: Mapping[str, xr.Variable], interval: Interval
+) -> dict[str, xr.Variable]:
+    """The limits of an answer, and the count of failed refits, as far as the interval has them."""
+    limits = {f"{name}_{end}": answer[end] for end in ("lower", "upper") if interval.method}
+    return limits | (
+        {"n_bootstrap_failed": answer["n_failed"]} if interval.method == "bootstrap" else {}
+    )
+
+
+def as_result(
+    fit: xr.Dataset,
+    variables: Mapping[str, xr.Variable],
+    options: Mapping[str, Any] | Interval,
+    climates: Iterable[Climate] = (),
+    fields: Iterable[xr.DataArray] = (),
+) -> xr.Dataset:
+    """A Dataset on the fit's cells. With covariates, `cautions` marks extrapolation."""
+    climates = [values for values in climates if values]
+    if climates:
+        variables = {**variables, "cautions": _cautions(fit, climates)}
+    cell_dims = set(fit["status"].dims)
+    kept = {
+        n: c for n, c in fit.coords.items() if set(c.dims) <= cell_dims and n != "return_period"
+    }
+    extras = [name for name in fit.variables if name in bounds_and_mappings(fit)]
+    result = (
+        fit[extras]
+        .drop_vars(set(fit[extras].coords) - {*kept, *extras})
+        .assign_coords(fit["status"].coords)
+    )
+    result = result.drop_vars("return_period", errors="ignore").assign(described(variables, fit))
+    for field in [*fields, *(values for each in climates for values in each.values())]:
+        new = {
+            n: c.variable for n, c in field.coords.items() if c.dims and not set(c.dims) & cell_dims
+        }
+        result = result.assign_coords(new)
+    if isinstance(options, Interval):
+        options = {"interval": options.method, "confidence": options.confidence}
+    result.attrs = global_attributes(options)
+    return result
+
+
+def _cautions(fit: xr.Dataset, climates: list[Climate]) -> xr.Variable:
+    outside = xr.Variable((), False)
+    weight = fit.variables["weight"]
+    for name, values in (item for each in climates for item in each.items()):
+        outside = outside | xr.apply_ufunc(
+            is_extrapolated,
+            values.variable,
+            fit.variables[f"covariate_{name}"],
+            weight,
+            input_core_dims=[[], ["block"], ["block"]],
+            dask="parallelized",
+            output_dtypes=[bool],
+            dask_gufunc_kwargs={"allow_rechunk": True},
+        )
+    is_marked = outside & (fit.variables["status"] == 0)
+    return ((fit.variables["cautions"] & ~EXTRAPOLATED) | is_marked * EXTRAPOLATED).astype(np.int16)

@@ -1,0 +1,135 @@
+"""The options for return periods and intervals, which a fit and its methods share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from enum import Enum
+from functools import partial
+from typing import Annotated, Any, Literal, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xevmiss.core.declaration import (
+    Option,
+    Options,
+    by_name,
+    concatenated,
+    named_number,
+    numbers_in,
+    option_names,
+)
+from xevmiss.core.messages import fraction, whole_number
+from xevmiss.core.metadata import read_attribute
+from xevmiss.model.model_options import Climate, Values
+
+IntervalMethod: TypeAlias = Literal["profile", "delta", "bootstrap", None]
+Periods: TypeAlias = float | Sequence[float] | np.ndarray
+
+
+class Fitted(Enum):
+    """The default of an option that is taken from the fit."""
+
+    AS_FITTED = "as fitted"
+
+    def __repr__(self) -> str:
+        return "<as fitted>"
+
+
+AS_FITTED = Fitted.AS_FITTED
+
+
+@dataclass(frozen=True)
+class Interval:
+    method: IntervalMethod = "profile"
+    confidence: float | tuple[float, ...] = 0.95  # One for all targets, or one for each
+    n_bootstrap: int = 1000
+    seed: int = 0
+
+    @property
+    def needs_blocks(self) -> bool:
+        return self.method in ("profile", "bootstrap")
+
+
+def as_periods(given: Any) -> np.ndarray:
+    periods = np.atleast_1d(np.asarray(given))
+    if periods.ndim != 1 or not periods.size or periods.dtype.kind not in "iuf":
+        raise ValueError(f"Return periods must be numbers, such as [10, 100], not {given!r}.")
+    if not np.all((periods > 1) & np.isfinite(periods)):
+        raise ValueError(
+            f"Return periods must be finite and above 1, such as [10, 100], not {periods.tolist()}."
+        )
+    return np.array(list(dict.fromkeys(periods.tolist())), np.float64)
+
+
+PERIODS = Option(
+    "The return periods, in years.",
+    "YEARS,...",
+    numbers_in,
+    lambda _, given: tuple(as_periods(given).tolist()),
+    gather=concatenated,
+)
+INTERVAL = Option("How the confidence interval is found.")
+CONFIDENCE = Option("That of the interval.", "FRACTION", float, partial(fraction, example=0.95))
+N_BOOTSTRAP = Option("Refits for the bootstrap.", "N", int, partial(whole_number, least=2))
+SEED = Option("For the bootstrap.", "N", int, partial(whole_number, least=0))
+AT = Option(
+    "Covariate values; by default, the fit's. A list adds a dimension.",
+    "NAME=VALUE",
+    named_number,
+    gather=by_name,
+)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LevelOptions(Options):
+    """The levels and intervals that a new fit holds."""
+
+    return_periods: Annotated[Periods, PERIODS] = (10.0, 25.0, 50.0, 100.0)
+    interval: Annotated[IntervalMethod, INTERVAL] = "profile"
+    confidence: Annotated[float, CONFIDENCE] = 0.95
+    n_bootstrap: Annotated[int, N_BOOTSTRAP] = 1000
+    seed: Annotated[int, SEED] = 0
+
+    @property
+    def interval_settings(self) -> Interval:
+        return Interval(self.interval, self.confidence, self.n_bootstrap, self.seed)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class IntervalQuestion(Options):
+    interval: Annotated[IntervalMethod | Literal[Fitted.AS_FITTED], INTERVAL] = AS_FITTED
+    confidence: Annotated[float | Fitted, CONFIDENCE] = AS_FITTED
+    n_bootstrap: Annotated[int | Fitted, N_BOOTSTRAP] = AS_FITTED
+    seed: Annotated[int | Fitted, SEED] = AS_FITTED
+
+    def interval_for(self, fit: xr.Dataset) -> Interval:
+        """The options given, and else the fit's own. With no intervals, it suggests the profile."""
+        stored = {name: read_attribute(fit, name) for name in option_names(IntervalQuestion)}
+        stored["interval"] = stored["interval"] or "profile"
+        given = {n: v for n, v in self.given(IntervalQuestion).items() if v is not AS_FITTED}
+        return LevelOptions(**stored | given).interval_settings
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Question(IntervalQuestion):
+    at: Annotated[Climate | None, AT] = None
+
+
+@dataclass(frozen=True, eq=False)
+class LevelQuestion(Question):
+    periods: Annotated[
+        Periods | None,
+        replace(PERIODS, help="One return period or several. By default, the fit's."),
+    ] = None
+
+
+@dataclass(frozen=True, eq=False)
+class RarityQuestion(Question):
+    value: Annotated[Values, Option("The event: a number, a list or a field.")]
+
+
+@dataclass(frozen=True, eq=False)
+class AttributionQuestion(RarityQuestion):
+    reference: Annotated[
+        Climate | None, replace(AT, help="The covariates of the climate to compare with.")
+    ] = field(default=None, kw_only=True)

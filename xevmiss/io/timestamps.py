@@ -1,0 +1,109 @@
+"""A time axis as sorted ticks, checked for repeats and mistyped years."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xevmiss.io.calendars import DAY, LONGEST_YEARS, SECOND, Calendar, Gregorian, calendar_of
+
+
+@dataclass(frozen=True, eq=False)
+class Stamps:
+    name: str
+    calendar: Calendar
+    ticks: np.ndarray
+    order: np.ndarray | None  # The rows in order of time, unless they are so already
+
+
+def read_stamps(
+    name: str, dates: pd.Index, bounds: np.ndarray | None, wants_whole_days: bool
+) -> Stamps:
+    require_dates(name, dates)
+    zone = getattr(dates, "tz", None)
+    calendar = Gregorian(zone) if zone else calendar_of(dates)
+    stamps = calendar.ticks(dates)
+    ticks = stamps if bounds is None else _middles(name, calendar, stamps, bounds)
+    order = None if np.all(ticks[1:] > ticks[:-1]) else np.argsort(ticks, kind="stable")
+    if order is not None:
+        ticks, stamps = ticks[order], stamps[order]
+    _require_one_record(name, calendar, ticks, stamps)
+    if zone and (wants_whole_days or not _ticks_regularly_within_days(ticks)):
+        # A local day is one step, though it has 23 or 25 hours when the clocks change.
+        local, calendar = calendar.dates(ticks), Gregorian()
+        ticks = np.maximum.accumulate(calendar.ticks(local))
+    return Stamps(name, calendar, _without_rounding_noise(ticks), order)
+
+
+def require_dates(name: str, dates: pd.Index) -> None:
+    """Every row needs a date, and all of one calendar."""
+    if dates.hasnans:
+        raise ValueError(
+            f"{name!r} has no date in {dates.isna().sum()} rows. Give them dates, or remove them "
+            f"with .isel({name}=data[{name!r}].notnull())."
+        )
+    if not isinstance(dates, pd.DatetimeIndex | xr.CFTimeIndex):
+        kinds = {str(getattr(date, "calendar", type(date).__name__)) for date in dates}
+        if len(kinds) > 1:
+            raise ValueError(
+                f"{name!r} mixes calendars: {', '.join(sorted(kinds))}. Put the parts on one with "
+                ".convert_calendar before you join them."
+            )
+
+
+def _middles(name: str, calendar: Calendar, stamps: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    start, stop = calendar.ticks(bounds[:, 0]), calendar.ticks(bounds[:, 1])
+    middles = start + (stop - start) // 2
+    outside = np.abs(stamps - middles) - np.abs(stop - start) // 2
+    if len(stamps) > 1 and outside.max() > DAY and outside.max() > np.diff(np.sort(stamps)).min():
+        stamp, middle = (calendar.describe(ticks[outside.argmax()]) for ticks in (stamps, middles))
+        raise ValueError(
+            f"The bounds of {name!r} do not match it: those of {stamp} lie around {middle}. "
+            "Correct them, or drop them with .drop_vars to go by the stamps."
+        )
+    return middles
+
+
+def _require_one_record(
+    name: str, calendar: Calendar, ticks: np.ndarray, stamps: np.ndarray
+) -> None:
+    spacing = np.diff(ticks)
+    repeats = np.flatnonzero((spacing == 0) | (stamps[1:] == stamps[:-1]))
+    if len(repeats):
+        raise ValueError(
+            f"{name!r} holds {calendar.describe(stamps[repeats[0]])} twice ({len(repeats)} "
+            f"repeat{'s' * (len(repeats) > 1)} in all). Remove them with "
+            f".drop_duplicates({name!r})."
+        )
+    if spacing.max(initial=0) > LONGEST_YEARS * 366 * DAY:
+        before, after = (calendar.describe(tick) for tick in ticks[spacing.argmax() :][:2])
+        raise ValueError(
+            f"{name!r} jumps from {before} to {after}, and the limit is {LONGEST_YEARS} "
+            "years of empty blocks. Correct the mistyped date, or select one part of the record."
+        )
+
+
+def _ticks_regularly_within_days(ticks: np.ndarray) -> bool:
+    spacing = np.diff(ticks)
+    if not len(spacing) or (usual := commonest(spacing)) > DAY // 2:
+        return False
+    return not np.any(spacing % usual)
+
+
+def commonest(spacing: np.ndarray) -> int:
+    if 2 * np.count_nonzero(spacing == spacing[0]) > len(spacing):
+        return int(spacing[0])
+    values, counts = np.unique(spacing, return_counts=True)
+    return int(values[counts.argmax()])
+
+
+def _without_rounding_noise(ticks: np.ndarray) -> np.ndarray:
+    """Times stored as floating-point days come back some microseconds off.
+
+    A fraction of a second that every stamp shares, as in 23:59:59.999999, is meant.
+    """
+    fractions = ticks % SECOND
+    if np.all(fractions == fractions[0]) or np.diff(ticks).min() < 30 * SECOND:
+        return ticks
+    return (ticks + SECOND // 2) // SECOND * SECOND

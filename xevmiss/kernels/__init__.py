@@ -1,1 +1,0 @@
-"""Compiled loops over plain arrays. They are serial, and release the GIL."""

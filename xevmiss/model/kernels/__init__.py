@@ -1,0 +1,1 @@
+"""The likelihood and the solver, compiled, for one cell at a time."""

@@ -1,0 +1,26 @@
+"""A method is only a rule for each block's exposure and weight."""
+
+from typing import Literal, get_args
+
+import numpy as np
+
+Method = Literal["adjust", "naive", "discard", "weight1", "weight2", "events"]
+METHODS: tuple[Method, ...] = get_args(Method)
+DISCARD_ABOVE = 0.1
+# With less exposure, a block's extreme comes from the body of the distribution, not its tail.
+LEAST_EVENT_EXPOSURE = 0.25
+
+
+def exposure_and_weight(
+    method: str, share: np.ndarray, usable: np.ndarray, from_record: np.ndarray | None
+) -> tuple[np.ndarray | float, np.ndarray]:
+    """`share` is n_i / n, and `from_record` is what the method found in the raw record."""
+    if method == "adjust":
+        return share, usable
+    if method == "weight1":
+        return 1.0, usable * share
+    if from_record is None:
+        return 1.0, usable
+    if method == "weight2":
+        return 1.0, usable * from_record
+    return from_record, usable * (from_record >= LEAST_EVENT_EXPOSURE)

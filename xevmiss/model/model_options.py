@@ -1,0 +1,100 @@
+"""The options that say which model is fitted, and to which blocks."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Annotated, Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xevmiss.core.declaration import Option, Options, by_name, named_number, numbers_in
+from xevmiss.core.messages import fraction, whole_number
+from xevmiss.model.methods import DISCARD_ABOVE, Method
+
+Values: TypeAlias = float | Sequence[float] | xr.DataArray
+Climate: TypeAlias = Values | Mapping[str, Values]
+Covariate: TypeAlias = str | Mapping[str, xr.DataArray | pd.Series | str]
+ShapePrior: TypeAlias = Literal["geophysical"] | tuple[float, float]
+Trend: TypeAlias = Literal["location", "location_scale", "proportional"]
+
+
+def _shape_prior(name: str, given: Any) -> ShapePrior:
+    if isinstance(given, str) and given == "geophysical":
+        return "geophysical"
+    pair = np.asarray(given)
+    is_pair = pair.shape == (2,) and pair.dtype.kind in "iuf" and np.isfinite(pair).all()
+    if not (is_pair and pair[0] > -1 and pair[1] > 0):
+        raise ValueError(
+            f"{name}={given!r} is not known. Give 'geophysical', or the (mean, sd) of a "
+            "normal prior on xi, with a mean above -1 and a positive sd, such as (0.1, 0.15)."
+        )
+    return float(pair[0]), float(pair[1])
+
+
+def _name_and_file(text: str) -> tuple[str, str]:
+    name, equals, source = text.partition("=")
+    if not name or (equals and not source):
+        raise ValueError(text)
+    return name.strip(), source.strip()
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ModelOptions(Options):
+    method: Annotated[Method, Option("How gaps are allowed for.")] = "adjust"
+    max_missing: Annotated[
+        float | None,
+        Option(
+            "Leave out blocks with a larger missing fraction. 0.1 for discard, else no limit.",
+            "FRACTION",
+            float,
+            partial(fraction, example=0.5, allows_ends=True),
+        ),
+    ] = None
+    min_blocks: Annotated[
+        int,
+        Option(
+            "With fewer usable blocks, a cell has no fit.", "N", int, partial(whole_number, least=1)
+        ),
+    ] = 10
+    shape_prior: Annotated[
+        ShapePrior | None,
+        Option(
+            "geophysical, or the mean and standard deviation of a normal prior on xi.",
+            "geophysical|MEAN,SD",
+            lambda text: text if text.isalpha() else tuple(numbers_in(text)),
+            _shape_prior,
+        ),
+    ] = None
+    covariates: Annotated[
+        Covariate | Sequence[Covariate] | None,
+        Option(
+            "'year', the name of a variable, {name: DataArray}, or a list of these.",
+            "NAME[=FILE]",
+            _name_and_file,
+            store=None,
+            gather=by_name,
+            flag_help="year, a variable of the input, or a name and the file that holds it. "
+            "Repeat it for several.",
+            alias="--covariate",
+        ),
+    ] = None
+    trend: Annotated[
+        Trend | None, Option("What follows the covariates. By default, the location.")
+    ] = None
+    at: Annotated[
+        Climate | None,
+        Option(
+            "The covariates at which the fit is reported. By default, the last block's.",
+            "NAME=VALUE",
+            named_number,
+            store=None,
+            gather=by_name,
+        ),
+    ] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.max_missing is None and self.method == "discard":
+            vars(self)["max_missing"] = DISCARD_ABOVE

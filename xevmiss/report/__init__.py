@@ -1,0 +1,1 @@
+"""A fit for people: the summary, tables and plots."""

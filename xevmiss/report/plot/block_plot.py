@@ -1,0 +1,87 @@
+"""`plot.blocks`: each block's extreme and count, and the return level."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from xevmiss.core import statuses
+from xevmiss.core.metadata import read_attribute
+from xevmiss.inference.points import cells_of, fit_at, require_fitted
+from xevmiss.inference.pointwise import block_climates, distribution
+from xevmiss.inference.questions import as_periods
+from xevmiss.model.formats import model_of
+from xevmiss.model.periods import variate_of_period
+from xevmiss.report.plot import canvas, timeline
+from xevmiss.report.plot.canvas import BLUE, GREY, INK, PALE, VERMILION
+
+CROSS: dict[str, Any] = {"linestyle": "", "marker": "x", "color": VERMILION, "mew": 1.6, "ms": 8}
+
+
+def blocks(
+    fit: xr.Dataset, periods: Any, n_marked: int | None, ax: Any, point: Mapping[str, Any]
+) -> Any:
+    longest = as_periods(read_attribute(fit, "return_periods")).max()
+    periods = as_periods(longest if periods is None else periods)
+    cells = cells_of(fit_at(fit, point))
+    for cell in cells:  # Where a fit failed for another reason, its blocks may show why.
+        if cell["status"] == statuses.NO_DATA or not cell.sizes["block"]:
+            require_fitted(cell)
+    marks = [timeline.worst_observed(cell, _has_extreme(cell), n_marked) for cell in cells]
+    axes = canvas.panels(ax, len(cells), 1 if isinstance(ax, Axes) else 2, (5.4, 3.8))
+    for row, cell, marked in zip(axes, cells, marks, strict=True):
+        _draw_extremes(row[0], cell, marked, periods)
+        if len(row) > 1:
+            _draw_counts(row[1], cell, marked)
+            row[0].set_xlim(row[1].get_xlim())
+    return canvas.drawn(axes)
+
+
+def _has_extreme(cell: xr.Dataset) -> np.ndarray:
+    return np.isfinite(cell["block_extreme"].values) & (cell["in_record"].values == 1)
+
+
+def _draw_extremes(ax: Axes, cell: xr.Dataset, marked: np.ndarray, periods: np.ndarray) -> None:
+    x, y = timeline.block_places(cell)[0], cell["block_extreme"].values
+    is_used = cell["weight"].values > 0
+    is_left_out = np.isfinite(y) & ~is_used
+    ax.plot(x[is_used], y[is_used], "o", color=INK, ms=3.5, gid="blocks")
+    if is_left_out.any():
+        ax.plot(x[is_left_out], y[is_left_out], "o", color=GREY, mfc="none", label="left out")
+    if len(marked):
+        label = timeline.marked_label(cell, marked)
+        ax.plot(x[marked], y[marked], label=label, gid="marked", **CROSS)
+    if cell["status"] == statuses.OK:
+        _draw_levels(ax, cell, x, periods)
+    extremes = cell["block_extreme"]
+    name = canvas.with_units(extremes, f"block {extremes.attrs['extreme']}imum")
+    canvas.name_axes(ax, timeline.tick_blocks(ax.xaxis, cell), name, canvas.heading(cell))
+    ax.margins(y=0.12)
+    canvas.legend(ax)
+    canvas.add_notes(ax, canvas.flag_notes(cell))
+
+
+def _draw_levels(ax: Axes, cell: xr.Dataset, x: np.ndarray, periods: np.ndarray) -> None:
+    gev = distribution(cell, block_climates(cell))
+    for k, period in enumerate(periods):
+        level = gev.level(variate_of_period(period, model_of(cell).blocks_per_year))
+        dashes = canvas.LINE_STYLES[k % len(canvas.LINE_STYLES)]
+        label = f"{canvas.period_name(period, cell)} level"
+        ax.plot(x, np.broadcast_to(level, x.shape), dashes, color=BLUE, label=label, gid="level")
+
+
+def _draw_counts(ax: Axes, cell: xr.Dataset, marked: np.ndarray) -> None:
+    x, observed = timeline.block_places(cell)[0], cell["n_observed"].values
+    possible = cell["n_possible"].values
+    ax.fill_between(x, possible, step="mid", color=PALE, linewidth=0, label="possible")
+    ax.plot(x, observed, "o", color=INK, ms=3.5, label="observed", gid="blocks")
+    if cell.attrs["method"] == "events":
+        exposed = np.where(_has_extreme(cell), cell["exposure"].values * possible, np.nan)
+        ax.plot(x, exposed, "_", color=BLUE, mew=1.6, label="exposure, as steps", gid="exposure")
+    ax.plot(x[marked], observed[marked], gid="marked", **CROSS)
+    step = read_attribute(cell, "step")
+    name = "number of steps" + (f" [{step}]" if step else "")
+    canvas.name_axes(ax, timeline.tick_blocks(ax.xaxis, cell), name, "Counts")
+    canvas.legend(ax)

@@ -1,0 +1,74 @@
+"""Where blocks go on an axis, what they are called, and which were the worst observed."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axis import Axis
+from matplotlib.ticker import MaxNLocator
+
+from xevmiss.core.messages import whole_number
+from xevmiss.inference.points import label_text
+from xevmiss.io.calendars import as_dates, calendar_of
+from xevmiss.model.cautions import WELL_OBSERVED
+
+BADLY_OBSERVED = 0.5
+FEW_MARKED = 3
+MOST_NAMED = 6
+MOST_TICKS = 8
+
+
+def block_places(table: xr.Dataset) -> tuple[np.ndarray, str | None]:
+    """A number for each block, in any calendar, and what it is. None means only a count."""
+    if _is_yearly(table):
+        return table["year"].values, "year"
+    dates = as_dates(table["block"])
+    if dates is not None:
+        calendar = calendar_of(dates)
+        ticks = calendar.ticks(dates)
+        year = calendar.month_of(ticks) // 12
+        start, stop = calendar.month_start(12 * year), calendar.month_start(12 * year + 12)
+        return year + (ticks - start) / (stop - start), "year"
+    if table["block"].dtype.kind in "iuf":
+        return table["block"].values, "block"
+    return np.arange(table.sizes["block"]), None
+
+
+def block_width(places: np.ndarray) -> float:
+    return float(np.median(np.abs(np.diff(places)))) if len(places) > 1 else 1.0
+
+
+def block_names(table: xr.Dataset) -> np.ndarray:
+    names = table["year" if _is_yearly(table) else "block"].values
+    return np.array([label_text(name) for name in names])
+
+
+def _is_yearly(table: xr.Dataset) -> bool:
+    return "year" in table.coords and bool(np.all(np.diff(table["year"]) > 0))
+
+
+def tick_blocks(axis: Axis, table: xr.Dataset) -> str:
+    """Put ticks on an axis of blocks, and give its name."""
+    places, name = block_places(table)
+    if name is None:
+        some = slice(None, None, -(-len(places) // MOST_TICKS))
+        axis.set_ticks(places[some], block_names(table)[some].tolist(), parse_math=False)
+    else:
+        axis.set_major_locator(MaxNLocator(MOST_TICKS, steps=[1, 2, 5, 10], integer=True))
+        axis.set_major_formatter("{x:.10g}")
+    return name or "block"
+
+
+def worst_observed(cell: xr.Dataset, among: np.ndarray, n_marked: int | None) -> np.ndarray:
+    """The blocks to mark, the worst first: by their counts, or their exposure if that is less."""
+    share = np.fmin((cell["n_observed"] / cell["n_possible"]).values, cell["exposure"].values)
+    share = np.where(among, share, 1.0)
+    if n_marked is None:
+        n_bad, n_short = (int(np.sum(share < least)) for least in (BADLY_OBSERVED, WELL_OBSERVED))
+        n_marked = n_bad or min(n_short, FEW_MARKED)
+    n_marked = min(whole_number("n_marked", n_marked, 0), int(np.sum(share < 1)))
+    return np.argsort(share, kind="stable")[:n_marked]
+
+
+def marked_label(cell: xr.Dataset, marked: np.ndarray) -> str:
+    names = block_names(cell)[np.sort(marked)]
+    listing = ", ".join(names) if len(",".join(names)) < 5 * MOST_NAMED else f"{len(names)} blocks"
+    return f"worst observed: {listing}"

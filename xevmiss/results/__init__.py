@@ -1,1 +1,0 @@
-"""What can be had from a fit, fresh or reopened."""

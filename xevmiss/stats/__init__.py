@@ -1,1 +1,0 @@
-"""The statistics, on plain arrays. Nothing here knows xarray."""
