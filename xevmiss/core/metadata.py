@@ -9,47 +9,13 @@ import xarray as xr
 
 from xevmiss._version import __version__
 from xevmiss.core.coordinates import grid_mappings, reference
+from xevmiss.core.descriptions import DATA, DESCRIPTIONS
 from xevmiss.core.statuses import CAUTIONS, STATUSES
 
 FORMAT = 1
 TABLE = ("block_extreme", "n_observed", "n_possible", "in_record")
 COUNTS = ("n_observed", "n_possible")
-DATA = "{units}"  # Stands for the units of the data.
 
-# Each variable's long name and units.
-DESCRIPTIONS: dict[str, tuple[str, str | None]] = {
-    "block": ("block", None),
-    "block_start": ("start of the block", None),
-    "block_end": ("end of the block", None),
-    "year": ("year of the block's last step", "1"),
-    "parameter": ("parameter", None),
-    "other_parameter": ("other parameter", None),
-    "block_extreme": ("block {extreme}imum of {quantity}", DATA),
-    "n_observed": ("number of steps observed", "1"),
-    "n_possible": ("number of steps in the block", "1"),
-    "in_record": ("whether the block lies inside the cell's record", "1"),
-    "exposure": ("power of the GEV distribution for the block", "1"),
-    "weight": ("weight of the block in the likelihood", "1"),
-    "mu": ("GEV location", DATA),
-    "sigma": ("GEV scale", DATA),
-    "xi": ("GEV shape", "1"),
-    "covariance": ("covariance of the estimates, in the product of their units", None),
-    "return_level": ("return level of {quantity}", DATA),
-    "log_likelihood": ("log-likelihood", "1"),
-    "n_blocks": ("number of blocks used", "1"),
-    "missing_fraction": ("fraction of the record that is missing", "1"),
-    "status": ("status of the fit", "1"),
-    "cautions": ("reasons to doubt the fit", "1"),
-    "trend_p_value": ("p-value of the likelihood ratio test of no trend", "1"),
-    "n_bootstrap_failed": ("number of bootstrap refits with no maximum", "1"),
-    "return_period": ("return period", "{periods}"),
-    "period": ("return period of the value", "{periods}"),
-    "ratio": ("probability ratio", "1"),
-    "intensity_change": ("change in intensity", DATA),
-    "statistic": ("Anderson-Darling statistic", "1"),
-    "p_value": ("p-value of the Anderson-Darling test", "1"),
-    "significant": ("whether the GEV is rejected, at the false discovery rate", "1"),
-}
 SUFFIXES = {"_se": "standard error of", "_lower": "lower limit of", "_upper": "upper limit of"}
 SLOPES = {
     "mu": "GEV location",

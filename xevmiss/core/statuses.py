@@ -7,6 +7,10 @@ OK, NO_DATA, TOO_FEW_BLOCKS, CONSTANT, NO_MAXIMUM, BAD_COVARIATE, NOT_POSITIVE =
 SHORT_TAIL, HEAVY_TAIL, GAPS_SUSPECT, NO_COMPLETE_BLOCK, SUSPECT_FILL_VALUE, EXTRAPOLATED = (
     1 << bit for bit in range(6)
 )
+EXTREME_LEFT_OUT, IMPOSSIBLE_SIGN, SHORT_RECORD, SEASONAL_BLOCKS, POOR_INTEGRATION = (
+    1 << bit for bit in range(6, 11)
+)
+MOSTLY_BORROWED, UNLIKE_NEIGHBOURS, CURVES_CROSS, FAR_OUTSIDE = (1 << bit for bit in range(11, 15))
 
 
 class Flag(NamedTuple):
@@ -73,5 +77,50 @@ CAUTIONS = {
         EXTRAPOLATED,
         "at lies outside the covariates of the blocks in use",
         "Choose at= inside the record, or read the result as an extrapolation.",
+    ),
+    "extreme_left_out": Flag(
+        EXTREME_LEFT_OUT,
+        "the record's most extreme value lies in a part block at either end, which is left out",
+        "Give edges='keep' to use that block.",
+    ),
+    "impossible_sign": Flag(
+        IMPOSSIBLE_SIGN,
+        "a return level has a sign that the data never have",
+        "If the record cannot go below zero, as for a river that runs dry, give floor=0.",
+    ),
+    "short_record": Flag(
+        SHORT_RECORD,
+        "the record is far too short for the longest return period",
+        "Ask for shorter return_periods, use a longer record, or borrow with pool='neighbours'.",
+    ),
+    "seasonal_blocks": Flag(
+        SEASONAL_BLOCKS,
+        "the blocks are shorter than a year, and their extremes follow the seasons",
+        "Use yearly blocks, or one season= at a time.",
+    ),
+    "poor_integration": Flag(
+        POOR_INTEGRATION,
+        "the posterior could not be integrated accurately",
+        "Give a narrower shape_prior=, or use interval='profile'.",
+    ),
+    "mostly_borrowed": Flag(
+        MOSTLY_BORROWED,
+        "the cell has no fit of its own, so its neighbours support this one",
+        "Check that it is like its neighbours, and keep unlike places apart with regions=.",
+    ),
+    "unlike_neighbours": Flag(
+        UNLIKE_NEIGHBOURS,
+        "the cell's own record disagrees with its neighbours'",
+        "Look for faults in it, keep unlike places apart with regions=, or fit it with no pool.",
+    ),
+    "curves_cross": Flag(
+        CURVES_CROSS,
+        "a longer window has a smaller total or a greater intensity than a shorter one",
+        "Give the windows one shape with pool='windows', or ask for shorter return_periods.",
+    ),
+    "far_outside": Flag(
+        FAR_OUTSIDE,
+        "a value lies far outside the rest of the data",
+        "Check its units, and that it is no code for missing data.",
     ),
 }

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xevmiss.core.declaration import Option, Options, by_name, named_number, numbers_in
+from xevmiss.core.declaration import Option, by_name, named_number, numbers_in
 from xevmiss.core.messages import fraction, whole_number
 from xevmiss.model.methods import DISCARD_ABOVE, Method
+from xevmiss.model.pool_options import PoolOptions
 
 Values: TypeAlias = float | Sequence[float] | xr.DataArray
 Climate: TypeAlias = Values | Mapping[str, Values]
@@ -41,7 +42,7 @@ def _name_and_file(text: str) -> tuple[str, str]:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class ModelOptions(Options):
+class ModelOptions(PoolOptions):
     method: Annotated[Method, Option("How gaps are allowed for.")] = "adjust"
     max_missing: Annotated[
         float | None,
