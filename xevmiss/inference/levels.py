@@ -6,7 +6,9 @@ import numpy as np
 import xarray as xr
 
 from xevmiss.core.metadata import describe, read_attribute
-from xevmiss.inference.query import Climate, as_result, ask, climate, with_limits
+from xevmiss.inference.answer_cautions import answer_cautions
+from xevmiss.inference.answers import as_answer
+from xevmiss.inference.query import Climate, ask, climate, with_limits
 from xevmiss.inference.questions import Interval, LevelQuestion, Question, as_periods
 from xevmiss.model.formats import model_of
 from xevmiss.model.kernels import codes
@@ -20,7 +22,7 @@ def return_level(fit: xr.Dataset, question: LevelQuestion) -> xr.Dataset:
     )
     coordinate = period_coordinate(periods, fit)
     variables = level_variables(fit, coordinate, interval, values)
-    return as_result(fit, variables, interval, [values]).assign_coords(return_period=coordinate)
+    return as_answer(fit, variables, interval, values).assign_coords(return_period=coordinate)
 
 
 def confint(fit: xr.Dataset, question: Question) -> xr.Dataset:
@@ -33,7 +35,8 @@ def confint(fit: xr.Dataset, question: Question) -> xr.Dataset:
     for k, name in enumerate(names):
         own = {key: array.isel(target=k, missing_dims="ignore") for key, array in answer.items()}
         variables |= with_limits(name, own, interval)
-    return as_result(fit, variables, interval, [values])
+    variables["cautions"] = answer_cautions(fit, [values])
+    return as_answer(fit, variables, interval, values)
 
 
 def parameter_targets(names: list[str]) -> tuple[list[int], xr.Variable]:
@@ -57,4 +60,5 @@ def level_variables(
         for key, v in answer.items()
     }
     estimates = {"return_level": answer["value"], "return_level_se": answer["error"]}
-    return estimates | with_limits("return_level", answer, interval)
+    cautions = {"cautions": answer_cautions(fit, [at or climate(fit, None)])}
+    return estimates | with_limits("return_level", answer, interval) | cautions

@@ -10,11 +10,10 @@ import xarray as xr
 from xevmiss.core.apply import apply_to_cells
 from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.metadata import described, global_attributes
-from xevmiss.core.statuses import EXTRAPOLATED
+from xevmiss.inference.answer_cautions import answer_cautions
 from xevmiss.inference.intervals import infer
 from xevmiss.inference.questions import Interval
-from xevmiss.model.cautions import is_extrapolated
-from xevmiss.model.fields import as_field, climate_values
+from xevmiss.model.fields import climate_field, climate_values
 from xevmiss.model.formats import model_of
 
 Climate = Mapping[str, xr.DataArray]
@@ -28,12 +27,11 @@ def climate(
     fit: xr.Dataset, given: Any, option: str = "at", default: Climate | None = None
 ) -> Climate:
     """A value for every covariate. Those not given are the default's, or else the fit's own."""
-    names = list(model_of(fit).covariates)
-    chosen = climate_values(given, names, option)
-    prefix = "" if option == "at" else f"{option}_"
-    rest = default or {name: xr.DataArray(fit.variables[f"at_{name}"]) for name in names}
-    fields = {n: as_field(v, f"{option}[{n!r}]", prefix + n, fit) for n, v in chosen.items()}
-    return {**rest, **fields}
+    series = {name: fit.variables[f"covariate_{name}"] for name in model_of(fit).covariates}
+    climate_values(given, list(series), option)
+    rest = default or {name: xr.DataArray(fit.variables[f"at_{name}"]) for name in series}
+    fields = {name: climate_field(name, series, given, option, fit) for name in series}
+    return {name: rest[name] if field is None else field for name, field in fields.items()}
 
 
 def fitted_variables(fit: xr.Dataset, *, with_blocks: bool) -> dict[str, xr.Variable]:
@@ -81,8 +79,8 @@ def as_result(
 ) -> xr.Dataset:
     """A Dataset on the fit's cells. With covariates, `cautions` marks extrapolation."""
     climates = [values for values in climates if values]
-    if climates:
-        variables = {**variables, "cautions": _cautions(fit, climates)}
+    if climates and "cautions" not in variables:
+        variables = {**variables, "cautions": answer_cautions(fit, climates)}
     cell_dims = set(fit["status"].dims)
     kept = {
         n: c for n, c in fit.coords.items() if set(c.dims) <= cell_dims and n != "return_period"
@@ -100,24 +98,6 @@ def as_result(
         }
         result = result.assign_coords(new)
     if isinstance(options, Interval):
-        options = {"interval": options.method, "confidence": options.confidence}
+        options = options.attributes
     result.attrs = global_attributes(options)
     return result
-
-
-def _cautions(fit: xr.Dataset, climates: list[Climate]) -> xr.Variable:
-    outside = xr.Variable((), False)
-    weight = fit.variables["weight"]
-    for name, values in (item for each in climates for item in each.items()):
-        outside = outside | xr.apply_ufunc(
-            is_extrapolated,
-            values.variable,
-            fit.variables[f"covariate_{name}"],
-            weight,
-            input_core_dims=[[], ["block"], ["block"]],
-            dask="parallelized",
-            output_dtypes=[bool],
-            dask_gufunc_kwargs={"allow_rechunk": True},
-        )
-    is_marked = outside & (fit.variables["status"] == 0)
-    return ((fit.variables["cautions"] & ~EXTRAPOLATED) | is_marked * EXTRAPOLATED).astype(np.int16)

@@ -1,6 +1,6 @@
 """The options for return periods and intervals, which a fit and its methods share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import partial
@@ -18,7 +18,7 @@ from xevmiss.core.declaration import (
     numbers_in,
     option_names,
 )
-from xevmiss.core.messages import fraction, whole_number
+from xevmiss.core.messages import fraction, warn, whole_number
 from xevmiss.core.metadata import read_attribute
 from xevmiss.model.model_options import Climate, Values
 
@@ -36,6 +36,7 @@ class Fitted(Enum):
 
 
 AS_FITTED = Fitted.AS_FITTED
+MOST_REFITS = 100_000
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,12 @@ class Interval:
     def needs_blocks(self) -> bool:
         return self.method in ("profile", "bootstrap")
 
+    @property
+    def attributes(self) -> dict[str, Any]:
+        sampling = {"n_bootstrap": self.n_bootstrap, "seed": self.seed}
+        used = sampling if self.method == "bootstrap" else {}
+        return {"interval": self.method, "confidence": self.confidence, **used}
+
 
 def as_periods(given: Any) -> np.ndarray:
     periods = np.atleast_1d(np.asarray(given))
@@ -61,6 +68,25 @@ def as_periods(given: Any) -> np.ndarray:
     return np.array(list(dict.fromkeys(periods.tolist())), np.float64)
 
 
+def as_refits(name: str, given: Any) -> int:
+    if whole_number(name, given, least=2) > MOST_REFITS:
+        raise ValueError(
+            f"{name}={given:,} is over the limit of {MOST_REFITS:,}. Give 10,000 or fewer, which "
+            "settle a limit to about a hundredth of the interval's width."
+        )
+    return int(given)
+
+
+def warn_of_unused(given: Iterable[str], method: IntervalMethod) -> None:
+    needs = {} if method == "bootstrap" else dict.fromkeys(["n_bootstrap", "seed"], "'bootstrap'")
+    needs |= {} if method else {"confidence": "'profile'"}
+    warn(
+        f"{name}= has no effect on interval={method!r}. Leave it out, or give interval={other}."
+        for name, other in needs.items()
+        if name in given
+    )
+
+
 PERIODS = Option(
     "The return periods, in years.",
     "YEARS,...",
@@ -70,10 +96,10 @@ PERIODS = Option(
 )
 INTERVAL = Option("How the confidence interval is found.")
 CONFIDENCE = Option("That of the interval.", "FRACTION", float, partial(fraction, example=0.95))
-N_BOOTSTRAP = Option("Refits for the bootstrap.", "N", int, partial(whole_number, least=2))
+N_BOOTSTRAP = Option("Refits for the bootstrap.", "N", int, as_refits)
 SEED = Option("For the bootstrap.", "N", int, partial(whole_number, least=0))
 AT = Option(
-    "Covariate values; by default, the fit's. A list adds a dimension.",
+    "Covariate values, or a year; by default, the fit's. A list adds a dimension.",
     "NAME=VALUE",
     named_number,
     gather=by_name,
@@ -92,6 +118,7 @@ class LevelOptions(Options):
 
     @property
     def interval_settings(self) -> Interval:
+        warn_of_unused(self.given(LevelOptions), self.interval)
         return Interval(self.interval, self.confidence, self.n_bootstrap, self.seed)
 
 
@@ -107,7 +134,10 @@ class IntervalQuestion(Options):
         stored = {name: read_attribute(fit, name) for name in option_names(IntervalQuestion)}
         stored["interval"] = stored["interval"] or "profile"
         given = {n: v for n, v in self.given(IntervalQuestion).items() if v is not AS_FITTED}
-        return LevelOptions(**stored | given).interval_settings
+        stored["n_bootstrap"] = min(stored["n_bootstrap"], MOST_REFITS)
+        checked = LevelOptions(**stored | given)
+        warn_of_unused(given, checked.interval)
+        return Interval(checked.interval, checked.confidence, checked.n_bootstrap, checked.seed)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xevmiss.inference.query import as_result, ask, climate, with_limits
+from xevmiss.inference.answer_cautions import answer_cautions
+from xevmiss.inference.answers import as_answer
+from xevmiss.inference.query import Climate, ask, climate, with_limits
 from xevmiss.inference.questions import AttributionQuestion, Interval, RarityQuestion
+from xevmiss.inference.sentences import with_sentence
 from xevmiss.model.fields import as_field
 from xevmiss.model.formats import model_of
 from xevmiss.model.kernels import codes
@@ -18,11 +21,9 @@ from xevmiss.model.periods import period_of_variate
 def return_period(fit: xr.Dataset, question: RarityQuestion) -> xr.Dataset:
     interval, values = question.interval_for(fit), climate(fit, question.at)
     event = _event(question.value, fit)
-    answer = ask(fit, [codes.VARIATE], _for_targets(event, 1), interval, values)
-    to_period = partial(period_of_variate, blocks_per_year=model_of(fit).blocks_per_year)
-    return as_result(
-        fit, _named("period", answer, 0, to_period, interval), interval, [values], [event]
-    )
+    variables = _periods("period", fit, event, interval, values)
+    variables["cautions"] = answer_cautions(fit, [values], event)
+    return with_sentence(as_answer(fit, variables, interval, values, value=event))
 
 
 def probability_ratio(fit: xr.Dataset, question: AttributionQuestion) -> xr.Dataset:
@@ -39,13 +40,24 @@ def probability_ratio(fit: xr.Dataset, question: AttributionQuestion) -> xr.Data
     answer = ask(fit, [codes.LOG_RATIO, codes.CHANGE], _for_targets(event, 2), interval, now, then)
     variables = _named("ratio", answer, 0, _exponential, interval)
     variables |= _named("intensity_change", answer, 1, np.asarray, interval)
-    return as_result(fit, variables, interval, [now, then], [event])
+    variables |= _periods("period", fit, event, interval, now)
+    variables |= _periods("reference_period", fit, event, interval, then)
+    variables["cautions"] = answer_cautions(fit, [now, then], event)
+    return with_sentence(as_answer(fit, variables, interval, now, then, event))
+
+
+def _periods(
+    name: str, fit: xr.Dataset, event: xr.DataArray, interval: Interval, at: Climate
+) -> dict[str, xr.Variable]:
+    answer = ask(fit, [codes.VARIATE], _for_targets(event, 1), interval, at)
+    to_period = partial(period_of_variate, blocks_per_year=model_of(fit).blocks_per_year)
+    return _named(name, answer, 0, to_period, interval)
 
 
 def _event(value: Any, fit: xr.Dataset) -> xr.DataArray:
-    event = as_field(value, "value", "value", fit)
     units = fit["block_extreme"].attrs.get("units")
-    given = value.attrs.get("units") if isinstance(value, xr.DataArray) else None
+    event = as_field(value, "value", "value", fit, units)
+    given = event.attrs.get("units")
     if units and given and given != units:
         raise ValueError(
             f"value is in {given!r}, and the fit in {units!r}. Convert it; or, if those are the "

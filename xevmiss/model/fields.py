@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 
 from xevmiss.core.messages import choices
+from xevmiss.model.covariate_years import in_years
 
 
 def climate_values(given: Any, names: list[str], option: str) -> Mapping[str, Any]:
-    """The covariates that were given a value. One covariate needs no name."""
+    """The covariates that were given a value. One needs no name, and a year stands for any."""
     if given is None:
         return {}
     if not names:
@@ -20,15 +21,37 @@ def climate_values(given: Any, names: list[str], option: str) -> Mapping[str, An
             raise ValueError(f"{option}= must name its covariates, as in {{{names[0]!r}: ...}}.")
         return {names[0]: given}
     for name in given:
-        if name not in names:
-            raise ValueError(
-                f"{option}= names {name!r}, which is no covariate. {choices(name, names)}"
-            )
+        if name not in (*names, "year"):
+            valid = choices(name, dict.fromkeys([*names, "year"]))
+            raise ValueError(f"{option}= names {name!r}, which is no covariate. {valid}")
+    if set(given) > set(names):
+        raise ValueError(f"{option}= gives every covariate, and a year too. Give one or the other.")
     return given
 
 
-def as_field(given: Any, what: str, dim: str, fit: xr.Dataset) -> xr.DataArray:
-    """A number, a list along a new dimension `dim`, or a DataArray lined up with the cells."""
+def climate_field(
+    name: str, covariates: Mapping[str, xr.Variable], given: Any, option: str, fit: xr.Dataset
+) -> xr.DataArray | None:
+    """The value that `at` or `reference` gives one covariate, by its name or by a year, if any."""
+    chosen = climate_values(given, list(covariates), option)
+    prefix = "" if option == "at" else f"{option}_"
+    if name in chosen:
+        units = covariates[name].attrs.get("units")
+        return as_field(chosen[name], f"{option}[{name!r}]", prefix + name, fit, units)
+    if "year" not in chosen or "year" in covariates:
+        return None
+    years = as_field(chosen["year"], f"{option}['year']", prefix + "year", fit, "year")
+    return in_years(name, covariates[name], years, fit).assign_attrs(years=years.variable)
+
+
+def as_field(
+    given: Any, what: str, dim: str, fit: xr.Dataset, units: str | None = None
+) -> xr.DataArray:
+    """A number, a list along a new dimension `dim`, or a DataArray lined up with the cells.
+
+    Quantities of pint are converted to the units.
+    """
+    given = _magnitude(given, what, units)
     values = given if isinstance(given, xr.DataArray) else np.asarray(given)
     if values.dtype.kind not in "iuf" or values.size == 0:
         raise ValueError(
@@ -37,7 +60,7 @@ def as_field(given: Any, what: str, dim: str, fit: xr.Dataset) -> xr.DataArray:
     if isinstance(values, xr.DataArray):
         if "block" in values.dims:  # The fit's own blocks must stay apart from these.
             values = values.rename(block=f"{dim}_block")
-        return on_cells(values, what, fit).astype(np.float64)
+        return on_cells(values, what, fit).astype(np.float64, keep_attrs=True)
     if values.ndim > 1 or not np.isfinite(values).all():
         raise ValueError(f"{what} must be finite, and a field must be a DataArray, not {given!r}.")
     return xr.DataArray(
@@ -63,3 +86,23 @@ def on_cells(values: xr.DataArray, what: str, fit: xr.Dataset) -> xr.DataArray:
                 "with .interp_like or .reindex_like."
             ) from None
     return values
+
+
+def _magnitude(given: Any, what: str, units: str | None) -> Any:
+    if isinstance(given, list | tuple):
+        return [_magnitude(item, what, units) for item in given]
+    if isinstance(given, xr.DataArray) and _is_quantity(given.data):
+        return given.copy(data=_magnitude(given.data, what, units)).assign_attrs(units=units)
+    if not _is_quantity(given):
+        return given
+    try:
+        return given.m_as(units or "not stated")
+    except Exception as error:  # pint's parser raises errors of many kinds.
+        raise ValueError(
+            f"{what} is in {given.units}, which pint cannot convert to the fit's units "
+            f"({units or 'not stated'}). Give a plain number, in the units of the data."
+        ) from error
+
+
+def _is_quantity(given: Any) -> bool:
+    return hasattr(type(given), "m_as")
