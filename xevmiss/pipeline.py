@@ -1,6 +1,7 @@
 """The calls `blocks()` and `fit()`, which take a record or a block table through the stages."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,16 +11,18 @@ from xevmiss.blocks.block_table import block_table
 from xevmiss.blocks.given_tables import checked_table, is_own_table, require_both_counts
 from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.messages import warn
-from xevmiss.core.metadata import TABLE, described, global_attributes, has_counts
+from xevmiss.core.metadata import TABLE, described, format_of, global_attributes, has_counts
 from xevmiss.fit_options import FitOptions
 from xevmiss.inference.levels import level_variables, period_coordinate
 from xevmiss.inference.questions import LevelOptions
 from xevmiss.io.record import find_record
-from xevmiss.model.cautions import caution_notes
+from xevmiss.model.cautions import caution_notes, warning_as_computed, with_level_cautions
 from xevmiss.model.covariates import fill_value_notes, named_covariates
 from xevmiss.model.fields import climate_values
-from xevmiss.model.fitting import as_ends_of_graph, fit_blocks, in_fitting_chunks
+from xevmiss.model.fitting import fit_blocks, with_covariates
 from xevmiss.model.formats import model_of
+from xevmiss.model.lazy_fits import as_ends_of_graph, in_fitting_chunks
+from xevmiss.refitting import as_fitted, left_behind
 
 WITHOUT_COUNTS = (
     "These are a table's block extremes without their counts, so every block counts as complete. "
@@ -27,7 +30,13 @@ WITHOUT_COUNTS = (
 )
 # A record chunked along time gives one large chunk of table, which one thread would have to fit.
 # It is cut into parts that take long enough to outweigh dask's cost for the fit's many variables.
-TABLE_CHUNK_VALUES = {"bootstrap": 50_000, "profile": 500_000, "delta": 2_000_000, None: 2_000_000}
+TABLE_CHUNK_VALUES = {
+    "bootstrap": 50_000,
+    "posterior": 50_000,
+    "profile": 500_000,
+    "delta": 2_000_000,
+    None: 2_000_000,
+}
 Data = xr.Dataset | xr.DataArray
 
 
@@ -47,6 +56,8 @@ def fit(data: Data, variable: Hashable | None, options: FitOptions) -> xr.Datase
     if isinstance(data, xr.Dataset) and variable is None:
         data = _without_covariates(data, [c for c in covariates.values() if c is not None])
 
+    if isinstance(options.regions, str) and options.regions in getattr(data, "data_vars", ()):
+        data = data.set_coords(options.regions)
     require_both_counts(data)
     notes: list[str] = []
     if isinstance(data, xr.Dataset) and has_counts(data):
@@ -58,9 +69,13 @@ def fit(data: Data, variable: Hashable | None, options: FitOptions) -> xr.Datase
         if record.dim == "block" and {"quantity", "extreme"} <= set(record.array.attrs):
             notes.append(WITHOUT_COUNTS)
     table = table if table.sizes["block"] else _in_memory(table)
-    table = in_fitting_chunks(table, TABLE_CHUNK_VALUES[options.interval])
-    result = _with_levels(fit_blocks(table, options, covariates), options)
-    if result["status"].chunks:  # A lazy fit warns as it is computed.
+    table = with_covariates(table, options, covariates)
+    result = _with_levels(_fitted(table, options), options)
+    if isinstance(data, xr.Dataset) and "min_blocks" in data.attrs and "status" in data:
+        notes += left_behind(data, result, options)
+    if result["status"].chunks:
+        warning = warning_as_computed(result.variables["status"], result.variables["cautions"])
+        result["cautions"] = result["cautions"].copy(data=warning.data)
         result = as_ends_of_graph(result)
     else:
         notes += caution_notes(result["status"].values, result["cautions"].values, counted=True)
@@ -68,12 +83,29 @@ def fit(data: Data, variable: Hashable | None, options: FitOptions) -> xr.Datase
     return result
 
 
+def refit(fit: xr.Dataset, **changes: Any) -> xr.Dataset:
+    """A fit made again with its own model, but for some changes. It gives no warnings."""
+    table, options = as_fitted(fit, changes)
+    result = _with_levels(fit_blocks(table, options), options)
+    if "prior_mean" in result:
+        result.attrs |= {name: fit.attrs[name] for name in ("pool", "regions") if name in fit.attrs}
+    return result
+
+
+def _fitted(table: xr.Dataset, options: FitOptions) -> xr.Dataset:
+    table = in_fitting_chunks(table, TABLE_CHUNK_VALUES[options.interval])
+    return fit_blocks(table, options)
+
+
 def _with_levels(fit: xr.Dataset, options: LevelOptions) -> xr.Dataset:
     """In place: copies would take a third of a small fit's time."""
     fit.attrs |= global_attributes(options.attributes(LevelOptions))
     periods = period_coordinate(options.return_periods, fit)
-    levels = described(level_variables(fit, periods, options.interval_settings), fit)
-    fit.update(levels | {"return_period": periods})
+    levels = level_variables(fit, periods, options.interval_settings)
+    cautions = levels.pop("cautions", fit.variables["cautions"])
+    cautions = with_level_cautions(fit, cautions, levels["return_level"], periods.values)
+    fit.update(described(levels | {"cautions": cautions}, fit) | {"return_period": periods})
+    fit.attrs["xevmiss_format"] = format_of(fit)
     parameters = model_of(fit).parameters
     first = [*parameters, *(f"{name}_se" for name in parameters)]
     return fit[list(dict.fromkeys([*first, *levels, *fit.variables]))]

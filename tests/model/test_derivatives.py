@@ -20,9 +20,9 @@ N_BLOCKS = 70  # More than one tile, and not a whole number of vectors
 @numba.njit
 def likelihood_at(work, samples, theta):
     cell = work.cells[0]
-    load(cell, work.blocks, samples, 0, 3)
+    load(cell, work.terms, samples, 0, 3)
     cell.current.theta[: len(theta)] = theta
-    return evaluate(cell, work.blocks, cell.current)
+    return evaluate(cell, work.terms, cell.current)
 
 
 @numba.njit
@@ -39,8 +39,12 @@ class Problem:
         self.weight = rng.uniform(0.2, 1, N_BLOCKS)
         model = Model(trend=trend, covariates=("a", "b") if trend else (), shape_prior=prior)
         covariates = rng.normal(size=(1, len(model.covariates), N_BLOCKS))
-        self.samples = Samples(self.x[None], self.exposure[None], self.weight[None], covariates)
-        self.work = model.workspace(N_BLOCKS)
+        none, at = np.empty((1, 0)), np.zeros(covariates.shape[:2])
+        x, exposure, weight = self.x[None, :, None], self.exposure[None], self.weight[None]
+        self.samples = Samples(
+            x, none, none, exposure, weight, covariates, at, none, np.empty((1, 0, 0))
+        )
+        self.work = model.workspace(self.samples)
         self.cell = self.work.cells[0]
         self.theta = np.append([0.1, 0.4, xi], rng.normal(0, 0.02, len(model.parameters) - 3))
 
@@ -70,7 +74,7 @@ def assert_derivatives(function, theta, step=1e-5):
 def test_likelihood_is_scipys_with_the_papers_parameters(xi):
     problem = Problem(None, xi)
     value = problem.likelihood(problem.theta)[0]
-    z = (problem.x - problem.cell["centre"]) / problem.cell["spread"]
+    z = (problem.x - problem.cell["sample"]["centre"]) / problem.cell["sample"]["spread"]
     expected = oracles.scipy_log_likelihood(
         z, 0.1, np.exp(0.4), xi, problem.exposure, problem.weight
     )
@@ -96,8 +100,9 @@ def test_prior_derivatives(prior):
 def test_target_derivatives(kind, trend, xi):
     problem = Problem(trend, xi)
     problem.likelihood(problem.theta)
-    problem.cell["kind"], problem.cell["argument"] = getattr(codes, kind), 3.0
-    problem.cell["climates"][:2] = [[1.2, -1.5], [0.3, 0.8]]
+    question = problem.cell["question"]
+    question["kind"], question["argument"] = getattr(codes, kind), 3.0
+    question["climates"][:2] = [[1.2, -1.5], [0.3, 0.8]]
     assert_derivatives(problem.target, problem.theta)
 
 

@@ -10,7 +10,7 @@ import xarray as xr
 from xevmiss.core.cells import Cells
 
 # Dimensions that belong to one cell, and so are never split among tasks.
-OWN_DIMS = ("block", "parameter", "other_parameter", "target")
+OWN_DIMS = ("block", "rank", "parameter", "other_parameter", "target")
 
 
 def is_lazy(variables: Mapping[Any, xr.Variable]) -> bool:

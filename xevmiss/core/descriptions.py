@@ -41,6 +41,7 @@ DESCRIPTIONS: dict[str, tuple[str, str | None]] = {
     "n_bootstrap_failed": ("number of bootstrap refits with no maximum", "1"),
     "return_period": ("return period", "{periods}"),
     "period": ("return period of the value", "{periods}"),
+    "value": ("value asked about", DATA),
     "ratio": ("probability ratio", "1"),
     "intensity_change": ("change in intensity", DATA),
     "statistic": ("Anderson-Darling statistic", "1"),

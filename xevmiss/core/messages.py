@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import math
 import numbers
 import os
 import sys
@@ -57,6 +58,14 @@ def whole_number(option: str, given: Any, least: int) -> int:
     if not (is_number and least <= given < 2**63 and given == int(given)):
         raise ValueError(f"{option} must be a whole number, {least} or more, not {given!r}.")
     return int(given)
+
+
+def number_above(option: str, given: Any, least: float = -math.inf) -> float:
+    is_number = isinstance(given, numbers.Real) and not isinstance(given, bool)
+    if not (is_number and least < given < math.inf):
+        above = f" above {least:g}" if least > -math.inf else ", in the data's units"
+        raise ValueError(f"{option} must be a plain number{above}, not {given!r}.")
+    return float(given)
 
 
 def fraction(option: str, given: Any, example: float, *, allows_ends: bool = False) -> float:

@@ -12,8 +12,19 @@ from xevmiss.core.coordinates import grid_mappings, reference
 from xevmiss.core.descriptions import DATA, DESCRIPTIONS
 from xevmiss.core.statuses import CAUTIONS, STATUSES
 
-FORMAT = 1
+FORMAT = 2  # The newest. A result is marked with the oldest that can hold it: see `format_of`.
 TABLE = ("block_extreme", "n_observed", "n_possible", "in_record")
+# What a table or a fit may hold beside its extremes, and the likelihood then uses.
+PRIOR = ("prior_mean", "prior_precision")
+OPTIONAL = ("block_peaks", "threshold", "block_lower", "block_upper", *PRIOR)
+# The options that format 1 does not know, each with the value at which it changes nothing.
+SINCE_FORMAT_2 = {
+    **dict.fromkeys(
+        ["members", "pool", "floor", "shape", "threshold", "peaks_per_year", "largest"]
+    ),
+    "gap_risk": 1.0,
+    "estimator": "likelihood",
+}
 COUNTS = ("n_observed", "n_possible")
 
 SUFFIXES = {"_se": "standard error of", "_lower": "lower limit of", "_upper": "upper limit of"}
@@ -35,7 +46,7 @@ FLAGS: dict[str, dict[str, Any]] = {
 }
 CALENDARS_WITH_LEAP_SECONDS = ("standard", "proleptic_gregorian", "julian")
 # Dimensions that go before the cells' own, as CF recommends.
-LEADING = ("parameter", "other_parameter", "return_period", "block")
+LEADING = ("parameter", "other_parameter", "return_period", "rank", "block")
 
 
 def describe(name: str, table: xr.Dataset) -> dict[str, Any]:
@@ -91,9 +102,8 @@ def labelled_table(
     if "from_record" in variables:
         result["from_record"] = variables["from_record"]
     blocks = {name: _block_coordinate(name, values, bare) for name, values in coordinates.items()}
-    return xr.Dataset(
-        {**result, **carried.data_vars.variables}, carried.coords, attrs
-    ).assign_coords(blocks)
+    table = xr.Dataset({**result, **carried.data_vars.variables}, carried.coords, attrs)
+    return table.assign_coords(blocks).assign_attrs(xevmiss_format=format_of(table))
 
 
 def parameter_coordinate(dim: str, names: Iterable[str], fit: xr.Dataset) -> xr.Variable:
@@ -110,8 +120,16 @@ def require_free_names(inherited: Iterable[Hashable], new: Iterable[str]) -> Non
 
 
 def global_attributes(options: Mapping[str, Any]) -> dict[str, Any]:
-    attrs = {"Conventions": "CF-1.11", "xevmiss_version": __version__, "xevmiss_format": FORMAT}
+    attrs = {"Conventions": "CF-1.11", "xevmiss_version": __version__, "xevmiss_format": 1}
     return attrs | {name: _storable(value) for name, value in options.items()}
+
+
+def format_of(dataset: xr.Dataset) -> int:
+    """2 if the first release would misread this table or fit, and so must refuse it."""
+    saved = {name: read_attribute(dataset, name) for name in SINCE_FORMAT_2}
+    has_option = any(saved[name] not in (None, usual) for name, usual in SINCE_FORMAT_2.items())
+    has_variable = any(name in dataset.data_vars for name in (*OPTIONAL, "predictive_level"))
+    return 2 if has_option or has_variable or np.ndim(dataset.attrs.get("window", 1)) else 1
 
 
 def read_attribute(dataset: xr.Dataset, name: str) -> Any:
@@ -185,7 +203,7 @@ def require_readable(dataset: xr.Dataset) -> None:
             "This has lost the attributes that say how it was made, such as 'xevmiss_format'. "
             "Use the dataset as xevmiss gave it, or keep attributes with keep_attrs=True."
         )
-    if not isinstance(version, int | float) or not version >= FORMAT:
+    if not isinstance(version, int | float) or not version >= 1:
         raise ValueError(f"'xevmiss_format' is {version!r}, which is no format. Fit it again.")
     if version > FORMAT:
         writer = read_attribute(dataset, "xevmiss_version")

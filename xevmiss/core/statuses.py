@@ -24,8 +24,8 @@ STATUSES = {
     "no_data": Flag(NO_DATA, "no block has a value", "This is expected in masked cells."),
     "too_few_blocks": Flag(
         TOO_FEW_BLOCKS,
-        "fewer usable blocks than min_blocks",
-        "Use a longer record or a shorter block, or relax min_blocks or max_missing.",
+        "fewer usable blocks than min_blocks, or under half as many peaks or exact values",
+        "Use a longer record or pool='neighbours', or relax max_missing or any threshold.",
     ),
     "constant": Flag(
         CONSTANT, "every block has the same extreme", "Look for a mask or a stuck sensor."

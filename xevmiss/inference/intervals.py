@@ -1,5 +1,10 @@
-"""Estimates and intervals for functions of the parameters, in cells that have been fitted."""
+"""Estimates and intervals for functions of the parameters, in cells that have been fitted.
 
+A kind of interval is a function in `LIMITS`. It works on the maxima, or the negated minima.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from statistics import NormalDist
 
@@ -8,12 +13,60 @@ import numpy as np
 from xevmiss.core.cells import Cells, batch_size
 from xevmiss.core.compilation import read_only
 from xevmiss.core.threads import in_batches
-from xevmiss.inference.kernels.bootstrap import anderson_darling_cells, bootstrap_cells
-from xevmiss.inference.kernels.interval_cells import Fitted, Targets, delta_cells, profile_cells
+from xevmiss.inference.kernels.interval_cells import Targets, delta_cells, profile_cells
 from xevmiss.inference.questions import Interval
+from xevmiss.inference.resampling import anderson_darling as anderson_darling
+from xevmiss.inference.resampling import bootstrap_draws, percentiles
+from xevmiss.model.estimation import estimates_of
 from xevmiss.model.kernels import codes
-from xevmiss.model.kernels.sample import Samples
+from xevmiss.model.observations import events_per_cell, samples_of
 from xevmiss.model.specification import Model
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some cells, what is asked of them, and their part of the results."""
+
+    cells: Cells
+    rows: slice
+    model: Model
+    interval: Interval
+    targets: Targets
+    out: dict[str, np.ndarray]
+
+    @property
+    def normal_score(self) -> np.ndarray:
+        """That of each target's upper limit."""
+        tails = (1 - np.broadcast_to(self.interval.confidence, self.targets.kinds.shape)) / 2
+        return -np.array([NormalDist().inv_cdf(tail) for tail in tails])
+
+
+def _delta(batch: Batch) -> None:
+    out, reach = batch.out, batch.normal_score * batch.out["error"]
+    out["lower"][:], out["upper"][:] = out["value"] - reach, out["value"] + reach
+
+
+def _profile(batch: Batch) -> None:
+    fit = batch.cells, batch.model, batch.rows
+    samples, drops = samples_of(*fit), read_only(batch.normal_score**2 / 2)
+    work, limits = batch.model.workspace(samples), (batch.out["lower"], batch.out["upper"])
+    profile_cells(work, samples, estimates_of(*fit), batch.targets, drops, *limits)
+
+
+def _bootstrap(batch: Batch) -> None:
+    out, interval = batch.out, batch.interval
+    fit = batch.cells, batch.model, batch.rows
+    draws = bootstrap_draws(
+        *fit, batch.targets, interval.n_bootstrap, interval.seed, out["n_failed"]
+    )
+    out["lower"][:], out["upper"][:] = percentiles(draws, out["value"], batch.normal_score)
+
+
+LIMITS: dict[str, Callable[[Batch], None]] = {
+    "delta": _delta,
+    "profile": _profile,
+    "bootstrap": _bootstrap,
+}
 
 
 def infer(
@@ -29,26 +82,9 @@ def infer(
     size = batch_size(len(kinds))
     if interval.needs_blocks:
         repeats = interval.n_bootstrap // 10 if interval.method == "bootstrap" else len(kinds)
-        size = batch_size(cells.arrays["weight"].shape[-1], max(repeats, 1))
+        size = batch_size(events_per_cell(cells), max(repeats, 1))
     work = partial(_infer_batch, cells, model, np.array(kinds), interval, out)
     in_batches(work, cells.size, size, threaded=threaded)
-    return {name: cells.restore(array) for name, array in out.items()}
-
-
-def anderson_darling(
-    cells: Cells, model: Model, n_bootstrap: int, seed: int, *, threaded: bool
-) -> dict[str, np.ndarray]:
-    """`statistic`, its bootstrap `p_value`, and `n_failed`."""
-    n_blocks = cells.arrays["weight"].shape[-1]
-    out = {"statistic": cells.blank(), "p_value": cells.blank()}
-    out["n_failed"] = cells.blank(fill=0, dtype=np.int32)
-
-    def work(batch: slice) -> None:
-        fit = _samples(cells, model, batch), _fitted(cells, model, batch)
-        results = (array[batch] for array in out.values())
-        anderson_darling_cells(model.workspace(n_blocks), *fit, seed, n_bootstrap, *results)
-
-    in_batches(work, cells.size, batch_size(n_blocks, n_bootstrap // 10 + 1), threaded=threaded)
     return {name: cells.restore(array) for name, array in out.items()}
 
 
@@ -58,30 +94,34 @@ def _infer_batch(
     kinds: np.ndarray,
     interval: Interval,
     whole: dict[str, np.ndarray],
-    batch: slice,
+    rows: slice,
 ) -> None:
-    value, error, lower, upper, n_failed = (array[batch] for array in whole.values())
-    fitted, targets = _fitted(cells, model, batch), _targets(cells, model, kinds, batch)
-    covariance = cells.take("covariance", batch)
+    out, targets = {name: a[rows] for name, a in whole.items()}, _targets(cells, model, kinds, rows)
+    value, lower, upper = out["value"], out["lower"], out["upper"]
+    covariance = cells.take("covariance", rows)
     if model.is_minimum:
         covariance = read_only(covariance * np.outer(model.signs, model.signs))
-    delta_cells(model.workspace(0), fitted, covariance, targets, value, error)
-    tail = (1 - np.broadcast_to(interval.confidence, kinds.shape)) / 2
-    score = -np.array([NormalDist().inv_cdf(p) for p in tail])
-    if interval.method == "delta":
-        lower[:], upper[:] = value - score * error, value + score * error
-    elif interval.needs_blocks:
-        samples = _samples(cells, model, batch)
-        common = model.workspace(samples.extreme.shape[1]), samples, fitted, targets
-        if interval.method == "profile":
-            profile_cells(*common, read_only(score**2 / 2), lower, upper)
-        else:
-            draws = np.full((*value.shape, interval.n_bootstrap), np.nan)
-            bootstrap_cells(*common, interval.seed, draws, n_failed)
-            lower[:], upper[:] = _percentiles(draws, value, score)
+    at = cells.stack([f"at_{name}" for name in model.covariates], rows)
+    estimates = estimates_of(cells, model, rows)
+    delta_cells(model.workspace(), estimates, at, covariance, targets, value, out["error"])
+    if interval.method:
+        LIMITS[interval.method](Batch(cells, rows, model, interval, targets, out))
+    for answer in (value, lower, upper) if model.floor is not None else ():
+        _hold_at_floor(answer, model, targets)
     if model.is_minimum:
         flips = _flips(model, targets)
         value[flips], lower[flips], upper[flips] = -value[flips], -upper[flips], -lower[flips]
+
+
+def _hold_at_floor(answer: np.ndarray, model: Model, targets: Targets) -> None:
+    """No level lies beyond the floor, and no value beyond it is ever seen. mu is left as it is."""
+    (lowest, highest), arguments = model.observable, targets.arguments
+    is_level = (targets.kinds == codes.LEVEL) & (arguments != 0)
+    answer[is_level] = answer[is_level].clip(lowest, highest)
+    is_answered = ~np.isnan(answer)
+    for kind, below, above in ((codes.VARIATE, -np.inf, np.inf), (codes.LOG_RATIO, 0.0, np.nan)):
+        answer[(targets.kinds == kind) & is_answered & (arguments < lowest)] = below
+        answer[(targets.kinds == kind) & is_answered & (arguments > highest)] = above
 
 
 def _flips(model: Model, targets: Targets) -> np.ndarray:
@@ -89,37 +129,6 @@ def _flips(model: Model, targets: Targets) -> np.ndarray:
     is_parameter = targets.kinds == codes.PARAMETER
     is_location = np.isin(targets.arguments, np.flatnonzero(model.signs < 0))
     return np.isin(targets.kinds, (codes.LEVEL, codes.CHANGE)) | (is_parameter & is_location)
-
-
-def _percentiles(
-    draws: np.ndarray, estimate: np.ndarray, score: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Efron's bias-corrected percentiles of the draws that are not NaN.
-
-    The plain ones double the estimate's bias. Draws may be infinite, so no two are averaged.
-    """
-    from scipy.special import ndtr, ndtri
-
-    draws.sort(axis=-1)
-    n = (~np.isnan(draws)).sum(axis=-1, keepdims=True)
-    below = np.add(draws < estimate[..., None], draws <= estimate[..., None], dtype=np.int8)
-    share = (below.sum(axis=-1, keepdims=True) + 1) / (2 * n + 2)
-    # An estimate that is infinite or undefined has no bias to speak of.
-    bias = np.where(np.isfinite(estimate[..., None]), ndtri(share), 0.0)
-    ranks = np.rint((n + 1) * ndtr(2 * bias + np.outer(score, [-1, 1]))).astype(np.int64)
-    limits = np.take_along_axis(draws, np.clip(ranks, 1, n) - 1, axis=-1)
-    return limits[..., 0], limits[..., 1]
-
-
-def _fitted(cells: Cells, model: Model, batch: slice) -> Fitted:
-    estimates = read_only(cells.stack(model.parameters, batch) * model.signs)
-    return Fitted(estimates, cells.stack([f"at_{name}" for name in model.covariates], batch))
-
-
-def _samples(cells: Cells, model: Model, batch: slice) -> Samples:
-    maxima = cells.take("block_extreme", batch, sign=model.sign)
-    covariates = cells.stack([f"covariate_{c}" for c in model.covariates], batch, maxima.shape[1:])
-    return Samples(maxima, cells.take("exposure", batch), cells.take("weight", batch), covariates)
 
 
 def _targets(cells: Cells, model: Model, kinds: np.ndarray, batch: slice) -> Targets:

@@ -12,7 +12,8 @@ from xevmiss.blocks.fill_values import is_fill_value
 from xevmiss.core.messages import choices, listed
 from xevmiss.io.record import as_plain, require_numbers
 from xevmiss.model.covariate_matching import on_blocks
-from xevmiss.model.fields import as_field, climate_values
+from xevmiss.model.covariate_years import other_years
+from xevmiss.model.fields import climate_field
 from xevmiss.model.kernels.codes import COLLINEAR, MAX_COVARIATES
 
 HOW = "Give covariates='year', or a dictionary such as {'soi': soi} of DataArrays."
@@ -41,20 +42,17 @@ def covariate_variables(
     covariates: Mapping[str, xr.DataArray | None], at: Any, table: xr.Dataset
 ) -> dict[str, xr.Variable]:
     """`covariate_NAME` on the blocks, and `at_NAME`."""
-    chosen = climate_values(at, list(covariates), "at")
+    series = {name: _on_blocks(name, given, table) for name, given in covariates.items()}
     variables = {}
-    for name, given in covariates.items():
-        values = on_blocks(name, given, table)
-        units = "year" if given is None else given.attrs.get("units", "1")
-        point = _one_value(name, chosen[name], table) if name in chosen else _last(values, table)
-        for kind, data, words in (
-            ("covariate", values, "of the block"),
-            ("at", point, "at which the fit is reported"),
-        ):
-            attrs = {"long_name": f"{name} {words}", "units": str(units)}
-            variables[f"{kind}_{name}"] = xr.Variable(data.dims, data.data, attrs)
-    shared = {name: variables[f"covariate_{name}"] for name in covariates}
-    _require_independent({n: v.values for n, v in shared.items() if v.ndim == 1 and not v.chunks})
+    for name, values in series.items():
+        chosen = climate_field(name, series, at, "at", table)
+        point = _last(values, table) if chosen is None else _one_value(name, chosen, table)
+        attrs = {"long_name": f"{name} at which the fit is reported"}
+        variables[f"covariate_{name}"] = values
+        variables[f"at_{name}"] = xr.Variable(
+            point.dims, point.data, attrs | {"units": values.attrs["units"]}
+        )
+    _require_independent({n: v.values for n, v in series.items() if v.ndim == 1 and not v.chunks})
     return variables
 
 
@@ -123,8 +121,14 @@ def _last(values: xr.Variable, table: xr.Dataset) -> xr.Variable:
     return values.where(position == last, 0.0).sum("block", skipna=False)
 
 
-def _one_value(name: str, given: Any, table: xr.Dataset) -> xr.Variable:
-    value = as_field(given, f"at[{name!r}]", name, table)
+def _on_blocks(name: str, given: xr.DataArray | None, table: xr.Dataset) -> xr.Variable:
+    values = on_blocks(name, given, table)
+    units = "year" if given is None else given.attrs.get("units", "1")
+    attrs = {"long_name": f"{name} of the block", "units": str(units)}
+    return xr.Variable(values.dims, values.data, attrs | other_years(given, values, table))
+
+
+def _one_value(name: str, value: xr.DataArray, table: xr.Dataset) -> xr.Variable:
     if not set(value.dims) <= set(table["block_extreme"].dims) - {"block"}:
         raise ValueError(
             f"A fit is reported at one value of {name!r}. For several, fit first, and then call "

@@ -1,6 +1,5 @@
 """From a block table to estimates, a status and cautions in every cell."""
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -11,11 +10,12 @@ from xevmiss.core.cells import Cells, batch_size
 from xevmiss.core.compilation import read_only
 from xevmiss.core.threads import in_batches
 from xevmiss.model import cautions
-from xevmiss.model.kernels import codes
-from xevmiss.model.kernels.fit_cells import Fits, fit_cells
+from xevmiss.model.kernels.codes import LOG_SIGMA, MU, XI
+from xevmiss.model.kernels.fit_cells import Fits, fit_cells, fit_cells_by_moments, score_cells
 from xevmiss.model.kernels.sample import Samples
 from xevmiss.model.kernels.screening import Screened, screen_blocks
-from xevmiss.model.methods import exposure_and_weight
+from xevmiss.model.methods import exposure_and_weight, exposure_at_risk
+from xevmiss.model.observations import events_per_cell, given_bounds, samples_of
 from xevmiss.model.specification import Model
 
 BAD_COUNTS = (
@@ -30,6 +30,7 @@ OUTPUTS: dict[str, tuple[type, tuple[str, ...]]] = {
     "log_likelihood": (np.float64, ()),
     "trend_statistic": (np.float64, ()),
     "n_blocks": (np.int32, ()),
+    "n_peaks": (np.int32, ()),
     "missing_fraction": (np.float64, ()),
     "status": (np.int8, ()),
     "cautions": (np.int16, ()),
@@ -38,18 +39,7 @@ OUTPUTS: dict[str, tuple[type, tuple[str, ...]]] = {
 }
 
 
-@dataclass(frozen=True)
-class Selection:
-    """Which blocks are used, and how."""
-
-    method: str
-    max_missing: float
-    min_blocks: int
-
-
-def fit_table(
-    cells: Cells, model: Model, selection: Selection, *, threaded: bool
-) -> dict[str, np.ndarray]:
+def fit_table(cells: Cells, model: Model, *, threaded: bool) -> dict[str, np.ndarray]:
     """The `OUTPUTS`. The cells hold a block table, and `covariate_NAME` and `at_NAME`."""
     n_blocks, size = cells.arrays["block_extreme"].shape[-1], len(model.parameters)
     sizes = {"block": n_blocks, "parameter": size, "other_parameter": size}
@@ -57,69 +47,112 @@ def fit_table(
         name: np.empty((cells.size, *(sizes[axis] for axis in axes)), dtype)
         for name, (dtype, axes) in OUTPUTS.items()
     }
-    work = partial(_fit_batch, cells, model, selection, out)
-    in_batches(work, cells.size, batch_size(n_blocks), threaded=threaded)
+    work = partial(_fit_batch, cells, model, out)
+    in_batches(work, cells.size, batch_size(events_per_cell(cells)), threaded=threaded)
     return {name: cells.restore(array) for name, array in out.items()}
 
 
-def _fit_batch(
-    cells: Cells, model: Model, selection: Selection, whole: dict[str, np.ndarray], batch: slice
-) -> None:
+def block_scores(cells: Cells, model: Model, *, threaded: bool) -> dict[str, np.ndarray]:
+    """`score` on (..., parameter, block), at the parameters that the cells of a fit hold.
+
+    It is the gradient of each block's log-likelihood, with log sigma for sigma, and with no prior.
+    """
+    scores = cells.blank(len(model.parameters), cells.arrays["weight"].shape[-1])
+
+    def work(batch: slice) -> None:
+        samples = samples_of(cells, model, batch)
+        score_cells(
+            model.workspace(samples), samples, estimates_of(cells, model, batch), scores[batch]
+        )
+        scores[batch] *= model.signs[:, None]
+
+    in_batches(work, cells.size, batch_size(events_per_cell(cells)), threaded=threaded)
+    return {"score": cells.restore(scores)}
+
+
+def estimates_of(cells: Cells, model: Model, batch: slice) -> np.ndarray:
+    """Those of the maxima, on (cell, parameter)."""
+    return read_only(cells.stack(model.parameters, batch) * model.signs)
+
+
+def _fit_batch(cells: Cells, model: Model, whole: dict[str, np.ndarray], batch: slice) -> None:
     out = {name: array[batch] for name, array in whole.items()}
     extreme = cells.take("block_extreme", batch)
-    screened = _screen(cells, batch, extreme, selection.max_missing, out)
+    screened = _screen(cells, model, batch, extreme, out)
     from_record = cells.take("from_record", batch) if "from_record" in cells.arrays else None
-    out["exposure"][:], out["weight"][:] = exposure_and_weight(
-        selection.method, screened.share, screened.usable, from_record
+    exposure, out["weight"][:] = exposure_and_weight(
+        model.method, screened.share, screened.usable, from_record, "threshold" in cells.arrays
     )
-    covariates = cells.stack([f"covariate_{c}" for c in model.covariates], batch, extreme.shape[1:])
-    at = cells.stack([f"at_{name}" for name in model.covariates], batch)
-    maxima = read_only(-extreme) if model.is_minimum else extreme
-    samples = Samples(maxima, read_only(out["exposure"]), read_only(out["weight"]), covariates)
+    out["exposure"][:] = exposure_at_risk(exposure, model.gap_risk)
+    samples = samples_of(cells, model, batch, out["exposure"], out["weight"])
+    is_used = samples.weight > 0 if model.trend or "block_peaks" in cells.arrays else None
+    if "block_peaks" in cells.arrays:
+        out["n_peaks"][:] = (np.isfinite(samples.events).sum(axis=2) * is_used).sum(axis=1)
 
     out["status"][:] = statuses.OK
     if model.trend == "proportional":
-        out["status"][((extreme <= 0) & (samples.weight > 0)).any(axis=1)] = statuses.NOT_POSITIVE
-    out["status"][~np.isfinite(at).all(axis=1)] = statuses.BAD_COVARIATE
-    gap_statistic = _estimate(samples, at, model, selection, out)
+        out["status"][((extreme <= 0) & is_used).any(axis=1)] = statuses.NOT_POSITIVE
+    out["status"][~np.isfinite(samples.at).all(axis=1)] = statuses.BAD_COVARIATE
+    gap_statistic = _estimate(samples, model, out)
     if extreme.shape[1]:
         out["status"][np.isnan(screened.best_share)] = statuses.NO_DATA
-
-    xi = out["estimates"][:, codes.XI]
-    outside = cautions.is_extrapolated(at, covariates, samples.weight[:, None]) if at.size else at
     out["cautions"][:] = (
         cells.take("cautions", batch, np.int16)
-        | fill_value_caution(screened.lowest, screened.highest)
+        | statuses.GAPS_SUSPECT * (gap_statistic > cautions.GAP_CHECK_CRITICAL)
+        | _cautions(samples, screened, out["estimates"], model)
+    )
+    if "season" in cells.arrays:
+        is_seasonal = cautions.follows_seasons(extreme, samples.weight, cells.arrays["season"][0])
+        out["cautions"] |= np.int16(statuses.SEASONAL_BLOCKS) * is_seasonal
+
+
+def _cautions(
+    samples: Samples, screened: Screened, estimates: np.ndarray, model: Model
+) -> np.ndarray:
+    xi, largest = estimates[:, XI], screened.lowest if model.is_minimum else screened.highest
+    rise = model.sign * (largest - estimates[:, MU]) / estimates[:, LOG_SIGMA]
+    flags = (
+        fill_value_caution(screened.lowest, screened.highest)
         | statuses.SHORT_TAIL * (xi <= -0.5)
         | statuses.HEAVY_TAIL * (xi > 0.5)
-        | statuses.GAPS_SUSPECT * (gap_statistic > cautions.GAP_CHECK_CRITICAL)
         | statuses.NO_COMPLETE_BLOCK * (screened.best_share < cautions.WELL_OBSERVED - 1e-12)
-        | statuses.EXTRAPOLATED * (outside.any(axis=1) & (out["status"] == statuses.OK))
     )
+    if not samples.upper.size:  # Historical floods stand far above a short gauged record.
+        flags |= statuses.FAR_OUTSIDE * cautions.has_outlier(
+            rise, samples.events[..., 0], samples.weight
+        )
+    return flags
 
 
 def _screen(
-    cells: Cells, batch: slice, extreme: np.ndarray, max_missing: float, out: dict[str, np.ndarray]
+    cells: Cells, model: Model, batch: slice, extreme: np.ndarray, out: dict[str, np.ndarray]
 ) -> Screened:
+    if {"block_lower", "block_upper"} & set(cells.arrays):  # A bound stands in for its extreme.
+        lower, upper = given_bounds(cells, model, batch)
+        bound = model.sign * np.where(np.isfinite(lower), lower, upper)
+        extreme = read_only(np.where(np.isnan(extreme), bound, extreme))
     by_cell = np.empty((3, len(extreme)))
     screened = Screened(out["exposure"], out["weight"], out["missing_fraction"], *by_cell)
     counts = cells.take("n_observed", batch), cells.take_distinct("n_possible", batch)
     in_record = cells.take_distinct("in_record", batch, np.int8)
-    if not screen_blocks(extreme, *counts, in_record, float(max_missing), screened):
+    if not screen_blocks(extreme, *counts, in_record, float(model.max_missing), screened):
         raise ValueError(BAD_COUNTS)
     return screened
 
 
-def _estimate(
-    samples: Samples, at: np.ndarray, model: Model, selection: Selection, out: dict[str, np.ndarray]
-) -> np.ndarray:
+def _estimate(samples: Samples, model: Model, out: dict[str, np.ndarray]) -> np.ndarray:
     """Fill in the estimates, and return the gap check's statistic."""
     for name in ("estimates", "covariance", "log_likelihood", "trend_statistic"):
         out[name].fill(np.nan)
-    fits = Fits(**{name: out[name] for name in Fits._fields[:-1]}, gap_statistic=np.zeros(len(at)))
-    work = model.workspace(samples.extreme.shape[1])
-    fit_cells(work, samples, at, selection.min_blocks, selection.method == "adjust", fits)
+    gap_statistic = np.zeros(len(samples.at))
+    fits = Fits(**{name: out[name] for name in Fits._fields[:-1]}, gap_statistic=gap_statistic)
+    if model.estimator == "lmoments":
+        fit_cells_by_moments(model.workspace(samples), samples, model.min_blocks, fits)
+    else:
+        fit_cells(
+            model.workspace(samples), samples, model.min_blocks, model.method == "adjust", fits
+        )
     if model.is_minimum:
         out["estimates"] *= model.signs
         out["covariance"] *= np.outer(model.signs, model.signs)
-    return fits.gap_statistic
+    return gap_statistic

@@ -1,8 +1,10 @@
 """Read a fit's model back from its attributes, and know which formats can be read."""
 
+from dataclasses import fields
+
 import xarray as xr
 
-from xevmiss.core.metadata import read_attribute, require_readable
+from xevmiss.core.metadata import OPTIONAL, read_attribute, require_readable
 from xevmiss.model.specification import Model
 
 NEEDED = (
@@ -24,13 +26,19 @@ def require_fit(fit: xr.Dataset | xr.DataArray) -> xr.Dataset:
         require_readable(fit)
     if (
         not isinstance(fit, xr.Dataset)
-        or "method" not in fit.attrs
+        or "min_blocks" not in fit.attrs
         or "xevmiss_format" not in fit.attrs
     ):
         raise ValueError("This is not a fit. Make one with .evmiss.fit(), and call this on it.")
     model = model_of(fit)
     covariates = [f"{kind}_{name}" for name in model.covariates for kind in ("covariate", "at")]
-    absent = [name for name in (*NEEDED, *model.parameters, *covariates) if name not in fit]
+    needed = [
+        *NEEDED,
+        *model.parameters,
+        *covariates,
+        *(read_attribute(fit, "observations") or "").split(),
+    ]
+    absent = [name for name in needed if name not in fit]
     if absent:
         raise ValueError(f"This fit has lost its variable {absent[0]!r}. Use the whole fit.")
     n_blocks = fit.sizes.get("block")
@@ -43,10 +51,18 @@ def require_fit(fit: xr.Dataset | xr.DataArray) -> xr.Dataset:
 
 
 def model_of(fit: xr.Dataset) -> Model:
-    return Model(
-        is_minimum=read_attribute(fit, "extreme") == "min",
-        trend=read_attribute(fit, "trend"),
-        covariates=tuple(fit.attrs["covariates"].split()) if read_attribute(fit, "trend") else (),
-        shape_prior=read_attribute(fit, "shape_prior"),
-        blocks_per_year=float(read_attribute(fit, "blocks_per_year") or 1.0),
-    )
+    """An option that is absent, as the newer ones are in format 1, has its default."""
+    saved = {field.name: read_attribute(fit, field.name) for field in fields(Model)}
+    saved["covariates"] = tuple(fit.attrs["covariates"].split()) if saved["trend"] else ()
+    return Model(**{name: value for name, value in saved.items() if value is not None})
+
+
+def fitted_variables(fit: xr.Dataset, *, with_blocks: bool) -> dict[str, xr.Variable]:
+    """All that an answer can depend on."""
+    model = model_of(fit)
+    names = [*model.parameters, "covariance", *(f"at_{name}" for name in model.covariates)]
+    if with_blocks:
+        names += ["block_extreme", "exposure", "weight"]
+        names += [name for name in OPTIONAL if name in fit.data_vars]
+        names += [f"covariate_{name}" for name in model.covariates]
+    return {name: fit.variables[name] for name in names}

@@ -1,6 +1,6 @@
 """A method is only a rule for each block's exposure and weight."""
 
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -12,7 +12,11 @@ LEAST_EVENT_EXPOSURE = 0.25
 
 
 def exposure_and_weight(
-    method: str, share: np.ndarray, usable: np.ndarray, from_record: np.ndarray | None
+    method: str,
+    share: np.ndarray,
+    usable: np.ndarray,
+    from_record: np.ndarray | None,
+    has_threshold: bool,
 ) -> tuple[np.ndarray | float, np.ndarray]:
     """`share` is n_i / n, and `from_record` is what the method found in the raw record."""
     if method == "adjust":
@@ -23,4 +27,10 @@ def exposure_and_weight(
         return 1.0, usable
     if method == "weight2":
         return 1.0, usable * from_record
-    return from_record, usable * (from_record >= LEAST_EVENT_EXPOSURE)
+    least = np.finfo(float).tiny if has_threshold else LEAST_EVENT_EXPOSURE
+    return from_record, usable * (from_record >= least)
+
+
+def exposure_at_risk(exposure: Any, gap_risk: float) -> Any:
+    """The share of a block's extremes that fall on observed steps, if gaps attract them."""
+    return exposure if gap_risk == 1 else exposure / (exposure + gap_risk * (1 - exposure))

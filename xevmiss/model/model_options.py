@@ -1,6 +1,6 @@
 """The options that say which model is fitted, and to which blocks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, Any, Literal, TypeAlias
@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xevmiss.core.declaration import Option, by_name, named_number, numbers_in
-from xevmiss.core.messages import fraction, whole_number
+from xevmiss.core.declaration import Option, by_name, concatenated, named_number, numbers_in
+from xevmiss.core.messages import fraction, number_above, whole_number
 from xevmiss.model.methods import DISCARD_ABOVE, Method
 from xevmiss.model.pool_options import PoolOptions
 
@@ -18,6 +18,7 @@ Values: TypeAlias = float | Sequence[float] | xr.DataArray
 Climate: TypeAlias = Values | Mapping[str, Values]
 Covariate: TypeAlias = str | Mapping[str, xr.DataArray | pd.Series | str]
 ShapePrior: TypeAlias = Literal["geophysical"] | tuple[float, float]
+Estimator: TypeAlias = Literal["likelihood", "lmoments"]
 Trend: TypeAlias = Literal["location", "location_scale", "proportional"]
 
 
@@ -32,6 +33,13 @@ def _shape_prior(name: str, given: Any) -> ShapePrior:
             "normal prior on xi, with a mean above -1 and a positive sd, such as (0.1, 0.15)."
         )
     return float(pair[0]), float(pair[1])
+
+
+def _dimensions(name: str, given: Any) -> tuple[Hashable, ...]:
+    dims = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not all(isinstance(dim, str) for dim in dims) or len(set(dims)) < len(dims):
+        raise ValueError(f"{name} must name a dimension, or list several once each, not {given!r}.")
+    return dims
 
 
 def _name_and_file(text: str) -> tuple[str, str]:
@@ -59,6 +67,44 @@ class ModelOptions(PoolOptions):
             "With fewer usable blocks, a cell has no fit.", "N", int, partial(whole_number, least=1)
         ),
     ] = 10
+    gap_risk: Annotated[
+        float,
+        Option(
+            "How many times likelier an extreme was in a missing step than in an observed one.",
+            "FACTOR",
+            float,
+            partial(number_above, least=0.0),
+        ),
+    ] = 1.0
+    members: Annotated[
+        str | Sequence[str] | None,
+        Option(
+            "Dimensions whose slices are further samples of one climate, such as ensemble members.",
+            "NAME,...",
+            lambda text: [name.strip() for name in text.split(",")],
+            _dimensions,
+            store=lambda dims: " ".join(dims or ()) or None,
+            gather=concatenated,
+        ),
+    ] = None
+    floor: Annotated[
+        float | None,
+        Option(
+            "A value that the record cannot go below, such as 0 for a river.",
+            "VALUE",
+            float,
+            number_above,
+        ),
+    ] = None
+    estimator: Annotated[
+        Estimator, Option("L-moments are a cross-check, with bootstrap intervals.")
+    ] = "likelihood"
+    shape: Annotated[
+        float | None,
+        Option(
+            "Fix xi. 0 is the Gumbel distribution.", "XI", float, partial(number_above, least=-1.0)
+        ),
+    ] = None
     shape_prior: Annotated[
         ShapePrior | None,
         Option(
@@ -99,3 +145,10 @@ class ModelOptions(PoolOptions):
         super().__post_init__()
         if self.max_missing is None and self.method == "discard":
             vars(self)["max_missing"] = DISCARD_ABOVE
+        if self.shape is not None and self.shape_prior is not None:
+            raise ValueError("shape= fixes xi, so shape_prior= has nothing to act on. Give one.")
+        if self.gap_risk != 1 and self.method not in ("adjust", "events"):
+            raise ValueError(
+                f"gap_risk= changes the exposures, which method={self.method!r} does not use. Give "
+                "method='adjust' or method='events'."
+            )

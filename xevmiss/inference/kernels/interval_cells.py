@@ -18,13 +18,6 @@ from xevmiss.model.kernels.targets import evaluate_target
 from xevmiss.model.kernels.workspace import Cell, Workspace, n_covariates, size_of
 
 
-class Fitted(NamedTuple):
-    """Reported estimates on (cell, parameter), and the covariates at which they hold."""
-
-    estimates: np.ndarray
-    at: np.ndarray
-
-
 class Targets(NamedTuple):
     """Kinds on (target,), arguments on (cell, target), and two climates on (cell, covariate)."""
 
@@ -37,7 +30,8 @@ class Targets(NamedTuple):
 @entry_point
 def delta_cells(
     work: Workspace,
-    fitted: Fitted,
+    estimates: np.ndarray,
+    at: np.ndarray,
     covariance: np.ndarray,
     targets: Targets,
     value: np.ndarray,
@@ -45,14 +39,14 @@ def delta_cells(
 ) -> None:
     """Each target's estimate and delta-method standard error. This needs no blocks."""
     cell = work.cells[0]
-    cell.centre, cell.spread = 0.0, 1.0
+    cell.sample.centre, cell.sample.spread = 0.0, 1.0
     for index in range(len(value)):
-        sigma = fitted.estimates[index, LOG_SIGMA]
+        sigma = estimates[index, LOG_SIGMA]
         if math.isnan(sigma):
             continue
         for c in range(n_covariates(cell)):
-            cell.covariate_centre[c], cell.covariate_spread[c] = fitted.at[index, c], 1.0
-        restore(cell, fitted.at[index], fitted.estimates[index])
+            cell.sample.covariate_centre[c], cell.sample.covariate_spread[c] = at[index, c], 1.0
+        restore(cell, at[index], estimates[index])
         set_climates(cell, targets, index)
         for t in range(len(targets.kinds)):
             set_target(cell, targets.kinds[t], targets.arguments[index, t])
@@ -68,16 +62,16 @@ def delta_cells(
 def profile_cells(
     work: Workspace,
     samples: Samples,
-    fitted: Fitted,
+    estimates: np.ndarray,
     targets: Targets,
     drops: np.ndarray,
     lower: np.ndarray,
     upper: np.ndarray,
 ) -> None:
     """Each target's limits, where its profile log-likelihood has fallen by its drop."""
-    cell, blocks = work.cells[0], work.blocks
+    cell, terms = work.cells[0], work.terms
     for index in range(len(lower)):
-        if not resume(cell, blocks, samples, fitted, index):
+        if not resume(cell, terms, samples, estimates, index):
             continue
         invert_information(cell)
         set_climates(cell, targets, index)
@@ -85,23 +79,33 @@ def profile_cells(
         for t in range(len(targets.kinds)):
             set_target(cell, targets.kinds[t], targets.arguments[index, t])
             if t == 0 or drops[t] != drops[t - 1]:
-                cell.cut = cell.best.value - drops[t]
-                has_corner = start_at_shortest_tail(cell, blocks)
+                cell.question.cut = cell.best.value - drops[t]
+                has_corner = start_at_shortest_tail(cell, terms)
             if is_answerable(cell):
-                lower[index, t] = reported_target(cell, limit(cell, blocks, -1.0, has_corner))
-                upper[index, t] = reported_target(cell, limit(cell, blocks, 1.0, has_corner))
+                lower[index, t] = reported_target(cell, limit(cell, terms, -1.0, has_corner))
+                upper[index, t] = reported_target(cell, limit(cell, terms, 1.0, has_corner))
 
 
 @compiled
-def resume(cell: Cell, blocks: np.ndarray, samples: Samples, fitted: Fitted, index: int) -> bool:
+def resume(
+    cell: Cell, terms: np.ndarray, samples: Samples, estimates: np.ndarray, index: int
+) -> bool:
     """Load a fitted cell, and make its estimates the best point."""
-    if math.isnan(fitted.estimates[index, LOG_SIGMA]):
-        return False
-    if load(cell, blocks, samples, index, integer(0)) != statuses.OK:
-        return False
-    restore(cell, fitted.at[index], fitted.estimates[index])
     cell.best.value = -math.inf
-    return try_from_here(cell, blocks)
+    return reload(cell, terms, samples, estimates, index) and try_from_here(cell, terms)
+
+
+@inlined
+def reload(
+    cell: Cell, terms: np.ndarray, samples: Samples, estimates: np.ndarray, index: int
+) -> bool:
+    """Load a fitted cell, with its reported estimates as the current point."""
+    if math.isnan(estimates[index, LOG_SIGMA]):
+        return False
+    if load(cell, terms, samples, index, integer(0)) != statuses.OK:
+        return False
+    restore(cell, samples.at[index], estimates[index])
+    return True
 
 
 @inlined
@@ -113,7 +117,7 @@ def set_climates(cell: Cell, targets: Targets, index: int) -> None:
 @inlined
 def is_answerable(cell: Cell) -> bool:
     """False where a field of values or of covariates has a hole."""
-    total = cell.argument
+    total = cell.question.argument
     for c in range(n_covariates(cell)):
-        total += cell.climates[c, 0] + cell.climates[c, 1]
+        total += cell.question.climates[c, 0] + cell.question.climates[c, 1]
     return math.isfinite(total)

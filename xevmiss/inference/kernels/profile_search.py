@@ -23,6 +23,7 @@ from xevmiss.model.kernels.workspace import (
     Cell,
     copy_point,
     copy_vector,
+    has_fixed_shape,
     size_of,
 )
 
@@ -30,38 +31,40 @@ ON_THE_CUT = 1e-4
 
 
 @compiled
-def profile_limit(cell: Cell, blocks: np.ndarray, direction: float) -> float:
+def profile_limit(cell: Cell, terms: np.ndarray, direction: float) -> float:
     """The upper (+1) or lower (-1) limit of a target that is finite at the best point.
 
     The parameters that attain it are left in `cell.current`.
     """
-    cell.direction = direction
-    if _from_delta_limit(cell, blocks) and _solve_lagrange(cell, blocks):
+    cell.question.direction = direction
+    if _from_delta_limit(cell, terms) and _solve_lagrange(cell, terms):
         return cell.target.value
     copy_vector(cell.best.theta, cell.current.theta, size_of(cell))
-    return barrier_limit(cell, blocks)
+    return barrier_limit(cell, terms)
 
 
 @inlined
-def _from_delta_limit(cell: Cell, blocks: np.ndarray) -> bool:
+def _from_delta_limit(cell: Cell, terms: np.ndarray) -> bool:
     evaluate_target(cell, cell.best.theta)
-    gradient, drop = cell.target.gradient, cell.best.value - cell.cut
+    gradient, drop = cell.target.gradient, cell.best.value - cell.question.cut
     reach = math.sqrt(2.0 * drop / bilinear(gradient, cell.covariance, gradient, size_of(cell)))
     for j in range(size_of(cell)):
-        cell.step[j] = cell.direction * reach * dot(cell.covariance[j], gradient, size_of(cell))
+        cell.scratch.step[j] = (
+            cell.question.direction * reach * dot(cell.covariance[j], gradient, size_of(cell))
+        )
     copy_point(cell.best, cell.current, size_of(cell))
-    return _advance(cell, blocks)
+    return _advance(cell, terms)
 
 
 @compiled
-def _advance(cell: Cell, blocks: np.ndarray) -> bool:
+def _advance(cell: Cell, terms: np.ndarray) -> bool:
     """Take as much of the step as keeps the log-likelihood near the cut or above it."""
-    floor = cell.cut - 0.75 * (cell.best.value - cell.cut)
-    length = safe_length(cell.current.theta, cell.step)
+    floor = cell.question.cut - 0.75 * (cell.best.value - cell.question.cut)
+    length = safe_length(cell.current.theta, cell.scratch.step)
     for _ in range(8):
         for j in range(size_of(cell)):
-            cell.trial.theta[j] = cell.current.theta[j] + length * cell.step[j]
-        if evaluate(cell, blocks, cell.trial) and cell.trial.value > floor:
+            cell.trial.theta[j] = cell.current.theta[j] + length * cell.scratch.step[j]
+        if evaluate(cell, terms, cell.trial) and cell.trial.value > floor:
             copy_point(cell.trial, cell.current, size_of(cell))
             return True
         length *= 0.6
@@ -69,7 +72,7 @@ def _advance(cell: Cell, blocks: np.ndarray) -> bool:
 
 
 @compiled
-def _solve_lagrange(cell: Cell, blocks: np.ndarray) -> bool:
+def _solve_lagrange(cell: Cell, terms: np.ndarray) -> bool:
     """Solve for the point on the cut where the two gradients are opposed."""
     point, target, size = cell.current, cell.target, size_of(cell)
     for _ in range(25):
@@ -80,73 +83,75 @@ def _solve_lagrange(cell: Cell, blocks: np.ndarray) -> bool:
         for j in range(size):
             for k in range(j + 1):
                 # The last term leaves the step as it is, but hides curvature across the cut.
-                cell.factor[j, k] = (
+                cell.scratch.factor[j, k] = (
                     -point.hessian[j, k]
                     - multiplier * target.hessian[j, k]
                     + 1e3 * target.gradient[j] * target.gradient[k] / variance
                 )
-        is_concave = factorise(cell.factor, size)
-        solve(cell.factor, point.gradient, cell.step, size)
-        solve(cell.factor, target.gradient, cell.other_step, size)
-        rate = dot(point.gradient, cell.other_step, size)
-        if not rate * cell.direction < 0.0:
+        is_concave = factorise(cell.scratch.factor, size)
+        solve(cell.scratch.factor, point.gradient, cell.scratch.step, size)
+        solve(cell.scratch.factor, target.gradient, cell.scratch.other_step, size)
+        rate = dot(point.gradient, cell.scratch.other_step, size)
+        if not rate * cell.question.direction < 0.0:
             return False
-        gain = dot(point.gradient, cell.step, size)
-        share = (cell.cut - point.value - gain) / rate
-        gain -= rate * rate / dot(target.gradient, cell.other_step, size)
+        gain = dot(point.gradient, cell.scratch.step, size)
+        share = (cell.question.cut - point.value - gain) / rate
+        gain -= rate * rate / dot(target.gradient, cell.scratch.other_step, size)
         for j in range(size):
-            cell.step[j] += share * cell.other_step[j]
-        if abs(point.value - cell.cut) < 1e-6 and gain < 1e-8:
-            target.value += dot(target.gradient, cell.step, size)
+            cell.scratch.step[j] += share * cell.scratch.other_step[j]
+        if abs(point.value - cell.question.cut) < 1e-6 and gain < 1e-8:
+            target.value += dot(target.gradient, cell.scratch.step, size)
             return is_concave
-        if not _advance(cell, blocks):
+        if not _advance(cell, terms):
             return False
     return False
 
 
 @compiled
-def barrier_limit(cell: Cell, blocks: np.ndarray) -> float:
+def barrier_limit(cell: Cell, terms: np.ndarray) -> float:
     """The limit that is reached from `cell.current.theta`, a point above the cut."""
     point, gradient = cell.current, cell.target.gradient
-    cell.target_centre = evaluate_target(cell, point.theta)
-    cell.target_spread = math.sqrt(bilinear(gradient, cell.covariance, gradient, size_of(cell)))
-    if cell.target_spread == 0.0:
-        return cell.target_centre
+    cell.question.centre = evaluate_target(cell, point.theta)
+    cell.question.spread = math.sqrt(bilinear(gradient, cell.covariance, gradient, size_of(cell)))
+    if cell.question.spread == 0.0:
+        return cell.question.centre
     for stage in range(12):
-        pull = 2.0 * 5.0**stage
-        if evaluate(cell, blocks, point) and to_barrier(cell, point, pull):
-            climb(cell, blocks, ROUGHLY, pull)
-        if has_run_off(point.theta) or not evaluate(cell, blocks, point):
+        sharpness = 2.0 * 5.0**stage
+        if evaluate(cell, terms, point) and to_barrier(cell, point, sharpness):
+            climb(cell, terms, ROUGHLY, sharpness)
+        if has_run_off(point.theta) or not evaluate(cell, terms, point):
             break
-        if point.value - cell.cut < 0.01 * ON_THE_CUT:
+        if point.value - cell.question.cut < 0.01 * ON_THE_CUT:
             break
-        copy_vector(point.theta, cell.kept, size_of(cell))
-        if stage > 0 and point.theta[XI] > -0.95 and _solve_lagrange(cell, blocks):
+        copy_vector(point.theta, cell.scratch.kept, size_of(cell))
+        if stage > 0 and point.theta[XI] > -0.95 and _solve_lagrange(cell, terms):
             return cell.target.value
-        copy_vector(cell.kept, point.theta, size_of(cell))
+        copy_vector(cell.scratch.kept, point.theta, size_of(cell))
     # In a very heavy tail the lower end point meets the smallest value, to within rounding, and
     # the barrier stalls short of the limit. There, only the Lagrange conditions are proof.
-    is_on_cut = evaluate(cell, blocks, point) and point.value - cell.cut < ON_THE_CUT
+    is_on_cut = evaluate(cell, terms, point) and point.value - cell.question.cut < ON_THE_CUT
     if is_on_cut and point.theta[XI] < 1.0:
         return evaluate_target(cell, point.theta)
-    return cell.direction * math.inf
+    return cell.question.direction * math.inf
 
 
 @compiled
-def start_at_shortest_tail(cell: Cell, blocks: np.ndarray) -> bool:
+def start_at_shortest_tail(cell: Cell, terms: np.ndarray) -> bool:
     """Go to the best fit with xi just above -1, and say if it is above the cut.
 
     The likelihood always rises into that corner, so a limit can lie there although the search
     from the estimate ends elsewhere. At xi = -1 the fit is an exponential distribution reflected
     about the largest value.
     """
-    if size_of(cell) > SLOPES:
+    if size_of(cell) > SLOPES or has_fixed_shape(cell) or not cell.sample.n:
         return False
     end, total = -math.inf, 0.0
-    for i in range(cell.n):
-        end = max(end, blocks[EXTREME, i])
-    for i in range(cell.n):
-        total += blocks[WEIGHT, i] * blocks[EXPOSURE, i] * (end - blocks[EXTREME, i])
-    sigma, theta = total / cell.total_weight, cell.current.theta
+    for i in range(cell.sample.n):
+        end = max(end, terms[EXTREME, i])
+    for i in range(cell.sample.n):
+        total += terms[WEIGHT, i] * terms[EXPOSURE, i] * (end - terms[EXTREME, i])
+    for i in range(cell.sample.first_bound, cell.sample.first_bound + cell.sample.n_bounds):
+        total += terms[WEIGHT, i] * terms[EXPOSURE, i] * max(end - terms[EXTREME, i], 0.0)
+    sigma, theta = total / cell.sample.total_weight, cell.current.theta
     theta[MU], theta[LOG_SIGMA], theta[XI] = end - sigma * 0.9999, math.log(sigma), -0.9999
-    return evaluate(cell, blocks, cell.current) and cell.current.value > cell.cut
+    return evaluate(cell, terms, cell.current) and cell.current.value > cell.question.cut

@@ -12,7 +12,7 @@ from xevmiss.core.elementary import exp
 from xevmiss.model.kernels.likelihood import evaluate
 from xevmiss.model.kernels.maximum import enter_support
 from xevmiss.model.kernels.newton import ROUGHLY, climb
-from xevmiss.model.kernels.sample import make_up_for
+from xevmiss.model.kernels.start import make_up_for
 from xevmiss.model.kernels.workspace import (
     EXPOSURE,
     INTENSITY,
@@ -32,18 +32,18 @@ WORTH_A_FIT_IF_SHALLOW, SHALLOW = 4.0, 0.7
 
 
 @compiled
-def gap_statistic(cell: Cell, blocks: np.ndarray, is_fresh: bool) -> float:
+def gap_statistic(cell: Cell, terms: np.ndarray, is_fresh: bool) -> float:
     """The likelihood ratio statistic, or 0 if the cell is spared the second fit.
 
     `is_fresh` says that the blocks' intensities are those of the best point. The exposures are
     left changed.
     """
     if not is_fresh:
-        evaluate(cell, blocks, cell.best)
-    score, information, n_gappy = _score(cell, blocks)
+        evaluate(cell, terms, cell.best)
+    score, information, n_gappy = _score(cell, terms)
     if n_gappy == 0 or not score * score > WORTH_A_FIT * information > 1e-10:
         return 0.0
-    depth = _deepest_gap(blocks, cell.n)
+    depth = _deepest_gap(terms, cell.sample.n)
     if depth < -math.log(SHALLOW) and score * score < WORTH_A_FIT_IF_SHALLOW * information:
         return 0.0
     copy_point(cell.best, cell.current, size_of(cell))
@@ -51,15 +51,15 @@ def gap_statistic(cell: Cell, blocks: np.ndarray, is_fresh: bool) -> float:
     step = _shortened(score / information, depth)
     for _ in range(30):
         exponent += step
-        total = _raise_exposures(cell, blocks, exponent)
-        make_up_for(cell.current.theta, step * total / cell.total_weight)
-        is_found = enter_support(cell, blocks) and climb(cell, blocks, 0.1 * ROUGHLY, None)
+        total = _raise_exposures(cell, terms, exponent)
+        make_up_for(cell.current.theta, step * total / cell.sample.total_weight)
+        is_found = enter_support(cell, terms) and climb(cell, terms, 0.1 * ROUGHLY, None)
         height = cell.current.value + (exponent - 1.0) * total - cell.best.value
         highest = height if height > highest else highest
         if not is_found:
             break
         last_score = score
-        score, information, _ = _score(cell, blocks)
+        score, information, _ = _score(cell, terms)
         secant = (last_score - score) / step
         step = _shortened(score / (secant if secant > 0.0 else information), depth)
         if not step * score > 1e-3:
@@ -68,30 +68,30 @@ def gap_statistic(cell: Cell, blocks: np.ndarray, is_fresh: bool) -> float:
 
 
 @summing
-def _score(cell: Cell, blocks: np.ndarray) -> tuple[float, float, int]:
+def _score(cell: Cell, terms: np.ndarray) -> tuple[float, float, int]:
     """The score of g, and the lesser of its observed and expected information.
 
     The information allows for a common factor in all exposures, which mu and sigma can absorb.
     """
     plain = plain_squares = total = tilted = tilted_squares = 0.0
     n_gappy = 0
-    for i in range(cell.padded):
-        weight, log_r = blocks[WEIGHT, i], blocks[LOG_EXPOSURE, i]
-        tilt = weight * blocks[INTENSITY, i]
+    for i in range(cell.sample.padded):
+        weight, log_r = terms[WEIGHT, i], terms[LOG_EXPOSURE, i]
+        tilt = weight * terms[INTENSITY, i]
         plain, plain_squares = plain + weight * log_r, plain_squares + weight * log_r * log_r
         total, tilted = total + tilt, tilted + tilt * log_r
         tilted_squares += tilt * log_r * log_r
         n_gappy += log_r < math.log(NEARLY_COMPLETE)
-    expected = plain_squares - plain * plain / cell.total_weight
+    expected = plain_squares - plain * plain / cell.sample.total_weight
     return plain - tilted, min(expected, tilted_squares - tilted * tilted / total), n_gappy
 
 
 @compiled
-def _deepest_gap(blocks: np.ndarray, n: int) -> float:
+def _deepest_gap(terms: np.ndarray, n: int) -> float:
     """The largest -log r."""
     depth = 0.0
     for i in range(n):
-        depth = max(depth, -blocks[LOG_EXPOSURE, i])
+        depth = max(depth, -terms[LOG_EXPOSURE, i])
     return depth
 
 
@@ -102,10 +102,10 @@ def _shortened(step: float, depth: float) -> float:
 
 
 @summing
-def _raise_exposures(cell: Cell, blocks: np.ndarray, exponent: float) -> float:
+def _raise_exposures(cell: Cell, terms: np.ndarray, exponent: float) -> float:
     """Set the exposures to r^g, and return the likelihood's constant at g = 1."""
     total = 0.0
-    for i in range(cell.padded):
-        blocks[EXPOSURE, i] = exp(exponent * blocks[LOG_EXPOSURE, i])
-        total += blocks[WEIGHT, i] * blocks[LOG_EXPOSURE, i]
+    for i in range(cell.sample.padded):
+        terms[EXPOSURE, i] = exp(exponent * terms[LOG_EXPOSURE, i])
+        total += terms[WEIGHT, i] * terms[LOG_EXPOSURE, i]
     return total

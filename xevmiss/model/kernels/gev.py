@@ -109,6 +109,33 @@ def log_density(standard: Jet, weight: float, log_sigma: float, over_sigma: floa
     return f - weight * log_sigma, m, s - weight, x, mm, ms, mx, ss, sx, xx
 
 
+@inlined
+def intensity_above(z: float, xi: float, exposure: float) -> Jet:
+    """The jet of r L(z) if sigma is 1: 0 above the support, and infinite below it."""
+    if math.isinf(z) or xi * z <= -1.0:
+        return (0.0 if z > 0.0 else math.inf, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    y = variate(z, xi)
+    intensity = exposure * exp(-y)
+    return in_parameters(compose(intensity, -intensity, intensity, with_derivatives(y, z, xi)), z)
+
+
+@inlined
+def log_probability_between(
+    a: float, b: float, xi: float, exposure: float, over_sigma: float
+) -> Jet:
+    """The jet of log(G(b)^r - G(a)^r), as -r L(b) + log(1 - exp(-d)) with d = r L(a) - r L(b)."""
+    total = add_scaled(ZERO_JET, -1.0, intensity_above(b, xi, exposure))
+    d = add_scaled(total, 1.0, intensity_above(a, xi, exposure))
+    if d[0] < 500.0:
+        first, (_, m, s, x) = 1.0 / math.expm1(d[0]), d[:4]
+        products = 0.0, 0.0, 0.0, 0.0, m * m, m * s, m * x, s * s, s * x, x * x
+        total = add_scaled(total, first, (0.0, m, s, x, d[4], d[5], d[6], d[7], d[8], d[9]))
+        total = add_scaled(total, -first * (1.0 + first), products)
+        value = math.log(-math.expm1(-d[0])), 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+        total = add_scaled(total, 1.0, value)
+    return at_scale(total, over_sigma)
+
+
 @summing
 def add_scaled(total: Jet, weight: float, jet: Jet) -> Jet:
     return (

@@ -1,7 +1,7 @@
 """The one solver: a safeguarded Newton ascent from `cell.current`.
 
-It climbs the likelihood, or, given a `pull`, the barrier function whose summit
-tends to a profile limit as the pull grows.
+It climbs the likelihood, or, given a `sharpness`, the barrier function whose summit
+tends to a profile limit as the sharpness grows.
 """
 
 import math
@@ -24,30 +24,30 @@ LONGEST_XI_STEP, LONGEST_LOG_SIGMA_STEP = 0.4, 1.5
 
 
 @compiled
-def climb(cell: Cell, blocks: np.ndarray, tolerance: float, pull: float | None) -> bool:
+def climb(cell: Cell, terms: np.ndarray, tolerance: float, sharpness: float | None) -> bool:
     """Climb from `cell.current`, which has been evaluated. True at a local maximum."""
-    current, trial, step, size = cell.current, cell.trial, cell.step, size_of(cell)
-    for _ in range(200 if pull is None else 1000):
+    current, trial, step, size = cell.current, cell.trial, cell.scratch.step, size_of(cell)
+    for _ in range(200 if sharpness is None else 1000):
         is_concave = _newton_step(cell, size)
         gain = dot(step, current.gradient, size)
         if gain < tolerance:
-            for j in range(size if pull is None else 0):
+            for j in range(size if sharpness is None else 0):
                 current.theta[j] += step[j]
             return is_concave
         length = safe_length(current.theta, step)
         for _ in range(40):
             for j in range(size):
                 trial.theta[j] = current.theta[j] + length * step[j]
-            is_valid = evaluate(cell, blocks, trial)
-            if pull is not None:
-                is_valid = is_valid and to_barrier(cell, trial, pull)
+            is_valid = evaluate(cell, terms, trial)
+            if sharpness is not None:
+                is_valid = is_valid and to_barrier(cell, trial, sharpness)
             if is_valid and trial.value > current.value + 1e-4 * length * gain:
                 break
             length *= 0.4
         else:
             return is_concave and gain < 1e3 * tolerance  # Rounding hides so small a gain.
         copy_point(trial, current, size)
-        if has_run_off(current.theta) or (pull is None and current.theta[XI] < LOWEST_XI):
+        if has_run_off(current.theta) or (sharpness is None and current.theta[XI] < LOWEST_XI):
             return False
     return False
 
@@ -61,11 +61,11 @@ def has_run_off(theta: np.ndarray) -> bool:
 def _newton_step(cell: Cell, size: int) -> bool:
     for j in range(size):
         for k in range(j + 1):
-            cell.factor[j, k] = -cell.current.hessian[j, k]
-    if cell.shape_is_fixed:
-        cell.factor[XI, XI] = 1e200
-    is_concave = factorise(cell.factor, size)
-    solve(cell.factor, cell.current.gradient, cell.step, size)
+            cell.scratch.factor[j, k] = -cell.current.hessian[j, k]
+    if cell.scratch.holds_shape:
+        cell.scratch.factor[XI, XI] = 1e200
+    is_concave = factorise(cell.scratch.factor, size)
+    solve(cell.scratch.factor, cell.current.gradient, cell.scratch.step, size)
     return is_concave
 
 
@@ -77,19 +77,19 @@ def safe_length(theta: np.ndarray, step: np.ndarray) -> float:
 
 
 @compiled
-def to_barrier(cell: Cell, point: Point, pull: float) -> bool:
-    """Turn a log-likelihood l into log(l - cut) + log(1 + xi) / 4 + pull * asinh(target).
+def to_barrier(cell: Cell, point: Point, sharpness: float) -> bool:
+    """Turn a log-likelihood l into log(l - cut) + log(1 + xi) / 4 + sharpness * asinh(target).
 
     The target is in standard errors from its estimate; asinh tames its growth in a heavy tail.
     """
-    slack, target = point.value - cell.cut, cell.target
+    slack, target = point.value - cell.question.cut, cell.target
     if not slack > 0.0:
         return False
-    scale = cell.direction / cell.target_spread
-    score = (evaluate_target(cell, point.theta) - cell.target_centre) * scale
+    scale = cell.question.direction / cell.question.spread
+    score = (evaluate_target(cell, point.theta) - cell.question.centre) * scale
     if not math.isfinite(score):
         return False
-    first = pull * scale / math.hypot(1.0, score)
+    first = sharpness * scale / math.hypot(1.0, score)
     second = -first * scale * score / (1.0 + score * score)
     for j in range(size_of(cell)):
         for k in range(size_of(cell)):
@@ -101,7 +101,7 @@ def to_barrier(cell: Cell, point: Point, pull: float) -> bool:
     for j in range(size_of(cell)):
         point.gradient[j] = point.gradient[j] / slack + first * target.gradient[j]
     room = 1.0 + point.theta[XI]
-    point.value = math.log(slack) + 0.25 * math.log(room) + pull * math.asinh(score)
+    point.value = math.log(slack) + 0.25 * math.log(room) + sharpness * math.asinh(score)
     point.gradient[XI] += 0.25 / room
     point.hessian[XI, XI] -= 0.25 / room**2
     return True

@@ -1,4 +1,4 @@
-"""Load one cell's usable blocks, in units in which every cell looks alike."""
+"""Turn one cell's blocks into the terms of its likelihood, in units of the cell's own."""
 
 import math
 from typing import NamedTuple
@@ -6,18 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from xevmiss.core import statuses
-from xevmiss.core.compilation import compiled, inlined, summing
-from xevmiss.core.elementary import exp, log, polynomial
-from xevmiss.model.kernels import codes
+from xevmiss.core.compilation import compiled, inlined, integer, summing
+from xevmiss.core.elementary import log
+from xevmiss.model.kernels.codes import COLLINEAR, SLOPES
 from xevmiss.model.kernels.linear import factorise
+from xevmiss.model.kernels.scaling import set_own_prior
+from xevmiss.model.kernels.start import choose_units, set_start
 from xevmiss.model.kernels.workspace import (
+    BOUND,
     COVARIATES,
     EXPOSURE,
     EXTREME,
-    INTENSITY,
     LANES,
     LOG_EXPOSURE,
-    TILE,
+    LOWER,
+    RANK,
     WEIGHT,
     Cell,
     copy_vector,
@@ -25,161 +28,193 @@ from xevmiss.model.kernels.workspace import (
     size_of,
 )
 
-# For a start, log gamma(1 - xi) / xi is Euler's constant plus a few terms zeta(k) xi^(k - 1) / k.
-LOG_GAMMA_SERIES = (0.1696, 0.2074, 0.2706, 0.4007, 0.8225, 0.5772)
-
 
 class Samples(NamedTuple):
-    """Block maxima on (cell, block), and covariates on (cell, covariate, block)."""
+    """What is known of each block, as maxima. An array that is not needed has an empty last axis.
 
-    extreme: np.ndarray
+    Apart from its listed events, a block's largest value lies between `lower` and `upper`, which
+    may be infinite. Where they are NaN, it lies below the last event.
+    """
+
+    events: np.ndarray  # on (cell, block, rank), falling, and padded with NaN
+    lower: np.ndarray  # on (cell, block)
+    upper: np.ndarray
     exposure: np.ndarray
     weight: np.ndarray
-    covariates: np.ndarray
+    covariates: np.ndarray  # on (cell, covariate, block)
+    at: np.ndarray  # on (cell, covariate): where the parameters are reported
+    prior_mean: np.ndarray  # on (cell, parameter), as estimates are reported
+    prior_precision: np.ndarray  # on (cell, parameter, parameter), with log sigma for sigma
 
 
 @compiled
-def load(cell: Cell, blocks: np.ndarray, samples: Samples, index: int, min_blocks: int) -> int:
+def load(cell: Cell, terms: np.ndarray, samples: Samples, index: int, min_blocks: int) -> int:
     """Gather and standardise the blocks of positive weight. Returns a status."""
-    n = _gather(cell, blocks, samples, index)
-    cell.n, cell.padded = n, (n + LANES - 1) // LANES * LANES
-    if n < max(min_blocks, size_of(cell)):
+    sample, precision = cell.sample, samples.prior_precision[index]
+    gather(cell, terms, samples, index, integer(0), samples.weight.shape[1])
+    cell.prior.size = 0
+    for j in range(len(precision)):
+        cell.prior.size = size_of(cell) if precision[j, j] > 0.0 else cell.prior.size
+    least, n_values = (SLOPES, SLOPES)
+    if not cell.prior.size:
+        least, n_values = max(min_blocks, size_of(cell)), max(min_blocks // 2, size_of(cell))
+    if sample.n_blocks < (least if sample.is_maxima else min(least, min_blocks)):
         return statuses.TOO_FEW_BLOCKS
-    for i in range(n, cell.padded):
-        for row in range(len(blocks)):
-            blocks[row, i] = blocks[row, 0]
-        blocks[WEIGHT, i] = 0.0
-    if not _standardise(cell, blocks):
-        return statuses.CONSTANT
-    if n_covariates(cell) and not _standardise_covariates(cell, blocks):
+    status = choose_units(cell, terms, n_values)
+    if status != statuses.OK:
+        return status
+    if n_covariates(cell):
+        _choose_covariate_units(cell, samples.covariates[index], samples.weight[index])
+    standardise(cell, terms)
+    if n_covariates(cell) and not _are_independent(
+        cell, samples.covariates[index], samples.weight[index]
+    ):
         return statuses.BAD_COVARIATE
+    set_start(cell, terms)
+    if cell.prior.size:
+        set_own_prior(cell, samples.at[index], samples.prior_mean[index], precision)
     return statuses.OK
 
 
-@inlined
-def _gather(cell: Cell, blocks: np.ndarray, samples: Samples, index: int) -> int:
-    weight, n = samples.weight[index], 0
+@compiled
+def gather(
+    cell: Cell, terms: np.ndarray, samples: Samples, index: int, first: int, stop: int
+) -> None:
+    """Lay out the terms of a range of blocks, in the data's units."""
+    sample = cell.sample
+    sample.n = sample.n_bounds = sample.n_blocks = 0
+    sample.is_maxima = samples.events.shape[2] == 1 and samples.upper.shape[1] == 0
+    weight = samples.weight[index, first:stop]
     for i in range(len(weight)):
-        n += weight[i] > 0.0
-    _copy_used(samples.extreme[index], weight, n, blocks[EXTREME])
-    _copy_used(samples.exposure[index], weight, n, blocks[EXPOSURE])
-    _copy_used(weight, weight, n, blocks[WEIGHT])
-    for c in range(n_covariates(cell)):
-        _copy_used(samples.covariates[index, c], weight, n, blocks[COVARIATES + c])
-    return n
+        sample.n_blocks += weight[i] > 0.0
+    if sample.is_maxima and sample.n_blocks == len(weight):
+        sample.n = n = len(weight)
+        events = samples.events[index, first:stop].flat
+        for i in range(n):
+            terms[EXTREME, i] = events[i]
+        copy_vector(samples.exposure[index, first:stop], terms[EXPOSURE], n)
+        copy_vector(samples.exposure[index, first:stop], terms[LOG_EXPOSURE], n)
+        copy_vector(weight, terms[WEIGHT], n)
+        for c in range(n_covariates(cell)):
+            copy_vector(samples.covariates[index, c, first:stop], terms[COVARIATES + c], n)
+    else:
+        for block in range(first, stop):
+            if samples.weight[index, block] > 0.0:
+                _add_block(cell, terms, samples, index, block)
+    sample.padded = (sample.n + LANES - 1) // LANES * LANES
+    for i in range(sample.n, sample.padded):
+        for row in range(len(terms)):
+            terms[row, i] = terms[row, 0]
+        terms[WEIGHT, i] = 0.0
 
 
 @inlined
-def _copy_used(row: np.ndarray, weight: np.ndarray, n_used: int, out: np.ndarray) -> None:
-    if n_used == len(row):
-        copy_vector(row, out, n_used)
-        return
-    n = np.uint64(0)
-    for i in range(len(row)):
-        out[n] = row[i]
-        n += np.uint64(weight[i] > 0.0)
-
-
-@summing
-def _standardise(cell: Cell, blocks: np.ndarray) -> bool:
-    """Centre on the median and scale by the quartiles, which no outlier can upset."""
-    ordered, count = _order_a_tile(cell, blocks)
-    cell.centre = ordered[count // 2]
-    cell.spread = ordered[3 * count // 4] - ordered[count // 4]
-    if cell.spread == 0.0:
-        for i in range(cell.n):
-            cell.spread = max(cell.spread, abs(blocks[EXTREME, i] - cell.centre))
-    if not cell.spread > 1e-15 * abs(cell.centre):
-        return False
-    centre, over_spread = cell.centre, 1.0 / cell.spread
-    total_weight = total_exposure = 0.0
-    for i in range(cell.padded):
-        blocks[EXTREME, i] = (blocks[EXTREME, i] - centre) * over_spread
-        blocks[LOG_EXPOSURE, i] = log(blocks[EXPOSURE, i])
-        total_weight += blocks[WEIGHT, i]
-        total_exposure += blocks[WEIGHT, i] * blocks[EXPOSURE, i]
-    cell.total_weight = total_weight
-    _start_from_l_moments(cell, ordered, count, total_exposure / total_weight)
-    return True
-
-
-@inlined
-def _order_a_tile(cell: Cell, blocks: np.ndarray) -> tuple[np.ndarray, int]:
-    """Sort a tile's worth of evenly spaced blocks by counting ranks, which has no branches."""
-    count = min(cell.n, TILE)
-    chosen, key, rank, ordered = cell.mu, cell.key, cell.rank, blocks[INTENSITY]
-    for i in range(count):
-        chosen[i] = blocks[EXTREME, i]
-    for i in range(TILE if cell.n > TILE else 0):
-        chosen[i] = blocks[EXTREME, i * cell.n // TILE]
-    a, b, c = chosen[0], chosen[count // 2], chosen[count - 1]
-    typical = max(min(a, b), min(max(a, b), c))
-    for i in range(TILE):  # Single precision, about a typical value, is enough to find a start.
-        key[i], rank[i] = chosen[i] - typical, 0
-    for i in range(count, TILE):
-        key[i] = math.inf
-    for j in range(0, count, 4):
-        p, q, r, s = key[j], key[j + 1], key[j + 2], key[j + 3]
-        for i in range(TILE):
-            rank[i] += (p < key[i]) + (q < key[i]) + (r < key[i]) + (s < key[i])
-    for i in range(count):
-        ordered[i] = math.nan
-    for i in range(count):
-        ordered[rank[i]] = chosen[i]
-    for i in range(1, count):  # Tied values share a rank, and leave the next ones empty.
-        if math.isnan(ordered[i]):
-            ordered[i] = ordered[i - 1]
-    return ordered, count
-
-
-@summing
-def _start_from_l_moments(cell: Cell, ordered: np.ndarray, n: int, exposure: float) -> None:
-    """Hosking, Wallis and Wood's (1985) estimates, moved from G^r to G."""
-    b0 = b1 = b2 = 0.0
-    for i in range(n):
-        x = ordered[i] - cell.centre
-        b0, b1, b2 = b0 + x, b1 + x * i, b2 + x * i * (i - 1.0)
-    scale = 1.0 / (n * cell.spread)
-    b0, b1, b2 = b0 * scale, b1 * scale / (n - 1), b2 * scale / ((n - 1) * (n - 2))
-    c = (2.0 * b1 - b0) / (3.0 * b2 - b0) - math.log(2.0) / math.log(3.0)
-    xi = min(max(-7.859 * c - 2.9554 * c * c, -0.45), 0.45)
-    xi = xi if abs(xi) > 1e-3 else 1e-3
-    gamma = exp(xi * polynomial(xi, LOG_GAMMA_SERIES))
-    sigma = (2.0 * b1 - b0) * xi / (gamma * (exp(xi * math.log(2.0)) - 1.0))
-    if not 0.0 < sigma < 5.0:  # Ties or an outlier have upset the moments: use the quartiles.
-        sigma, b0 = 0.6, 0.2
-    cell.start[codes.MU] = b0 - sigma * (gamma - 1.0) / xi
-    cell.start[codes.LOG_SIGMA], cell.start[codes.XI] = log(sigma), xi
-    make_up_for(cell.start, log(exposure))
-
-
-@inlined
-def make_up_for(theta: np.ndarray, log_exposure: float) -> None:
-    """Move the parameters so that G^r is, near enough, what G was."""
-    theta[codes.MU] -= exp(theta[codes.LOG_SIGMA]) * log_exposure
-    theta[codes.LOG_SIGMA] -= theta[codes.XI] * log_exposure
+def _add_block(cell: Cell, terms: np.ndarray, samples: Samples, index: int, block: int) -> None:
+    sample, events, exposure = (
+        cell.sample,
+        samples.events[index, block],
+        samples.exposure[index, block],
+    )
+    bound = -1
+    if samples.upper.shape[1] and not math.isnan(samples.upper[index, block]):
+        bound = _add_bound(cell, terms, samples, index, block)
+    for rank in range(len(events)):
+        if math.isnan(events[rank]):
+            break
+        i, is_last = sample.n, rank + 1 == len(events) or math.isnan(events[rank + 1])
+        _describe(cell, terms, i, samples, index, block)
+        terms[EXTREME, i], terms[RANK, i], terms[BOUND, i] = events[rank], rank, bound
+        terms[EXPOSURE, i], terms[LOG_EXPOSURE, i] = (
+            exposure if is_last and bound < 0 else 0.0,
+            exposure,
+        )
+        sample.n += 1
 
 
 @compiled
-def _standardise_covariates(cell: Cell, blocks: np.ndarray) -> bool:
-    """False if a covariate is absent, constant or a combination of the others."""
+def _add_bound(cell: Cell, terms: np.ndarray, samples: Samples, index: int, block: int) -> int:
+    """Returns its column. Blocks that stay below one threshold in one climate share a term."""
+    sample, lower, upper = cell.sample, samples.lower[index, block], samples.upper[index, block]
+    i, exposure = sample.first_bound + sample.n_bounds, samples.exposure[index, block]
+    if (
+        sample.n_bounds
+        and not n_covariates(cell)
+        and terms[EXTREME, i - 1] == upper
+        and lower == terms[LOWER, i - 1] == -math.inf
+    ):
+        terms[EXPOSURE, i - 1] += exposure * samples.weight[index, block] / terms[WEIGHT, i - 1]
+        return i - 1
+    _describe(cell, terms, i, samples, index, block)
+    terms[LOWER, i], terms[EXTREME, i], terms[EXPOSURE, i] = lower, upper, exposure
+    sample.n_bounds += 1
+    return i
+
+
+@inlined
+def _describe(
+    cell: Cell, terms: np.ndarray, i: int, samples: Samples, index: int, block: int
+) -> None:
+    terms[WEIGHT, i] = samples.weight[index, block]
     for c in range(n_covariates(cell)):
-        row = blocks[COVARIATES + c]
-        centre = squares = 0.0
-        for i in range(cell.n):
-            centre += row[i] / cell.n
-        for i in range(cell.n):
-            squares += (row[i] - centre) ** 2
-        spread = math.sqrt(squares / cell.n)
-        if not spread > 1e-12 * abs(centre):
-            return False
-        cell.covariate_centre[c], cell.covariate_spread[c] = centre, spread
-        for i in range(cell.padded):
+        terms[COVARIATES + c, i] = samples.covariates[index, c, block]
+
+
+@summing
+def standardise(cell: Cell, terms: np.ndarray) -> None:
+    """Put freshly gathered terms in the cell's standard units."""
+    sample, total_weight = cell.sample, 0.0
+    centre, over_spread = sample.centre, 1.0 / sample.spread
+    for i in range(sample.padded):
+        terms[EXTREME, i] = (terms[EXTREME, i] - centre) * over_spread
+        terms[LOG_EXPOSURE, i] = log(terms[LOG_EXPOSURE, i])
+        total_weight += terms[WEIGHT, i]
+    sample.total_weight = total_weight
+    for i in range(sample.first_bound, sample.first_bound + sample.n_bounds):
+        terms[EXTREME, i] = (terms[EXTREME, i] - centre) * over_spread
+        terms[LOWER, i] = (terms[LOWER, i] - centre) * over_spread
+    for c in range(n_covariates(cell)):
+        row, centre, spread = (
+            terms[COVARIATES + c],
+            sample.covariate_centre[c],
+            sample.covariate_spread[c],
+        )
+        for i in range(sample.padded):
             row[i] = (row[i] - centre) / spread
-        for other in range(c + 1):
-            total = 0.0
-            for i in range(cell.n):
-                total += row[i] * blocks[COVARIATES + other, i]
-            cell.factor[c, other] = total / cell.n
-        cell.factor[c, c] -= codes.COLLINEAR
-    return factorise(cell.factor, n_covariates(cell))
+        for i in range(sample.first_bound, sample.first_bound + sample.n_bounds):
+            row[i] = (row[i] - centre) / spread
+
+
+@compiled
+def _choose_covariate_units(cell: Cell, covariates: np.ndarray, weight: np.ndarray) -> None:
+    sample = cell.sample
+    for c in range(n_covariates(cell)):
+        total = 0.0
+        for i in range(len(weight)):
+            total += covariates[c, i] if weight[i] > 0.0 else 0.0
+        sample.covariate_centre[c] = total / sample.n_blocks
+        sample.covariate_spread[c] = math.sqrt(_covariance(cell, covariates, weight, c, c))
+
+
+@compiled
+def _are_independent(cell: Cell, covariates: np.ndarray, weight: np.ndarray) -> bool:
+    """False if a covariate is absent, constant or a combination of the others."""
+    correlation, spread = cell.scratch.factor, cell.sample.covariate_spread
+    for c in range(n_covariates(cell)):
+        if not spread[c] > 1e-12 * abs(cell.sample.covariate_centre[c]):
+            return False
+        for other in range(c):
+            covariance = _covariance(cell, covariates, weight, c, other)
+            correlation[c, other] = covariance / (spread[c] * spread[other])
+        correlation[c, c] = 1.0 - COLLINEAR
+    return factorise(correlation, n_covariates(cell))
+
+
+@summing
+def _covariance(
+    cell: Cell, covariates: np.ndarray, weight: np.ndarray, c: int, other: int
+) -> float:
+    centre, total = cell.sample.covariate_centre, 0.0
+    for i in range(len(weight)):
+        product = (covariates[c, i] - centre[c]) * (covariates[other, i] - centre[other])
+        total += product if weight[i] > 0.0 else 0.0
+    return total / cell.sample.n_blocks

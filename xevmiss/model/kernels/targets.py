@@ -10,7 +10,7 @@
 | LOG_RATIO | a data value   | the log of its yearly chance, less that in the reference climate|
 | CHANGE    | a data value   | the value, less the one as rare in the reference climate        |
 
-Column 0 of `cell.climates` holds the covariates at which they apply, and column 1 the reference.
+Column 0 of `climates` holds the covariates at which they apply, and column 1 the reference.
 """
 
 import math
@@ -41,49 +41,52 @@ from xevmiss.model.kernels.workspace import Cell, clear, size_of
 def evaluate_target(cell: Cell, theta: np.ndarray) -> float:
     """Set `cell.target` at theta, and return its value."""
     target, xi = cell.target, theta[XI]
-    if size_of(cell) == SLOPES and cell.kind != codes.PARAMETER:
+    if size_of(cell) == SLOPES and cell.question.kind != codes.PARAMETER:
         set_stationary(target, _in_one_climate(cell, theta[MU], theta[LOG_SIGMA], xi))
         return target.value
     clear(target, size_of(cell))
-    if cell.kind == codes.PARAMETER:
-        target.value, target.gradient[int(cell.argument)] = theta[int(cell.argument)], 1.0
+    if cell.question.kind == codes.PARAMETER:
+        target.value, target.gradient[int(cell.question.argument)] = (
+            theta[int(cell.question.argument)],
+            1.0,
+        )
         return target.value
     place_climates(cell, theta)
-    if cell.kind == codes.CHANGE:
+    if cell.question.kind == codes.CHANGE:
         _store_change(cell)
     else:
-        store(cell, 0, _in_one_climate(cell, cell.mu[0], cell.log_sigma[0], xi))
+        store(cell, 0, _in_one_climate(cell, cell.tile.mu[0], cell.tile.log_sigma[0], xi))
         store(cell, 1, ZERO_JET)
-    if cell.kind == codes.LOG_RATIO:
-        reference = _in_one_climate(cell, cell.mu[1], cell.log_sigma[1], xi)
+    if cell.question.kind == codes.LOG_RATIO:
+        reference = _in_one_climate(cell, cell.tile.mu[1], cell.tile.log_sigma[1], xi)
         store(cell, 1, add_scaled(ZERO_JET, -1.0, reference))
-    add_tile(cell, integer(2), target)
+    add_tile(cell, integer(2), target, integer(1))
     return target.value
 
 
 @inlined
 def place_climates(cell: Cell, theta: np.ndarray) -> None:
-    place(cell, theta, cell.climates[:], integer(0), integer(0), integer(2))
+    place(cell, theta, cell.question.climates[:], integer(0), integer(0), integer(2))
 
 
 @compiled
 def _in_one_climate(cell: Cell, mu: float, log_sigma: float, xi: float) -> Jet:
     sigma = exp(log_sigma)
-    if cell.kind == codes.SIGMA:
+    if cell.question.kind == codes.SIGMA:
         return sigma, 0.0, sigma, 0.0, 0.0, 0.0, 0.0, sigma, 0.0, 0.0
-    if cell.kind == codes.LEVEL:
-        z, z_x, z_xx = quantile(cell.argument, xi)
+    if cell.question.kind == codes.LEVEL:
+        z, z_x, z_xx = quantile(cell.question.argument, xi)
         rise, rise_x = sigma * z, sigma * z_x
         return mu + rise, 1.0, rise, rise_x, 0.0, 0.0, 0.0, rise, rise_x, sigma * z_xx
-    z = (cell.argument - mu) / sigma
-    if cell.kind == codes.SUPPORT:
+    z = (cell.question.argument - mu) / sigma
+    if cell.question.kind == codes.SUPPORT:
         standard = 1.0 + xi * z, xi, z, 0.0, 1.0, 0.0
     elif xi * z <= -1.0:
         standard = math.copysign(math.inf, z), 0.0, 0.0, 0.0, 0.0, 0.0
     else:
         standard = with_derivatives(variate(z, xi), z, xi)
-    if cell.kind == codes.LOG_RATIO:
-        standard = _log_yearly_chance(standard, cell.blocks_per_year)
+    if cell.question.kind == codes.LOG_RATIO:
+        standard = _log_yearly_chance(standard, cell.model.blocks_per_year)
     return at_scale(in_parameters(standard, z), 1.0 / sigma)
 
 
@@ -102,15 +105,15 @@ def _log_yearly_chance(inner: Standard, blocks_per_year: float) -> Standard:
 @inlined
 def _store_change(cell: Cell) -> None:
     """value - (mu + sigma z), with z of the first climate, and mu and sigma of the reference."""
-    over_sigma, sigma = exp(-cell.log_sigma[0]), exp(cell.log_sigma[1])
-    z = (cell.argument - cell.mu[0]) * over_sigma
+    over_sigma, sigma = exp(-cell.tile.log_sigma[0]), exp(cell.tile.log_sigma[1])
+    z = (cell.question.argument - cell.tile.mu[0]) * over_sigma
     store(cell, 0, at_scale(in_parameters((0.0, -sigma, 0.0, 0.0, 0.0, 0.0), z), over_sigma))
     rise = sigma * z
-    change = cell.argument - cell.mu[1] - rise
+    change = cell.question.argument - cell.tile.mu[1] - rise
     store(cell, 1, (change, -1.0, -rise, 0.0, 0.0, 0.0, 0.0, -rise, 0.0, 0.0))
     for j in range(size_of(cell)):  # The product's terms that belong to neither climate alone.
-        z_j = -cell.d_mu[j, 0] * over_sigma - z * cell.d_log_sigma[j, 0]
+        z_j = -cell.tile.d_mu[j, 0] * over_sigma - z * cell.tile.d_log_sigma[j, 0]
         for k in range(size_of(cell)):
-            cross = z_j * sigma * cell.d_log_sigma[k, 1]
+            cross = z_j * sigma * cell.tile.d_log_sigma[k, 1]
             cell.target.hessian[j, k] -= cross
             cell.target.hessian[k, j] -= cross

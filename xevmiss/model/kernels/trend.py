@@ -20,16 +20,18 @@ def place(
     The covariates are `rows[first_row:, first : first + count]`.
     """
     for i in range(count):
-        cell.mu[i], cell.d_mu[MU, i] = theta[MU], 1.0
-        cell.log_sigma[i], cell.d_log_sigma[LOG_SIGMA, i] = theta[LOG_SIGMA], 1.0
+        cell.tile.mu[i], cell.tile.d_mu[MU, i] = theta[MU], 1.0
+        cell.tile.log_sigma[i], cell.tile.d_log_sigma[LOG_SIGMA, i] = theta[LOG_SIGMA], 1.0
     for j in range(SLOPES, size_of(cell)):
         is_second_set = j - SLOPES >= n_covariates(cell)
         covariate = rows[first_row + (j - SLOPES) % n_covariates(cell), first:]
-        if cell.trend == PROPORTIONAL or (cell.trend == LOCATION_SCALE and is_second_set):
-            _add_slope(cell.log_sigma, cell.d_log_sigma[j], theta[j], covariate, count)
+        if cell.model.trend == PROPORTIONAL or (
+            cell.model.trend == LOCATION_SCALE and is_second_set
+        ):
+            _add_slope(cell.tile.log_sigma, cell.tile.d_log_sigma[j], theta[j], covariate, count)
         else:
-            _add_slope(cell.mu, cell.d_mu[j], theta[j], covariate, count)
-    if cell.trend == PROPORTIONAL:
+            _add_slope(cell.tile.mu, cell.tile.d_mu[j], theta[j], covariate, count)
+    if cell.model.trend == PROPORTIONAL:
         _scale_location(cell, theta[MU], theta[LOG_SIGMA], count)
 
 
@@ -45,33 +47,33 @@ def _add_slope(
 @inlined
 def _scale_location(cell: Cell, mu: float, log_sigma: float, count: int) -> None:
     """Multiply mu by the same factor as sigma, about the zero of the data's own scale."""
-    offset = cell.centre / cell.spread
+    offset = cell.sample.centre / cell.sample.spread
     for i in range(count):
-        cell.d_mu[MU, i] = exp(cell.log_sigma[i] - log_sigma)
-        cell.mu[i] = (mu + offset) * cell.d_mu[MU, i] - offset
+        cell.tile.d_mu[MU, i] = exp(cell.tile.log_sigma[i] - log_sigma)
+        cell.tile.mu[i] = (mu + offset) * cell.tile.d_mu[MU, i] - offset
     for j in range(SLOPES, size_of(cell)):
         for i in range(count):
-            cell.d_mu[j, i] = (cell.mu[i] + offset) * cell.d_log_sigma[j, i]
+            cell.tile.d_mu[j, i] = (cell.tile.mu[i] + offset) * cell.tile.d_log_sigma[j, i]
 
 
 @inlined
 def store(cell: Cell, i: int, jet: Jet) -> None:
-    jets = cell.jets
+    jets = cell.tile.jets
     jets[VALUE, i], jets[M, i], jets[S, i], jets[X, i] = jet[:4]
     jets[MM, i], jets[MS, i], jets[MX, i], jets[SS, i], jets[SX, i], jets[XX, i] = jet[4:]
 
 
 @summing
-def add_tile(cell: Cell, count: int, point: Point) -> None:
+def add_tile(cell: Cell, count: int, point: Point, wants_derivatives: int) -> None:
     """Add the stored jets of a tile to a point, by the chain rule."""
-    jets, d_mu, d_log_sigma = cell.jets, cell.d_mu, cell.d_log_sigma
+    jets, d_mu, d_log_sigma = cell.tile.jets, cell.tile.d_mu, cell.tile.d_log_sigma
     value = x = xx = 0.0
     for i in range(count):
         value, x, xx = value + jets[VALUE, i], x + jets[X, i], xx + jets[XX, i]
     point.value += value
     point.gradient[XI] += x
     point.hessian[XI, XI] += xx
-    for j in range(size_of(cell)):
+    for j in range(size_of(cell) if wants_derivatives else 0):
         if j == XI:
             continue
         first = with_xi = 0.0
@@ -84,7 +86,7 @@ def add_tile(cell: Cell, count: int, point: Point) -> None:
             if k == XI:
                 continue
             # A proportional mu is curved: its second derivative is d_mu[j] * d_log_sigma[k].
-            curved = 1.0 if cell.trend == PROPORTIONAL and k >= SLOPES else 0.0
+            curved = 1.0 if cell.model.trend == PROPORTIONAL and k >= SLOPES else 0.0
             second = 0.0
             for i in range(count):
                 via_mu = jets[MM, i] * d_mu[k, i]

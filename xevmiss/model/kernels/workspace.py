@@ -1,39 +1,140 @@
 """The memory in which one cell is fitted, allocated once and reused from cell to cell.
 
-It is one record, so that kernels pass a single pointer, and the compiler knows every stride.
-Only `blocks`, whose length varies, is a separate array.
+A `Cell` is one NumPy record, so that kernels pass a single pointer and the compiler knows every
+stride. The classes here give its parts their types. Only `terms`, whose length varies, is apart.
 """
 
 from functools import cache
-from typing import Any, NamedTuple, TypeAlias
+from typing import Annotated, Any, NamedTuple, get_args, get_origin, get_type_hints
 
 import numpy as np
 
 from xevmiss.core.compilation import inlined, processor
 from xevmiss.model.kernels.codes import MAX_COVARIATES, SLOPES
 
-Cell: TypeAlias = Any
-Point: TypeAlias = Any
-
 MAX_PARAMETERS = SLOPES + 2 * MAX_COVARIATES
-# Blocks are padded to a multiple of this, so that vector loops have no scalar tail.
+# Events are padded to a multiple of this, so that vector loops have no scalar tail.
 LANES = 8 if "+avx512f" in processor() else 4
-TILE = 64  # Blocks whose own parameters are worked out at a time.
+TILE = 64  # Terms whose own parameters are worked out at a time.
 
-# The rows of `blocks`. VARIATE and INTENSITY, -log G^r, are those of the point last evaluated.
-EXTREME, EXPOSURE, WEIGHT, LOG_EXPOSURE, VARIATE, INTENSITY, COVARIATES = range(7)
+# The rows of `terms`: see likelihood.py. VARIATE and INTENSITY are those of the point last
+# evaluated. Only bounds have a LOWER. RANK and BOUND tell an event's place in its block.
+EXTREME, EXPOSURE, WEIGHT, LOG_EXPOSURE, VARIATE, INTENSITY, LOWER, RANK, BOUND, COVARIATES = range(
+    10
+)
+
+SIZE = -1  # In a shape, it stands for the most parameters that the model can have.
+Vector = Annotated[np.ndarray, "f8", SIZE]
+Matrix = Annotated[np.ndarray, "f8", SIZE, SIZE]
+ByCovariate = Annotated[np.ndarray, "f8", MAX_COVARIATES]
+ByTerm = Annotated[np.ndarray, "f8", TILE]
+
+
+class Form:
+    """The model, as far as the solver needs to know it."""
+
+    size: int
+    trend: int
+    n_covariates: int
+    blocks_per_year: float
+    shape: float  # NaN unless xi is fixed
+    shape_prior: int
+    shape_mean: float
+    shape_sd: float
+
+
+class Prior:
+    """A cell's own normal prior on all parameters, in its standard units."""
+
+    size: int  # 0 for none
+    mean: Vector
+    precision: Matrix
+    tilt: Vector  # Added to its gradient, by which the bootstrap moves a singular prior's mean
+
+
+class Sample:
+    """How many terms there are, and their standard units."""
+
+    n_blocks: int
+    n: int  # events
+    padded: int
+    first_bound: int
+    n_bounds: int
+    is_maxima: int  # Each block has one event, and no bound.
+    total_weight: float  # of the events
+    centre: float
+    spread: float
+    covariate_centre: ByCovariate
+    covariate_spread: ByCovariate
+    start: Annotated[np.ndarray, "f8", SLOPES]
+
+
+class Point:
+    """A function's value and derivatives at the parameters theta."""
+
+    theta: Vector
+    value: float
+    gradient: Vector
+    hessian: Matrix
+
+
+class Scratch:
+    factor: Matrix
+    step: Vector
+    other_step: Vector
+    kept: Vector
+    holds_shape: int
+
+
+class Question:
+    """Which target is wanted (see targets.py), and which of its limits."""
+
+    kind: int
+    argument: float
+    climates: Annotated[np.ndarray, "f8", MAX_COVARIATES, 2]
+    direction: float
+    cut: float
+    centre: float
+    spread: float
+
+
+class Tile:
+    mu: ByTerm
+    log_sigma: ByTerm
+    over_sigma: ByTerm
+    z: ByTerm
+    d_mu: Annotated[np.ndarray, "f8", SIZE, TILE]
+    d_log_sigma: Annotated[np.ndarray, "f8", SIZE, TILE]
+    key: Annotated[np.ndarray, "f4", TILE]
+    rank: Annotated[np.ndarray, "u4", TILE]
+    jets: Annotated[np.ndarray, "f8", 10, TILE]
+
+
+class Cell:
+    tile: Tile
+    model: Form
+    prior: Prior
+    sample: Sample
+    best: Point
+    current: Point
+    trial: Point
+    covariance: Matrix  # of the best point
+    scratch: Scratch
+    question: Question
+    target: Point
 
 
 class Workspace(NamedTuple):
-    cells: np.ndarray
-    blocks: np.ndarray
+    cells: np.ndarray  # One Cell
+    terms: np.ndarray
 
 
-def allocate(n_blocks: int, **model: float) -> Workspace:
-    cells = _aligned_zeros(1, _cell_type(MAX_PARAMETERS if model["n_covariates"] else SLOPES))
-    for name, value in model.items():
-        cells[name] = value
-    n_rows, length = COVARIATES + int(model["n_covariates"]), (n_blocks // 8 + 1) * 8
+def allocate(n_events: int, n_bounds: int, **form: float) -> Workspace:
+    cells = _aligned_zeros(1, _record(Cell, MAX_PARAMETERS if form["n_covariates"] else SLOPES))
+    for name, value in form.items():
+        cells["model"][name] = value
+    cells["sample"]["first_bound"] = first_bound = (n_events // 8 + 1) * 8
+    n_rows, length = COVARIATES + int(form["n_covariates"]), first_bound + -(-n_bounds // 8) * 8
     return Workspace(cells, _aligned_zeros(n_rows * length, np.dtype("f8")).reshape(n_rows, -1))
 
 
@@ -44,42 +145,14 @@ def _aligned_zeros(n: int, dtype: np.dtype) -> np.ndarray:
 
 
 @cache
-def _cell_type(room: int) -> np.dtype:
-    vector, matrix, by_covariate = ("f8", room), ("f8", (room, room)), ("f8", MAX_COVARIATES)
-    # A function's value and derivatives at the parameters theta.
-    point = np.dtype(
-        [("theta", vector), ("value", "f8"), ("gradient", vector), ("hessian", matrix)]
-    )
-    model = {
-        **dict.fromkeys(["trend", "n_covariates", "size", "prior"], "i8"),
-        **dict.fromkeys(["prior_mean", "prior_sd", "blocks_per_year"], "f8"),
-    }
-    sample = {
-        **dict.fromkeys(["n", "padded"], "i8"),
-        **dict.fromkeys(["total_weight", "centre", "spread"], "f8"),
-        **dict.fromkeys(["covariate_centre", "covariate_spread"], by_covariate),
-        "start": ("f8", SLOPES),
-    }
-    search = {
-        **dict.fromkeys(["best", "current", "trial"], point),
-        **dict.fromkeys(["covariance", "factor"], matrix),
-        **dict.fromkeys(["step", "other_step", "kept"], vector),
-        "shape_is_fixed": "i8",
-    }
-    target = {
-        **dict.fromkeys(["argument", "direction", "cut", "target_centre", "target_spread"], "f8"),
-        "target": point,
-        "kind": "i8",
-        "climates": ("f8", (MAX_COVARIATES, 2)),
-    }
-    tile = {
-        **dict.fromkeys(["mu", "log_sigma", "over_sigma", "z"], ("f8", TILE)),
-        **dict.fromkeys(["d_mu", "d_log_sigma"], ("f8", (room, TILE))),
-        "key": ("f4", TILE),
-        "rank": ("u4", TILE),
-        "jets": ("f8", (10, TILE)),
-    }
-    return np.dtype(list({**tile, **model, **sample, **search, **target}.items()))
+def _record(kind: Any, size: int) -> np.dtype:
+    if kind in (int, float):
+        return np.dtype("i8" if kind is int else "f8")
+    if get_origin(kind) is Annotated:
+        _, item, *shape = get_args(kind)
+        return np.dtype((item, tuple(size if n == SIZE else n for n in shape)))
+    parts = get_type_hints(kind, include_extras=True)
+    return np.dtype([(name, _record(part, size)) for name, part in parts.items()])
 
 
 @inlined
@@ -89,12 +162,17 @@ def size_of(cell: Cell) -> int:
     A stationary model's record has no room for slopes, which makes this a constant to the
     compiler: it unrolls the linear algebra, and drops the code for trends.
     """
-    return SLOPES if len(cell.step) == SLOPES else cell.size
+    return SLOPES if len(cell.covariance) == SLOPES else cell.model.size
 
 
 @inlined
 def n_covariates(cell: Cell) -> int:
-    return 0 if len(cell.step) == SLOPES else cell.n_covariates
+    return 0 if len(cell.covariance) == SLOPES else cell.model.n_covariates
+
+
+@inlined
+def has_fixed_shape(cell: Cell) -> bool:
+    return cell.model.shape == cell.model.shape
 
 
 @inlined
