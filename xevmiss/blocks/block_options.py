@@ -14,18 +14,34 @@ from xevmiss.blocks.peak_options import PeakOptions
 from xevmiss.blocks.recipe import Recipe
 from xevmiss.blocks.seasons import season_months
 from xevmiss.blocks.spans import Span, parse_span
-from xevmiss.core.declaration import Option, concatenated, numbers_in
+from xevmiss.core.declaration import Option, concatenated
 from xevmiss.core.messages import whole_number
+from xevmiss.io.plain_values import in_units
 from xevmiss.io.record import TimeAxis
 
 YEAR = Span(months=12)
 Extreme = Literal["max", "min"]
 
 
+def _codes_in(text: str) -> list[float | str]:
+    """Codes that are no numbers stay text, for the reader of a text file."""
+    codes: list[float | str] = []
+    for part in text.split(","):
+        try:
+            codes += [float(word) for word in part.split()]
+        except ValueError:
+            codes.append(part.strip())
+    return codes
+
+
 def _missing_codes(name: str, given: Any) -> tuple[float, ...]:
+    given = in_units(given, "1", name)
     codes = np.ravel(list(given) if isinstance(given, set | frozenset) else given)
     if codes.dtype.kind not in "iuf":
-        raise ValueError(f"{name} must be a number or a list of numbers, not {given!r}.")
+        raise ValueError(
+            f"{name} must be a number or a list of numbers, not {given!r}. Give a code that is "
+            "text to xevmiss.open_record or read_table, as they read the file."
+        )
     return tuple(float(code) for code in codes if np.isfinite(code))
 
 
@@ -89,7 +105,7 @@ class BlockOptions(PeakOptions):
         Option(
             "Codes that mean missing, such as -9999.",
             "CODE,...",
-            numbers_in,
+            _codes_in,
             _missing_codes,
             gather=concatenated,
         ),

@@ -2,29 +2,34 @@
 
 import numbers
 from collections.abc import Hashable
-from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xevmiss.blocks.block_options import Extreme
+from xevmiss.blocks.given_arrays import Values, as_array, block_dimension, lined_up, rank_dimension
+from xevmiss.blocks.given_checks import checked_bounds, checked_counts, checked_ranks
 from xevmiss.core.coordinates import cell_coordinates
-from xevmiss.core.messages import choices, listed, require_choice
+from xevmiss.core.messages import require_choice, warn
 from xevmiss.core.metadata import labelled_table
-from xevmiss.io.calendars import as_dates, calendar_of, loaded
-from xevmiss.io.record import as_plain, require_numbers
+from xevmiss.io.calendars import as_dates, calendar_of, dates_along, loaded
+from xevmiss.io.lone_dates import lone_year_notes
+from xevmiss.io.plain_values import as_plain, require_numbers, without_quantities
 from xevmiss.io.timestamps import require_dates
 
 
 def from_blocks(
-    maxima: Any,
-    n_observed: Any = None,
-    n_possible: Any = None,
+    maxima: Values,
+    n_observed: Values | None = None,
+    n_possible: Values | None = None,
     *,
     dim: Hashable | None = None,
-    extreme: str = "max",
+    extreme: Extreme = "max",
     blocks_per_year: float | None = None,
+    lower: Values | None = None,
+    upper: Values | None = None,
+    rank_dim: Hashable | None = None,
 ) -> xr.Dataset:
     """Make a block table from block extremes, ready for ``.evmiss.fit()``.
 
@@ -42,159 +47,144 @@ def from_blocks(
         ``"max"``, or ``"min"`` if the values are block minima.
     blocks_per_year
         Needed for return periods in years, unless the blocks are dated or named as years.
+    lower, upper
+        For blocks whose extreme is NaN: it was at least `lower`, at most `upper`, or both. They
+        line up with `maxima`, with NaN for no bound. One number serves every such block.
+    rank_dim
+        The dimension that holds several of each block's largest values, most extreme first and
+        padded with NaN, for ``fit(largest=)``. For an array, its axis; for a DataFrame, any name
+        for its columns.
+
+    Returns
+    -------
+    xarray.Dataset
+        `block_extreme`, `n_observed`, `n_possible` and `in_record`; with bounds, `block_lower` and
+        `block_upper`; and with ranks, `block_peaks`.
+
+    Examples
+    --------
+    Two years that stayed below 300, a flood that passed it, and two gauged years:
+
+    >>> from numpy import nan
+    >>> table = from_blocks(
+    ...     [nan, nan, nan, 120, 85],
+    ...     lower=[nan, 300, nan, nan, nan],
+    ...     upper=[300, nan, 300, nan, nan],
+    ...     blocks_per_year=1,
+    ... )
+    >>> table.block_lower.values.tolist()
+    [nan, 300.0, nan, nan, nan]
     """
     require_choice("extreme", extreme, ("max", "min"))
-    array = _as_array(maxima)
-    dim = _block_dimension(array, dim)
-    return given_table(
-        array.coords.to_dataset(), array, n_observed, n_possible, dim, extreme, blocks_per_year
-    )
-
-
-def table_with_counts(
-    data: xr.Dataset, variable: Hashable, dim: Hashable | None, extreme: str
-) -> xr.Dataset:
-    """The block table of a dataset that has `n_observed` and `n_possible` beside its extremes."""
-    dim = _block_dimension(data[variable], dim)
-    return given_table(data, data[variable], data.n_observed, data.n_possible, dim, extreme, None)
+    array = as_array(maxima, rank_dim if isinstance(rank_dim, str) else "station")
+    beside = {"n_observed": n_observed, "n_possible": n_possible, "lower": lower, "upper": upper}
+    given = {name: values for name, values in beside.items() if values is not None}
+    dataset = array.coords.to_dataset()
+    return given_table(dataset, array, given, dim, rank_dim, extreme, blocks_per_year)
 
 
 def given_table(
     dataset: xr.Dataset,
     array: xr.DataArray,
-    n_observed: Any,
-    n_possible: Any,
-    dim: Hashable,
-    extreme: str,
-    blocks_per_year: float | None,
+    beside: dict[str, Values],
+    dim: Hashable | None,
+    rank_dim: Hashable | None,
+    extreme: Extreme,
+    blocks_per_year: float | None = None,
 ) -> xr.Dataset:
+    """`beside` holds any of `n_observed`, `n_possible`, `lower` and `upper`."""
+    rank_dim = None if rank_dim is None else rank_dimension(array, rank_dim)
+    dim = block_dimension(array, dim, rank_dim)
     require_numbers(array)
-    array = as_plain(array)
-    if (n_observed is None) != (n_possible is None):
+    if ("n_observed" in beside) != ("n_possible" in beside):
         raise ValueError("Give both n_observed and n_possible, or neither for complete blocks.")
     is_positive = isinstance(blocks_per_year, numbers.Real) and 0 < float(blocks_per_year) < np.inf
     if blocks_per_year is not None and not is_positive:
         raise ValueError(f"blocks_per_year must be a positive number, not {blocks_per_year!r}.")
+
+    array = as_plain(array)
     values = array.variable if array.dtype.kind == "f" else array.variable.astype(np.float64)
-    has_value = abs(values) < np.inf
-    counts = has_value.astype(np.int32), xr.Variable(dim, np.ones(array.sizes[dim], np.int32))
-    if n_observed is not None:
-        observed = _lined_up(n_observed, array, dim, "n_observed")
-        counts = _checked(observed, _lined_up(n_possible, array, dim, "n_possible"), has_value, dim)
+    values, peaks = values.where(abs(values) < np.inf), {}
+    if rank_dim is not None:
+        ranked = checked_ranks(values, rank_dim, extreme).transpose(..., dim, rank_dim)
+        peaks = {"block_peaks": xr.Variable((*ranked.dims[:-2], "block", "rank"), ranked.data)}
+        array, values = array.isel({rank_dim: 0}, drop=True), ranked.isel({rank_dim: 0})
+    variables = _by_block(values, array, beside, dim)
+    coordinates = _coordinates(array, dim)
+    if "year" in coordinates:
+        warn(lone_year_notes(_years_held(coordinates["year"], variables["n_observed"])))
+        blocks_per_year = blocks_per_year or (1.0 if _is_yearly(coordinates["year"]) else None)
+    attributes = {"extreme": extreme, "blocks_per_year": blocks_per_year, "dim": str(dim)}
+    kept = cell_coordinates(without_quantities(dataset), array, dim)
+    table = labelled_table(variables | peaks, coordinates, array, kept, attributes)
+    return table.assign_coords(_levels(array, dim, table))
+
+
+def _by_block(
+    values: xr.Variable, array: xr.DataArray, beside: dict[str, Values], dim: Hashable
+) -> dict[str, xr.Variable]:
+    bounds, is_known = {}, values.notnull()
+    if "lower" in beside or "upper" in beside:
+        given = (_bound(beside.get(name, np.nan), array, dim, name) for name in ("lower", "upper"))
+        values, lower, upper = checked_bounds(values, next(given), next(given), dim)
+        bounds = {"block_lower": lower, "block_upper": upper}
+        is_known = values.notnull() | lower.notnull() | upper.notnull()
+    counts = is_known.astype(np.int32), xr.Variable(dim, np.ones(array.sizes[dim], np.int32))
+    if "n_observed" in beside:
+        observed, possible = (
+            _counts(beside[n], array, dim, n) for n in ("n_observed", "n_possible")
+        )
+        counts = checked_counts(observed, possible, is_known, dim)
     variables = {
-        "block_extreme": values.where(has_value),
+        "block_extreme": values,
         "n_observed": counts[0].set_dims(array.sizes),
         "n_possible": counts[1],
-        "in_record": _between_first_and_last(has_value, dim),
+        "in_record": _between_first_and_last(is_known, dim),
+        **bounds,
     }
-    for name, variable in variables.items():
-        variable = variable.transpose(..., dim)
-        variables[name] = xr.Variable((*variable.dims[:-1], "block"), variable.data)
-    coordinates = _coordinates(array, dim)
-    if blocks_per_year is None and "year" in coordinates and _is_yearly(coordinates["year"]):
-        blocks_per_year = 1.0
-    attributes = {"extreme": extreme, "blocks_per_year": blocks_per_year, "dim": str(dim)}
-    return labelled_table(
-        variables, coordinates, array, cell_coordinates(dataset, array, dim), attributes
-    )
+    ordered = {name: variable.transpose(..., dim) for name, variable in variables.items()}
+    return {name: xr.Variable((*v.dims[:-1], "block"), v.data) for name, v in ordered.items()}
 
 
-def _as_array(given: Any) -> xr.DataArray:
-    if isinstance(given, xr.DataArray):
-        return given
-    if isinstance(given, xr.Dataset):
-        raise TypeError(
-            f"Give one variable, not a Dataset. This one has {listed(given.data_vars)}."
-        )
-    if isinstance(given, pd.Series | pd.DataFrame):
-        dims = [
-            axis.name or name for axis, name in zip(given.axes, ("block", "station"), strict=False)
-        ]
-        values = given.to_numpy()
-        if values.dtype.kind == "O":  # Nullable or mixed columns
-            with suppress(TypeError, ValueError):
-                values = given.to_numpy(dtype=float, na_value=np.nan)
-        name = given.name if isinstance(given, pd.Series) else None
-        return xr.DataArray(values, dict(zip(dims, given.axes, strict=True)), dims, name)
-    return xr.DataArray(given if np.ma.isMaskedArray(given) else np.asarray(given))
-
-
-def _block_dimension(array: xr.DataArray, dim: Hashable | None) -> Hashable:
-    if array.ndim == 0:
-        raise ValueError("The maxima are a single number. Give one for each block.")
-    if isinstance(dim, int) and -array.ndim <= dim < array.ndim:
-        return array.dims[dim]
-    if dim in array.dims:
-        return dim
-    if dim is not None and array.dims != ("dim_0",):
-        raise ValueError(f"There is no dimension {dim!r}. {choices(dim, array.dims)}")
-    named = [d for d in array.dims if str(d).lower() in ("block", "year")]
-    likely = named or [d for d in array.dims if array.ndim == 1 or as_dates(array[d]) is not None]
-    if len(likely) != 1:
-        raise ValueError(f"Say with dim= which of {listed(array.dims)} runs over the blocks.")
-    return likely[0]
-
-
-def _lined_up(given: Any, array: xr.DataArray, dim: Hashable, name: str) -> xr.Variable:
-    counts = _as_array(given).rename(name)
-    require_numbers(counts)
-    counts = as_plain(counts)
-    if not isinstance(given, xr.DataArray):
-        dims = array.dims if counts.ndim == array.ndim else (dim,)[: counts.ndim]
-        counts = counts.rename(dict(zip(counts.dims, dims, strict=False)))
-    try:
-        if not set(counts.dims) <= set(array.dims):
-            raise ValueError
-        counts = xr.align(array, counts, join="exact", copy=False)[1]
-    except ValueError:
-        raise ValueError(
-            f"{name} does not line up with the maxima: it has sizes {dict(counts.sizes)}, and they "
-            f"have {dict(array.sizes)}. Give it the same length and the same index."
-        ) from None
+def _counts(given: Values, array: xr.DataArray, dim: Hashable, name: str) -> xr.Variable:
+    counts = lined_up(given, array, dim, name, "1")
     return counts.variable.set_dims({dim: array.sizes[dim], **counts.sizes})
 
 
-def _checked(
-    observed: xr.Variable, possible: xr.Variable, has_value: xr.Variable, dim: Hashable
-) -> tuple[xr.Variable, xr.Variable]:
-    """Counts, with 0 for NaN. Lazy ones are checked as the fit is computed."""
-    observed, possible = (n.fillna(0) if n.dtype.kind == "f" else n for n in (observed, possible))
-    faults = {
-        "n_observed is negative": observed < 0,
-        "n_possible is negative or infinite": (possible < 0) | (possible == np.inf),
-        "n_observed is above n_possible": observed > possible,
-        "n_observed is 0 or missing, although there is an extreme,": (observed == 0) & has_value,
-    }
-    for fault, where in faults.items():
-        if not where.chunks and where.values.any():
-            block = np.argwhere(where.values)[0][where.get_axis_num(dim)]
-            raise ValueError(
-                f"{fault} in {where.values.sum()} blocks, first at position {block}. The counts "
-                "must satisfy 0 <= n_observed <= n_possible; a block with none has a NaN extreme."
-            )
-    return observed, possible
+def _bound(given: Values, array: xr.DataArray, dim: Hashable, name: str) -> xr.Variable:
+    units = array.attrs.get("units")
+    bound = lined_up(given, array, dim, name, units)
+    if units and bound.attrs.get("units", units) != units:
+        raise ValueError(
+            f"{name} is in {bound.attrs['units']!r}, and the maxima are in {units!r}. Convert it, "
+            "and set its attribute 'units' to theirs."
+        )
+    return bound.variable.astype(np.float64)
 
 
-def _between_first_and_last(has_value: xr.Variable, dim: Hashable) -> xr.Variable:
+def _between_first_and_last(is_known: xr.Variable, dim: Hashable) -> xr.Variable:
     """So that a station's record is the same alone as padded with NaN in a network."""
-    n = has_value.sizes[dim]
+    n = is_known.sizes[dim]
     if n == 0:
-        return has_value.astype(np.int8)
+        return is_known.astype(np.int8)
     position = xr.Variable(dim, np.arange(n))
     first, from_end = (
-        v.argmax(str(dim)) for v in (has_value, has_value.isel({dim: slice(None, None, -1)}))
+        v.argmax(str(dim)) for v in (is_known, is_known.isel({dim: slice(None, None, -1)}))
     )
-    return ((position >= first) & (position < n - from_end) & has_value.any([dim])).astype(np.int8)  # type: ignore[operator]
+    return ((position >= first) & (position < n - from_end) & is_known.any([dim])).astype(np.int8)  # type: ignore[operator]
 
 
 def _coordinates(array: xr.DataArray, dim: Hashable) -> dict[str, np.ndarray]:
-    labels, dates = array[dim], as_dates(array[dim])
-    if dim in array.indexes and not array.indexes[dim].is_unique:
-        index = array.indexes[dim]
+    index = array.indexes.get(dim)
+    if index is not None and not index.is_unique:
         raise ValueError(
-            f"{dim!r} holds {index[index.duplicated()][0]} twice. Give one extreme for each block."
+            f"{dim!r} holds {index[index.duplicated()][0]} twice. Give one extreme for each block; "
+            "for several, put them along a dimension of their own, and name it with rank_dim= if "
+            "they are its largest, or with fit(members=) if they are further samples."
         )
-    coordinates = {"block": labels.values}
+    is_stacked = isinstance(index, pd.MultiIndex)
+    coordinates = {"block": np.arange(array.sizes[dim]) if is_stacked else array[dim].values}
+    dates = dates_along(array, dim) if is_stacked else as_dates(array[dim])
     if dates is not None:
         require_dates(str(dim), dates)
         calendar = calendar_of(dates)
@@ -204,6 +194,21 @@ def _coordinates(array: xr.DataArray, dim: Hashable) -> dict[str, np.ndarray]:
         if str(name).lower() == "year" and values.dims == (dim,) and values.dtype.kind in "iuf":
             coordinates["year"] = loaded(values).values
     return coordinates
+
+
+def _levels(array: xr.DataArray, dim: Hashable, table: xr.Dataset) -> dict[Hashable, xr.Variable]:
+    """The labels of stacked blocks as plain coordinates, which a file can hold."""
+    index = array.indexes.get(dim)
+    names = index.names if isinstance(index, pd.MultiIndex) else []
+    free = [name for name in names if name in array.coords and name not in table.variables]
+    return {name: xr.Variable("block", array[name].values) for name in free}
+
+
+def _years_held(years: np.ndarray, n_observed: xr.Variable) -> np.ndarray:
+    """A reader may have filled in the years up to a mistyped one."""
+    if n_observed.chunks:
+        return years
+    return years[n_observed.values.any(axis=tuple(range(n_observed.ndim - 1)))]
 
 
 def _is_yearly(years: np.ndarray) -> bool:

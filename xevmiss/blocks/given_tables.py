@@ -6,12 +6,15 @@ import numpy as np
 import xarray as xr
 
 from xevmiss.blocks.block_options import BlockOptions
-from xevmiss.blocks.given_extremes import table_with_counts
+from xevmiss.blocks.given_arrays import Values
+from xevmiss.blocks.given_extremes import given_table
 from xevmiss.blocks.reduction import SECOND_PASSES
 from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.messages import choices, listed
-from xevmiss.core.metadata import COUNTS, TABLE, require_readable
+from xevmiss.core.metadata import COUNTS, TABLE, read_attribute, require_readable
 from xevmiss.io.calendars import loaded
+
+BOUNDS = ("block_lower", "block_upper")
 
 
 def require_both_counts(data: xr.Dataset | xr.DataArray) -> None:
@@ -39,19 +42,55 @@ def checked_table(
     fixed = [name for name in given if is_ours or name not in ("dim", "extreme")]
     if is_ours and given.get("extreme") == data["block_extreme"].attrs["extreme"]:
         fixed.remove("extreme")
+    fixed = [name for name in fixed if name != "largest" and given[name] is not None]
     if fixed:
         raise ValueError(
             f"This is a block table, so it is too late for {listed(fixed)}. Give block options "
             "with the raw record, or extreme= to xevmiss.from_blocks."
         )
     if is_ours:
-        return _own_table(data, variable)
+        return _with_ranks(_own_table(data, variable), options.largest, method is not None)
     if all(name in data for name in TABLE) and "extreme" not in given:
         raise ValueError(
             "This block table has lost the attributes that say what it holds. Use it as xevmiss "
             "gave it, or else say extreme='max' or extreme='min'."
         )
-    return table_with_counts(data, _extremes_in(data, variable), options.dim, options.extreme)
+    return _with_ranks(_foreign_table(data, variable, options), options.largest, method is not None)
+
+
+def _foreign_table(
+    data: xr.Dataset, variable: Hashable | None, options: BlockOptions
+) -> xr.Dataset:
+    extremes = data[_extremes_in(data, variable)]
+    beside: dict[str, Values] = {
+        name.removeprefix("block_"): data[name] for name in (*COUNTS, *BOUNDS) if name in data
+    }
+    rank_dim = "rank" if "rank" in extremes.dims else None
+    return given_table(data, extremes, beside, options.dim, rank_dim, options.extreme)
+
+
+def _with_ranks(table: xr.Dataset, largest: int | None, is_for_fit: bool) -> xr.Dataset:
+    """The table with so many ranks: by default those it was made for, or else its extremes."""
+    if "threshold" in table.variables and "block_peaks" in table:
+        if largest is not None:
+            raise ValueError(
+                "This table holds the peaks over a threshold, so it is too late for largest=. "
+                "Leave that out, or give it with the raw record."
+            )
+        return table
+    n_ranks = table.sizes["rank"] if "block_peaks" in table else 1
+    if largest is None:
+        if read_attribute(table, "largest") is not None:
+            return table.assign_attrs(largest=n_ranks)
+        if "block_peaks" in table and is_for_fit:
+            return table.drop_dims("rank")
+        return table
+    if largest > n_ranks:
+        raise ValueError(
+            f"largest={largest} asks for more than the {n_ranks} of each block that this table "
+            "holds. Give it with the raw record, or give xevmiss.from_blocks more, with rank_dim=."
+        )
+    return table.isel(rank=slice(largest), missing_dims="ignore").assign_attrs(largest=largest)
 
 
 def _own_table(data: xr.Dataset, variable: Hashable | None) -> xr.Dataset:
@@ -67,7 +106,7 @@ def _own_table(data: xr.Dataset, variable: Hashable | None) -> xr.Dataset:
 
 
 def _extremes_in(data: xr.Dataset, variable: Hashable | None) -> Hashable:
-    taken = {*COUNTS, "in_record", "cautions", *bounds_and_mappings(data)}
+    taken = {*COUNTS, *BOUNDS, "in_record", "cautions", *bounds_and_mappings(data)}
     names = [name for name in data.data_vars if name not in taken]
     if variable is None and len(names) == 1:
         return names[0]

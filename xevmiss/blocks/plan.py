@@ -11,6 +11,7 @@ from xevmiss.blocks.block_options import BlockOptions
 from xevmiss.blocks.boundaries import Boundaries
 from xevmiss.blocks.labels import by_labels
 from xevmiss.blocks.layout import Layout, Runs
+from xevmiss.blocks.recipe import Recipe
 from xevmiss.blocks.seasons import Season, inferred_season
 from xevmiss.blocks.steps import StepGrid, given_grid, inferred_grid
 from xevmiss.io.calendars import DAY
@@ -25,6 +26,7 @@ class Plan:
     grid: StepGrid | None  # None if the record has no dates
     coordinates: dict[str, np.ndarray]  # of the blocks in the table
     attributes: dict[str, Any]
+    recipe: Recipe
 
 
 def plan_blocks(record: Record, options: BlockOptions) -> Plan:
@@ -66,7 +68,7 @@ def plan_blocks(record: Record, options: BlockOptions) -> Plan:
     if season and not options.months:
         attributes["season"] = f"{season.text} (inferred)"
     in_table = {name: values[layout.in_table] for name, values in coordinates.items()}
-    return Plan(layout, order, grid, in_table, attributes)
+    return Plan(layout, order, grid, in_table, attributes, options.recipe)
 
 
 def _find_steps(

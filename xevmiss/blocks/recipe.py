@@ -9,3 +9,7 @@ class Recipe:
     window: int = 1
     is_mean: bool = False
     missing_values: tuple[float, ...] = ()
+
+    @property
+    def makes_copies(self) -> bool:
+        return self.window > 1 or bool(self.missing_values)

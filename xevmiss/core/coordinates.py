@@ -8,7 +8,7 @@ import xarray as xr
 # Attributes that name other variables. Some readers move them to the encoding.
 REFERENCES = ("bounds", "grid_mapping")
 # The rest of an inherited encoding is about the input file, and can spoil or stop a write.
-KEPT_ENCODING = ("units", "calendar", "char_dim_name")
+KEPT_ENCODING = ("units", "calendar")
 PLACE_NAMES = ("lat", "lon", "latitude", "longitude")
 PROVENANCE = ("institution", "source", "references", "license", "licence", "history")
 

@@ -11,9 +11,9 @@ from xevmiss.core.coordinates import bounds_and_mappings, cell_coordinates, refe
 from xevmiss.core.messages import choices, listed
 from xevmiss.core.metadata import require_free_names
 from xevmiss.io.calendars import as_dates, date_coordinate, dates_along, loaded
+from xevmiss.io.plain_values import as_plain, called, require_numbers, without_quantities
 from xevmiss.io.timestamps import read_stamps
 
-PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset")
 ON_RECORD = "xevmiss_on_record"  # The attribute of a covariate that has a value for each row
 RESHAPE = (
     "Reshape it to (station, time) first: give each row its station, then use .set_index and "
@@ -84,6 +84,7 @@ def find_record(
     data: xr.Dataset | xr.DataArray, variable: Hashable | None, axis: TimeAxis
 ) -> Record:
     _refuse_ragged(data)
+    data = without_quantities(data)
     if isinstance(data, xr.DataArray):
         array, dataset = data, data.coords.to_dataset()
     else:
@@ -104,9 +105,7 @@ def find_record(
             f"repeats, unless this is a ragged array with all stations along {dim!r}. {RESHAPE}"
         )
     bounds = None if name is None else _time_bounds(dataset, name)
-    return Record(
-        _unpacked(as_plain(array)), dim, dates, bounds, cell_coordinates(dataset, array, dim)
-    )
+    return Record(as_plain(array), dim, dates, bounds, cell_coordinates(dataset, array, dim))
 
 
 def choose_variable(data: xr.Dataset, variable: Hashable | None, axis: TimeAxis) -> Hashable:
@@ -126,26 +125,6 @@ def choose_variable(data: xr.Dataset, variable: Hashable | None, axis: TimeAxis)
             "Choose one with variable=."
         )
     return timed[0]
-
-
-def require_numbers(array: xr.DataArray) -> None:
-    if array.dtype.kind in "iuf":
-        return
-    remedy = "Convert it with .astype(float), or choose a numeric variable."
-    if array.dtype.kind == "m":
-        remedy = "Open the file with decode_timedelta=False."
-    raise TypeError(f"{_called(array)} holds {array.dtype} values, not numbers. {remedy}")
-
-
-def as_plain(array: xr.DataArray) -> xr.DataArray:
-    """A nullable column of pandas as floats, with NaN for its gaps."""
-    if isinstance(array.dtype, np.dtype):
-        return array
-    return array.copy(data=array.data.to_numpy(np.float64, na_value=np.nan))
-
-
-def _called(data: xr.Dataset | xr.DataArray) -> str:
-    return repr(data.name) if isinstance(data, xr.DataArray) and data.name else "The data"
 
 
 def _time_dimension(data: xr.Dataset | xr.DataArray, axis: TimeAxis) -> Hashable:
@@ -175,7 +154,7 @@ def _no_dates(data: xr.Dataset | xr.DataArray, dims: list[Hashable]) -> str:
                 "the file without decode_times=False. If xarray cannot, assign dates to it."
             )
     return (
-        f"{_called(data)} has no time dimension: none of {listed(dims)} holds dates. Assign dates "
+        f"{called(data)} has no time dimension: none of {listed(dims)} holds dates. Assign dates "
         "to one; or give dim= and block= as a number of steps; or, for block maxima, use "
         "xevmiss.from_blocks."
     )
@@ -187,7 +166,7 @@ def _refuse_ragged(data: xr.Dataset | xr.DataArray) -> None:
         if {"sample_dimension", "instance_dimension"} & set(variable.attrs):
             raise ValueError(
                 f"{name!r} marks this as a CF ragged array, with all stations along one "
-                f"dimension. {RESHAPE}"
+                "dimension. Open the file with xevmiss.open_record, which gives it (station, time)."
             )
 
 
@@ -209,15 +188,3 @@ def _time_bounds(dataset: xr.Dataset, name: Hashable) -> np.ndarray | None:
             f".drop_vars({found!r}) to go by the stamps."
         )
     return values
-
-
-def _unpacked(array: xr.DataArray) -> xr.DataArray:
-    """Apply any packing and fill value that were left undecoded."""
-    if not any(key in array.attrs for key in PACKING):
-        return array
-    bare = array.variable.copy(deep=False)
-    bare.attrs = dict(array.attrs)
-    bare.encoding = {key: value for key, value in array.encoding.items() if key not in PACKING}
-    options = {"decode_times": False, "decode_timedelta": False, "decode_coords": False}
-    decoded = xr.decode_cf(xr.Dataset({"values": bare}), **options)["values"]  # type: ignore[arg-type]
-    return decoded.assign_coords(array.coords).rename(array.name)
