@@ -150,7 +150,7 @@ def test_quantities_are_converted_or_refused(fit):
     assert fit.evmiss.return_level(at={"gmst": 500 * UNITS.mK}).at_gmst == 0.5
     bare = table_of(*gappy_maxima(0)).evmiss.fit()
     for each, value in [(fit, 38 * UNITS.mm), (bare, 12 * UNITS.mm), (bare, 12 * UNITS.percent)]:
-        with pytest.raises(ValueError, match="cannot convert"):
+        with pytest.raises(ValueError, match="plain numbers"):
             each.evmiss.return_period(value)
 
 

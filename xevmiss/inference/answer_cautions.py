@@ -1,4 +1,4 @@
-"""The cautions that a question earns: covariates and values that lie outside the data."""
+"""The cautions that a question earns: values outside the data, and a poor integration."""
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
@@ -7,7 +7,14 @@ import numpy as np
 import xarray as xr
 
 from xevmiss.core.messages import warn
-from xevmiss.core.statuses import CAUTIONS, EXTRAPOLATED, FAR_OUTSIDE, NO_MAXIMUM, OK
+from xevmiss.core.statuses import (
+    CAUTIONS,
+    EXTRAPOLATED,
+    FAR_OUTSIDE,
+    NO_MAXIMUM,
+    OK,
+    POOR_INTEGRATION,
+)
 from xevmiss.model.formats import model_of
 
 # How many times the data's range a value may lie beyond it. Disasters such as the Kamp's flood of
@@ -22,9 +29,11 @@ def answer_cautions(
     fit: xr.Dataset,
     climates: Iterable[Mapping[str, xr.DataArray]],
     value: xr.DataArray | None = None,
+    answers: Iterable[Mapping[str, xr.Variable]] = (),
 ) -> xr.Variable:
-    """The fit's cautions, with those about its own `at` replaced by the question's."""
-    cautions, covariates = fit.variables["cautions"], [i for c in climates for i in c.items()]
+    """The fit's cautions, with those of its own `at` and posterior replaced by the question's."""
+    cautions = fit.variables["cautions"] & ~POOR_INTEGRATION
+    covariates = [item for each in climates for item in each.items()]
     if covariates:
         cautions = cautions & ~((cautions & EXTRAPOLATED > 0) * (EXTRAPOLATED | FAR_OUTSIDE))
     for name, at in covariates:
@@ -33,6 +42,10 @@ def answer_cautions(
     if value is not None:
         judge = partial(_of_value, is_minimum=model_of(fit).is_minimum)
         cautions = cautions | _judged(fit, judge, value, "block_extreme", "The value")
+    for answer in answers:
+        cautions = (
+            cautions | answer["is_poor"] * POOR_INTEGRATION if "is_poor" in answer else cautions
+        )
     return cautions.astype(np.int16)
 
 

@@ -8,9 +8,12 @@ from collections.abc import Mapping
 
 import xarray as xr
 
-from xevmiss.core.metadata import global_attributes
+from xevmiss.core.messages import warn
+from xevmiss.core.metadata import global_attributes, read_attribute
+from xevmiss.core.statuses import FAR_OUTSIDE
 from xevmiss.inference.query import Climate, as_result
-from xevmiss.inference.questions import Interval
+from xevmiss.inference.questions import DEFAULT_SHAPE_PRIOR, Interval
+from xevmiss.model.cautions import caution_notes
 from xevmiss.model.formats import model_of
 
 OF_THE_FIT = ("extreme", "method", "covariates", "trend")
@@ -42,12 +45,24 @@ def as_answer(
         labels |= {"units": extremes["units"]} if "units" in extremes else {}
         asked["value"] = xr.Variable(value.dims, value.data, labels)
         attrs |= {"value": value.item()} if _is_number(value.variable) else {}
+    if interval.method == "posterior":
+        default = "pooled" if "prior_mean" in fit else DEFAULT_SHAPE_PRIOR
+        attrs["shape_prior"] = read_attribute(fit, "shape_prior") or default
+    _warn_of_new_cautions(fit, result)
     if "year" in fit.coords and fit["year"].size:
         attrs["years"] = f"{fit['year'].values.min():g}-{fit['year'].values.max():g}"
     result = result.assign(
         {name: v for name, v in asked.items() if name not in fit["status"].coords}
     )
     return result.assign_attrs(global_attributes(attrs))
+
+
+def _warn_of_new_cautions(fit: xr.Dataset, result: xr.Dataset) -> None:
+    """Those that the fit did not have. A lazy result has them only in its `cautions`."""
+    if result["cautions"].chunks is None:
+        new = result.variables["cautions"] & ~fit.variables["cautions"] & ~FAR_OUTSIDE
+        status = fit.variables["status"].set_dims(new.sizes)
+        warn(caution_notes(status.values, new.values, counted=True))
 
 
 def _climate_variables(fit: xr.Dataset, option: str, climate: Climate) -> dict[str, xr.Variable]:

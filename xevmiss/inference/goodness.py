@@ -9,10 +9,10 @@ import xarray as xr
 from xevmiss.core.apply import apply_to_cells
 from xevmiss.core.messages import fraction, whole_number
 from xevmiss.inference.false_discoveries import significant
-from xevmiss.inference.intervals import anderson_darling
-from xevmiss.inference.query import as_result, fitted_variables
+from xevmiss.inference.query import as_result
 from xevmiss.inference.questions import as_refits
-from xevmiss.model.formats import model_of
+from xevmiss.inference.resampling import anderson_darling
+from xevmiss.model.formats import fitted_variables, model_of
 
 OUTPUTS: dict[str, tuple[type, tuple[str, ...]]] = {
     "statistic": (np.float64, ()),

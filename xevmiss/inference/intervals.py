@@ -12,15 +12,18 @@ import numpy as np
 
 from xevmiss.core.cells import Cells, batch_size
 from xevmiss.core.compilation import read_only
+from xevmiss.core.statuses import NO_MAXIMUM, OK
 from xevmiss.core.threads import in_batches
+from xevmiss.inference.credible import credible_limits
 from xevmiss.inference.kernels.interval_cells import Targets, delta_cells, profile_cells
-from xevmiss.inference.questions import Interval
-from xevmiss.inference.resampling import anderson_darling as anderson_darling
+from xevmiss.inference.questions import Interval, IntervalMethod
 from xevmiss.inference.resampling import bootstrap_draws, percentiles
 from xevmiss.model.estimation import estimates_of
 from xevmiss.model.kernels import codes
 from xevmiss.model.observations import events_per_cell, samples_of
 from xevmiss.model.specification import Model
+
+MOST_DRAWS_HELD = 10_000_000  # By one thread's bootstrap
 
 
 @dataclass(frozen=True)
@@ -35,10 +38,14 @@ class Batch:
     out: dict[str, np.ndarray]
 
     @property
+    def tails(self) -> np.ndarray:
+        """The probability beyond each of a target's limits."""
+        return (1 - np.broadcast_to(self.interval.confidence, self.targets.kinds.shape)) / 2
+
+    @property
     def normal_score(self) -> np.ndarray:
         """That of each target's upper limit."""
-        tails = (1 - np.broadcast_to(self.interval.confidence, self.targets.kinds.shape)) / 2
-        return -np.array([NormalDist().inv_cdf(tail) for tail in tails])
+        return -np.array([NormalDist().inv_cdf(tail) for tail in self.tails])
 
 
 def _delta(batch: Batch) -> None:
@@ -54,35 +61,66 @@ def _profile(batch: Batch) -> None:
 
 
 def _bootstrap(batch: Batch) -> None:
-    out, interval = batch.out, batch.interval
-    fit = batch.cells, batch.model, batch.rows
-    draws = bootstrap_draws(
-        *fit, batch.targets, interval.n_bootstrap, interval.seed, out["n_failed"]
-    )
-    out["lower"][:], out["upper"][:] = percentiles(draws, out["value"], batch.normal_score)
+    """Targets whose draws would not all fit in memory take turns, each with the same refits."""
+    out, interval, (kinds, arguments, *climates) = batch.out, batch.interval, batch.targets
+    fit, sampling = (batch.cells, batch.model, batch.rows), (interval.n_bootstrap, interval.seed)
+    n_at_once = max(MOST_DRAWS_HELD // (len(arguments) * interval.n_bootstrap), 1)
+    for first in range(0, len(kinds), n_at_once):
+        own, out["n_failed"][:] = slice(first, first + n_at_once), 0
+        targets = Targets(kinds[own], read_only(arguments[:, own]), *climates)
+        draws = bootstrap_draws(*fit, targets, *sampling, out["n_failed"])
+        limits = percentiles(draws, out["value"][:, own], batch.normal_score[own])
+        out["lower"][:, own], out["upper"][:, own] = limits
+
+
+def _posterior(batch: Batch) -> None:
+    samples = samples_of(batch.cells, batch.model, batch.rows)
+    is_wanted = has_posterior(batch.cells, batch.rows)
+    credible_limits(batch.model, samples, is_wanted, batch.targets, batch.tails, batch.out)
+
+
+def has_posterior(cells: Cells, rows: slice) -> np.ndarray:
+    return np.isin(cells.arrays["status"][rows], (OK, NO_MAXIMUM))
 
 
 LIMITS: dict[str, Callable[[Batch], None]] = {
     "delta": _delta,
     "profile": _profile,
     "bootstrap": _bootstrap,
+    "posterior": _posterior,
 }
+
+
+def outputs_of(interval: Interval) -> dict[str, tuple[type, tuple[str, ...]]]:
+    """Each result's type, and its axes after those of the cells."""
+    outputs: dict[str, tuple[type, tuple[str, ...]]]
+    outputs = dict.fromkeys(("value", "error", "lower", "upper"), (np.float64, ("target",)))
+    if interval.method == "bootstrap":
+        outputs["n_failed"] = np.int32, ()
+    if interval.method == "posterior":
+        outputs |= {"predictive": (np.float64, ("target",)), "is_poor": (np.bool_, ())}
+    return outputs
 
 
 def infer(
     cells: Cells, model: Model, kinds: tuple[int, ...], interval: Interval, *, threaded: bool
 ) -> dict[str, np.ndarray]:
-    """`value`, `error`, `lower` and `upper` on (..., target), and the bootstrap's `n_failed`.
+    """The results that `outputs_of` names.
 
     The cells hold a fit, the targets' `arguments`, and their climates `target_NAME` and
     `reference_NAME`. For minima, a VARIATE or LOG_RATIO is that of the negated value.
     """
-    out = {name: cells.blank(len(kinds)) for name in ("value", "error", "lower", "upper")}
-    out["n_failed"] = cells.blank(fill=0, dtype=np.int32)
+    out = {
+        name: cells.blank(len(kinds)) if axes else cells.blank(fill=0, dtype=dtype)
+        for name, (dtype, axes) in outputs_of(interval).items()
+    }
     size = batch_size(len(kinds))
     if interval.needs_blocks:
-        repeats = interval.n_bootstrap // 10 if interval.method == "bootstrap" else len(kinds)
-        size = batch_size(events_per_cell(cells), max(repeats, 1))
+        repeats: dict[IntervalMethod, int] = {
+            "bootstrap": interval.n_bootstrap // 10,
+            "posterior": 16,
+        }
+        size = batch_size(events_per_cell(cells), max(repeats.get(interval.method, 0), len(kinds)))
     work = partial(_infer_batch, cells, model, np.array(kinds), interval, out)
     in_batches(work, cells.size, size, threaded=threaded)
     return {name: cells.restore(array) for name, array in out.items()}
@@ -97,20 +135,22 @@ def _infer_batch(
     rows: slice,
 ) -> None:
     out, targets = {name: a[rows] for name, a in whole.items()}, _targets(cells, model, kinds, rows)
-    value, lower, upper = out["value"], out["lower"], out["upper"]
     covariance = cells.take("covariance", rows)
     if model.is_minimum:
         covariance = read_only(covariance * np.outer(model.signs, model.signs))
     at = cells.stack([f"at_{name}" for name in model.covariates], rows)
     estimates = estimates_of(cells, model, rows)
-    delta_cells(model.workspace(), estimates, at, covariance, targets, value, out["error"])
+    delta_cells(model.workspace(), estimates, at, covariance, targets, out["value"], out["error"])
     if interval.method:
         LIMITS[interval.method](Batch(cells, rows, model, interval, targets, out))
-    for answer in (value, lower, upper) if model.floor is not None else ():
+    answers = [out[name] for name in ("value", "lower", "upper", "predictive") if name in out]
+    for answer in answers if model.floor is not None else ():
         _hold_at_floor(answer, model, targets)
     if model.is_minimum:
-        flips = _flips(model, targets)
-        value[flips], lower[flips], upper[flips] = -value[flips], -upper[flips], -lower[flips]
+        flips, lower, upper = _flips(model, targets), out["lower"], out["upper"]
+        lower[flips], upper[flips] = upper[flips], lower[flips]
+        for answer in answers:
+            answer[flips] *= -1
 
 
 def _hold_at_floor(answer: np.ndarray, model: Model, targets: Targets) -> None:

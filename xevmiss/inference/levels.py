@@ -10,6 +10,7 @@ from xevmiss.inference.answer_cautions import answer_cautions
 from xevmiss.inference.answers import as_answer
 from xevmiss.inference.query import Climate, ask, climate, with_limits
 from xevmiss.inference.questions import Interval, LevelQuestion, Question, as_periods
+from xevmiss.model.cautions import with_level_cautions
 from xevmiss.model.formats import model_of
 from xevmiss.model.kernels import codes
 from xevmiss.model.periods import variate_of_period
@@ -28,14 +29,14 @@ def return_level(fit: xr.Dataset, question: LevelQuestion) -> xr.Dataset:
 def confint(fit: xr.Dataset, question: Question) -> xr.Dataset:
     interval, values = question.interval_for(fit), climate(fit, question.at)
     if interval.method is None:
-        raise ValueError("confint() needs an interval: 'profile', 'delta' or 'bootstrap'.")
+        raise ValueError("confint() needs an interval, such as interval='profile'.")
     names = model_of(fit).parameters
     answer = ask(fit, *parameter_targets(names), interval, values)
     variables: dict[str, xr.Variable] = {}
     for k, name in enumerate(names):
         own = {key: array.isel(target=k, missing_dims="ignore") for key, array in answer.items()}
         variables |= with_limits(name, own, interval)
-    variables["cautions"] = answer_cautions(fit, [values])
+    variables["cautions"] = answer_cautions(fit, [values], answers=[answer])
     return as_answer(fit, variables, interval, values)
 
 
@@ -60,5 +61,8 @@ def level_variables(
         for key, v in answer.items()
     }
     estimates = {"return_level": answer["value"], "return_level_se": answer["error"]}
-    cautions = {"cautions": answer_cautions(fit, [at or climate(fit, None)])}
-    return estimates | with_limits("return_level", answer, interval) | cautions
+    predictive = {"predictive_level": answer["predictive"]} if "predictive" in answer else {}
+    cautions = answer_cautions(fit, [at or climate(fit, None)], answers=[answer])
+    cautions = with_level_cautions(fit, cautions, answer["value"], periods.values)
+    limits = with_limits("return_level", answer, interval)
+    return estimates | limits | predictive | {"cautions": cautions}

@@ -38,7 +38,13 @@ def fit_at(fit: xr.Dataset, point: Mapping[str, Any]) -> xr.Dataset:
     """The fit at the points, in memory. Lists leave one dimension of cells, and else none."""
     if "block" not in fit["block_extreme"].dims:
         raise ValueError("This fit holds only one of its blocks. Use the fit with all of them.")
-    fit = fit.drop_vars([name for name in fit.variables if str(name).startswith("return_level")])
+    fit = fit.drop_vars(
+        [
+            name
+            for name in fit.variables
+            if "return_period" in fit[name].dims or str(name).startswith("return_level")
+        ]
+    )
     fit = fit.drop_vars("return_period", errors="ignore")
     return select(fit, point, fit["status"].dims).compute()
 

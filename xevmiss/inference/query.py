@@ -4,23 +4,18 @@ from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from xevmiss.core.apply import apply_to_cells
 from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.metadata import described, global_attributes
 from xevmiss.inference.answer_cautions import answer_cautions
-from xevmiss.inference.intervals import infer
+from xevmiss.inference.intervals import infer, outputs_of
 from xevmiss.inference.questions import Interval
 from xevmiss.model.fields import climate_field, climate_values
-from xevmiss.model.formats import model_of
+from xevmiss.model.formats import fitted_variables, model_of
 
 Climate = Mapping[str, xr.DataArray]
-OUTPUTS: dict[str, tuple[type, tuple[str, ...]]] = {
-    **dict.fromkeys(("value", "error", "lower", "upper"), (np.float64, ("target",))),
-    "n_failed": (np.int32, ()),
-}
 
 
 def climate(
@@ -34,15 +29,6 @@ def climate(
     return {name: rest[name] if field is None else field for name, field in fields.items()}
 
 
-def fitted_variables(fit: xr.Dataset, *, with_blocks: bool) -> dict[str, xr.Variable]:
-    model = model_of(fit)
-    names = [*model.parameters, "covariance", *(f"at_{name}" for name in model.covariates)]
-    if with_blocks:
-        names += ["block_extreme", "exposure", "weight"]
-        names += [f"covariate_{name}" for name in model.covariates]
-    return {name: fit.variables[name] for name in names}
-
-
 def ask(
     fit: xr.Dataset,
     kinds: Iterable[int],
@@ -51,13 +37,14 @@ def ask(
     at: Climate | None = None,
     reference: Climate | None = None,
 ) -> dict[str, xr.Variable]:
-    """`value`, `error`, `lower` and `upper` on "target", and `n_failed`: see kernels/targets.py."""
+    """What `intervals.infer` gives, with the targets of kernels/targets.py on "target"."""
     at = at or climate(fit, None)
     inputs = fitted_variables(fit, with_blocks=interval.needs_blocks) | {"arguments": arguments}
     inputs |= {f"target_{name}": values.variable for name, values in at.items()}
     inputs |= {f"reference_{name}": values.variable for name, values in (reference or at).items()}
     work = partial(infer, model=model_of(fit), kinds=tuple(kinds), interval=interval)
-    return apply_to_cells(work, inputs, OUTPUTS)
+    inputs |= {"status": fit.variables["status"]} if interval.method == "posterior" else {}
+    return apply_to_cells(work, inputs, outputs_of(interval))
 
 
 def with_limits(

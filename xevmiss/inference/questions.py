@@ -22,7 +22,7 @@ from xevmiss.core.messages import fraction, warn, whole_number
 from xevmiss.core.metadata import read_attribute
 from xevmiss.model.model_options import Climate, Values
 
-IntervalMethod: TypeAlias = Literal["profile", "delta", "bootstrap", None]
+IntervalMethod: TypeAlias = Literal["profile", "delta", "bootstrap", "posterior", None]
 Periods: TypeAlias = float | Sequence[float] | np.ndarray
 
 
@@ -37,6 +37,8 @@ class Fitted(Enum):
 
 AS_FITTED = Fitted.AS_FITTED
 MOST_REFITS = 100_000
+# The mean and standard deviation of xi for a posterior, if the fit has no prior on it.
+DEFAULT_SHAPE_PRIOR = (0.0, 0.3)
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class Interval:
 
     @property
     def needs_blocks(self) -> bool:
-        return self.method in ("profile", "bootstrap")
+        return self.method in ("profile", "bootstrap", "posterior")
 
     @property
     def attributes(self) -> dict[str, Any]:
@@ -77,6 +79,17 @@ def as_refits(name: str, given: Any) -> int:
     return int(given)
 
 
+def require_likelihood(fit: xr.Dataset, what: str) -> None:
+    if read_attribute(fit, "estimator") == "lmoments":
+        raise ValueError(
+            f"{what} needs a likelihood, and this fit is by L-moments. Refit without estimator=."
+        )
+
+
+def usual_interval(fit: xr.Dataset) -> IntervalMethod:
+    return "bootstrap" if read_attribute(fit, "estimator") == "lmoments" else "profile"
+
+
 def warn_of_unused(given: Iterable[str], method: IntervalMethod) -> None:
     needs = {} if method == "bootstrap" else dict.fromkeys(["n_bootstrap", "seed"], "'bootstrap'")
     needs |= {} if method else {"confidence": "'profile'"}
@@ -94,7 +107,9 @@ PERIODS = Option(
     lambda _, given: tuple(as_periods(given).tolist()),
     gather=concatenated,
 )
-INTERVAL = Option("How the confidence interval is found.")
+INTERVAL = Option(
+    "How the interval is found. The posterior also gives predictive levels and periods."
+)
 CONFIDENCE = Option("That of the interval.", "FRACTION", float, partial(fraction, example=0.95))
 N_BOOTSTRAP = Option("Refits for the bootstrap.", "N", int, as_refits)
 SEED = Option("For the bootstrap.", "N", int, partial(whole_number, least=0))
@@ -130,12 +145,14 @@ class IntervalQuestion(Options):
     seed: Annotated[int | Fitted, SEED] = AS_FITTED
 
     def interval_for(self, fit: xr.Dataset) -> Interval:
-        """The options given, and else the fit's own. With no intervals, it suggests the profile."""
+        """The options given, and else the fit's own. If it has no intervals, the usual kind."""
         stored = {name: read_attribute(fit, name) for name in option_names(IntervalQuestion)}
-        stored["interval"] = stored["interval"] or "profile"
+        stored["interval"] = stored["interval"] or usual_interval(fit)
         given = {n: v for n, v in self.given(IntervalQuestion).items() if v is not AS_FITTED}
         stored["n_bootstrap"] = min(stored["n_bootstrap"], MOST_REFITS)
         checked = LevelOptions(**stored | given)
+        if checked.interval not in ("bootstrap", None):
+            require_likelihood(fit, f"interval={checked.interval!r}, unlike 'bootstrap',")
         warn_of_unused(given, checked.interval)
         return Interval(checked.interval, checked.confidence, checked.n_bootstrap, checked.seed)
 

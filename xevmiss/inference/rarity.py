@@ -9,7 +9,7 @@ import xarray as xr
 
 from xevmiss.inference.answer_cautions import answer_cautions
 from xevmiss.inference.answers import as_answer
-from xevmiss.inference.query import Climate, ask, climate, with_limits
+from xevmiss.inference.query import ask, climate, with_limits
 from xevmiss.inference.questions import AttributionQuestion, Interval, RarityQuestion
 from xevmiss.inference.sentences import with_sentence
 from xevmiss.model.fields import as_field
@@ -21,8 +21,9 @@ from xevmiss.model.periods import period_of_variate
 def return_period(fit: xr.Dataset, question: RarityQuestion) -> xr.Dataset:
     interval, values = question.interval_for(fit), climate(fit, question.at)
     event = _event(question.value, fit)
-    variables = _periods("period", fit, event, interval, values)
-    variables["cautions"] = answer_cautions(fit, [values], event)
+    answer = ask(fit, [codes.VARIATE], _for_targets(event, 1), interval, values)
+    variables = _periods("period", answer, fit, interval)
+    variables["cautions"] = answer_cautions(fit, [values], event, [answer])
     return with_sentence(as_answer(fit, variables, interval, values, value=event))
 
 
@@ -40,18 +41,23 @@ def probability_ratio(fit: xr.Dataset, question: AttributionQuestion) -> xr.Data
     answer = ask(fit, [codes.LOG_RATIO, codes.CHANGE], _for_targets(event, 2), interval, now, then)
     variables = _named("ratio", answer, 0, _exponential, interval)
     variables |= _named("intensity_change", answer, 1, np.asarray, interval)
-    variables |= _periods("period", fit, event, interval, now)
-    variables |= _periods("reference_period", fit, event, interval, then)
-    variables["cautions"] = answer_cautions(fit, [now, then], event)
+    rarities = [
+        ask(fit, [codes.VARIATE], _for_targets(event, 1), interval, at) for at in (now, then)
+    ]
+    for name, rarity in zip(("period", "reference_period"), rarities, strict=True):
+        variables |= _periods(name, rarity, fit, interval)
+    variables["cautions"] = answer_cautions(fit, [now, then], event, [answer, *rarities])
     return with_sentence(as_answer(fit, variables, interval, now, then, event))
 
 
 def _periods(
-    name: str, fit: xr.Dataset, event: xr.DataArray, interval: Interval, at: Climate
+    name: str, answer: Mapping[str, xr.Variable], fit: xr.Dataset, interval: Interval
 ) -> dict[str, xr.Variable]:
-    answer = ask(fit, [codes.VARIATE], _for_targets(event, 1), interval, at)
     to_period = partial(period_of_variate, blocks_per_year=model_of(fit).blocks_per_year)
-    return _named(name, answer, 0, to_period, interval)
+    variables = _named(name, answer, 0, to_period, interval)
+    if name == "period" and "predictive" in answer:
+        variables["predictive_period"] = _transformed(answer["predictive"], 0, to_period)
+    return variables
 
 
 def _event(value: Any, fit: xr.Dataset) -> xr.DataArray:
@@ -82,10 +88,13 @@ def _named(
     transform: Callable[[np.ndarray], np.ndarray],
     interval: Interval,
 ) -> dict[str, xr.Variable]:
-    own = {
-        key: xr.apply_ufunc(
-            transform, answer[key].isel(target=target), dask="parallelized", output_dtypes=[float]
-        )
-        for key in ("value", "lower", "upper")
-    }
+    own = {key: _transformed(answer[key], target, transform) for key in ("value", "lower", "upper")}
     return {name: own["value"]} | with_limits(name, {**answer, **own}, interval)
+
+
+def _transformed(
+    found: xr.Variable, target: int, transform: Callable[[np.ndarray], np.ndarray]
+) -> xr.Variable:
+    return xr.apply_ufunc(
+        transform, found.isel(target=target), dask="parallelized", output_dtypes=[float]
+    )

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xevmiss.core.messages import choices
+from xevmiss.io.plain_values import in_units
 from xevmiss.model.covariate_years import in_years
 
 
@@ -51,7 +52,7 @@ def as_field(
 
     Quantities of pint are converted to the units.
     """
-    given = _magnitude(given, what, units)
+    given = in_units(given, units, what)
     values = given if isinstance(given, xr.DataArray) else np.asarray(given)
     if values.dtype.kind not in "iuf" or values.size == 0:
         raise ValueError(
@@ -86,23 +87,3 @@ def on_cells(values: xr.DataArray, what: str, fit: xr.Dataset) -> xr.DataArray:
                 "with .interp_like or .reindex_like."
             ) from None
     return values
-
-
-def _magnitude(given: Any, what: str, units: str | None) -> Any:
-    if isinstance(given, list | tuple):
-        return [_magnitude(item, what, units) for item in given]
-    if isinstance(given, xr.DataArray) and _is_quantity(given.data):
-        return given.copy(data=_magnitude(given.data, what, units)).assign_attrs(units=units)
-    if not _is_quantity(given):
-        return given
-    try:
-        return given.m_as(units or "not stated")
-    except Exception as error:  # pint's parser raises errors of many kinds.
-        raise ValueError(
-            f"{what} is in {given.units}, which pint cannot convert to the fit's units "
-            f"({units or 'not stated'}). Give a plain number, in the units of the data."
-        ) from error
-
-
-def _is_quantity(given: Any) -> bool:
-    return hasattr(type(given), "m_as")

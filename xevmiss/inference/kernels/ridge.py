@@ -1,0 +1,168 @@
+"""The ridge of the posterior: at each of a row of shapes, a normal approximation to the rest.
+
+The posterior bends, and may have no summit, but at one shape it is nearly normal.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from xevmiss.core.compilation import compiled, inlined, integer
+from xevmiss.model.kernels import codes
+from xevmiss.model.kernels.codes import LOG_SIGMA, MU, SLOPES, XI
+from xevmiss.model.kernels.linear import dot, factorise, solve
+from xevmiss.model.kernels.maximum import enter_support, start_afresh, try_from_here
+from xevmiss.model.kernels.newton import ROUGHLY, climb
+from xevmiss.model.kernels.workspace import (
+    Cell,
+    copy_vector,
+    has_fixed_shape,
+    n_covariates,
+    size_of,
+)
+
+MOST_SLICES = 129
+STEP = 0.8  # Between slices, in standard deviations of xi
+# How far the log density of xi falls before the ridge is left, and how far it must have fallen if
+# the ridge cannot be followed.
+NEGLIGIBLE, SLIGHT = 14.0, 7.0
+NEAR_EDGE = 0.03
+# Below this shape the largest value pins the end point, and the curvature at the summit hides a
+# long slope to one side.
+PINNED_BELOW = -0.3
+FIRST_SHAPES = np.array([-0.7, 0.0, 0.4])  # Where to start, if there is no summit
+
+
+class Ridge(NamedTuple):
+    """The slices in use are `span[0]` to `span[1]`, in order of xi."""
+
+    centre: np.ndarray  # on (slice, parameter)
+    root: np.ndarray  # on (slice, axis, axis): the lower Cholesky factor of the covariance
+    log_density: np.ndarray  # of xi, by Laplace's method
+    span: np.ndarray
+
+
+@inlined
+def parameter_of(axis: int) -> int:
+    """A slice's axes are log sigma, mu and the slopes."""
+    return LOG_SIGMA if axis == 0 else MU if axis == 1 else axis + 1
+
+
+@inlined
+def is_location(cell: Cell, axis: int) -> bool:
+    """Whether the parameter is in the data's units, so that its spread goes with sigma."""
+    n_slopes = 0 if cell.model.trend == codes.PROPORTIONAL else n_covariates(cell)
+    return 1 <= axis < SLOPES - 1 + n_slopes
+
+
+@compiled
+def trace(cell: Cell, terms: np.ndarray, ridge: Ridge) -> bool:
+    """False if the slices leave out part of the posterior. The span is empty if there are none."""
+    middle = MOST_SLICES // 2
+    ridge.span[0] = ridge.span[1] = middle
+    if not _find_ridge(cell, terms):
+        return False
+    copy_vector(cell.current.theta, cell.scratch.kept, size_of(cell))
+    is_whole = True
+    for side in range(2):
+        copy_vector(cell.scratch.kept, cell.current.theta, size_of(cell))
+        is_whole &= _follow(cell, terms, ridge, side)
+    return is_whole
+
+
+@inlined
+def _find_ridge(cell: Cell, terms: np.ndarray) -> bool:
+    cell.best.value = -math.inf
+    start_afresh(cell)
+    if try_from_here(cell, terms):
+        return True
+    for xi in FIRST_SHAPES:
+        start_afresh(cell)
+        cell.current.theta[XI] = cell.model.shape if has_fixed_shape(cell) else xi
+        if _climb_slice(cell, terms):
+            return True
+    return False
+
+
+@compiled
+def _climb_slice(cell: Cell, terms: np.ndarray) -> bool:
+    cell.scratch.holds_shape = 1
+    is_found = enter_support(cell, terms) and climb(cell, terms, ROUGHLY, None)
+    cell.scratch.holds_shape = 0
+    return is_found
+
+
+@compiled
+def _follow(cell: Cell, terms: np.ndarray, ridge: Ridge, side: int) -> bool:
+    """Add slices below (side 0) or above (side 1) the current point, until they hold no more."""
+    theta, direction = cell.current.theta, 2 * side - 1
+    edge = -1.0 if side == 0 else math.inf
+    if cell.model.shape_prior == codes.GEOPHYSICAL_PRIOR:
+        edge = 0.5 * direction
+    top = last = -math.inf
+    for count in range(MOST_SLICES // 2):
+        k = MOST_SLICES // 2 + direction * count
+        if not _climb_slice(cell, terms):
+            break
+        _set_slice(cell, ridge, k)
+        ridge.span[side], last = k, ridge.log_density[k]
+        top = max(top, last)
+        if last < top - NEGLIGIBLE:
+            return True
+        if has_fixed_shape(cell) or abs(edge - theta[XI]) < NEAR_EDGE:
+            ridge.span[side] = k + direction
+            _set_slice(cell, ridge, k + direction)
+            ridge.centre[k + direction, XI] = theta[XI] if has_fixed_shape(cell) else edge
+            return True
+        _step_along(cell, integer(direction), 0.5 * abs(edge - theta[XI]))
+    return last < top - SLIGHT
+
+
+@compiled
+def _set_slice(cell: Cell, ridge: Ridge, k: int) -> None:
+    point, root, n = cell.current, ridge.root[k], size_of(cell) - 1
+    _set_root(cell, root)
+    copy_vector(point.theta, ridge.centre[k], size_of(cell))
+    widening = _widening(cell)
+    ridge.centre[k, MU] += (widening - 1.0) * root[1, 1]
+    ridge.log_density[k] = point.value
+    for a in range(n):
+        for b in range(1, a + 1 if is_location(cell, a) else 0):
+            root[a, b] *= widening
+        ridge.log_density[k] += math.log(root[a, a])
+
+
+@inlined
+def _widening(cell: Cell) -> float:
+    return math.sqrt(max((1.0 + PINNED_BELOW) / (1.0 + cell.current.theta[XI]), 1.0))
+
+
+@compiled
+def _set_root(cell: Cell, root: np.ndarray) -> None:
+    """The inverse of a factor of the information, which is factorised from its last axis back."""
+    factor, last = cell.covariance, size_of(cell) - 2
+    for a in range(last + 1):
+        for b in range(a + 1):
+            factor[a, b] = -cell.current.hessian[parameter_of(last - a), parameter_of(last - b)]
+    factorise(factor, last + 1)
+    for b in range(last + 1):
+        root[b, b] = math.sqrt(factor[last - b, last - b])
+        for a in range(b + 1, last + 1):
+            root[a, b] = 0.0
+            for c in range(b, a):
+                root[a, b] -= factor[last - c, last - a] * root[c, b]
+
+
+@compiled
+def _step_along(cell: Cell, direction: int, longest: float) -> None:
+    """Move the current point along the ridge's tangent."""
+    point, tangent, size = cell.current, cell.scratch.step, size_of(cell)
+    # The climb has left the factors of the information, with xi held.
+    solve(cell.scratch.factor, point.hessian[XI], tangent, size)
+    tangent[XI] = 1.0
+    curvature = -dot(point.hessian[XI], tangent, size)
+    fall = -direction * dot(point.gradient, tangent, size)
+    length = min(longest, STEP / math.sqrt(max(curvature, 10.0)), 4.0 / max(fall, 1.0))
+    for j in range(size):
+        point.theta[j] += direction * length * tangent[j]
