@@ -1,9 +1,8 @@
 """`xevmiss plot`."""
 
 import re
-import shlex
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,19 +10,29 @@ import click
 import numpy as np
 import xarray as xr
 
+from xevmiss.cli.flags import Parsed
+from xevmiss.cli.point_flags import asking_for_a_point, point_flags, point_given
 from xevmiss.cli.saved_fit import open_fit
-from xevmiss.inference.points import PointNeeded, coordinate_meant
+from xevmiss.core.declaration import by_name, concatenated
+from xevmiss.inference.questions import AT, PERIODS, as_periods
 from xevmiss.io.files import reading
 from xevmiss.io.outputs import check_output, replacing
 from xevmiss.model.formats import model_of
 from xevmiss.report.plot.geometry import position_names
+from xevmiss.report.plot.map_fields import has_periods
 
-AT_POINTS = ("diagnostics", "return-level", "density", "blocks", "profile", "influence")
-PERIOD_OPTIONS = {
-    "blocks": "return_periods",
-    "profile": "return_period",
-    "influence": "return_periods",
+# The flags that each kind of plot takes, and its keywords for them.
+LEVELS = {"--return-period": "return_periods", "--at": "at"}
+KINDS = {
+    "diagnostics": LEVELS,
+    "return-level": LEVELS | {"--compare": "compare"},
+    "density": LEVELS | {"--compare": "compare"},
+    "blocks": {"--return-period": "return_periods"},
+    "profile": {"--return-period": "return_period", "--at": "at"},
+    "influence": {"--return-period": "return_periods"},
+    "map": {"--return-period": "return_period", "--at": "at", "--stipple": "stipple"},
 }
+AT_POINTS = ("diagnostics", "return-level", "density", "blocks", "profile", "influence")
 SUFFIXES = (".png", ".pdf", ".svg")
 DOTS_PER_INCH = 150
 EXAMPLES = """\b
@@ -32,6 +41,7 @@ Examples:
   xevmiss plot fit.nc --lat 49.6 --lon 6.1
   xevmiss plot fit.nc --point location=Amos --kind blocks --output amos.pdf
   xevmiss plot fit.nc --result xi --stipple --output shape.png
+  xevmiss plot fit.nc --kind return-level --return-period 200 --compare gumbel.nc
 """
 
 
@@ -46,22 +56,28 @@ class Picture(NamedTuple):
     "--kind",
     "kinds",
     multiple=True,
-    type=click.Choice([*AT_POINTS, "map"]),
+    type=click.Choice(list(KINDS)),
     help="Draw only this. May be repeated.",
 )
-@click.option("--lat", multiple=True, type=float, help="The latitude of a point.")
-@click.option("--lon", multiple=True, type=float, help="The longitude of a point.")
-@click.option(
-    "--point",
-    "labels",
-    multiple=True,
-    metavar="NAME=VALUE",
-    help="Another coordinate. Repeat a name, or --lat and --lon, for several points.",
-)
+@point_flags
 @click.option("--result", "results", multiple=True, metavar="NAME", help="A variable to map.")
-@click.option("--return-period", type=float, metavar="T", help="By default, the fit's longest.")
+@click.option(
+    "--return-period",
+    "--return-periods",
+    "periods",
+    multiple=True,
+    type=Parsed(PERIODS),
+    metavar=PERIODS.metavar,
+    help="The levels to map or to mark. By default, the fit's longest.",
+)
+@click.option(
+    "--at", multiple=True, type=Parsed(AT), metavar=AT.metavar, help="A covariate of the levels."
+)
+@click.option("--compare", multiple=True, metavar="FIT", help="Another fit to draw with this one.")
 @click.option("--stipple", is_flag=True, help="Dot the cells of a map that fail the test of fit.")
-@click.option("--output", "-o", metavar="FILE", help="Save one plot as .png, .pdf or .svg.")
+@click.option(
+    "--output", "-o", multiple=True, metavar="FILE", help="Save one plot as .png, .pdf or .svg."
+)
 @click.option("--overwrite", is_flag=True, help="Replace existing outputs.")
 def plot(
     path: str,
@@ -70,52 +86,53 @@ def plot(
     lon: Sequence[float],
     labels: Sequence[str],
     results: Sequence[str],
-    return_period: float | None,
+    periods: list[list[float]],
+    at: list[tuple[str, float]],
+    compare: Sequence[str],
     stipple: bool,
-    output: str | None,
+    output: Sequence[str],
     overwrite: bool,
 ) -> None:
     """Draw a saved fit: maps of a grid or network, or the plots of a series or a chosen point.
 
     Each plot is saved in the current folder, as FIT_KIND.png. With --output, one plot is saved
-    there: the diagnostics or the map of the return level, unless --kind or --result names another.
+    there: the diagnostics or the map of the return level, unless another flag calls for another.
     """
-    source = Path(path).expanduser()
-    with reading(path), open_fit(path) as fit:
-        point = _point(fit, [*(("lat", v) for v in lat), *(("lon", v) for v in lon)], labels)
-        if (results or stipple) and kinds and "map" not in kinds:
-            raise click.UsageError("--result and --stipple go with --kind map.")
-        if output and max(len(set(kinds)), len(set(results))) > 1:
-            raise click.UsageError("--output holds one plot. Leave it out to save several.")
-        usual = ["map"] if results or stipple or _is_spread(fit, point) else AT_POINTS
-        pictures = _pictures(fit, kinds or usual, results)[: 1 if output else None]
-        targets = [Path(output).expanduser() if output else _name(source, p) for p in pictures]
+    if results and kinds and "map" not in kinds:
+        raise click.UsageError("--result goes with --kind map.")
+    if len(set(output)) > 1:
+        raise click.UsageError("--output is given more than once. Give it once.")
+    if output and (len(set(kinds)) > 1 or len(set(results)) > 1):
+        raise click.UsageError("--output holds one plot. Leave it out to save several.")
+    sources = [Path(name).expanduser() for name in (path, *compare)]
+    with reading(path), ExitStack() as files:
+        fit, *others = (files.enter_context(open_fit(source)) for source in sources)
+        point = point_given(fit, lat, lon, labels)
+        flags: dict[str, Any] = {
+            "--return-period": periods and as_periods(concatenated("", periods)).tolist(),
+            "--at": by_name("at", at),
+            "--compare": others,
+            "--stipple": stipple,
+        }
+        flags = {flag: value for flag, value in flags.items() if value}
+        kinds = kinds or (["map"] if results else _usual_kinds(fit, point, flags))
+        pictures = _pictures(fit, kinds, results)[: 1 if output else None]
+        _require_use(fit, pictures, flags)
+        targets = [
+            Path(output[0]).expanduser() if output else _name(sources[0], p) for p in pictures
+        ]
         for target in targets:
-            check_output(target, SUFFIXES, overwrite=overwrite, inputs=[source])
-        test = fit.evmiss.goodness_of_fit() if stipple else None
-        _save(fit, dict(zip(targets, pictures, strict=True)), point, return_period, test)
+            check_output(target, SUFFIXES, overwrite=overwrite, inputs=sources)
+        flags |= {"--stipple": fit.evmiss.goodness_of_fit()} if stipple else {}
+        _save(fit, dict(zip(targets, pictures, strict=True)), point, flags)
 
 
-def _point(
-    fit: xr.Dataset, positions: list[tuple[str, float]], labels: Sequence[str]
-) -> dict[str, Any]:
-    """The keywords that choose the points. Text becomes a number where its coordinate is one."""
-    dims, given = list(fit["status"].dims), dict[str, list[Any]]()
-    for label in labels:
-        if "=" not in label:
-            raise click.UsageError(f"--point takes NAME=VALUE, as in station=162, not {label!r}.")
-    for keyword, value in [*positions, *(label.split("=", 1) for label in labels)]:
-        name = str(coordinate_meant(fit, str(keyword), dims))
-        is_number = fit[name].dtype.kind in "iuf"
-        given.setdefault(name, []).append(_number(str(value)) if is_number else value)
-    return {name: values[0] if len(values) == 1 else values for name, values in given.items()}
-
-
-def _number(text: str) -> Any:
-    for kind in (int, float):
-        with suppress(ValueError):
-            return kind(text)
-    return text  # The error about it then lists the choices.
+def _usual_kinds(fit: xr.Dataset, point: dict[str, Any], flags: dict[str, Any]) -> Sequence[str]:
+    if "--compare" in flags:
+        return ["return-level", "density"]
+    if "--stipple" in flags or _is_spread(fit, point):
+        return ["map"]
+    return AT_POINTS
 
 
 def _is_spread(fit: xr.Dataset, point: dict[str, Any]) -> bool:
@@ -133,45 +150,51 @@ def _pictures(fit: xr.Dataset, kinds: Sequence[str], results: Sequence[str]) -> 
     return list(dict.fromkeys(each))
 
 
+def _takes(fit: xr.Dataset, picture: Picture) -> dict[str, str]:
+    """The map of a parameter has no period, and is at the fit's own covariates."""
+    is_level = picture.result not in fit or has_periods(fit, picture.result)
+    return {f: name for f, name in KINDS[picture.kind].items() if is_level or f not in LEVELS}
+
+
+def _require_use(fit: xr.Dataset, pictures: list[Picture], flags: dict[str, Any]) -> None:
+    for flag in flags:
+        if not any(flag in _takes(fit, picture) for picture in pictures):
+            kinds = " or ".join(kind for kind in KINDS if flag in KINDS[kind])
+            level = ", for the result return_level" if flag in LEVELS else ""
+            raise click.UsageError(
+                f"{flag} has no effect here. Leave it out, or give --kind {kinds}{level}."
+            )
+
+
 def _name(source: Path, picture: Picture) -> Path:
     words = "_".join(filter(None, [source.resolve().stem, *picture]))
     return Path(re.sub(r"[/\\]", "_", words) + ".png")
 
 
 def _save(
-    fit: xr.Dataset,
-    pictures: dict[Path, Picture],
-    point: dict[str, Any],
-    period: float | None,
-    test: xr.Dataset | None,
+    fit: xr.Dataset, pictures: dict[Path, Picture], point: dict[str, Any], flags: dict[str, Any]
 ) -> None:
     """Draw them all first, so that an error leaves no part of the set behind."""
     import matplotlib.pyplot as plt
 
     plt.switch_backend("agg")
     figures = {}
-    try:
+    with asking_for_a_point():
         for target, picture in pictures.items():
-            figures[target] = np.ravel(_draw(fit, picture, point, period, test))[0].figure
+            keywords = {name: flags[f] for f, name in _takes(fit, picture).items() if f in flags}
+            figures[target] = np.ravel(_draw(fit, picture, point | keywords))[0].figure
             plt.close(figures[target])
-    except PointNeeded as error:
-        example = " ".join(f"--point {shlex.quote(f'{n}={v}')}" for n, v in error.example.items())
-        raise click.UsageError(f"{error.cause} Choose one, as in {example}.") from error
     for target, figure in figures.items():
         with replacing(target) as scratch:
             figure.savefig(scratch, dpi=DOTS_PER_INCH)
         click.echo(f"Saved {click.format_filename(target)}")
 
 
-def _draw(
-    fit: xr.Dataset, picture: Picture, point: dict[str, Any], period: float | None, test: Any
-) -> Any:
-    if picture.kind == "map":
-        result: Any = picture.result
-        if period is not None and result in fit and "return_period" in fit[result].dims:
-            interval = {} if result.endswith(("_lower", "_upper")) else {"interval": None}
-            result = fit.evmiss.return_level(period, **interval)[result]
-        return fit.evmiss.plot.map(result, stipple=test, **point)
-    option = PERIOD_OPTIONS.get(picture.kind)
-    method = getattr(fit.evmiss.plot, picture.kind.replace("-", "_"))
-    return method(**({option: period} if option else {}), **point)
+def _draw(fit: xr.Dataset, picture: Picture, keywords: dict[str, Any]) -> Any:
+    if picture.kind != "map":
+        return getattr(fit.evmiss.plot, picture.kind.replace("-", "_"))(**keywords)
+    lists = [n for n, v in keywords.items() if isinstance(v, list) and len(v) > 1]
+    panels = dict(zip(("col", "row"), lists, strict=False))
+    if "return_period" in keywords and "return_period" not in lists:
+        (keywords["return_period"],) = keywords["return_period"]
+    return fit.evmiss.plot.map(picture.result, **panels, **keywords)

@@ -13,7 +13,6 @@ from xevmiss.blocks.events import largest_events
 from xevmiss.blocks.high_values import as_maxima
 from xevmiss.blocks.layout import Layout
 from xevmiss.blocks.plan import Plan, plan_blocks
-from xevmiss.core.declaration import option_names
 from xevmiss.core.messages import warn
 from xevmiss.core.metadata import has_counts
 from xevmiss.core.places import Data
@@ -23,64 +22,89 @@ from xevmiss.io.record import Record, find_record
 
 @dataclass(frozen=True, eq=False)
 class Gaps:
-    """Blocks are numbered as in the table. A position counts a block's possible steps from 0."""
+    """Blocks are numbered as in `rows`. A position counts a block's possible steps from 0.
 
-    table: xr.Dataset
-    place: str
+    A run is a block, its first position and the one after its last.
+    """
+
+    table: xr.Dataset  # as a fit would have it
+    rows: xr.Dataset  # the table with its part blocks too
     plan: Plan
-    runs: np.ndarray  # on (run, 3): the block, the first missing position, the one after the last
+    missing: np.ndarray  # runs, like the next two
+    left_out: np.ndarray  # observed, but in a part block that is dropped
+    outside: np.ndarray  # before the first value or after the last, in a block that is not used
     peaks: np.ndarray  # on (event, 2): the block, and the position of the event's peak
 
 
-def find_gaps(data: Data, variable: Hashable | None, keywords: Mapping[str, Any]) -> list[Gaps]:
+def open_series(data: Data, variable: Hashable | None, options: BlockOptions) -> Record:
+    """The record, with all that describes its cells as coordinates."""
     if has_counts(data):
         raise ValueError(
-            "plot.gaps needs the raw record, and this holds only its blocks. Call it on the "
+            "This plot needs the raw record, and this holds only its blocks. Call it on the "
             "record, or use plot.blocks on a fit."
         )
-    options = BlockOptions(
-        **{name: v for name, v in keywords.items() if name in option_names(BlockOptions)}
-    )
-    point = {name: value for name, value in keywords.items() if name not in options.given()}
     record = find_record(data, variable, options.time_axis)
-    cell_dims = [dim for dim in record.array.dims if dim != record.dim]
+    cell_dims = set(record.array.dims) - {record.dim}
     places = {
-        n: c.variable for n, c in record.carried.coords.items() if n not in record.array.coords
+        name: c.variable
+        for name, c in record.carried.coords.items()
+        if name not in record.array.coords and set(c.dims) <= cell_dims
     }
-    places = {name: c for name, c in places.items() if set(c.dims) <= set(cell_dims)}
-    series = select(record.array.assign_coords(places), point, cell_dims).compute()
+    return replace(record, array=record.array.assign_coords(places), carried=xr.Dataset())
+
+
+def cells_in(record: Record) -> xr.DataArray:
+    return record.array.isel({record.dim: 0}, drop=True)
+
+
+def series_at(record: Record, point: Mapping[str, Any]) -> list[Record]:
+    """The record of each point, in memory."""
+    series = select(record.array, point, cells_in(record).dims).compute()
     each = [series] if series.ndim == 1 else list(series.transpose(..., record.dim))
-    return [_of_series(replace(record, array=s, carried=xr.Dataset()), options) for s in each]
+    return [replace(record, array=array) for array in each]
 
 
-def _of_series(record: Record, options: BlockOptions) -> Gaps:
+def find_gaps(record: Record, options: BlockOptions) -> Gaps:
     (table, notes), plan = block_table(record, options), plan_blocks(record, options)
     warn(notes)
-    layout, place = plan.layout, place_of(record.array)
-    if not table["in_record"].any():
+    widest = replace(options, edges="keep")
+    rows, shown = block_table(record, widest)[0], plan_blocks(record, widest).layout.in_table
+    if not rows["in_record"].any():
+        place = place_of(record.array)
         raise ValueError(
-            f"The record{f' at {place}' if place else ''} has no values, or covers no whole block. "
-            "Choose another point or a shorter block, or give edges='keep'."
+            f"The record{f' at {place}' if place else ''} has no values in any block. "
+            "Choose another point or season."
         )
+    layout = plan.layout
     in_record = np.zeros(len(layout.n_possible), np.int8)
     in_record[layout.in_table] = table["in_record"].values
     values = record.array.values if plan.order is None else record.array.values[plan.order]
-    rows, series, events = largest_events(values, layout, options.recipe, in_record)
-    places = np.column_stack([layout.row_block[rows], layout.row_position[rows]])
-    runs = _missing_runs(places[np.isfinite(series)], layout, in_record)
-    peaks = places[_peaks(as_maxima(series, options.recipe), events)]
-    first = layout.in_table.start
-    return Gaps(table, place, plan, runs - [first, 0, 0], peaks - [first, 0])
+    steps, series, events = largest_events(values, layout, options.recipe, in_record)
+    places = np.column_stack([layout.row_block[steps], layout.row_position[steps]])
+    runs = _runs(places[np.isfinite(series) & (places[:, 0] >= 0)], layout, in_record, shown)
+    peaks = places[_peaks(as_maxima(series, options.recipe), events)] - [shown.start, 0]
+    return Gaps(table, rows, plan, *runs, peaks)
 
 
-def _missing_runs(observed: np.ndarray, layout: Layout, in_record: np.ndarray) -> np.ndarray:
-    runs = []
-    for block in np.flatnonzero(in_record):
+def _runs(
+    observed: np.ndarray, layout: Layout, in_record: np.ndarray, shown: slice
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Those that are missing, left out and outside the record."""
+    found: tuple[list[Any], ...] = ([], [], [])
+    missing, left_out, outside = found
+    first, last = tuple(observed[0]), tuple(observed[-1])
+    for row, block in enumerate(range(shown.start, shown.stop)):
         own = observed[observed[:, 0] == block, 1]
         seen = np.concatenate([[-1], own, [layout.n_possible[block]]])
         before = np.flatnonzero(np.diff(seen) > 1)
-        runs.append(np.column_stack([before * 0 + block, seen[before] + 1, seen[before + 1]]))
-    return np.concatenate(runs)
+        starts, stops = seen[before] + 1, seen[before + 1]
+        for start, stop in zip(starts, stops, strict=True):
+            is_missing = in_record[block] or first < (block, start) < last
+            (missing if is_missing else outside).append((row, start, stop))
+        if not in_record[block]:
+            between = zip([0, *stops], [*starts, seen[-1]], strict=True)
+            left_out += [(row, start, stop) for start, stop in between if start < stop]
+    return tuple(np.array(runs, np.int64).reshape(-1, 3) for runs in found)  # type: ignore[return-value]
 
 
 def _peaks(maxima: np.ndarray, events: np.ndarray) -> np.ndarray:

@@ -184,7 +184,13 @@ def test_bad_maps_are_explained(fit):
         ({"result": fit["mu"].isel(lat=0)}, "lacks the fit's dimension 'lat'"),
         ({"result": fit["mu"].isel(lat=[0, 1])}, "does not cover"),
         ({"result": fit.evmiss.confint()}, "one variable"),
-        ({"return_period": 7}, "no return_period=7"),
+        ({"result": fit["return_level"], "return_period": 7}, "no return_period=7"),
+        ({"result": "xi", "return_period": 100}, "goes with the name of a level"),
+        ({"lat": 49.0}, "shows every place"),
+        ({"col": "lat"}, "not be among"),
+        ({"col": "nope"}, "no dimension"),
+        ({"return_period": [10, 100]}, "col="),
+        ({"robsut": True}, "Did you mean 'robust'"),
         ({"stipple": fit["xi"]}, "True and False"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -78,7 +78,7 @@ def test_fits_overlay_by_compare_or_on_one_axes():
     in_turn = fits[1].evmiss.plot.return_level(ax=fits[0].evmiss.plot.return_level())
     for ax in (together, in_turn):
         lines = artists(ax, "fitted")
-        assert [text.get_text() for text in ax.get_legend().get_texts()] == ["adjust", "naive"]
+        assert [text.get_text() for text in ax.get_legend().get_texts()][:2] == ["adjust", "naive"]
         assert lines[0].get_color() != lines[1].get_color()
         for line, fit in zip(lines, fits, strict=True):
             assert_allclose(line.get_ydata(), frozen(fit).ppf(np.exp(-(10.0 ** -line.get_xdata()))))
@@ -117,7 +117,7 @@ def test_blocks_show_extremes_counts_and_the_worst():
     assert_allclose(artists(counts, "marked")[0].get_data(), [[1963, 1967], [60, 120]])
     assert_allclose(artists(extremes, "marked")[0].get_ydata(), fit["block_extreme"][[3, 7]])
     assert_allclose(artists(extremes, "level")[0].get_ydata(), frozen(fit).ppf(0.99))
-    assert all(text in words(counts) for text in ("left out", "worst observed: 1963, 1967"))
+    assert all(text in words(counts) for text in ("left out", "least complete: 1963, 1967"))
     assert list(artists(fit.evmiss.plot.blocks(n_marked=1)[1], "marked")[0].get_xdata()) == [1963]
 
 

@@ -10,40 +10,42 @@ from matplotlib.axes import Axes
 from xevmiss.core import statuses
 from xevmiss.core.metadata import read_attribute
 from xevmiss.inference.points import cells_of, fit_at, require_fitted
-from xevmiss.inference.pointwise import block_climates, distribution
-from xevmiss.inference.questions import as_periods
-from xevmiss.model.formats import model_of
-from xevmiss.model.periods import variate_of_period
-from xevmiss.report.plot import canvas, timeline
-from xevmiss.report.plot.canvas import BLUE, GREY, INK, PALE, VERMILION
+from xevmiss.inference.pointwise import block_climates
+from xevmiss.inference.questions import Interval, Periods
+from xevmiss.report.plot import canvas, captions, timeline
+from xevmiss.report.plot.canvas import BLUE, GREY, INK, PALE, VERMILION, Drawn
+from xevmiss.report.plot.curves import levels_of, periods_or_longest
+from xevmiss.report.plot.styling import split_points
 
 CROSS: dict[str, Any] = {"linestyle": "", "marker": "x", "color": VERMILION, "mew": 1.6, "ms": 8}
 
 
 def blocks(
-    fit: xr.Dataset, periods: Any, n_marked: int | None, ax: Any, point: Mapping[str, Any]
-) -> Any:
-    longest = as_periods(read_attribute(fit, "return_periods")).max()
-    periods = as_periods(longest if periods is None else periods)
-    cells = cells_of(fit_at(fit, point))
+    fit: xr.Dataset, given: Periods | None, n_marked: int | None, keywords: Mapping[str, Any]
+) -> Drawn:
+    look, point = split_points(keywords, fit["status"], options=["return_periods", "n_marked"])
+    periods, cells = periods_or_longest(fit, given), cells_of(fit_at(fit, point))
     for cell in cells:  # Where a fit failed for another reason, its blocks may show why.
         if cell["status"] == statuses.NO_DATA or not cell.sizes["block"]:
             require_fitted(cell)
-    marks = [timeline.worst_observed(cell, _has_extreme(cell), n_marked) for cell in cells]
-    axes = canvas.panels(ax, len(cells), 1 if isinstance(ax, Axes) else 2, (5.4, 3.8))
+    marks = [timeline.least_complete(cell, _has_extreme(cell), n_marked) for cell in cells]
+    axes = canvas.panels(look, len(cells), 1 if look.is_one_axes else 2, (5.4, 3.8))
     for row, cell, marked in zip(axes, cells, marks, strict=True):
-        _draw_extremes(row[0], cell, marked, periods)
+        _draw_extremes(row[0], cell, marked)
+        if cell["status"] == statuses.OK:
+            _draw_levels(row[0], cell, periods, look.artist)
+        canvas.legend(row[0])
         if len(row) > 1:
             _draw_counts(row[1], cell, marked)
             row[0].set_xlim(row[1].get_xlim())
-    return canvas.drawn(axes)
+    return canvas.finish(axes, look, *captions.heading(fit, cells), main=0)
 
 
 def _has_extreme(cell: xr.Dataset) -> np.ndarray:
     return np.isfinite(cell["block_extreme"].values) & (cell["in_record"].values == 1)
 
 
-def _draw_extremes(ax: Axes, cell: xr.Dataset, marked: np.ndarray, periods: np.ndarray) -> None:
+def _draw_extremes(ax: Axes, cell: xr.Dataset, marked: np.ndarray) -> None:
     x, y = timeline.block_places(cell)[0], cell["block_extreme"].values
     is_used = cell["weight"].values > 0
     is_left_out = np.isfinite(y) & ~is_used
@@ -53,23 +55,20 @@ def _draw_extremes(ax: Axes, cell: xr.Dataset, marked: np.ndarray, periods: np.n
     if len(marked):
         label = timeline.marked_label(cell, marked)
         ax.plot(x[marked], y[marked], label=label, gid="marked", **CROSS)
-    if cell["status"] == statuses.OK:
-        _draw_levels(ax, cell, x, periods)
     extremes = cell["block_extreme"]
-    name = canvas.with_units(extremes, f"block {extremes.attrs['extreme']}imum")
-    canvas.name_axes(ax, timeline.tick_blocks(ax.xaxis, cell), name, canvas.heading(cell))
+    name = captions.with_units(extremes, f"block {extremes.attrs['extreme']}imum")
+    canvas.name_axes(ax, timeline.tick_blocks(ax.xaxis, cell), name)
     ax.margins(y=0.12)
-    canvas.legend(ax)
-    canvas.add_notes(ax, canvas.flag_notes(cell))
+    canvas.add_notes(ax, captions.flag_notes(cell))
 
 
-def _draw_levels(ax: Axes, cell: xr.Dataset, x: np.ndarray, periods: np.ndarray) -> None:
-    gev = distribution(cell, block_climates(cell))
+def _draw_levels(ax: Axes, cell: xr.Dataset, periods: np.ndarray, style: dict[str, Any]) -> None:
+    x = timeline.block_places(cell)[0]
+    levels = levels_of(cell, periods, Interval(None), block_climates(cell))["return_level"]
     for k, period in enumerate(periods):
-        level = gev.level(variate_of_period(period, model_of(cell).blocks_per_year))
-        dashes = canvas.LINE_STYLES[k % len(canvas.LINE_STYLES)]
-        label = f"{canvas.period_name(period, cell)} level"
-        ax.plot(x, np.broadcast_to(level, x.shape), dashes, color=BLUE, label=label, gid="level")
+        level = np.broadcast_to(levels.isel(return_period=k), x.shape)
+        own = {"color": BLUE, "label": f"{captions.period_name(period, cell)} level"}
+        ax.plot(x, level, **canvas.styled(canvas.line_style(k), own, style, gid="level"))
 
 
 def _draw_counts(ax: Axes, cell: xr.Dataset, marked: np.ndarray) -> None:
@@ -83,5 +82,5 @@ def _draw_counts(ax: Axes, cell: xr.Dataset, marked: np.ndarray) -> None:
     ax.plot(x[marked], observed[marked], gid="marked", **CROSS)
     step = read_attribute(cell, "step")
     name = "number of steps" + (f" [{step}]" if step else "")
-    canvas.name_axes(ax, timeline.tick_blocks(ax.xaxis, cell), name, "Counts")
+    canvas.name_axes(ax, timeline.tick_blocks(ax.xaxis, cell), name, "Completeness")
     canvas.legend(ax)

@@ -1,18 +1,20 @@
-"""The axes, colours and words that all plots share. No text is ever read as mathematics."""
+"""The figure, axes and colours that all plots share. No text is ever read as mathematics."""
 
 import textwrap
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
-import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.legend import Legend
 
-from xevmiss.core.metadata import read_attribute
-from xevmiss.core.statuses import CAUTIONS, STATUSES
-from xevmiss.inference.points import place_of
+from xevmiss.core.messages import whole_number
+from xevmiss.report.plot.styling import Look
+
+Drawn: TypeAlias = Axes | np.ndarray
+OnAxes: TypeAlias = Axes | Sequence[Axes] | np.ndarray | None
+Inches: TypeAlias = tuple[float, float] | None
 
 # Okabe and Ito's palette, which is safe for the colour-blind.
 BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = PALETTE = (
@@ -26,69 +28,129 @@ BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = PALETTE = (
 INK, GREY, PALE = "#222222", "#777777", "#D9D9D9"
 LINE_STYLES = ("-", "--", "-.", ":")
 PANEL_INCHES = (4.6, 3.6)
+TITLE_INCHES = 0.3
 MOST_ROWS = 24
 BELOW_THE_LABEL = -38  # points
 
 
-def panels(ax: Any, n_points: int, n_panels: int, inches: Sequence[float] = PANEL_INCHES) -> Any:
+def panels(
+    look: Look, n_points: int, n_panels: int, inches: Sequence[float] = PANEL_INCHES
+) -> np.ndarray:
     """Axes on (point, panel): those given, or else those of a new figure."""
-    if ax is None:
-        return _new_panels(n_points, n_panels, inches)
-    given = np.array(ax, object).ravel()
-    if given.size != n_points * n_panels or not all(isinstance(a, Axes) for a in given):
+    if look.ax is None and n_points > MOST_ROWS:
+        raise ValueError(f"{n_points} points are too many for a figure. Give {MOST_ROWS} at most.")
+    if "col" not in look.facets:
+        rows, columns = (2, 2) if (n_points, n_panels) == (1, 4) else (n_points, n_panels)
+        return grid(look, rows, columns, inches).reshape(n_points, n_panels)
+    if n_panels > 1 and "col_wrap" in look.figure:
+        raise ValueError("col_wrap is for plots of one panel. Leave it out, or give row=.")
+    return grid(look, n_panels, n_points, inches).T
+
+
+def grid(look: Look, rows: int, columns: int, inches: Sequence[float]) -> np.ndarray:
+    """Axes on (row, column), even if `col_wrap` folds their one row on the page."""
+    if look.ax is None:
+        return _new_axes(dict(look.figure), rows, columns, inches).reshape(rows, columns)
+    given = np.array(look.ax, object).ravel()
+    if given.size != rows * columns or not all(isinstance(a, Axes) for a in given):
         raise ValueError(
-            f"ax must hold {n_points * n_panels} Axes, one for each panel, such as those of "
-            f"plt.subplots({n_points}, {n_panels}). Or leave it out, for a new figure."
+            f"ax must hold {rows * columns} Axes, one for each panel, such as those of "
+            f"plt.subplots({rows}, {columns}). Or leave it out, for a new figure."
         )
-    return given.reshape(n_points, n_panels)
+    return given.reshape(rows, columns)
 
 
-def _new_panels(n_points: int, n_panels: int, inches: Sequence[float]) -> np.ndarray:
+def _new_axes(
+    options: dict[str, Any], rows: int, columns: int, inches: Sequence[float]
+) -> np.ndarray:
     import matplotlib.pyplot as plt
 
-    if n_points > MOST_ROWS:
-        raise ValueError(f"{n_points} points are too many for a figure. Give {MOST_ROWS} at most.")
-    rows, columns = (2, 2) if (n_points, n_panels) == (1, 4) else (n_points, n_panels)
-    size = inches[0] * columns, inches[1] * rows
-    axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1]
-    return axes.reshape(n_points, n_panels)
+    count = rows * columns
+    columns = min(whole_number("col_wrap", options.pop("col_wrap", columns), 1), columns)
+    rows = -(-count // columns)
+    height = options.pop("size", inches[1])
+    width = height * options.pop("aspect", inches[0] / inches[1])
+    options.setdefault("figsize", (width * columns, height * rows + TITLE_INCHES))
+    options["subplot_kw"] = options.pop("subplot_kws", None)
+    axes = plt.subplots(rows, columns, layout="constrained", squeeze=False, **options)[1].ravel()
+    for spare in axes[count:]:
+        spare.remove()
+    return axes[:count]
 
 
-def drawn(axes: np.ndarray) -> Any:
+def finish(
+    axes: np.ndarray, look: Look, subject: str, places: Sequence[str], main: int | None = None
+) -> Drawn:
+    """Title the plot, and apply the look. `axes` is on (point, panel).
+
+    The keywords for y go to the `main` panel alone, if there is one.
+    """
+    if look.add_labels or look.title is not None:
+        _add_titles(axes, look, subject, places)
+    for (_, panel), ax in np.ndenumerate(axes):
+        is_main = main is None or panel == main
+        set_axes(ax, {k: v for k, v in look.axes.items() if is_main or k.startswith("x")})
+        if not look.add_labels:
+            ax.set(xlabel="", ylabel="", title="" if look.title is None else ax.get_title())
+        if not look.add_legend and (box := ax.get_legend()):
+            box.remove()
     return axes.item() if axes.size == 1 else axes.squeeze()
 
 
-def with_units(array: xr.DataArray, words: str | None = None) -> str:
-    words = words or str(array.attrs.get("long_name") or array.name or "")
-    units = array.attrs.get("units")
-    return words if units in (None, "", "1") else f"{words} [{units}]"
+def _add_titles(axes: np.ndarray, look: Look, subject: str, places: Sequence[str]) -> None:
+    """A figure that is the caller's keeps its own title, and ours goes over the first panel."""
+    is_whole = look.ax is None and axes.size > 1
+    if not is_whole and "\n" in wrapped(subject, axes.flat[0]):
+        subject = ":\n".join(subject.rsplit(": ", 1))
+    if len(places) == 1:
+        subject, places = f"{subject}\n{places[0]}".strip(), [""]
+    title = subject if look.title is None else str(look.title)
+    if is_whole:
+        figure = axes.flat[0].figure
+        lines = _filled(title, figure.get_figwidth() * 72 / 7.2)
+        figure.suptitle(lines, parse_math=False)
+        title = ""
+    for ax, place in zip(axes[:, 0], places, strict=True):
+        name_panel(ax, "\n".join(filter(None, [title, place, ax.get_title()])))
 
 
-def period_name(period: float, fit: xr.Dataset) -> str:
-    return f"{period:g}-{'block' if read_attribute(fit, 'blocks_per_year') is None else 'year'}"
+def set_axes(ax: Axes, keywords: Mapping[str, Any]) -> None:
+    for name, value in keywords.items():
+        if name.endswith("increase"):
+            getattr(ax, f"{name[0]}axis").set_inverted(not value)
+        else:
+            ax.set(**{name: value})
 
 
-def heading(cell: xr.Dataset) -> str:
-    """The quantity and the place."""
-    parts = cell["block_extreme"].attrs.get("quantity"), place_of(cell["status"])
-    return ": ".join(str(part) for part in parts if part)
+def styled(*styles: Mapping[str, Any], **usual: Any) -> dict[str, Any]:
+    """matplotlib's keywords: the usual ones, unless one of the styles has its own."""
+    return usual | {name: value for style in styles for name, value in style.items()}
 
 
-def climate_name(at: Any) -> str:
-    return ", ".join(f"{name} = {float(value):g}" for name, value in at.items())
+def line_style(k: int) -> dict[str, Any]:
+    """Lines differ in their dashes too, for print."""
+    return {"color": PALETTE[k % len(PALETTE)], "linestyle": LINE_STYLES[k % len(LINE_STYLES)]}
 
 
-def wrapped(text: str, ax: Axes, points_a_letter: float = 5.6, *, upright: bool = False) -> str:
+def wrapped(text: str, ax: Axes, points_a_letter: float = 5.2, *, upright: bool = False) -> str:
     """Broken into lines that fit along the axes. matplotlib's own wrapping would parse a `$`."""
-    box = ax.get_window_extent()
+    box = ax.get_position(original=True).transformed(ax.figure.transSubfigure)
     length = (box.height if upright else box.width) * 72 / ax.figure.dpi
-    width = max(int(length / points_a_letter), 30)
+    return _filled(text, length / points_a_letter)
+
+
+def _filled(text: str, letters: float) -> str:
+    width = max(int(letters), 30)
     return "\n".join(textwrap.fill(line, width) for line in text.splitlines())
 
 
 def name_axes(ax: Axes, x: str, y: str, title: str = "") -> None:
     ax.set_xlabel(wrapped(x, ax), parse_math=False)
     ax.set_ylabel(wrapped(y, ax, upright=True), parse_math=False)
+    name_panel(ax, title)
+
+
+def name_panel(ax: Axes, title: str) -> None:
     ax.set_title(wrapped(title, ax), parse_math=False, fontsize="medium")
 
 
@@ -103,22 +165,9 @@ def legend(ax: Axes, artists: Iterable[Artist] | None = None, **style: Any) -> L
     return box
 
 
-def flag_notes(cell: xr.Dataset, whose: str = "") -> list[str]:
-    """A line for each of a cell's cautions, and for its status unless that is ok."""
-    status, cautions = int(cell.get("status", 0)), int(cell["cautions"])
-    failures = [(n, f) for n, f in STATUSES.items() if n != "ok" and f.code == status]
-    doubts = [(name, flag) for name, flag in CAUTIONS.items() if cautions & flag.code]
-    whose = whose and f" ({whose})"
-    return [
-        f"{kind} {name}{whose}: {flag.meaning}."
-        for kind, flags in (("No fit,", failures), ("Caution", doubts))
-        for name, flag in flags
-    ]
-
-
 def add_notes(ax: Axes, notes: Iterable[str]) -> None:
     """Write under the axes, after any notes that are there."""
-    text = wrapped("\n".join(notes), ax, 4.8)
+    text = wrapped("\n".join(notes), ax, 4.4)
     earlier = [note for note in ax.texts if note.get_gid() == "notes"]
     if text and earlier:
         earlier[0].set_text(f"{earlier[0].get_text()}\n{text}")

@@ -6,44 +6,62 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import Collection, PolyCollection
+from matplotlib.patches import Patch
 
+from xevmiss.blocks.block_options import BlockOptions
+from xevmiss.core.declaration import option_names
 from xevmiss.core.metadata import read_attribute
 from xevmiss.core.places import Data
-from xevmiss.report.gap_positions import Gaps, find_gaps
-from xevmiss.report.plot import canvas, timeline
+from xevmiss.inference.points import place_of
+from xevmiss.report.gap_positions import Gaps, cells_in, find_gaps, open_series, series_at
+from xevmiss.report.plot import canvas, captions, timeline
+from xevmiss.report.plot.canvas import Drawn
+from xevmiss.report.plot.styling import split_points
+
+LEFT_OUT = "#F0D060"
 
 
-def gaps(data: Data, variable: Hashable | None, ax: Any, keywords: Mapping[str, Any]) -> Any:
-    each = find_gaps(data, variable, keywords)
-    axes = canvas.panels(ax, len(each), 1, (8.0, 5.2))
+def gaps(data: Data, variable: Hashable | None, keywords: Mapping[str, Any]) -> Drawn:
+    names = option_names(BlockOptions)
+    options = BlockOptions(**{name: v for name, v in keywords.items() if name in names})
+    record = open_series(data, variable, options)
+    rest = {name: v for name, v in keywords.items() if name not in names}
+    look, point = split_points(rest, cells_in(record), Collection, options=names)
+    series = series_at(record, point)
+    each = [find_gaps(one, options) for one in series]
+    axes = canvas.panels(look, len(each), 1, (8.0, 5.2))
     for (panel,), found in zip(axes, each, strict=True):
-        _draw(panel, found)
-    return canvas.drawn(axes)
+        _draw(panel, found, look.artist)
+    season = captions.season_name(each[0].rows)
+    subject = f"{captions.quantity(each[0].rows)}: gaps and events{season and f' in {season}'}"
+    return canvas.finish(axes, look, subject, [place_of(one.array) for one in series])
 
 
-def _draw(ax: Axes, found: Gaps) -> None:
-    table, plan = found.table, found.plan
-    y, n_possible = timeline.block_places(table)[0], table["n_possible"].values
-    outside = np.flatnonzero(table["in_record"].values == 0)
-    whole = np.column_stack([outside, 0 * outside, n_possible[outside]])
-    artists = [_draw_runs(ax, found, found.runs, canvas.SKY, "missing")]
-    if len(outside):
-        artists.append(_draw_runs(ax, found, whole, canvas.PALE, "outside the record"))
-    extremes = table["block_extreme"].attrs
-    label = f"{len(found.peaks):,} {'largest' if extremes['extreme'] == 'max' else 'lowest'} events"
+def _draw(ax: Axes, found: Gaps, given: dict[str, Any]) -> None:
+    rows, plan = found.rows, found.plan
+    y, n_possible = timeline.block_places(rows)[0], rows["n_possible"].values
+    artists = [_draw_runs(ax, found, found.missing, canvas.SKY, "missing")]
+    if len(found.left_out):
+        words = "observed, in a part\nblock that is left out"
+        artists.append(_draw_runs(ax, found, found.left_out, LEFT_OUT, words, "left out"))
+    if len(found.outside):
+        artists.append(_draw_runs(ax, found, found.outside, canvas.PALE, "outside the record"))
+    is_largest = rows["block_extreme"].attrs["extreme"] == "max"
+    label = f"{len(found.peaks):,} {'largest' if is_largest else 'lowest'} events"
+    style: Any = {"color": canvas.VERMILION, "linewidth": 0, "gid": "events", "zorder": 3, "s": 14}
     x = _day(found.peaks[:, 1] + 0.5, found)
-    style: Any = {"color": canvas.VERMILION, "linewidths": 0, "gid": "events", "zorder": 3}
-    events = ax.scatter(x, y[found.peaks[:, 0]], 14, label=label, **style)
+    events = ax.scatter(x, y[found.peaks[:, 0]], **style | {"label": label} | given)
     half = timeline.block_width(y) / 2
     ax.set(xlim=_day(np.array([0, n_possible.max()]), found), ylim=(y.min() - half, y.max() + half))
-    title = ": ".join(filter(None, [str(extremes["quantity"]), found.place]))
     x_name = "day of the block" if plan.grid else "step of the block"
-    canvas.name_axes(ax, x_name, timeline.tick_blocks(ax.yaxis, table), title)
-    if read_attribute(table, "blocks_per_year") == 1:
+    canvas.name_axes(ax, x_name, timeline.tick_blocks(ax.yaxis, rows))
+    if read_attribute(rows, "blocks_per_year") == 1:
         _tick_months(ax, found)
-    canvas.legend(ax, [*artists, events], loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    canvas.add_notes(ax, canvas.flag_notes(table))
+    observed = Patch(facecolor="white", edgecolor=canvas.GREY, label="observed")
+    beside: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+    canvas.legend(ax, [observed, *artists, events], **beside)
+    canvas.add_notes(ax, captions.flag_notes(found.table))
 
 
 def _day(position: np.ndarray, found: Gaps) -> np.ndarray:
@@ -51,11 +69,14 @@ def _day(position: np.ndarray, found: Gaps) -> np.ndarray:
     return position / found.plan.layout.steps_per_day + 0.5
 
 
-def _draw_runs(ax: Axes, found: Gaps, runs: np.ndarray, colour: str, label: str) -> Any:
-    y = timeline.block_places(found.table)[0]
+def _draw_runs(
+    ax: Axes, found: Gaps, runs: np.ndarray, colour: str, label: str, gid: str = ""
+) -> Any:
+    y = timeline.block_places(found.rows)[0]
     heights = y[runs[:, :1]] + timeline.block_width(y) * np.array([-0.5, -0.5, 0.5, 0.5])
     corners = np.stack([_day(runs[:, [1, 2, 2, 1]], found), heights], axis=-1)
-    boxes = PolyCollection(list(corners), facecolors=colour, linewidths=0, label=label, gid=label)
+    boxes = PolyCollection(list(corners), facecolors=colour, linewidths=0, label=label)
+    boxes.set_gid(gid or label)
     boxes.set_rasterized(len(runs) > 5000)
     return ax.add_collection(boxes)
 
@@ -65,7 +86,7 @@ def _tick_months(ax: Axes, found: Gaps) -> None:
     grid, layout = found.plan.grid, found.plan.layout
     if grid is None or grid.is_yearly:
         return
-    block = layout.in_table.start + int(np.argmin(layout.n_possible[layout.in_table]))
+    block = int(np.argmin(layout.n_possible))
     steps = layout.possible.step_at(np.arange(*layout.offsets[block : block + 2]))
     months, firsts = np.unique(grid.calendar.month_of(grid.start_of(steps)), return_index=True)
     edges = _day(np.append(firsts, len(steps)), found)

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from xevmiss.core.messages import listed
 from xevmiss.core.places import geographic, on_sphere, planar_axis
-from xevmiss.report.plot.canvas import with_units
+from xevmiss.report.plot.captions import with_units
 
 NO_POSITIONS = (
     "A map needs the cells' positions, and this has {}. Assign coordinates lat and lon, or choose "

@@ -8,67 +8,80 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from xevmiss.core.messages import warn
 from xevmiss.inference.influence import influence_of
 from xevmiss.inference.points import cells_of, fit_at
-from xevmiss.report.plot import canvas, timeline
+from xevmiss.inference.questions import Periods
+from xevmiss.report.plot import canvas, captions, timeline
+from xevmiss.report.plot.canvas import Drawn
+from xevmiss.report.plot.styling import Look, split_points
 
 X_NAME = "normal quantile, on the scale of a complete block"
+ONE_AXES = "One Axes shows only the parameters, so return_periods is not used. Give two, or no ax."
 
 
 def influence(
-    fit: xr.Dataset, periods: Any, n_marked: int | None, ax: Any, point: Mapping[str, Any]
-) -> Any:
+    fit: xr.Dataset, periods: Periods | None, n_marked: int | None, keywords: Mapping[str, Any]
+) -> Drawn:
+    look, point = split_points(keywords, fit["status"], options=["return_periods", "n_marked"])
+    warn([ONE_AXES] if look.is_one_axes and periods is not None else [])
     cells = cells_of(fit_at(fit, point))
     each = [influence_of(cell, periods) for cell in cells]
-    marks = [timeline.worst_observed(cell, cell["weight"].values > 0, n_marked) for cell in cells]
-    axes = canvas.panels(ax, len(cells), 1 if isinstance(ax, Axes) else 2, (5.6, 4.2))
+    marks = [timeline.least_complete(cell, cell["weight"].values > 0, n_marked) for cell in cells]
+    axes = canvas.panels(look, len(cells), 1 if look.is_one_axes else 2, (5.6, 4.2))
     for row, cell, curves, marked in zip(axes, cells, each, marks, strict=True):
-        _draw_parameters(row[0], cell, curves, marked)
+        _draw_parameters(row[0], cell, curves, marked, look)
         if len(row) > 1:
-            _draw_levels(row[1], cell, curves, marked)
-        canvas.add_notes(row[0], [*canvas.flag_notes(cell), *_notes(curves)])
-    return canvas.drawn(axes)
+            _draw_levels(row[1], cell, curves, marked, look)
+        canvas.add_notes(row[0], [*captions.flag_notes(cell), *_notes(curves)])
+    return canvas.finish(axes, look, *captions.heading(fit, cells), main=0)
 
 
-def _draw_parameters(ax: Axes, cell: xr.Dataset, curves: xr.Dataset, marked: np.ndarray) -> None:
+def _draw_parameters(
+    ax: Axes, cell: xr.Dataset, curves: xr.Dataset, marked: np.ndarray, look: Look
+) -> None:
     shape_axes = ax.twinx()
     lines = [
-        _draw_curve(ax, curves["mu"], curves, 0, "mu"),
-        _draw_curve(ax, curves["sigma"], curves, 1, "sigma"),
-        _draw_curve(shape_axes, curves["xi"], curves, 2, "xi (right scale)"),
+        _draw_curve(ax, curves["mu"], curves, 0, "mu", look),
+        _draw_curve(ax, curves["sigma"], curves, 1, "sigma", look),
+        _draw_curve(shape_axes, curves["xi"], curves, 2, "xi (right scale)", look),
         *_mark(ax, cell, curves, marked),
     ]
     for each in (ax, shape_axes):  # The two scales share their zero.
         reach = np.abs(each.get_ylim()).max()
         each.set_ylim(-reach, reach)
-    name = canvas.with_units(curves["mu"], "influence on mu and sigma")
-    canvas.name_axes(ax, X_NAME, name, canvas.heading(cell))
-    shape_axes.set_ylabel("influence on xi")
-    canvas.legend(shape_axes, lines, loc="lower center")
+    name = captions.with_units(curves["mu"], "influence on mu and sigma")
+    canvas.name_axes(ax, X_NAME, name, "Parameters")
+    shape_axes.set_ylabel("influence on xi" if look.add_labels else "")
+    canvas.legend(shape_axes, lines if look.add_legend else [], loc="lower center")
 
 
-def _draw_levels(ax: Axes, cell: xr.Dataset, curves: xr.Dataset, marked: np.ndarray) -> None:
+def _draw_levels(
+    ax: Axes, cell: xr.Dataset, curves: xr.Dataset, marked: np.ndarray, look: Look
+) -> None:
+    names = [captions.period_name(period, cell) for period in curves["return_period"].values]
     lines = [
-        _draw_curve(ax, level, curves, k, canvas.period_name(float(level["return_period"]), cell))
+        _draw_curve(ax, level, curves, k, names[k], look)
         for k, level in enumerate(curves["return_level"])
     ]
     _mark(ax, cell, curves, marked)
-    name = canvas.with_units(curves["return_level"], "influence on the level")
+    name = captions.with_units(curves["return_level"], "influence on the level")
     canvas.name_axes(ax, X_NAME, name, "Return levels")
     canvas.legend(ax, lines)
 
 
-def _draw_curve(ax: Axes, curve: xr.DataArray, curves: xr.Dataset, k: int, label: str) -> Line2D:
-    grid, colour = curves["normal_quantile"].values, canvas.PALETTE[k % len(canvas.PALETTE)]
-    blocks = curves["observed_quantile"].values
+def _draw_curve(
+    ax: Axes, curve: xr.DataArray, curves: xr.Dataset, k: int, label: str, look: Look
+) -> Line2D:
+    grid, blocks = curves["normal_quantile"].values, curves["observed_quantile"].values
     blocks = blocks[(blocks >= grid[0]) & (blocks <= grid[-1])]
-    ax.plot(blocks, np.interp(blocks, grid, curve), "o", color=colour, ms=3, gid="blocks")
-    dashes = canvas.LINE_STYLES[k % len(canvas.LINE_STYLES)]
-    return ax.plot(grid, curve, dashes, color=colour, label=label, gid="curve")[0]
+    style = canvas.styled(canvas.line_style(k), look.artist, label=label, gid="curve")
+    ax.plot(blocks, np.interp(blocks, grid, curve), "o", color=style["color"], ms=3, gid="blocks")
+    return ax.plot(grid, curve, **style)[0]
 
 
 def _mark(ax: Axes, cell: xr.Dataset, curves: xr.Dataset, marked: np.ndarray) -> list[Line2D]:
-    """Upright lines at the worst-observed blocks. One of them serves the legend."""
+    """Upright lines at the least complete blocks. One of them serves the legend."""
     grid, label = curves["normal_quantile"].values, timeline.marked_label(cell, marked)
     ax.axhline(0, color=canvas.PALE, zorder=0)
     ax.set_xlim(grid[0] - 0.2, grid[-1] + 0.2)

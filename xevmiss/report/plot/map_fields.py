@@ -1,56 +1,117 @@
 """What a map shows: a result and its marks, on the same cells and in memory."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from xevmiss.core.messages import choices, listed
-from xevmiss.inference.points import select
+from xevmiss.core.metadata import read_attribute
+from xevmiss.inference.levels import return_level
+from xevmiss.inference.points import coordinate_meant, locate, select
+from xevmiss.inference.questions import LevelQuestion, as_periods
 from xevmiss.model.fields import on_cells
 from xevmiss.report.plot.geometry import map_dims
 
 # What is shown of a Dataset of results.
-MAIN_RESULTS = ("return_level", "period", "ratio", "p_value")
+MAIN_RESULTS = ("return_level", "ratio", "period", "p_value")
 
 
-def map_layers(
-    fit: xr.Dataset, result: Any, stipple: Any, selection: Mapping[str, Any]
-) -> dict[str, xr.DataArray]:
-    """`field`, `status`, `cautions` and perhaps `stipple`, each on the map's dimensions alone."""
-    flagged = result if isinstance(result, xr.Dataset) and "cautions" in result else fit
-    layers = {
-        "field": _field(fit, result),
-        "status": fit["status"],
-        "cautions": flagged["cautions"],
-    }
+class Layers(NamedTuple):
+    data: xr.Dataset  # `field`, `status`, `cautions` and perhaps `stipple`
+    name: Hashable
+    stipple_words: str
+    dims: list[Hashable]  # Those that the map spreads out
+
+    @property
+    def field(self) -> xr.DataArray:
+        return self.data["field"].rename(self.name)
+
+
+class Asked(NamedTuple):
+    field: xr.DataArray
+    cautions: xr.DataArray
+    climate: str  # in words, if it is known and matters
+
+
+def has_periods(fit: xr.Dataset, name: Any) -> bool:
+    return isinstance(name, str) and name in fit and "return_period" in fit[name].dims
+
+
+def result_asked(fit: xr.Dataset, result: Any, periods: Any, at: Any) -> Asked:
+    """A level that the fit does not hold is worked out from it."""
+    field, source = _field(fit, result), result if isinstance(result, xr.Dataset) else fit
+    if has_periods(fit, result):
+        periods = fit["return_period"].values if periods is None else as_periods(periods)
+        if at is not None or not np.isin(periods, fit["return_period"]).all():
+            band: Any = {"interval": None} if result in ("return_level", "return_level_se") else {}
+            source = return_level(fit, LevelQuestion(periods, at=at, **band))
+            field = source[result]
+    elif at is not None or (periods is not None and "return_period" not in field.coords):
+        option = "return_period" if at is None else "at"
+        raise ValueError(
+            f"{option}= goes with the name of a level, such as 'return_level', and "
+            f"{field.name or 'this'!r} is none. Leave it out."
+        )
+    moves = has_periods(fit, field.name) or field.name in ("mu", "sigma", *MAIN_RESULTS[:3])
+    climates = {"at": "at", "reference": "against"}
+    words = [f"{w} {text}" for n, w in climates.items() if (text := read_attribute(source, n))]
+    is_known = moves and not isinstance(result, xr.DataArray)
+    return Asked(field, source.get("cautions", fit["cautions"]), " ".join(words) * is_known)
+
+
+def joined_layers(fit: xr.Dataset, asked: Asked, stipple: Any) -> Layers:
+    layers = {"field": asked.field, "status": fit["status"], "cautions": asked.cautions}
+    words = ""
     if stipple is not None:
-        layers["stipple"] = _stipple(stipple)
-    dims, cells = map_dims(fit["status"]), fit["status"]
+        layers["stipple"], words = _stipple(stipple)
+    dims = map_dims(fit["status"])
     for name, layer in layers.items():
         layers[name] = _on_cells(layer, fit, dims, "stipple" if name == "stipple" else "The result")
-    joined = xr.Dataset({name: layer.variable for name, layer in layers.items()}, cells.coords)
+    variables = {name: layer.variable for name, layer in layers.items()}
+    joined = xr.Dataset(variables, fit["status"].coords)
     for layer in layers.values():
         new = {name: c.variable for name, c in layer.coords.items() if name not in joined.coords}
         joined = joined.assign_coords(new)
-    others = [dim for dim in joined.dims if dim not in dims]
-    joined = select(joined, _completed(selection, layers["field"], joined, others), others)
-    if set(joined.dims) != set(dims):
-        raise ValueError(f"A map shows one field. Give one value for each of {listed(selection)}.")
-    joined = joined.compute()
-    return {name: joined[name].rename(layer.name) for name, layer in layers.items()}
+    field = layers["field"]
+    chosen = [d for d in joined.dims if d in field.coords and d not in field.dims]
+    own = {str(dim): field[dim].values[()] for dim in chosen}
+    joined = joined.isel(locate(joined, own, chosen)).assign_attrs(chosen=list(own))
+    return Layers(joined, asked.field.name, words, dims)
 
 
-def _completed(
-    selection: Mapping[str, Any], field: xr.DataArray, joined: xr.Dataset, dims: list[Hashable]
-) -> dict[str, Any]:
-    """The selection, with the longest return period and with what the field has selected itself."""
-    own = {str(d): field[d].values[()] for d in dims if d in field.coords and d not in field.dims}
-    for name in own.keys() & selection.keys():
+def selected(layers: Layers, selection: Mapping[str, Any], facets: list[Hashable]) -> Layers:
+    """In memory, on the map's dimensions and those of its facets alone."""
+    data, selection = layers.data, dict(selection)
+    for name in selection.keys() & set(data.attrs["chosen"]):
         raise ValueError(f"The result is already of one {name!r}. Leave out {name}=.")
-    if "return_period" in dims and "return_period" in joined.coords:
-        own.setdefault("return_period", joined["return_period"].values.max())
-    return own | dict(selection)
+    if set(facets) & set(layers.dims) or len(set(facets)) < len(facets):
+        raise ValueError(f"row= and col= must differ, and not be among {listed(layers.dims)}.")
+    for dim in selection.keys() & set(facets):
+        labels = np.atleast_1d(selection.pop(dim))
+        data = data.isel({dim: [locate(data, {dim: label}, [dim])[dim] for label in labels]})
+    others = [dim for dim in data.dims if dim not in (*layers.dims, *facets)]
+    if "return_period" in others and "return_period" in data.coords:
+        selection.setdefault("return_period", data["return_period"].values.max())
+    _require_no_place(data, selection, layers.dims)
+    data = select(data, selection, others)
+    if set(data.dims) != {*layers.dims, *facets}:
+        raise ValueError(
+            f"A map shows one field. Give one value for each of {listed(selection)}, or name one "
+            "of them with col= for a panel each."
+        )
+    data["field"] = data["field"].broadcast_like(data["status"])
+    return layers._replace(data=data.compute())
+
+
+def _require_no_place(data: xr.Dataset, selection: Mapping[str, Any], dims: list[Hashable]) -> None:
+    for keyword in selection:
+        if set(data[coordinate_meant(data, keyword, list(data.dims))].dims) & set(dims):
+            raise ValueError(
+                f"A map shows every place, so it cannot choose by {keyword!r}. Leave that out, or "
+                "ask for a plot at a point, such as the diagnostics."
+            )
 
 
 def _field(fit: xr.Dataset, result: Any) -> xr.DataArray:
@@ -71,7 +132,8 @@ def _field(fit: xr.Dataset, result: Any) -> xr.DataArray:
     return result
 
 
-def _stipple(given: Any) -> xr.DataArray:
+def _stipple(given: Any) -> tuple[xr.DataArray, str]:
+    """The cells, and their words in the legend."""
     if isinstance(given, xr.Dataset) and "significant" in given:
         given = given["significant"]
     if not (isinstance(given, xr.DataArray) and given.dtype.kind == "b"):
@@ -79,7 +141,10 @@ def _stipple(given: Any) -> xr.DataArray:
             "stipple must be the result of fit.evmiss.goodness_of_fit(), or a DataArray of True "
             "and False, such as fit.trend_p_value < 0.05."
         )
-    return given
+    if given.name != "significant":
+        return given, f"stippled by {given.name or 'choice'}"
+    is_of_trend = "trend" in given.attrs.get("long_name", "")
+    return given, "significant trend" if is_of_trend else "GEV rejected"
 
 
 def _on_cells(

@@ -6,94 +6,120 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import CenteredNorm, LogNorm
+from matplotlib.collections import Collection
 
 from xevmiss.inference.points import place_of
-from xevmiss.report.plot import canvas, marks
+from xevmiss.report.plot import canvas, captions, colour_scale, marks
+from xevmiss.report.plot.canvas import Drawn
+from xevmiss.report.plot.colour_scale import Scale
 from xevmiss.report.plot.geometry import Geometry, geometry_of, is_projected
-from xevmiss.report.plot.map_fields import map_layers
+from xevmiss.report.plot.map_fields import Layers, joined_layers, result_asked, selected
+from xevmiss.report.plot.styling import Look, split_look
 
-COLOUR_OPTIONS = ("cmap", "norm", "vmin", "vmax")
-SIGNED = ("xi", "intensity_change")  # and every slope
-LOGARITHMIC = ("period", "ratio")
+BAR_KEYWORDS = ("add_colorbar", "cbar_ax", "cbar_kwargs")
+OWN_KEYWORDS = (*colour_scale.KEYWORDS, *BAR_KEYWORDS, "transform", "marks")
+INCHES, FACET_INCHES = (6.8, 5.2), (4.2, 3.8)
 
 
-def map_of(
-    fit: xr.Dataset, result: Any, stipple: Any, ax: Any, keywords: Mapping[str, Any]
-) -> Axes:
-    selection = {k: v for k, v in keywords.items() if k not in (*COLOUR_OPTIONS, "transform")}
-    layers = map_layers(fit, result, stipple, selection)
-    field, transform = layers["field"], keywords.get("transform")
-    geometry = geometry_of(field, projected=is_projected(ax), native=transform is not None)
-    values = geometry.arrange(field).astype(np.float64)
-    colours = _colours(field, values, {k: keywords[k] for k in COLOUR_OPTIONS if k in keywords})
-    ax = canvas.panels(ax, 1, 1, (6.8, 5.2)).item()
-    if is_projected(ax) and transform is None:
+def map_of(fit: xr.Dataset, result: Any, stipple: Any, at: Any, given: Mapping[str, Any]) -> Drawn:
+    keywords = {name: value for name, value in given.items() if value is not None}
+    own = {n: keywords.pop(n) for n in OWN_KEYWORDS if n in keywords and n not in fit.coords}
+    asked = result_asked(fit, result, keywords.get("return_period"), at)
+    layers = joined_layers(fit, asked, stipple)
+    look, selection = split_look(keywords, layers.data, Collection, options=OWN_KEYWORDS)
+    layers = selected(layers, selection, list(look.facets.values()))
+    parts, shape = _facets(layers, look)
+    field = layers.field
+    colours = {name: own[name] for name in colour_scale.KEYWORDS if name in own}
+    scale = colour_scale.scale_of(str(field.name), field.values.astype(np.float64), colours)
+    projected = is_projected(np.ravel(look.ax)[0]) or _is_to_be_projected(look)
+    geometry = geometry_of(parts[0].field, projected=projected, native="transform" in own)
+    where = _transform(own.get("transform"), projected)
+    axes = canvas.grid(look, *shape, INCHES if len(parts) == 1 else FACET_INCHES)
+    for ax, part in zip(axes.flat, parts, strict=True):
+        painted = _paint(ax, geometry, geometry.arrange(part.field), scale, look.artist | where)
+        canvas.name_axes(ax, *geometry.names, _labels(part, fit, list(look.facets.values())))
+        if own.get("marks", True) or stipple is not None:
+            found = marks.find(part, geometry, flags=own.get("marks", True))
+            marks.draw(ax, geometry, found, where)
+    _add_bar(axes, painted, scale, captions.with_units(field) if look.add_labels else "", own)
+    others = [name for name in field.coords if name not in look.facets.values()]
+    detail = ", ".join(filter(None, [_labels(layers, fit, others), asked.climate]))
+    canvas.finish(axes.reshape(1, -1), look, captions.subject(fit), [detail])
+    return axes.item() if axes.size == 1 else axes.squeeze()
+
+
+def _facets(layers: Layers, look: Look) -> tuple[list[Layers], tuple[int, int]]:
+    """The layers of each panel, and the numbers of rows and columns."""
+    dims = [look.facets.get(name) for name in ("row", "col")]
+    rows, columns = (1 if dim is None else layers.data.sizes[dim] for dim in dims)
+    if rows * columns > canvas.MOST_ROWS and look.ax is None:
+        raise ValueError(
+            f"{rows * columns} maps are too many for a figure. Choose {canvas.MOST_ROWS} at most, "
+            f"by giving a list of labels for {dims[1] or dims[0]!r}."
+        )
+    each = [
+        {dim: k for dim, k in zip(dims, index, strict=True) if dim is not None}
+        for index in np.ndindex(rows, columns)
+    ]
+    return [layers._replace(data=layers.data.isel(index)) for index in each], (rows, columns)
+
+
+def _is_to_be_projected(look: Look) -> bool:
+    return hasattr(look.figure.get("subplot_kws", {}).get("projection"), "proj4_params")
+
+
+def _transform(given: Any, projected: bool) -> dict[str, Any]:
+    if given is None and projected:
         from cartopy.crs import PlateCarree
 
-        transform = PlateCarree()
-    where = {} if transform is None else {"transform": transform}
-    painted = _paint(ax, geometry, values, colours | where)
-    bar = ax.figure.colorbar(painted, ax=ax, extend=_overflow(values, painted.norm), shrink=0.85)
-    bar.set_label(canvas.wrapped(canvas.with_units(field), ax, upright=True), parse_math=False)
-    canvas.name_axes(ax, *geometry.names, _title(field, fit))
-    marks.draw(ax, geometry, marks.find(layers, geometry, values), where)
-    return ax
+        given = PlateCarree()
+    return {} if given is None else {"transform": given}
 
 
-def _colours(field: xr.DataArray, values: np.ndarray, given: dict[str, Any]) -> dict[str, Any]:
-    """A scale that suits the result, unless one is given."""
-    name = str(field.name).removesuffix("_lower").removesuffix("_upper")
-    finite = values[np.isfinite(values)]
-    if "norm" in given or not finite.size:
-        return {"cmap": "viridis"} | given
-    if name in LOGARITHMIC and (finite > 0).any() and given.get("vmin", 1) > 0:
-        ends = given.pop("vmin", finite[finite > 0].min()), given.pop("vmax", finite.max())
-        return {"cmap": "viridis", "norm": LogNorm(*ends)} | given
-    is_signed = name in SIGNED or ("_slope_" in name and not name.endswith("_se"))
-    if is_signed and not {"vmin", "vmax"} & given.keys():
-        return {"cmap": "RdBu_r", "norm": CenteredNorm(0, np.abs(finite).max() or 1)} | given
-    return {"cmap": "RdBu_r" if is_signed else "viridis"} | given
-
-
-def _paint(ax: Axes, geometry: Geometry, values: np.ndarray, style: dict[str, Any]) -> Any:
-    shown = np.ma.masked_invalid(values)
+def _paint(
+    ax: Axes, geometry: Geometry, values: np.ndarray, scale: Scale, given: dict[str, Any]
+) -> Any:
+    shown = scale.shown(values.astype(np.float64))
+    style: Any = {"cmap": scale.cmap, "norm": scale.norm, "gid": "field"}
     if geometry.corners:
-        painted: Any = ax.pcolormesh(*geometry.corners, shown, rasterized=True, **style)
+        painted: Any = ax.pcolormesh(
+            *geometry.corners, shown, **style | {"rasterized": True} | given
+        )
     else:
-        size = marks.size_for(geometry)
         ax.margins(0.08)
-        edges: Any = {"edgecolors": canvas.GREY, "linewidths": 0.3, "plotnonfinite": True}
-        painted = ax.scatter(geometry.x, geometry.y, size, shown, **edges, **style)
-    painted.set_gid("field")
-    _paint_the_ends(painted, values)
+        style |= {"s": marks.size_for(geometry), "edgecolor": canvas.GREY, "linewidth": 0.3}
+        style |= {"plotnonfinite": True, "rasterized": shown.size > marks.MOST_VECTORS}
+        painted = ax.scatter(geometry.x, geometry.y, c=shown, **style | given)
     if geometry.on_globe and not is_projected(ax) and np.isfinite(geometry.y).any():
         middle = (np.nanmin(geometry.y) + np.nanmax(geometry.y)) / 2
         aspect = 1 / max(np.cos(np.radians(middle)), 0.3)
-        ax.set_aspect(aspect, "box" if geometry.corners else "datalim")
+        is_shared = len(ax.get_shared_x_axes().get_siblings(ax)) > 1
+        ax.set_aspect(aspect, "box" if geometry.corners or is_shared else "datalim")
     return painted
 
 
-def _paint_the_ends(painted: Any, values: np.ndarray) -> None:
-    """Give infinities, and zeros on a log scale, the end colours. Left blank, they look missing."""
-    low, high = painted.norm.vmin, painted.norm.vmax
-    if low is not None and high is not None:
-        is_low = values <= (0 if isinstance(painted.norm, LogNorm) else -np.inf)
-        filled = np.select([is_low, values == np.inf], [low, high], values)
-        painted.set_array(np.ma.masked_invalid(filled).reshape(painted.get_array().shape))
+def _add_bar(
+    axes: np.ndarray, painted: Any, scale: Scale, label: str, own: Mapping[str, Any]
+) -> None:
+    if not own.get("add_colorbar", True):
+        if own.keys() & {"cbar_ax", "cbar_kwargs"}:
+            raise ValueError("cbar_ax and cbar_kwargs need a colour bar. Leave out add_colorbar.")
+        return
+    first, cax = axes.flat[0], own.get("cbar_ax")
+    beside = first if axes.size == 1 else list(axes.flat)
+    options: dict[str, Any] = {"cax": cax} if cax else {"ax": beside, "shrink": 0.85}
+    options = options | {"extend": scale.extend} | dict(own.get("cbar_kwargs", {}))
+    label = options.pop("label", canvas.wrapped(label, first, upright=True))
+    first.figure.colorbar(painted, **options).set_label(label, parse_math=False)
 
 
-def _overflow(values: np.ndarray, norm: Any) -> Any:
-    if norm.vmin is None or norm.vmax is None:
-        return "neither"
-    return ("neither", "min", "max", "both")[
-        int((values < norm.vmin).any()) + 2 * int((values > norm.vmax).any())
-    ]
-
-
-def _title(field: xr.DataArray, fit: xr.Dataset) -> str:
-    place = field.drop_vars("return_period", errors="ignore")
-    parts = [str(fit["block_extreme"].attrs["quantity"]), place_of(place)]
-    if "return_period" in field.coords and str(field.name).startswith("return_level"):
-        parts.insert(1, f"{canvas.period_name(float(field['return_period']), fit)} level")
+def _labels(layers: Layers, fit: xr.Dataset, names: list[Any]) -> str:
+    """In words, the value of each of these coordinates that has just one."""
+    field = layers.field
+    scalars = {name: field[name] for name in names if name in field.coords and not field[name].ndim}
+    parts = []
+    if "return_period" in scalars and "level" in str(field.name):
+        parts.append(f"{captions.period_name(float(scalars.pop('return_period')), fit)} level")
+    parts.append(place_of(xr.Dataset(coords={n: c.variable for n, c in scalars.items()})))
     return ", ".join(filter(None, parts))

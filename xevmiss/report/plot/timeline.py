@@ -1,4 +1,4 @@
-"""Where blocks go on an axis, what they are called, and which were the worst observed."""
+"""Where blocks go on an axis, what they are called, and which are the least complete."""
 
 import numpy as np
 import xarray as xr
@@ -57,8 +57,8 @@ def tick_blocks(axis: Axis, table: xr.Dataset) -> str:
     return name or "block"
 
 
-def worst_observed(cell: xr.Dataset, among: np.ndarray, n_marked: int | None) -> np.ndarray:
-    """The blocks to mark, the worst first: by their counts, or their exposure if that is less."""
+def least_complete(cell: xr.Dataset, among: np.ndarray, n_marked: int | None) -> np.ndarray:
+    """The blocks to mark, in order of their counts, or of their exposure if that is less."""
     share = np.fmin((cell["n_observed"] / cell["n_possible"]).values, cell["exposure"].values)
     share = np.where(among, share, 1.0)
     if n_marked is None:
@@ -71,4 +71,4 @@ def worst_observed(cell: xr.Dataset, among: np.ndarray, n_marked: int | None) ->
 def marked_label(cell: xr.Dataset, marked: np.ndarray) -> str:
     names = block_names(cell)[np.sort(marked)]
     listing = ", ".join(names) if len(",".join(names)) < 5 * MOST_NAMED else f"{len(names)} blocks"
-    return f"worst observed: {listing}"
+    return f"least complete: {listing}"

@@ -1,0 +1,59 @@
+"""The numbers that a fit's curves are drawn from, at chosen points."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xevmiss.core.metadata import read_attribute
+from xevmiss.inference.diagnostics import diagnostics_of, split_keywords
+from xevmiss.inference.levels import level_variables, period_coordinate
+from xevmiss.inference.points import cells_of, fit_at
+from xevmiss.inference.pointwise import asked_climate, with_climate
+from xevmiss.inference.query import Climate
+from xevmiss.inference.questions import AS_FITTED, Interval, Periods, as_periods
+
+
+class Curve(NamedTuple):
+    cell: xr.Dataset
+    numbers: xr.Dataset  # its diagnostics
+    marked: xr.Dataset | None  # the levels that were asked for by their periods
+
+
+def periods_or_longest(fit: xr.Dataset, given: Periods | None) -> np.ndarray:
+    own = as_periods(read_attribute(fit, "return_periods"))
+    return as_periods(own.max() if given is None else given)
+
+
+def band_of(fit: xr.Dataset, options: Mapping[str, Any]) -> Interval:
+    given = {name: value for name, value in options.items() if value is not AS_FITTED}
+    return split_keywords(fit, given)[0]
+
+
+def levels_of(cell: xr.Dataset, periods: np.ndarray, interval: Interval, at: Climate) -> xr.Dataset:
+    coordinate = period_coordinate(periods, cell)
+    return xr.Dataset(
+        level_variables(cell, coordinate, interval, at), {"return_period": coordinate}
+    )
+
+
+def curves_at(
+    fit: xr.Dataset,
+    point: Mapping[str, Any],
+    at: Any,
+    interval: Interval,
+    periods: Periods | None = None,
+    reach: float = 0.0,
+) -> list[Curve]:
+    """The curves go at least as far as the periods, and as the period `reach`."""
+    marked = None if periods is None else as_periods(periods)
+    longest = max(*periods_or_longest(fit, None), *periods_or_longest(fit, marked), reach)
+    return [
+        Curve(
+            cell,
+            diagnostics_of(cell.assign_attrs(return_periods=longest), interval),
+            None if marked is None else levels_of(cell, marked, interval, asked_climate(cell)),
+        )
+        for cell in cells_of(fit_at(with_climate(fit, at), point))
+    ]
