@@ -33,7 +33,13 @@ def on_threads(n, job):
 def report(work, figure, *, at_least=None, at_most=None, detail=""):
     """Print a line, and return whether the target is met."""
     is_met = (at_least is None or figure >= at_least) and (at_most is None or figure <= at_most)
-    target = f">= {at_least:,}" if at_least else f"<= {at_most:,}" if at_most else ""
+    target = (
+        f">= {at_least:,}"
+        if at_least is not None
+        else f"<= {at_most:,}"
+        if at_most is not None
+        else ""
+    )
     shown = f"{figure:,.0f}" if figure >= 100 else f"{figure:.2f}"
     print(f"{work:66}{shown:>8} {target:9}{'' if is_met else 'MISSED':7}{detail}", flush=True)
     return is_met

@@ -13,6 +13,7 @@ from xevmiss.core.messages import EvmissWarning
 if TYPE_CHECKING:
     from xevmiss import study, tutorial
     from xevmiss.blocks.given_extremes import from_blocks
+    from xevmiss.io.opening import open_record
     from xevmiss.io.text import TableError, read_table
 
 __all__ = [
@@ -20,13 +21,19 @@ __all__ = [
     "TableError",
     "__version__",
     "from_blocks",
+    "open_record",
     "read_table",
     "study",
     "tutorial",
 ]
 
 # Imported on first use, to keep `import xevmiss` quick.
-_HOMES = {"from_blocks": "blocks.given_extremes", "read_table": "io.text", "TableError": "io.text"}
+_HOMES = {
+    "open_record": "io.opening",
+    "from_blocks": "blocks.given_extremes",
+    "read_table": "io.text",
+    "TableError": "io.text",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -3,8 +3,11 @@
 Their imports wait for the first call, so that `import xevmiss` does not load numba or matplotlib.
 """
 
+import os
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
 import xarray as xr
 
 from xevmiss.blocks.block_options import BlockOptions
@@ -39,6 +42,15 @@ class DataArrayAccessor:
         """The block table of the record. See :meth:`DatasetAccessor.blocks`.
 
         {options}
+
+        Returns
+        -------
+        xarray.Dataset
+            The block table, lazy if the record is.
+
+        Examples
+        --------
+        >>> record["rain"].evmiss.blocks().n_observed.values[:3].tolist()
         """
         from xevmiss import pipeline
 
@@ -49,6 +61,15 @@ class DataArrayAccessor:
         """Fit a GEV distribution in every cell. See :meth:`DatasetAccessor.fit`.
 
         {options}
+
+        Returns
+        -------
+        xarray.Dataset
+            The fit, lazy if the record is.
+
+        Examples
+        --------
+        >>> int(record["rain"].evmiss.fit(season="JJA").n_blocks)
         """
         from xevmiss import pipeline
 
@@ -64,7 +85,19 @@ class DataArrayAccessor:
 
 @xr.register_dataset_accessor("evmiss")
 class DatasetAccessor:
-    """Extreme value analysis of a record, a block table or a fit, as ``ds.evmiss``."""
+    """Extreme value analysis of a record, a block table or a fit, as ``ds.evmiss``.
+
+    The methods' examples go on from this one.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, xarray as xr, xevmiss
+    >>> time = pd.date_range("1981", "2020-12-31")
+    >>> rain = np.random.default_rng(0).exponential(8, time.size)
+    >>> record = xr.Dataset({"rain": ("time", rain, {"units": "mm"})}, {"time": time})
+    >>> record["rain"][400:500] = np.nan
+    >>> fit, trend = record.evmiss.fit(), record.evmiss.fit(covariates="year")
+    """
 
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset
@@ -79,6 +112,15 @@ class DatasetAccessor:
         """The block table: `block_extreme`, `n_observed`, `n_possible` and `in_record`.
 
         {options}
+
+        Returns
+        -------
+        xarray.Dataset
+            The block table, lazy if the record is. It can be saved, and fitted later.
+
+        Examples
+        --------
+        >>> record.evmiss.blocks(block="YS-OCT").sizes["block"]
         """
         from xevmiss import pipeline
 
@@ -89,6 +131,16 @@ class DatasetAccessor:
         """Fit a GEV distribution in every cell of a record or a block table.
 
         {options}
+
+        Returns
+        -------
+        xarray.Dataset
+            The estimates, `return_level` with its interval, `status` and `cautions`, beside the
+            block table. It is lazy if the input is.
+
+        Examples
+        --------
+        >>> record.evmiss.fit(peaks_per_year=4).return_level.values.round().tolist()
         """
         from xevmiss import pipeline
 
@@ -99,6 +151,16 @@ class DatasetAccessor:
         """Return levels, with their standard errors and confidence intervals.
 
         {options}
+
+        Returns
+        -------
+        xarray.Dataset
+            `return_level`, with `_se`, `_lower` and `_upper`; with the posterior,
+            `predictive_level` too.
+
+        Examples
+        --------
+        >>> round(fit.evmiss.return_level(200).return_level.item())
         """
         from xevmiss.inference import levels
 
@@ -109,6 +171,15 @@ class DatasetAccessor:
         """Confidence intervals of the parameters: `mu_lower`, `mu_upper` and so on.
 
         {options}
+
+        Returns
+        -------
+        xarray.Dataset
+            Two limits for each parameter.
+
+        Examples
+        --------
+        >>> round(fit.evmiss.confint().xi_upper.item(), 2)
         """
         from xevmiss.inference import levels
 
@@ -119,6 +190,15 @@ class DatasetAccessor:
         """How rare a value is: `period`, `period_lower` and `period_upper`.
 
         {options}
+
+        Returns
+        -------
+        xarray.Dataset
+            Those variables; with the posterior, `predictive_period` too.
+
+        Examples
+        --------
+        >>> round(fit.evmiss.return_period(70).period.item())
         """
         from xevmiss.inference import rarity
 
@@ -129,6 +209,17 @@ class DatasetAccessor:
         """How much likelier and more intense an event is at `at` than at `reference`.
 
         {options}
+
+        Returns
+        -------
+        xarray.Dataset
+            `ratio` compares the yearly chances of reaching `value`, whose return periods are
+            `period` and `reference_period`. `intensity_change` is `value`, less the value that is
+            as rare in the reference climate.
+
+        Examples
+        --------
+        >>> round(trend.evmiss.probability_ratio(60, reference={"year": 1981}).ratio.item(), 1)
         """
         from xevmiss.inference import rarity
 
@@ -141,16 +232,57 @@ class DatasetAccessor:
 
         `significant` marks the cells where the GEV is rejected, with the false discovery rate held
         over the whole grid.
+
+        Returns
+        -------
+        xarray.Dataset
+            Those variables, on the fit's cells.
+
+        Examples
+        --------
+        >>> fit.evmiss.goodness_of_fit().significant.item()
         """
         from xevmiss.inference import goodness
 
         return goodness.goodness_of_fit(self._fit(), false_discovery_rate, n_bootstrap, seed)
 
+    def trend_test(self, *, false_discovery_rate: float = 0.05) -> xr.Dataset:
+        """The likelihood ratio test of no trend, with the false discovery rate held over the grid.
+
+        Returns
+        -------
+        xarray.Dataset
+            `p_value` and `significant`, on the fit's cells.
+
+        Examples
+        --------
+        >>> trend.evmiss.trend_test().significant.item()
+        """
+        from xevmiss.inference import trend_test
+
+        return trend_test.trend_test(self._fit(), false_discovery_rate)
+
+    def posterior(self, *, n_draws: int = 1000, seed: int = 0, **point: Any) -> xr.Dataset:
+        """Draws from the posterior. Points are chosen as for :meth:`diagnostics`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The parameters on `chain` and `draw`, which ArviZ can read.
+
+        Examples
+        --------
+        >>> fit.evmiss.posterior(n_draws=500).sizes["draw"]
+        """
+        from xevmiss.inference import posterior_draws
+
+        return posterior_draws.posterior(self._fit(), n_draws, seed, point)
+
     def diagnostics(
         self,
         *,
         at: Climate | None = None,
-        interval: IntervalMethod = "profile",
+        interval: IntervalMethod | Fitted = AS_FITTED,
         confidence: float | Fitted = AS_FITTED,
         n_bootstrap: int | Fitted = AS_FITTED,
         seed: int | Fitted = AS_FITTED,
@@ -169,7 +301,17 @@ class DatasetAccessor:
         at
             The covariates to which the blocks are adjusted. By default, the fit's.
         interval, confidence, n_bootstrap, seed
-            For the band of the return levels: the profile, at the fit's confidence, by default.
+            For the band of the return levels: the profile, unless the fit's interval is the
+            posterior or it has no likelihood.
+
+        Returns
+        -------
+        xarray.Dataset
+            The numbers, in memory.
+
+        Examples
+        --------
+        >>> fit.evmiss.diagnostics().probability.size
         """
         from xevmiss.inference import diagnostics
 
@@ -182,6 +324,15 @@ class DatasetAccessor:
         They are on `normal_quantile`, where `observed_quantile` places each block. Where
         ``xi <= -0.5`` they do not exist: they are NaN, with a warning. Points are chosen as for
         :meth:`diagnostics`, and the return periods are the fit's by default.
+
+        Returns
+        -------
+        xarray.Dataset
+            The curves, in memory.
+
+        Examples
+        --------
+        >>> fit.evmiss.influence(return_periods=100).return_level.dims
         """
         from xevmiss.inference import influence
 
@@ -195,7 +346,68 @@ class DatasetAccessor:
         return DatasetPlots(self._dataset)
 
     def summary(self) -> "Summary":
-        """A readable report of the fit: text when printed, and HTML in a notebook."""
+        """A readable report of the fit: text when printed, and HTML in a notebook.
+
+        Returns
+        -------
+        Summary
+            An object to print or to display.
+
+        Examples
+        --------
+        >>> "No cautions" in fit.evmiss.summary()
+        """
         from xevmiss.report.summary import summary
 
         return summary(self._fit())
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """The fit with one row for each cell, as in the command's CSV output.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Statuses and cautions are given by name.
+
+        Examples
+        --------
+        >>> fit.evmiss.to_dataframe()["status"].tolist()
+        """
+        from xevmiss.report import tables
+
+        return tables.to_dataframe(self._fit())
+
+    @takes(LevelQuestion)
+    def level_table(self, options: LevelQuestion) -> pd.DataFrame:
+        """Return levels to hand over, as ``xevmiss levels`` gives them.
+
+        {options}
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each cell and return period, with units, confidence, method and years.
+
+        Examples
+        --------
+        >>> len(fit.evmiss.level_table([50, 200]))
+        """
+        from xevmiss.report import level_tables
+
+        return level_tables.level_table(self._fit(), options)
+
+    def report(self, path: str | os.PathLike[str], **point: Any) -> Path:
+        """Write one self-contained HTML page. Points are chosen as for :meth:`diagnostics`.
+
+        Returns
+        -------
+        pathlib.Path
+            The file that was written.
+
+        Examples
+        --------
+        >>> fit.evmiss.report("rain.html").name
+        """
+        from xevmiss.report import html_report
+
+        return html_report.report(self._fit(), path, point)

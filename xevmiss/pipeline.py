@@ -73,7 +73,7 @@ def fit(data: Data, variable: Hashable | None, options: FitOptions) -> xr.Datase
     result = _with_levels(_fitted(table, options), options)
     if isinstance(data, xr.Dataset) and "min_blocks" in data.attrs and "status" in data:
         notes += left_behind(data, result, options)
-    if result["status"].chunks:
+    if result["status"].chunks is not None:
         warning = warning_as_computed(result.variables["status"], result.variables["cautions"])
         result["cautions"] = result["cautions"].copy(data=warning.data)
         result = as_ends_of_graph(result)
@@ -113,7 +113,9 @@ def _with_levels(fit: xr.Dataset, options: LevelOptions) -> xr.Dataset:
 
 def _in_memory(table: xr.Dataset) -> xr.Dataset:
     """A table with no blocks has nothing to compute, and dask cannot work along none."""
-    lazy = {n: table[n].variable for n in (*TABLE, "cautions", "from_record") if n in table}
+    lazy = {
+        n: v for n, v in table.data_vars.variables.items() if n not in bounds_and_mappings(table)
+    }
     return table.assign(
         {n: v.copy(data=np.zeros(v.shape, v.dtype)) for n, v in lazy.items() if v.chunks}
     )

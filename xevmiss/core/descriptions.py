@@ -17,6 +17,7 @@ DESCRIPTIONS: dict[str, tuple[str, str | None]] = {
     "block_upper": ("upper bound of the block {extreme}imum", DATA),
     "block_peaks": ("most extreme events of the block, in order", DATA),
     "threshold": ("threshold of the peaks", DATA),
+    "seasonal_exposure": ("rough exposure, given the season of the extremes", "1"),
     "n_peaks": ("number of peaks used", "1"),
     "exposure": ("power of the GEV distribution for the block", "1"),
     "weight": ("weight of the block in the likelihood", "1"),

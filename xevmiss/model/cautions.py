@@ -14,7 +14,7 @@ from xevmiss.core.statuses import CAUTIONS, IMPOSSIBLE_SIGN, OK, SHORT_RECORD
 GAP_CHECK_CRITICAL = 6.6348966010212145  # The 99% point of chi-squared with one degree of freedom
 WELL_OBSERVED = 0.9
 # Those of a table's cautions that are about the record, and so hold for any fit to it.
-OF_THE_RECORD = statuses.SUSPECT_FILL_VALUE | statuses.EXTREME_LEFT_OUT
+OF_THE_RECORD = statuses.SUSPECT_FILL_VALUE | statuses.EXTREME_LEFT_OUT | statuses.SEASONAL_BLOCKS
 # The share of the fitted cells above which each caution is a warning too. Chance raises most of
 # them in some cells of any large grid.
 WARNED_ABOVE = {

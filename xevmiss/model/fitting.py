@@ -32,6 +32,7 @@ from xevmiss.model.specification import Model
 
 # What a method's pass over the record adds to a table. The fit uses these, and does not keep them.
 FROM_THE_RECORD = ("from_record",)
+FOR_CAUTIONS = ("cautions", "seasonal_exposure")
 RESULTS = {*OUTPUTS, "mu", "sigma", "xi", "aic", "parameter", "other_parameter", "return_period"}
 
 
@@ -43,7 +44,7 @@ def with_covariates(
     require_members(members, table)
     variables = covariate_variables(covariates, options.at, table)
     observations = [name for name in OPTIONAL if name not in PRIOR]
-    names = [*TABLE, *observations, *FROM_THE_RECORD, "cautions", *bounds_and_mappings(table)]
+    names = [*TABLE, *observations, *FROM_THE_RECORD, *FOR_CAUTIONS, *bounds_and_mappings(table)]
     is_refit, table = "status" in table.data_vars, table[[n for n in table.variables if n in names]]
     if not is_refit:
         require_free_names([*table.coords, *table["block_extreme"].dims], RESULTS)
@@ -74,7 +75,7 @@ def fit_blocks(table: xr.Dataset, options: ModelOptions) -> xr.Dataset:
     names = [f"{kind}_{name}" for name in model.covariates for kind in ("covariate", "at")]
     inputs = {
         n: table.variables[n]
-        for n in (*TABLE, *OPTIONAL, *FROM_THE_RECORD, *names)
+        for n in (*TABLE, *OPTIONAL, *FROM_THE_RECORD, *FOR_CAUTIONS, *names)
         if n in table.data_vars
     }
     inputs["cautions"] = table.variables.get("cautions", xr.Variable((), 0)) & OF_THE_RECORD

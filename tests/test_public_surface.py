@@ -1,0 +1,73 @@
+"""Public calls show their options and what they return, and every example in a docstring runs."""
+
+import doctest
+import inspect
+from collections import Counter
+from importlib import import_module
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import xevmiss
+from xevmiss.accessor import DataArrayAccessor, DatasetAccessor
+from xevmiss.core.declaration import option_names
+from xevmiss.fit_options import FitOptions
+from xevmiss.plot import DataArrayPlots, DatasetPlots
+
+PACKAGE = Path(xevmiss.__file__).parent
+SOURCES = sorted(PACKAGE.rglob("*.py"))
+CLASSES = [DatasetAccessor, DataArrayAccessor, DatasetPlots, DataArrayPlots]
+PUBLIC = [
+    *(f for c in CLASSES for n, f in vars(c).items() if inspect.isfunction(f) and n[0] != "_"),
+    *(xevmiss.from_blocks, xevmiss.read_table, xevmiss.open_record, xevmiss.tutorial.open_dataset),
+    *(getattr(xevmiss.study, name) for name in xevmiss.study.__all__),
+]
+
+
+def module_name(path):
+    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+        ".__init__"
+    )
+
+
+@pytest.mark.parametrize(
+    "call", filter(inspect.isfunction, PUBLIC), ids=lambda call: call.__qualname__
+)
+def test_a_public_call_says_what_it_returns_and_has_an_example(call):
+    assert "Returns\n-------" in inspect.getdoc(call)
+    assert ">>> " in inspect.getdoc(call)
+
+
+@pytest.mark.parametrize("accessor", [DatasetAccessor, DataArrayAccessor])
+def test_help_shows_every_option_of_a_fit(accessor):
+    parameters = inspect.signature(accessor.fit).parameters
+    assert set(option_names(FitOptions)) <= set(parameters)
+    assert all(parameter.kind != parameter.VAR_KEYWORD for parameter in parameters.values())
+    assert "Literal['adjust', 'naive'" in str(parameters["method"])
+    assert parameters["method"].default == "adjust"
+    assert all(f"\n{name}\n" in accessor.fit.__doc__ for name in option_names(FitOptions))
+
+
+@pytest.mark.parametrize(
+    "name", [module_name(path) for path in SOURCES if ">>> " in path.read_text("utf-8")]
+)
+def test_the_examples_run(name, tmp_path, monkeypatch):
+    """A module's examples go on from each other, and from the accessor's own."""
+    monkeypatch.chdir(tmp_path)
+    finder, runner, names = (
+        doctest.DocTestFinder(),
+        doctest.DocTestRunner(optionflags=doctest.ELLIPSIS),
+        {},
+    )
+    examples = finder.find(DatasetAccessor)[:1] + finder.find(import_module(name))
+    for example in examples:
+        example.globs = names
+        runner.run(example, clear_globs=False)
+        plt.close("all")
+    assert runner.failures == 0
+
+
+def test_no_two_source_files_have_one_name():
+    counts = Counter(path.name for path in SOURCES if path.name != "__init__.py")
+    assert counts.most_common(1)[0][1] == 1, counts.most_common(3)
