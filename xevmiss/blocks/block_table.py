@@ -8,6 +8,9 @@ import xarray as xr
 
 from xevmiss.blocks.block_options import BlockOptions
 from xevmiss.blocks.first_pass import survey
+from xevmiss.blocks.part_blocks import left_out_names
+from xevmiss.blocks.peak_options import USUAL_SEPARATION
+from xevmiss.blocks.peak_rule import peak_rule, threshold_field
 from xevmiss.blocks.plan import Plan, plan_blocks
 from xevmiss.blocks.reduction import SECOND_PASSES, reduce_record
 from xevmiss.blocks.series import reduce
@@ -15,20 +18,26 @@ from xevmiss.blocks.slabs import as_slabs
 from xevmiss.blocks.spans import Span
 from xevmiss.blocks.sweep import Slabs
 from xevmiss.core.messages import warn
-from xevmiss.core.metadata import labelled_table
+from xevmiss.core.metadata import labelled_table, require_free_names
 from xevmiss.io.record import Record
 
 MONTH = Span(months=1)
 
 
 def block_table(
-    record: Record, options: BlockOptions, method: str | None = None
+    record: Record,
+    options: BlockOptions,
+    method: str | None = None,
+    plan: Plan | None = None,
 ) -> tuple[xr.Dataset, list[str]]:
     """The table, with `from_record` if the method needs a second pass; and notes to warn with."""
-    plan = plan_blocks(record, options)
-    arrays = reduce_record(
-        _source(record, options, plan, method), plan.layout, options.recipe, method
+    plan = plan or plan_blocks(record, options)
+    rule, threshold = (
+        peak_rule(record, options, plan, method),
+        threshold_field(record, options),
     )
+    source = _source(record, options, plan, method)
+    arrays = reduce_record(source, plan.layout, plan.recipe, method, rule, threshold)
     coarser = arrays.pop("coarser")
     notes = []
     if plan.grid and not options.step_span:
@@ -43,13 +52,17 @@ def block_table(
             )
         span = plan.grid.span
         notes = _coarser_notes(span, MONTH if _has_monthly_year(plan) else span.times(spacing))
-    dims = (*(dim for dim in record.array.dims if dim != record.dim), "block")
+    dims = (*(dim for dim in record.array.dims if dim != record.dim), "block", "rank")
     variables = {name: xr.Variable(dims[: array.ndim], array) for name, array in arrays.items()}
     n_possible = plan.layout.n_possible[plan.layout.in_table].astype(np.int32)
     variables["n_possible"] = xr.Variable("block", n_possible)
-    table = labelled_table(
-        variables, plan.coordinates, record.array, record.carried, plan.attributes
-    )
+    attributes = plan.attributes | {"part_blocks": left_out_names(plan)}
+    if rule:
+        require_free_names([*record.carried.variables, *dims[:-2]], ["rank"])
+        attributes["separation"] = (
+            USUAL_SEPARATION if options.separation is None else options.separation
+        )
+    table = labelled_table(variables, plan.coordinates, record.array, record.carried, attributes)
     return table, notes
 
 
@@ -62,8 +75,7 @@ def _source(
         variable = variable.isel({record.dim: slice(None, None, -1) if is_reversed else plan.order})
     if variable.chunks:
         return variable.transpose(..., record.dim).data
-    recipe = options.recipe
-    makes_copies = recipe.window > 1 or recipe.missing_values or options.step_span
+    makes_copies = plan.recipe.makes_copies or options.step_span or options.has_peaks
     return as_slabs(variable, record.dim, bool(makes_copies) or method in SECOND_PASSES)
 
 

@@ -1,13 +1,12 @@
 """The exposures of `method="events"`, from a second pass over the record."""
 
 from dataclasses import dataclass
-from functools import partial
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
-from xevmiss.blocks.high_values import HighValues, as_maxima, high_values, series_by_cell
+from xevmiss.blocks.high_values import HighValues, as_maxima, high_values
 from xevmiss.blocks.kernels.event_exposure import (
     Dates,
     Peaks,
@@ -17,40 +16,31 @@ from xevmiss.blocks.kernels.event_exposure import (
 )
 from xevmiss.blocks.kernels.exceedance_lists import file_by_cell
 from xevmiss.blocks.layout import Layout
+from xevmiss.blocks.passes import Reading, Search, in_blocks
 from xevmiss.blocks.recipe import Recipe
-from xevmiss.blocks.series import Piece, cut_pieces
+from xevmiss.blocks.series import cut_pieces
 from xevmiss.blocks.sweep import Sweep
 from xevmiss.core.compilation import read_only
 
 EVENTS_PER_BLOCK = 2.0
 DAYS_BETWEEN_NEIGHBOURS = 2
 DAYS_OF_SHIFT = 7
-# The first pass finds the extremes of this many parts of each block. Those of the highest parts
-# set a floor that lets through enough values for the events, and few enough to hold in memory.
-PARTS = 8
+# The first pass finds the extremes of the parts of each block. Those of the highest parts set a
+# floor that lets through enough values for the events, and few enough to hold in memory.
 PARTS_PER_EVENT = 1.5
 CELLS_AT_ONCE = 2048  # This bounds the working copies. It is a multiple of 8, for the packed bits.
 
 
 @dataclass(frozen=True, eq=False)
-class Sighting:
+class Scanned:
     """What a piece of the record shows."""
 
     observed_bits: np.ndarray  # on (cell // 8, step)
     high: HighValues
 
 
-def add_events(sweep: Sweep, table: str, layout: Layout, recipe: Recipe) -> str:
-    """A stage that holds the exposures on (..., block)."""
-    floor = sweep.then("floor", itemgetter("floor"), table)
-    first_rows = np.cumsum([0, *(len(piece.last_rows) for piece in sweep.pieces)])
-    work = [
-        partial(_sight, piece, layout.row_block[piece.last_rows] >= 0, int(first_row), recipe)
-        for piece, first_row in zip(sweep.pieces, first_rows, strict=False)
-    ]
-    sightings = sweep.over_time("sightings", work, _join, given=floor)
-    dates = _dates(layout, np.concatenate([piece.last_rows for piece in sweep.pieces]))
-    return sweep.then("events", partial(_exposures, dates, spans_of(layout)), table, sightings)
+def events_search(sweep: Sweep, table: str, layout: Layout, recipe: Recipe) -> Search:
+    return Search(_scan, _join, sweep.then("floor", itemgetter("floor"), table))
 
 
 def largest_events(
@@ -61,8 +51,8 @@ def largest_events(
     For each step that the axis holds: its last row, its value, and its event's number or -1.
     """
     (piece,) = cut_pieces(layout.row_step, [len(values)], recipe.window)
-    series = series_by_cell(values, piece, recipe)[0]
-    dates = _for_kernels(_dates(layout, piece.last_rows))
+    series = Reading(lambda: values, *in_blocks([piece], layout), recipe).by_cell[0]
+    dates = _dates(layout)
     maxima = as_maxima(series, recipe)
     rows = np.flatnonzero(np.isfinite(series) & (dates.block >= 0) & (in_record[dates.block] != 0))
     n_observed = np.bincount(dates.block[rows], minlength=len(in_record))
@@ -89,8 +79,11 @@ def n_events(n_possible: np.ndarray, table: dict[str, Any]) -> np.ndarray:
     return np.maximum(wanted, 1).astype(np.int64).ravel()
 
 
-def floors(parts: np.ndarray, layout: Layout, recipe: Recipe, table: dict[str, Any]) -> np.ndarray:
-    """The least value that may belong to an event: NaN for a cell that has no need of events."""
+def floors(parts: np.ndarray, layout: Layout, table: dict[str, Any]) -> np.ndarray:
+    """The least value that may belong to an event: NaN for a cell that has no need of events.
+
+    `parts` has the maxima of the blocks' parts, and `-inf` where they have no value.
+    """
     n_observed, in_record = table["n_observed"], table["in_record"] == 1
     needs = np.atleast_1d(((n_observed > 0) & (n_observed < layout.n_possible) & in_record).any(-1))
     parts, in_record = (
@@ -102,7 +95,8 @@ def floors(parts: np.ndarray, layout: Layout, recipe: Recipe, table: dict[str, A
     for start in range(0, len(wanting), CELLS_AT_ONCE):
         cells = wanting[start : start + CELLS_AT_ONCE]
         place = np.unravel_index(cells, needs.shape)
-        maxima = np.where(in_record[place][..., None], as_maxima(parts[place], recipe), np.nan)
+        maxima = parts[place]
+        maxima = np.where(in_record[place][..., None] & (maxima > -np.inf), maxima, np.nan)
         floor[cells] = _floor(maxima.reshape(len(cells), -1), ranks[cells])
     return floor
 
@@ -114,48 +108,38 @@ def _floor(maxima: np.ndarray, rank: np.ndarray) -> np.ndarray:
     return np.fmax(chosen, np.nextafter(np.fmin.reduce(descending, axis=-1), np.inf))
 
 
-def _sight(
-    piece: Piece,
-    in_block: np.ndarray,
-    first_row: int,
-    recipe: Recipe,
-    values: np.ndarray,
-    floor: np.ndarray,
-) -> list[Sighting]:
+def _scan(reading: Reading, floor: np.ndarray) -> list[Scanned]:
     if np.isnan(floor).all():
         return []
-    series = series_by_cell(values, piece, recipe)
-    high, bits = high_values(series, floor, in_block, recipe, first_row)
-    return [Sighting(bits, high.in_batches(CELLS_AT_ONCE))]
+    high, bits = high_values(reading, floor)
+    return [Scanned(bits, high.in_batches(CELLS_AT_ONCE, reading.span.first_row))]
 
 
-def _join(*lists: list[Sighting]) -> list[Sighting]:
-    return [sighting for sightings in lists for sighting in sightings]
+def _join(*lists: list[Scanned]) -> list[Scanned]:
+    return [scanned for each in lists for scanned in each]
 
 
-def _dates(layout: Layout, rows: np.ndarray) -> Dates:
-    step, block = layout.row_step[rows], layout.row_block[rows]
-    return Dates(step, block, layout.row_position[rows], layout.n_possible)
+def _dates(layout: Layout) -> Dates:
+    """Of each step that the time axis holds."""
+    rows = np.flatnonzero(np.diff(layout.row_step, append=layout.row_step[-1] + 1))
+    by_row = (field[rows] for field in (layout.row_step, layout.row_block, layout.row_position))
+    return Dates(*(read_only(field, np.int64) for field in (*by_row, layout.n_possible)))
 
 
-def _for_kernels(dates: Dates) -> Dates:
-    return Dates(*(read_only(field, np.int64) for field in dates))
-
-
-def _exposures(
-    dates: Dates, spans: Spans, table: dict[str, Any], sightings: list[Sighting]
-) -> np.ndarray:
-    exposure = np.ascontiguousarray(table["n_observed"] / dates.n_possible)
-    if not sightings:
+def exposures(layout: Layout, table: dict[str, Any], scans: list[Scanned]) -> np.ndarray:
+    """On (..., block)."""
+    exposure = table["n_observed"] / layout.n_possible
+    if not scans:
         return exposure
+    exposure = np.ascontiguousarray(exposure)
     by_cell = exposure.reshape(-1, exposure.shape[-1])
     in_record = read_only(table["in_record"].reshape(by_cell.shape), np.int8)
-    wanted, dates = n_events(dates.n_possible, table), _for_kernels(dates)
+    wanted, dates, spans = n_events(layout.n_possible, table), _dates(layout), spans_of(layout)
     for start in range(0, len(by_cell), CELLS_AT_ONCE):
         cells = slice(start, min(start + CELLS_AT_ONCE, len(by_cell)))
-        parts = [each.observed_bits[start // 8 : (cells.stop + 7) // 8] for each in sightings]
+        parts = [each.observed_bits[start // 8 : (cells.stop + 7) // 8] for each in scans]
         bits = read_only(np.concatenate(parts, axis=1), np.uint8)
-        peaks = _by_cell([each.high.of(cells) for each in sightings], cells.stop - start)
+        peaks = _by_cell([each.high.of(cells) for each in scans], cells.stop - start)
         event_exposures(bits, peaks, dates, spans, in_record[cells], wanted[cells], by_cell[cells])
     return exposure
 

@@ -2,60 +2,122 @@
 
 from dataclasses import dataclass
 from functools import reduce as fold
+from typing import NamedTuple
 
 import numpy as np
 
-from xevmiss.blocks.kernels.segments import survey_sampling
-from xevmiss.blocks.recipe import Recipe
-from xevmiss.blocks.series import Folded, Piece, one_value_a_step, reduce
+from xevmiss.blocks.kernels.sampling import survey_sampling
+from xevmiss.blocks.kernels.segments import STRIP, Reduced, Segments, Stretches, reduce_stretches
+from xevmiss.blocks.passes import PARTS, Reading
+from xevmiss.blocks.series import reduce
 from xevmiss.core.compilation import read_only
 
 NEVER = 2**62
 
 
-@dataclass(frozen=True, eq=False)
-class Tally:
-    """What a stretch of time holds. A group is a block, or a part of one."""
+class ByBlock(NamedTuple):
+    """As in `Stretches`, on (..., block, 1) or (..., block, part)."""
 
-    first_group: int
-    extreme: np.ndarray  # on (..., group)
-    count: np.ndarray
+    extreme: np.ndarray
+    n_observed: np.ndarray
+    extreme_part: np.ndarray
+    part_count: np.ndarray
+    part_extreme: np.ndarray
+
+    def of(self, start: int, stop: int) -> "ByBlock":
+        return ByBlock(*(field[..., start:stop, :] for field in self))
+
+    def empty(self, n_blocks: int) -> "ByBlock":
+        """For so many blocks, laid out in memory as this is."""
+        shapes = [(*field.shape[:-2], n_blocks, field.shape[-1]) for field in self]
+        fills = [-np.inf if field.dtype.kind == "f" else 0 for field in self]
+        return ByBlock(
+            *(np.full_like(*pair, shape=s) for *pair, s in zip(self, fills, shapes, strict=True))
+        )
+
+    def absorb(self, later: "ByBlock") -> None:
+        np.copyto(self.extreme_part, later.extreme_part, where=later.extreme > self.extreme)
+        np.maximum(self.extreme, later.extreme, out=self.extreme)
+        np.maximum(self.part_extreme, later.part_extreme, out=self.part_extreme)
+        np.add(self.n_observed, later.n_observed, out=self.n_observed)
+        np.add(self.part_count, later.part_count, out=self.part_count)
+
+
+@dataclass(frozen=True, eq=False)
+class Extremes:
+    """What a span of time holds. Its blocks are joined only at the end, to spare copies."""
+
+    blocks: list[tuple[int, ByBlock]]  # in order of time, each with the number of its first block
+    nothing: ByBlock  # for no blocks
     lowest: np.ndarray  # on (...), of the raw values
     highest: np.ndarray
     first_step: np.ndarray
     last_step: np.ndarray
-    coarser: np.ndarray  # The widest regular spacing that fills a group, in steps
-
-    @property
-    def groups(self) -> range:
-        return range(self.first_group, self.first_group + self.count.shape[-1])
+    coarser: np.ndarray  # The widest regular spacing that fills a block, in steps
 
 
-def tally_piece(values: np.ndarray, piece: Piece, groups: np.ndarray, recipe: Recipe) -> Tally:
-    """`values` has time last. `groups` has the group of each of the piece's steps, or -1."""
-    raw = Folded.of(values, recipe.missing_values)
-    series = one_value_a_step(raw.values, piece, recipe)
-    bounds = np.concatenate([[0], np.flatnonzero(np.diff(groups)) + 1, [len(groups)]])
-    reduced = reduce(series, bounds)
-    raw_bounds, raw_reduced = bounds, reduced
+def find_extremes(count_type: np.dtype, n_part_extremes: int, reading: Reading) -> Extremes:
+    raw, series, block = reading.raw, reading.series, reading.span.block
+    bounds = _bounds(block)
+    found = _stretches(reading, bounds, count_type, n_part_extremes)
+    lowest, highest, raw_bounds, counts = found.lowest, found.highest, bounds, found.n_observed
     if series is not raw.values:
         raw_bounds = np.array([0, raw.values.shape[1]])
-        raw_reduced = reduce(raw.values, raw_bounds)
-    by_cell = (
-        np.fmin.reduce(raw_reduced.lowest, axis=1),
-        np.fmax.reduce(raw_reduced.highest, axis=1),
-        *survey(raw.values, piece.row_step, raw_bounds, raw_reduced.count),
+        highest, lowest, counts = reduce(raw.values, raw_bounds)
+    sampling = survey(raw.values, reading.span.piece.row_step, raw_bounds, counts)
+    n_outer, n_stretches, n_inner = found.extreme.shape
+    folded = [
+        raw.unfold(field.reshape(n_outer, field.size // n_outer // n_inner, n_inner))
+        for field in found[:5]
+    ]
+    whole = ByBlock(
+        *(f.reshape(*f.shape[:-1], n_stretches, f.shape[-1] // n_stretches) for f in folded)
     )
-    extreme = raw.unfold(reduced.lowest if recipe.is_minimum else reduced.highest)
-    return Tally(
-        *_by_group(groups[bounds[:-1]], extreme, raw.unfold(reduced.count), recipe),
-        *(raw.unfold(field[:, None])[..., 0] for field in by_cell),
+    numbers = block[bounds[:-1]]
+    if numbers[0] >= 0 and np.all(np.diff(numbers) == 1):
+        blocks = [(int(numbers[0]), whole)]
+    else:
+        blocks = [(int(numbers[k]), whole.of(k, k + 1)) for k in np.flatnonzero(numbers >= 0)]
+    by_cell = (field.reshape(n_outer, 1, n_inner) for field in (lowest, highest, *sampling))
+    return Extremes(blocks, whole.empty(0), *(raw.unfold(field)[..., 0] for field in by_cell))
+
+
+def _bounds(labels: np.ndarray) -> np.ndarray:
+    return np.concatenate([[0], np.flatnonzero(np.diff(labels)) + 1, [len(labels)]])
+
+
+def _stretches(
+    reading: Reading, stretch_bounds: np.ndarray, count_type: np.dtype, n_part_extremes: int
+) -> Stretches:
+    series, span = reading.series, reading.span
+    bounds = np.union1d(stretch_bounds, _bounds(span.part))
+    stretch = np.searchsorted(stretch_bounds, bounds[:-1], side="right") - 1
+    segments = Segments(
+        *(read_only(a, np.int64) for a in (bounds, stretch, span.part[bounds[:-1]]))
     )
+    n_outer, n, n_inner = series.shape[0], len(stretch_bounds) - 1, series.shape[2]
+    huge = np.finfo(series.dtype).max
+    out = Stretches(
+        np.full((n_outer, n, n_inner), -np.inf, series.dtype),
+        np.zeros((n_outer, n, n_inner), np.int32),
+        np.zeros((n_outer, n, n_inner), np.uint8),
+        np.zeros((n_outer, n, PARTS, n_inner), count_type),
+        np.full((n_outer, n, n_part_extremes, n_inner), -np.inf, series.dtype),
+        np.full((n_outer, n_inner), -huge),
+        np.full((n_outer, n_inner), huge),
+    )
+    scratch = Reduced(*(np.empty(STRIP, dtype) for dtype in (series.dtype, series.dtype, np.int32)))
+    is_minimum = bool(reading.recipe.is_minimum)
+    reduce_stretches(read_only(series, series.dtype), segments, is_minimum, scratch, out)
+    is_empty = out.highest < out.lowest
+    out.highest[is_empty] = out.lowest[is_empty] = np.nan
+    return out
 
 
 def survey(
     values: np.ndarray, steps: np.ndarray, bounds: np.ndarray, count: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each cell's first and last observed step, and its widest regular spacing in a segment."""
     shape = values.shape[0], values.shape[2]
     out = np.full(shape, NEVER), np.full(shape, -NEVER), np.ones(shape, np.int32)
     values = read_only(values, values.dtype)
@@ -63,59 +125,38 @@ def survey(
     return out
 
 
-def merge_tallies(recipe: Recipe, *tallies: Tally, groups: range | None = None) -> Tally:
-    """One tally over the given groups, or over all that the parts touch."""
-    touched = [tally.groups for tally in tallies if tally.groups] or [range(0)]
-    groups = groups or range(min(g.start for g in touched), max(g.stop for g in touched))
-    if len(tallies) == 1 and tallies[0].groups == groups:
-        return tallies[0]
-    extreme, count = _nothing_yet(tallies[0].extreme, tallies[0].count, len(groups))
-    for tally in tallies:
-        start = max(tally.first_group - groups.start, 0)
-        _absorb(extreme, count, start, tally.extreme, tally.count, recipe)
-    return Tally(
-        groups.start,
-        extreme,
-        count,
-        fold(np.fmin, (tally.lowest for tally in tallies)),
-        fold(np.fmax, (tally.highest for tally in tallies)),
-        fold(np.minimum, (tally.first_step for tally in tallies)),
-        fold(np.maximum, (tally.last_step for tally in tallies)),
-        fold(np.maximum, (tally.coarser for tally in tallies)),
+def merge_extremes(*spans: Extremes) -> Extremes:
+    blocks = [run for span in spans for run in span.blocks]
+    n_held = sum(run.extreme.shape[-2] for _, run in blocks)
+    if blocks and n_held > 1.5 * len(touched := _touched(blocks)):  # Chunks shorter than a block
+        blocks = [(touched.start, joined(blocks, touched))]
+    return Extremes(
+        blocks,
+        spans[0].nothing,
+        fold(np.fmin, (span.lowest for span in spans)),
+        fold(np.fmax, (span.highest for span in spans)),
+        fold(np.minimum, (span.first_step for span in spans)),
+        fold(np.maximum, (span.last_step for span in spans)),
+        fold(np.maximum, (span.coarser for span in spans)),
     )
 
 
-def outermost(recipe: Recipe) -> np.ufunc:
-    return np.fmin if recipe.is_minimum else np.fmax
+def _touched(blocks: list[tuple[int, ByBlock]]) -> range:
+    return range(blocks[0][0], blocks[-1][0] + blocks[-1][1].extreme.shape[-2])
 
 
-def _by_group(
-    segment_group: np.ndarray, extreme: np.ndarray, count: np.ndarray, recipe: Recipe
-) -> tuple[int, np.ndarray, np.ndarray]:
-    if segment_group[0] >= 0 and np.all(np.diff(segment_group) == 1):
-        return int(segment_group[0]), extreme, count
-    segments = np.flatnonzero(segment_group >= 0)
-    first, last = segment_group[segments[[0, -1]]] if len(segments) else (0, -1)
-    totals = _nothing_yet(extreme, count, last + 1 - first)
-    for k in segments:
-        part = np.s_[..., k : k + 1]
-        _absorb(*totals, segment_group[k] - first, extreme[part], count[part], recipe)
-    return int(first), *totals
-
-
-def _nothing_yet(extreme: np.ndarray, count: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
-    shape = (*count.shape[:-1], n)
-    return np.full_like(extreme, np.nan, shape=shape), np.zeros_like(count, shape=shape)
-
-
-def _absorb(
-    extreme: np.ndarray,
-    count: np.ndarray,
-    start: int,
-    more_extreme: np.ndarray,
-    more_count: np.ndarray,
-    recipe: Recipe,
-) -> None:
-    part = np.s_[..., start : start + more_count.shape[-1]]
-    outermost(recipe)(extreme[part], more_extreme, out=extreme[part])
-    count[part] += more_count
+def joined(blocks: list[tuple[int, ByBlock]], wanted: range) -> ByBlock:
+    """One set of arrays for the wanted blocks, which include all that are given."""
+    if len(blocks) == 1 and _touched(blocks) == wanted:
+        return blocks[0][1]
+    whole, filled = blocks[0][1].empty(len(wanted)), 0
+    for first, run in blocks:
+        start, n = first - wanted.start, run.extreme.shape[-2]
+        n_shared = int(start < filled)
+        whole.of(start, start + n_shared).absorb(run.of(0, n_shared))
+        for target, source in zip(
+            whole.of(start + n_shared, start + n), run.of(n_shared, n), strict=True
+        ):
+            target[...] = source
+        filled = start + n
+    return whole

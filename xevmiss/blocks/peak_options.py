@@ -25,6 +25,13 @@ def _is_number(given: Any) -> bool:
     return is_real and math.isfinite(given)
 
 
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def _threshold(name: str, given: Any) -> float | xr.DataArray:
     if isinstance(given, np.ndarray) and not given.ndim:
         given = given.item()
@@ -66,11 +73,12 @@ class PeakOptions(Options):
         float | xr.DataArray | None,
         Option(
             "Fit the peaks over this value, or under it for minima: a number or a field.",
-            "VALUE",
-            float,
+            "VALUE|NAME|FILE",
+            _number_or_name,
             _threshold,
             store=lambda value: "field" if isinstance(value, xr.DataArray) else value,
-            flag_help="Fit the peaks over this value, or under it for minima.",
+            flag_help="Fit the peaks over this value, or under it for minima: a number, a "
+            "variable of the input, a NetCDF or Zarr file, or NAME=FILE.",
         ),
     ] = None
     peaks_per_year: Annotated[

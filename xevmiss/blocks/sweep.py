@@ -3,7 +3,7 @@
 A *stage* is the name of a set of tasks, one for each chunk of cells.
 """
 
-import uuid
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -13,7 +13,7 @@ from typing import Any
 
 import dask.array
 import numpy as np
-from dask.base import get_scheduler
+from dask.base import get_scheduler, tokenize
 from dask.graph_manipulation import bind
 from dask.highlevelgraph import HighLevelGraph
 
@@ -21,6 +21,7 @@ from xevmiss.blocks.series import Piece
 from xevmiss.core.threads import run_here
 
 Chunks = tuple[tuple[int, ...], ...]
+Load = Callable[[], np.ndarray]
 FAN_IN = 4  # Partial results merged at a time, and so about the number that wait in memory.
 
 
@@ -35,31 +36,37 @@ class Slabs:
 
 
 class Sweep:
-    """Builds the graph for one record, whose last axis is time."""
+    """Builds the graph for one record, whose last axis is time.
 
-    def __init__(self, record: dask.array.Array | Slabs, pieces: Sequence[Piece]) -> None:
+    Tasks are named after the record and the `settings`, which must hold all else that they use.
+    """
+
+    def __init__(
+        self, record: dask.array.Array | Slabs, pieces: Sequence[Piece], settings: Any
+    ) -> None:
         self.record, self.pieces = record, pieces
         self.cell_chunks = record.chunks[:-1]
         self.places = list(product(*(range(len(sizes)) for sizes in self.cell_chunks)))
         self.edges = [np.cumsum([0, *sizes]) for sizes in record.chunks]
         self.tasks: dict[Any, Any] = {}
         self.sources: list[dask.array.Array] = []
-        self.token = uuid.uuid4().hex
+        self.token = tokenize(record.name, settings) if isinstance(record, dask.array.Array) else ""
+        self.n_passes = 0
 
     def over_time(
         self,
         name: str,
         work: Sequence[Callable[..., Any]],
         merge: Callable[..., Any],
-        given: str | None = None,
+        given: Sequence[str] = (),
     ) -> str:
-        """Call `work[k](values)` on piece k and merge the results, in order of time.
+        """Call `work[k](load)` on piece k and merge the results, in order of time.
 
-        A second pass names the stage whose result it is `given` as another argument.
+        `load()` gives the piece's values. The results of the `given` stages are further arguments.
         """
         stage, source = self._stage(name), self._source(given)
         for place in self.places:
-            extra = [(given, *place)] if given else []
+            extra = [(each, *place) for each in given]
             keys = [(f"read-{stage}", *place, k) for k in range(len(self.pieces))]
             for key, piece, function in zip(keys, self.pieces, work, strict=True):
                 self.tasks[key] = self._reading(function, source, place, piece.rows, extra)
@@ -70,12 +77,35 @@ class Sweep:
                 self.tasks.update({k: (merge, *g) for k, g in zip(keys, groups, strict=True)})
                 level += 1
             self.tasks[stage, *place] = (merge, *keys)
+        self.n_passes += 1
         return stage
 
     def then(self, name: str, function: Callable[..., Any], *stages: str) -> str:
         stage = self._stage(name)
         for place in self.places:
             self.tasks[stage, *place] = (function, *((given, *place) for given in stages))
+        return stage
+
+    def across(
+        self, name: str, function: Callable[..., Any], given: str, axes: Sequence[int]
+    ) -> str:
+        """As `then`, but the function gets the results of all the chunks along these axes."""
+        stage, groups = self._stage(name), defaultdict(list)
+        for place in self.places:
+            groups[tuple(k for axis, k in enumerate(place) if axis not in axes)].append(place)
+        for first, *others in groups.values():
+            self.tasks[stage, *first] = (function, *((given, *p) for p in (first, *others)))
+            self.tasks.update({(stage, *place): (stage, *first) for place in others})
+        return stage
+
+    def split(self, name: str, field: np.ndarray | dask.array.Array) -> str:
+        """A stage that holds the chunks of an array on the record's cells."""
+        if isinstance(field, dask.array.Array) and isinstance(self.record, dask.array.Array):
+            self.sources.append(field.rechunk(self.cell_chunks))
+            return self.sources[-1].name
+        stage, values = self._stage(name), np.asarray(field)
+        for place in self.places:
+            self.tasks[stage, *place] = (partial(np.asarray, values[self._cells(place)]),)
         return stage
 
     def collect(self, stage: str, fields: dict[str, tuple[Any, tuple[int, ...]]]) -> dict[str, Any]:
@@ -103,15 +133,17 @@ class Sweep:
     def _cells(self, place: tuple[int, ...]) -> tuple[slice, ...]:
         return tuple(slice(e[k], e[k + 1]) for e, k in zip(self.edges, place, strict=False))
 
-    def _source(self, given: str | None) -> dask.array.Array | Slabs:
+    def _source(self, given: Sequence[str]) -> dask.array.Array | Slabs:
         source = self.record
         if isinstance(source, Slabs):
             return source
-        if given and len(self.pieces) > 1:
+        if self.n_passes and len(self.pieces) > 1:
             # Sharing the chunks with the first pass would hold all of them in memory meanwhile.
-            graph = HighLevelGraph.from_collections(given, dict(self.tasks), self.sources)  # type: ignore[arg-type]
+            graph = HighLevelGraph.from_collections(given[0], dict(self.tasks), self.sources)  # type: ignore[arg-type]
             ones = tuple((1,) * len(sizes) for sizes in self.cell_chunks)
-            source = bind(source, dask.array.Array(graph, given, ones, dtype=object))
+            source = bind(
+                source, dask.array.Array(graph, given[0], ones, dtype=object), seed=self.token
+            )
         self.sources.append(source)
         return source
 
@@ -151,15 +183,16 @@ class Sweep:
 
 
 def _on_slab(function: Callable[..., Any], read: Any, index: Any, *extra: Any) -> Any:
-    return function(read(index), *extra)
+    return function(partial(read, index), *extra)
 
 
 def _on_chunks(function: Callable[..., Any], cuts: tuple[slice, ...], *arguments: Any) -> Any:
-    parts = [
-        np.ma.filled(chunk, np.nan)[..., cut] for chunk, cut in zip(arguments, cuts, strict=False)
-    ]
-    values = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
-    return function(values, *arguments[len(cuts) :])
+    return function(partial(_joined, cuts, arguments), *arguments[len(cuts) :])
+
+
+def _joined(cuts: tuple[slice, ...], chunks: Sequence[np.ndarray]) -> np.ndarray:
+    parts = [np.ma.filled(c, np.nan)[..., cut] for c, cut in zip(chunks, cuts, strict=False)]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
 
 def _tail(start: int, chunk: np.ndarray) -> np.ndarray:

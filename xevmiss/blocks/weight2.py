@@ -9,24 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from xevmiss.blocks.high_values import as_maxima, high_values, series_by_cell
+from xevmiss.blocks.high_values import as_maxima, high_values
 from xevmiss.blocks.kernels.exceedance_lists import count_above
 from xevmiss.blocks.layout import Layout
+from xevmiss.blocks.passes import Reading, Search
 from xevmiss.blocks.recipe import Recipe
-from xevmiss.blocks.series import Piece
 from xevmiss.blocks.sweep import Sweep
 from xevmiss.core.compilation import read_only
 
 
-def add_weight2(sweep: Sweep, table: str, layout: Layout, recipe: Recipe) -> str:
-    """A stage that holds the weights on (..., block)."""
+def weight2_search(sweep: Sweep, table: str, layout: Layout, recipe: Recipe) -> Search:
     levels = sweep.then("levels", partial(_levels, layout.n_possible, recipe), table)
-    work = [
-        partial(_count, piece, layout.row_block[piece.last_rows] >= 0, recipe)
-        for piece in sweep.pieces
-    ]
-    above = sweep.over_time("above", work, _total, given=levels)
-    return sweep.then("weight2", partial(_weights, layout.n_possible), table, above)
+    return Search(_count, _total, levels)
 
 
 def _levels(n_possible: np.ndarray, recipe: Recipe, table: dict[str, Any]) -> np.ndarray:
@@ -36,13 +30,11 @@ def _levels(n_possible: np.ndarray, recipe: Recipe, table: dict[str, Any]) -> np
     return levels.reshape(-1, len(n_possible))
 
 
-def _count(
-    piece: Piece, in_block: np.ndarray, recipe: Recipe, values: np.ndarray, levels: np.ndarray
-) -> np.ndarray:
-    floor = np.fmin.reduce(levels, axis=-1)
-    high, _ = high_values(series_by_cell(values, piece, recipe), floor, in_block, recipe)
-    above = np.zeros(levels.shape, np.int32)
-    count_above(high.cells, read_only(high.values), read_only(levels), above)
+def _count(reading: Reading, levels: np.ndarray) -> np.ndarray:
+    floor, above = np.fmin.reduce(levels, axis=-1), np.zeros(levels.shape, np.int32)
+    if not np.isnan(floor).all():
+        high, _ = high_values(reading, floor)
+        count_above(high.cells, read_only(high.values), read_only(levels), above)
     return above
 
 
@@ -50,7 +42,8 @@ def _total(*counts: np.ndarray) -> np.ndarray:
     return sum(counts[1:], counts[0])
 
 
-def _weights(n_possible: np.ndarray, table: dict[str, Any], above: np.ndarray) -> np.ndarray:
-    n_observed = table["n_observed"]
+def weights(layout: Layout, table: dict[str, Any], above: np.ndarray) -> np.ndarray:
+    """On (..., block)."""
+    n_observed, n_possible = table["n_observed"], layout.n_possible
     n_values = np.maximum(n_observed.sum(axis=-1, keepdims=True), 1)
     return (1.0 - above.reshape(n_observed.shape) / n_values) ** (n_possible - n_observed)

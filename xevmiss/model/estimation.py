@@ -1,5 +1,6 @@
 """From a block table to estimates, a status and cautions in every cell."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,12 +10,12 @@ from xevmiss.core import statuses
 from xevmiss.core.cells import Cells, batch_size
 from xevmiss.core.compilation import read_only
 from xevmiss.core.threads import in_batches
-from xevmiss.model import cautions
+from xevmiss.model import cautions, gap_caution
 from xevmiss.model.kernels.codes import LOG_SIGMA, MU, XI
 from xevmiss.model.kernels.fit_cells import Fits, fit_cells, fit_cells_by_moments, score_cells
 from xevmiss.model.kernels.sample import Samples
 from xevmiss.model.kernels.screening import Screened, screen_blocks
-from xevmiss.model.methods import exposure_and_weight, exposure_at_risk
+from xevmiss.model.methods import exposure_and_weight, exposure_at_risk, least_exposure
 from xevmiss.model.observations import events_per_cell, given_bounds, samples_of
 from xevmiss.model.specification import Model
 
@@ -41,12 +42,7 @@ OUTPUTS: dict[str, tuple[type, tuple[str, ...]]] = {
 
 def fit_table(cells: Cells, model: Model, *, threaded: bool) -> dict[str, np.ndarray]:
     """The `OUTPUTS`. The cells hold a block table, and `covariate_NAME` and `at_NAME`."""
-    n_blocks, size = cells.arrays["block_extreme"].shape[-1], len(model.parameters)
-    sizes = {"block": n_blocks, "parameter": size, "other_parameter": size}
-    out = {
-        name: np.empty((cells.size, *(sizes[axis] for axis in axes)), dtype)
-        for name, (dtype, axes) in OUTPUTS.items()
-    }
+    out = _outputs(model, cells.size, cells.arrays["block_extreme"].shape[-1])
     work = partial(_fit_batch, cells, model, out)
     in_batches(work, cells.size, batch_size(events_per_cell(cells)), threaded=threaded)
     return {name: cells.restore(array) for name, array in out.items()}
@@ -75,6 +71,15 @@ def estimates_of(cells: Cells, model: Model, batch: slice) -> np.ndarray:
     return read_only(cells.stack(model.parameters, batch) * model.signs)
 
 
+def _outputs(model: Model, n_cells: int, n_blocks: int) -> dict[str, np.ndarray]:
+    size = len(model.parameters)
+    sizes = {"block": n_blocks, "parameter": size, "other_parameter": size}
+    return {
+        name: np.empty((n_cells, *(sizes[axis] for axis in axes)), dtype)
+        for name, (dtype, axes) in OUTPUTS.items()
+    }
+
+
 def _fit_batch(cells: Cells, model: Model, whole: dict[str, np.ndarray], batch: slice) -> None:
     out = {name: array[batch] for name, array in whole.items()}
     extreme = cells.take("block_extreme", batch)
@@ -93,12 +98,13 @@ def _fit_batch(cells: Cells, model: Model, whole: dict[str, np.ndarray], batch: 
     if model.trend == "proportional":
         out["status"][((extreme <= 0) & is_used).any(axis=1)] = statuses.NOT_POSITIVE
     out["status"][~np.isfinite(samples.at).all(axis=1)] = statuses.BAD_COVARIATE
-    gap_statistic = _estimate(samples, model, out)
+    fits = _estimate(model, samples, out)
+    is_suspect = _gaps_matter(cells, model, batch, samples, fits)
     if extreme.shape[1]:
         out["status"][np.isnan(screened.best_share)] = statuses.NO_DATA
     out["cautions"][:] = (
         cells.take("cautions", batch, np.int16)
-        | statuses.GAPS_SUSPECT * (gap_statistic > cautions.GAP_CHECK_CRITICAL)
+        | statuses.GAPS_SUSPECT * is_suspect
         | _cautions(samples, screened, out["estimates"], model)
     )
     if "season" in cells.arrays:
@@ -140,8 +146,27 @@ def _screen(
     return screened
 
 
-def _estimate(samples: Samples, model: Model, out: dict[str, np.ndarray]) -> np.ndarray:
-    """Fill in the estimates, and return the gap check's statistic."""
+def _gaps_matter(
+    cells: Cells, model: Model, batch: slice, samples: Samples, fits: Fits
+) -> np.ndarray:
+    if model.method != "adjust" or "seasonal_exposure" not in cells.arrays:
+        return fits.gap_statistic > gap_caution.CRITICAL_FOR_TABLE
+    seasonal = exposure_at_risk(cells.arrays["seasonal_exposure"][batch], model.gap_risk)
+    least = least_exposure("threshold" in cells.arrays)
+    is_moved = gap_caution.is_moved_by_seasons(
+        samples, fits, seasonal, least, partial(_refit, model)
+    )
+    return is_moved | (fits.gap_statistic > gap_caution.CRITICAL_FOR_RECORD)
+
+
+def _refit(model: Model, samples: Samples) -> Fits:
+    out = _outputs(model, *samples.weight.shape)
+    out["status"][:] = statuses.OK
+    return _estimate(replace(model, method="events", min_blocks=1), samples, out)
+
+
+def _estimate(model: Model, samples: Samples, out: dict[str, np.ndarray]) -> Fits:
+    """Fill in the estimates of the cells whose status is OK so far."""
     for name in ("estimates", "covariance", "log_likelihood", "trend_statistic"):
         out[name].fill(np.nan)
     gap_statistic = np.zeros(len(samples.at))
@@ -155,4 +180,4 @@ def _estimate(samples: Samples, model: Model, out: dict[str, np.ndarray]) -> np.
     if model.is_minimum:
         out["estimates"] *= model.signs
         out["covariance"] *= np.outer(model.signs, model.signs)
-    return gap_statistic
+    return fits

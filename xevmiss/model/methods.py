@@ -27,8 +27,12 @@ def exposure_and_weight(
         return 1.0, usable
     if method == "weight2":
         return 1.0, usable * from_record
-    least = np.finfo(float).tiny if has_threshold else LEAST_EVENT_EXPOSURE
-    return from_record, usable * (from_record >= least)
+    return from_record, usable * (from_record >= least_exposure(has_threshold))
+
+
+def least_exposure(has_threshold: bool) -> float:
+    """Peaks over a threshold come from the tail, however little of their block was seen."""
+    return float(np.finfo(float).tiny) if has_threshold else LEAST_EVENT_EXPOSURE
 
 
 def exposure_at_risk(exposure: Any, gap_risk: float) -> Any:

@@ -24,7 +24,7 @@ class Found(NamedTuple):
 
 
 @entry_point
-def sight(
+def scan(
     series: np.ndarray,
     is_time_first: bool,
     sign: float,

@@ -3,7 +3,6 @@
 NaN and the infinities are missing.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +13,6 @@ from xevmiss.core.elementary import choose, larger, smaller
 STREAMS = 8
 RUN = 64  # Values that the widest vector loop takes at a time.
 STRIP = 2048  # Cells whose running results stay in the first-level cache.
-# A segment counts as regularly sampled only with this many values, which chance does not line up.
-ENOUGH_TO_BE_REGULAR = 30
 
 
 class Reduced(NamedTuple):
@@ -26,9 +23,95 @@ class Reduced(NamedTuple):
     count: np.ndarray  # type: ignore[assignment]
 
 
+class Segments(NamedTuple):
+    """Segment k runs from `bounds[k]` to `bounds[k + 1]`, and is one part of a longer stretch."""
+
+    bounds: np.ndarray
+    stretch: np.ndarray
+    part: np.ndarray
+
+
+class Stretches(NamedTuple):
+    """Of values that are negated for minima. An extreme is `-inf` until there is a value."""
+
+    extreme: np.ndarray  # on (outer, stretch, inner)
+    n_observed: np.ndarray
+    extreme_part: np.ndarray  # The part in which the extreme first came
+    part_count: np.ndarray  # on (outer, stretch, part, inner)
+    part_extreme: np.ndarray  # the same, or with no parts if it is not wanted
+    highest: np.ndarray  # on (outer, inner), and never negated
+    lowest: np.ndarray
+
+
+@entry_point
+def reduce_segments(values: np.ndarray, bounds: np.ndarray, out: Reduced) -> None:
+    """The largest and smallest value, and the count, from each bound to the next."""
+    for outer in range(values.shape[0]):
+        for k in range(len(bounds) - 1):
+            for first in range(0, values.shape[2], STRIP):
+                strip = slice(first, first + STRIP)
+                high, low = out.highest[outer, k, strip], out.lowest[outer, k, strip]
+                count = out.count[outer, k, strip]
+                _reduce(values[outer], bounds[k], bounds[k + 1], first, high, low, count)
+                for i in range(len(count)):
+                    if count[i] == 0:
+                        high[i] = low[i] = np.nan
+
+
+@entry_point
+def reduce_stretches(
+    values: np.ndarray, segments: Segments, is_minimum: bool, scratch: Reduced, out: Stretches
+) -> None:
+    """Add each segment to its stretch. `scratch` has room for one strip of cells."""
+    bounds, nothing = segments.bounds, values.dtype.type(-np.inf)
+    high, low, count = scratch
+    for outer in range(values.shape[0]):
+        for first in range(0, values.shape[2], STRIP):
+            n = min(STRIP, values.shape[2] - first)
+            for k in range(len(bounds) - 1):
+                _reduce(values[outer], bounds[k], bounds[k + 1], first, high[:n], low, count)
+                stretch, part = np.uint64(segments.stretch[k]), np.uint64(segments.part[k])
+                for i in range(n):
+                    cell = np.uint64(first + i)
+                    out.highest[outer, cell] = larger(out.highest[outer, cell], high[i])
+                    out.lowest[outer, cell] = smaller(out.lowest[outer, cell], low[i])
+                    high[i] = choose(count[i] > 0, choose(is_minimum, -low[i], high[i]), nothing)
+                for i in range(n):
+                    at = outer, stretch, np.uint64(first + i)
+                    is_new = high[i] > out.extreme[at]
+                    out.extreme_part[at] = choose(is_new, np.uint8(part), out.extreme_part[at])
+                    out.extreme[at] = choose(is_new, high[i], out.extreme[at])
+                for i in range(n):
+                    cell = np.uint64(first + i)
+                    out.n_observed[outer, stretch, cell] += count[i]
+                    out.part_count[outer, stretch, part, cell] = count[i]
+                for i in range(n if out.part_extreme.shape[2] else 0):
+                    out.part_extreme[outer, stretch, part, np.uint64(first + i)] = high[i]
+
+
 @inlined
-def _include(high: Any, low: Any, count: Any, value: Any, huge: Any) -> tuple[Any, Any, Any]:
-    is_observed = abs(value) <= huge
+def _reduce(
+    rows: np.ndarray,
+    start: int,
+    stop: int,
+    first: int,
+    high: np.ndarray,
+    low: np.ndarray,
+    count: np.ndarray,
+) -> None:
+    """The rows from start to stop, for as many cells from the first as `high` has room for."""
+    # Not infinity, which LLVM folds into a form that it then cannot vectorise.
+    huge = rows.dtype.type(np.finfo(rows.dtype).max)
+    if rows.shape[1] == 1 and len(rows) >= RUN:
+        high[0], low[0], count[0] = _along_time(rows, start, stop, huge)
+    else:
+        _across_cells(rows[start:stop], first, high, low, count, huge)
+
+
+@inlined
+def _include(
+    high: Any, low: Any, count: Any, value: Any, is_observed: Any, huge: Any
+) -> tuple[Any, Any, Any]:
     return (
         larger(high, choose(is_observed, value, -huge)),
         smaller(low, choose(is_observed, value, huge)),
@@ -36,118 +119,41 @@ def _include(high: Any, low: Any, count: Any, value: Any, huge: Any) -> tuple[An
     )
 
 
-@entry_point
-def reduce_segments(values: np.ndarray, bounds: np.ndarray, out: Reduced) -> None:
-    """The largest and smallest value, and the count, from each bound to the next."""
-    # Not infinity, which LLVM folds into a form that it then cannot vectorise.
-    huge = values.dtype.type(np.finfo(values.dtype).max)
-    n_outer, _, n_inner = values.shape
-    for outer in range(n_outer):
-        for segment in range(len(bounds) - 1):
-            rows = values[outer, bounds[segment] : bounds[segment + 1]]
-            high, low = out.highest[outer, segment], out.lowest[outer, segment]
-            count = out.count[outer, segment]
-            if n_inner == 1:
-                high[0], low[0], count[0] = _along_time(rows, huge)
-            else:
-                for start in range(0, n_inner, STRIP):
-                    strip = slice(start, start + STRIP)
-                    _across_cells(rows, start, high[strip], low[strip], count[strip], huge)
-            for i in range(n_inner):
-                if count[i] == 0:
-                    high[i] = low[i] = np.nan
-
-
 @inlined
-def _along_time(rows: np.ndarray, huge: Any) -> tuple[Any, Any, Any]:
+def _along_time(rows: np.ndarray, start: int, stop: int, huge: Any) -> tuple[Any, Any, Any]:
+    """In whole runs: one that is partly masked is quicker than a scalar tail."""
     high, low, count = -huge, huge, np.int32(0)
-    series, n = rows.flat, len(rows)
-    whole = n if n < RUN else n // RUN * RUN
-    for i in range(whole):
-        high, low, count = _include(high, low, count, series[i], huge)
-    if whole < n:  # A whole last run, with what it repeats masked, is quicker than a scalar tail.
-        last, n_repeated = rows[n - RUN :].flat, np.int32(RUN - (n - whole))
+    for first in range(start, stop, RUN):
+        offset = min(first, len(rows) - RUN)
+        run = rows[offset:].flat
+        begin, end = np.int32(first - offset), np.int32(min(stop - offset, RUN))
         for i in range(RUN):
-            value = choose(np.int32(i) >= n_repeated, last[i], np.nan)
-            high, low, count = _include(high, low, count, value, huge)
+            is_observed = (np.int32(i) >= begin) & (np.int32(i) < end) & (abs(run[i]) <= huge)
+            high, low, count = _include(high, low, count, run[i], is_observed, huge)
     return high, low, count
 
 
 @compiled
 def _across_cells(
-    rows: np.ndarray, start: int, high: np.ndarray, low: np.ndarray, count: np.ndarray, huge: Any
+    rows: np.ndarray, first: int, high: np.ndarray, low: np.ndarray, count: np.ndarray, huge: Any
 ) -> None:
     """Rows from several parts of the segment at a time.
 
-    That spares most loads and stores of the running results, and keeps the memory busy.
+    That spares most loads and stores of the running results, and keeps the memory busy. A stream
+    that has run past the end reads the last row again, with a limit that admits no value.
     """
     for i in range(len(high)):
         high[i], low[i], count[i] = -huge, huge, 0
-    part = len(rows) // STREAMS
-    for t in range(part):
+    length = -(-len(rows) // STREAMS)
+    for t in range(length):
         for i in range(len(high)):
             top, bottom, n = high[i], low[i], count[i]
             for k in range(STREAMS):
-                value = rows[np.uint64(t + k * part), np.uint64(start + i)]
-                top, bottom, n = _include(top, bottom, n, value, huge)
+                row = t + k * length
+                value = rows[np.uint64(min(row, len(rows) - 1)), np.uint64(first + i)]
+                is_observed = abs(value) <= choose(row < len(rows), huge, -huge)
+                top, bottom, n = _include(top, bottom, n, value, is_observed, huge)
             high[i], low[i], count[i] = top, bottom, n
-    for t in range(part * STREAMS, len(rows)):
-        a = rows[t, start:]
-        for i in range(len(high)):
-            high[i], low[i], count[i] = _include(high[i], low[i], count[i], a[i], huge)
-
-
-@entry_point
-def survey_sampling(
-    values: np.ndarray,
-    steps: np.ndarray,
-    bounds: np.ndarray,
-    count: np.ndarray,
-    first: np.ndarray,
-    last: np.ndarray,
-    coarser: np.ndarray,
-) -> None:
-    """Each cell's first and last observed step, and any wider spacing that fills a segment.
-
-    The segments' counts say where to look, so few values are read. Outputs are on (outer, inner).
-    """
-    for outer in range(values.shape[0]):
-        for inner in range(values.shape[2]):
-            series, counts = values[outer, :, inner], count[outer, :, inner]
-            last_segment = -1
-            for segment in range(len(counts)):
-                if counts[segment] == 0:
-                    continue
-                start, stop = bounds[segment], bounds[segment + 1]
-                if last_segment < 0:
-                    first[outer, inner] = steps[_next_observed(series, start, 1)]
-                last_segment = segment
-                span = steps[stop - 1] - steps[start] + 1
-                if ENOUGH_TO_BE_REGULAR <= counts[segment] <= span // 2 + 1:
-                    spacing = _common_spacing(series, steps, start, stop)
-                    if spacing * counts[segment] >= 0.7 * span:
-                        coarser[outer, inner] = max(coarser[outer, inner], spacing)
-            if last_segment >= 0:
-                last[outer, inner] = steps[_next_observed(series, bounds[last_segment + 1] - 1, -1)]
-
-
-@inlined
-def _next_observed(series: np.ndarray, row: int, direction: int) -> int:
-    while not math.isfinite(series[row]):
-        row += direction
-    return row
-
-
-@inlined
-def _common_spacing(series: np.ndarray, steps: np.ndarray, start: int, stop: int) -> int:
-    start = _next_observed(series, start, 1)
-    spacing = 0
-    for row in range(start + 1, stop):
-        if math.isfinite(series[row]):
-            spacing = math.gcd(spacing, steps[row] - steps[start])
-            if spacing == 1:
-                break
-    return spacing
 
 
 @entry_point

@@ -1,0 +1,237 @@
+"""Peaks over a threshold and each block's largest events, against plain loops."""
+
+import dask.array
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from records import caught, network, nothing_computed, series
+
+from xevmiss.blocks import peak_rule
+
+DAYS = pd.date_range("2001", "2004-12-31")
+
+
+def stormy(seed, n_cells=3):
+    """Rounded, so that values tie, with spells of several days, gaps and absent rows."""
+    rng = np.random.default_rng(seed)
+    shocks = rng.normal(size=(len(DAYS), n_cells))
+    values = pd.DataFrame(shocks).ewm(alpha=0.3).mean().to_numpy().round(1) * 10
+    values[rng.random(values.shape) < 0.1] = rng.choice([np.nan, np.inf, -np.inf])
+    record = xr.DataArray(values.round(), {"time": DAYS}, ("time", "cell"))
+    record.loc["2001-12-30":"2002-01-02"] = 20 * rng.choice([1, 1.5], (4, n_cells))
+    record[[0, -1]] = 0
+    return record.drop_isel(time=rng.integers(400, 1400, 40))
+
+
+def observed(one):
+    one = one[np.isfinite(one)]
+    return (one.time - DAYS[0].to_numpy()).dt.days.values, one.time.dt.year.values, one.values
+
+
+def plain_runs(one, threshold, separation):
+    """The year and the peak of each event."""
+    days, years, values = observed(one)
+    above = np.flatnonzero(values > threshold)
+    runs = np.split(above, np.flatnonzero(np.diff(days[above]) > separation) + 1)
+    return [(years[run[values[run].argmax()]], values[run].max()) for run in runs if len(run)]
+
+
+def plain_largest(one, k, separation):
+    days, years, values = observed(one)
+    is_near = abs(days[:, None] - days) <= separation
+    is_higher = (values > values[:, None]) | ((values == values[:, None]) & (days < days[:, None]))
+    is_peak = ~(is_near & is_higher).any(axis=1)
+    for year in np.unique(years):
+        peaks, highest = values[is_peak & (years == year)], values[years == year].max()
+        for peak in sorted([*peaks, *([] if highest in peaks else [highest])])[-k:]:
+            yield year, peak
+
+
+def events_of(table, cell, sign=1):
+    peaks = sign * table.block_peaks.isel(cell=cell).transpose("block", "rank").values
+    np.testing.assert_array_equal(peaks, -np.sort(-peaks))
+    pairs = zip(table.year.values, peaks, strict=True)
+    return sorted((year, peak) for year, row in pairs for peak in row[~np.isnan(row)])
+
+
+def in_random_chunks(record, seed):
+    rng = np.random.default_rng(seed)
+    cuts = np.unique([0, 363, 364, 365, 366, len(record), *rng.integers(1, len(record), 9)])
+    record = record.transpose("cell", "time").copy(deep=True) if seed % 2 else record
+    return record.chunk(time=tuple(np.diff(cuts).tolist()), cell=2)
+
+
+@pytest.mark.parametrize("separation", [0, 1, 2, 7])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_peaks_over_a_threshold_are_those_of_a_plain_loop(separation, sign):
+    record = stormy(separation)
+    options = {"threshold": sign * 4, "separation": separation}
+    options["extreme"] = "max" if sign > 0 else "min"
+    table = (sign * record).evmiss.blocks(**options)
+    for cell in range(3):
+        assert events_of(table, cell, sign) == sorted(plain_runs(record[:, cell], 4, separation))
+    assert (table.threshold == sign * 4).all()
+    with nothing_computed():
+        lazy = in_random_chunks(sign * record, separation).evmiss.blocks(**options)
+    xr.testing.assert_identical(lazy.compute(), table)
+
+
+@pytest.mark.parametrize("separation", [0, 1, 2, 7])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_largest_events_are_those_of_a_plain_loop(separation, sign):
+    record = stormy(separation)
+    options = {"largest": 9, "separation": separation, "extreme": "max" if sign > 0 else "min"}
+    table = (sign * record).evmiss.blocks(**options)
+    for cell in range(3):
+        assert events_of(table, cell, sign) == sorted(plain_largest(record[:, cell], 9, separation))
+    np.testing.assert_array_equal(table.block_peaks.isel(rank=0), table.block_extreme)
+    lazy = in_random_chunks(sign * record, separation).evmiss.blocks(**options)
+    xr.testing.assert_identical(lazy.compute(), table)
+
+
+@pytest.mark.parametrize("separation", [0, 2, 7])
+@pytest.mark.parametrize("is_rounded", [True, False])
+def test_a_rate_gives_the_threshold_with_the_nearest_count(separation, is_rounded):
+    record = stormy(separation)
+    record += 0 if is_rounded else np.random.default_rng(0).random(record.shape)
+    table = record.evmiss.blocks(peaks_per_year=5, separation=separation)
+    wanted = 5 * (table.n_observed / table.n_possible).sum("block").values
+    for cell, threshold in enumerate(table.threshold.values):
+        one = record[:, cell]
+        events = plain_runs(one, threshold, separation)
+        assert events_of(table, cell) == sorted(events)
+        levels = np.unique(observed(one)[2])[::-1]
+        levels = levels[: np.searchsorted(-levels, -threshold) + 1]
+        misses = [abs(len(plain_runs(one, u, separation)) - wanted[cell]) for u in levels]
+        assert abs(len(events) - wanted[cell]) == min(misses) <= (8 if is_rounded else 0.5)
+    lazy = in_random_chunks(-record, separation)
+    mirrored = lazy.evmiss.blocks(peaks_per_year=5, separation=separation, extreme="min")
+    for name in ("threshold", "block_peaks"):
+        xr.testing.assert_equal(-mirrored[name].compute(), table[name])
+
+
+@pytest.mark.parametrize("choice", [{"threshold": 6}, {"largest": 3}, {"peaks_per_year": 3}])
+def test_windows_seasons_and_steps_are_the_series_that_they_stand_for(choice):
+    record = stormy(3).reindex(time=DAYS)
+    record = record.where(np.isfinite(record))
+    hourly = record.resample(time="6h").ffill()
+    in_season = record.where(record.time.dt.month.isin([6, 7, 8]))
+    for source, options, plain in [
+        (record, {"window": 3, "statistic": "sum"}, record.rolling(time=3).sum()),
+        (hourly, {"step": "D"}, record),
+        (record, {"season": "JJA"}, in_season),
+    ]:
+        found = source.chunk(time=100).evmiss.blocks(**options, **choice).compute()
+        wanted = plain.evmiss.blocks(season=options.get("season"), **choice)
+        assert all(events_of(found, cell) == events_of(wanted, cell) != [] for cell in range(3))
+
+
+def test_a_storm_across_new_year_a_chunk_and_a_gap_counts_once():
+    record = xr.zeros_like(series("2001", "2003-12-31"))
+    record.loc["2001-12-30":"2002-01-02"] = [7, 9, np.nan, 8]
+    peaks = record.chunk(time=365).evmiss.blocks(threshold=5).block_peaks
+    assert (peaks.count("rank").values.tolist(), peaks.max()) == ([1, 0, 0], 9)
+
+
+@pytest.mark.parametrize(
+    ("separation", "n"), [(None, 2), ("2D", 2), ("49h", 1), ("47h", 3), (48, 2), ("0D", 4)]
+)
+def test_the_separation_is_a_time_or_a_number_of_steps(separation, n):
+    record = xr.zeros_like(series("2001", "2001-12-31 23:00", "h"))
+    record[[100, 101, 149, 198]] = 1
+    assert record.evmiss.blocks(threshold=0, separation=separation).block_peaks.count() == n
+
+
+def test_a_value_that_equals_the_threshold_in_the_records_precision_is_not_over_it():
+    record = xr.zeros_like(series("2001", "2001-12-31"), "f4")
+    record[[10, 20]] = [30.1, 30.2]
+    assert record.evmiss.blocks(threshold=30.1).block_peaks.count() == 1
+
+
+@pytest.mark.parametrize("chunks", [None, 50])
+def test_a_block_with_more_peaks_than_room_keeps_its_largest(monkeypatch, chunks):
+    record = stormy(0)
+    whole = record.evmiss.blocks(threshold=-5, separation=0).block_peaks
+    assert whole.count("rank").min() > 200
+    monkeypatch.setattr(peak_rule, "MOST_VALUES", 1)
+    record = record.chunk(time=chunks) if chunks else record
+    kept = record.evmiss.blocks(threshold=-5, separation=0).block_peaks
+    xr.testing.assert_equal(kept, whole.isel(rank=slice(peak_rule.LEAST_ROOM)))
+
+
+@pytest.mark.parametrize("is_lazy", [(False, False), (True, False), (False, True), (True, True)])
+def test_a_field_is_lined_up_by_its_labels(is_lazy):
+    record = network(3)
+    field = xr.DataArray([np.nan, 0, 36, 33], {"station": list("czba")})
+    given = [a.chunk(station=2) if lazy else a for a, lazy in zip((record, field), is_lazy)]  # noqa: B905
+    table = given[0].evmiss.blocks(threshold=given[1], separation=0).compute()
+    np.testing.assert_array_equal(table.threshold, [33, 36, np.nan])
+    expected = (record > table.threshold).sum("time")
+    np.testing.assert_array_equal(table.block_peaks.count(["block", "rank"]), expected)
+
+
+def test_a_rate_that_no_threshold_gives_is_named():
+    record = xr.zeros_like(network(2))
+    record[:, ::400] = 1 + np.arange(28)
+    record[1] = np.nan
+    with caught() as messages:
+        table = record.evmiss.blocks(peaks_per_year=4)
+    assert "no threshold gives" in " ".join(messages)
+    np.testing.assert_array_equal(table.threshold, [0.5, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"threshold": 30, "largest": 3}, "Give one of them"),
+        ({"threshold": 30, "peaks_per_year": 3}, "Give one of them"),
+        ({"separation": "2D"}, "Leave it out"),
+        ({"threshold": np.nan}, "plain number"),
+        ({"threshold": [30, 31]}, "plain number"),
+        ({"peaks_per_year": 0}, "positive number"),
+        ({"peaks_per_year": 100}, "at most 122 separate events"),
+        ({"largest": 10**6}, "over the limit"),
+        ({"largest": 2, "separation": -1}, "0 or more"),
+        ({"largest": 2, "separation": "MS"}, "no fixed length"),
+        ({"largest": 2, "method": "weight2"}, "method='adjust'"),
+        ({"threshold": network(2)}, "varies along 'time'"),
+        ({"threshold": xr.DataArray([30, 31], dims="quantile")}, "dimension 'quantile'"),
+        ({"threshold": xr.DataArray([30, 31], {"station": ["a", "z"]})}, "all the record's cells"),
+        ({"threshold": xr.DataArray(300, attrs={"units": "K"})}, "Convert"),
+    ],
+)
+def test_senseless_options_are_refused(options, words):
+    with pytest.raises(ValueError, match=words):
+        network(2).assign_attrs(units="degC").evmiss.fit(**options)
+
+
+def test_a_record_without_dates_counts_its_separation_in_steps():
+    record = xr.DataArray(np.tile([0, 1, 0, 1, 0, 0, 0, 0], 10), dims="step")
+    assert record.evmiss.blocks(block=40, threshold=0).block_peaks.count() == 10
+    with pytest.raises(ValueError, match="Give a number of steps"):
+        record.evmiss.blocks(block=40, threshold=0, separation="2D")
+
+
+@pytest.mark.parametrize(
+    ("options", "n_passes"),
+    [
+        ({"threshold": 33}, 1),
+        ({"largest": 3}, 1),
+        ({"peaks_per_year": 3}, 2),
+        ({"threshold": 33, "method": "events"}, 2),
+        ({"peaks_per_year": 3, "method": "events"}, 2),
+    ],
+)
+def test_the_record_is_read_at_most_twice(options, n_passes):
+    record, reads = series(), []
+    record[100:130] = np.nan
+
+    def read(block_info):
+        reads.append(slice(*block_info[None]["array-location"][0]))
+        return record.values[reads[-1]]
+
+    chunks = record.chunk(time=4000).chunks
+    lazy = record.copy(data=dask.array.map_blocks(read, chunks=chunks, meta=np.empty(0)))
+    lazy.evmiss.fit(interval=None, **options).compute(scheduler="synchronous")
+    assert len(reads) == n_passes * len(chunks[0])
