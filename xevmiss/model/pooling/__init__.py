@@ -1,0 +1,1 @@
+"""Let cells borrow from each other."""
