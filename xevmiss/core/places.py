@@ -63,6 +63,31 @@ def on_sphere(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
 
 
+def cell_places(data: xr.DataArray) -> xr.Variable | None:
+    """Points, along a last axis, between which the straight line is a fair distance."""
+    on_cells = data.drop_vars([name for name, c in data.coords.items() if "block" in c.dims])
+    names = [geographic(on_cells, kind) for kind in GEOGRAPHIC]
+    axes = {planar_axis(c): name for name, c in reversed(list(on_cells.coords.items()))}
+    planar = [axes.get("Y"), axes.get("X")]
+    if None in names and None not in planar:
+        kinds = [data[name].attrs.get("standard_name", name) for name in planar]
+        names = planar
+        is_spherical = all(str(kind).startswith(("grid_l", "rl")) for kind in kinds)
+    else:
+        is_spherical = names != [None, None]
+        names = names if is_spherical else planar
+    if names == [None, None]:
+        return None
+    given = [xr.DataArray(0.0 if name is None else data.coords[name].variable) for name in names]
+    north, east = xr.broadcast(*(coordinate.astype(np.float64) for coordinate in given))
+    places = (on_sphere if is_spherical else _side_by_side)(north.values, east.values)
+    return xr.Variable((*north.dims, "axis"), places)
+
+
+def _side_by_side(north: np.ndarray, east: np.ndarray) -> np.ndarray:
+    return np.stack([north, east], axis=-1)
+
+
 def nearest(data: Data, wanted: Mapping[Hashable, float]) -> dict[Hashable, int]:
     """The nearest cell along the dimensions that these coordinates share."""
     first = data[next(iter(wanted))]

@@ -33,11 +33,11 @@ class PoolOptions(Options):
         Option(
             "Labels, such as land and sea: a DataArray, or the name of a variable. A cell "
             "borrows only from those with its own label.",
-            "NAME",
+            "NAME|FILE",
             check=_labels,
             store=lambda given: "field" if isinstance(given, xr.DataArray) else given,
-            flag_help="A variable of the input that holds labels, such as land and sea. A cell "
-            "borrows only from those with its own label.",
+            flag_help="Labels, such as land and sea: a variable of the input, a NetCDF or Zarr "
+            "file, or NAME=FILE. A cell borrows only from those with its own label.",
         ),
     ] = None
 

@@ -16,8 +16,19 @@ SIZES = (8, 48, 280)  # How many other cells are in each neighbourhood
 WIDENING = 1.1  # The kernel ends this far out, so that the last of those cells still has a weight.
 PATCH_CELLS = 80  # Cells so close together that one product of matrices serves them all
 BATCH_VALUES = 100_000
+SMALL_NETWORK = 2_000
 
 Sums = Callable[[np.ndarray, np.ndarray], None]
+
+
+def reach_among(places: np.ndarray) -> float:
+    """How far a neighbourhood may go. Only remote cells, or those among masked ones, need more."""
+    places = places[np.isfinite(places).all(axis=-1)]
+    if len(places) <= SMALL_NETWORK or not places.shape[1]:
+        return np.inf
+    sample = places[np.lexsort(places.T)[:: len(places) // 200]]
+    widest = KDTree(places, balanced_tree=False).query(sample, [SIZES[-1] + 1])[0]
+    return 2 * WIDENING * float(np.quantile(widest, 0.9))  # A grid's corner needs twice the usual.
 
 
 class Patch(NamedTuple):
@@ -32,6 +43,8 @@ class Patch(NamedTuple):
 
 class Neighbourhoods:
     """Those of cells at `places`, on (cell, axis). None goes further than `reach`."""
+
+    n_sizes = len(SIZES)
 
     def __init__(self, places: np.ndarray, reach: float, *, threaded: bool) -> None:
         self._places, self._reach, self._threaded = places, reach, threaded
@@ -112,6 +125,8 @@ class Neighbourhoods:
 
 class WholeRegion:
     """The neighbourhood of cells that have no places: all of them, alike."""
+
+    n_sizes = 1
 
     def __init__(self, n_cells: int) -> None:
         self._n_cells = n_cells

@@ -1,0 +1,133 @@
+"""What each cell's own fit says, and the prior that it gets, each as one record to a cell.
+
+Both are of the maxima, or of the negated minima, with log sigma for sigma. They are taken at the
+mean of the covariates, where the location and its slopes are nearly independent.
+"""
+
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from xevmiss.core import statuses
+from xevmiss.core.apply import apply_to_cells
+from xevmiss.core.cells import Cells, batch_size
+from xevmiss.core.metadata import described
+from xevmiss.core.threads import in_batches
+from xevmiss.model.estimation import block_scores, estimates_of
+from xevmiss.model.formats import fitted_variables, model_of
+from xevmiss.model.kernels.codes import LOG_SIGMA, MU, SLOPES, XI
+from xevmiss.model.specification import Model
+
+# The mean of a Gumbel variable lies this many scales above its location, and its sd is this many.
+GUMBEL_MEAN, GUMBEL_SD = np.euler_gamma, np.pi / np.sqrt(6)
+AXES = ("parameter", "other_parameter")
+
+
+def evidence_type(model: Model, n_blocks: int) -> np.dtype:
+    size = len(model.parameters)
+    return np.dtype(
+        [
+            ("estimate", float, (size,)),  # Of a cell with no fit, a rough location and scale
+            ("variance", float, (size,)),
+            ("influence", float, (size, n_blocks)),  # Each block's share of the error, in its sd
+            ("shift", float, (len(model.covariates),)),  # From `at` to the covariates' mean
+            ("count", float),  # Of the extremes or peaks in use. With none, a cell is masked.
+            ("is_fitted", bool),
+        ],
+        align=True,
+    )
+
+
+def prior_type(size: int) -> np.dtype:
+    fields = [("mean", float, (size,)), ("precision", float, (size, size)), ("is_unlike", bool)]
+    return np.dtype(fields, align=True)
+
+
+def evidence_of(fit: xr.Dataset) -> xr.Variable:
+    model = model_of(fit)
+    inputs = fitted_variables(fit, with_blocks=True)
+    inputs |= {name: fit.variables[name] for name in ("status", "n_peaks") if name in fit}
+    kind = evidence_type(model, fit.sizes["block"])
+    outputs: dict = {"evidence": (kind, ()), "count": (np.float64, ())}
+    return apply_to_cells(partial(_evidence, model, kind), inputs, outputs)["evidence"]
+
+
+def _evidence(model: Model, kind: np.dtype, cells: Cells, threaded: bool) -> dict[str, np.ndarray]:
+    evidence = np.zeros(cells.size, kind)
+    scores = block_scores(cells, model, threaded=threaded)["score"]
+    scores = scores.reshape(evidence["influence"].shape)
+
+    def work(batch: slice) -> None:
+        with np.errstate(all="ignore"):
+            _fill(evidence[batch], cells, model, batch, scores[batch])
+
+    in_batches(work, cells.size, batch_size(scores.shape[-1], 8), threaded=threaded)
+    return {"evidence": cells.restore(evidence), "count": cells.restore(evidence["count"])}
+
+
+def _fill(out: np.ndarray, cells: Cells, model: Model, batch: slice, scores: np.ndarray) -> None:
+    extreme = cells.take("block_extreme", batch, sign=model.sign)
+    is_used = (cells.take("weight", batch) > 0) & np.isfinite(extreme)
+    for k, name in enumerate(model.covariates):
+        values = cells.take(f"covariate_{name}", batch)
+        centre = np.nansum(values, axis=1) / np.isfinite(values).sum(axis=1)
+        out["shift"][:, k] = np.nan_to_num(centre - cells.take(f"at_{name}", batch))
+    estimate = np.array(estimates_of(cells, model, batch))
+    units = np.ones_like(estimate) * model.signs
+    units[:, LOG_SIGMA] /= estimate[:, LOG_SIGMA]
+    estimate[:, LOG_SIGMA] = np.log(estimate[:, LOG_SIGMA])
+    covariance = cells.take("covariance", batch) * units[:, :, None] * units[:, None]
+    if model.shape is not None:
+        covariance[:, XI] = covariance[:, :, XI] = 0.0
+    out["estimate"], jacobian = moved(estimate, out["shift"], model)
+    out["variance"] = np.einsum("cij,cij->ci", jacobian @ covariance, jacobian)
+    influence = (jacobian @ covariance * model.signs) @ np.nan_to_num(scores, copy=False)
+    norm = np.sqrt(np.einsum("cib,cib->ci", influence, influence))
+    np.divide(influence, np.where(norm > 0, norm, 1.0)[..., None], out=out["influence"])
+
+    status = cells.arrays["status"][batch]
+    out["is_fitted"] = (status == statuses.OK) & np.isfinite(norm + out["variance"]).all(axis=1)
+    out["count"] = cells.arrays["n_peaks"][batch] if "n_peaks" in cells.arrays else is_used.sum(1)
+    rest = np.flatnonzero(~out["is_fitted"])
+    out["influence"][rest] = out["variance"][rest] = out["estimate"][rest] = 0.0
+    values = np.ma.array(extreme[rest], mask=~is_used[rest])
+    scale = values.std(axis=1, ddof=1).filled(0.0) / GUMBEL_SD
+    can_borrow = np.isin(status[rest], (statuses.TOO_FEW_BLOCKS, statuses.NO_MAXIMUM)) & (scale > 0)
+    out["count"][rest] *= can_borrow
+    out["estimate"][rest, MU] = values.mean(axis=1).filled(0.0) - GUMBEL_MEAN * scale
+    out["estimate"][rest, LOG_SIGMA] = np.log(np.where(can_borrow, scale, 1.0))
+
+
+def moved(theta: np.ndarray, shift: np.ndarray, model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """The parameters at covariates that are `shift` further on, and their derivatives."""
+    result = theta.copy()
+    jacobian = np.tile(np.eye(theta.shape[1]), (len(theta), 1, 1))
+    for k in range(SLOPES, theta.shape[1]):
+        of = MU if model.parameters[k].startswith("mu_") else LOG_SIGMA
+        jacobian[:, of, k] = shift[:, (k - SLOPES) % shift.shape[1]]
+        result[:, of] += theta[:, k] * jacobian[:, of, k]
+    if model.trend == "proportional":
+        jacobian[:, MU, MU] = np.exp(result[:, LOG_SIGMA] - theta[:, LOG_SIGMA])
+        result[:, MU] *= jacobian[:, MU, MU]
+        jacobian[:, MU, SLOPES:] = result[:, MU, None] * shift
+    return result, jacobian
+
+
+def as_reported(priors: np.ndarray, shift: np.ndarray, model: Model) -> np.ndarray:
+    """Priors for a list of cells, in the data's own sign and at the fit's own covariates."""
+    mean, _ = moved(priors["mean"], -shift, model)
+    jacobian = moved(mean, shift, model)[1] * model.signs
+    priors["precision"] = jacobian.mT @ priors["precision"] @ jacobian
+    priors["mean"] = mean * model.signs
+    return priors
+
+
+def field_of(records: xr.Variable, name: str) -> xr.Variable:
+    values = records.data[name]
+    return xr.Variable((*records.dims, *AXES)[: values.ndim], values)
+
+
+def with_prior(table: xr.Dataset, priors: xr.Variable, fit: xr.Dataset) -> xr.Dataset:
+    variables = {f"prior_{name}": field_of(priors, name) for name in ("mean", "precision")}
+    return table.assign(described(variables, fit))
