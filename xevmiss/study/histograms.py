@@ -28,6 +28,16 @@ def plot_histograms(results: xr.Dataset, scenario: str) -> "Figure":
     Lines mark the true and the penultimate levels, and the estimates' median and mean. The panels
     share an axis that leaves out the most extreme 1% of all the estimates; each title counts those
     that are not shown, and the failed fits.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure.
+
+    Examples
+    --------
+    >>> results = xevmiss.study.run("exponential", methods="adjust", replicates=20)
+    >>> figure = xevmiss.study.plot_histograms(results, "exponential")
     """
     import matplotlib.pyplot as plt
 

@@ -58,6 +58,12 @@ def run(
         its 95% profile limits, `status` and `cautions`. On scenario: `true_level`, and
         `penultimate_level`, that of Smith's (1987) approximation to the GEV of a finite block.
         The methods lie along `approach`, since ``.sel(method=...)`` means something else.
+
+    Examples
+    --------
+    >>> results = xevmiss.study.run("exponential", methods="adjust", replicates=20)
+    >>> results.sizes["replicate"]
+    20
     """
     from tqdm import tqdm
 

@@ -35,6 +35,12 @@ def summarise(results: xr.Dataset) -> pd.DataFrame:
         ``"adjust"``, the share with ``gaps_suspect``. The columns are `value`; its Monte Carlo
         standard error, `se`; the published value, `paper`; and `tolerance`, which is four combined
         standard errors plus the paper's rounding. The last two are NaN where they do not apply.
+
+    Examples
+    --------
+    >>> results = xevmiss.study.run("exponential", methods="adjust", replicates=20)
+    >>> "paper" in xevmiss.study.summarise(results)
+    True
     """
     require_results(results)
     if FULL not in results["approach"]:

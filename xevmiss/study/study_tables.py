@@ -23,7 +23,19 @@ LEGEND = (
 
 
 def report(results: xr.Dataset) -> str:
-    """The tables of :func:`summarise` as text, laid out like the paper's, with its values."""
+    """The tables of :func:`summarise` as text, laid out like the paper's, with its values.
+
+    Returns
+    -------
+    str
+        The tables, to be printed.
+
+    Examples
+    --------
+    >>> results = xevmiss.study.run("exponential", methods="adjust", replicates=20)
+    >>> print(xevmiss.study.report(results))
+    20 replicates of each scenario...
+    """
     summary = summarise(results)
     outside = outside_tolerance(summary)
     summary["mark"] = pd.Series("*", outside.index).reindex(summary.index, fill_value=" ")
