@@ -1,6 +1,7 @@
 """The calls `blocks()` and `fit()`, which take a record or a block table through the stages."""
 
 from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from xevmiss.model.fields import climate_values
 from xevmiss.model.fitting import fit_blocks, with_covariates
 from xevmiss.model.formats import model_of
 from xevmiss.model.lazy_fits import as_ends_of_graph, in_fitting_chunks
+from xevmiss.model.pooling import pooled_fit
 from xevmiss.refitting import as_fitted, left_behind
 
 WITHOUT_COUNTS = (
@@ -94,7 +96,8 @@ def refit(fit: xr.Dataset, **changes: Any) -> xr.Dataset:
 
 def _fitted(table: xr.Dataset, options: FitOptions) -> xr.Dataset:
     table = in_fitting_chunks(table, TABLE_CHUNK_VALUES[options.interval])
-    return fit_blocks(table, options)
+    fit_table = partial(fit_blocks, options=options)
+    return pooled_fit(table, options, fit_table) if options.pool else fit_table(table)
 
 
 def _with_levels(fit: xr.Dataset, options: LevelOptions) -> xr.Dataset:

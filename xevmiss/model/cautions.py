@@ -11,7 +11,6 @@ from xevmiss.core.messages import warn
 from xevmiss.core.metadata import read_attribute
 from xevmiss.core.statuses import CAUTIONS, IMPOSSIBLE_SIGN, OK, SHORT_RECORD
 
-GAP_CHECK_CRITICAL = 6.6348966010212145  # The 99% point of chi-squared with one degree of freedom
 WELL_OBSERVED = 0.9
 # Those of a table's cautions that are about the record, and so hold for any fit to it.
 OF_THE_RECORD = statuses.SUSPECT_FILL_VALUE | statuses.EXTREME_LEFT_OUT | statuses.SEASONAL_BLOCKS
