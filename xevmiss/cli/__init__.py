@@ -11,7 +11,10 @@ from xevmiss.cli.terminal import one_line_errors, one_line_warnings, stopping_cl
 COMMANDS = {
     "demo": "Simulate a grid with gaps, fit it, and draw the result.",
     "fit": "Fit a GEV distribution to a series, a network or a grid.",
-    "summary": "Print the report of a saved fit.",
+    "summary": "Print the summary of a saved fit.",
+    "levels": "Give a saved fit's return levels, as a table.",
+    "rarity": "Give the return period of a value, or attribute it.",
+    "report": "Write a saved fit up as one HTML page.",
     "plot": "Draw a saved fit.",
     "study": "Compare the methods on simulated records.",
 }
@@ -20,7 +23,8 @@ Examples:
   xevmiss demo
   xevmiss fit ozone.csv
   xevmiss fit "tx_*.nc" --variable tx --output fit.nc
-  xevmiss summary fit.nc
+  xevmiss levels fit.nc --return-periods 100 200 --output levels.xlsx
+  xevmiss report fit.nc --output report.html
   xevmiss fit --help
 """
 

@@ -9,7 +9,7 @@ from xevmiss.cli.saved_fit import open_fit
 from xevmiss.cli.terminal import with_flags
 from xevmiss.io.files import reading
 from xevmiss.report.summary import summary as summary_of
-from xevmiss.report.summary_layout import as_text
+from xevmiss.report.summary_layout import Summary, as_text
 
 EXAMPLES = """\b
 Examples:
@@ -27,6 +27,10 @@ def summary(path: str) -> None:
 
 
 def print_summary(fit: xr.Dataset) -> None:
-    text = as_text(summary_of(fit), with_flags)
+    echo(summary_of(fit))
+
+
+def echo(report: Summary) -> None:
+    text = as_text(report, with_flags)
     encoding = sys.stdout.encoding or "utf-8"  # A Windows pipe cannot hold every station's name.
     click.echo(text.encode(encoding, "backslashreplace").decode(encoding))

@@ -1,6 +1,7 @@
 """Save a table as CSV or as a workbook, so that a spreadsheet takes users' text for text."""
 
 import math
+import numbers
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from importlib.util import find_spec
@@ -77,7 +78,7 @@ def _cells(sheet: Any, values: Iterable[Any], *, is_header: bool = False) -> Ite
     for value in values:
         if pd.isna(value) or value == "":
             yield None
-        elif isinstance(value, int | float) and math.isfinite(value):
+        elif isinstance(value, numbers.Real) and math.isfinite(value):
             yield value
         else:  # A workbook has no number for infinity, nor a date before 1900.
             cell = WriteOnlyCell(sheet, _storable(str(value)))

@@ -1,122 +1,140 @@
-"""The estimates in a report: each of them for a series, and their ranges for a grid."""
+"""The estimates in a summary: each of them for a series, and their ranges for a grid."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xevmiss.core.metadata import read_attribute
-from xevmiss.core.statuses import CAUTIONS, STATUSES
+from xevmiss.core.statuses import CAUTIONS, OK, STATUSES
 from xevmiss.inference.levels import confint
 from xevmiss.inference.questions import Question
 from xevmiss.model.formats import model_of
-from xevmiss.report.summary_layout import Row, Section, number
+from xevmiss.report.chosen_cells import chosen
+from xevmiss.report.fit_words import (
+    PREDICTIVE_NOTE,
+    cell_noun,
+    interval_words,
+    level_name,
+    naming,
+    place,
+)
+from xevmiss.report.summary_layout import Row, Section, number, rounded
 
-OK = STATUSES["ok"].code
 MOST_CELLS_LISTED = 12
 ENDS = ("lower", "upper")
+RANGED = ("threshold", "n_peaks", "borrowed", "trend_p_value", "n_blocks", "missing_fraction")
 
 
 def series_sections(fit: xr.Dataset) -> list[Section]:
-    if fit["status"] != OK:
+    if fit["status"] != OK and not has_levels(fit):
         return []
-    interval = read_attribute(fit, "interval")
+    own = parameter_section(fit)
+    header, parameters, notes = own.header, own.rows, own.notes
+    rows, ends = list(parameters), header[3:]
+    rows += [_estimate(label, "return_level", at, at, ends) for label, at in _levels(fit)]
+    if "predictive_level" in fit:
+        levels = [_value(at, "predictive_level") for _, at in _levels(fit)]
+        more = [*[""] * len(parameters), *levels]
+        header = [*header, "predictive"]
+        rows = [[*row, cell] for row, cell in zip(rows, more, strict=True)]
+        notes = [*notes, PREDICTIVE_NOTE]
+    return [Section(header, rows, notes)]
+
+
+def has_levels(fit: xr.Dataset) -> bool:
+    """A cell whose likelihood has no maximum may still have a posterior."""
+    is_predicted = "predictive_level" in fit and fit["predictive_level"].notnull().any()
+    return bool((fit["status"] == OK).any() or is_predicted)
+
+
+def parameter_section(cell: xr.Dataset) -> Section:
+    interval = read_attribute(cell, "interval")
     ends = ENDS if interval else ()
-    limits = confint(fit, Question()) if interval else xr.Dataset()
-    rows = [_estimate(name, name, fit, limits, ends) for name in model_of(fit).parameters]
-    for label, level in _levels(fit):
-        has_limits = all(f"return_level_{end}" in level for end in ends)
-        row = _estimate(label, "return_level", level, level, ends if has_limits else ())
-        rows.append(row if has_limits else [*row, "-", "-"])
-    notes = [_limits_note(fit)] if interval else []
-    if "log_likelihood" in fit:
-        notes.append(f"Log-likelihood: {float(fit['log_likelihood']):.3f}.")
-    if "trend_p_value" in fit:
-        notes.append(f"Trend p-value: {float(fit['trend_p_value']):.3g}, against no trend.")
-    return [Section(["", "estimate", "std error", *ends], rows, notes)]
+    limits = confint(cell, Question()) if interval else xr.Dataset()
+    rows = [_estimate(name, name, cell, limits, ends) for name in model_of(cell).parameters]
+    if model_of(cell).shape is not None:
+        rows[2] = ["xi", f"{float(cell['xi']):g}", "fixed", *["-"] * len(ends)]
+    notes = [*([_limits_note(cell)] if interval else []), *_model_notes(cell)]
+    return Section(["", "estimate", "std error", *ends], rows, notes)
+
+
+def _model_notes(cell: xr.Dataset) -> Iterator[str]:
+    known = {n: float(v) for n, v in cell.data_vars.items() if v.ndim == 0 and v.dtype.kind in "if"}
+    known = {name: value for name, value in known.items() if np.isfinite(value)}
+    if "log_likelihood" in known:
+        aic = f" AIC: {known['aic']:.2f}." if "aic" in known else ""
+        yield f"Log-likelihood: {known['log_likelihood']:.3f}.{aic}"
+    if "trend_p_value" in known:
+        yield f"Trend p-value: {known['trend_p_value']:.3g}, against no trend."
+    if "borrowed" in known:
+        yield f"Borrowed: {known['borrowed']:.0%} of the information on xi."
 
 
 def grid_sections(fit: xr.Dataset) -> list[Section]:
+    sections = [ranges(fit)] if (fit["status"] == OK).any() else []
+    return [*sections, *([_each_cell(fit)] if 0 < fit["status"].size <= MOST_CELLS_LISTED else [])]
+
+
+def ranges(fit: xr.Dataset) -> Section:
     is_fitted = fit["status"] == OK
     fields = {name: fit[name] for name in model_of(fit).parameters}
-    fields |= {label: level["return_level"] for label, level in _levels(fit)}
-    fields |= {n: fit[n] for n in ("trend_p_value", "n_blocks", "missing_fraction") if n in fit}
-    sections = []
-    if is_fitted.any():
-        rows = [_range(label, field.values[is_fitted.values]) for label, field in fields.items()]
-        header = [f"Fitted cells: {int(is_fitted.sum()):,}", "minimum", "median", "maximum"]
-        sections.append(Section(header, rows))
-    if 0 < is_fitted.size <= MOST_CELLS_LISTED:
-        sections.append(_each_cell(fit))
-    return sections
-
-
-def place(cell: xr.Dataset, names: list[Hashable] | None = None) -> str:
-    """The coordinates of one cell, or only those named."""
-    scalars = [name for name, c in cell.coords.items() if c.ndim == 0]
-    scalars = [n for n in scalars if "grid_mapping_name" not in cell[n].attrs]
-    names = names or [name for name in scalars if name not in ("return_period", "block", "year")]
-    return ", ".join(f"{name} {_label(cell[name].values[()])}" for name in names)
-
-
-def _label(value: Any) -> str:
-    if isinstance(value, bytes):
-        return value.decode(errors="replace")
-    return f"{value:.8g}" if isinstance(value, np.float64) else str(value)
+    fields |= {label: at["return_level"] for label, at in _levels(fit)}
+    if "predictive_level" in fit:
+        fields |= {f"predictive {label}": at["predictive_level"] for label, at in _levels(fit)}
+    fields |= {name: fit[name] for name in RANGED if name in fit}
+    rows = [
+        _range(label, field.variable.set_dims(is_fitted.sizes).values[is_fitted.values])
+        for label, field in fields.items()
+        if "block" not in field.dims
+    ]
+    title = f"Fitted {cell_noun(fit)}s: {int(is_fitted.sum()):,}"
+    return Section([title, "minimum", "median", "maximum"], rows)
 
 
 def _levels(fit: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
     if "return_level" not in fit or "return_period" not in fit.coords:
         return
-    unit = "block" if read_attribute(fit, "blocks_per_year") is None else "year"
     for k, period in enumerate(np.atleast_1d(fit["return_period"].values)):
-        yield f"{period:g}-{unit} level", fit.isel(return_period=k, missing_dims="ignore")
+        yield level_name(period, fit), fit.isel(return_period=k, missing_dims="ignore")
 
 
-def _estimate(
-    label: str, name: str, fit: xr.Dataset, limits: xr.Dataset, ends: tuple[str, ...]
-) -> Row:
+def _estimate(label: str, name: str, fit: xr.Dataset, limits: xr.Dataset, ends: Row) -> Row:
     error = float(fit.get(f"{name}_se", np.nan))
-    values: list[Any] = [fit[name], error, *(limits[f"{name}_{end}"] for end in ends)]
+    values: list[Any] = [fit[name], error, *(limits.get(f"{name}_{end}", np.nan) for end in ends)]
     return [label, *(number(float(value), error) for value in values)]
 
 
 def _limits_note(fit: xr.Dataset) -> str:
-    return f"Limits: {100 * read_attribute(fit, 'confidence'):g}%, {fit.attrs['interval']}."
+    return f"Lower and upper: the {interval_words(fit)}."
 
 
 def _range(label: str, values: np.ndarray) -> Row:
-    return [label, *(f"{value:.5g}" for value in (values.min(), np.median(values), values.max()))]
+    known = values[~np.isnan(values)]
+    points = (known.min(), np.median(known), known.max()) if known.size else [np.nan] * 3
+    return [label, *(rounded(float(value), 5) for value in points)]
 
 
 def _each_cell(fit: xr.Dataset) -> Section:
     """A row for each cell of a small network, with the last of the return levels."""
     sizes = fit["status"].sizes
-    label, level = ([*_levels(fit)] or [("", fit)])[-1]
+    label, level = ([*_levels(chosen(fit, {}))] or [("", chosen(fit, {}))])[-1]
     columns = {"mu": "mu", "sigma": "sigma", "xi": "xi", "return_level": label}
-    columns |= {f"return_level_{end}": end for end in ENDS}
+    columns |= {f"return_level_{end}": end for end in ENDS} | {"predictive_level": "predictive"}
     columns = {name: title for name, title in columns.items() if name in level}
-    names = [_naming(fit, dim) for dim in sizes]
-    level = level.assign_coords({n: np.arange(sizes[n]) for n in names if n not in fit.coords})
     cells = [level.isel(dict(zip(sizes, i, strict=True))) for i in np.ndindex(*sizes.values())]
-    rows = [[place(c, names), *(_value(c, n) for n in columns), _flag_names(c)] for c in cells]
+    rows = [[place(c, naming(fit)), *(_value(c, n) for n in columns), _flags(c)] for c in cells]
     notes = [_limits_note(fit)] if "return_level_lower" in columns else []
     return Section(["", *columns.values(), "status"], rows, notes)
 
 
-def _naming(fit: xr.Dataset, dim: Hashable) -> Hashable:
-    """The coordinate that names the cells along a dimension, or else the dimension."""
-    texts = [name for name, c in fit.coords.items() if c.dims == (dim,) and c.dtype.kind in "OSUT"]
-    return dim if dim in fit.coords or not texts else texts[0]
-
-
 def _value(cell: xr.Dataset, name: str) -> str:
-    estimate = name.removesuffix("_lower").removesuffix("_upper")
+    estimate = "return_level" if "_level" in name else name
     return number(float(cell[name]), float(cell.get(f"{estimate}_se", np.nan)))
 
 
-def _flag_names(cell: xr.Dataset) -> str:
+def _flags(cell: xr.Dataset) -> str:
     status = [name for name, flag in STATUSES.items() if cell["status"] == flag.code]
     cautions = [name for name, flag in CAUTIONS.items() if int(cell["cautions"]) & flag.code]
     return ", ".join(status + cautions)

@@ -17,6 +17,7 @@ class Section:
     header: Row = ()
     rows: Sequence[Row] = ()
     notes: Sequence[str] = ()
+    n_labels: int = 1  # The first columns, which name the row
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,8 +34,8 @@ class Summary:
         return text in as_text(self)
 
     def _repr_html_(self) -> str:
-        parts = [part for section in self.sections for part in _html_parts(section)]
-        return "\n".join(["<div>", f"<h4>{html.escape(self.title)}</h4>", *parts, "</div>"])
+        parts = [f"<h4>{escaped(self.title)}</h4>", *map(as_html, self.sections)]
+        return "\n".join(["<div>", *parts, "</div>"])
 
 
 def as_text(summary: Summary, reword: Callable[[str], str] = str) -> str:
@@ -46,12 +47,24 @@ def as_text(summary: Summary, reword: Callable[[str], str] = str) -> str:
 def number(value: float, error: float) -> str:
     """The value, to the decimal place of its standard error's third digit."""
     if not (math.isfinite(value) and 0 < error < math.inf):
-        return "-" if math.isnan(value) else f"{value:.4g}"
+        return rounded(value, 4)
     decimals = 2 - math.floor(math.log10(error))
     if decimals > 8 or abs(value) >= 1e9:
         digits = decimals + math.floor(math.log10(abs(value) or error))
         return f"{value:.{min(max(digits, 2), 6)}e}"
     return f"{value:z.{max(decimals, 0)}f}"
+
+
+def rounded(value: float, digits: int) -> str:
+    """To so many significant digits, with no exponent for a number of everyday size."""
+    if math.isnan(value):
+        return "-"
+    text = f"{value:z.{digits}g}"
+    return f"{float(text):.0f}" if 10**digits <= abs(float(text)) < 1e9 else text
+
+
+def escaped(text: str) -> str:
+    return html.escape(_printable(text))
 
 
 def _printable(text: str) -> str:
@@ -63,27 +76,29 @@ def _text_lines(section: Section, reword: Callable[[str], str]) -> Iterator[str]
     table = [section.header, *section.rows] if section.header else section.rows
     rows = [[_printable(cell) for cell in row] for row in table]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    pad = str.rjust if section.header else str.ljust
-    for first, *rest in rows:
-        yield "  ".join([first.ljust(widths[0]), *map(pad, rest, widths[1:])]).rstrip()
+    n_left = section.n_labels if section.header else len(widths)
+    for row in rows:
+        pads = [str.ljust if k < n_left else str.rjust for k in range(len(row))]
+        yield "  ".join(pad(c, w) for pad, c, w in zip(pads, row, widths, strict=True)).rstrip()
     for note in section.notes:
         text = _printable(reword(note))
         yield textwrap.fill(text, WIDTH, subsequent_indent="  ", break_on_hyphens=False)
 
 
-def _html_parts(section: Section) -> Iterator[str]:
-    align = "right" if section.header else "left"
+def as_html(section: Section) -> str:
+    parts = []
     if section.rows:
-        yield "<table>"
-        if section.header:
-            yield f"<thead>{_html_row(section.header, 'th', align)}</thead>"
-        yield f"<tbody>{''.join(_html_row(row, 'td', align) for row in section.rows)}</tbody>"
-        yield "</table>"
-    for note in section.notes:
-        yield f"<p>{html.escape(note)}</p>"
+        head = (
+            f"<thead>{_html_row(section, section.header, 'th')}</thead>" if section.header else ""
+        )
+        rows = "\n".join(_html_row(section, row, "td") for row in section.rows)
+        parts.append(f"<table>{head}<tbody>{rows}</tbody></table>")
+    return "\n".join([*parts, *(f"<p>{escaped(note)}</p>" for note in section.notes)])
 
 
-def _html_row(row: Row, tag: str, align: str) -> str:
-    first, *rest = map(html.escape, row)
-    cells = "".join(f'<{tag} style="text-align: {align}">{cell}</{tag}>' for cell in rest)
-    return f'<tr><th style="text-align: left">{first}</th>{cells}</tr>'
+def _html_row(section: Section, row: Row, tag: str) -> str:
+    """A notebook sets cells flush right, as the page does."""
+    left, n = ' style="text-align: left"', section.n_labels
+    labels = "".join(f"<th{left}>{escaped(cell)}</th>" for cell in row[:n])
+    style = "" if section.header else left
+    return f"<tr>{labels}{''.join(f'<{tag}{style}>{escaped(c)}</{tag}>' for c in row[n:])}</tr>"

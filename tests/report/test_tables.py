@@ -1,0 +1,76 @@
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from sample_records import grid, network, series
+
+from xevmiss.report.spreadsheets import EXCEL_ROWS, require_room, save_csv, save_workbook
+from xevmiss.report.tables import to_dataframe, write_csv
+
+
+def test_the_frame_is_the_csv_with_its_text_unescaped(tmp_path):
+    fit = network().evmiss.fit()
+    frame = to_dataframe(fit)
+    write_csv(fit, tmp_path / "fit.csv")
+    saved = pd.read_csv(tmp_path / "fit.csv", dtype={"station": str})
+    assert list(frame) == list(saved)
+    assert list(frame.station) == ["007", "Liège", "=SUM(A1)", "<b>"]
+    assert saved.station[2] == "'=SUM(A1)"
+    np.testing.assert_allclose(saved.mu, frame.mu)
+    upper = fit.return_level_upper.sel(return_period=25)
+    np.testing.assert_array_equal(frame.return_level_25_upper, upper)
+
+
+def test_each_row_is_its_own_cell():
+    fit = grid().evmiss.fit()
+    for each in (fit, fit.transpose("lon", ...), grid().chunk(lon=1).evmiss.fit()):
+        found = to_dataframe(each).set_index(["lat", "lon"]).to_xarray()
+        np.testing.assert_allclose(found.return_level_100, fit.return_level.sel(return_period=100))
+        assert found.status.values[-1, -1] == "no_data"
+
+
+def test_parts_of_a_fit():
+    fit = grid().evmiss.fit()
+    one = to_dataframe(fit.sel(return_period=50))
+    np.testing.assert_array_equal(one.return_level_50, to_dataframe(fit).return_level_50)
+    assert list(to_dataframe(fit.where(fit.lat > 40)).status).count("ok") == 2
+    assert len(to_dataframe(series().evmiss.fit())) == 1
+
+
+def sheet_of(table, path):
+    save_workbook(table, path, "Levels", [["=1+1"]])
+    book = openpyxl.load_workbook(path)
+    assert book["About"]["A1"].data_type == "s"
+    return book["Levels"]
+
+
+def test_a_workbook_holds_numbers_as_numbers_and_text_as_text(tmp_path):
+    names = ["=SUM(A1)", "#N/A", "007", "a\x1bb", "@x"]
+    levels = [1.5, np.nan, np.inf, -2.0, 1e-9]
+    years = pd.array([1990, None, 1, 2, 3], "Int64")
+    table = pd.DataFrame({"=name": names, "level": levels, "year": years})
+    texts, numbers, counts = sheet_of(table, tmp_path / "t.xlsx").columns
+    assert [cell.value for cell in texts] == ["=name", *names[:3], r"a\x1bb", "@x"]
+    assert {cell.data_type for cell in texts} == {"s"}
+    assert [cell.value for cell in numbers[1:]] == [1.5, None, "inf", -2, 1e-9]
+    assert [cell.value for cell in counts[1:]] == [1990, None, 1, 2, 3]
+
+
+@settings(max_examples=15)
+@given(st.lists(st.text(st.characters(codec="utf-8"), min_size=1), min_size=1))
+def test_any_text_stays_text(tmp_path, names):
+    table = pd.DataFrame({"name": names, "k": range(len(names))})
+    cells = next(sheet_of(table, tmp_path / "t.xlsx").columns)[1:]
+    assert [cell.data_type for cell in cells] == ["s"] * len(names)
+    save_csv(table, tmp_path / "t.csv")
+    saved = pd.read_csv(tmp_path / "t.csv", dtype=str, keep_default_na=False)
+    assert not saved.name.str.match(r"\s*[=@]").any()
+
+
+def test_excel_s_row_limit(tmp_path):
+    require_room(tmp_path / "t.xlsx", EXCEL_ROWS - 1)
+    require_room(tmp_path / "t.csv", EXCEL_ROWS)
+    with pytest.raises(ValueError, match=r"1,048,576 rows.*\.csv"):
+        save_workbook(pd.DataFrame({"k": range(EXCEL_ROWS)}), tmp_path / "t.xlsx", "Levels", [])

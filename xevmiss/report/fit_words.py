@@ -1,0 +1,157 @@
+"""The words for a fit's model, intervals and places, which the summary, tables and page share."""
+
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xevmiss.core.durations import duration_label, window_hours
+from xevmiss.core.metadata import read_attribute
+from xevmiss.core.places import is_spatial
+from xevmiss.inference.points import label_text
+from xevmiss.model.formats import model_of
+
+METHODS = {
+    "adjust": "each block counts for the share of it that was observed",
+    "naive": "gaps are ignored",
+    "discard": "blocks with long gaps are left out",
+    "weight1": "blocks are weighted by the share observed",
+    "weight2": "blocks are weighted by the chance that their gaps hid no greater extreme",
+    "events": "each block counts for the share of extreme events that it could have seen",
+}
+INTERVALS = {
+    "profile": "confidence interval, by profile likelihood",
+    "delta": "confidence interval, by the delta method",
+    "bootstrap": "confidence interval, by the bootstrap",
+    "posterior": "credible interval, from the posterior",
+}
+TRENDS = {
+    "location": "the location follows",
+    "location_scale": "the location and scale follow",
+    "proportional": "the location and scale grow in proportion with",
+}
+POOLS = {"neighbours": "pooled with neighbours", "windows": "one shape for all windows"}
+PREDICTIVE_NOTE = (
+    "The predictive level allows for the fit's own uncertainty, so it is passed as often as its "
+    "period says. Use it for design."
+)
+NO_PLACES = ("return_period", "block", "year", "window_hours")
+STATION_WORDS = ("station", "site", "gauge", "gage", "location")
+
+
+def method_words(fit: xr.Dataset) -> str:
+    method = str(fit.attrs["method"])
+    return f"{method} ({METHODS[method]})"
+
+
+def model_words(fit: xr.Dataset) -> str:
+    return "; ".join(_model_phrases(fit))
+
+
+def _model_phrases(fit: xr.Dataset) -> Iterator[str]:
+    model = model_of(fit)
+    family = "GEV" if model.shape is None else f"GEV with xi fixed at {model.shape:g}"
+    family = "Gumbel" if model.shape == 0 else family
+    way = "L-moments" if model.estimator == "lmoments" else "maximum likelihood"
+    yield f"{family}, fitted by {way} to {_observations(fit)}"
+    if model.trend:
+        yield f"{TRENDS[model.trend]} {' and '.join(model.covariates)}"
+    if prior := model.shape_prior:
+        normal = f"normal prior on xi (mean, sd: {plain(prior)})"
+        yield "geophysical prior on xi" if prior == "geophysical" else normal
+    if pool := read_attribute(fit, "pool"):
+        yield POOLS.get(pool, POOLS["neighbours"])
+    if members := read_attribute(fit, "members"):
+        yield f"{' and '.join(members.split())} joined in one sample"
+    if model.floor is not None:
+        yield f"no value below {model.floor:g}"
+    if model.gap_risk != 1:
+        yield f"extremes {model.gap_risk:g} times as likely in a gap"
+
+
+def _observations(fit: xr.Dataset) -> str:
+    is_minimum, largest = model_of(fit).is_minimum, read_attribute(fit, "largest")
+    if "threshold" in fit:
+        return "troughs under a threshold" if is_minimum else "peaks over a threshold"
+    if largest not in (None, 1):
+        return f"the {largest} {'lowest' if is_minimum else 'largest'} events of each block"
+    extremes = "block minima" if is_minimum else "block maxima"
+    return (
+        f"{extremes} and bounds on them" if {"block_lower", "block_upper"} & set(fit) else extremes
+    )
+
+
+def interval_words(answer: xr.Dataset) -> str:
+    """Of a fit, or of any result that has intervals."""
+    return f"{100 * read_attribute(answer, 'confidence'):g}% {INTERVALS[answer.attrs['interval']]}"
+
+
+def period_unit(fit: xr.Dataset) -> str:
+    return "block" if read_attribute(fit, "blocks_per_year") is None else "year"
+
+
+def level_name(period: float, fit: xr.Dataset) -> str:
+    return f"{period:g}-{period_unit(fit)} level"
+
+
+def units_of(fit: xr.Dataset) -> str:
+    return str(fit["mu"].attrs.get("units") or "")
+
+
+def with_units(words: str, units: str) -> str:
+    return words if units in ("", "1") else f"{words} [{units}]"
+
+
+def cell_noun(fit: xr.Dataset) -> str:
+    """What the reader calls each of the things that were fitted."""
+    dims = fit["status"].dims
+    if len(dims) != 1:
+        return "cell"
+    is_placed = any(is_spatial(fit, n) for n, c in fit.coords.items() if c.dims == dims != (n,))
+    if is_placed or any(word in str(dims[0]).lower() for word in STATION_WORDS):
+        return "station"
+    return "window" if dims == ("window",) else "cell"
+
+
+def naming(fit: xr.Dataset) -> list[Hashable]:
+    """For each dimension of the cells, the coordinate that names them, or else the dimension."""
+    names = []
+    for dim in fit["status"].dims:
+        along = {name: c for name, c in fit.coords.items() if c.dims == (dim,)}
+        ids = [name for name, c in along.items() if "cf_role" in c.attrs]
+        texts = [name for name, c in along.items() if c.dtype.kind in "OSUT"]
+        names.append(dim if dim in along else [*ids, *texts, dim][0])
+    return names
+
+
+def place(cell: xr.Dataset, names: list[Hashable] | None = None) -> str:
+    """The coordinates of one cell, or only those named."""
+    scalars = [name for name, c in cell.coords.items() if c.ndim == 0]
+    scalars = [n for n in scalars if "grid_mapping_name" not in cell[n].attrs]
+    names = names or [name for name in scalars if name not in NO_PLACES]
+    return ", ".join(f"{name} {label_text(labels(cell, name).values[()])}" for name in names)
+
+
+def labels(fit: xr.Dataset, name: Hashable) -> xr.Variable:
+    """A coordinate, with windows as "24 h"."""
+    hours = window_hours(fit)
+    if name != "window" or hours is None:
+        return fit[name].variable
+    return xr.Variable(hours.dims, np.vectorize(duration_label, [object])(hours.values))
+
+
+def climate_words(fit: xr.Dataset, prefix: str = "at") -> str:
+    """The covariates of a fit or of a result, as in "year = 2020"."""
+    values = {str(n).removeprefix(f"{prefix}_"): v for n, v in fit.data_vars.items()}
+    return ", ".join(
+        f"{name} = {float(value):g}" if value.ndim == 0 else f"each cell's {prefix}_{name}"
+        for name, value in values.items()
+        if f"{prefix}_{name}" == value.name
+    )
+
+
+def plain(value: Any) -> str:
+    if isinstance(value, tuple):
+        return ", ".join(map(plain, value))
+    return f"{value:g}" if isinstance(value, float) else str(value)
