@@ -1,0 +1,241 @@
+import base64
+import http.server
+import json
+import os
+import re
+import shutil
+import subprocess
+import threading
+from functools import partial
+from html.parser import HTMLParser
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+from sample_records import grid, network, series
+
+import xevmiss
+from xevmiss.core.statuses import CAUTIONS, STATUSES
+from xevmiss.report.html_report import report
+from xevmiss.report.page import (
+    checks_chapters,
+    pictures,
+    record_chapters,
+    results_chapters,
+    scope,
+    subjects,
+)
+
+MARKUP = '</title></pre><script>document.title="ran"</script><img src="leak.png">$\\oops$ & "q"'
+BROWSER_FLAGS = (
+    "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
+    "--disable-component-update --disable-sync"
+)
+
+
+class Page(HTMLParser):
+    """The tags, the text, and each table's rows by their first cell."""
+
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.parts, self.rows, self.images, self.row = set(), [], [], [], None
+        self.feed(html)
+        self.text = " ".join(" ".join(self.parts).split())
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.images += [dict(attrs)["src"]] if tag == "img" else []
+        if tag == "tr":
+            self.rows.append(row := [])
+            self.row = row
+
+    def handle_endtag(self, tag):
+        self.row = None if tag == "tr" else self.row
+
+    def handle_data(self, data):
+        self.parts.append(data)
+        if self.row is not None:
+            self.row.append(data)
+
+    def after(self, label):
+        return next(row[1:] for row in self.rows if row[0] == label)
+
+
+@pytest.fixture
+def written(tmp_path, monkeypatch):
+    """The page without its figures, which take most of the time."""
+    for module in (checks_chapters, record_chapters, results_chapters, subjects):
+        monkeypatch.setattr(module, "picture", lambda caption, *_, **__: f"[{caption}]")
+    return lambda fit, **point: Page(report(fit, tmp_path / "r.html", point).read_text("utf-8"))
+
+
+@pytest.fixture(scope="module")
+def marked_up(tmp_path_factory):
+    """A whole page, for a network in which every name is markup."""
+    record = network((MARKUP, "Liège", "東京", "a\x1bb"))
+    record = record.assign_coords(lat=("station", [40, 41, 42, 40.5]), note=MARKUP)
+    record.rain.attrs = {"long_name": MARKUP, "units": MARKUP}
+    fit = record.assign_attrs(history=MARKUP).evmiss.fit()
+    return report(fit, tmp_path_factory.mktemp("page") / "report.html", {"station": MARKUP})
+
+
+def test_users_text_stays_text(marked_up):
+    page = Page(marked_up.read_text("utf-8"))
+    assert not page.tags & {"script", "link", "iframe", "object", "svg"}
+    assert all(name in page.text for name in (f"station {MARKUP}", "東京", r"a\x1bb"))
+    assert "Not drawn" not in page.text
+    assert len(page.images) >= 8
+    assert all(source.startswith("data:image/") for source in page.images)
+    assert not plt.get_fignums()
+
+
+@pytest.fixture
+def browser(tmp_path):
+    program = shutil.which("chromium") or pytest.skip("needs chromium on PATH")
+    is_root = hasattr(os, "geteuid") and os.geteuid() == 0
+    flags = [*BROWSER_FLAGS.split(), *["--no-sandbox"] * is_root, f"--user-data-dir={tmp_path}/b"]
+    run = partial(subprocess.run, capture_output=True, check=True, timeout=180, encoding="utf-8")
+    return lambda *words: run([program, *flags, *words]).stdout
+
+
+FRAME = """<link rel="icon" href="data:,"><iframe src="report.html" width="680" onload="
+const page = contentDocument, root = page.documentElement;
+document.body.textContent = JSON.stringify({title: page.title, overflow: root.scrollWidth -
+root.clientWidth, widths: [...page.images].map(image => image.naturalWidth)})"></iframe>"""
+
+
+def test_a_browser_shows_and_prints_the_page_and_asks_for_nothing_else(marked_up, browser):
+    folder, asked = marked_up.parent, []
+    (folder / "frame.html").write_text(FRAME)
+
+    class Handler(http.server.SimpleHTTPRequestHandler):
+        def log_request(self, *_):
+            asked.append(self.path)
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=folder)) as s:
+        threading.Thread(target=s.serve_forever, daemon=True).start()
+        try:
+            dom = browser("--dump-dom", f"http://127.0.0.1:{s.server_port}/frame.html")
+        finally:
+            s.shutdown()
+    found = json.loads(Page(dom).text)
+    assert asked == ["/frame.html", "/report.html"]
+    assert found["title"].endswith(MARKUP)
+    assert found["overflow"] == 0
+    assert len(found["widths"]) >= 8
+    assert min(found["widths"]) > 500
+
+    browser(f"--print-to-pdf={folder / 'report.pdf'}", marked_up.as_uri())
+    printed = (folder / "report.pdf").read_bytes()
+    assert 3 <= len(re.findall(rb"/Type /Page\b", printed)) <= 15
+    assert printed.count(b"/Subtype /Image") >= len(found["widths"])
+
+
+def gappy():
+    record = series(30)
+    record.rain[3700:3990] = record.rain[7305:7670] = np.nan
+    return record.isel(time=slice(200, None))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"method": "discard"}, {"method": "events"}, {"extreme": "min", "covariates": "year"}],
+)
+def test_other_methods_give_what_the_record_would(written, options):
+    page = written(gappy().evmiss.fit(**options))
+    methods = {"adjust", "naive", "discard", "weight1"} - {options.get("method", "adjust")}
+    changes = {method: {"method": method} for method in methods} | {"Gumbel": {"shape": 0}}
+    if "covariates" in options:
+        changes["no trend"] = {"covariates": None}
+    else:
+        changes["L-moments"] = {"estimator": "lmoments"}
+    for method, change in changes.items():
+        other = gappy().evmiss.fit(**options | change).sel(return_period=100)
+        expected = [other[f"return_level{end}"].item() for end in ("", "_lower", "_upper")]
+        error = other.return_level_se.item()
+        assert [*map(float, page.after(method)[:3])] == pytest.approx(expected, abs=error / 50)
+    assert "events need the raw record" in page.text
+
+
+def test_what_was_left_out_is_named(written):
+    page = written(gappy().evmiss.fit(method="discard"))
+    assert page.after("2000")[0] == "76 of 366"
+    assert page.after("2000")[-1] == "too few values"
+    assert page.after("2010")[-1] == "no values"
+    assert "covers only part of each: 1990." in page.text
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"season": [11, 12, 1], "extreme": "min", "shape_prior": (0.1, 0.2), "interval": None},
+        {"block": "YS-OCT", "window": 3, "statistic": "sum", "return_periods": [7]},
+        {"covariates": "year", "trend": "proportional", "at": 1999, "method": "discard"},
+    ],
+)
+def test_the_call_on_the_page_makes_the_fit(written, options):
+    fit = series().evmiss.fit(**options)
+    call = next(part for part in written(fit).parts if part.startswith("record.evmiss.fit("))
+    xr.testing.assert_allclose(eval(call, {"record": series()}), fit)
+
+
+def test_each_flag_has_its_remedy(written):
+    fit = grid(shape=(2, 5)).evmiss.fit()
+    fit["cautions"][0, 0] = sum(flag.code for flag in CAUTIONS.values())
+    fit["status"][1, :] = [2, 3, 4, 5, 6]
+    fit["status"][0, 1] = 1
+    text = written(fit).text
+    assert all(flag.remedy in text for flag in (*STATUSES.values(), *CAUTIONS.values()))
+    assert "Read the cautions" in text
+
+
+def test_a_grid_shows_the_chosen_point_or_says_that_it_chose(written, monkeypatch):
+    fit = grid().evmiss.fit()
+    page = written(fit, lat=41.1, lon=3.9)
+    level = fit.return_level.sel(lat=41, lon=4, return_period=50).item()
+    assert float(page.after("50")[1]) == pytest.approx(level, abs=0.05)
+    assert "At lat 41, lon 4" in page.text
+    assert "as an example" not in page.text
+    eager = written(fit).text
+    assert "as an example" in eager
+    monkeypatch.setattr(scope, "CHUNK_VALUES", 0)
+    assert written(grid().chunk(lon=1).evmiss.fit()).text == eager
+
+
+def test_too_many_points_are_refused(written):
+    fit = grid(shape=(2, 9)).evmiss.fit(method="naive")
+    with pytest.raises(ValueError, match=r"leaves 9 cells.*lon"):
+        written(fit, lat=40)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: series(3).evmiss.fit(),
+        lambda: grid(3).evmiss.fit(),
+        lambda: (series() * np.nan).evmiss.fit(),
+        lambda: series(1).isel(time=slice(90)).evmiss.fit(),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::xevmiss.EvmissWarning")
+def test_a_page_says_why_there_is_no_fit(written, make):
+    assert "There is no fit" in written(make()).text
+
+
+def test_parts_of_a_fit_and_blocks_with_no_years(written):
+    fit = grid().evmiss.fit()
+    assert "25-year level" in written(fit.sel(return_period=25)).text
+    assert "ok in 2 of 6" in written(fit.where(fit.lat > 40)).text
+    maxima = np.random.default_rng(0).gumbel(size=40)
+    assert "100-block level" in written(xevmiss.from_blocks(maxima).evmiss.fit()).text
+
+
+def test_a_picture_of_noise_stays_small():
+    def speckle():
+        ax = plt.subplots(figsize=(7, 5.5))[1]
+        return ax.imshow(np.random.default_rng(0).random((1000, 1000)), interpolation="nearest")
+
+    picture = pictures.picture("noise", speckle)
+    assert len(base64.b64encode(picture.content)) < 5e6 / 14
