@@ -37,7 +37,7 @@ def table_of_levels(fit: xr.Dataset, levels: xr.Dataset) -> pd.DataFrame:
     columns[probability_name(fit)] = 1 / periods.to_base_variable()
     columns |= _present(levels, "return_level", "return_level_se", "predictive_level")
     columns["units"] = units_of(fit)
-    return _long_table(fit, levels, "return_level", columns | _intensities(fit, levels))
+    return _long_table(fit, levels, "return_level", columns | intensities(fit, levels))
 
 
 def table_of_rarity(fit: xr.Dataset, answer: xr.Dataset) -> pd.DataFrame:
@@ -58,7 +58,7 @@ def _present(answer: xr.Dataset, *names: str) -> Columns:
     return {n + end: answer.variables[n + end] for n in names for end in ENDS if n + end in answer}
 
 
-def _intensities(fit: xr.Dataset, levels: xr.Dataset) -> Columns:
+def intensities(fit: xr.Dataset, levels: xr.Dataset) -> Columns:
     """A total over a window is a depth. A total of rates is not, and has no intensity."""
     hours, units = window_hours(fit), units_of(fit)
     if hours is None or read_attribute(fit, "statistic") != "sum" or RATE.search(units):
