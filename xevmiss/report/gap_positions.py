@@ -79,10 +79,10 @@ def find_gaps(record: Record, options: BlockOptions) -> Gaps:
     in_record = np.zeros(len(layout.n_possible), np.int8)
     in_record[layout.in_table] = table["in_record"].values
     values = record.array.values if plan.order is None else record.array.values[plan.order]
-    steps, series, events = largest_events(values, layout, options.recipe, in_record)
+    steps, series, events = largest_events(values, layout, plan.recipe, in_record)
     places = np.column_stack([layout.row_block[steps], layout.row_position[steps]])
     runs = _runs(places[np.isfinite(series) & (places[:, 0] >= 0)], layout, in_record, shown)
-    peaks = places[_peaks(as_maxima(series, options.recipe), events)] - [shown.start, 0]
+    peaks = places[_peaks(as_maxima(series, plan.recipe), events)] - [shown.start, 0]
     return Gaps(table, rows, plan, *runs, peaks)
 
 
