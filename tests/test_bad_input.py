@@ -63,7 +63,6 @@ def refused(data, words, **options):
         ({"window": 5}, "statistic='sum'.*statistic='mean'"),
         ({"window": 0, "statistic": "sum"}, "window must be a whole number"),
         ({"window": 5, "statistic": "max"}, "'sum', 'mean'"),
-        ({"window": 5, "statistic": "sum", "step": "D"}, "cannot be used with step="),
         ({"missing_values": "NA"}, "must be a number"),
         ({"edges": "trim"}, "'drop', 'keep'"),
     ],

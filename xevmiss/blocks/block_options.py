@@ -1,17 +1,20 @@
 """The options that say how a record is cut into blocks."""
 
+import math
 import numbers
 from collections.abc import Hashable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import partial
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xevmiss.blocks.peak_options import PeakOptions
-from xevmiss.blocks.recipe import Recipe
+from xevmiss.blocks.recipe import Statistic
 from xevmiss.blocks.seasons import season_months
 from xevmiss.blocks.spans import Span, parse_span
 from xevmiss.core.declaration import Option, concatenated
@@ -21,6 +24,8 @@ from xevmiss.io.record import TimeAxis
 
 YEAR = Span(months=12)
 Extreme = Literal["max", "min"]
+Length = int | str | timedelta | np.timedelta64
+MOST_WINDOWS = 100
 
 
 def _codes_in(text: str) -> list[float | str]:
@@ -47,6 +52,34 @@ def _missing_codes(name: str, given: Any) -> tuple[float, ...]:
 
 def _is_count(given: Any) -> bool:
     return isinstance(given, numbers.Real) and not isinstance(given, np.timedelta64)
+
+
+def _lengths_in(text: str) -> list[int | str]:
+    parts = [part.strip() for part in text.split(",")]
+    return [int(part) if part.lstrip("-").isdecimal() else part for part in parts]
+
+
+def _gathered_lengths(name: str, lists: list[list[int | str]]) -> int | str | list[int | str]:
+    lengths = list(dict.fromkeys(concatenated(name, lists)))
+    return lengths if len(lengths) > 1 else lengths[0]
+
+
+def _window(name: str, given: Any) -> int | str | tuple[int | str, ...]:
+    """Numbers of steps, and durations in their usual spelling."""
+    if isinstance(given, xr.DataArray | np.ndarray):
+        given = np.asarray(given)[()]
+    if isinstance(given, str) or not isinstance(given, Sequence | np.ndarray | pd.Index):
+        return _length(name, given)
+    if not 0 < len(given) <= MOST_WINDOWS:
+        raise ValueError(f"{name} lists {len(given):,} lengths. Give from 1 to {MOST_WINDOWS}.")
+    return tuple(_length(name, length) for length in given)
+
+
+def _length(name: str, given: Any) -> int | str:
+    if _is_count(given):
+        return whole_number(name, given, least=1)
+    given = str(given) if isinstance(given, str) else given
+    return str(parse_span(name, given, "'6h', '5D', a whole number of steps, or a list of those"))
 
 
 def _stored_block(block: Any) -> str | int:
@@ -88,18 +121,35 @@ class BlockOptions(PeakOptions):
     extreme: Annotated[Extreme, Option("Fit the highest values, or the lowest.")] = "max"
     step: Annotated[
         str | timedelta | None,
-        Option("The step that is counted, such as D. By default, the commonest spacing.", "STEP"),
+        Option(
+            "The step that is counted, such as D. By default, the commonest spacing. With a "
+            "statistic, each step gives the sum or mean of its values.",
+            "STEP",
+        ),
     ] = None
     window: Annotated[
-        int,
+        Length | Sequence[Length],
         Option(
-            "Take extremes of a running statistic over so many steps.",
+            "Take extremes of a running statistic over so many steps, or over a duration such as "
+            "6h. A list of them adds the dimension window.",
+            "N|6h,...",
+            _lengths_in,
+            _window,
+            store=None,  # The plan saves it, in steps.
+            gather=_gathered_lengths,
+        ),
+    ] = 1
+    statistic: Annotated[Statistic | None, Option("That of each window, or of each step.")] = None
+    min_periods: Annotated[
+        int | None,
+        Option(
+            "The fewest values with which a window, or a step's statistic, counts. By default, "
+            "all of them.",
             "N",
             int,
             partial(whole_number, least=1),
         ),
-    ] = 1
-    statistic: Annotated[Literal["sum", "mean"] | None, Option("That of the window.")] = None
+    ] = None
     missing_values: Annotated[
         float | Sequence[float] | None,
         Option(
@@ -117,18 +167,46 @@ class BlockOptions(PeakOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.window > 1 and self.statistic is None:
+        has_window = self.windows != (1,)
+        if has_window and self.statistic is None:
             raise ValueError(
-                f"window={self.window} needs its statistic: statistic='sum' for a total, such as "
+                f"window={self.window!r} needs its statistic: statistic='sum' for a total, such as "
                 "5-day rain, or statistic='mean', such as a 7-day low flow."
             )
         if self.months and self.block_span != YEAR:
             raise ValueError("A season is one block a year, so give season or block, not both.")
-        if self.step_span and self.window > 1:
+        is_windowed = has_window or "window" in self.given() or self.step_span
+        if self.min_periods and not (self.statistic and is_windowed):
             raise ValueError(
-                "A window cannot be used with step=, which may put several values in a step. "
-                "Resample the record to that step first, and then give the window."
+                "min_periods= counts the values of a window, or of a step with a statistic. Give "
+                "one of those too. To leave out blocks with few values, give max_missing=."
             )
+
+    def changed(self, **changes: object) -> Self:
+        """A copy that still knows which options were given."""
+        other = copy(self)
+        vars(other).update(changes)
+        return other
+
+    @property
+    def has_window_list(self) -> bool:
+        return isinstance(self.window, tuple)
+
+    @property
+    def windows(self) -> tuple[int | Span, ...]:
+        given = self.window if isinstance(self.window, tuple) else (self.window,)
+        return tuple(w if isinstance(w, int) else parse_span("window", w, "") for w in given)
+
+    @property
+    def turning_months(self) -> tuple[int, ...]:
+        """Those in which a block may begin or end, with 0 for January."""
+        span = self.block_span
+        if self.months:
+            return tuple(sorted({self.months[0] - 1, self.months[-1] % 12}))
+        if span is None or not span.months:
+            return ()
+        every = math.gcd(span.months, span.cycle)
+        return tuple(range(span.first_month % every, 12, every))
 
     @property
     def block_span(self) -> Span | None:
@@ -155,9 +233,5 @@ class BlockOptions(PeakOptions):
     @property
     def time_axis(self) -> TimeAxis:
         labels = self.block.dims if isinstance(self.block, xr.DataArray) else ()
-        return TimeAxis(self.dim, labels, needs_dates=bool(self.block_span or self.step_span))
-
-    @property
-    def recipe(self) -> Recipe:
-        codes = tuple(np.ravel(self.missing_values or ()).tolist())
-        return Recipe(self.extreme == "min", self.window, self.statistic == "mean", codes)
+        spans = (self.block_span, self.step_span, *self.windows)
+        return TimeAxis(self.dim, labels, any(isinstance(span, Span) for span in spans))

@@ -79,7 +79,7 @@ def require_short_enough(n_steps: int, years: float = 0.0) -> None:
     if n_steps > MAX_STEPS or years > LONGEST_YEARS:
         raise ValueError(
             f"A block would have {n_steps:,} steps, and the limit is {MAX_STEPS:,} steps or "
-            f"{LONGEST_YEARS} years. Use a shorter block, or count at a longer step with step=."
+            f"{LONGEST_YEARS} years. Use blocks of a year, or count at a longer step with step=."
         )
 
 

@@ -2,19 +2,20 @@
 
 from collections.abc import Hashable
 
-import numpy as np
 import xarray as xr
 
 from xevmiss.blocks.block_options import BlockOptions
+from xevmiss.blocks.blocks_per_year import with_blocks_per_year
+from xevmiss.blocks.edited_tables import BOUNDS, restored
 from xevmiss.blocks.given_arrays import Values
 from xevmiss.blocks.given_extremes import given_table
 from xevmiss.blocks.reduction import SECOND_PASSES
 from xevmiss.core.coordinates import bounds_and_mappings
-from xevmiss.core.messages import choices, listed
+from xevmiss.core.durations import with_durations
+from xevmiss.core.messages import choices, listed, warn
 from xevmiss.core.metadata import COUNTS, TABLE, read_attribute, require_readable
-from xevmiss.io.calendars import loaded
 
-BOUNDS = ("block_lower", "block_upper")
+BESIDE_EXTREMES = ("in_record", "cautions", "block_peaks", "threshold", "seasonal_exposure")
 
 
 def require_both_counts(data: xr.Dataset | xr.DataArray) -> None:
@@ -97,16 +98,14 @@ def _own_table(data: xr.Dataset, variable: Hashable | None) -> xr.Dataset:
     require_readable(data)
     if variable not in (None, "block_extreme"):
         raise ValueError(f"This is a block table, with no variable {variable!r}. Leave that out.")
-    lazy = [name for name, c in data.coords.items() if c.dims == ("block",) and c.chunks]
-    data = data.assign_coords({name: loaded(data[name]) for name in lazy})
-    # Masking or joining tables leaves NaN in their counts and flags.
-    types = {"in_record": np.int8, "cautions": np.int16}
-    spoilt = [n for n in (*COUNTS, *types) if n in data and data[n].dtype.kind == "f"]
-    return data.assign({n: data[n].fillna(0).astype(types.get(n, data[n].dtype)) for n in spoilt})
+    table, notes = restored(with_durations(data))
+    table, more = with_blocks_per_year(table)
+    warn([*notes, *more])
+    return table
 
 
 def _extremes_in(data: xr.Dataset, variable: Hashable | None) -> Hashable:
-    taken = {*COUNTS, *BOUNDS, "in_record", "cautions", *bounds_and_mappings(data)}
+    taken = {*COUNTS, *BOUNDS, *BESIDE_EXTREMES, *bounds_and_mappings(data)}
     names = [name for name in data.data_vars if name not in taken]
     if variable is None and len(names) == 1:
         return names[0]

@@ -11,12 +11,13 @@ from xevmiss.blocks.block_options import BlockOptions
 from xevmiss.blocks.boundaries import Boundaries
 from xevmiss.blocks.labels import by_labels
 from xevmiss.blocks.layout import Layout, Runs
+from xevmiss.blocks.quantities import quantity_of
 from xevmiss.blocks.recipe import Recipe
+from xevmiss.blocks.sampling import find_sampling
 from xevmiss.blocks.seasons import Season, inferred_season
-from xevmiss.blocks.steps import StepGrid, given_grid, inferred_grid
-from xevmiss.io.calendars import DAY
+from xevmiss.blocks.steps import StepGrid
+from xevmiss.blocks.window_steps import Windowed, window_lengths, windowed
 from xevmiss.io.record import Record
-from xevmiss.io.timestamps import read_stamps
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,19 +28,69 @@ class Plan:
     coordinates: dict[str, np.ndarray]  # of the blocks in the table
     attributes: dict[str, Any]
     recipe: Recipe
+    quantity: dict[str, str | None]  # Its name and units, where they are not the record's
+    notes: list[str]  # to warn with
 
 
 def plan_blocks(record: Record, options: BlockOptions) -> Plan:
-    grid, steps, order = _find_steps(record, options)
+    if options.has_window_list:
+        raise ValueError(f"This takes one window, not a list. Give window={options.window[0]!r}.")  # type: ignore[index]
+    return plan_windows(record, options)[0]
+
+
+def plan_windows(record: Record, options: BlockOptions) -> list[Plan]:
+    """One plan for each window."""
+    own_block = record.array.attrs.get(
+        "default_block"
+    )  # Such as the water years of a file of peaks
+    if own_block and not {"block", "season"} & set(options.given()):
+        options = options.changed(block=own_block)
+    sampling = find_sampling(record, options)
+    lengths = window_lengths(options, sampling)
+    quantity, notes = quantity_of(record.array, options, sampling, lengths)
+    grid, steps = sampling.grid, sampling.steps
     season = inferred_season(grid, steps) if grid else None
     reach = _years_in_block(options, grid, steps, season)
     in_season = _season_runs(grid, steps, season, reach) if grid and season else None
-    found = _find_boundaries(record, options, grid, steps, order, season, in_season)
+    found = _find_boundaries(record, options, grid, steps, sampling.order, season, in_season)
+    attributes = options.attributes(BlockOptions) | {
+        "dim": str(record.dim),
+        "step": str(grid.span) if grid else None,
+        "inferred_season": season.text if season else None,
+    }
+    if season and not options.months:
+        attributes["season"] = f"{season.text} (inferred)"
+    plans = []
+    for length in lengths:
+        rows = windowed(options, sampling, length)
+        layout, kept = _layout(record, options, grid, rows, found, in_season)
+        coordinates = _coordinates(record, grid, layout, found, kept)
+        in_table = {name: values[layout.in_table] for name, values in coordinates.items()}
+        own = {
+            "window": length,
+            "window_hours": grid.span.times(length).hours if grid and quantity else None,
+            "blocks_per_year": _blocks_per_year(grid, layout, found.per_year, season),
+        }
+        said = [*sampling.notes, *notes]
+        plans.append(
+            Plan(layout, rows.order, grid, in_table, attributes | own, rows.recipe, quantity, said)
+        )
+    return plans
 
-    possible = found.covered or found.blocks
+
+def _layout(
+    record: Record,
+    options: BlockOptions,
+    grid: StepGrid | None,
+    rows: Windowed,
+    found: Boundaries,
+    in_season: Runs | None,
+) -> tuple[Layout, np.ndarray]:
+    """The layout, and which of the candidate blocks it keeps."""
+    steps, possible = rows.row_step, found.covered or found.blocks
     if in_season:
         # A window cannot end in a season's first steps: what comes before was never recorded.
-        starts = np.minimum(in_season.start + options.recipe.window - 1, in_season.stop)
+        starts = np.minimum(in_season.start + rows.fewest_steps - 1, in_season.stop)
         possible = possible.within(Runs(starts, in_season.stop))
     holders = found.blocks.find(possible.start)
     touched = holders[(possible.stop > steps[0]) & (possible.start <= steps[-1])]
@@ -58,30 +109,7 @@ def plan_blocks(record: Record, options: BlockOptions) -> Plan:
         steps_per_day=1 / grid.days if grid else 1.0,
     )
     boundaries.require_short_enough(int(layout.n_possible.max()))
-    coordinates = _coordinates(record, grid, layout, found, kept)
-    attributes = options.attributes(BlockOptions) | {
-        "dim": str(record.dim),
-        "step": str(grid.span) if grid else None,
-        "blocks_per_year": _blocks_per_year(grid, layout, found.per_year, season),
-        "inferred_season": season.text if season else None,
-    }
-    if season and not options.months:
-        attributes["season"] = f"{season.text} (inferred)"
-    in_table = {name: values[layout.in_table] for name, values in coordinates.items()}
-    return Plan(layout, order, grid, in_table, attributes, options.recipe)
-
-
-def _find_steps(
-    record: Record, options: BlockOptions
-) -> tuple[StepGrid | None, np.ndarray, np.ndarray | None]:
-    if record.dates is None:
-        return None, np.arange(record.array.sizes[record.dim]), None
-    span, block = options.step_span, options.block_span
-    wants_whole_days = span is not None and (span.months > 0 or span.ticks >= DAY)
-    stamps = read_stamps(str(record.dim), record.dates, record.time_bounds, wants_whole_days)
-    first_month = options.months[0] - 1 if options.months else block.first_month if block else 0
-    grid = given_grid(stamps, span, first_month) if span else inferred_grid(stamps, first_month)
-    return grid, grid.step_of(stamps.ticks), stamps.order
+    return layout, kept
 
 
 def _years_in_block(

@@ -7,7 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from xevmiss.blocks.kernels.segments import Reduced, reduce_segments, running_totals
+from xevmiss.blocks.kernels.running_totals import Windows, running_totals
+from xevmiss.blocks.kernels.segments import Reduced, reduce_segments
 from xevmiss.blocks.recipe import Recipe
 from xevmiss.core.compilation import read_only
 
@@ -87,10 +88,17 @@ def reduce(values: np.ndarray, bounds: np.ndarray) -> Reduced:
 
 def one_value_a_step(raw: np.ndarray, piece: Piece, recipe: Recipe) -> np.ndarray:
     """The folded series at the piece's own steps: `raw` itself, if nothing needs doing."""
-    if recipe.window > 1:
+    if recipe.statistic:
         out = np.empty((raw.shape[0], len(piece.last_rows), raw.shape[2]), raw.dtype)
-        divisor = float(recipe.window if recipe.is_mean else 1)
-        running_totals(raw, read_only(piece.row_step, np.int64), recipe.window, divisor, out)
+        windows = Windows(
+            read_only(piece.row_step, np.int64),
+            read_only(recipe.is_real(piece.rows), bool),
+            read_only(piece.last_rows - piece.rows.start, np.int64),
+            read_only(recipe.needed_at(piece.steps), np.int64),
+            recipe.window,
+            recipe.statistic == "mean",
+        )
+        running_totals(raw, windows, out)
         return out
     if len(piece.last_rows) == raw.shape[1]:
         return raw

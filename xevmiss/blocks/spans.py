@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas import offsets
 
+from xevmiss.core.durations import HOURS_PER_MONTH
 from xevmiss.io.calendars import DAY, LONGEST_YEARS, SECOND
 
 MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
@@ -40,6 +41,10 @@ class Span:
     def days(self) -> float:
         """Roughly, if it is in months."""
         return self.ticks / DAY + self.months * 30.4
+
+    @property
+    def hours(self) -> float:
+        return self.ticks / (3600 * SECOND) + self.months * HOURS_PER_MONTH
 
     def times(self, factor: int) -> "Span":
         return Span(self.months * factor, self.ticks * factor)

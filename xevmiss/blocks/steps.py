@@ -1,12 +1,13 @@
 """The regular grid of steps on which a record was sampled."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from xevmiss.blocks.spans import Span
 from xevmiss.io.calendars import DAY, Calendar
-from xevmiss.io.timestamps import Stamps, commonest
+from xevmiss.io.timestamps import Timestamps
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class StepGrid:
         return self.origin + steps * self.span.ticks
 
     def edge_before(self, steps: np.ndarray) -> np.ndarray:
-        """As `start_of`, but hours that are stamped at half past still turn the month at 00:00."""
+        """As `start_of`, but hours that are read at half past still turn the month at 00:00."""
         ticks = self.start_of(steps)
         if self.days >= 1:
             return ticks
@@ -47,50 +48,47 @@ class StepGrid:
     def is_yearly(self) -> bool:
         return self.days > 360
 
+    @property
+    def is_zoned(self) -> bool:
+        return bool(getattr(self.calendar, "zone", None))
 
-def given_grid(stamps: Stamps, span: Span, first_month: int) -> StepGrid:
+
+@dataclass(frozen=True)
+class RestartingGrid(StepGrid):
+    """Steps of some days that start afresh in these months, as dekads do in each.
+
+    The last step before a fresh start is longer or shorter, to fit. The origin is not used.
+    """
+
+    months: tuple[int, ...]  # Sorted, with 0 for January
+
+    @cached_property
+    def _before(self) -> np.ndarray:
+        """The number of a year's steps before each fresh start, and in all."""
+        starts = self.calendar.month_start(2001 * 12 + np.append(self.months, self.months[0] + 12))
+        counts = np.maximum(np.floor(np.diff(starts) / self.span.ticks + 0.5), 1)
+        return np.append(0, np.cumsum(counts)).astype(np.int64)
+
+    def step_of(self, ticks: np.ndarray) -> np.ndarray:
+        first, before = self.months[0], self._before
+        years, months = np.divmod(self.calendar.month_of(ticks) - first, 12)
+        part = np.searchsorted(self.months, months + first, side="right") - 1
+        within = (ticks - self._start(years, part)) // self.span.ticks
+        return years * before[-1] + np.minimum(before[part] + within, before[part + 1] - 1)
+
+    def start_of(self, steps: np.ndarray) -> np.ndarray:
+        years, within = np.divmod(steps, self._before[-1])
+        part = np.searchsorted(self._before, within, side="right") - 1
+        return self._start(years, part) + (within - self._before[part]) * self.span.ticks
+
+    def _start(self, years: np.ndarray, part: np.ndarray) -> np.ndarray:
+        months, rows = np.unique(years * 12 + np.array(self.months)[part], return_inverse=True)
+        return self.calendar.month_start(months)[rows]
+
+
+def given_grid(times: Timestamps, span: Span, first_month: int) -> StepGrid:
     """Steps that line up with midnight, or with the month in which blocks begin."""
     if span.months:
-        return StepGrid(stamps.calendar, span, span.first_month or first_month)
-    _, offset = stamps.calendar.month_and_offset(stamps.ticks[:1])
-    return StepGrid(stamps.calendar, span, int(stamps.ticks[0] - offset[0] % DAY))
-
-
-def inferred_grid(stamps: Stamps, first_month: int) -> StepGrid:
-    """The commonest spacing, in the longest calendar period that no two stamps share."""
-    ticks, calendar = stamps.ticks, stamps.calendar
-    if len(ticks) < 2:
-        raise ValueError(f"{stamps.name!r} has one date, which shows no step. Give step=.")
-    spacing = np.diff(ticks)
-    usual = spacing[0] if spacing.min() == spacing.max() else np.median(spacing)
-    grid = StepGrid(calendar, Span(ticks=1), int(ticks[0]))
-    for unit in (Span(months=12), Span(months=1), Span(ticks=DAY)):
-        periods, length = given_grid(stamps, unit, first_month), usual / DAY / unit.days
-        could_be = length > 0.6 and not (abs(length - round(length)) > 0.1 and _is_exact(spacing))
-        if could_be and np.diff(periods.step_of(ticks)).all():
-            grid = periods
-            break
-    steps = grid.step_of(ticks)
-    count = commonest(np.diff(steps))
-    origin = grid.origin + int(steps[0]) * (grid.span.months or grid.span.ticks)
-    grid = StepGrid(calendar, grid.span.times(count), origin)
-    strays = np.flatnonzero((steps - steps[0]) % count)
-    if len(strays):
-        raise ValueError(_irregular(stamps, grid.span, strays[0]))
-    return grid
-
-
-def _is_exact(spacing: np.ndarray) -> bool:
-    """Stamps exactly 36 hours apart share no day, and yet they are not daily."""
-    least = spacing.min()
-    return bool(np.count_nonzero(spacing == least) > 2 and not np.any(spacing % least))
-
-
-def _irregular(stamps: Stamps, span: Span, row: int) -> str:
-    before, stray = (stamps.calendar.describe(tick) for tick in stamps.ticks[row - 1 : row + 1])
-    return (
-        f"The stamps of {stamps.name!r} fit no regular step: the commonest spacing is '{span}', "
-        f"but {stray} follows {before}. For a record, name the step to count, such as step='D' "
-        "or step='h'. For a list of events or peaks, which does not say when the gauge was "
-        "working, give each block's maximum and counts to xevmiss.from_blocks."
-    )
+        return StepGrid(times.calendar, span, span.first_month or first_month)
+    _, offset = times.calendar.month_and_offset(times.ticks[:1])
+    return StepGrid(times.calendar, span, int(times.ticks[0] - offset[0] % DAY))

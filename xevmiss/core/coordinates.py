@@ -1,8 +1,11 @@
 """What a result keeps of its input: coordinates, their bounds, and the grid mapping."""
 
+import re
 from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 # Attributes that name other variables. Some readers move them to the encoding.
@@ -10,6 +13,8 @@ REFERENCES = ("bounds", "grid_mapping")
 # The rest of an inherited encoding is about the input file, and can spoil or stop a write.
 KEPT_ENCODING = ("units", "calendar")
 PLACE_NAMES = ("lat", "lon", "latitude", "longitude")
+ID_NAMES = r"id|stid|(station|sta|stn|site|gauge|gage|wmo)_?(id|no|nr|number|code|name)s?"
+TIMES_COMPARED = 16
 PROVENANCE = ("institution", "source", "references", "license", "licence", "history")
 
 
@@ -35,11 +40,16 @@ def bounds_and_mappings(dataset: xr.Dataset) -> set[Hashable]:
 
 def cell_coordinates(dataset: xr.Dataset, array: xr.DataArray, dim: Hashable) -> xr.Dataset:
     """The parts of a dataset that describe the array's cells, and do not vary along `dim`."""
-    cell_dims = set(array.dims) - {dim}
     coords = {name: c for name, c in array.coords.variables.items() if dim not in c.dims}
-    for name, variable in dataset.data_vars.variables.items():
-        if set(variable.dims) <= cell_dims and _marks_a_place(name, variable):
-            coords[name] = variable
+    for name, variable in dataset.variables.items():
+        if name in (*coords, array.name, dim) or not set(variable.dims) <= set(array.dims):
+            continue
+        if dim not in variable.dims:
+            is_name = variable.ndim == 1 and variable.dtype.kind in "OSUT"
+            if is_name or marks_a_place(name, variable):
+                coords[name] = variable
+        elif marks_a_place(name, variable) or _is_label(variable):
+            coords |= _if_fixed(name, variable, dim)
     wanted = [*(reference(c, "bounds") for c in coords.values()), *grid_mappings(array)]
     extras = {
         # Joining files along time gives these a time dimension too.
@@ -63,11 +73,38 @@ def cell_coordinates(dataset: xr.Dataset, array: xr.DataArray, dim: Hashable) ->
     return carried.assign_coords(indexed.coords)
 
 
-def _marks_a_place(name: Hashable, variable: xr.Variable) -> bool:
-    attrs = variable.attrs
-    is_position = str(name).lower() in PLACE_NAMES or attrs.get("standard_name") in PLACE_NAMES
-    is_name = variable.ndim == 1 and variable.dtype.kind in "OSUT"
-    return is_position or is_name or "cf_role" in attrs
+def marks_a_place(name: Hashable, variable: xr.Variable) -> bool:
+    """Whether a variable is a position, or a station's id."""
+    standard_name = str(variable.attrs.get("standard_name"))
+    is_position = str(name).lower() in PLACE_NAMES or standard_name in PLACE_NAMES
+    return is_position or _is_id(name, variable)
+
+
+def _is_id(name: Hashable, variable: xr.Variable) -> bool:
+    return "cf_role" in variable.attrs or bool(re.fullmatch(ID_NAMES, str(name), re.IGNORECASE))
+
+
+def _is_label(variable: xr.Variable) -> bool:
+    return variable.ndim == 2 and variable.dtype.kind in "SUT"
+
+
+def _if_fixed(name: Hashable, variable: xr.Variable, dim: Hashable) -> dict[Hashable, xr.Variable]:
+    """A place without the time axis that joining files gave it, unless it really moves."""
+    rows = np.unique(np.linspace(0, variable.sizes[dim] - 1, TIMES_COMPARED).astype(int))
+    if not variable.size:
+        return {}
+    sample = variable.isel({dim: rows}).transpose(dim, ...)
+    values = sample.compute(scheduler="synchronous").values
+    is_present = ~pd.isna(values)
+    first = np.take_along_axis(values, is_present.argmax(axis=0)[None], axis=0)
+    if np.all((values == first) | ~is_present):
+        return {name: xr.Variable(sample.dims[1:], first[0], variable.attrs, variable.encoding)}
+    if variable.ndim > 1 and _is_id(name, variable):
+        raise ValueError(
+            f"{name!r} changes along {dim!r}, so different stations were joined as one. Open the "
+            "files with xevmiss.open_record, which lines the stations up by their ids."
+        )
+    return {}
 
 
 def _detached(variable: xr.Variable, present: set[Hashable]) -> xr.Variable:

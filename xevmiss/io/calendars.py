@@ -14,7 +14,7 @@ import xarray as xr
 
 SECOND = 1_000_000
 DAY = 86_400 * SECOND
-LONGEST_YEARS = 1000  # of a block, or of a jump between stamps
+LONGEST_YEARS = 1000  # of a block, or of a jump between times
 
 
 class Calendar(ABC):
@@ -77,10 +77,12 @@ class Gregorian(Calendar):
 
     def month_start(self, months: np.ndarray) -> np.ndarray:
         starts = (months - 1970 * 12).astype("datetime64[M]").astype("datetime64[us]")
-        if not self.zone:
-            return starts.view(np.int64)
-        earlier = np.ones(len(starts), bool)
-        return self.ticks(pd.DatetimeIndex(starts).tz_localize(self.zone, earlier, "shift_forward"))
+        return self.from_local(starts.view(np.int64)) if self.zone else starts.view(np.int64)
+
+    def from_local(self, ticks: np.ndarray) -> np.ndarray:
+        """Real time, for ticks on the local clock."""
+        local, earlier = pd.DatetimeIndex(ticks.astype("datetime64[us]")), np.ones(len(ticks), bool)
+        return self.ticks(local.tz_localize(self.zone, earlier, "shift_forward"))
 
     def _rough_month(self, tick: int) -> int:
         return int(np.datetime64(tick, "us").astype("datetime64[M]").astype(np.int64)) + 1970 * 12
@@ -135,6 +137,8 @@ def as_dates(variable: xr.DataArray | xr.Variable) -> pd.Index | None:
     if variable.ndim != 1 or variable.size == 0 or variable.dtype.kind not in "MO":
         return None
     index = loaded(variable).to_index()
+    if isinstance(index, pd.IntervalIndex):
+        index = index.mid
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
     if isinstance(index, pd.DatetimeIndex) or isinstance(index[0], cftime.datetime):

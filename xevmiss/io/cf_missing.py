@@ -12,10 +12,10 @@ from xevmiss.core.messages import warn
 
 PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 VALIDITY = ("valid_range", "valid_min", "valid_max")
-# What netCDF leaves where nothing was written. Importing netCDF4 for them would slow every fit.
+# What netCDF leaves where nothing was written. Bytes have no value to spare for that.
 DEFAULT_FILLS = {
-    **{"i1": -127, "i2": -32767, "i4": -2147483647, "i8": -9223372036854775806},
-    **{"u1": 255, "u2": 65535, "u4": 4294967295, "u8": 18446744073709551614},
+    **{"i2": -32767, "i4": -2147483647, "i8": -9223372036854775806},
+    **{"u2": 65535, "u4": 4294967295, "u8": 18446744073709551614},
     **dict.fromkeys(["f4", "f8"], 9.969209968386869e36),
 }
 MOST_CODES = 5  # More kinds of invalid value than this look like measurements.

@@ -7,18 +7,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xevmiss.core.coordinates import bounds_and_mappings, cell_coordinates, reference
+from xevmiss.core.coordinates import bounds_and_mappings, cell_coordinates, marks_a_place
 from xevmiss.core.messages import choices, listed
 from xevmiss.core.metadata import require_free_names
 from xevmiss.io.calendars import as_dates, date_coordinate, dates_along, loaded
 from xevmiss.io.plain_values import as_plain, called, require_numbers, without_quantities
-from xevmiss.io.timestamps import read_stamps
+from xevmiss.io.repeated_times import require_distinct
+from xevmiss.io.time_bounds import time_bounds
+from xevmiss.io.timestamps import Timestamps, read_timestamps
 
 ON_RECORD = "xevmiss_on_record"  # The attribute of a covariate that has a value for each row
-RESHAPE = (
-    "Reshape it to (station, time) first: give each row its station, then use .set_index and "
-    ".unstack."
-)
 
 
 @dataclass(frozen=True)
@@ -37,6 +35,9 @@ class Record:
     dates: pd.Index | None
     time_bounds: np.ndarray | None
     carried: xr.Dataset  # What the results keep: coordinates, their bounds, the grid mapping
+
+    def timestamps(self, wants_whole_days: bool = False) -> Timestamps:
+        return read_timestamps(str(self.dim), self.dates, self.time_bounds, wants_whole_days)
 
     def along_time(self, values: xr.DataArray, option: str) -> np.ndarray:
         """The values of an option that has one for each row."""
@@ -60,9 +61,9 @@ class Record:
             return covariate
         if self.time_bounds is None:
             return covariate.assign_coords({self.dim: self.dates})
-        stamps = read_stamps(str(self.dim), self.dates, self.time_bounds, False)
-        rows = slice(None) if stamps.order is None else stamps.order
-        dates = stamps.calendar.dates(stamps.ticks)
+        times = self.timestamps()
+        rows = slice(None) if times.order is None else times.order
+        dates = times.calendar.dates(times.ticks)
         return covariate.isel({self.dim: rows}).assign_coords({self.dim: dates})
 
     def _require_axis(self, other: xr.DataArray, what: str) -> None:
@@ -99,12 +100,9 @@ def find_record(
     dates = None if name is None else as_dates(array[name])
     if dates is None and axis.needs_dates:
         raise ValueError(_no_dates(array, [dim]))
-    if dates is not None and name != dim and not dates.dropna().is_unique:
-        raise ValueError(
-            f"{name!r} holds {dates[dates.duplicated() & dates.notna()][0]} twice. Remove the "
-            f"repeats, unless this is a ragged array with all stations along {dim!r}. {RESHAPE}"
-        )
-    bounds = None if name is None else _time_bounds(dataset, name)
+    if dates is not None:
+        require_distinct(array, str(name), dates)
+    bounds = None if name is None else time_bounds(dataset, array, name)
     return Record(as_plain(array), dim, dates, bounds, cell_coordinates(dataset, array, dim))
 
 
@@ -117,6 +115,7 @@ def choose_variable(data: xr.Dataset, variable: Hashable | None, axis: TimeAxis)
     dim = _time_dimension(data, axis)
     timed = [name for name in names if dim in data[name].dims]
     timed = [name for name in timed if data[name].dtype.kind in "iuf"] or timed
+    timed = [name for name in timed if not marks_a_place(name, data.variables[name])] or timed
     if not timed:
         raise ValueError(f"No variable has the dimension {dim!r}. There are {listed(names)}.")
     if len(timed) > 1:
@@ -168,23 +167,3 @@ def _refuse_ragged(data: xr.Dataset | xr.DataArray) -> None:
                 f"{name!r} marks this as a CF ragged array, with all stations along one "
                 "dimension. Open the file with xevmiss.open_record, which gives it (station, time)."
             )
-
-
-def _time_bounds(dataset: xr.Dataset, name: Hashable) -> np.ndarray | None:
-    """On (time, 2). Many operations lose the attribute that names them, but not the variable."""
-    names = [reference(dataset.variables[name], "bounds"), f"{name}_bnds", f"{name}_bounds"]
-    found, dim = next((n for n in names if n in dataset.variables), None), dataset[name].dims[0]
-    if found is None or dim not in (bounds := dataset.variables[found]).dims:
-        return None
-    pairs = [d for d in bounds.dims if d != dim and bounds.sizes[d] == 2]
-    if not pairs:
-        return None
-    # Joining ensemble members gives the bounds their dimension too.
-    bounds = bounds.isel({d: 0 for d in bounds.dims if d not in (dim, pairs[-1])})
-    values = loaded(bounds).transpose(dim, ...).values
-    if values.dtype.kind != dataset[name].dtype.kind or pd.isna(values).any():
-        raise ValueError(
-            f"The bounds of {name!r} are not all dates. Decode or correct them, or drop them with "
-            f".drop_vars({found!r}) to go by the stamps."
-        )
-    return values

@@ -6,34 +6,36 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xevmiss.io.calendars import DAY, LONGEST_YEARS, SECOND, Calendar, Gregorian, calendar_of
+from xevmiss.io.calendars import DAY, LONGEST_YEARS, Calendar, Gregorian, calendar_of
+from xevmiss.io.jitter import on_the_clock
 
 
 @dataclass(frozen=True, eq=False)
-class Stamps:
+class Timestamps:
     name: str
     calendar: Calendar
     ticks: np.ndarray
     order: np.ndarray | None  # The rows in order of time, unless they are so already
 
 
-def read_stamps(
+def read_timestamps(
     name: str, dates: pd.Index, bounds: np.ndarray | None, wants_whole_days: bool
-) -> Stamps:
+) -> Timestamps:
     require_dates(name, dates)
     zone = getattr(dates, "tz", None)
     calendar = Gregorian(zone) if zone else calendar_of(dates)
-    stamps = calendar.ticks(dates)
-    ticks = stamps if bounds is None else _middles(name, calendar, stamps, bounds)
+    given = calendar.ticks(dates)
+    ticks = given if bounds is None else _middles(name, calendar, given, bounds)
     order = None if np.all(ticks[1:] > ticks[:-1]) else np.argsort(ticks, kind="stable")
     if order is not None:
-        ticks, stamps = ticks[order], stamps[order]
-    _require_one_record(name, calendar, ticks, stamps)
+        ticks = ticks[order]
+    _require_one_record(name, calendar, ticks)
+    ticks = on_the_clock(ticks)
     if zone and (wants_whole_days or not _ticks_regularly_within_days(ticks)):
         # A local day is one step, though it has 23 or 25 hours when the clocks change.
         local, calendar = calendar.dates(ticks), Gregorian()
         ticks = np.maximum.accumulate(calendar.ticks(local))
-    return Stamps(name, calendar, _without_rounding_noise(ticks), order)
+    return Timestamps(name, calendar, ticks, order)
 
 
 def require_dates(name: str, dates: pd.Index) -> None:
@@ -52,29 +54,26 @@ def require_dates(name: str, dates: pd.Index) -> None:
             )
 
 
-def _middles(name: str, calendar: Calendar, stamps: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+def _middles(name: str, calendar: Calendar, given: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     start, stop = calendar.ticks(bounds[:, 0]), calendar.ticks(bounds[:, 1])
     middles = start + (stop - start) // 2
-    outside = np.abs(stamps - middles) - np.abs(stop - start) // 2
-    if len(stamps) > 1 and outside.max() > DAY and outside.max() > np.diff(np.sort(stamps)).min():
-        stamp, middle = (calendar.describe(ticks[outside.argmax()]) for ticks in (stamps, middles))
+    outside = np.abs(given - middles) - np.abs(stop - start) // 2
+    if len(given) > 1 and outside.max() > DAY and outside.max() > np.diff(np.sort(given)).min():
+        time, middle = (calendar.describe(ticks[outside.argmax()]) for ticks in (given, middles))
         raise ValueError(
-            f"The bounds of {name!r} do not match it: those of {stamp} lie around {middle}. "
-            "Correct them, or drop them with .drop_vars to go by the stamps."
+            f"The bounds of {name!r} do not match it: those of {time} lie around {middle}. "
+            "Correct them; or, if only the times were corrected, drop them with .drop_vars."
         )
     return middles
 
 
-def _require_one_record(
-    name: str, calendar: Calendar, ticks: np.ndarray, stamps: np.ndarray
-) -> None:
+def _require_one_record(name: str, calendar: Calendar, ticks: np.ndarray) -> None:
     spacing = np.diff(ticks)
-    repeats = np.flatnonzero((spacing == 0) | (stamps[1:] == stamps[:-1]))
-    if len(repeats):
+    if not spacing.all():
+        time = calendar.describe(ticks[spacing.argmin()])
         raise ValueError(
-            f"{name!r} holds {calendar.describe(stamps[repeats[0]])} twice ({len(repeats)} "
-            f"repeat{'s' * (len(repeats) > 1)} in all). Remove them with "
-            f".drop_duplicates({name!r})."
+            f"Two values of {name!r} are for the same time, {time}, by the middle of their bounds "
+            "or to within a microsecond. Correct one of them."
         )
     if spacing.max(initial=0) > LONGEST_YEARS * 366 * DAY:
         before, after = (calendar.describe(tick) for tick in ticks[spacing.argmax() :][:2])
@@ -96,14 +95,3 @@ def commonest(spacing: np.ndarray) -> int:
         return int(spacing[0])
     values, counts = np.unique(spacing, return_counts=True)
     return int(values[counts.argmax()])
-
-
-def _without_rounding_noise(ticks: np.ndarray) -> np.ndarray:
-    """Times stored as floating-point days come back some microseconds off.
-
-    A fraction of a second that every stamp shares, as in 23:59:59.999999, is meant.
-    """
-    fractions = ticks % SECOND
-    if np.all(fractions == fractions[0]) or np.diff(ticks).min() < 30 * SECOND:
-        return ticks
-    return (ticks + SECOND // 2) // SECOND * SECOND
