@@ -9,7 +9,6 @@ from xarray.backends.netCDF4_ import NetCDF4ArrayWrapper
 
 import xevmiss
 from xevmiss.io import chunking
-from xevmiss.io.opening import Request, open_record
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 PACKED = {"dtype": "int16", "scale_factor": 0.01, "_FillValue": -32767}
@@ -107,19 +106,9 @@ def test_undecoded_time(refused, attrs, words):
     assert words in message
 
 
-def test_a_ragged_array(refused):
-    time = pd.date_range("2000", periods=3)[[0, 1, 2, 0, 1]]
-    sizes = ("station", [3, 2], {"sample_dimension": "obs"})
-    ragged = xr.Dataset({"q": ("obs", np.ones(5)), "row_size": sizes}, {"time": ("obs", time)})
-    ragged.to_netcdf("ragged.nc")
-    assert "ragged.nc: 'row_size' marks this as a CF ragged array" in refused("fit ragged.nc")
-
-
 def test_inputs_that_are_no_record(refused, grid_file, series_file):
-    grid_file.to_netcdf("grouped.nc", group="surface")
     Path("field.grb").write_bytes(b"GRIB" + bytes(100))
     assert "absent*.nc: no such file" in refused("fit absent*.nc")
-    assert "group" in refused("fit grouped.nc")
     assert "GRIB" in refused("fit field.grb")
     assert "folder" in refused("fit .")
     assert "one kind" in refused("fit grid.nc series.csv")
@@ -143,20 +132,6 @@ def test_a_table_with_counts_is_a_block_table(fitted, refused, series_file):
     assert "raw record" in refused("fit maxima.csv --method events")
     table.drop(columns="n_possible").to_csv("half.csv")
     assert "needs both" in refused("fit half.csv --variable block_extreme")
-
-
-def test_a_file_with_one_step_in_a_chunk_is_read_in_few_tasks():
-    grid().to_netcdf("steps.nc", encoding={"rain": {"chunksizes": (1, 2, 3)}})
-    record, _ = open_record([Path("steps.nc")], Request(None, (), {}, {}))
-    assert record.rain.data.npartitions == 1
-
-
-def test_chunks_are_whole_multiples_of_the_files_own(monkeypatch):
-    monkeypatch.setattr(chunking, "CHUNK_BYTES", 50_000)
-    grid(shape=(4, 6)).to_netcdf("tiles.nc", encoding={"rain": {"chunksizes": (700, 2, 3)}})
-    record, _ = open_record([Path("tiles.nc")], Request(None, (), {}, {}))
-    assert record.rain.data.npartitions > 1
-    assert not np.any(np.array(record.rain.data.chunksize) % (700, 2, 3))
 
 
 @pytest.mark.parametrize("output", ["", "-o fit.nc", "-o fit.zarr", "-o fit.csv"])

@@ -130,10 +130,10 @@ def test_a_fault_leaves_the_earlier_output_whole(
 
 def test_summary_refuses_what_is_no_fit(refused, grid_file, series_file):
     fit = grid_file.evmiss.fit()
-    fit.assign_attrs(xevmiss_format=2).to_netcdf("newer.nc")
+    fit.assign_attrs(xevmiss_format=99).to_netcdf("newer.nc")
     fit.drop_vars("weight").to_netcdf("part.nc")
     Path("cut.nc").write_bytes(Path("newer.nc").read_bytes()[:9000])
-    assert "newer format 2" in refused("summary newer.nc")
+    assert "newer format 99" in refused("summary newer.nc")
     assert "'weight'" in refused("summary part.nc")
     assert "truncated" in refused("summary cut.nc")
     assert "no such file" in refused("summary absent.nc")

@@ -9,17 +9,16 @@ import click
 import xarray as xr
 
 from xevmiss.blocks.block_options import BlockOptions
-from xevmiss.cli.flags import GroupedCommand, given
+from xevmiss.cli.fit_inputs import open_inputs, other_files
+from xevmiss.cli.flags import GroupedCommand
 from xevmiss.cli.running import cluster, on_threads
 from xevmiss.cli.saved_fit import open_fit
 from xevmiss.cli.summary_command import print_summary
 from xevmiss.core.messages import EvmissWarning, warn
-from xevmiss.fit_options import FitOptions
 from xevmiss.inference.questions import LevelOptions
-from xevmiss.io.covariate_files import open_covariate
-from xevmiss.io.files import find_files, reading, require_package
-from xevmiss.io.opening import Request, has_variable, open_record
+from xevmiss.io.files import find_files, require_package
 from xevmiss.io.outputs import check_output, replacing
+from xevmiss.io.request import RecordOptions
 from xevmiss.io.saving import SUFFIXES, write_arrays
 from xevmiss.io.text.table_options import TableOptions
 from xevmiss.model.cautions import caution_notes
@@ -31,7 +30,7 @@ EXAMPLES = """\b
 Examples:
   xevmiss fit ozone.csv
   xevmiss fit gauges.csv --station-column id --block YS-OCT --output fit.csv
-  xevmiss fit rain.txt --variable RR --missing-values -9999 --season DJF
+  xevmiss fit rain.txt --variable RR --scale 0.1 --units mm --season DJF
   xevmiss fit "tx_*.nc" --covariate year --at year=2020 --output fit.nc
   xevmiss fit era5.zarr --variable t2m --workers 8 --output fit.zarr
 """
@@ -39,6 +38,7 @@ Examples:
 
 class FitCommand(GroupedCommand):
     groups: ClassVar = {
+        "Input": RecordOptions,
         "Text files": TableOptions,
         "Blocks": BlockOptions,
         "Model": ModelOptions,
@@ -64,68 +64,31 @@ def fit(
 ) -> None:
     """Fit a GEV distribution to the block extremes of a record with gaps, and print a summary.
 
-    INPUT is NetCDF, Zarr, delimited text or .xlsx. Several files, or a glob, are joined along time.
+    INPUT is NetCDF, Zarr, GRIB, text or .xlsx. Several files, or a glob, are joined along time.
     """
     if scheduler is not None and workers is not None:
         raise click.UsageError("Give --scheduler or --workers, not both.")
     paths = find_files(inputs)
     target = None if output is None else Path(output).expanduser()
     if target:
-        sources = find_files(source for _, source in flags["covariates"] if source)
-        check_output(target, SUFFIXES, overwrite=overwrite, inputs=[*paths, *sources])
+        check_output(target, SUFFIXES, overwrite=overwrite, inputs=[*paths, *other_files(flags)])
         if target.suffix.lower() == ".zarr":
             require_package("zarr", "Writing Zarr")
-    with reading(paths[0] if len(paths) == 1 else "One of the inputs"), warnings.catch_warnings():
+    with warnings.catch_warnings():
         # A lazy fit cannot count its cautions as it goes. They are counted below.
         warnings.filterwarnings("ignore", "In some cells", EvmissWarning)
-        record, options = _record_and_options(paths, variable, flags)
+        with on_threads(with_bar=False):
+            opened = open_inputs(paths, variable, flags)
         with cluster(scheduler, workers) as computed:
-            if computed and not record.chunks:
-                record = record.chunk()
+            data = opened.data.chunk() if computed and not opened.data.chunks else opened.data
             with on_threads():
-                result = record.evmiss.fit(**options)
+                result = data.evmiss.fit(**opened.keywords)
+            result.attrs |= opened.attrs
             is_lazy = result["status"].chunks is not None
             result = _finish(computed(result) if computed else result, target, bool(computed))
     if is_lazy:
         warn(caution_notes(result["status"].values, result["cautions"].values, counted=True))
     print_summary(result)
-
-
-def _record_and_options(
-    paths: Sequence[Path], variable: str | None, flags: dict[str, Any]
-) -> tuple[xr.Dataset, dict[str, Any]]:
-    blocks, model = (
-        given(flags, BlockOptions),
-        given(flags, ModelOptions) | given(flags, LevelOptions),
-    )
-    labels = _labels_in(blocks, paths)
-    early: dict[str, Any] = blocks | ({"block": 1} if labels else {})
-    axis = FitOptions(**early, **model).time_axis  # A bad option is refused before any reading.
-    table = given(flags, TableOptions)
-    covariates = model.get("covariates", {})
-    beside = [name for name, source in covariates.items() if not source and name != "year"]
-    request = Request(variable, [*beside, *labels], table, axis)
-    record, chosen = open_record(paths, request)
-    if labels:
-        blocks["block"] = record[labels[0]]
-    if covariates:
-        model["covariates"] = {
-            name: open_covariate(name, source, table.get("date_format")) if source else name
-            for name, source in covariates.items()
-        }
-    return record, {"variable": chosen, **blocks, **model}
-
-
-def _labels_in(blocks: dict[str, Any], paths: Sequence[Path]) -> list[str]:
-    """The name that --block gives, if it is no length of time but a variable of the input."""
-    block = blocks.get("block", "YS")
-    try:
-        _ = BlockOptions(block=block).block_span
-    except ValueError:
-        if not has_variable(paths[0], str(block)):
-            raise
-        return [block]
-    return []
 
 
 def _finish(result: xr.Dataset, target: Path | None, is_computed: bool) -> xr.Dataset:

@@ -10,36 +10,43 @@ from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.messages import choices
 from xevmiss.io.calendars import as_dates
 from xevmiss.io.chunking import CHUNK_BYTES
-from xevmiss.io.files import find_files, is_text, naming, open_arrays
-from xevmiss.io.opening import Request, open_record
+from xevmiss.io.file_formats import TEXT, format_of
+from xevmiss.io.files import find_files, naming
+from xevmiss.io.opening import open_files
 from xevmiss.io.record import TimeAxis, find_record
+from xevmiss.io.request import Request
 from xevmiss.io.text import TableError, read_table
 
 
 def open_covariate(name: str, pattern: str, date_format: str | None) -> xr.DataArray:
     """The variable of that name in the files, or else their only one."""
     paths = find_files([pattern])
-    first = paths[0]
-    dataset = _read_text(first, name, date_format) if is_text(first) else open_arrays(first)
-    variable = _chosen(name, dataset, first)
-    if len(paths) > 1 or dataset[variable].nbytes > CHUNK_BYTES:
-        dataset, variable = open_record(paths, Request(str(variable), (), {}, TimeAxis()))
-    with naming(first):
+    first, is_text = paths[0], format_of(paths[0]) is TEXT
+    if is_text:
+        dataset, table_options = _read_text(first, name, date_format)
+    else:
+        dataset, table_options = format_of(first).open(first, Request()).dataset, {}
+    with dataset:
+        variable: Hashable = _chosen(name, dataset, first)
+    if len(paths) > 1 or not is_text:
+        dataset = open_files(paths, Request(str(variable), table_options=table_options)).dataset
+    with dataset, naming(first):
         values = _dated_by_bounds(dataset[variable], dataset)
+        values = values.compute() if values.nbytes <= CHUNK_BYTES else values
     # Nameless, so that it is not mistaken for a variable of the record.
     values = xr.DataArray(values.variable, values.coords).rename(None)
     # An area mean often keeps a latitude and a longitude, of one point each.
     return values.squeeze(drop=True) if values.size > 1 else values
 
 
-def _read_text(path: Path, name: str, date_format: str | None) -> xr.Dataset:
+def _read_text(path: Path, name: str, date_format: str | None) -> tuple[xr.Dataset, dict[str, str]]:
     """The record's date format is for a covariate too, but only if its dates need one."""
     try:
-        return _read_columns(path, name, None)
+        return _read_columns(path, name, None), {}
     except TableError:
         if date_format is None:
             raise
-        return _read_columns(path, name, date_format)
+        return _read_columns(path, name, date_format), {"date_format": date_format}
 
 
 def _read_columns(path: Path, name: str, date_format: str | None) -> xr.Dataset:

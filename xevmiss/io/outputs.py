@@ -1,5 +1,6 @@
 """Write an output whole or not at all, and never over an input."""
 
+import errno
 import os
 import shutil
 import tempfile
@@ -42,8 +43,24 @@ def replacing(path: Path) -> Iterator[Path]:
     try:
         yield scratch / path.name
         _move(scratch / path.name, real, aside=scratch / "earlier")
+    except (OSError, RuntimeError) as error:
+        if not _is_of_writing(error, scratch):
+            raise
+        raise OSError(
+            f"{path} cannot be written ({getattr(error, 'strerror', None) or error}). Check the "
+            "free space and any quota on its disk, or choose another folder."
+        ) from error
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _is_of_writing(error: Exception, scratch: Path) -> bool:
+    """A lazy result is computed as it is written, but a fault in reading it has its own error."""
+    if not isinstance(error, OSError):
+        return str(error).startswith("NetCDF")
+    if error.filename is None:
+        return error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
+    return Path(os.fsdecode(error.filename)).absolute().is_relative_to(scratch)
 
 
 def _scratch_beside(path: Path) -> Path:

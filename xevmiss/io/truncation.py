@@ -7,7 +7,9 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-CLASSIC_SIGNATURE = b"CDF"
+
+def is_classic(start: bytes) -> bool:
+    return start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05"))
 
 
 def require_whole(path: Path) -> None:

@@ -1,0 +1,143 @@
+"""Inflate a NetCDF-4 variable's chunks on many threads. netCDF-C does it on one, under a lock.
+
+h5py only says where the chunks lie. Each process asks it once, so nothing but a path and a name
+travels to a cluster. Whatever is not understood here is left to netCDF-C.
+"""
+
+import math
+import posixpath
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import deflate
+import numpy as np
+from xarray.backends.locks import HDF5_LOCK
+
+DEFLATE, SHUFFLE = 1, 2  # HDF5's numbers for these filters
+# netCDF's prefix for a variable that has a dimension's name but is not its coordinate.
+NOT_A_COORDINATE = "_nc4_non_coord_"
+
+
+@dataclass(frozen=True, eq=False)
+class ChunkMap:
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    chunk_shape: tuple[int, ...]
+    is_shuffled: bool
+    fill: Any
+    offsets: np.ndarray  # In the file, for each chunk
+    sizes: np.ndarray  # 0 for a chunk that was never written
+
+
+def read_chunks(
+    path: Path, name: str, shape: tuple[int, ...], dtype: np.dtype, key: tuple[Any, ...]
+) -> np.ndarray | None:
+    """The values at this key, or None if they must be read the usual way."""
+    if any(isinstance(k, np.ndarray) or getattr(k, "step", 1) not in (None, 1) for k in key):
+        return None
+    state = path.stat()
+    # Where h5py and netCDF4 share one HDF5 library, as in conda, they must take turns.
+    with HDF5_LOCK:
+        chunks = _chunk_map(path, name, (state.st_ino, state.st_size, state.st_mtime_ns))
+    if chunks is None or chunks.shape != shape or chunks.dtype.str[1:] != dtype.str[1:]:
+        return None
+    wanted = [range(size)[k] for k, size in zip(key, shape, strict=True)]
+    spans = [span if isinstance(span, range) else range(span, span + 1) for span in wanted]
+    try:
+        values = _assemble(path, chunks, spans)
+    except deflate.DeflateError:  # netCDF-C will either know better, or call it damaged.
+        return None
+    kept = [len(span) for span in wanted if isinstance(span, range)]
+    return values.reshape(kept).astype(dtype, copy=False)
+
+
+@lru_cache(maxsize=64)
+def _chunk_map(path: Path, name: str, version: tuple[int, ...]) -> ChunkMap | None:
+    """`version` keeps a file that was written again from being taken for the old one."""
+    import h5py
+
+    group, base = posixpath.split(name)
+    try:
+        # Through a Python file, HDF5 takes no lock and shares nothing with netCDF4's handle.
+        with path.open("rb") as stream, h5py.File(stream, "r") as file:
+            names = [n for n in (NOT_A_COORDINATE + base, base) if n in file[group]]
+            return None if file.userblock_size else _located(file[group][names[0]])
+    except (OSError, LookupError, RuntimeError, ValueError, AttributeError):
+        return None
+
+
+def _located(stored: Any) -> ChunkMap | None:
+    import h5py
+
+    settings = stored.id.get_create_plist()
+    filters = [settings.get_filter(k)[0] for k in range(settings.get_nfilters())]
+    is_plain = stored.dtype.kind in "iuf" and stored.id.get_type() == h5py.h5t.py_create(
+        stored.dtype
+    )
+    if filters not in ([DEFLATE], [SHUFFLE, DEFLATE]) or not is_plain:
+        return None
+    found: list[Any] = []
+    stored.id.chunk_iter(found.append)
+    if any(chunk.filter_mask for chunk in found):
+        return None
+    counts = [-(-size // unit) for size, unit in zip(stored.shape, stored.chunks, strict=True)]
+    offsets, sizes = np.zeros((2, *counts), np.int64)
+    corners = np.array([chunk.chunk_offset for chunk in found], np.int64).reshape(-1, len(counts))
+    places = tuple((corners // stored.chunks).T)
+    offsets[places] = [chunk.byte_offset for chunk in found]
+    sizes[places] = [chunk.size for chunk in found]
+    if not sizes.all() and settings.get_fill_time() == h5py.h5d.FILL_TIME_NEVER:
+        return None
+    return ChunkMap(
+        stored.shape,
+        stored.dtype,
+        stored.chunks,
+        SHUFFLE in filters,
+        stored.fillvalue,
+        offsets,
+        sizes,
+    )
+
+
+def _assemble(path: Path, chunks: ChunkMap, spans: list[range]) -> np.ndarray:
+    values = np.empty([len(span) for span in spans], chunks.dtype)
+    unshuffled = np.empty(chunks.chunk_shape, chunks.dtype)
+    n_bytes = math.prod(chunks.chunk_shape) * chunks.dtype.itemsize
+    with path.open("rb", buffering=0) as file:
+        for overlaps in product(*map(_overlaps, spans, chunks.chunk_shape)):
+            place, source, target = zip(*overlaps, strict=True)
+            if not chunks.sizes[place]:
+                values[target] = chunks.fill
+                continue
+            file.seek(chunks.offsets[place])
+            inflated = deflate.zlib_decompress(file.read(chunks.sizes[place]), n_bytes)
+            if len(inflated) != n_bytes:
+                raise OSError(f"a chunk holds {len(inflated):,} bytes, not {n_bytes:,}")
+            if chunks.is_shuffled:
+                chunk = _unshuffle(inflated, unshuffled)
+            else:
+                chunk = np.frombuffer(inflated, chunks.dtype).reshape(chunks.chunk_shape)
+            values[target] = chunk[source]
+    return values
+
+
+def _overlaps(span: range, unit: int) -> list[tuple[int, slice, slice]]:
+    """Along one axis: each chunk that the span touches, its part, and where that goes."""
+    overlaps = []
+    for k in range(span.start // unit, -(-span.stop // unit)) if span else ():
+        start, stop = max(span.start, k * unit), min(span.stop, (k + 1) * unit)
+        source = slice(start - k * unit, stop - k * unit)
+        overlaps.append((k, source, slice(start - span.start, stop - span.start)))
+    return overlaps
+
+
+def _unshuffle(shuffled: bytes, out: np.ndarray) -> np.ndarray:
+    """A shuffled chunk holds every value's first byte, then every second byte, and so on."""
+    planes = np.frombuffer(shuffled, np.uint8).reshape(out.itemsize, -1)
+    columns = out.reshape(-1, 1).view(np.uint8)
+    for k, plane in enumerate(planes):  # Several times quicker than copying the transpose
+        columns[:, k] = plane
+    return out
