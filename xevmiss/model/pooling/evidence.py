@@ -21,10 +21,11 @@ from xevmiss.model.specification import Model
 
 # The mean of a Gumbel variable lies this many scales above its location, and its sd is this many.
 GUMBEL_MEAN, GUMBEL_SD = np.euler_gamma, np.pi / np.sqrt(6)
+MAXIMA, LARGEST, OVER_THRESHOLD = range(3)  # The kinds of sample
 AXES = ("parameter", "other_parameter")
 
 
-def evidence_type(model: Model, n_blocks: int) -> np.dtype:
+def _evidence_type(model: Model, n_blocks: int) -> np.dtype:
     size = len(model.parameters)
     return np.dtype(
         [
@@ -33,6 +34,7 @@ def evidence_type(model: Model, n_blocks: int) -> np.dtype:
             ("influence", float, (size, n_blocks)),  # Each block's share of the error, in its sd
             ("shift", float, (len(model.covariates),)),  # From `at` to the covariates' mean
             ("count", float),  # Of the extremes or peaks in use. With none, a cell is masked.
+            ("kind", np.int8),
             ("is_fitted", bool),
         ],
         align=True,
@@ -48,13 +50,13 @@ def evidence_of(fit: xr.Dataset) -> xr.Variable:
     model = model_of(fit)
     inputs = fitted_variables(fit, with_blocks=True)
     inputs |= {name: fit.variables[name] for name in ("status", "n_peaks") if name in fit}
-    kind = evidence_type(model, fit.sizes["block"])
-    outputs: dict = {"evidence": (kind, ()), "count": (np.float64, ())}
-    return apply_to_cells(partial(_evidence, model, kind), inputs, outputs)["evidence"]
+    dtype = _evidence_type(model, fit.sizes["block"])
+    outputs: dict = {"evidence": (dtype, ()), "count": (np.float64, ())}
+    return apply_to_cells(partial(_evidence, model, dtype), inputs, outputs)["evidence"]
 
 
-def _evidence(model: Model, kind: np.dtype, cells: Cells, threaded: bool) -> dict[str, np.ndarray]:
-    evidence = np.zeros(cells.size, kind)
+def _evidence(model: Model, dtype: np.dtype, cells: Cells, threaded: bool) -> dict[str, np.ndarray]:
+    evidence = np.zeros(cells.size, dtype)
     scores = block_scores(cells, model, threaded=threaded)["score"]
     scores = scores.reshape(evidence["influence"].shape)
 
@@ -89,6 +91,8 @@ def _fill(out: np.ndarray, cells: Cells, model: Model, batch: slice, scores: np.
     status = cells.arrays["status"][batch]
     out["is_fitted"] = (status == statuses.OK) & np.isfinite(norm + out["variance"]).all(axis=1)
     out["count"] = cells.arrays["n_peaks"][batch] if "n_peaks" in cells.arrays else is_used.sum(1)
+    if "block_peaks" in cells.arrays:
+        out["kind"] = OVER_THRESHOLD if "threshold" in cells.arrays else LARGEST
     rest = np.flatnonzero(~out["is_fitted"])
     out["influence"][rest] = out["variance"][rest] = out["estimate"][rest] = 0.0
     values = np.ma.array(extreme[rest], mask=~is_used[rest])

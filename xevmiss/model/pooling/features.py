@@ -5,12 +5,22 @@ from typing import NamedTuple
 import numpy as np
 
 from xevmiss.model.kernels.codes import LOG_SIGMA, MU, SLOPES, XI
+from xevmiss.model.pooling.evidence import LARGEST, MAXIMA, OVER_THRESHOLD
 from xevmiss.model.pooling.neighbourhoods import Neighbourhoods, WholeRegion
 from xevmiss.model.pooling.scale_law import N_MOMENTS, fitted_law, moments
 from xevmiss.model.specification import Model
 
 UNIT_RANGE = 4.0  # A cell's unit stays within this factor of its own scale.
 WILDEST_SHAPE = 0.6  # A shape further than this from those around it is lent as if it were not.
+# The bias of mu / sigma, log sigma and xi, each over its variance, is close to a + b xi. These
+# (a, b) are from simulated samples of 20 to 80 blocks, with xi from -0.35 to 0.35.
+BIAS = {
+    MAXIMA: [(0.5, -0.7), (-1.8, 0.0), (-0.75, 3.4)],
+    LARGEST: [(-0.25, 0.0), (-2.4, 6.0), (-1.3, 5.5)],
+    OVER_THRESHOLD: [(0.0, 0.0), (-1.6, 2.0), (-2.3, 5.0)],
+}
+BIAS_PER_SLOPE = -0.7  # Each slope of the location takes a degree of freedom from the scale.
+LARGEST_BIAS = 0.2
 
 
 class Features(NamedTuple):
@@ -57,7 +67,9 @@ def features_of(
     variance[:, is_in_units(model)] /= unit[:, None] ** 2
     if model.shape is None:  # A cell's own variance of xi goes up and down with its error.
         variance[:, XI] = np.exp(log_variance) / count * is_fitted
-    value -= _bias(variance, scale / unit, usual_shape, count / _n_blocks(evidence), model)
+    bias = variance * _bias_over_variance(evidence["kind"], usual_shape, model)
+    bias[:, MU] *= unit / scale
+    value -= bias.clip(-LARGEST_BIAS, LARGEST_BIAS)
     variance *= _excess_variance(count, value.shape[1])
 
     weights = np.repeat(weight[:, None], value.shape[1], axis=1)
@@ -70,23 +82,13 @@ def features_of(
     return Features(unit, value, variance, weights, lent)
 
 
-def _n_blocks(evidence: np.ndarray) -> np.ndarray:
-    return np.maximum(np.count_nonzero(evidence["influence"][:, MU], axis=1), 1)
-
-
-def _bias(
-    variance: np.ndarray, scale: np.ndarray, shape: np.ndarray, per_block: np.ndarray, model: Model
-) -> np.ndarray:
-    """That of maximum likelihood. It is small beside one cell's error, but no mean lessens it.
-
-    The factors come from simulated samples of 20 to 80 blocks, with xi from -0.35 to 0.35.
-    """
-    shape, bias = shape.clip(-0.4, 0.4), np.zeros_like(variance)
-    n_location_slopes = is_in_units(model).sum() - 1
-    bias[:, MU] = (0.5 - 0.7 * shape) / scale
-    bias[:, LOG_SIGMA] = -1.8 - 0.7 * n_location_slopes
-    bias[:, XI] = 3.4 * shape - 0.75
-    return (bias * variance).clip(-0.2, 0.2)
+def _bias_over_variance(kind: np.ndarray, shape: np.ndarray, model: Model) -> np.ndarray:
+    """That of maximum likelihood. It is small beside one cell's error, but no mean lessens it."""
+    intercept, slope = np.array([BIAS[k] for k in range(len(BIAS))])[kind].transpose(2, 0, 1)
+    factors = np.zeros((len(kind), len(model.parameters)))
+    factors[:, :SLOPES] = intercept + slope * shape.clip(-0.4, 0.4)[:, None]
+    factors[:, LOG_SIGMA] += BIAS_PER_SLOPE * (is_in_units(model).sum() - 1)
+    return factors
 
 
 def _excess_variance(count: np.ndarray, size: int) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from xevmiss.model.kernels.codes import LOG_SIGMA, MU, XI
 from xevmiss.model.pooling.evidence import as_reported, prior_type
 from xevmiss.model.pooling.features import Features, features_of, is_in_units
-from xevmiss.model.pooling.heterogeneity import real_variance
+from xevmiss.model.pooling.heterogeneity import real_covariance
 from xevmiss.model.pooling.neighbour_means import Means, neighbour_means
 from xevmiss.model.pooling.neighbourhoods import Neighbourhoods, WholeRegion
 from xevmiss.model.specification import Model
@@ -33,7 +33,7 @@ def priors_from(
     lenders = near.around(cells)
     features = features_of(evidence, near, near.around(lenders), model)
     means = neighbour_means(features, evidence["influence"], near, lenders)
-    real = real_variance(means, features.weight, near, cells)
+    real = real_covariance(means, features.weight, near, cells)
     priors = np.zeros(len(cells), prior_type(len(model.parameters)))
     some = cells[means.has_lender[cells]]
     priors[means.has_lender[cells]] = _priors(
@@ -87,9 +87,8 @@ def _least_squares(means: Means, real: np.ndarray) -> tuple[np.ndarray, np.ndarr
     own, shared = means.covariance[..., 0, :1], means.covariance[..., 0, 1:]
     rho = shared / np.where(own > 0, own, np.inf)
     noise = means.covariance[..., 1:, 1:] - rho[..., None] * shared[..., None, :]
-    total = np.cumsum(real, axis=2)
     largest = np.maximum(own, means.covariance[..., 1, 1:2])[..., None]
-    errors = noise + np.minimum(total[..., None], total[..., None, :])
+    errors = noise + real
     errors += np.where(largest > 0, LEAST_ERROR * largest, 1.0) * np.eye(real.shape[2])
     weights = np.linalg.solve(errors, (1 - rho)[..., None])[..., 0]
     # Among mere copies nothing is known, and what is left is rounding.
