@@ -49,4 +49,4 @@ def test_cell_limit(monkeypatch, refusal):
 
 def test_a_small_file_cannot_pivot_into_a_huge_table(refusal):
     rows = "".join(f"s{i},{1000 + i // 2}-0{1 + i % 2}-01,1\n" for i in range(12_000))
-    assert "12,000 stamps by 12,000 stations" in refusal("id,date,x\n" + rows, station_column="id")
+    assert "12,000 times by 12,000 stations" in refusal("id,date,x\n" + rows, station_column="id")

@@ -6,7 +6,7 @@ from numpy.testing import assert_array_equal
 
 from xevmiss.text import read_table
 
-ECAD = {"skiprows": 19, "skipinitialspace": True}
+ECAD = {"skiprows": 19, "skipinitialspace": True, "na_values": -9999}
 RECORDS = [
     ("OzonePlymouth.csv", "Date", "%d/%m/%Y", "Ozone", {"skiprows": 10, "na_values": "No data"}),
     ("Brest.csv", "date", "%Y-%m-%d", "surge", {"sep": ";"}),

@@ -2,10 +2,21 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import dataclass
 from datetime import datetime, timedelta, timezone
-from functools import partial
+from functools import lru_cache, partial
 
-Parser = Callable[[str], datetime | None]
+
+@dataclass(frozen=True)
+class Style:
+    """Calling it parses one date. Its pattern says where the parts are, to parse many at once."""
+
+    parse: Callable[[str], datetime | None]
+    pattern: re.Pattern[str] | None
+
+    def __call__(self, text: str) -> datetime | None:
+        return self.parse(text)
+
 
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"
@@ -23,6 +34,9 @@ _CLOCK = (
     r" ?(?P<half>[ap]m)? ?(?P<zone>z|utc|gmt|[-+]\d\d(?::?\d\d)?)?"
 )
 _THEN_CLOCK = rf"(?:(?:[t_:-]|,? +){_CLOCK})?"
+_DIRECTIVES = {"Y": "year", "m": "month", "d": "day", "H": "hour", "M": "minute", "S": "second"}
+_DECIMAL = re.compile(r"-?\d{1,3}[.,]\d{1,3}")
+GROUPED_YEAR = re.compile(r"1[,.' ][5-9]\d\d|2[,.' ][01]\d\d")  # as a spreadsheet may show it
 _FLAGS = re.IGNORECASE | re.ASCII
 _TRAILING_CLOCK = re.compile(rf"[ t]{_CLOCK}$", _FLAGS)
 TWO_DIGIT_YEAR = re.compile(rf"\d\d?([-/. ]){_ANY_MONTH}\1\d\d{_THEN_CLOCK}", _FLAGS)
@@ -64,8 +78,9 @@ def _zone(text: str) -> timezone:
     return timezone(-offset if text.startswith("-") else offset)
 
 
-def _style(pattern: str) -> Parser:
-    return partial(_parse, re.compile(pattern, _FLAGS))
+def _style(pattern: str) -> Style:
+    compiled = re.compile(pattern, _FLAGS)
+    return Style(partial(_parse, compiled), compiled)
 
 
 DAY_FIRST = _style(rf"{_DAY}[-/. ] ?{_MONTH}[-/. ] ?{_YEAR}{_THEN_CLOCK}")
@@ -87,8 +102,9 @@ PUNCTUATED = [
 STYLES = [*PUNCTUATED, COMPACT, COMPACT_MONTH, YEAR]
 
 
-def formatted(date_format: str) -> Parser:
-    """A parser for a ``strptime`` format, which need not describe the time of day."""
+@lru_cache(16)
+def formatted(date_format: str) -> Style:
+    """The style of a ``strptime`` format, which need not describe the time of day."""
 
     def parse(text: str) -> datetime | None:
         try:
@@ -105,14 +121,30 @@ def formatted(date_format: str) -> Parser:
         except (ValueError, OverflowError):
             return None
 
-    return parse
+    return Style(parse, _pattern_of(date_format))
 
 
+def _pattern_of(date_format: str) -> re.Pattern[str] | None:
+    """The pattern of a format that has only numbers, each in a place that its length decides."""
+    pieces = re.split("%(.)", date_format)
+    if not set(pieces[1::2]) <= set(_DIRECTIVES) or re.search(r"\d", date_format):
+        return None
+    digits = r"\d\d?" if all(pieces[2:-1:2]) else r"\d\d"
+    parts = {letter: rf"(?P<{name}>{digits})" for letter, name in _DIRECTIVES.items()}
+    parts["Y"] = _YEAR
+    pattern = "".join(parts[p] if i % 2 else re.escape(p) for i, p in enumerate(pieces))
+    clock = "" if set("HMS") & set(pieces[1::2]) else rf"(?:[ t]{_CLOCK})?"
+    return re.compile(pattern + clock, _FLAGS)
+
+
+@lru_cache(20_000)
 def date_likeness(text: str, date_format: str | None) -> int:
     """2 for what can only be a date, 1 for a date that could be a number, otherwise 0."""
     if date_format and formatted(date_format)(text):
         return 1 if text.isdigit() else 2
-    if len(text) < 4:
+    if GROUPED_YEAR.fullmatch(text):
+        return 1
+    if not 4 <= len(text) <= 60 or _DECIMAL.fullmatch(text):
         return 0
     if not text.isdigit() and (TWO_DIGIT_YEAR.fullmatch(text) or any(s(text) for s in PUNCTUATED)):
         return 2

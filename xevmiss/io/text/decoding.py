@@ -3,6 +3,8 @@
 import codecs
 import io
 from collections.abc import Iterator
+from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 
 from xevmiss.io.text import size_limits as limits
@@ -19,6 +21,8 @@ MARKS = {
 _STRAY_BYTES = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
+_CODE_PAGES = [f"cp{page}" for page in (1250, 1251, *range(1253, 1259), 850, 852, 866, 874)]
+_CODE_PAGES += ["iso8859-2", "koi8-r", "mac-roman", "cp932", "gbk", "cp949", "cp950"]
 OTHER_FORMATS = {
     (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ"): "it is compressed. Unpack it first.",
     (b"\xd0\xcf\x11\xe0",): "it is an .xls or encrypted workbook. Save it as plain .xlsx or CSV.",
@@ -53,23 +57,43 @@ def _detect_encoding(content: bytes) -> str:
 
 def decode_lines(content: bytes) -> Iterator[str]:
     """Each line, ending in a plain newline whatever the file uses."""
+    return chain.from_iterable(_batches_of_lines(content))
+
+
+def _batches_of_lines(content: bytes) -> Iterator[list[str]]:
     encoding = _detect_encoding(content)
     errors = "surrogateescape" if encoding.startswith("utf-8") else "strict"
     try:
-        stream = io.TextIOWrapper(io.BytesIO(content), encoding, errors)
-        lines = iter(lambda: stream.readline(limits.LINE_CHARACTERS + 1), "")
-        for number, line in enumerate(lines, 1):
-            _check_line(line, number)
-            line = line.rstrip("\x1a")  # the end-of-file mark of DOS
-            yield line if line.isascii() else line.translate(_STRAY_BYTES)
+        stream, count = io.TextIOWrapper(io.BytesIO(content), encoding, errors), 0
+        while lines := stream.readlines(100_000):
+            text = "".join(lines)
+            if "\0" in text or len(text) > limits.LINE_CHARACTERS:
+                for number, line in enumerate(lines, count + 1):
+                    _check_line(line, number)
+            count += len(lines)
+            is_plain = text.isascii() and "\x1a" not in text
+            yield lines if is_plain else list(map(_mended, lines))
     except UnicodeError as error:
         raise TableError(f"it is damaged {encoding.upper()} text. Save it as UTF-8.") from error
+
+
+def _mended(line: str) -> str:
+    """Without the end-of-file mark of DOS, or the byte-order mark of a file that was appended."""
+    line = line.strip("\x1a\ufeff")
+    return line if line.isascii() else line.translate(_STRAY_BYTES)
+
+
+def garbled(name: str) -> Iterator[str]:
+    """How a name would read here if it were saved in each of the other common code pages."""
+    for code_page in _CODE_PAGES:
+        with suppress(UnicodeError):
+            yield _mended(name.encode(code_page).decode("utf-8", "surrogateescape"))
 
 
 def _check_line(line: str, number: int) -> None:
     if "\0" in line:
         raise TableError(f"line {number} holds binary data. Give delimited text or an .xlsx file.")
-    if len(line) > limits.LINE_CHARACTERS and not line.endswith("\n"):
+    if len(line.rstrip("\n")) > limits.LINE_CHARACTERS:
         raise TableError(
             f"line {number} is longer than the limit of {limits.LINE_CHARACTERS:,} characters. "
             "Save the table with one date to a line."

@@ -5,9 +5,12 @@ import re
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
+import numpy as np
+
 from xevmiss.io.text.date_styles import date_likeness
 from xevmiss.io.text.errors import TableError
-from xevmiss.io.text.table import Row, Table, build_table
+from xevmiss.io.text.table import Row, Table
+from xevmiss.io.text.table_building import Batch, batch_rows, build_table
 from xevmiss.io.text.table_layout import HEAD_ROWS, Hints, Layout, find_layout, no_table
 
 _WORD = r"(?i:no data)(?!\S)|\S+(?: [(\[][^()\[\]]{0,40}[)\]](?!\S))?"
@@ -21,10 +24,11 @@ _ALIGNED = {
 }
 # Of separators that do equally well the first wins: a comma may be a decimal mark.
 SEPARATORS = ["\t", ";", "|", ",", *_ALIGNED, " "]
+_CELL_LINES = 12  # the most that a quoted cell is followed for while the header is sought
 
 
 def read_delimited(lines: Iterator[str], hints: Hints) -> Table:
-    head = _head(lines)
+    head = first_lines(lines)
     layouts = {
         separator: layout
         for separator in SEPARATORS
@@ -32,19 +36,19 @@ def read_delimited(lines: Iterator[str], hints: Hints) -> Table:
     }
     if not layouts:
         raise no_table()
-    separator = max(layouts, key=lambda separator: layouts[separator].score)
+    # Tabs pass for spaces, which would then win by a date in a title, and shift empty cells.
+    has_tabs = "\t" in layouts and layouts["\t"].is_regular
+    rivals = [separator for separator in layouts if not (has_tabs and "space" in separator)]
+    separator = max(rivals, key=lambda separator: layouts[separator].score)
     layout = layouts[separator]
     if layout.problem:
         raise TableError(layout.problem)
     body = islice(chain(head, lines), layout.first_line - 1, None)
-    if separator in _ALIGNED:
-        rows: Iterable[Row] = enumerate((_split(t, separator) for t in body), layout.first_line)
-    else:
-        rows = _csv_rows(body, separator, layout, hints)
-    return build_table(layout.headers, layout.units, rows, separator)
+    batches = (_aligned_batches if separator in _ALIGNED else _csv_batches)(body, separator, layout)
+    return build_table(layout, batches, separator)
 
 
-def _head(lines: Iterator[str]) -> list[str]:
+def first_lines(lines: Iterator[str]) -> list[str]:
     """Enough lines to pass any titles, but few where lines are long."""
     head, characters = [], 0
     for line in islice(lines, HEAD_ROWS):
@@ -58,15 +62,33 @@ def _head(lines: Iterator[str]) -> list[str]:
 
 
 def _layout_with(separator: str, head: list[str], hints: Hints) -> Layout | None:
-    rows = [(number, _split(line, separator)) for number, line in enumerate(head, 1)]
+    rows = list(_head_rows(head, separator))
     if all(len(cells) < 2 for _, cells in rows):
         return None
-    # With commas, a header that is one name short means decimal commas more often than row names.
-    return find_layout(rows, hints, allow_row_names=separator != ",")
+    return find_layout(rows, hints, separator)
+
+
+def _head_rows(head: list[str], separator: str) -> Iterator[Row]:
+    """Each row, with the number of its last line. A stray quote in a title reaches no further."""
+    index = 0
+    while index < len(head):
+        cells, count = _split(head[index], separator), 1
+        if separator not in _ALIGNED and cells and cells[-1].endswith("\n"):
+            cells, count = _quoted_row(head[index : index + _CELL_LINES], separator) or (cells, 1)
+        index += count
+        yield index, cells
+
+
+def _quoted_row(lines: list[str], separator: str) -> tuple[list[str], int] | None:
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != " ", strict=True)
+    try:
+        cells = next(reader)
+    except csv.Error:
+        return None
+    return None if _swallows_records(cells, separator, None) else (cells, reader.line_num)
 
 
 def _split(line: str, separator: str) -> list[str]:
-    """The cells of one line alone, so that a stray quote in a title reaches no further."""
     if separator in _ALIGNED:
         return [quoted or bare for quoted, bare in _ALIGNED[separator].findall(line)]
     try:
@@ -75,28 +97,54 @@ def _split(line: str, separator: str) -> list[str]:
         return [line]
 
 
-def _csv_rows(lines: Iterable[str], separator: str, layout: Layout, hints: Hints) -> Iterator[Row]:
+def _aligned_batches(lines: Iterator[str], separator: str, layout: Layout) -> Iterator[Batch]:
+    first = layout.first_line
+    while batch := list(islice(lines, batch_rows(layout))):
+        text = "".join(batch).lower()
+        if separator == "spaces" and not any(sign in text for sign in ('"', "(", "[", "no data")):
+            rows = list(map(str.split, batch))
+        else:
+            rows = [_split(line, separator) for line in batch]
+        yield first + np.arange(len(rows)), rows
+        first += len(rows)
+
+
+def _csv_batches(lines: Iterable[str], separator: str, layout: Layout) -> Iterator[Batch]:
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != " ")
-    line = layout.first_line
-    try:
-        for cells in reader:
-            following = layout.first_line + reader.line_num
-            if following > line + 1 and _swallows_records(cells, separator, layout, hints):
-                raise csv.Error
-            yield line, cells
-            line = following
-    except csv.Error:
-        raise TableError(
-            f"line {line} opens a quote that it does not close, or has a cell of over "
-            f"{csv.field_size_limit():,} characters. Correct that line."
-        ) from None
+    while True:
+        first, rows, is_damaged = layout.first_line + reader.line_num, [], False
+        try:
+            rows.extend(islice(reader, batch_rows(layout)))
+        except csv.Error:
+            is_damaged = True
+        starts = first + np.arange(len(rows) + 1)
+        if starts[-1] != layout.first_line + reader.line_num:
+            breaks = np.array(["".join(cells).count("\n") for cells in rows], int)
+            starts[1:] += breaks.cumsum()
+            for index in np.flatnonzero(breaks):
+                if _swallows_records(rows[index], separator, layout.date_format):
+                    raise _open_quote(starts[index])
+        if is_damaged:
+            raise _open_quote(starts[-1])
+        if not rows:
+            return
+        yield starts[:-1], rows
 
 
-def _swallows_records(cells: list[str], separator: str, layout: Layout, hints: Hints) -> bool:
+def _open_quote(line: int) -> TableError:
+    return TableError(
+        f"line {line} opens a quote that it does not close, or has a cell of over "
+        f"{csv.field_size_limit():,} characters. Correct that line."
+    )
+
+
+def _swallows_records(cells: list[str], separator: str, date_format: str | None) -> bool:
     """Whether a quoted cell of several lines is not a note, but rows after a stray quote."""
-    position = layout.date_position
     return any(
-        date_likeness(text.strip(' "'), hints.date_format)
-        for line in separator.join(cells).split("\n")[1:]
-        for text in line.split(separator)[position : position + 1]
+        date_likeness(text.strip(' "'), date_format)
+        for cell in cells
+        if "\n" in cell
+        for line in cell.split("\n")
+        if separator in line
+        for text in line.split(separator)
     )

@@ -12,13 +12,15 @@ from typing import Any
 
 from xevmiss.io.text import size_limits as limits
 from xevmiss.io.text.errors import TableError, listed, quoted
-from xevmiss.io.text.table import Row, Table, build_table
-from xevmiss.io.text.table_layout import HEAD_ROWS, Hints, Layout, find_layout, no_table
+from xevmiss.io.text.table import Row, Table
+from xevmiss.io.text.table_building import build_table, in_batches
+from xevmiss.io.text.table_layout import HEAD_ROWS, Hints, Layout, find_layout, no_table, trimmed
 
 ZIP_SIGNATURE = b"PK\x03\x04"
 
 
-def read_workbook(content: bytes, hints: Hints) -> Table:
+def read_workbook(content: bytes, hints: Hints) -> tuple[Table, list[str]]:
+    """The table, and the first rows of its sheet as lines."""
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles that it skips
@@ -36,7 +38,7 @@ def read_workbook(content: bytes, hints: Hints) -> Table:
         ) from error
 
 
-def _read_sheet(workbook: "_Workbook", hints: Hints) -> Table:
+def _read_sheet(workbook: "_Workbook", hints: Hints) -> tuple[Table, list[str]]:
     layouts = {
         name: layout
         for name in workbook.sheet_names()
@@ -54,14 +56,16 @@ def _read_sheet(workbook: "_Workbook", hints: Hints) -> Table:
     width = len(layout.headers)
     body = islice(workbook.rows(name), layout.first_line - 1, None)
     rows = ((line, cells + [""] * (width - len(cells))) for line, cells in body)
-    return build_table(layout.headers, layout.units, rows, "")
+    head = islice(workbook.rows(name), layout.first_line + 20)
+    lines = ["\t".join(cells) + "\n" for _, cells in head]
+    return build_table(layout, in_batches(rows, layout), ""), lines
 
 
 def _layout(rows: Iterator[Row], hints: Hints) -> Layout | None:
     head = list(islice(rows, HEAD_ROWS))
     width = max((len(cells) for _, cells in head), default=0)
     padded = [(line, cells + [""] * (width - len(cells))) for line, cells in head]
-    return find_layout(padded, hints, allow_row_names=False) if width > 1 else None
+    return find_layout(padded, hints, "") if width > 1 else None
 
 
 class _Workbook:
@@ -86,10 +90,7 @@ class _Workbook:
             if any(cell.data_type == "f" for cell in cells):
                 calculated = next(row for number, row in results if number == line)
                 cells = [_result(*pair) for pair in zip(cells, calculated, strict=True)]
-            texts = [_text(cell) for cell in cells]
-            while texts and not texts[-1]:
-                texts.pop()
-            yield line, texts
+            yield line, trimmed([_text(cell) for cell in cells])
 
     def _cells(self, name: str, *, results: bool) -> Iterator[tuple[int, Any]]:
         sheet = self.load(results)[name]

@@ -1,49 +1,35 @@
 """Columns of text to columns of numbers."""
 
 import re
-import warnings
 from collections.abc import Sequence
+from contextlib import suppress
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
 
+from xevmiss.core.messages import warn
+from xevmiss.io.text.cell_texts import NUMBER, SPACERS, is_gap, is_missing, is_number
 from xevmiss.io.text.errors import TableError, option, quoted
 from xevmiss.io.text.headers import as_units
-from xevmiss.io.text.table import Column
+from xevmiss.io.text.table import Column, Table
 
 Floats = NDArray[np.float64]
 
-MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "no data", "nodata"}
-MISSING |= {"-", "--", "\N{EN DASH}", "\N{EM DASH}"}
-_SPACERS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
-
-
-def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
-    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{thousands}{_SPACERS}][0-9]{{3}})+)"
-    digits = rf"(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)"
-    return re.compile(rf"[-+\N{{MINUS SIGN}}]?(?:{digits}(?:[eE][-+]?[0-9]+)?|(?ai:inf|infinity))")
-
-
-_PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _TO_PYTHON = {
-    decimal: str.maketrans(decimal + "\N{MINUS SIGN}", ".-", thousands + _SPACERS)
+    decimal: str.maketrans(decimal + "\N{MINUS SIGN}", ".-", thousands + SPACERS)
     for decimal, thousands in (".,", ",.")
 }
 _MAYBE_THOUSANDS = re.compile(r"\D?[1-9]\d{0,2}[.,]\d{3}")
-
-
-def is_missing(text: str) -> bool:
-    return text.lower() in MISSING
-
-
-def is_number(text: str) -> bool:
-    return bool(_PATTERNS["."].fullmatch(text) or _PATTERNS[","].fullmatch(text))
+_PLAIN_CHARACTERS = str.maketrans("", "", "0123456789+-eE")
 
 
 def holds_numbers(column: Column) -> bool:
     """Whether a column is meant as numbers, so that any other text in it is an error."""
+    if any(is_number(text) or is_gap(text) for text in column.texts):
+        return True
     filled = [text for text in column.texts if not is_missing(text)]
-    return any(map(is_number, filled)) or (bool(filled) and all(map(_is_quantity, filled)))
+    return bool(filled) and all(map(_is_quantity, filled))
 
 
 def _is_quantity(text: str) -> bool:
@@ -52,39 +38,82 @@ def _is_quantity(text: str) -> bool:
     return bool(parts and as_units(parts[1]))
 
 
-def read_numbers(columns: Sequence[Column], delimiter: str) -> list[Floats]:
+def read_numbers(columns: Sequence[Column], table: Table) -> list[Floats]:
     """Each column's values. One with only the likes of 1,234 takes its mark from the others."""
-    found = [_decimals(column) for column in columns]
-    certain = {mark for mark, texts in found if not all(map(_MAYBE_THOUSANDS.fullmatch, texts))}
-    for column, (mark, texts) in zip(columns, found, strict=True):
-        if texts and mark not in certain:
-            _question_mark(column, mark, texts[0], delimiter, contradicted=bool(certain))
-    return [_to_floats(column, mark) for column, (mark, _) in zip(columns, found, strict=True)]
+    found = [_Numbers(column) for column in columns]
+    certain = {n.mark for n in found if not all(map(_MAYBE_THOUSANDS.fullmatch, n.marked))}
+    for numbers in found:
+        if numbers.marked and numbers.mark not in (*certain, table.decimal):
+            _question_mark(numbers, table.delimiter, contradicted=bool(certain))
+    return [numbers.values() for numbers in found]
 
 
-def _to_floats(column: Column, mark: str) -> Floats:
-    is_valid, to_python = _PATTERNS[mark].fullmatch, _TO_PYTHON[mark]
-    values = np.full(len(column.texts), np.nan)
-    for index, text in enumerate(column.texts):
-        if is_valid(text):
-            values[index] = float(text.translate(to_python))
-        elif not is_missing(text):
-            raise TableError(
-                f"{column.locate(text)}, which is not a number. "
-                f"Correct or empty that cell, or pick another column with {option('variable')}."
-            )
-    return values[column.codes]
+class _Numbers:
+    """A column's texts that are not missing, its decimal mark, and the texts that have it."""
+
+    def __init__(self, column: Column) -> None:
+        self.column = column
+        self.is_filled = [not is_missing(text) for text in column.texts]
+        self.texts = list(compress(column.texts, self.is_filled))
+        rest = "".join(self.texts).translate(_PLAIN_CHARACTERS)
+        self.mark = "," if rest.startswith(",") else "."
+        self.floats = None if rest.strip(self.mark) else _all_at_once(self.texts, self.mark)
+        if self.floats is None:
+            self.mark, self.marked = _decimals(column, self.texts)
+        else:
+            self.marked = [text for text in self.texts if self.mark in text]
+
+    def values(self) -> Floats:
+        values = np.full(len(self.is_filled), np.nan)
+        values[np.array(self.is_filled)] = self._singly() if self.floats is None else self.floats
+        return values[self.column.codes]
+
+    def _singly(self) -> list[float]:
+        is_valid, to_python = NUMBER[self.mark].fullmatch, _TO_PYTHON[self.mark]
+        for text in self.texts:
+            if not is_valid(text):
+                raise TableError(
+                    f"{self.column.locate(text)}, which is not a number. {_remedy_for(text)}"
+                )
+        return [float(text.translate(to_python)) for text in self.texts]
 
 
-def _decimals(column: Column) -> tuple[str, list[str]]:
+def _all_at_once(texts: list[str], mark: str) -> Floats | None:
+    """The quick way, for texts that hold only digits, signs, exponents and one kind of mark."""
+    with suppress(ValueError):
+        pointed = texts if mark == "." else [text.replace(",", ".") for text in texts]
+        return np.fromiter(map(float, pointed), np.float64, len(texts))
+    return None
+
+
+def _remedy_for(text: str) -> str:
+    """A gap is the wrong remedy for a value that was measured."""
+    if text.startswith((">", "≥")):
+        return (
+            "A gap in its place would hide an extreme. Write the best estimate or, in a table of "
+            "block extremes, move the number to a column called block_lower."
+        )
+    if text.startswith(("<", "≤")) or text.lower() in ("t", "tr", "trace"):
+        return "Write a number for it, such as 0 for a trace of rain."
+    if any(map(str.isdigit, text)):
+        return (
+            f"Leave only the number in that cell, or pick another column with {option('variable')}."
+        )
+    return (
+        f"If it means that nothing was measured, give {option('missing_values', text[:60])}. "
+        f"Otherwise correct it, or pick another column with {option('variable')}."
+    )
+
+
+def _decimals(column: Column, texts: list[str]) -> tuple[str, list[str]]:
     """The one decimal mark that a column uses, and the texts that have it."""
     marked = {
-        mark: [text for text in column.texts if mark in text and pattern.fullmatch(text)]
-        for mark, pattern in _PATTERNS.items()
+        mark: [text for text in texts if mark in text and pattern.fullmatch(text)]
+        for mark, pattern in NUMBER.items()
     }
-    for mark, texts in marked.items():
-        if any("." in text and "," in text for text in texts):  # 1,234.5 leaves no doubt
-            return mark, texts
+    for mark, found in marked.items():
+        if any("." in text and "," in text for text in found):  # 1,234.5 leaves no doubt
+            return mark, found
     usual, rare = sorted(marked, key=lambda mark: -len(marked[mark]))
     if marked[rare]:
         raise TableError(
@@ -94,16 +123,15 @@ def _decimals(column: Column) -> tuple[str, list[str]]:
     return usual, marked[usual]
 
 
-def _question_mark(
-    column: Column, mark: str, text: str, delimiter: str, *, contradicted: bool
-) -> None:
+def _question_mark(numbers: _Numbers, delimiter: str, *, contradicted: bool) -> None:
     """Stop or warn where a mark that always has three digits after it may separate thousands."""
-    if mark == ("," if delimiter == ";" else ".") and not contradicted:
+    if numbers.mark == ("," if delimiter == ";" else ".") and not contradicted:
         return
-    doubt = f"{column.locate(text)}, whose mark may separate decimals or thousands"
+    place = numbers.column.locate(numbers.marked[0])
+    doubt = f"{place}, whose mark may separate decimals or thousands"
     remedy = "Save the numbers with four decimals and no thousands separator."
     # Grouping leaves the values under 1,000 bare, where fixed decimals would not.
-    has_bare = any(re.fullmatch(r"\D?\d{1,3}", other) for other in column.texts)
-    if contradicted or has_bare or mark == delimiter:
+    has_bare = any(re.fullmatch(r"\D?\d{1,3}", other) for other in numbers.texts)
+    if contradicted or has_bare or numbers.mark == delimiter:
         raise TableError(f"{doubt}. {remedy}")
-    warnings.warn(f"{doubt}; it was read as decimals. {remedy}", stacklevel=5)
+    warn([f"{doubt}; it was read as decimals. {remedy}"])

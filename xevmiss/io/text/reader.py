@@ -1,26 +1,22 @@
 """``read_table``: from a file to a Dataset."""
 
 import os
-import re
-from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
+from xevmiss.core.messages import warn
+from xevmiss.io.text.agencies import read_source
+from xevmiss.io.text.assembly import assemble
 from xevmiss.io.text.dates import check_date_format
-from xevmiss.io.text.decoding import decode_lines, read_bytes
-from xevmiss.io.text.delimited import read_delimited
-from xevmiss.io.text.errors import TableError, listed, option, quoted
-from xevmiss.io.text.excel import ZIP_SIGNATURE, read_workbook
-from xevmiss.io.text.headers import bare_name
-from xevmiss.io.text.numbers import holds_numbers, is_missing, read_numbers
-from xevmiss.io.text.stations import pivot, side_by_side
-from xevmiss.io.text.table import Column, Table
+from xevmiss.io.text.decoding import read_bytes
+from xevmiss.io.text.errors import TableError, option
+from xevmiss.io.text.made_missing import use_codes
 from xevmiss.io.text.table_layout import Hints
-from xevmiss.io.text.time_columns import read_time
-
-COUNTS = ("n_observed", "n_possible")
+from xevmiss.io.text.table_options import Code, TableOptions, as_codes, as_conditions
+from xevmiss.io.text.text_source import Source
 
 
 def read_table(
@@ -28,25 +24,32 @@ def read_table(
     *,
     variable: str | None = None,
     wide: bool = False,
+    ranked: bool = False,
     station_column: str | None = None,
     time_column: str | None = None,
     date_format: str | None = None,
+    missing_values: Code | Iterable[Code] | None = None,
+    where: Mapping[str, Code | Iterable[Code]] | None = None,
 ) -> xr.Dataset:
-    """Read a record from delimited text or an ``.xlsx`` workbook.
+    r"""Read a record from delimited text, an agency's text format or an ``.xlsx`` workbook.
 
     The encoding, separator, header line, decimal mark and style of date are inferred. Column
-    names match in any letter case, with or without their units.
+    names match in any letter case, with or without their units. An agency's format is known by
+    its content: its units are set, and its missing codes, failed values and totals of several
+    days become gaps. Other values stay as written.
 
     Parameters
     ----------
     path
         The file.
     variable
-        The one column to read; by default, every column of numbers. ``n_observed`` and
-        ``n_possible`` are always kept. In a wide table, a name that no column has is given to
-        the values, which are otherwise called ``value``.
+        The one column to read; by default, every column of numbers. The counts and bounds of a
+        block table are always kept. Where several columns make one variable, a name that no
+        column has is given to it; otherwise it is called ``value``.
     wide
         Whether each column is a station.
+    ranked
+        Whether the columns are each block's largest values, in order, for ``largest=``.
     station_column
         The column of station ids in a long table.
     time_column
@@ -54,131 +57,83 @@ def read_table(
         or the year, month, day, hour, minute and second in that order.
     date_format
         A ``strptime`` format, such as ``"%d/%m/%Y"``.
+    missing_values
+        Numbers or texts that mean missing, such as ``-9999`` or ``["MM", 99]``.
+    where
+        The values to keep in some columns, such as ``{"Quality": ["Y", "G"]}``. The other rows
+        become gaps.
 
     Returns
     -------
     xarray.Dataset
-        ``float64`` variables on ``time``, and on ``station`` for a wide or long table.
+        ``float64`` variables on ``time``, and on ``station`` for a wide or long table. The
+        attribute ``made_missing`` says which values were made gaps, and why. It is also given as
+        a warning, unless the options or the file's own titles asked for them all.
 
     Raises
     ------
     TableError
         If the file cannot be read without a guess or a loss.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from tempfile import TemporaryDirectory
+    >>> with TemporaryDirectory() as folder:
+    ...     path = Path(folder, "rain.csv")
+    ...     _ = path.write_text("Date;Rain (mm);Quality\n13/03/2001;4,2;G\n14/03/2001;81,0;R\n")
+    ...     record = read_table(path, where={"Quality": "G"})
+    >>> record["Rain (mm)"].values
+    array([4.2, nan])
+    >>> record.made_missing
+    "Values of 'Rain (mm)' were made gaps: 1 on rows that where= leaves out."
     """
+    options = TableOptions(
+        wide=wide,
+        ranked=ranked,
+        station_column=station_column,
+        time_column=time_column,
+        date_format=date_format,
+        where=where,
+    )
+    codes = [] if missing_values is None else as_codes("missing_values", missing_values)
+    name = str(path) if str(path).isprintable() else repr(str(path))
     try:
-        _check_options(wide, station_column, date_format)
-        names = [name.strip() for name in time_column.split(",")] if time_column else []
-        table = _load(Path(path).expanduser(), Hints(names, date_format, wide))
-        if time_column and table.matching(time_column):
-            names = [time_column]  # a name with a comma in it
-        station = None if station_column is None else table.find(station_column, "station_column")
-        time, keys = read_time(table, names, date_format, station)
-        columns = _value_columns(table, [*keys, *([station] if station else [])], variable, wide)
-        variables = _variables(columns, table.delimiter)
-        return _assemble(variables, time, station, (variable or "value") if wide else None)
+        dataset, notes = _read(Path(path).expanduser(), variable, options, codes)
     except TableError as error:
-        name = str(path) if str(path).isprintable() else repr(str(path))
         raise TableError(f"{name}: {error}") from error.__cause__
+    warn(notes)
+    return dataset
 
 
-def _check_options(wide: bool, station_column: str | None, date_format: str | None) -> None:
-    if wide and station_column is not None:
+def _read(
+    path: Path, variable: str | None, options: TableOptions, codes: list[Code]
+) -> tuple[xr.Dataset, list[str]]:
+    """The Dataset, and what to warn of."""
+    _check_options(options)
+    written = options.time_column
+    names = [name.strip() for name in written.split(",")] if written else []
+    hints = Hints(names, options.date_format, options.wide)
+    table = read_source(
+        Source(read_bytes(path), hints, as_conditions("where", options.where or {}))
+    )
+    if written and table.matching(written):
+        hints = replace(hints, time_names=[written])  # a name with a comma in it
+    dataset, account = assemble(table, variable, options, hints, use_codes(table, codes))
+    line = " ".join(filter(None, [account.line(), *account.table.remarks]))
+    if line:
+        dataset.attrs["made_missing"] = line
+    return dataset, [line] if account.table.remarks or not account.is_expected else []
+
+
+def _check_options(options: TableOptions) -> None:
+    if options.wide and options.station_column is not None:
         raise TableError(
             f"a table is wide or long. Give wide=True (--wide) or {option('station_column')}."
         )
-    if date_format is not None:
-        check_date_format(date_format)
-
-
-def _load(path: Path, hints: Hints) -> Table:
-    content = read_bytes(path)
-    if content.startswith(ZIP_SIGNATURE):
-        return read_workbook(content, hints)
-    return read_delimited(decode_lines(content), hints)
-
-
-def _value_columns(
-    table: Table, keys: list[Column], variable: str | None, wide: bool
-) -> list[Column]:
-    others = [column for column in table.columns if column not in keys]
-    counts = [column for column in others if _name(column) in COUNTS]
-    numeric = [c for c in others if holds_numbers(c) and not _numbers_the_rows(c)]
-    _check_short_rows(table, keys, numeric)
-    if variable is not None and (not wide or table.matching(variable)):
-        chosen = [table.find(variable, "variable")]
-    elif wide:
-        silent = [c for c in others if c.header and all(map(is_missing, c.texts))]
-        chosen = numeric + silent
-    else:
-        chosen = numeric
-    if not set(chosen) - set(counts):
+    if options.wide and options.ranked:
         raise TableError(
-            f"found no values among {listed(column.name for column in table.columns)}. "
-            f"Name their column with {option('variable')} to see why."
+            "its columns are stations or ranks. Give wide=True (--wide) or ranked=True (--ranked)."
         )
-    return sorted({*chosen, *counts}, key=lambda column: column.position)
-
-
-def _numbers_the_rows(column: Column) -> bool:
-    """Whether this is the unnamed index that pandas and R write before the first column."""
-    if column.position or column.header or len(column.texts) < len(column.codes):
-        return False
-    start = int(column.texts[0] == "1")
-    return all(text == str(number) for number, text in enumerate(column.texts, start))
-
-
-def _check_short_rows(table: Table, keys: list[Column], numeric: list[Column]) -> None:
-    """A row with some of its values but not all gives no way to tell which are absent."""
-    if not numeric:
-        return
-    spaced = "space" in table.delimiter
-    if spaced and len(numeric) > 1 and table.widths.max() < len(table.columns):
-        raise TableError(
-            f"the header has {len(table.columns)} names but no line has over "
-            f"{table.widths.max()} cells. Put quotes round any name that holds a space."
-        )
-    after_keys = max(column.position for column in keys) + 1
-    bare = table.widths == after_keys if numeric[0].position >= after_keys else False
-    short = (table.widths <= numeric[-1].position) & ~np.asarray(bare)
-    if short.any():
-        row = np.argmax(short)
-        raise TableError(
-            f"line {table.lines[row]} has {table.widths[row]} cells but the header has "
-            f"{len(table.columns)}. Write NA for each missing value."
-        )
-
-
-def _name(column: Column) -> str:
-    """A block table's counts are known however they are spelt, or it would fit as complete."""
-    key = re.sub(r"[ .-]+", "_", bare_name(column.name))
-    return key if key in COUNTS else column.name
-
-
-def _variables(columns: list[Column], delimiter: str) -> dict[str, xr.Variable]:
-    name, count = Counter(map(_name, columns)).most_common(1)[0]
-    if count > 1:
-        raise TableError(f"{count} columns are called {quoted(name)}. Give each its own name.")
-    return {
-        _name(column): xr.Variable("time", values, {"units": column.units} if column.units else {})
-        for column, values in zip(columns, read_numbers(columns, delimiter), strict=True)
-    }
-
-
-def _assemble(
-    variables: dict[str, xr.Variable],
-    time: xr.Variable,
-    station: Column | None,
-    wide_name: str | None,
-) -> xr.Dataset:
-    dimensions = {"time", "station"} if station or wide_name else {"time"}
-    if taken := dimensions & ({wide_name} if wide_name else set(variables)):
-        raise TableError(
-            f"{taken.pop()!r} is the name of a dimension, so it cannot be that of the values. "
-            f"Rename the column, or give another {option('variable')}."
-        )
-    if station:
-        return pivot(variables, time, station)
-    if wide_name:
-        counts = {name: variables.pop(name) for name in COUNTS if name in variables}
-        return side_by_side(variables, wide_name).assign(counts).assign_coords(time=time)
-    return xr.Dataset(variables, {"time": time})
+    if options.date_format is not None:
+        check_date_format(options.date_format)

@@ -1,11 +1,19 @@
 """Wide and long tables to a ``station`` dimension."""
 
+import unicodedata
+
 import numpy as np
 import xarray as xr
 
 from xevmiss.io.text import size_limits as limits
 from xevmiss.io.text.errors import TableError, option, quoted
 from xevmiss.io.text.table import Column, Integers
+
+
+def tidy_id(text: str) -> str:
+    """One spelling for ids that look the same, whatever their kinds of space and accent."""
+    visible = unicodedata.normalize("NFC", text).replace("\N{ZERO WIDTH SPACE}", "")
+    return " ".join(visible.split())
 
 
 def side_by_side(stations: dict[str, xr.Variable], name: str) -> xr.Dataset:
@@ -23,17 +31,17 @@ def side_by_side(stations: dict[str, xr.Variable], name: str) -> xr.Dataset:
 
 
 def pivot(variables: dict[str, xr.Variable], time: xr.Variable, station: Column) -> xr.Dataset:
-    """Rows of (station, stamp, values) on the sorted stamps of all the stations."""
+    """Rows of (station, time, values) on the sorted times of all the stations."""
     if "" in station.texts:
         raise TableError(f"{station.locate('')}. Give every row its station.")
-    stamps, steps = np.unique(time.values, return_inverse=True)
-    shape = len(stamps), len(station.texts)
+    times, steps = np.unique(time.values, return_inverse=True)
+    shape = len(times), len(station.texts)
     limits.check_cells(
         shape[0] * shape[1] * len(variables),
-        f"{shape[0]:,} stamps by {shape[1]:,} stations by {len(variables)} variables",
+        f"{shape[0]:,} times by {shape[1]:,} stations by {len(variables)} variables",
     )
     _check_repeats(steps * shape[1] + station.codes, time, station)
-    coords = {"time": ("time", stamps, time.attrs), "station": np.array(station.texts, object)}
+    coords = {"time": ("time", times, time.attrs), "station": np.array(station.texts, object)}
     pivoted = {}
     for name, variable in variables.items():
         values = np.full(shape, np.nan)
@@ -52,5 +60,5 @@ def _check_repeats(cells: Integers, time: xr.Variable, station: Column) -> None:
             f"lines {station.lines[earlier]} and {station.lines[row]} both hold station "
             f"{quoted(station.texts[station.codes[row]])} at "
             f"{np.datetime_as_string(time.values[row], 'auto')} ({repeated.sum():,} repeats in "
-            "all). Keep one row for each station and stamp."
+            "all). Keep one row for each station and time."
         )

@@ -1,19 +1,21 @@
 """A table of text cells that remember their lines."""
 
-import re
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import islice
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import NDArray
 
-from xevmiss.io.text import size_limits as limits
+from xevmiss.io.text.cell_texts import is_missing
+from xevmiss.io.text.decoding import garbled
 from xevmiss.io.text.errors import TableError, listed, option, quoted
 from xevmiss.io.text.headers import bare_name, folded
 
 Integers = NDArray[np.integer]
+Mask = NDArray[np.bool_]
 Row = tuple[int, list[str]]  # the line number and the cells
 
 
@@ -37,21 +39,62 @@ class Column:
         line = self.lines[np.argmax(self.codes == self.texts.index(text))]
         return f"line {line} has {quoted(text) if text else 'nothing'} under {quoted(self.name)}"
 
+    def each(self, function: Callable[[str], Any], dtype: Any = bool) -> NDArray[Any]:
+        """A function of each row's text."""
+        return np.fromiter(map(function, self.texts), dtype, len(self.texts))[self.codes]
 
-@dataclass(frozen=True)
+    def among(self, *texts: str) -> Mask:
+        return self.each(texts.__contains__)
+
+    def holding(self, texts: Sequence[str], codes: Integers) -> "Column":
+        """This column with other cells. The texts may repeat, or go unused."""
+        distinct, words = pd.factorize(np.array(texts, object))
+        codes, used = pd.factorize(distinct[codes])
+        return replace(self, texts=words[used].tolist(), codes=codes)
+
+    def rewritten(self, function: Callable[[str], str]) -> "Column":
+        return self.holding(list(map(function, self.texts)), self.codes)
+
+    def without(self, rows: Mask, gap: str) -> "Column":
+        """With a gap in place of the values on some rows."""
+        if not rows.any():
+            return self
+        codes = np.where(rows & ~self.each(is_missing), len(self.texts), self.codes)
+        return self.holding([*self.texts, gap], codes)
+
+    def take(self, rows: Integers | Mask) -> "Column":
+        return replace(self.holding(self.texts, self.codes[rows]), lines=self.lines[rows])
+
+
+@dataclass
 class Table:
     columns: list[Column]
     lines: Integers
     widths: Integers  # the number of cells that each row came with
     delimiter: str
+    kept: Mask | None = None  # the rows that meet the caller's conditions
+    # What the titles or the agency's format add:
+    missing_codes: dict[float, str] = field(default_factory=dict)  # each with its gap
+    decimal: str | None = None
+    time: xr.Variable | None = None  # of each row, if no column holds it
+    time_column: str | None = None
+    station_column: str | None = None
+    station: str | None = None
+    value_names: list[str] | None = None  # if the other columns of numbers only describe these
+    attrs: dict[str, str] = field(default_factory=dict)
+    remarks: list[str] = field(default_factory=list)
 
     def matching(self, name: str) -> list[Column]:
         """The columns of this name: as written, else in any case, else without their units."""
-        for simplify in (str, folded, bare_name):
-            wanted = name if simplify is str else folded(name)
-            if found := [column for column in self.columns if simplify(column.name) == wanted]:
-                return found
+        for spelling in [name] if name.isascii() else [name, *garbled(name)]:
+            for simplify in (str, folded, bare_name):
+                wanted = spelling if simplify is str else folded(spelling)
+                if found := [c for c in self.columns if simplify(c.name) == wanted]:
+                    return found
         return []
+
+    def get(self, name: str) -> Column | None:
+        return next(iter(self.matching(name)), None)
 
     def find(self, name: str, keyword: str) -> Column:
         found = self.matching(name)
@@ -63,68 +106,53 @@ class Table:
             f"among {listed(column.name for column in self.columns)}."
         )
 
+    def put(self, column: Column, units: str | None = None) -> None:
+        """Replace the column that is at the same position."""
+        self.columns[column.position] = replace(column, units=units or column.units)
+
+    def take(self, rows: Integers | Mask) -> "Table":
+        return replace(
+            self,
+            columns=[column.take(rows) for column in self.columns],
+            lines=self.lines[rows],
+            widths=self.widths[rows],
+            kept=None if self.kept is None else self.kept[rows],
+            time=None if self.time is None else self.time[rows],
+        )
+
+    def with_columns(self, columns: Sequence[Column]) -> "Table":
+        """What is known of this table, with other columns and rows."""
+        lines = columns[0].lines
+        placed = [replace(column, position=position) for position, column in enumerate(columns)]
+        widths = np.full(len(lines), len(columns))
+        return replace(self, columns=placed, lines=lines, widths=widths, kept=None)
+
+    def best_of_each(self, group: Integers, merit: NDArray[Any]) -> "Table":
+        """Of each group of rows, those of most merit. The caller's conditions come first."""
+        score = pd.Series(merit if self.kept is None else np.where(self.kept, merit, -np.inf))
+        best = (score == score.groupby(group).transform("max")).to_numpy()
+        return self if best.all() else self.take(best)
+
+
+def groups(keys: Iterable[NDArray[Any]]) -> Integers:
+    """A number for each row, from 0, that is the same where all the keys are."""
+    combined: Any = 0
+    for key in keys:
+        codes, distinct = pd.factorize(key)
+        combined = pd.factorize(combined * len(distinct) + codes)[0]
+    return np.asarray(combined)
+
+
+def first_rows(group: Integers) -> Integers:
+    """Where each group first occurs, given that they are numbered in that order."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(group), prepend=-1))
+
 
 def joined(columns: Sequence[Column], template: str) -> Column:
     """One column whose texts are those of several, put into a format string."""
-    codes = np.zeros(len(columns[0].codes), np.int64)
-    for column in columns:
-        codes = pd.factorize(codes * len(column.texts) + column.codes)[0]
-    first_rows = np.unique(codes, return_index=True)[1]
-    parts = [np.array(column.texts, object)[column.codes[first_rows]] for column in columns]
-    texts = [template.format(*cells) for cells in zip(*parts, strict=True)]
+    codes = groups(column.codes for column in columns)
+    rows = first_rows(codes)
+    parts = [np.array(column.texts, object)[column.codes[rows]].tolist() for column in columns]
     header = " + ".join(column.name for column in columns)
+    texts = list(map(template.format, *parts))
     return Column(header, columns[0].position, texts, codes, columns[0].lines)
-
-
-def build_table(
-    headers: list[str], units: list[str | None], rows: Iterable[Row], delimiter: str
-) -> Table:
-    vocabulary: dict[str, int] = {}
-    batches = [_encode(batch, len(headers), vocabulary) for batch in _batches(rows, len(headers))]
-    lines, widths, cells = (np.concatenate(part) for part in zip(*batches, strict=True))
-    words = np.array(list(vocabulary), object)
-    columns = []
-    for position, header in enumerate(headers):
-        codes, used = pd.factorize(cells[:, position])
-        texts = words[used].tolist()
-        columns.append(
-            Column(header, position, texts, codes.astype(np.int32), lines, units[position])
-        )
-    return Table(columns, lines, widths, delimiter)
-
-
-def is_blank(cells: list[str]) -> bool:
-    """Whether a row is empty, or only a rule such as ``-----``."""
-    return not re.search(r"[^\s=+|_-]", "".join(cells))
-
-
-def _batches(rows: Iterable[Row], width: int) -> Iterator[list[Row]]:
-    filled = (row for row in rows if not is_blank(row[1]))
-    count = 0
-    while batch := list(islice(filled, 1 + 20_000 // width)):
-        count += len(batch)
-        limits.check_cells(count * width, f"its rows of {width:,} columns")
-        yield batch
-    if not count:
-        raise TableError("it has no rows under its header. Check that the file is complete.")
-
-
-def _encode(
-    batch: list[Row], width: int, vocabulary: dict[str, int]
-) -> tuple[Integers, Integers, Integers]:
-    texts: list[str] = []
-    for line, cells in batch:
-        texts += cells if len(cells) == width else _fit_to_width(line, cells, width)
-    codes = [vocabulary.setdefault(text.strip(), len(vocabulary)) for text in texts]
-    lines = np.array([line for line, _ in batch])
-    widths = np.array([len(cells) for _, cells in batch], np.int32)
-    return lines, widths, np.array(codes, np.int32).reshape(-1, width)
-
-
-def _fit_to_width(line: int, cells: list[str], width: int) -> list[str]:
-    if any(cell.strip() for cell in cells[width:]):
-        raise TableError(
-            f"line {line} has {len(cells)} cells but the header has {width}. "
-            "Name every column, and put quotes round any cell that holds the separator."
-        )
-    return cells[:width] + [""] * (width - len(cells))

@@ -3,14 +3,14 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
 
+from xevmiss.io.text.cell_texts import count_digits, is_blank, is_missing, is_number
 from xevmiss.io.text.date_styles import date_likeness
 from xevmiss.io.text.errors import TableError, option
+from xevmiss.io.text.header_widths import lacks_date_name, names_for_cells
 from xevmiss.io.text.headers import as_units, folded, time_role, units_in
-from xevmiss.io.text.numbers import is_missing, is_number
-from xevmiss.io.text.table import Row, is_blank
+from xevmiss.io.text.table import Row
 
 HEAD_ROWS = 1000
 
@@ -28,9 +28,12 @@ class Hints:
 class Layout:
     headers: list[str]
     units: list[str | None]
-    first_line: int  # every row from here on is a record, or an error
+    first_line: int  # every row from here on is a record, a note or an error
     date_position: int
-    score: tuple[int, ...]  # how well the rows make a table, to compare separators
+    date_format: str | None = None
+    rows_above: frozenset[tuple[str, ...]] = frozenset()  # they recur where files were joined
+    score: tuple[int, ...] = ()  # how well the rows make a table, to compare separators
+    is_regular: bool = False  # whether it has a header, and every row a cell for each name
     problem: str | None = None
 
 
@@ -42,59 +45,123 @@ def no_table() -> TableError:
     )
 
 
-def find_layout(rows: list[Row], hints: Hints, *, allow_row_names: bool = True) -> Layout | None:
+def trimmed(cells: list[str]) -> list[str]:
+    end = len(cells)
+    while end and not cells[end - 1]:
+        end -= 1
+    return cells[:end]
+
+
+def is_comment(cells: list[str], date_position: int) -> bool:
+    """Whether a row starts with a hash that is not part of a station's name, such as #12."""
+    if not cells[0].startswith("#"):
+        return False
+    could_be_name = 0 < date_position < len(cells) and cells[0][1:2].isalnum()
+    return not (could_be_name and count_digits(cells[date_position]) >= 4)
+
+
+def find_layout(rows: list[Row], hints: Hints, separator: str) -> Layout | None:
     filled = [(line, [c.strip() for c in cells]) for line, cells in rows if not is_blank(cells)]
-    head = _Head(filled, hints, allow_row_names)
-    return head.layout() if head.dated and head.width > 1 else None
+    head = _Head(filled, hints, separator)
+    return head.layout() if head.records else None
 
 
 class _Head:
     """The first rows of a file, seen from the column that looks most like dates."""
 
-    def __init__(self, rows: list[Row], hints: Hints, allow_row_names: bool) -> None:
+    def __init__(self, rows: list[Row], hints: Hints, separator: str) -> None:
         self.lines = [line for line, _ in rows]
         self.rows = [cells for _, cells in rows]
-        self.hints, self.allow_row_names = hints, allow_row_names
-        self.likeness = cache(lambda text: date_likeness(text, hints.date_format))
+        self.hints, self.separator = hints, separator
         self.position = self._date_position()
-        self.dated = [i for i, row in enumerate(self.rows) if self.likeness(self._stamp(row))]
+        self.dated = [
+            index
+            for index, row in enumerate(self.rows)
+            if self.likeness(self._date(row)) and not is_comment(row, self.position)
+        ]
         widths = Counter(len(self.rows[i]) for i in self.dated if len(self.rows[i]) > 1)
-        self.width = max(widths, key=lambda width: (widths[width], width), default=2 * bool(rows))
+        self.width = max(widths, key=lambda width: (widths[width], width), default=2)
+        self.widest = max(widths, default=2)
+        usual = [self.rows[i] for i in self.dated if len(self.rows[i]) == self.width]
+        self.records = usual or [self.rows[i] for i in self.dated]
+        # A separator at the end of every row makes no column.
+        self.filled = max([2, *(len(trimmed(row)) for row in self.records)])
+
+    def likeness(self, text: str) -> int:
+        return date_likeness(text, self.hints.date_format)
 
     def layout(self) -> Layout:
-        first = next((i for i in self.dated if self._is_record(self.rows[i])), self.dated[0])
-        header = self._header_above(first)
+        header = self._header_above(self._first_record())
         if header is None:
             return self._without_header()
         header = self.rows.index(self.rows[header])  # rows between two copies are not titles
-        names = self._names(self.rows[header])
+        row = self.rows[header]
+        names, problem = names_for_cells(
+            row, self.records, self.position, self.separator, self._is_time_name
+        )
         units = [units_in(name) for name in names]
-        start = header + 1
-        if self._is_units_row(self.rows[start]):
-            below = [*self.rows[start], *[""] * len(names)]
-            units = [known or as_units(text) for known, text in zip(units, below, strict=False)]
+        start, below = header + 1, self.rows[header + 1]
+        if self._is_units_row(below) or all(re.fullmatch(r"\d*[dnsDNS]", c) for c in below):
             start += 1
-        matching = sum(len(self.rows[i]) == len(names) for i in self.dated)
-        score = (len(self.dated) + matching, self._names_time(self.rows[header]), all(names))
-        return Layout(names, units, self.lines[start - 1] + 1, self.position, score)
+            if "space" not in self.separator or len(below) == len(names):
+                below = [*below, *[""] * len(names)]
+                units = [known or as_units(text) for known, text in zip(units, below, strict=False)]
+        dated = [self.rows[i] for i in self.dated if i > header]
+        matching = sum(len(trimmed(cells)) <= len(names) <= len(cells) for cells in dated)
+        return replace(
+            self._starting_at(start, names, units),
+            score=(len(dated) + matching, self._names_time(row), all(names)),
+            is_regular=matching == len(dated) and self._names_time(row),
+            problem=problem and f"the header, on line {self.lines[header]}, {problem}",
+        )
+
+    def _starting_at(self, start: int, names: list[str], units: list[str | None]) -> Layout:
+        above = frozenset(tuple(trimmed(row)) for row in self.rows[:start])
+        line = self.lines[start - 1] + 1 if start else 1
+        position = min(self.position, len(names) - 1)
+        return Layout(names, units, line, position, self.hints.date_format, above)
 
     def _without_header(self) -> Layout:
-        start = self.dated[0]
+        start = next((i for i in self.dated if len(self.rows[i]) > 1), self.dated[0])
         problem = None
-        if any(self._has_value(row) or len(row) >= self.width for row in self.rows[:start]):
+        if any(self._could_be_record(index, start) for index in range(start)):
             problem = (
                 f"found no header above line {self.lines[start]}. Give the table a line with one "
                 "name for each column, and a date on every line below that."
             )
+        width = self.width if " " in self.separator else max(self.width, self._flagged_width())
+        layout = self._starting_at(start, [""] * width, [None] * width)
         score = (sum(len(self.rows[i]) > 1 for i in self.dated),)
-        blanks = [""] * self.width
-        return Layout(blanks, [None] * self.width, self.lines[start], self.position, score, problem)
+        return replace(layout, score=score, problem=problem)
+
+    def _flagged_width(self) -> int:
+        """That of the rows that go on after the usual cells, with a flag but no number."""
+        longer = [self.rows[i] for i in self.dated if len(self.rows[i]) > self.width]
+        return 0 if any(self._has_number(row[self.width :]) for row in longer) else self.widest
+
+    def _could_be_record(self, index: int, start: int) -> bool:
+        row = self.rows[index]
+        if is_comment(row, self.position):
+            return False
+        date = self._date(row)
+        is_damaged_date = count_digits(date) >= 3 and sum(map(str.isalpha, date)) <= 4
+        is_next = index == start - 1 and len(row) == self.width and self._has_number(row)
+        return is_next or (is_damaged_date and (len(row) > 1 or self.likeness(date) == 2))
+
+    def _first_record(self) -> int:
+        records = [i for i in self.dated if self._is_record(self.rows[i])] or self.dated
+        # The titles may hold a few dated rows of another shape, such as where the gauge stood.
+        usual = next((i for i in records if len(self.rows[i]) == self.width), records[0])
+        early = [i for i in records if i < usual]
+        has_own_header = early and any(map(self._names_time, self.rows[early[-1] : usual]))
+        return usual if has_own_header and len(early) <= 5 else records[0]
 
     def _date_position(self) -> int:
         counts: Counter[int] = Counter()
         named = set()
         for row in self.rows:
-            counts.update({j: self.likeness(text) for j, text in enumerate(row)})
+            if row[0] != "#" and not row[0].startswith("# "):
+                counts.update({j: self.likeness(text) for j, text in enumerate(row)})
             if not self._is_numeric(row[-1]) or row is self.rows[0]:
                 named |= {j for j, text in enumerate(row) if self._is_time_name(text)}
         return max(counts, key=lambda j: (counts[j] * (1 + 2 * (j in named)), -j), default=0)
@@ -104,54 +171,57 @@ class _Head:
         numbered = None  # a wide table's stations may have numbers for names
         for index in reversed(range(first)):
             row = self.rows[index]
-            stamp = self._stamp(row)
-            if self._names_time(row) and not self._is_units_under_header(index):
-                return index
-            if self.likeness(stamp) or self._is_units_under_header(index):
+            date = self._date(row)
+            if self.likeness(date) or self._is_under_header(index) or self._is_remark(index, first):
                 continue
+            if self._names_time(row):
+                return index
             if self._has_value(row):
                 if self.hints.wide and numbered is None and self._could_be_ids(row):
                     numbered = index
-            elif self._spans_table(row) and not (stamp and self._follows_header(index)):
-                return index if numbered is None or not stamp else numbered
+            elif self._spans_table(row) and not (date and self._follows_header(index)):
+                return index if numbered is None or not date else numbered
         return numbered
 
-    def _names(self, row: list[str]) -> list[str]:
-        names = [" ".join(name.split()) for name in row]
-        if names[0].startswith("#") and self._is_time_name(names[0]):
-            names[0] = names[0].lstrip("# ")
-        if names[0] == "#" and len(names) > self.width:
-            return names[1:]
-        return ["", *names] if self._lacks_date_name(row) else names
-
-    def _lacks_date_name(self, row: list[str]) -> bool:
-        """Whether the header starts at the second column, as R writes it."""
-        one_short = len(row) == self.width - 1 and self.position == 0 and all(row)
-        return self.allow_row_names and one_short and not self._is_time_name(row[0])
+    def _is_remark(self, index: int, first: int) -> bool:
+        """Whether a row is a title that only looks like a header."""
+        row = self.rows[index]
+        if any(self.likeness(text) == 2 for text in row) and not self.hints.wide:
+            return len(row) != self.width or not self._is_time_name(self._date(row))
+        if not row[0].startswith("#"):
+            return False
+        names = row[1:] if row[0] == "#" and len(row) > self.width else row
+        fits = self.filled <= len(names) <= self.widest
+        return not fits or (not any(map(self._is_time_name, names)) and index < first - 1)
 
     def _spans_table(self, row: list[str]) -> bool:
         names = sum(bool(text) for j, text in enumerate(row) if j != self.position)
-        damaged_date = len(re.findall(r"\d", self._stamp(row))) >= 4
-        return not damaged_date and (
-            (len(row) >= self.width and names > 0) or self._lacks_date_name(row)
-        )
+        is_sentence = " " in self.separator and len(row) > self.widest + (row[0] == "#")
+        is_sentence = is_sentence and self.width > 2 and not any(map(self._is_time_name, row))
+        if count_digits(self._date(row)) >= 4 or is_sentence:
+            return False
+        return (len(row) >= self.filled and names > 0) or self._lacks_date_name(row)
+
+    def _lacks_date_name(self, row: list[str]) -> bool:
+        return lacks_date_name(row, self.filled, self.position, self.separator)
 
     def _could_be_ids(self, row: list[str]) -> bool:
         ids = row if self._lacks_date_name(row) else row[: self.position] + row[self.position + 1 :]
-        undated = ids is row or not re.search(r"\d", self._stamp(row))
-        return undated and len(ids) >= self.width - 1 and len(set(ids)) == len(ids)
+        undated = ids is row or not count_digits(self._date(row))
+        return undated and len(ids) >= self.filled - 1 and len(set(ids)) == len(ids)
 
     def _is_record(self, row: list[str]) -> bool:
-        return not any(row[self.width :]) and any(
-            is_number(text) for j, text in enumerate(row) if j != self.position
-        )
+        others = row[: self.position] + row[self.position + 1 :]
+        return not self._has_number(row[self.width :]) and self._has_number(others)
 
     def _is_units_row(self, row: list[str]) -> bool:
-        has_date = len(re.findall(r"\d", self._stamp(row))) >= 4
-        return any(map(as_units, row)) and not has_date and not any(map(is_number, row))
+        has_date = count_digits(self._date(row)) >= 4
+        return any(map(as_units, row)) and not has_date and not self._has_number(row)
 
-    def _is_units_under_header(self, index: int) -> bool:
-        return self._follows_header(index) and self._is_units_row(self.rows[index])
+    def _is_under_header(self, index: int) -> bool:
+        row = self.rows[index]
+        is_formats = index > 0 and all(re.fullmatch(r"\d+[dnsDNS]", text) for text in row)
+        return is_formats or (self._follows_header(index) and self._is_units_row(row))
 
     def _follows_header(self, index: int) -> bool:
         above = self.rows[index - 1] if index else []
@@ -159,17 +229,19 @@ class _Head:
         return is_names and self._names_time(above) and not self.likeness(above[-1])
 
     def _names_time(self, row: list[str]) -> bool:
-        if len(row) < 2 or self.likeness(self._stamp(row)):
+        if len(row) < 2 or self.likeness(self._date(row)):
             return False
-        return self._is_time_name(self._stamp(row)) or (
-            not self._has_value(row)
-            and len(row) >= self.width
-            and any(map(self._is_time_name, row))
-        )
+        if self._is_time_name(self._date(row)):
+            return True
+        is_names = not self._has_value(row) and len(row) >= self.filled - (self.position > 0)
+        return is_names and any(map(self._is_time_name, row))
 
     def _is_time_name(self, text: str) -> bool:
         text = text.lstrip("# ")
         return bool(time_role(text)) or folded(text) in map(folded, self.hints.time_names)
+
+    def _has_number(self, row: list[str]) -> bool:
+        return any(map(is_number, row))
 
     def _has_value(self, row: list[str]) -> bool:
         return any(map(self._is_numeric, row))
@@ -177,5 +249,5 @@ class _Head:
     def _is_numeric(self, text: str) -> bool:
         return bool(text) and (is_number(text) or is_missing(text))
 
-    def _stamp(self, row: list[str]) -> str:
+    def _date(self, row: list[str]) -> str:
         return row[self.position] if self.position < len(row) else ""

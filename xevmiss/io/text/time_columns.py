@@ -7,57 +7,128 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xevmiss.io.text.date_styles import DAY_OF_YEAR, YEAR, date_likeness
+from xevmiss.io.text.cell_texts import plain_number
+from xevmiss.io.text.date_styles import DAY_OF_YEAR, GROUPED_YEAR, YEAR, date_likeness
 from xevmiss.io.text.dates import read_dates
 from xevmiss.io.text.errors import TableError, listed, option
 from xevmiss.io.text.headers import bare_name, time_role
-from xevmiss.io.text.table import Column, Table, joined
+from xevmiss.io.text.table import Column, Table, groups, joined
 
 Parts = dict[str, Column]  # by role: "date", "year", "month", ...
 _CALENDAR = ("year", "month", "day")
 _CLOCK = ("hour", "minute", "second")
+CLOCK_TEXT = re.compile(r"\d\d?[:h]\d\d(:\d\d(\.\d+)?)? ?([AP]M|UTC|GMT|Z)?|\d{4} ?(UTC|GMT|Z)")
 
 
 def read_time(
     table: Table, names: Sequence[str], date_format: str | None, station: Column | None
-) -> tuple[xr.Variable, list[Column]]:
-    """The stamp of each row, and the columns that are about time and so are not variables."""
+) -> tuple[xr.Variable, list[Column], list[Column]]:
+    """The time of each row, the columns that gave it, and the others that are about time."""
+    if table.time is not None:
+        return table.time, [], []
     columns = [column for column in table.columns if column is not station]
-    roles = _roles(columns)
+    roles = time_roles(columns, station)
     parts = {role: column for column, role in reversed(roles.items())}
+    names = names or ([table.time_column] if table.time_column else [])
     chosen = [table.find(name, "time_column") for name in names]
     if len(chosen) > 1:
-        order = ("date", *_CLOCK) if _holds_days(chosen[0], date_format) else _CALENDAR + _CLOCK
-        parts = dict(zip(order, chosen, strict=False))
+        parts = dict(zip(_order_of(chosen, date_format), chosen, strict=False))
     else:
         date = chosen[0] if chosen else _date_column(columns, parts, date_format)
+        if date and (clock := _unnamed_clock(columns, date, parts)):
+            parts["hour"] = clock
         parts = _needed_parts(parts, date, date_format, station)
-    spare = [column for column in roles if not _holds_fractions(column)]
-    return _combine(parts, date_format), [*spare, *parts.values()]
+    used = list(parts.values())
+    spare = [column for column in roles if column not in used and not holds_fractions(column)]
+    return _combine(parts, date_format), used, spare
 
 
-def _holds_fractions(column: Column) -> bool:
+def _order_of(chosen: list[Column], date_format: str | None) -> tuple[str, ...]:
+    if _holds_days(chosen[0], date_format):
+        return ("date", *_CLOCK)
+    if counts_within(chosen[1], 1, 366) and not counts_within(chosen[1], 1, 31):
+        return ("year", "day_of_year", *_CLOCK)
+    return _CALENDAR + _CLOCK
+
+
+def holds_fractions(column: Column) -> bool:
     """Whether a column holds measurements, though it has a name such as Day or Mon."""
-    return any(re.fullmatch(r"-?\d+[.,]0*[1-9]\d*", text) for text in column.texts)
+    return any(re.fullmatch(r"-?\d+[.,]0*[1-9]\d*", text) for text in column.texts[:5000])
 
 
-def _roles(columns: list[Column]) -> dict[Column, str]:
+def counts_within(column: Column, least: int, most: int) -> bool:
+    """Whether a column holds only whole numbers in a range."""
+    values = map(plain_number, column.texts)
+    return all(least <= value <= most and value.is_integer() for value in values)
+
+
+def time_roles(columns: list[Column], station: Column | None) -> dict[Column, str]:
+    """The part of a date that each column holds, if any."""
+    if not any(column.header for column in columns):
+        return _roles_by_content(columns, station)
     roles = [None, *(time_role(column.header) for column in columns), None]
     for index, column in enumerate(columns, 1):
-        # These also mean millimetres and minimum, so their neighbours decide.
+        # These also mean millimetres, minimum and values, so their neighbours or texts decide.
         name = bare_name(column.header)
-        if name == "mm" and {roles[index - 1], roles[index + 1]} & {"day"} and "year" in roles:
-            roles[index] = None if "month" in roles else "month"
-        elif name in ("mm", "mn", "min") and roles[index - 1] == "hour":
+        if name == "mm" and "year" in roles and roles[index - 1] != "hour":
+            is_between = "day" in (roles[index - 1], roles[index + 1])
+            is_after = roles[index - 1] == "year" and counts_within(column, 1, 12)
+            is_month = is_between or (is_after and repeats(columns[: index - 1]))
+            roles[index] = "month" if is_month and "month" not in roles else None
+        elif name in ("mm", "mn", "min", "mi") and roles[index - 1] == "hour":
             roles[index] = "minute" if _holds_minutes(column, columns[: index - 1]) else None
+        elif name in ("data", "dato") and not _is_dated(column):
+            roles[index] = None
     return {column: role for column, role in zip(columns, roles[1:-1], strict=True) if role}
+
+
+def _is_dated(column: Column) -> bool:
+    likeness = _likeness(column, None)
+    return likeness == 2 or (_holds_days(column, None) and _mostly_rises(column))
+
+
+def _roles_by_content(columns: list[Column], station: Column | None) -> dict[Column, str]:
+    """With no header: a year, then each finer part for as long as most of the dates repeat."""
+    # A mistyped year must not hide the column.
+    years = (c for c in columns[:3] if counts_within(c, 1000, 9999) and _likeness(c, None))
+    year = next((column for column in years if _mostly_repeat([column])), None)
+    if year is None or any(_likeness(column, None) == 2 for column in columns):
+        return {}
+    roles, keys = {year: "year"}, [column for column in (station, year) if column]
+    finer = [("month", 1, 12), ("day", 1, 31), ("hour", 0, 24), ("minute", 0, 59)]
+    following = columns[columns.index(year) + 1 : -1]
+    if following and not counts_within(following[0], 1, 12):
+        finer[:2] = [
+            ("day", 1, 31) if counts_within(following[0], 1, 31) else ("day_of_year", 1, 366)
+        ]
+    for column, (role, least, most) in zip(following, finer, strict=False):
+        if not (_mostly_repeat(keys) and counts_within(column, least, most)):
+            break
+        roles[column] = role
+        keys.append(column)
+    # A few numbers after the year could as well be stations or ranks.
+    is_in_doubt = len(roles) == 2 and len(keys[-1].texts) < 12
+    return {year: "year"} if is_in_doubt else roles
+
+
+def _mostly_repeat(columns: list[Column]) -> bool:
+    return 2 * (int(groups(c.codes for c in columns).max()) + 1) <= len(columns[0].codes)
+
+
+def _unnamed_clock(columns: list[Column], date: Column, parts: Parts) -> Column | None:
+    """The column after the date, if it holds times of day under a name that does not say so."""
+    if "hour" in parts or date not in columns[:-1]:
+        return None
+    column = columns[columns.index(date) + 1]
+    sample = column.texts[:200]
+    return column if 2 * sum(map(bool, map(CLOCK_TEXT.fullmatch, sample))) > len(sample) else None
 
 
 def _holds_minutes(column: Column, earlier: list[Column]) -> bool:
     """Whether a column after the hour is constant, or tells the rows of one hour apart."""
     if not all(re.fullmatch(r"[0-5]?\d", text) for text in column.texts):
         return False
-    return bare_name(earlier[-1].header) == "hh" or _repeats(earlier)
+    return bare_name(earlier[-1].header) == "hh" or repeats(earlier)
 
 
 def _likeness(column: Column, date_format: str | None) -> int:
@@ -67,7 +138,8 @@ def _likeness(column: Column, date_format: str | None) -> int:
 
 
 def _holds_days(column: Column, date_format: str | None) -> bool:
-    return _likeness(column, date_format) > 0 and not any(map(YEAR, column.texts[:20]))
+    has_years = any(YEAR(text) or GROUPED_YEAR.fullmatch(text) for text in column.texts[:20])
+    return _likeness(column, date_format) > 0 and not has_years
 
 
 def _date_column(columns: list[Column], parts: Parts, date_format: str | None) -> Column | None:
@@ -118,19 +190,21 @@ def _needed_parts(
     if "hour" not in clock or not (date or needed.keys() & {"day", "day_of_year"}):
         return needed
     # With one row a day, an hour that varies is when the day's extreme fell, not a sampling time.
-    sub_daily = _repeats([*needed.values(), *([station] if station else [])])
+    sub_daily = repeats([*needed.values(), *([station] if station else [])])
     fixed = len(clock["hour"].texts) == 1 and clock["hour"].texts[0][:1].isdigit()
     return needed | clock if sub_daily or fixed else needed
 
 
-def _repeats(columns: list[Column]) -> bool:
-    return len(joined(columns, "").texts) < len(columns[0].codes)
+def repeats(columns: list[Column]) -> bool:
+    return int(groups(column.codes for column in columns).max()) + 1 < len(columns[0].codes)
 
 
 def _combine(parts: Parts, date_format: str | None) -> xr.Variable:
     style = None
     if "date" in parts:
         date = parts["date"]
+        is_grouped = date.header and all(map(GROUPED_YEAR.fullmatch, date.texts))
+        date = _whole(date) if is_grouped else date
     elif "month" in parts or not parts.keys() & {"day", "day_of_year"}:
         calendar = [_whole(parts[role]) for role in _CALENDAR if role in parts]
         date = joined(calendar, "-".join(["{}"] * len(calendar)))
@@ -160,5 +234,10 @@ def _clock(parts: Parts) -> Column:
 
 
 def _whole(column: Column) -> Column:
-    """A date part without the ``.0`` that it gains when saved as a float."""
-    return replace(column, texts=[re.sub(r"^(\d+)[.,]0+$", r"\1", text) for text in column.texts])
+    """A date part without the ``.0`` or the thousands separator that it gains as a number."""
+
+    def whole(text: str) -> str:
+        is_grouped = GROUPED_YEAR.fullmatch(text) and time_role(column.header) in ("year", None)
+        return text[0] + text[2:] if is_grouped else re.sub(r"^(\d+)[.,]0+$", r"\1", text)
+
+    return replace(column, texts=list(map(whole, column.texts)))

@@ -1,0 +1,160 @@
+"""Tables with the months, or the days of a month, across the page, to one date on each row."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from xevmiss.io.text.cell_texts import code_gap, is_missing, plain_number
+from xevmiss.io.text.date_styles import DAY_FIRST, MONTH_FIRST
+from xevmiss.io.text.errors import TableError, option
+from xevmiss.io.text.headers import folded, month_named, time_role
+from xevmiss.io.text.numbers import holds_numbers
+from xevmiss.io.text.table import Column, Mask, Table
+from xevmiss.io.text.table_layout import Hints
+from xevmiss.io.text.time_columns import counts_within, read_time, time_roles
+
+Families = dict[str, list[Column]]  # by the name of the values; blank if they have none
+
+
+def unfold(table: Table, variable: str | None, hints: Hints, station: Column | None) -> Table:
+    """The table as it is, unless its columns are months or days."""
+    if hints.wide or len(table.columns) < 13 or (variable and table.matching(variable)):
+        return table
+    columns = [column for column in table.columns if column is not station]
+    roles = {role: column for column, role in time_roles(columns, station).items()}
+    if months := _month_columns(columns, roles):
+        families, (times, exist) = {"": months}, _dates_of_months(table, roles, hints, station)
+    elif families := _day_columns(columns, roles):
+        times, exist = _dates_of_days(table, hints, station)
+        is_plain = exist.all() or _spare_texts(table, next(iter(families.values())), exist) is None
+        if times is None or (is_plain and table.value_names is None):
+            return table
+    else:
+        return table
+    assert times is not None
+    rows, across = np.nonzero(exist)
+    order = np.argsort(times[rows, across], kind="stable")
+    rows, across = rows[order], across[order]
+    stacked = [] if station is None else [station.take(rows)]
+    for name, family in families.items():
+        _learn_missing_code(table, family, exist)
+        texts = [text for column in family for text in column.texts]
+        starts = np.cumsum([0] + [len(column.texts) for column in family[:-1]])
+        codes = (np.column_stack([column.codes for column in family]) + starts)[rows, across]
+        column = replace(family[0].holding(texts, codes), lines=table.lines[rows])
+        stacked.append(replace(column, header=name or variable or "value"))
+    return replace(
+        table.with_columns(stacked),
+        time=xr.Variable("time", times[rows, across].astype("M8[s]")),
+        kept=None if table.kept is None else table.kept[rows],
+        value_names=None,
+    )
+
+
+def _month_columns(columns: list[Column], roles: dict[str, Column]) -> list[Column]:
+    if not any(column.header for column in columns):
+        has_twelve = set(roles) == {"year", "day"} and columns[-13] is roles["day"]
+        return columns[-12:] if has_twelve else []
+    if "month" in roles:
+        return []
+    for start in range(len(columns) - 11):
+        run = columns[start : start + 12]
+        for first in range(12):
+            if all(month_named(c.header, (first + i) % 12) for i, c in enumerate(run)):
+                if first:
+                    raise TableError(
+                        f"its months run from {run[0].name} to {run[-1].name}, so it does not say "
+                        "which of them lie in the year of their row. Save it with one date to a "
+                        "row, or read each month as a series with wide=True (--wide)."
+                    )
+                return run
+    return []
+
+
+def _dates_of_months(
+    table: Table, roles: dict[str, Column], hints: Hints, station: Column | None
+) -> tuple[np.ndarray | None, Mask]:
+    day = roles.get("day")
+    if day and not counts_within(day, 1, 31):
+        text = next(t for t in day.texts if not 1 <= plain_number(t) <= 31 or not t.isdigit())
+        raise TableError(f"{day.locate(text)}, which is no day. Remove the line if it is a total.")
+    year = roles.get("year") or next(c for c in table.columns if c is not station)
+    names = [name for name in hints.time_names if table.get(name) is not day]
+    chosen = table.find(names[0], "time_column") if names else year
+    years = read_time(table.with_columns([replace(chosen, header="year")]), [], None, None)[0]
+    months = years.values.astype("M8[M]")[:, None] + np.arange(12)
+    days = day.each(plain_number, float).astype(int)[:, None] - 1 if day else 0
+    times = months.astype("M8[D]") + days
+    return times, times.astype("M8[M]") == months
+
+
+def numbered_families(columns: Sequence[Column]) -> Families:
+    """Columns whose names differ only in a number that counts from 1, as r1, r2 and r3 do."""
+    found: dict[tuple[str, str], dict[int, Column]] = defaultdict(dict)
+    for column in columns:
+        if parts := re.fullmatch(r"(\D*)(\d{1,3})(\D*)", column.header):
+            found[parts[1], parts[3]][int(parts[2])] = column
+    return {
+        (before + after).strip(" _.-"): [numbered[number] for number in sorted(numbered)]
+        for (before, after), numbered in found.items()
+        if len(numbered) > 1 and sorted(numbered) == list(range(1, len(numbered) + 1))
+    }
+
+
+def _day_columns(columns: list[Column], roles: dict[str, Column]) -> Families:
+    if "day" in roles or len(columns) < 32:
+        return {}
+    if not any(column.header for column in columns):
+        return {"": columns[-31:]} if roles.get("month") is columns[-32] else {}
+    return {
+        "" if time_role(name) or folded(name) in ("d", "x") else name: family
+        for name, family in numbered_families(columns).items()
+        if len(family) == 31 and any(map(holds_numbers, family))
+    }
+
+
+def _dates_of_days(
+    table: Table, hints: Hints, station: Column | None
+) -> tuple[np.ndarray | None, Mask]:
+    """None unless each row is dated by a month."""
+    dated = replace(table, columns=list(table.columns))
+    for column in [] if hints.date_format else table.columns:
+        for style in (DAY_FIRST, MONTH_FIRST):  # the days are all 1, which settles the order
+            if all((date := style(text)) and date.day == 1 for text in column.texts):
+                dated.put(replace(column, texts=[str(style(text))[:10] for text in column.texts]))
+    starts = read_time(dated, hints.time_names, hints.date_format, station)[0].values[:, None]
+    months = starts.astype("M8[M]")
+    times = starts + np.arange(31).astype("m8[D]")
+    is_monthly = (starts.astype("M8[D]") == months).all()
+    return times if is_monthly else None, times.astype("M8[M]") == months
+
+
+def _spare_texts(table: Table, family: list[Column], exist: Mask) -> set[float] | None:
+    """The one code, or none, that stands on dates such as 30 February. None if they hold values."""
+    texts = {
+        column.texts[code]
+        for column, exists in zip(family, exist.T, strict=True)
+        for code in np.unique(column.codes[~exists])
+    }
+    values = {plain_number(text) for text in texts if not is_missing(text)}
+    codes = {value for value in values if np.isfinite(value)} - {0, *table.missing_codes}
+    return codes if len(codes) <= 1 and all(map(_could_be_code, codes)) else None
+
+
+def _could_be_code(value: float) -> bool:
+    return value < 0 or bool(re.fullmatch(r"[89]{2,}\.?[89]*", f"{value:.10g}"))
+
+
+def _learn_missing_code(table: Table, family: list[Column], exist: Mask) -> None:
+    codes = _spare_texts(table, family, exist)
+    if codes is None:
+        raise TableError(
+            "it seems to have months or days across the page, but holds values on dates such as 30 "
+            f"February. If they are codes, give them to {option('missing_values')}. If the columns "
+            "are stations, give wide=True (--wide)."
+        )
+    table.missing_codes.update({code: code_gap(code) for code in codes})
