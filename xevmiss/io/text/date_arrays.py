@@ -26,7 +26,7 @@ def parse_all(texts: Sequence[str], style: Style) -> Dates:
     dates = Dates(np.full(len(texts), "NaT", "M8[us]"), np.full(len(texts), "NaT", "m8[us]"))
     pending = np.ones(len(texts), bool)
     for rows, characters in _by_shape(texts) if style.pattern else ():
-        model = next((texts[row] for row in rows[:400] if style(texts[row])), "")
+        model = next((texts[row] for row in rows[:400].tolist() if style(texts[row])), "")
         if style.pattern and (match := style.pattern.fullmatch(model)) and (date := style(model)):
             local, is_settled = _like(match, characters, date.month)
             dates.local[rows], pending[rows] = local, ~is_settled

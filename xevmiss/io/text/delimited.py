@@ -112,14 +112,15 @@ def _aligned_batches(lines: Iterator[str], separator: str, layout: Layout) -> It
 def _csv_batches(lines: Iterable[str], separator: str, layout: Layout) -> Iterator[Batch]:
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != " ")
     while True:
-        first, rows, is_damaged = layout.first_line + reader.line_num, [], False
+        rows: list[list[str]] = []
+        first, is_damaged = layout.first_line + reader.line_num, False
         try:
             rows.extend(islice(reader, batch_rows(layout)))
         except csv.Error:
             is_damaged = True
         starts = first + np.arange(len(rows) + 1)
         if starts[-1] != layout.first_line + reader.line_num:
-            breaks = np.array(["".join(cells).count("\n") for cells in rows], int)
+            breaks = np.array(["".join(cells).count("\n") for cells in rows], np.int64)
             starts[1:] += breaks.cumsum()
             for index in np.flatnonzero(breaks):
                 if _swallows_records(rows[index], separator, layout.date_format):

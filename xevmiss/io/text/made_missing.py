@@ -82,15 +82,15 @@ class Account:
         counts = np.bincount(column.codes)
         for code in np.unique(column.codes[np.isnan(values)]):
             if is_gap(column.texts[code]):
-                self._add(column.texts[code], column, counts[code])
+                self._add(column.texts[code], column, int(counts[code]))
         for number, reason in self.table.missing_codes.items():
             if count := np.count_nonzero(found := values == number):
                 values[found] = np.nan
-                self._add(reason, column, count)
+                self._add(reason, column, int(count))
         return values
 
     def _add(self, reason: str, column: Column, count: int) -> None:
-        self.counts.setdefault(reason, Counter())[column.name] += int(count)
+        self.counts.setdefault(reason, Counter())[column.name] += count
 
     @property
     def is_expected(self) -> bool:

@@ -61,7 +61,8 @@ class _Body:
     def __init__(self, layout: Layout, batches: Iterable[Batch]) -> None:
         self.layout, self.width = layout, len(layout.headers)
         self.overflows: dict[int, list[str]] = {}  # by line, the rows that are too long
-        parts, words, count = [], [], 0
+        words: list[str] = []
+        parts, count = [], 0
         for lines, rows in batches:
             count += len(rows)
             limits.check_cells(count * self.width, f"its rows of {self.width:,} columns")
@@ -72,7 +73,7 @@ class _Body:
         if not parts:
             raise _no_rows()
         self.lines, self.widths, cells = (np.concatenate(part) for part in zip(*parts, strict=True))
-        codes, self.words = pd.factorize(np.array(words, object))
+        codes, self.words = pd.factorize(np.array(words, np.object_))
         self.cells = codes.astype(np.int32)[cells].reshape(-1, self.width)
 
     def _flat(self, lines: Integers, rows: list[list[str]], widths: Integers) -> NDArray[Any]:

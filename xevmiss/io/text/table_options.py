@@ -17,7 +17,7 @@ def _condition(text: str) -> tuple[str, list[str]]:
 
 def as_codes(name: str, given: Any) -> list[Code]:
     """One number or text, or several, as a list."""
-    several = isinstance(given, Iterable) and getattr(given, "ndim", 1)
+    several = isinstance(given, Iterable) and getattr(given, "ndim", None) != 0
     codes = list(given) if several and not isinstance(given, str | bytes | Mapping) else [given]
     if not all(isinstance(code, str | numbers.Real) for code in codes):
         raise ValueError(f"{name} takes a number, a text or a list of them, not {given!r}.")
