@@ -6,9 +6,13 @@ Importing the package registers ``.evmiss`` on every Dataset and DataArray.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from xevmiss import accessor as accessor
 from xevmiss._version import __version__
+from xevmiss.core.interrupts import exit_at_once_if_command
 from xevmiss.core.messages import EvmissWarning
+
+exit_at_once_if_command()
+
+from xevmiss import accessor as accessor  # noqa: E402
 
 if TYPE_CHECKING:
     from xevmiss import study, tutorial

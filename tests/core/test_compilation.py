@@ -60,6 +60,26 @@ def test_runs_where_no_cache_can_be_written(install):
     assert not cached(install)
 
 
+def test_a_full_disk_under_the_cache_stops_nothing(install):
+    limit = "import resource, signal; signal.signal(signal.SIGXFSZ, signal.SIG_IGN)\n"
+    limit += "resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
+    assert start(install, limit + SCRIPT, PYTHONDONTWRITEBYTECODE="1").communicate()[0] == EXPECTED
+    assert not cached(install)
+
+
+def test_a_file_of_the_cache_that_was_cut_short_stops_nothing(install):
+    start(install).communicate()
+    (path,) = cached(install)
+    path.write_bytes(path.read_bytes()[:1000])
+    assert start(install).communicate()[0] == EXPECTED
+
+
+def test_a_terminal_is_told_of_compiling_and_not_of_loading(install):
+    script = "import sys; sys.stderr = sys.stdout; sys.stderr.isatty = lambda: True" + SCRIPT
+    assert "is compiling" in start(install, script).communicate()[0]
+    assert start(install, script).communicate()[0] == EXPECTED
+
+
 def test_importing_loads_no_compiler_and_no_plotting(install):
     script = "import sys, xevmiss; print({'numba', 'matplotlib'} & set(sys.modules))"
     assert start(install, script).communicate()[0] == "set()\n"

@@ -11,6 +11,8 @@ from typing import Any
 
 import click
 
+from xevmiss.core.interrupts import INTERRUPTED
+
 # `name=value`, perhaps with its flag after it in brackets; or a bare name with an underscore.
 KEYWORD = re.compile(
     r"(?<![\w'/.(-])(?P<name>[a-z_]+)"
@@ -18,7 +20,6 @@ KEYWORD = re.compile(
     r"(?: \((?P<flag>--[^)]*)\))?)?"
     r"(?![\w/]|\.\w)"
 )
-INTERRUPTED = 130
 
 
 def with_flags(message: str) -> str:

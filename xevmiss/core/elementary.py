@@ -102,3 +102,8 @@ def choose(context: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
     """A conditional expression that is never a branch, which would hide a running maximum."""
     signature = if_true(condition, if_true, if_true)
     return signature, lambda context, builder, signature, given: builder.select(*given)
+
+
+# For the interpreter
+larger.in_python, smaller.in_python = max, min
+choose.in_python = lambda condition, if_true, if_false: if_true if condition else if_false

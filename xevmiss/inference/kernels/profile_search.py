@@ -28,6 +28,7 @@ from xevmiss.model.kernels.workspace import (
 )
 
 ON_THE_CUT = 1e-4
+LAST_STEP = 2e-4  # Its length squared, in standard errors
 
 
 @compiled
@@ -99,8 +100,12 @@ def _solve_lagrange(cell: Cell, terms: np.ndarray) -> bool:
         gain -= rate * rate / dot(target.gradient, cell.scratch.other_step, size)
         for j in range(size):
             cell.scratch.step[j] += share * cell.scratch.other_step[j]
-        if abs(point.value - cell.question.cut) < 1e-6 and gain < 1e-8:
-            target.value += dot(target.gradient, cell.scratch.step, size)
+        step = cell.scratch.step
+        curve = bilinear(step, point.hessian, step, size)
+        if abs(point.value - cell.question.cut) < 1e-3 and max(gain, abs(curve)) < LAST_STEP:
+            # With the Lagrangian's curvature, this last step is good to third order.
+            bend = bilinear(step, target.hessian, step, size) + curve / multiplier
+            target.value += dot(target.gradient, step, size) + 0.5 * bend
             return is_concave
         if not _advance(cell, terms):
             return False
@@ -153,5 +158,10 @@ def start_at_shortest_tail(cell: Cell, terms: np.ndarray) -> bool:
     for i in range(cell.sample.first_bound, cell.sample.first_bound + cell.sample.n_bounds):
         total += terms[WEIGHT, i] * terms[EXPOSURE, i] * max(end - terms[EXTREME, i], 0.0)
     sigma, theta = total / cell.sample.total_weight, cell.current.theta
+    if (
+        cell.sample.is_maxima
+        and -cell.sample.total_weight * (1.0 + math.log(sigma)) < cell.question.cut - 1.0
+    ):
+        return False  # That is its height, to which no prior adds.
     theta[MU], theta[LOG_SIGMA], theta[XI] = end - sigma * 0.9999, math.log(sigma), -0.9999
     return evaluate(cell, terms, cell.current) and cell.current.value > cell.question.cut

@@ -9,12 +9,14 @@ from xevmiss.core import statuses
 from xevmiss.core.compilation import compiled, entry_point, integer, summing
 from xevmiss.model.kernels.codes import LOG_SIGMA, MU, SLOPES
 from xevmiss.model.kernels.gap_check import gap_statistic
-from xevmiss.model.kernels.likelihood import set_likelihood
+from xevmiss.model.kernels.gev import ZERO_JET
+from xevmiss.model.kernels.likelihood import evaluated_event, set_likelihood
 from xevmiss.model.kernels.maximum import estimate, invert_information, start_afresh
 from xevmiss.model.kernels.moments import estimate_by_moments, set_jackknife_covariance
 from xevmiss.model.kernels.prior import add_priors
 from xevmiss.model.kernels.sample import Samples, gather, load, standardise
 from xevmiss.model.kernels.scaling import report, restore, unit_of
+from xevmiss.model.kernels.trend import set_stationary
 from xevmiss.model.kernels.workspace import (
     LOG_EXPOSURE,
     WEIGHT,
@@ -95,10 +97,18 @@ def score_cells(
                     cell.tile.d_mu[j, 0],
                     cell.tile.d_log_sigma[j, 0],
                 )
+        is_plain, i = cell.sample.is_maxima and not n_covariates(cell), 0
+        set_likelihood(cell, terms, point)
         for block in range(scores.shape[2]):
-            gather(cell, terms, samples, index, block, block + 1)
-            standardise(cell, terms)
-            set_likelihood(cell, terms, point)
+            if is_plain and samples.weight[index, block] > 0.0:
+                set_stationary(point, evaluated_event(terms, i, point.theta))
+                i += 1
+            elif is_plain:
+                set_stationary(point, ZERO_JET)
+            else:
+                gather(cell, terms, samples, index, block, block + 1)
+                standardise(cell, terms)
+                set_likelihood(cell, terms, point)
             for j in range(size_of(cell)):
                 total = 0.0
                 for k in range(size_of(cell)):

@@ -100,6 +100,15 @@ def _stationary(cell: Cell, terms: np.ndarray, theta: np.ndarray) -> Jet:
     return total
 
 
+@inlined
+def evaluated_event(terms: np.ndarray, i: int, theta: np.ndarray) -> Jet:
+    """One event's part in the stationary likelihood that was last evaluated, at theta."""
+    over_sigma, weight = exp(-theta[LOG_SIGMA]), terms[WEIGHT, i]
+    z = (terms[EXTREME, i] - theta[MU]) * over_sigma
+    jet = standard_log_density(terms[VARIATE, i], terms[INTENSITY, i], z, theta[XI], weight)
+    return log_density(jet, weight, theta[LOG_SIGMA], over_sigma)
+
+
 @compiled
 def _with_trend(cell: Cell, terms: np.ndarray, point: Point, wants_derivatives: int) -> None:
     clear(point, size_of(cell))

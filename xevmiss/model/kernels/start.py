@@ -91,7 +91,7 @@ def _order_a_tile(cell: Cell, values: np.ndarray, n: int, ordered: np.ndarray) -
     for j in range(0, count, 4):
         p, q, r, s = key[j], key[j + 1], key[j + 2], key[j + 3]
         for i in range(TILE):
-            rank[i] += (p < key[i]) + (q < key[i]) + (r < key[i]) + (s < key[i])
+            rank[i] += np.uint32(p < key[i]) + (q < key[i]) + (r < key[i]) + (s < key[i])
     for i in range(count):
         ordered[i] = math.nan
     for i in range(count):

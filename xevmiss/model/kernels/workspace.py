@@ -9,7 +9,8 @@ from typing import Annotated, Any, NamedTuple, get_args, get_origin, get_type_hi
 
 import numpy as np
 
-from xevmiss.core.compilation import inlined, processor
+from xevmiss.core.compilation import inlined
+from xevmiss.core.kernel_cache import processor
 from xevmiss.model.kernels.codes import MAX_COVARIATES, SLOPES
 
 MAX_PARAMETERS = SLOPES + 2 * MAX_COVARIATES

@@ -1,0 +1,32 @@
+"""Ctrl-C while the command is still importing, when there is nothing to clean up."""
+
+import os
+import signal
+import sys
+import threading
+from types import FrameType
+
+INTERRUPTED = 130
+
+
+def is_command() -> bool:
+    """Whether this process is the `xevmiss` command, and not a program that imports the package."""
+    program = "".join(sys.orig_argv[-len(sys.argv) :][:1])  # The script, or the module after -m
+    return os.path.basename(program) in ("xevmiss", "-mxevmiss", "xevmiss.exe")
+
+
+def exit_at_once_if_command() -> None:
+    """A KeyboardInterrupt inside an import is a traceback, or is taken for a failed import."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if is_main and is_command() and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, _exit)
+
+
+def raise_from_now_on() -> None:
+    if signal.getsignal(signal.SIGINT) is _exit:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def _exit(number: int, frame: FrameType | None) -> None:
+    os.write(2, b"Interrupted.\n")
+    os._exit(INTERRUPTED)
