@@ -392,9 +392,9 @@ class DatasetAccessor:
         --------
         >>> len(fit.evmiss.level_table([50, 200]))
         """
-        from xevmiss.report import level_tables
+        from xevmiss.report import long_tables
 
-        return level_tables.level_table(self._fit(), options)
+        return long_tables.level_table(self._fit(), options)
 
     def report(self, path: str | os.PathLike[str], **point: Any) -> Path:
         """Write one self-contained HTML page. Points are chosen as for :meth:`diagnostics`.

@@ -7,6 +7,8 @@ import click
 
 from xevmiss._version import __version__
 from xevmiss.cli.terminal import one_line_errors, one_line_warnings, stopping_cleanly
+from xevmiss.core.interpreter import interpreting_small_jobs
+from xevmiss.core.interrupts import is_command, raise_from_now_on
 
 COMMANDS = {
     "demo": "Simulate a grid with gaps, fit it, and draw the result.",
@@ -55,5 +57,9 @@ class Subcommands(click.Group):
 
 @click.group(cls=Subcommands, epilog=EXAMPLES)
 @click.version_option(__version__, prog_name="xevmiss", message="%(prog)s %(version)s")
-def main() -> None:
+@click.pass_context
+def main(context: click.Context) -> None:
     """Extreme value analysis of records with gaps."""
+    raise_from_now_on()  # The subcommand is imported, and its work may need a clean-up.
+    if is_command():
+        context.with_resource(interpreting_small_jobs())
