@@ -348,6 +348,8 @@ class DatasetAccessor:
     def summary(self) -> "Summary":
         """A readable report of the fit: text when printed, and HTML in a notebook.
 
+        For a return period or an attribution, it is a sentence.
+
         Returns
         -------
         Summary
@@ -357,8 +359,11 @@ class DatasetAccessor:
         --------
         >>> "No cautions" in fit.evmiss.summary()
         """
-        from xevmiss.report.summary import summary
+        from xevmiss.inference.sentences import is_rarity, sentence
+        from xevmiss.report.summary import Summary, summary
 
+        if is_rarity(self._dataset):
+            return Summary(sentence(self._dataset), [])
         return summary(self._fit())
 
     def to_dataframe(self) -> pd.DataFrame:

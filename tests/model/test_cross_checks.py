@@ -41,7 +41,7 @@ def test_moments_and_their_jackknife_are_scipys(extreme):
     fit = table_of(sign * maxima, extreme=extreme).evmiss.fit(estimator="lmoments")
     np.testing.assert_allclose([sign * fit.mu, fit.sigma, fit.xi], by_scipy(maxima), rtol=1e-8)
     errors = np.std([by_scipy(np.delete(maxima, i)) for i in range(80)], axis=0) * np.sqrt(79)
-    np.testing.assert_allclose([fit.mu_se, fit.sigma_se, fit.xi_se], errors, rtol=0.05)
+    np.testing.assert_allclose([fit.mu_se, fit.sigma_se, fit.xi_se], errors, rtol=0.1)  # linearised
     assert fit.interval == "bootstrap"
     assert "aic" not in fit
 

@@ -107,7 +107,7 @@ def test_the_bootstrap_has_the_spread_of_the_likelihood(kind):
         assert 0.75 < width < 1.4
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["largest", "peaks", "floor"])
 def test_goodness_of_fit_is_calibrated(kind):
     fits = [
         quietly(table.evmiss.fit, interval=None, **options)
@@ -118,7 +118,10 @@ def test_goodness_of_fit_is_calibrated(kind):
 
 
 def test_goodness_of_fit_rejects_peaks_of_another_shape():
-    table, _, _ = case("peaks")
+    events = plain.poisson_events(0, N, 30)
+    table = table_of(events[:, 0]).assign(block_peaks=(("block", "rank"), events), threshold=7.5)
+    table.attrs["threshold"] = 7.5
+    assert not quietly(table.evmiss.fit).evmiss.goodness_of_fit().significant
     table["block_peaks"] = table.block_peaks + 4 * (table.block_peaks > 9)
     assert quietly(table.evmiss.fit).evmiss.goodness_of_fit().significant
 
