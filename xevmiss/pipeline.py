@@ -8,11 +8,12 @@ import numpy as np
 import xarray as xr
 
 from xevmiss.blocks.block_options import BlockOptions
-from xevmiss.blocks.block_table import block_table
+from xevmiss.blocks.crossing import crossing_caution
 from xevmiss.blocks.given_tables import checked_table, is_own_table, require_both_counts
+from xevmiss.blocks.windows import record_table
 from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.messages import warn
-from xevmiss.core.metadata import TABLE, described, format_of, global_attributes, has_counts
+from xevmiss.core.metadata import described, format_of, global_attributes, has_counts
 from xevmiss.fit_options import FitOptions
 from xevmiss.inference.levels import level_variables, period_coordinate
 from xevmiss.inference.questions import LevelOptions
@@ -45,7 +46,7 @@ Data = xr.Dataset | xr.DataArray
 def blocks(data: Data, variable: Hashable | None, options: BlockOptions) -> xr.Dataset:
     if isinstance(data, xr.Dataset) and has_counts(data):
         return checked_table(data, variable, options, method=None)
-    table, notes = block_table(find_record(data, variable, options.time_axis), options)
+    table, notes = record_table(find_record(data, variable, options.time_axis), options)
     warn(notes)
     return table
 
@@ -67,7 +68,7 @@ def fit(data: Data, variable: Hashable | None, options: FitOptions) -> xr.Datase
     else:
         record = find_record(data, variable, options.time_axis)
         covariates = {n: c if c is None else record.dated(c) for n, c in covariates.items()}
-        table, notes = block_table(record, options, options.method)
+        table, notes = record_table(record, options, options.method)
         if record.dim == "block" and {"quantity", "extreme"} <= set(record.array.attrs):
             notes.append(WITHOUT_COUNTS)
     table = table if table.sizes["block"] else _in_memory(table)
@@ -107,7 +108,8 @@ def _with_levels(fit: xr.Dataset, options: LevelOptions) -> xr.Dataset:
     levels = level_variables(fit, periods, options.interval_settings)
     cautions = levels.pop("cautions", fit.variables["cautions"])
     cautions = with_level_cautions(fit, cautions, levels["return_level"], periods.values)
-    fit.update(described(levels | {"cautions": cautions}, fit) | {"return_period": periods})
+    fit.update(described(levels, fit) | {"return_period": periods})
+    fit.update(described({"cautions": (cautions | crossing_caution(fit)).astype(np.int16)}, fit))
     fit.attrs["xevmiss_format"] = format_of(fit)
     parameters = model_of(fit).parameters
     first = [*parameters, *(f"{name}_se" for name in parameters)]

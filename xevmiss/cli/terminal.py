@@ -31,9 +31,12 @@ def with_flags(message: str) -> str:
 def _keywords() -> set[str]:
     from xevmiss.core.declaration import option_names
     from xevmiss.fit_options import DatasetFitOptions
+    from xevmiss.io.request import RecordOptions
     from xevmiss.io.text.table_options import TableOptions
 
-    return {*option_names(DatasetFitOptions), *option_names(TableOptions)}
+    return {
+        n for each in (DatasetFitOptions, TableOptions, RecordOptions) for n in option_names(each)
+    }
 
 
 def _as_flag(match: re.Match[str]) -> str:

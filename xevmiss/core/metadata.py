@@ -168,8 +168,6 @@ def _quantity(
     """What the extremes are of, for every later name and unit."""
     quantity = str(source.attrs.get("long_name") or source.name or "the data")
     attrs = {"quantity": source.attrs.get("quantity", quantity), "extreme": options["extreme"]}
-    if options.get("window", 1) > 1:
-        attrs["quantity"] = f"{options['window']}-step {options['statistic']} of {quantity}"
     if source.attrs.get("units") is not None:
         attrs["units"] = str(source.attrs["units"])
     mappings = grid_mappings(source)
