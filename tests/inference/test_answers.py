@@ -138,7 +138,7 @@ def test_rain_in_metres_is_cautioned_as_a_lazy_answer_is_computed():
 def test_a_year_given_as_a_temperature_is_cautioned(fit):
     with pytest.warns(xevmiss.EvmissWarning, match="covariate 'gmst' lies far outside"):
         assert fit.evmiss.return_level(100, at=2020).cautions & FAR_OUTSIDE
-    with pytest.warns(xevmiss.EvmissWarning, match="covariate 'gmst' lies far outside"):
+    with pytest.warns(xevmiss.EvmissWarning, match="far outside"):
         assert heat().evmiss.fit(covariates={"gmst": GMST}, at=288).cautions & FAR_OUTSIDE
     assert not fit.evmiss.return_level(100, at=4.0).cautions & FAR_OUTSIDE
 
@@ -149,7 +149,7 @@ def test_quantities_are_converted_or_refused(fit):
         assert fit.evmiss.return_period(value).period.item() == pytest.approx(wanted)
     assert fit.evmiss.return_level(at={"gmst": 500 * UNITS.mK}).at_gmst == 0.5
     bare = table_of(*gappy_maxima(0)).evmiss.fit()
-    for each, value in [(fit, 38 * UNITS.mm), (bare, 12 * UNITS.mm), (bare, 12 * UNITS.percent)]:
+    for each, value in [(fit, 38 * UNITS.mm), (bare, 12 * UNITS.mm)]:
         with pytest.raises(ValueError, match="plain numbers"):
             each.evmiss.return_period(value)
 

@@ -32,10 +32,8 @@ def answer_cautions(
     answers: Iterable[Mapping[str, xr.Variable]] = (),
 ) -> xr.Variable:
     """The fit's cautions, with those of its own `at` and posterior replaced by the question's."""
-    cautions = fit.variables["cautions"] & ~POOR_INTEGRATION
+    cautions = fit.variables["cautions"] & ~(POOR_INTEGRATION | EXTRAPOLATED)
     covariates = [item for each in climates for item in each.items()]
-    if covariates:
-        cautions = cautions & ~((cautions & EXTRAPOLATED > 0) * (EXTRAPOLATED | FAR_OUTSIDE))
     for name, at in covariates:
         what = f"A value of the covariate {name!r}"
         cautions = cautions | _judged(fit, _of_covariate, at, f"covariate_{name}", what)

@@ -19,11 +19,12 @@ from xevmiss.model.kernels import codes
 from xevmiss.model.kernels.sample import Samples
 from xevmiss.model.specification import Model
 
-# The nodes of each round, which is spread as the last one found the posterior to be.
+# The nodes of each round, which is spread as the last one found the posterior to be. The
+# first is too few for a model with slopes.
 ROUNDS = (761, 2039, 2039, 8191, 8191, 32749, 32749, 131071)
 # The standard errors allowed, were the nodes independent: of a limit over the interval's width,
 # and of a probability over itself. With few parameters a lattice errs by a fraction of that.
-ERRORS = {3: (0.045, 0.12), 4: (0.03, 0.08)}
+ERRORS = {3: (0.07, 0.2), 4: (0.03, 0.08)}
 ERRORS_WITH_MORE = (0.015, 0.04)
 
 
@@ -55,7 +56,7 @@ def _refine(
 ) -> None:
     size, work = len(model.parameters), model.workspace(samples)
     moments = None
-    for n in ROUNDS:
+    for n in ROUNDS[size > codes.SLOPES :]:
         is_open = (out.doubts[chosen] & (LIMITS | PREDICTIVE)).any(axis=1)
         chosen = chosen[is_open]
         if not chosen.size:

@@ -26,6 +26,11 @@ def goodness_of_fit(
 ) -> xr.Dataset:
     rate = fraction("false_discovery_rate", false_discovery_rate, 0.05)
     n_bootstrap, seed = as_refits("n_bootstrap", n_bootstrap), whole_number("seed", seed, 0)
+    if any(name in fit for name in ("block_lower", "block_upper")):
+        raise ValueError(
+            "A fit with bounds cannot be tested, as its bootstrap cannot know which blocks would "
+            "have had them. Test a fit to the fully gauged years, or look at plot.diagnostics()."
+        )
     work = partial(anderson_darling, model=model_of(fit), n_bootstrap=n_bootstrap, seed=seed)
     found = apply_to_cells(work, fitted_variables(fit, with_blocks=True), OUTPUTS)
     n_failed = found.pop("n_failed")

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xevmiss.core.messages import warn
-from xevmiss.core.metadata import describe, read_attribute
+from xevmiss.core.metadata import OPTIONAL, describe, read_attribute
 from xevmiss.inference import information as formulas
 from xevmiss.inference.levels import period_coordinate
 from xevmiss.inference.order_statistics import adjusted_variate
@@ -19,9 +19,11 @@ from xevmiss.inference.pointwise import (
     distribution,
     labels,
     stacked,
+    variate_or_end,
     with_table,
 )
 from xevmiss.inference.query import as_result
+from xevmiss.inference.questions import require_likelihood
 from xevmiss.model.formats import model_of
 from xevmiss.model.periods import variate_of_period
 
@@ -46,6 +48,7 @@ def influence(fit: xr.Dataset, periods: Any, point: Mapping[str, Any]) -> xr.Dat
 
 def influence_of(points: xr.Dataset, periods: Any) -> xr.Dataset:
     """For a fit that is already in memory, at one point or along one dimension."""
+    require_likelihood(points, "influence()")
     cells = [require_fitted(cell) for cell in cells_of(points)]
     periods = read_attribute(points, "return_periods") if periods is None else periods
     coordinate = period_coordinate(periods, points)
@@ -60,7 +63,7 @@ def influence_of(points: xr.Dataset, periods: Any) -> xr.Dataset:
 
 
 def _block_quantiles(cell: xr.Dataset) -> dict[str, xr.Variable]:
-    observed = block_variates(cell)
+    observed = block_variates(cell).events[:, 0]
     variates = observed, adjusted_variate(observed, block_exposures(cell))
     return {
         name: xr.Variable("block", formulas.normal_quantile(variate), labels(words, "xi", cell))
@@ -77,7 +80,11 @@ def _grid(quantiles: np.ndarray) -> np.ndarray:
 def _curves(cell: xr.Dataset, grid: np.ndarray, periods: np.ndarray) -> dict[str, xr.Variable]:
     model, gev = model_of(cell), distribution(cell)
     variates = formulas.variate_of_normal_quantile(grid)
-    of_maxima = formulas.parameter_influence(variates, gev, _information(cell))
+    seen = variate_or_end(gev, np.array(model.observable))
+    if "threshold" in cell:
+        seen[0] = max(seen[0], gev.variate(float(cell["threshold"].mean())))
+    scores = formulas.censored_score(variates, gev.sigma, gev.xi, *seen)
+    of_maxima = _inverse_information(cell)[:, :3] @ scores  # At `at`, the slopes score 0.
     level_variates = variate_of_period(periods, model.blocks_per_year)
     levels = formulas.level_gradient(level_variates, gev.sigma, gev.xi) @ of_maxima[:3]
     curves = dict(zip(model.parameters, model.signs[:, None] * of_maxima, strict=True))
@@ -92,13 +99,21 @@ def _curves(cell: xr.Dataset, grid: np.ndarray, periods: np.ndarray) -> dict[str
     }
 
 
-def _information(cell: xr.Dataset) -> np.ndarray:
+def _inverse_information(cell: xr.Dataset) -> np.ndarray:
+    """For one block: the expected information of the paper's model, and else the observed."""
     model, used = model_of(cell), cell.isel(block=cell["weight"].values > 0)
+    if cell["xi"] <= formulas.LEAST_XI:
+        return np.full(cell["covariance"].shape, np.nan)
+    if model.shape is not None or model.floor is not None or any(n in cell for n in OPTIONAL):
+        signs = np.outer(model.signs, model.signs)
+        return cell["covariance"].values * signs * used["weight"].values.sum()
     offsets = [used[f"covariate_{name}"] - used[f"at_{name}"] for name in model.covariates]
-    return formulas.mean_information(
+    information = formulas.mean_information(
         model,
         distribution(cell),
         distribution(used, block_climates(used)),
         np.reshape(offsets, (len(offsets), used.sizes["block"])).T,
         used["weight"].values,
     )
+    scale = np.outer(*[np.diag(information) ** -0.5] * 2)  # So that units cannot upset the inverse
+    return np.linalg.inv(information * scale) * scale

@@ -27,9 +27,29 @@ def variate_of_normal_quantile(quantile: np.ndarray) -> np.ndarray:
 
 def score(variate: np.ndarray, sigma: float, xi: float) -> np.ndarray:
     """The gradient of a block's log-density, on (parameter, variate)."""
-    pull = (1 + xi - np.exp(-variate)) * np.exp(-xi * variate)
-    by_sigma = (pull * standard_level(variate, xi) - 1) / sigma
-    return np.array([pull / sigma, by_sigma, pull * standard_level_by_xi(variate, xi) - variate])
+    steepness = (1 + xi - np.exp(-variate)) * np.exp(-xi * variate)
+    by_sigma = (steepness * standard_level(variate, xi) - 1) / sigma
+    return np.array(
+        [steepness / sigma, by_sigma, steepness * standard_level_by_xi(variate, xi) - variate]
+    )
+
+
+def censored_score(
+    variate: np.ndarray, sigma: float, xi: float, lowest: float, highest: float
+) -> np.ndarray:
+    """The score if a maximum beyond these variates is known only to be so.
+
+    With peaks or the r largest it is the mean score of the blocks that have that maximum.
+    """
+    scores = score(variate, sigma, xi)
+    for end, is_beyond in ((lowest, variate <= lowest), (highest, variate >= highest)):
+        if is_beyond.any():
+            intensity = np.exp(-end)
+            of_log_g = (
+                -intensity * np.exp(-xi * end) / sigma * level_gradient(np.array([end]), sigma, xi)
+            )
+            scores[:, is_beyond] = of_log_g.T * (1 if end == lowest else -1 / np.expm1(intensity))
+    return scores
 
 
 def level_gradient(variate: np.ndarray, sigma: float, xi: float) -> np.ndarray:
@@ -74,15 +94,6 @@ def mean_information(
     total = np.einsum("b,bij,ik,bkl->jl", weight, chain, expected_information(gev.xi), chain)
     total[2, 2] += _prior_information(model.shape_prior, gev.xi)
     return total / weight.sum()
-
-
-def parameter_influence(variate: np.ndarray, gev: GEV, information: np.ndarray) -> np.ndarray:
-    """On (parameter, variate), for a block at the covariates of `gev`, whose slopes score 0."""
-    if not np.isfinite(information).all():
-        return np.full((len(information), len(variate)), np.nan)
-    scale = 1 / np.sqrt(np.diag(information))  # so that the data's units cannot spoil the inverse
-    inverse = np.linalg.inv(information * np.outer(scale, scale)) * np.outer(scale, scale)
-    return inverse[:, :3] @ score(variate, gev.sigma, gev.xi)
 
 
 def _chain(model: Model, gev: GEV, blocks: GEV, offsets: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from xevmiss.model.specification import Model
 # Korobov's lattices: n points, of which point i is i (1, a, a^2, ...) / n modulo 1. Each a is that
 # of a search for the least worst-case error, with most weight on the first axes. Lattices converge
 # quickly here, because the weights vanish on every face of the cube.
-MULTIPLIERS = {761: 205, 2039: 196, 8191: 1733, 32749: 14945, 131071: 56568}
+MULTIPLIERS = {761: 360, 2039: 196, 8191: 1733, 32749: 14945, 131071: 56568}
 
 
 def priors(model: Model, samples: Samples) -> list[tuple[Model, np.ndarray]]:
@@ -46,7 +46,7 @@ def as_points(cube: np.ndarray) -> Points:
 def first_spreads(n_cells: int, size: int) -> np.ndarray:
     """The mean of log sigma lies above its mode."""
     spread = np.eye(size - 1, size) * _margin(size)
-    spread[0, -1] = 0.4
+    spread[0, -1] = 0.2
     return np.tile(spread, (n_cells, 1, 1))
 
 
@@ -61,7 +61,7 @@ def spreads_of(moments: np.ndarray) -> np.ndarray:
 
 def _margin(size: int) -> float:
     """How much wider than the posterior the points are spread. Each axis costs efficiency."""
-    return 1 + 0.6 / np.sqrt(size - 1)
+    return 1.05 + 1.1 / (size - 1)
 
 
 def room_for(n: int, size: int) -> Room:

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import betaincinv
 
+from xevmiss.inference.plotting_positions import plotting_positions
 from xevmiss.model.distribution import GEV, probability_of_variate, variate_of_probability
 from xevmiss.model.periods import variate_of_period
 
@@ -18,29 +19,53 @@ def adjusted_variate(variate: np.ndarray, exposure: np.ndarray) -> np.ndarray:
     return variate - np.log(exposure)
 
 
-def order_statistics(variate: np.ndarray, gev: GEV, confidence: float) -> dict[str, np.ndarray]:
-    """Each adjusted block, beside what is expected at its rank. Unused blocks are NaN."""
-    n = np.count_nonzero(~np.isnan(variate))
-    rank = np.where(np.isnan(variate), np.nan, np.argsort(np.argsort(variate, kind="stable")) + 1)
-    position = rank / (n + 1)
-    tails = np.array([[1 - confidence], [1 + confidence]]) / 2
-    band = betaincinv(rank, n + 1 - rank, tails)
-    lowest, highest = np.sort(gev.level(variate_of_probability(band)), axis=0)
+def probability_plot(
+    probability: np.ndarray, mass: np.ndarray, position: np.ndarray, confidence: float
+) -> dict[str, np.ndarray]:
+    """Each value's probability, beside the range of its place among 1 / mass uniform ones."""
+    count = 1 / mass + 1
+    band = betaincinv(position * count, (1 - position) * count, tails_of(confidence))
     return {
-        "probability": probability_of_variate(variate),
-        "adjusted_extreme": gev.level(variate),
+        "probability": probability,
         "plotting_position": position,
         "probability_lower": band[0],
         "probability_upper": band[1],
-        "model_quantile": gev.level(variate_of_probability(position)),
+    }
+
+
+def quantile_plot(expected: np.ndarray, band: np.ndarray, gev: GEV) -> dict[str, np.ndarray]:
+    """From the variates that are expected at each rank, and their limits on (2, value)."""
+    lowest, highest = np.sort(gev.level(band), axis=0)
+    return {
+        "model_quantile": gev.level(expected),
         "quantile_lower": lowest,
         "quantile_upper": highest,
     }
 
 
-def curve_variates(n_blocks: int, blocks_per_year: float, longest_period: float) -> np.ndarray:
-    """A grid that covers every plotting position, and reaches the longest return period."""
-    first = variate_of_probability(0.5 / (n_blocks + 1))
+def tails_of(confidence: float) -> np.ndarray:
+    return np.array([[1 - confidence], [1 + confidence]]) / 2
+
+
+def order_statistics(
+    variate: np.ndarray, lower: np.ndarray, upper: np.ndarray, gev: GEV, confidence: float
+) -> dict[str, np.ndarray]:
+    """Each adjusted block, beside what is expected at its rank. All others are NaN.
+
+    Blocks with no variate count in the ranks if they have bounds.
+    """
+    mass, position = plotting_positions(variate, lower, upper)
+    found = probability_plot(probability_of_variate(variate), mass, position, confidence)
+    band = np.array([found["probability_lower"], found["probability_upper"]])
+    found |= quantile_plot(variate_of_probability(position), variate_of_probability(band), gev)
+    return found | {"adjusted_extreme": gev.level(variate), "block_mass": mass}
+
+
+def curve_variates(
+    n_blocks: int, least: float, blocks_per_year: float, longest_period: float
+) -> np.ndarray:
+    """A grid over every plotting position, the least variate and the longest return period."""
+    first = np.minimum(variate_of_probability(0.5 / (n_blocks + 1)), least)
     beyond = variate_of_probability(1 - 1 / (RECORDS_AHEAD * (n_blocks + 1)))
     last = max(beyond, variate_of_period(longest_period, blocks_per_year))
     return np.linspace(first, last, CURVE_POINTS)

@@ -85,8 +85,8 @@ def _draw(model: Model, samples: Samples, index: int, seed: int, out: np.ndarray
     """Fill in one cell's draws, on (parameter, draw). False if they are in doubt."""
     (size, n_draws), rng = out.shape, _stream(samples, index, seed)
     n = int(np.clip(2 * NODES_PER_DRAW * n_draws, 8192, 32768))
-    kinds, arguments = parameter_targets(model.parameters)
-    arguments = np.broadcast_to(arguments.values, (len(samples.at), size))
+    kinds, indices = parameter_targets(model.parameters)
+    arguments = np.broadcast_to(indices.values, (len(samples.at), size))
     targets = Targets(read_only(kinds, np.int64), read_only(arguments), samples.at, samples.at)
     cell = model.workspace(samples), samples, targets, index
     room, spread = integration.room_for(n, size), integration.first_spreads(1, size)[0]

@@ -9,7 +9,7 @@ from scipy.special import erf
 
 from xevmiss.inference.levels import parameter_targets
 from xevmiss.inference.query import Climate, ask
-from xevmiss.inference.questions import Interval
+from xevmiss.inference.questions import Interval, require_likelihood
 from xevmiss.model.formats import model_of
 from xevmiss.model.kernels import codes
 from xevmiss.model.periods import variate_of_period
@@ -30,6 +30,9 @@ class Profile(NamedTuple):
 def profile(cell: xr.Dataset, name: str, period: float, confidence: float, at: Climate) -> Profile:
     """That of a parameter, or of "return_level" at the period."""
     model = model_of(cell)
+    require_likelihood(cell, "A profile")
+    if name == "xi" and model.shape is not None:
+        raise ValueError("xi is fixed in this fit, so it has no profile. Refit without shape=.")
     if name == "return_level":
         kind, argument = codes.LEVEL, variate_of_period(period, model.blocks_per_year)
     else:
@@ -43,6 +46,8 @@ def profile(cell: xr.Dataset, name: str, period: float, confidence: float, at: C
     values = np.concatenate([lower[::-1], estimate[:1], upper])
     heights = -0.5 * np.concatenate([scores[::-1], [0.0], scores]) ** 2
     is_finite, last = np.isfinite(values), N_INSIDE - 1
+    if name == "return_level" and model.floor is not None:  # Those beyond it were held at it.
+        is_finite &= values > model.floor
     limits = lower[last], upper[last]
     cut = -0.5 * scores[last] ** 2
     return Profile(values[is_finite], heights[is_finite], estimate[0], limits, cut)
