@@ -86,7 +86,8 @@ def _rare(value: float) -> str:
 def _probabilities(fit: xr.Dataset, table: pd.DataFrame) -> tuple[str, Texts]:
     name = probability_name(fit)
     texts = ["-" if pd.isna(share) else f"{100 * share:.3g}%" for share in table[name]]
-    return name.replace("non_", "non-").replace("_", " "), texts
+    title = name.replace("non_", "non-").replace("_", " ")
+    return "probability" if "intensity" in table else title, texts  # That table is wide already.
 
 
 def _with_ends(table: pd.DataFrame, name: str, title: str, **more: str) -> list[tuple[str, str]]:

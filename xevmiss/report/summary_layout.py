@@ -79,10 +79,14 @@ def _text_lines(section: Section, reword: Callable[[str], str]) -> Iterator[str]
     n_left = section.n_labels if section.header else len(widths)
     for row in rows:
         pads = [str.ljust if k < n_left else str.rjust for k in range(len(row))]
-        yield "  ".join(pad(c, w) for pad, c, w in zip(pads, row, widths, strict=True)).rstrip()
+        line = "  ".join(pad(c, w) for pad, c, w in zip(pads, row, widths, strict=True)).rstrip()
+        yield line if section.header else _wrapped(line, widths[0] + 2)
     for note in section.notes:
-        text = _printable(reword(note))
-        yield textwrap.fill(text, WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+        yield _wrapped(_printable(reword(note)), 2)
+
+
+def _wrapped(text: str, indent: int) -> str:
+    return textwrap.fill(text, WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False)
 
 
 def as_html(section: Section) -> str:
