@@ -16,7 +16,6 @@ from xevmiss.core.declaration import Options
 from xevmiss.core.metadata import read_attribute
 from xevmiss.inference.levels import return_level
 from xevmiss.inference.questions import PERIODS, LevelQuestion, Periods, Question
-from xevmiss.io.files import reading
 from xevmiss.report.chosen_cells import chosen, in_chunks
 from xevmiss.report.long_tables import table_of_levels
 
@@ -59,7 +58,7 @@ def levels(
     """
     asked = PeriodsAsked(**given(flags, PeriodsAsked)).return_periods
     question = LevelQuestion(asked, **given(flags, Question))
-    with reading(path), open_fit(path) as whole, on_threads():
+    with open_fit(path) as whole, on_threads():
         fit = in_chunks(chosen(whole, point_given(whole, lat, lon, labels)))
         n_periods = np.size(read_attribute(fit, "return_periods") if asked is None else asked)
         target = checked_target(output, overwrite, path, fit["status"].size * n_periods)

@@ -17,7 +17,6 @@ from xevmiss.core.declaration import Option, Options, concatenated, numbers_in
 from xevmiss.inference.questions import AT, AttributionQuestion, Question, RarityQuestion
 from xevmiss.inference.rarity import probability_ratio, return_period
 from xevmiss.inference.sentences import sentence
-from xevmiss.io.files import reading
 from xevmiss.model.model_options import Climate
 from xevmiss.report.chosen_cells import chosen, in_chunks
 from xevmiss.report.long_tables import table_of_rarity
@@ -69,7 +68,7 @@ def rarity(
         raise click.UsageError("Give the event's size, as in --value 120.")
     values = list(dict.fromkeys(event.value))
     value = values if len(values) > 1 else values[0]
-    with reading(path), open_fit(path) as whole, on_threads():
+    with open_fit(path) as whole, on_threads():
         fit = in_chunks(chosen(whole, point_given(whole, lat, lon, labels)))
         target = checked_target(output, overwrite, path, fit["status"].size * len(values))
         if event.reference is None:

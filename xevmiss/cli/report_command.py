@@ -9,7 +9,6 @@ import matplotlib
 from xevmiss.cli.point_flags import point_flags, point_given
 from xevmiss.cli.running import on_threads
 from xevmiss.cli.saved_fit import open_fit
-from xevmiss.io.files import reading
 from xevmiss.io.outputs import check_output
 from xevmiss.report import html_report
 
@@ -41,7 +40,7 @@ def report(
     source = Path(path).expanduser()
     target = Path(f"{source.resolve().stem}.html" if output is None else output).expanduser()
     matplotlib.use("agg")
-    with reading(path), open_fit(path) as fit, on_threads(with_bar=False):
+    with open_fit(path) as fit, on_threads(with_bar=False):
         check_output(target, html_report.SUFFIXES, overwrite=overwrite, inputs=[source])
         html_report.report(fit, target, point_given(fit, lat, lon, labels))
     click.echo(f"Saved {click.format_filename(target)}")

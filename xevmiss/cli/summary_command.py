@@ -7,7 +7,6 @@ import xarray as xr
 
 from xevmiss.cli.saved_fit import open_fit
 from xevmiss.cli.terminal import with_flags
-from xevmiss.io.files import reading
 from xevmiss.report.summary import summary as summary_of
 from xevmiss.report.summary_layout import Summary, as_text
 
@@ -22,7 +21,7 @@ Examples:
 @click.argument("path", metavar="FIT")
 def summary(path: str) -> None:
     """Print the report of a fit that was saved as NetCDF or Zarr."""
-    with reading(path), open_fit(path) as fit:
+    with open_fit(path) as fit:
         print_summary(fit)
 
 

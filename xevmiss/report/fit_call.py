@@ -28,6 +28,10 @@ def call_of(fit: xr.Dataset) -> str:
         del options["season"]
     if "members" in options:
         options["members"] = options["members"].split()
+    data, note = "record", ""
+    if read_attribute(fit, "block") is None:
+        data, note = "table", "# The table of block extremes is from xevmiss.from_blocks.\n"
+        options = {name: value for name, value in options.items() if name not in ("dim", "extreme")}
     texts = {name: _source(name, value) for name, value in options.items()}
     if names := model_of(fit).covariates:
         covariates = [repr(n) if n == "year" else f"{{{n!r}: {n}}}" for n in names]
@@ -35,7 +39,7 @@ def call_of(fit: xr.Dataset) -> str:
         values = [f"{n!r}: {v.name if v.ndim else repr(float(v))}" for n, v in at.items()]
         texts |= {"covariates": f"[{', '.join(covariates)}]", "at": f"{{{', '.join(values)}}}"}
     lines = "".join(f"    {name}={text},\n" for name, text in texts.items())
-    return f"record.evmiss.fit(\n{lines})" if lines else "record.evmiss.fit()"
+    return f"{note}{data}.evmiss.fit(" + (f"\n{lines})" if lines else ")")
 
 
 def _source(name: str, value: Any) -> str:

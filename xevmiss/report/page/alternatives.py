@@ -27,7 +27,7 @@ def alternatives(fit: xr.Dataset, period: float, *, with_interval: bool) -> dict
         if "estimator" in change:
             interval = "bootstrap" if change["estimator"] == "lmoments" else "profile"
         levels = {"return_periods": [period], "interval": interval if with_interval else None}
-        with suppress(ValueError):  # Refused for this kind of fit, as L-moments are for a trend.
+        with suppress(ValueError):  # Refused for this kind of fit, as L-moments are for peaks.
             fits[label] = refit(start, **change, **levels)
     return fits
 
@@ -45,8 +45,9 @@ def _changes(fit: xr.Dataset) -> Iterator[Change]:
     suffix = ", no pooling" if "prior_mean" in fit else ""
     if suffix:
         yield "no pooling", fit, alone
+    steady = _without_trend(fit) if model.covariates else fit
     if model.covariates:
-        yield f"no trend{suffix}", _without_trend(fit), alone
+        yield f"no trend{suffix}", steady, alone
     if model.shape is not None or model.shape_prior:
         yield f"free shape{suffix}", fit, plain
     if model.shape != 0:
@@ -54,7 +55,8 @@ def _changes(fit: xr.Dataset) -> Iterator[Change]:
     if model.estimator == "lmoments":
         yield "maximum likelihood", fit, {"estimator": "likelihood"}
     else:
-        yield f"L-moments{suffix}", fit, alone | {"estimator": "lmoments", "shape_prior": None}
+        label = "L-moments" + ", no trend" * bool(model.covariates) + suffix
+        yield label, steady, alone | {"estimator": "lmoments", "shape_prior": None}
 
 
 def _without_trend(fit: xr.Dataset) -> xr.Dataset:
