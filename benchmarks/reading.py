@@ -39,8 +39,9 @@ def fitting(path, chunks, **options):
     return on_threads(1, job)
 
 
-def file_to_file(path, name, target, **options):
-    for opened, chunks in {"no chunks": None, "dask chunks": {"time": 2920}}.items():
+def file_to_file(path, name, targets, **options):
+    openings = {"no chunks": None, "dask chunks": {"time": 2920}}
+    for (opened, chunks), target in zip(openings.items(), targets, strict=True):
         peer, own = timed(reading(path, chunks), fitting(path, chunks, **options), rounds=3)
         detail = f"{own:.2f} s; reading {peer:.2f} s"
         yield report(f"{name}, over reading: {opened}", own / peer, at_most=target, detail=detail)
@@ -60,14 +61,14 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "record.nc"
         record.to_netcdf(path)
-        verdicts += file_to_file(path, "0.7 GB file to file, no intervals", 2, interval=None)
-        verdicts.append(events(path, "a file with gaps", 3))
-        verdicts.append(events(path, "a file with gaps, no intervals", 3, interval=None))
+        verdicts += file_to_file(path, "0.7 GB file to file, no intervals", (2, 1.7), interval=None)
+        verdicts.append(events(path, "a file with gaps", 2.2))
+        verdicts.append(events(path, "a file with gaps, no intervals", 2.2, interval=None))
         daily_grid(50, 100, 100, most_missing=0).to_netcdf(path)
-        events(path, "a complete file", None)
+        verdicts.append(events(path, "a complete file", 1.1))
         compression = {"zlib": True, "complevel": 4, "chunksizes": (365, 50, 50)}
         record.round(1).to_netcdf(path, encoding={"pr": compression})
-        verdicts += file_to_file(path, "zlib file to file, every default", 1.5)
+        verdicts += file_to_file(path, "zlib file to file, every default", (1.5, 1.5))
         xr.concat([record] * 4, "lat").to_netcdf(path)
-        verdicts += file_to_file(path, "2.9 GB file to file, no intervals", 2, interval=None)
+        verdicts += file_to_file(path, "2.9 GB file to file, no intervals", (2, 1.7), interval=None)
     return all(verdicts)

@@ -30,8 +30,9 @@ def two_threads():
     for name, data in inputs.items():
         jobs = (on_threads(n, job) for job in (fitting(data), machine_gain()) for n in (1, 2))
         one, two, peer_one, peer_two = timed(*jobs)
-        detail = f"zlib gains {peer_one / peer_two:.2f}"
-        yield report(f"speed on two threads: {name}", one / two, at_least=1.7, detail=detail)
+        gain, peer = one / two, peer_one / peer_two
+        work, detail = f"two threads' gain, over zlib's: {name}", f"{gain:.2f}; zlib {peer:.2f}"
+        yield report(work, gain / peer, at_least=0.9, detail=detail)
 
 
 def ten_times():
