@@ -9,14 +9,22 @@ import xarray as xr
 CHUNK_BYTES = 64 * 2**20
 # Each chunk leaves a few numbers for each cell, so it should hold many more steps than that.
 WANTED_STEPS = 366
+WORTH_A_TASK = 8 * 2**20
 
 
-def reading_chunks(array: xr.DataArray | xr.Variable, dim: Hashable) -> dict[Hashable, int]:
-    """Chunk sizes that are whole multiples of the file's own, and neither tiny nor huge."""
+def reading_chunks(
+    array: xr.DataArray | xr.Variable, dim: Hashable, n_parts: int = 1
+) -> dict[Hashable, int]:
+    """Chunk sizes that are whole multiples of the file's own, and neither tiny nor huge.
+
+    An array that would fill few is cut into about `n_parts`, for threads to share.
+    """
     stored = array.encoding.get("preferred_chunks") or {}
     unit = {d: min(int(np.max(stored.get(d, 1))), max(n, 1)) for d, n in array.sizes.items()}
     chunks = dict(unit)
-    budget = CHUNK_BYTES // max(array.dtype.itemsize, 4)
+    itemsize = max(array.dtype.itemsize, 4)
+    share = max(-(-array.size // n_parts), WORTH_A_TASK // itemsize)
+    budget = min(CHUNK_BYTES // itemsize, share)
 
     def grow(name: Hashable, limit: int) -> None:
         room = budget // math.prod(size for d, size in chunks.items() if d != name)

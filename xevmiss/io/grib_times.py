@@ -88,7 +88,7 @@ def _falls(fields: pd.DataFrame, running: list[str], read: Read) -> bool | None:
         gains = np.diff(totals, axis=0)
         if np.any(gains < -slack - 1e-6 * totals[1:]):
             return True
-        rises += np.count_nonzero((gains > slack).any(axis=1))
+        rises += int((gains > slack).any(axis=1).sum())
         if rises >= ENOUGH_RISES:
             return False
     return None

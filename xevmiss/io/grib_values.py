@@ -26,7 +26,7 @@ class Fields:
         try:
             with ECCODES_LOCK:
                 message = cfgrib.FileStream(self.path, errors="raise")[offset]
-                values = np.reshape(get_values_in_order(message, self.shape), self.shape)  # type: ignore[arg-type]
+                values = np.reshape(get_values_in_order(message, self.shape), self.shape)
                 missing, rounding = message["missingValue"], message.get("packingError", 0.0)
         except Exception as error:
             raise damaged(self.shown, error) from error

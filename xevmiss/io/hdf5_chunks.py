@@ -116,11 +116,13 @@ def _assemble(path: Path, chunks: ChunkMap, spans: list[range]) -> np.ndarray:
             inflated = deflate.zlib_decompress(file.read(chunks.sizes[place]), n_bytes)
             if len(inflated) != n_bytes:
                 raise OSError(f"a chunk holds {len(inflated):,} bytes, not {n_bytes:,}")
-            if chunks.is_shuffled:
-                chunk = _unshuffle(inflated, unshuffled)
+            part = values[target]
+            if not chunks.is_shuffled:
+                part[...] = np.frombuffer(inflated, chunks.dtype).reshape(unshuffled.shape)[source]
+            elif part.shape == unshuffled.shape and part.flags.c_contiguous:
+                _unshuffle(inflated, part)
             else:
-                chunk = np.frombuffer(inflated, chunks.dtype).reshape(chunks.chunk_shape)
-            values[target] = chunk[source]
+                part[...] = _unshuffle(inflated, unshuffled)[source]
     return values
 
 
@@ -134,7 +136,7 @@ def _overlaps(span: range, unit: int) -> list[tuple[int, slice, slice]]:
     return overlaps
 
 
-def _unshuffle(shuffled: bytes, out: np.ndarray) -> np.ndarray:
+def _unshuffle(shuffled: bytearray, out: np.ndarray) -> np.ndarray:
     """A shuffled chunk holds every value's first byte, then every second byte, and so on."""
     planes = np.frombuffer(shuffled, np.uint8).reshape(out.itemsize, -1)
     columns = out.reshape(-1, 1).view(np.uint8)

@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from xevmiss.core.messages import listed
@@ -20,6 +19,7 @@ from xevmiss.io.preparing import BOUNDS, prepared, time_dimension, values_in
 from xevmiss.io.record import TimeAxis
 from xevmiss.io.request import Opened, RecordOptions, Request
 from xevmiss.io.stores import close_all
+from xevmiss.io.text.table_options import Code, as_codes
 
 
 def open_record(
@@ -28,13 +28,15 @@ def open_record(
     *,
     dim: str | None = None,
     group: str | None = None,
-    missing_values: float | str | Iterable[float | str] | None = None,
+    missing_values: Code | Iterable[Code] | None = None,
     scale: float | None = None,
     units: str | None = None,
     wide: bool = False,
+    ranked: bool = False,
     station_column: str | None = None,
     time_column: str | None = None,
     date_format: str | None = None,
+    where: Mapping[str, Code | Iterable[Code]] | None = None,
 ) -> xr.Dataset:
     """Open a record from NetCDF, Zarr, GRIB, text or ``.xlsx``, as ``xevmiss fit`` does.
 
@@ -59,7 +61,7 @@ def open_record(
         Multiply the values by this: 0.1 for tenths.
     units
         The units, after any `scale`. It converts nothing.
-    wide, station_column, time_column, date_format
+    wide, ranked, station_column, time_column, date_format, where
         For text files and workbooks, as in `read_table`.
 
     Returns
@@ -88,9 +90,11 @@ def open_record(
     """
     table = {
         "wide": wide,
+        "ranked": ranked,
         "station_column": station_column,
         "time_column": time_column,
         "date_format": date_format,
+        "where": where,
     }
     if not isinstance(variable, str | None):
         raise TypeError(f"variable= must be one name, not {variable!r}. Leave it out to keep all.")
@@ -98,7 +102,7 @@ def open_record(
         variable,
         RecordOptions(group=group, scale=scale, units=units),
         {name: value for name, value in table.items() if value not in (None, False)},
-        _codes(missing_values),
+        [] if missing_values is None else as_codes("missing_values", missing_values),
         time_axis=TimeAxis(dim),
     )
     return open_files(_files(paths), request).dataset
@@ -148,14 +152,6 @@ def _files(paths: Any) -> list[Path]:
         if all(isinstance(pattern, str | os.PathLike) for pattern in patterns):
             return find_files(patterns)
     raise TypeError(f"Give a path, a glob or a list of them, not {type(paths).__name__}.")
-
-
-def _codes(given: Any) -> list[float | str]:
-    is_one = isinstance(given, str) or not isinstance(given, Iterable)
-    codes = [] if given is None else [given] if is_one else list(given)
-    if not all(isinstance(code, str | int | float | np.number) for code in codes):
-        raise ValueError(f"missing_values= must be numbers or text, not {given!r}.")
-    return [code if isinstance(code, str) else float(code) for code in codes]
 
 
 def _require_fitting_options(formats: Mapping[Path, Any], request: Request) -> None:

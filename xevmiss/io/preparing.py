@@ -17,6 +17,7 @@ from xevmiss.io.station_arrays import on_shared_times, ragged_marks
 from xevmiss.io.valid_times import from_forecasts, from_one_step
 
 BOUNDS = ("block_lower", "block_upper")
+INFLATED_PARTS = 8  # Inflating is slow enough to share among threads, even in a small file.
 
 
 def prepared(path: Path, opened: Opened, request: Request, is_lazy: bool, is_part: bool) -> Opened:
@@ -37,7 +38,9 @@ def prepared(path: Path, opened: Opened, request: Request, is_lazy: bool, is_par
         if name not in names and dim in values.dims and values.nbytes <= CHUNK_BYTES:
             values.load()  # Bounds and the like are needed at once.
     large = [n for n, v in dataset.data_vars.items() if n in names or v.nbytes > CHUNK_BYTES]
-    dataset = dataset.assign({name: _lazy(path, dataset[name], dim, request) for name in large})
+    dataset = dataset.assign(
+        {name: _lazy(path, dataset[name], dim, request, not is_part) for name in large}
+    )
     if request.time_axis.dim is None:
         dataset = from_forecasts(dataset)
     return Opened(from_one_step(dataset, names) if is_part else dataset, variable)
@@ -98,10 +101,13 @@ def _without_others(dataset: xr.Dataset, names: list[Hashable], request: Request
     )
 
 
-def _lazy(path: Path, array: xr.DataArray, dim: Hashable | None, request: Request) -> xr.Variable:
+def _lazy(
+    path: Path, array: xr.DataArray, dim: Hashable | None, request: Request, is_alone: bool
+) -> xr.Variable:
     if not array.ndim or array.dtype.kind not in "iuf" or array.variable._in_memory:
         return array.variable
-    chunks = reading_chunks(array, dim if dim in array.dims else array.dims[0])
+    n_parts = INFLATED_PARTS if array.encoding.get("zlib") and is_alone else 1
+    chunks = reading_chunks(array, dim if dim in array.dims else array.dims[0], n_parts)
     # A cluster that outlives this run must not take a rewritten file for the old one.
     state = path.stat()
     source = str(path.resolve()), state.st_mtime_ns, state.st_size, request.options.group
