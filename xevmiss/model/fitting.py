@@ -67,10 +67,10 @@ def fit_blocks(table: xr.Dataset, options: ModelOptions) -> xr.Dataset:
     fit = table.drop_vars([*FROM_THE_RECORD, "cautions"], errors="ignore")
     fit.attrs = _attributes(table, options)
     model = model_of(fit)
-    if model.estimator == "lmoments" and read_attribute(fit, "observations"):
+    if model.estimator == "lmoments" and (model.covariates or read_attribute(fit, "observations")):
         raise ValueError(
-            "Bounds and peaks need a likelihood, and estimator='lmoments' has none. Leave it out, "
-            "or make the table from the block extremes alone."
+            "Bounds, peaks, trends and pooling need a likelihood, and estimator='lmoments' has "
+            "none. Leave it out, or fit the block extremes alone."
         )
     names = [f"{kind}_{name}" for name in model.covariates for kind in ("covariate", "at")]
     inputs = {
