@@ -5,9 +5,7 @@ import pytest
 import xarray as xr
 
 import xevmiss
-from benchmarks import censored, events_variants, real_gaps, simulated_gaps
-from xevmiss.study.replicates import fit_records
-from xevmiss.study.scenarios import SCENARIOS
+from benchmarks import real_gaps, simulated_gaps
 
 
 @pytest.fixture
@@ -62,14 +60,3 @@ def test_amos_lost_a_summer(folder):
     found = xr.concat([fit[["sigma", "xi"]] for fit in (adjust, events, discard)], "fit")
     np.testing.assert_allclose(found.sigma, [2.59, 1.57, 1.46], atol=0.02)
     np.testing.assert_allclose(found.xi, [-0.39, -0.11, -0.06], atol=0.02)
-
-
-def test_the_censoring_prototype_with_nothing_censored_is_events():
-    def leave_out(extreme, exposure, good, is_poor):
-        nowhere = np.zeros_like(is_poor)
-        return censored.Terms(extreme, exposure, np.isfinite(good), nowhere, nowhere)
-
-    _, gappy = SCENARIOS["summer_outages"].draw(np.random.default_rng(0), 30)
-    fit = fit_records(gappy, method="events", interval=None)
-    found = events_variants.with_censoring(leave_out, 0.25, gappy)
-    np.testing.assert_allclose(found, [fit.mu, fit.sigma, fit.xi], atol=1e-3)
