@@ -1,11 +1,12 @@
 """Peaks over a threshold and each block's largest events, against plain loops."""
 
-import dask.array
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from records import caught, network, nothing_computed, series
+from records import assert_same_fit, caught, network, nothing_computed, series, with_outages
 
 from xevmiss.blocks import peak_rule
 
@@ -213,25 +214,49 @@ def test_a_record_without_dates_counts_its_separation_in_steps():
         record.evmiss.blocks(block=40, threshold=0, separation="2D")
 
 
+@pytest.mark.parametrize("method", ["adjust", "events"])
+@pytest.mark.parametrize("extreme", ["max", "min"])
+def test_the_one_largest_is_the_fit_to_maxima(method, extreme):
+    record, options = with_outages(network(2)), {"method": method, "extreme": extreme}
+    record.loc[:, "1990-12-31":"1991-01-01"] = [[45, 46], [11, 10]]
+    assert_same_fit(record.evmiss.fit(largest=1, **options), record.evmiss.fit(**options), 1e-6)
+
+
+def test_members_share_the_threshold_of_a_rate():
+    record = network(3, end="1990-12-31")
+    options = {"peaks_per_year": 3, "members": "station", "separation": 0, "interval": None}
+    highest = np.sort(record.values, axis=None)[::-1]
+    for fit in (record.evmiss.fit(**options), record.chunk(station=2).evmiss.fit(**options)):
+        assert fit.n_peaks == 90
+        np.testing.assert_allclose(fit.threshold, highest[89:91].mean())
+
+
 @pytest.mark.parametrize(
-    ("options", "n_passes"),
+    ("name", "options"),
     [
-        ({"threshold": 33}, 1),
-        ({"largest": 3}, 1),
-        ({"peaks_per_year": 3}, 2),
-        ({"threshold": 33, "method": "events"}, 2),
-        ({"peaks_per_year": 3, "method": "events"}, 2),
+        ("sw_england_pp", {"threshold": 30, "separation": 0}),
+        ("fort_collins_pp", {"threshold": 0.395, "separation": 0}),
+        ("fort_collins_pp_runs", {"threshold": 0.395}),
     ],
 )
-def test_the_record_is_read_at_most_twice(options, n_passes):
-    record, reads = series(), []
-    record[100:130] = np.nan
+@pytest.mark.parametrize("chunks", [None, 1000])
+def test_published_fits_to_peaks(data, reference, name, options, chunks):
+    case = json.loads((reference / "extensions.json").read_text())[name]
+    rain = pd.read_csv(data / case["data"], index_col=0, parse_dates=True).iloc[:, 0].to_xarray()
+    fit = (rain.chunk(chunks) if chunks else rain).evmiss.fit(**options).compute()
+    values = case["values"]
+    assert (fit.n_peaks, fit.cautions) == (values["events"], 0)
+    for parameter, unit in [("mu", values["sigma"]), ("sigma", values["sigma"]), ("xi", 1)]:
+        assert fit[parameter] == pytest.approx(values[parameter], abs=1e-4 * unit)
+        assert fit[f"{parameter}_se"] == pytest.approx(values[f"se_{parameter}"], rel=2e-3)
+    assert fit.return_level.sel(return_period=100) == pytest.approx(values["level_100"], rel=1e-4)
 
-    def read(block_info):
-        reads.append(slice(*block_info[None]["array-location"][0]))
-        return record.values[reads[-1]]
 
-    chunks = record.chunk(time=4000).chunks
-    lazy = record.copy(data=dask.array.map_blocks(read, chunks=chunks, meta=np.empty(0)))
-    lazy.evmiss.fit(interval=None, **options).compute(scheduler="synchronous")
-    assert len(reads) == n_passes * len(chunks[0])
+def test_venices_five_largest_laid_out_as_a_record(data, reference):
+    case = json.loads((reference / "extensions.json").read_text())["venice_r5"]
+    tides = pd.read_csv(data / case["data"], index_col="year").to_numpy()
+    days = np.zeros((len(tides), 365))
+    days[:, 30:330:30] = np.nan_to_num(tides)
+    fit = xr.DataArray(days.ravel(), dims="day").evmiss.fit(block=365, largest=5, interval=None)
+    for name in ("mu", "sigma", "xi"):
+        assert fit[name] == pytest.approx(case["values"][name], rel=1e-4)

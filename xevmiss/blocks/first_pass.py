@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xevmiss.blocks.kernels.sampling import survey_sampling
+from xevmiss.blocks.kernels.seasonal_exposure import PARTS, seasonal_exposures
 from xevmiss.blocks.kernels.segments import STRIP, Reduced, Segments, Stretches, reduce_stretches
-from xevmiss.blocks.passes import PARTS, Reading
+from xevmiss.blocks.passes import Reading
 from xevmiss.blocks.series import reduce
 from xevmiss.core.compilation import read_only
 
@@ -160,3 +161,24 @@ def joined(blocks: list[tuple[int, ByBlock]], wanted: range) -> ByBlock:
             target[...] = source
         filled = start + n
     return whole
+
+
+def seasonal_exposure(blocks: ByBlock, n_possible: np.ndarray) -> np.ndarray:
+    """On (..., block). It is NaN in a cell that has no gaps, or whose extremes show no season."""
+    n_observed = blocks.n_observed[..., 0]
+    has_gaps = ((n_observed > 0) & (n_observed < n_possible.astype(np.int32))).any(axis=-1)
+    if not has_gaps.any():
+        return np.full_like(n_observed, np.nan, np.float32)
+    fields = blocks.n_observed, blocks.extreme_part, blocks.part_count
+    by_cell = [field.reshape(-1, *field.shape[-2:]) for field in fields]
+    is_by_cell = by_cell[-1].flags.c_contiguous
+    folded = [a[..., None] if is_by_cell else np.moveaxis(a, 0, -1)[None] for a in by_cell]
+    part_size = np.diff(-(-n_possible[:, None] * np.arange(PARTS + 1) // PARTS))
+    exposure = np.full(folded[0].shape, np.nan, np.float32)
+    inputs = (read_only(array, array.dtype) for array in (*folded, part_size))
+    seasonal_exposures(*inputs, np.empty((2, PARTS)), exposure)
+    exposure = (exposure[:, :, 0, 0] if is_by_cell else exposure[0, :, 0].T).reshape(
+        n_observed.shape
+    )
+    exposure[~has_gaps] = np.nan
+    return exposure

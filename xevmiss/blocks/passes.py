@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xevmiss.blocks.kernels.seasonal_exposure import PARTS
 from xevmiss.blocks.layout import Layout
 from xevmiss.blocks.recipe import Recipe
 from xevmiss.blocks.series import Folded, Piece, one_value_a_step
 from xevmiss.blocks.sweep import Load, Sweep
-
-PARTS = 8  # Each block is cut into so many, to see roughly where its extremes and gaps lie.
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from xevmiss.io.record import Record
 
 # The number of ranks must be known before the record is read. It is as many as keep a table's
 # peaks to this many values, within the limits. A block with more peaks than that keeps its largest.
-MOST_VALUES, LEAST_ROOM, MOST_ROOM = 2**24, 10, 366
+MOST_VALUES, LEAST_ROOM, MOST_ROOM = 2**23, 10, 366
 METHODS_FOR_MAXIMA = ("weight1", "weight2")
 
 

@@ -8,14 +8,20 @@ import numpy as np
 
 from xevmiss.blocks import events, peaks, weight2
 from xevmiss.blocks.fill_values import fill_value_caution
-from xevmiss.blocks.first_pass import Extremes, find_extremes, joined, merge_extremes
+from xevmiss.blocks.first_pass import (
+    Extremes,
+    find_extremes,
+    joined,
+    merge_extremes,
+    seasonal_exposure,
+)
 from xevmiss.blocks.high_values import as_maxima
+from xevmiss.blocks.kernels.seasonal_exposure import PARTS
 from xevmiss.blocks.layout import Layout
 from xevmiss.blocks.part_blocks import left_out_caution
-from xevmiss.blocks.passes import PARTS, Search, in_blocks, run_pass
+from xevmiss.blocks.passes import Search, in_blocks, run_pass
 from xevmiss.blocks.peak_rule import PeakRule
 from xevmiss.blocks.recipe import Recipe
-from xevmiss.blocks.seasonal_exposure import seasonal_exposure
 from xevmiss.blocks.series import cut_pieces, float_type
 from xevmiss.blocks.sweep import Slabs, Sweep
 

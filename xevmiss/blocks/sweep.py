@@ -4,10 +4,10 @@ A *stage* is the name of a set of tasks, one for each chunk of cells.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import product
+from itertools import pairwise, product
 from operator import getitem
 from typing import Any
 
@@ -17,6 +17,7 @@ from dask.base import get_scheduler, tokenize
 from dask.graph_manipulation import bind
 from dask.highlevelgraph import HighLevelGraph
 
+from xevmiss.blocks.deferred_chunks import DeferredChunk, deferred_chunks
 from xevmiss.blocks.series import Piece
 from xevmiss.core.threads import run_here
 
@@ -64,12 +65,16 @@ class Sweep:
 
         `load()` gives the piece's values. The results of the `given` stages are further arguments.
         """
-        stage, source = self._stage(name), self._source(given)
+        stage, deferred = self._stage(name), self._deferred()
+        source = self.record if deferred else self._source(given)
         for place in self.places:
             extra = [(each, *place) for each in given]
             keys = [(f"read-{stage}", *place, k) for k in range(len(self.pieces))]
             for key, piece, function in zip(keys, self.pieces, work, strict=True):
-                self.tasks[key] = self._reading(function, source, place, piece.rows, extra)
+                self.tasks[key] = (
+                    *self._reading(function, source, place, piece.rows, deferred),
+                    *extra,
+                )
             level = 0
             while len(keys) > FAN_IN:
                 groups = [keys[k : k + FAN_IN] for k in range(0, len(keys), FAN_IN)]
@@ -133,6 +138,13 @@ class Sweep:
     def _cells(self, place: tuple[int, ...]) -> tuple[slice, ...]:
         return tuple(slice(e[k], e[k + 1]) for e, k in zip(self.edges, place, strict=False))
 
+    def _deferred(self) -> dict[Hashable, DeferredChunk] | None:
+        """For a second pass in which each piece is one chunk, so that it need not be read."""
+        if not self.n_passes or len(self.pieces) == 1 or isinstance(self.record, Slabs):
+            return None
+        rows = [(piece.rows.start, piece.rows.stop) for piece in self.pieces]
+        return deferred_chunks(self.record) if rows == list(pairwise(self.edges[-1])) else None
+
     def _source(self, given: Sequence[str]) -> dask.array.Array | Slabs:
         source = self.record
         if isinstance(source, Slabs):
@@ -153,12 +165,15 @@ class Sweep:
         source: dask.array.Array | Slabs,
         place: tuple[int, ...],
         rows: slice,
-        extra: list[Any],
+        deferred: dict[Hashable, DeferredChunk] | None,
     ) -> tuple[Any, ...]:
         if isinstance(source, Slabs):
-            return (partial(_on_slab, function, source.read, (*self._cells(place), rows)), *extra)
+            return (partial(_on_slab, function, source.read, (*self._cells(place), rows)),)
         edges, parts = self.edges[-1], []
         first = np.searchsorted(edges, rows.start, side="right") - 1
+        if deferred:
+            chunk = deferred[source.name, *place, int(first)]
+            return (partial(_on_deferred, function, chunk), *chunk.inputs)
         for k in range(first, np.searchsorted(edges, rows.stop)):
             key = (source.name, *place, k)
             wanted = slice(int(max(rows.start - edges[k], 0)), int(rows.stop - edges[k]))
@@ -168,7 +183,7 @@ class Sweep:
                 key, wanted = tail, slice(wanted.stop - wanted.start)
             parts.append((key, wanted))
         keys, cuts = zip(*parts, strict=True)
-        return (partial(_on_chunks, function, cuts), *keys, *extra)
+        return (partial(_on_chunks, function, cuts), *keys)
 
     def _lazy(
         self, graph: HighLevelGraph, stage: str, field: str, dtype: Any, tail: tuple[int, ...]
@@ -184,6 +199,11 @@ class Sweep:
 
 def _on_slab(function: Callable[..., Any], read: Any, index: Any, *extra: Any) -> Any:
     return function(partial(read, index), *extra)
+
+
+def _on_deferred(function: Callable[..., Any], chunk: DeferredChunk, *arguments: Any) -> Any:
+    n = len(chunk.inputs)
+    return function(lambda: np.ma.filled(chunk.load(*arguments[:n]), np.nan), *arguments[n:])
 
 
 def _on_chunks(function: Callable[..., Any], cuts: tuple[slice, ...], *arguments: Any) -> Any:

@@ -35,7 +35,8 @@ def is_moved_by_seasons(
     A block that they put under the least exposure, and far under its share, is left out.
     """
     is_moved = np.zeros(len(seasonal), bool)
-    cells = np.flatnonzero(~np.isnan(seasonal).all(axis=1) & np.isin(fits.status, (OK, NO_MAXIMUM)))
+    was_tried = (fits.status == OK) | (fits.status == NO_MAXIMUM)
+    cells = np.flatnonzero(was_tried & (seasonal > 0).any(axis=1))
     share, weight, seasonal = samples.exposure[cells], samples.weight[cells], seasonal[cells]
     ratio = np.divide(seasonal, share, out=np.ones_like(share), where=(weight > 0) & (seasonal > 0))
     is_worth = np.sum(np.log(ratio) ** 2, axis=1) > WORTH_A_FIT

@@ -11,7 +11,7 @@ from xevmiss.core.compilation import compiled, entry_point, inlined
 from xevmiss.core.elementary import choose, larger, smaller
 
 STREAMS = 8
-RUN = 64  # Values that the widest vector loop takes at a time.
+RUN = 16  # Values that a vector loop takes at a time.
 STRIP = 2048  # Cells whose running results stay in the first-level cache.
 
 
@@ -46,13 +46,18 @@ class Stretches(NamedTuple):
 @entry_point
 def reduce_segments(values: np.ndarray, bounds: np.ndarray, out: Reduced) -> None:
     """The largest and smallest value, and the count, from each bound to the next."""
+    huge = _huge(values)
     for outer in range(values.shape[0]):
         for k in range(len(bounds) - 1):
+            start, stop = bounds[k], bounds[k + 1]
             for first in range(0, values.shape[2], STRIP):
                 strip = slice(first, first + STRIP)
                 high, low = out.highest[outer, k, strip], out.lowest[outer, k, strip]
                 count = out.count[outer, k, strip]
-                _reduce(values[outer], bounds[k], bounds[k + 1], first, high, low, count)
+                if values.shape[2] == 1:
+                    high[0], low[0], count[0] = _along_time(values[outer], start, stop, huge)
+                else:
+                    _across_cells(values[outer, start:stop], first, high, low, count, huge)
                 for i in range(len(count)):
                     if count[i] == 0:
                         high[i] = low[i] = np.nan
@@ -63,55 +68,84 @@ def reduce_stretches(
     values: np.ndarray, segments: Segments, is_minimum: bool, scratch: Reduced, out: Stretches
 ) -> None:
     """Add each segment to its stretch. `scratch` has room for one strip of cells."""
-    bounds, nothing = segments.bounds, values.dtype.type(-np.inf)
-    high, low, count = scratch
     for outer in range(values.shape[0]):
-        for first in range(0, values.shape[2], STRIP):
-            n = min(STRIP, values.shape[2] - first)
-            for k in range(len(bounds) - 1):
-                _reduce(values[outer], bounds[k], bounds[k + 1], first, high[:n], low, count)
-                stretch, part = np.uint64(segments.stretch[k]), np.uint64(segments.part[k])
-                for i in range(n):
-                    cell = np.uint64(first + i)
-                    out.highest[outer, cell] = larger(out.highest[outer, cell], high[i])
-                    out.lowest[outer, cell] = smaller(out.lowest[outer, cell], low[i])
-                    high[i] = choose(count[i] > 0, choose(is_minimum, -low[i], high[i]), nothing)
-                for i in range(n):
-                    at = outer, stretch, np.uint64(first + i)
-                    is_new = high[i] > out.extreme[at]
-                    out.extreme_part[at] = choose(is_new, np.uint8(part), out.extreme_part[at])
-                    out.extreme[at] = choose(is_new, high[i], out.extreme[at])
-                for i in range(n):
-                    cell = np.uint64(first + i)
-                    out.n_observed[outer, stretch, cell] += count[i]
-                    out.part_count[outer, stretch, part, cell] = count[i]
-                for i in range(n if out.part_extreme.shape[2] else 0):
-                    out.part_extreme[outer, stretch, part, np.uint64(first + i)] = high[i]
+        if values.shape[2] == 1:
+            _add_series(values[outer], outer, segments, is_minimum, out)
+        else:
+            for first in range(0, values.shape[2], STRIP):
+                _add_strip(values[outer], outer, first, segments, is_minimum, scratch, out)
 
 
 @inlined
-def _reduce(
-    rows: np.ndarray,
-    start: int,
-    stop: int,
-    first: int,
-    high: np.ndarray,
-    low: np.ndarray,
-    count: np.ndarray,
+def _add_series(
+    rows: np.ndarray, outer: int, segments: Segments, is_minimum: bool, out: Stretches
 ) -> None:
-    """The rows from start to stop, for as many cells from the first as `high` has room for."""
-    # Not infinity, which LLVM folds into a form that it then cannot vectorise.
-    huge = rows.dtype.type(np.finfo(rows.dtype).max)
-    if rows.shape[1] == 1 and len(rows) >= RUN:
-        high[0], low[0], count[0] = _along_time(rows, start, stop, huge)
-    else:
-        _across_cells(rows[start:stop], first, high, low, count, huge)
+    huge, nothing = _huge(rows), rows.dtype.type(-np.inf)
+    highest, lowest, extreme, extreme_part, n_observed = -huge, huge, nothing, np.uint64(0), 0
+    for k in range(len(segments.part)):
+        high, low, count = _along_time(rows, segments.bounds[k], segments.bounds[k + 1], huge)
+        highest, lowest = larger(highest, high), smaller(lowest, low)
+        high = choose(count > 0, choose(is_minimum, -low, high), nothing)
+        stretch, part = np.uint64(segments.stretch[k]), np.uint64(segments.part[k])
+        out.part_count[outer, stretch, part, 0] = count
+        if out.part_extreme.shape[2]:
+            out.part_extreme[outer, stretch, part, 0] = high
+        extreme_part = choose(high > extreme, part, extreme_part)
+        extreme, n_observed = larger(extreme, high), n_observed + count
+        if k + 1 == len(segments.part) or segments.stretch[k + 1] != segments.stretch[k]:
+            at = outer, stretch, 0
+            out.extreme[at], out.extreme_part[at], out.n_observed[at] = (
+                extreme,
+                extreme_part,
+                n_observed,
+            )
+            extreme, extreme_part, n_observed = nothing, np.uint64(0), 0
+    out.highest[outer, 0], out.lowest[outer, 0] = highest, lowest
 
 
 @inlined
-def _include(
-    high: Any, low: Any, count: Any, value: Any, is_observed: Any, huge: Any
-) -> tuple[Any, Any, Any]:
+def _add_strip(
+    rows: np.ndarray,
+    outer: int,
+    first: int,
+    segments: Segments,
+    is_minimum: bool,
+    scratch: Reduced,
+    out: Stretches,
+) -> None:
+    """In several short loops, each of which can be vectorised."""
+    bounds, nothing = segments.bounds, rows.dtype.type(-np.inf)
+    n, (high, low, count) = min(STRIP, rows.shape[1] - first), scratch
+    for k in range(len(bounds) - 1):
+        _across_cells(rows[bounds[k] : bounds[k + 1]], first, high[:n], low, count, _huge(rows))
+        stretch, part = np.uint64(segments.stretch[k]), np.uint64(segments.part[k])
+        for i in range(n):
+            cell = np.uint64(first + i)
+            out.highest[outer, cell] = larger(out.highest[outer, cell], high[i])
+            out.lowest[outer, cell] = smaller(out.lowest[outer, cell], low[i])
+            high[i] = choose(count[i] > 0, choose(is_minimum, -low[i], high[i]), nothing)
+        for i in range(n):
+            at = outer, stretch, np.uint64(first + i)
+            is_new = high[i] > out.extreme[at]
+            out.extreme_part[at] = choose(is_new, np.uint8(part), out.extreme_part[at])
+            out.extreme[at] = choose(is_new, high[i], out.extreme[at])
+        for i in range(n):
+            cell = np.uint64(first + i)
+            out.n_observed[outer, stretch, cell] += count[i]
+            out.part_count[outer, stretch, part, cell] = count[i]
+        for i in range(n if out.part_extreme.shape[2] else 0):
+            out.part_extreme[outer, stretch, part, np.uint64(first + i)] = high[i]
+
+
+@inlined
+def _huge(values: np.ndarray) -> Any:
+    """Not infinity, which LLVM folds into a form that it then cannot vectorise."""
+    return values.dtype.type(np.finfo(values.dtype).max)
+
+
+@inlined
+def _include(high: Any, low: Any, count: Any, value: Any, limit: Any, huge: Any) -> Any:
+    is_observed = abs(value) <= limit  # Passed in as a flag, this would stop the vectorising.
     return (
         larger(high, choose(is_observed, value, -huge)),
         smaller(low, choose(is_observed, value, huge)),
@@ -123,13 +157,12 @@ def _include(
 def _along_time(rows: np.ndarray, start: int, stop: int, huge: Any) -> tuple[Any, Any, Any]:
     """In whole runs: one that is partly masked is quicker than a scalar tail."""
     high, low, count = -huge, huge, np.int32(0)
-    for first in range(start, stop, RUN):
-        offset = min(first, len(rows) - RUN)
-        run = rows[offset:].flat
-        begin, end = np.int32(first - offset), np.int32(min(stop - offset, RUN))
-        for i in range(RUN):
-            is_observed = (np.int32(i) >= begin) & (np.int32(i) < end) & (abs(run[i]) <= huge)
-            high, low, count = _include(high, low, count, run[i], is_observed, huge)
+    length = min((stop - start + RUN - 1) // RUN * RUN, len(rows))
+    offset = min(start, len(rows) - length)
+    run, begin, end = rows[offset:].flat, np.int32(start - offset), np.int32(stop - offset)
+    for i in range(length):
+        limit = choose((np.int32(i) >= begin) & (np.int32(i) < end), huge, -huge)
+        high, low, count = _include(high, low, count, run[i], limit, huge)
     return high, low, count
 
 
@@ -151,29 +184,6 @@ def _across_cells(
             for k in range(STREAMS):
                 row = t + k * length
                 value = rows[np.uint64(min(row, len(rows) - 1)), np.uint64(first + i)]
-                is_observed = abs(value) <= choose(row < len(rows), huge, -huge)
-                top, bottom, n = _include(top, bottom, n, value, is_observed, huge)
+                limit = choose(row < len(rows), huge, -huge)
+                top, bottom, n = _include(top, bottom, n, value, limit, huge)
             high[i], low[i], count[i] = top, bottom, n
-
-
-@entry_point
-def running_totals(
-    values: np.ndarray, steps: np.ndarray, window: int, divisor: float, out: np.ndarray
-) -> None:
-    """The sum, over the divisor, of each window that ends in the last `out.shape[1]` rows.
-
-    Each is summed afresh, so that it does not depend on where a chunk began.
-    """
-    skipped, n_inner = values.shape[1] - out.shape[1], values.shape[2]
-    total = np.empty(n_inner)
-    for outer in range(values.shape[0]):
-        for row in range(skipped, values.shape[1]):
-            start = row - window + 1
-            is_whole = start >= 0 and steps[row] - steps[start] == window - 1
-            for i in range(n_inner):
-                total[i] = 0.0 if is_whole else np.nan
-            for t in range(start, row + 1 if is_whole else start):
-                for i in range(n_inner):
-                    total[i] += values[outer, t, i]
-            for i in range(n_inner):
-                out[outer, row - skipped, i] = total[i] / divisor
