@@ -44,7 +44,7 @@ def test_the_seasonal_exposure_is_that_of_a_plain_version(order, chunks):
     np.testing.assert_allclose(found.transpose("cell", "block"), wanted, rtol=1e-6)
 
 
-@pytest.mark.parametrize("options", [{}, {"peaks_per_year": 4}, {"shape": 0}, {"extreme": "min"}])
+@pytest.mark.parametrize("options", [{}, {"largest": 3}, {"shape": 0}, {"extreme": "min"}])
 def test_lost_seasons_are_cautioned_and_scattered_gaps_are_not(options):
     def share(scenario):
         fit = fit_records(drawn(scenario), interval=None, **options)
@@ -52,6 +52,19 @@ def test_lost_seasons_are_cautioned_and_scattered_gaps_are_not(options):
 
     assert share(Scenario(SeasonalTemperature(), Outages(182, 183), 30)) >= 0.75
     assert share(Scenario(SeasonalTemperature(), scattered, 30)) <= 0.03
+
+
+def test_lost_summers_are_cautioned_in_a_fit_to_peaks():
+    fit = fit_records(drawn(SCENARIOS["summer_outages"]), interval=None, peaks_per_year=4)
+    assert (fit.cautions & GAPS_SUSPECT > 0).mean() >= 0.9
+
+
+def test_gaps_that_cost_nothing_are_cautioned_though_there_is_no_season():
+    rng = np.random.default_rng(0)
+    weeks = rng.gumbel(size=(20, 60, 52)).repeat(7, axis=2)
+    is_sampled = (rng.random(weeks.shape) < 0.3) | (np.arange(60) % 2 == 0)[:, None]
+    fit = fit_records(np.where(is_sampled, weeks, np.nan), interval=None)
+    assert (fit.cautions & GAPS_SUSPECT > 0).mean() >= 0.5
 
 
 def test_every_route_gives_the_same_cautions():

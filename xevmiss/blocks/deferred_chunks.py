@@ -19,7 +19,8 @@ class DeferredChunk:
     inputs: list[Any]  # The keys of plain data, such as an open file, which stay in the outer graph
 
     def load(self, *inputs: Any) -> np.ndarray:
-        return dask.core.get(self.tasks, self.key, dict(zip(self.inputs, inputs, strict=True)))
+        known = dict(zip(self.inputs, inputs, strict=True))
+        return dask.core.get(self.tasks, [self.key], known)[0]
 
 
 def deferred_chunks(array: dask.array.Array) -> dict[Hashable, DeferredChunk] | None:

@@ -156,7 +156,7 @@ def _gaps_matter(
     is_moved = gap_caution.is_moved_by_seasons(
         samples, fits, seasonal, least, partial(_refit, model)
     )
-    return is_moved | (fits.gap_statistic > gap_caution.CRITICAL_FOR_RECORD)
+    return is_moved | gap_caution.is_unlike_random(samples, fits)
 
 
 def _refit(model: Model, samples: Samples) -> Fits:

@@ -22,6 +22,16 @@ WORTH_A_FIT = 0.1
 # all that a bare table has. For a record it is left to catch what is no matter of season.
 CRITICAL_FOR_TABLE, CRITICAL_FOR_RECORD = 6.6348966010212145, 10.827566170662733
 
+WITH_GAPS_BELOW = 0.97
+
+
+def is_unlike_random(samples: Samples, fits: Fits) -> np.ndarray:
+    """For a record. It takes more blocks with gaps than the two ends, where a flood may fall."""
+    is_unlike = fits.gap_statistic > CRITICAL_FOR_RECORD
+    has_gaps = (samples.exposure[is_unlike] < WITH_GAPS_BELOW) & (samples.weight[is_unlike] > 0)
+    is_unlike[is_unlike] = has_gaps.sum(axis=1) > 2
+    return is_unlike
+
 
 def is_moved_by_seasons(
     samples: Samples,
