@@ -21,6 +21,9 @@ def test_the_demo_prints_the_errors_of_the_fit_that_it_saves(run):
     assert abs(bias) < 2
     assert 93 < coverage < 97
     assert rows["naive"][1] < -5
+    assert rows["pooled"][0] == n_cells
+    assert rows["pooled"][2] < rmse / 2
+    assert rows["pooled"][3] > 93
     assert matplotlib.image.imread("xevmiss_demo.png").std() > 0.1
     assert Path("xevmiss_demo.png").stat().st_size < 150_000
 

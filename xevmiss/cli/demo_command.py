@@ -1,5 +1,6 @@
 """`xevmiss demo`."""
 
+from functools import partial
 from pathlib import Path
 
 import click
@@ -19,7 +20,7 @@ PERIOD = 100
 @click.command(epilog="\b\nExamples:\n  xevmiss demo\n  xevmiss summary xevmiss_demo.nc")
 @click.option("--overwrite", is_flag=True, help="Replace files that the demo did not write.")
 def demo(overwrite: bool) -> None:
-    """Simulate a grid with gaps, fit it, and compare the fit with the truth.
+    """Simulate a grid with gaps, fit it plainly and pooled, and compare with the truth.
 
     Writes xevmiss_demo.nc and xevmiss_demo.png in the current folder.
     """
@@ -32,15 +33,16 @@ def demo(overwrite: bool) -> None:
     )
     with on_threads():
         adjusted = record.evmiss.fit().compute()
-    naive = adjusted.evmiss.fit(method="naive", return_periods=PERIOD)  # A fit holds its blocks.
-    fits = {"naive": naive.sel(return_period=PERIOD), "adjust": adjusted.sel(return_period=PERIOD)}
+    refit = partial(adjusted.evmiss.fit, return_periods=PERIOD)  # A fit holds its blocks.
+    fits = {"naive": refit(method="naive"), "adjust": adjusted, "pooled": refit(pool="neighbours")}
+    fits = {name: fit.sel(return_period=PERIOD) for name, fit in fits.items()}
     truth = true_level(PERIOD)
-    errors = xr.Dataset({method: fit["return_level"] / truth - 1 for method, fit in fits.items()})
-    figure = draw(adjusted["missing_fraction"], fits["adjust"]["return_level"], errors)
+    levels = xr.Dataset({name: fit["return_level"] for name, fit in fits.items()})
+    figure = draw(adjusted["missing_fraction"], truth, levels)
     with replacing(FIT) as fit_path, replacing(PICTURE) as picture_path:
         adjusted.to_netcdf(fit_path)
         figure.savefig(picture_path, metadata={"Source": SOURCE})
-    click.echo(_report(fits, errors, truth))
+    click.echo(_report(fits, levels / truth - 1, truth))
 
 
 def _is_from_a_demo(path: Path) -> bool:

@@ -84,7 +84,7 @@ def _fill(out: np.ndarray, cells: Cells, model: Model, batch: slice, scores: np.
         covariance[:, XI] = covariance[:, :, XI] = 0.0
     out["estimate"], jacobian = moved(estimate, out["shift"], model)
     out["variance"] = np.einsum("cij,cij->ci", jacobian @ covariance, jacobian)
-    influence = (jacobian @ covariance * model.signs) @ np.nan_to_num(scores, copy=False)
+    influence = (jacobian @ covariance * model.signs) @ scores
     norm = np.sqrt(np.einsum("cib,cib->ci", influence, influence))
     np.divide(influence, np.where(norm > 0, norm, 1.0)[..., None], out=out["influence"])
 
@@ -95,11 +95,15 @@ def _fill(out: np.ndarray, cells: Cells, model: Model, batch: slice, scores: np.
         out["kind"] = OVER_THRESHOLD if "threshold" in cells.arrays else LARGEST
     rest = np.flatnonzero(~out["is_fitted"])
     out["influence"][rest] = out["variance"][rest] = out["estimate"][rest] = 0.0
-    values = np.ma.array(extreme[rest], mask=~is_used[rest])
-    scale = values.std(axis=1, ddof=1).filled(0.0) / GUMBEL_SD
-    can_borrow = np.isin(status[rest], (statuses.TOO_FEW_BLOCKS, statuses.NO_MAXIMUM)) & (scale > 0)
+    extreme, is_used, n = extreme[rest], is_used[rest], is_used[rest].sum(axis=1)
+    mean = extreme.sum(axis=1, where=is_used) / np.maximum(n, 1)
+    squares = np.sum((extreme - mean[:, None]) ** 2, axis=1, where=is_used)
+    scale = np.sqrt(squares / np.maximum(n - 1, 1)) / GUMBEL_SD
+    can_borrow = np.isin(status[rest], (statuses.TOO_FEW_BLOCKS, statuses.NO_MAXIMUM)) & (
+        scale > 1e-12 * abs(mean)
+    )
     out["count"][rest] *= can_borrow
-    out["estimate"][rest, MU] = values.mean(axis=1).filled(0.0) - GUMBEL_MEAN * scale
+    out["estimate"][rest, MU] = mean - GUMBEL_MEAN * scale
     out["estimate"][rest, LOG_SIGMA] = np.log(np.where(can_borrow, scale, 1.0))
 
 

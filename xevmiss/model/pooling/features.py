@@ -57,7 +57,7 @@ def features_of(
         has_lender = sums[-1, :, N_MOMENTS - 1] > 1e-6
         means[some[has_lender]] = sums[-1, has_lender]
 
-    near.for_sums(terms * weight[:, None], cells, keep)
+    near.for_sums(terms * weight[:, None], cells, 1, keep)
     unit = np.maximum(fitted_law(means[:, :N_MOMENTS], count).scale(location), scale / UNIT_RANGE)
     unit = np.where(is_fitted, np.minimum(unit, scale * UNIT_RANGE), unit)
     usual_shape, log_variance = (means[:, N_MOMENTS:] / means[:, N_MOMENTS - 1, None]).T

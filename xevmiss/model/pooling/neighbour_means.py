@@ -84,7 +84,7 @@ def neighbour_means(
         lever = (location[some] - law.centre) / own_unit - in_units[-1] + law.centre * over_unit[-1]
         out.law_variance[some] = law.slope_variance * lever**2
 
-    near.for_sums(terms, cells, keep)
+    near.for_sums(terms, cells, near.n_sizes, keep)
     return out
 
 

@@ -11,15 +11,18 @@ import numpy as np
 from xevmiss.model.kernels.codes import LOG_SIGMA, MU, XI
 from xevmiss.model.pooling.evidence import as_reported, prior_type
 from xevmiss.model.pooling.features import Features, features_of, is_in_units
-from xevmiss.model.pooling.heterogeneity import real_covariance
+from xevmiss.model.pooling.heterogeneity import real_covariance, step_terms
 from xevmiss.model.pooling.neighbour_means import Means, neighbour_means
 from xevmiss.model.pooling.neighbourhoods import Neighbourhoods, WholeRegion
 from xevmiss.model.specification import Model
 
 N_PASSES = 3  # So many neighbourhoods away, a cell can still matter.
 LEAST_ERROR = 0.005  # No mean is trusted beyond this share of one cell's variance.
-# In standard deviations: beyond the first the prior gives way, and beyond the second is a caution.
-GIVES_WAY, UNLIKE = 3.0, 3.5
+# In standard deviations of a cell's difference from its prior: a caution, and where the prior
+# gives way. That is later for xi, whose estimate is often far off by chance.
+UNLIKE, GIVES_WAY, SHAPE_GIVES_WAY = 3.5, 3.0, 5.0
+# The mean and sd of xi in nature. The less the neighbours know, the more their mean is drawn to it.
+NATURAL_SHAPE = (0.1, 0.3)
 # Neighbours lend their location only if they know it this well, compared with the cell itself.
 LEAST_LOCATION_SHARE = 0.04
 ROUGH_LOCATION_VARIANCE = 1.5  # That of a cell with no fit, in its unit, times its count
@@ -33,33 +36,39 @@ def priors_from(
     lenders = near.around(cells)
     features = features_of(evidence, near, near.around(lenders), model)
     means = neighbour_means(features, evidence["influence"], near, lenders)
-    real = real_covariance(means, features.weight, near, cells)
-    priors = np.zeros(len(cells), prior_type(len(model.parameters)))
-    some = cells[means.has_lender[cells]]
-    priors[means.has_lender[cells]] = _priors(
-        evidence[["count", "is_fitted"]][some],
-        Features(*(part[some] for part in features)),
-        Means(*(part[some] for part in means)),
-        real[some],
-        model,
-    )
-    return as_reported(priors, evidence["shift"][cells], model)
+    size = len(model.parameters)
+    priors = np.zeros(len(evidence), prior_type(size))
+
+    def keep(some: np.ndarray, sums: np.ndarray) -> None:
+        real = real_covariance(sums, size, near.n_sizes)
+        found = _priors(
+            evidence["count"][some],
+            Features(*(part[some] for part in features)),
+            Means(*(part[some] for part in means)),
+            real,
+            model,
+        )
+        priors[some] = as_reported(found, evidence["shift"][some], model)
+
+    near.for_sums(step_terms(means, features.weight), cells[means.has_lender[cells]], 2, keep)
+    return priors[cells]
 
 
 def _priors(
-    own: np.ndarray, features: Features, means: Means, real: np.ndarray, model: Model
+    count: np.ndarray, features: Features, means: Means, real: np.ndarray, model: Model
 ) -> np.ndarray:
-    size, is_fitted = real.shape[1], own["is_fitted"][:, None]
+    size, is_fitted = real.shape[1], features.weight[:, MU] > 0
     offset, variance, noise = _least_squares(means, real)
     variance[:, LOG_SIGMA] += means.law_variance
-    own_variance = np.where(is_fitted, means.covariance[..., 0, 0], np.inf)
-    own_variance[:, MU] = np.where(
-        own["is_fitted"], own_variance[:, MU], ROUGH_LOCATION_VARIANCE / own["count"]
-    )
+    own_variance = np.where(is_fitted[:, None], means.covariance[..., 0, 0], np.inf)
+    own_variance[:, MU] = np.where(is_fitted, own_variance[:, MU], ROUGH_LOCATION_VARIANCE / count)
     is_unlike = (offset**2 > UNLIKE**2 * (variance + own_variance))[:, LOG_SIGMA:].any(axis=1)
-    precision = 1 / np.maximum(variance, (offset / GIVES_WAY) ** 2 - own_variance)
+    furthest = np.where(np.arange(size) == XI, SHAPE_GIVES_WAY, GIVES_WAY)
+    precision = 1 / np.maximum(variance, (offset / furthest) ** 2 - own_variance)
+    to_nature = NATURAL_SHAPE[0] - features.value[:, XI] - offset[:, XI]
+    offset[:, XI] += to_nature / (1 + precision[:, XI] * NATURAL_SHAPE[1] ** 2)
     precision[:, MU] -= LEAST_LOCATION_SHARE / own_variance[:, MU]
-    is_supported = own["is_fitted"] | (precision[:, XI] > WIDEST_SUPPORT**-2)
+    is_supported = is_fitted | (precision[:, XI] > WIDEST_SUPPORT**-2)
     if model.shape is not None:
         is_supported[:], precision[:, XI] = True, 0.0
     precision = np.maximum(precision, 0) * is_supported[:, None]
@@ -76,7 +85,7 @@ def _priors(
     offset *= precision > 0
     mean = (features.value + offset) * units
     mean[:, LOG_SIGMA] += np.log(features.unit) - 1 + means.slope * offset[:, MU]
-    priors = np.empty(len(own), prior_type(size))
+    priors = np.empty(len(count), prior_type(size))
     priors["mean"], priors["is_unlike"] = mean, is_unlike
     priors["precision"] = jacobian.mT @ np.linalg.solve(correlation, jacobian)
     return priors

@@ -4,21 +4,21 @@ A weight depends on distances alone, and falls smoothly to zero. So the order of
 between distances, the date line and the poles make no difference.
 """
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from xevmiss.core.threads import in_batches
+from xevmiss.model.pooling.neighbour_sums import Nearby, Tree, mark_around, set_widths, sum_around
 
-SIZES = (8, 48, 280)  # How many other cells are in each neighbourhood
-WIDENING = 1.1  # The kernel ends this far out, so that the last of those cells still has a weight.
-PATCH_CELLS = 80  # Cells so close together that one product of matrices serves them all
-BATCH_VALUES = 100_000
+# The total weight of each neighbourhood. About twice as many cells have some of it.
+SIZES = np.array([4.0, 30.0, 170.0])
 SMALL_NETWORK = 2_000
+PATCH_CELLS = 48  # Cells so close together that one search serves them all
+BATCH_VALUES = 100_000
 
-Sums = Callable[[np.ndarray, np.ndarray], None]
+Use = Callable[[np.ndarray, np.ndarray], None]
 
 
 def reach_among(places: np.ndarray) -> float:
@@ -27,18 +27,8 @@ def reach_among(places: np.ndarray) -> float:
     if len(places) <= SMALL_NETWORK or not places.shape[1]:
         return np.inf
     sample = places[np.lexsort(places.T)[:: len(places) // 200]]
-    widest = KDTree(places, balanced_tree=False).query(sample, [SIZES[-1] + 1])[0]
-    return 2 * WIDENING * float(np.quantile(widest, 0.9))  # A grid's corner needs twice the usual.
-
-
-class Patch(NamedTuple):
-    """The kernel 1 - (distance / radius)^2 is the product of `left` and `right`."""
-
-    cells: np.ndarray
-    others: np.ndarray  # All that are in any of the cells' neighbourhoods, the smallest's first
-    counts: np.ndarray  # How many of them each size needs
-    left: np.ndarray  # On (size, cell, term)
-    right: np.ndarray  # On (term, other)
+    radii = KDTree(places, 64, balanced_tree=False).query(sample, [2 * int(SIZES[-1])])[0]
+    return 2 * float(np.quantile(radii, 0.9)) or np.inf  # A grid's corner needs twice the usual.
 
 
 class Neighbourhoods:
@@ -47,80 +37,54 @@ class Neighbourhoods:
     n_sizes = len(SIZES)
 
     def __init__(self, places: np.ndarray, reach: float, *, threaded: bool) -> None:
-        self._places, self._reach, self._threaded = places, reach, threaded
-        self._tree = KDTree(places)
-        self._members = list(_compact_groups(places, np.arange(len(places))))
+        self._threaded, self._reach = threaded, float(reach)
+        self._tree = tree = _tree_of(np.pad(places, [(0, 0), (0, 3 - places.shape[1])]))
         self._patch_of = np.empty(len(places), np.intp)
-        for k, cells in enumerate(self._members):
-            self._patch_of[cells] = k
-        self._patches: dict[int, Patch] = {}
+        self._patch_of[tree.cells] = np.repeat(np.arange(len(tree.radius)), np.diff(tree.starts))
 
     def around(self, cells: np.ndarray) -> np.ndarray:
         """These cells, and all that their sums need."""
-        is_needed = np.zeros(len(self._places), bool)
-        for patch in self._patches_of(cells):
-            is_needed[patch.others] = True
-        return np.flatnonzero(is_needed)
+        is_near = np.full(len(self._patch_of), len(cells) == len(self._patch_of))
+        if not is_near.all():
+            mark_around(self._tree, self._patches_of(cells), self._room(), is_near)
+        return np.flatnonzero(is_near)
 
-    def for_sums(self, values: np.ndarray, cells: np.ndarray, use: Sums) -> None:
-        """Call `use(some_cells, sums)`, with sums on (size, cell, column), until all have had it.
+    def for_sums(self, values: np.ndarray, cells: np.ndarray, n_sizes: int, use: Use) -> None:
+        """Call `use(some_cells, sums)` until all have had it.
 
-        A cell counts in its own sums, with a weight of 1.
+        The sums are on (size, cell, column), for the widest sizes. A cell is in its own, fully.
         """
-        patches = self._patches_of(cells)
+        tree, patches = self._tree, self._patches_of(cells)
         is_wanted = np.zeros(len(values), bool)
         is_wanted[cells] = True
 
         def work(batch: slice) -> None:
-            members = np.concatenate([patch.cells for patch in patches[batch]])
-            sums, start = np.empty((len(SIZES), len(members), values.shape[1])), 0
-            for patch in patches[batch]:
-                near, rows = values[patch.others], slice(start, start + len(patch.cells))
-                for size, count in enumerate(patch.counts):
-                    weights = patch.left[size] @ patch.right[:, :count]
-                    np.matmul(np.maximum(weights, 0, out=weights), near[:count], sums[size, rows])
-                start = rows.stop
-            keep = is_wanted[members]
-            use(*((members, sums) if keep.all() else (members[keep], sums[:, keep])))
+            own = patches[batch]
+            some = np.concatenate([tree.cells[tree.starts[k] : tree.starts[k + 1]] for k in own])
+            some = some[is_wanted[some]]
+            sums = np.zeros((n_sizes, len(some), values.shape[1]))
+            sum_around(tree, own, is_wanted, values, self._room(), sums)
+            use(some, sums)
 
-        n_patches = max(BATCH_VALUES // (values.shape[1] * PATCH_CELLS), 1)
+        n_patches = max(BATCH_VALUES * len(tree.radius) // values.size, 1)
         in_batches(work, len(patches), n_patches, threaded=self._threaded)
 
-    def _patches_of(self, cells: np.ndarray) -> list[Patch]:
-        wanted = np.unique(self._patch_of[cells]).tolist()
-        new = [k for k in wanted if k not in self._patches]
+    def _patches_of(self, cells: np.ndarray) -> np.ndarray:
+        """Their widths are found when they are first needed."""
+        tree = self._tree
+        patches = np.flatnonzero(np.bincount(self._patch_of[cells]))
+        new = patches[np.isnan(tree.radius[patches])]
 
         def work(batch: slice) -> None:
-            self._patches.update({k: self._patch(self._members[k]) for k in new[batch]})
+            set_widths(tree, new[batch], SIZES, self._reach, self._room())
 
-        in_batches(work, len(new), 64, threaded=self._threaded)
-        return [self._patches[k] for k in wanted]
+        in_batches(work, len(new), 256, threaded=self._threaded)
+        return patches
 
-    def _patch(self, cells: np.ndarray) -> Patch:
-        centre = self._places[cells].mean(axis=0)
-        own = self._places[cells] - centre  # Differences keep their precision so.
-        extent = np.linalg.norm(own, axis=1).max()
-        furthest = self._tree.query(centre, [SIZES[-1] + 1])[0][0]
-        bound = min(WIDENING * (furthest + extent), self._reach) + extent
-        others = np.array(self._tree.query_ball_point(centre, bound * (1 + 1e-9)))
-        offsets = self._places[others] - centre
-        right = np.vstack([-2 * offsets.T, (offsets**2).sum(axis=1), np.ones(len(others))])
-        left = np.column_stack([own, np.ones(len(cells)), (own**2).sum(axis=1)])
-        squared = left @ right
-
-        radii, nearest = np.full((len(SIZES), len(cells)), self._reach**2), squared.copy()
-        for size, count in reversed(list(enumerate(SIZES))):
-            if count < len(others):
-                nearest.partition(count, axis=1)
-                radii[size] = np.minimum(WIDENING**2 * nearest[:, count], radii[size])
-                nearest = nearest[:, :count]
-        radii = np.maximum(radii, 1e-6 * extent**2 + 1e-100)  # Many cells may share one place.
-        is_inside = np.array([(squared < radius[:, None]).any(axis=0) for radius in radii])
-        counts = is_inside.sum(axis=1)
-        order = np.argsort(-is_inside.sum(axis=0), kind="stable")[: counts[-1]]
-        left = -left / radii[..., None]
-        left[..., -1] += 1
-        return Patch(cells, others[order], counts, left, right[:, order])
+    def _room(self) -> Nearby:
+        n = len(self._patch_of) + 1
+        cells, chosen = np.empty((2, n), np.intp)
+        return Nearby(cells, np.empty((3, n)), np.empty(n), chosen, np.empty(n))
 
 
 class WholeRegion:
@@ -134,17 +98,26 @@ class WholeRegion:
     def around(self, cells: np.ndarray) -> np.ndarray:
         return np.arange(self._n_cells)
 
-    def for_sums(self, values: np.ndarray, cells: np.ndarray, use: Sums) -> None:
+    def for_sums(self, values: np.ndarray, cells: np.ndarray, n_sizes: int, use: Use) -> None:
         total = values.sum(axis=0)
-        for some in np.array_split(cells, 1 + len(cells) * len(total) // BATCH_VALUES):
-            use(some, np.tile(total, (1, len(some), 1)))
+        n_batches = min(1 + len(cells) * len(total) // BATCH_VALUES, len(cells))
+        for some in np.array_split(cells, n_batches) if n_batches else ():
+            use(some, np.tile(total, (n_sizes, len(some), 1)))
 
 
-def _compact_groups(places: np.ndarray, cells: np.ndarray) -> Iterator[np.ndarray]:
-    if len(cells) <= PATCH_CELLS:
-        yield cells
-        return
-    own = places[cells]
-    order = np.argpartition(own[:, own.var(axis=0).argmax()], len(cells) // 2)
-    for half in np.split(cells[order], [len(cells) // 2]):
-        yield from _compact_groups(places, half)
+def _tree_of(places: np.ndarray) -> Tree:
+    """Halve each group of cells across its longest side, until the groups are small."""
+    cells, starts, boxes = np.arange(len(places)), np.array([0, len(places)]), [np.zeros((1, 2, 3))]
+    while True:
+        ends = [end.reduceat(places, starts[:-1]) for end in (np.minimum, np.maximum)]
+        boxes.append(np.stack(ends, axis=1))
+        if np.diff(starts).max() <= PATCH_CELLS:
+            break
+        groups = zip(starts[:-1], starts[1:], (ends[1] - ends[0]).argmax(axis=1), strict=True)
+        order = np.concatenate(
+            [a + places[a:b, axis].argpartition((b - a) // 2) for a, b, axis in groups]
+        )
+        cells, places = cells[order], places.take(order, axis=0)
+        starts = np.sort(np.r_[starts, starts[:-1] + np.diff(starts) // 2])
+    unknown = np.zeros((len(cells), len(SIZES))), np.full(len(starts) - 1, np.nan)
+    return Tree(cells, np.ascontiguousarray(places), starts, np.concatenate(boxes), *unknown)

@@ -159,7 +159,8 @@ def _chunk_priors(
         for piece, is_used in zip(pieces, is_near, strict=True):
             evidence, regions = piece.evidence[*apart, ...], piece.regions[*apart, ...]
             is_used = is_used & (evidence["count"] > 0) & np.isfinite(regions)
-            parts.append((is_used, evidence[is_used], regions[is_used], piece.places[is_used]))
+            used = evidence.reshape(-1) if is_used.all() else evidence[is_used]
+            parts.append((is_used, used, regions[is_used], piece.places[is_used]))
         is_own, *_ = parts[0]
         _, *columns = zip(*parts, strict=True)
         evidence, regions, places = (c[0] if len(c) == 1 else np.concatenate(c) for c in columns)
