@@ -85,3 +85,23 @@ def words(ax):
     """All the text of a figure, with line breaks undone."""
     texts = np.ravel(ax)[0].figure.findobj(Text)
     return " | ".join(text.get_text().replace("\n", " ") for text in texts if text.get_text())
+
+
+def legend_of(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def band_at(ax, x):
+    corners = artists(ax, "band")[0].get_paths()[0].vertices
+    heights = corners[np.isclose(corners[:, 0], x, rtol=1e-10), 1]
+    return heights.min(), heights.max()
+
+
+def papers_axis(period):
+    return -np.log10(-np.log(1 - 1 / period))
+
+
+def rain(years=30, freq="D", seed=0):
+    time = xr.date_range("1981-01-01", f"{1981 + years}-01-01", freq=freq, inclusive="left")
+    values = np.random.default_rng(seed).gamma(0.5, 8, len(time))
+    return xr.DataArray(values, {"time": time}, name="rain", attrs={"units": "mm"})

@@ -1,10 +1,11 @@
 from pathlib import Path
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
-from plot_cases import LAT, LON, artists, fitted, frozen, grid, network, table, words
+from plot_cases import LAT, LON, artists, fitted, frozen, grid, network, rain, table, words
 
 from xevmiss.cli import main
 
@@ -67,6 +68,39 @@ def test_a_member_still_leaves_a_map(saved):
     )
 
 
+@pytest.mark.parametrize(
+    "kind", ["diagnostics", "return-level", "density", "blocks", "profile", "influence", "gap-risk"]
+)
+def test_every_kind_uses_every_period(saved, kind):
+    flags = f"--kind {kind} --return-period 30 --return-period 700 -o a.png"
+    assert run(fitted(table()), *flags.split()).exit_code == 0
+    assert all(text in words(saved["a.png"]) for text in ("30-year", "700-year"))
+
+
+def test_several_periods_are_panels_of_a_map(saved):
+    fit = fitted(grid())
+    assert run(fit, "--return-period", "20,200", "-o", "a.png").exit_code == 0
+    second = saved["a.png"].figure.axes[1]
+    assert_allclose(artists(second, "field")[0].get_array(), frozen(fit).isf(1 / 200)[::-1])
+
+
+def test_other_fits_and_covariates(saved):
+    fitted(table(drift=0.1), shape=0).to_netcdf("gumbel.nc")
+    trend = fitted(table(drift=0.1), covariates="year")
+    assert run(trend, "--compare", "gumbel.nc", "--at", "year=1970", "-o", "a.png").exit_code == 0
+    assert all(text in words(saved["a.png"]) for text in ("shape 0", "year = 1970"))
+
+
+def test_windows_get_their_curves_and_one_window_its_diagnostics(saved):
+    fit = fitted(rain(), window=["1D", "3D"], statistic="sum")
+    assert run(fit).exit_code == 0
+    assert files() == {"fit_idf.png"}
+    wanted = fit["return_level"].sel(return_period=100) / np.array([24, 72])
+    assert_allclose(artists(saved["fit_idf.png"], "level")[0].get_ydata(), wanted)
+    assert run(fit, "--point", "window=72h", "-o", "a.png").exit_code == 0
+    assert all(text in words(saved["a.png"]) for text in ("3 days", "QQ plot"))
+
+
 def test_stipple(saved):
     assert run(fitted(network()), "--result", "xi", "--stipple").exit_code == 0
     assert "GEV rejected" in words(saved["fit_map_xi.png"])
@@ -95,6 +129,12 @@ def test_nothing_is_replaced_unasked(saved):
         ("--result mu --result xi -o a.png", "one plot"),
         ("--result mu --kind blocks", "--kind map"),
         ("--return-period 1", "above 1"),
+        ("--result xi --return-period 20", "--return-period has no effect"),
+        ("--kind blocks --lat 49 --lon 353 --stipple", "--stipple has no effect"),
+        ("--kind blocks --lat 49 --lon 353 --at year=2000", "--at has no effect"),
+        ("--kind map --compare fit.nc", "--compare has no effect"),
+        ("--result xi --lat 49 --lon 353", "shows every place"),
+        ("-o a.png -o b.png", "more than once"),
         ("-o a.txt", "must end in"),
     ],
 )

@@ -1,7 +1,7 @@
 """`xevmiss plot`."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,7 +15,6 @@ from xevmiss.cli.point_flags import asking_for_a_point, point_flags, point_given
 from xevmiss.cli.saved_fit import open_fit
 from xevmiss.core.declaration import by_name, concatenated
 from xevmiss.inference.questions import AT, PERIODS, as_periods
-from xevmiss.io.files import reading
 from xevmiss.io.outputs import check_output, replacing
 from xevmiss.model.formats import model_of
 from xevmiss.report.plot.geometry import position_names
@@ -30,6 +29,8 @@ KINDS = {
     "blocks": {"--return-period": "return_periods"},
     "profile": {"--return-period": "return_period", "--at": "at"},
     "influence": {"--return-period": "return_periods"},
+    "gap-risk": LEVELS,
+    "idf": LEVELS,
     "map": {"--return-period": "return_period", "--at": "at", "--stipple": "stipple"},
 }
 AT_POINTS = ("diagnostics", "return-level", "density", "blocks", "profile", "influence")
@@ -105,7 +106,7 @@ def plot(
     if output and (len(set(kinds)) > 1 or len(set(results)) > 1):
         raise click.UsageError("--output holds one plot. Leave it out to save several.")
     sources = [Path(name).expanduser() for name in (path, *compare)]
-    with reading(path), ExitStack() as files:
+    with ExitStack() as files:
         fit, *others = (files.enter_context(open_fit(source)) for source in sources)
         point = point_given(fit, lat, lon, labels)
         flags: dict[str, Any] = {
@@ -132,15 +133,27 @@ def _usual_kinds(fit: xr.Dataset, point: dict[str, Any], flags: dict[str, Any]) 
         return ["return-level", "density"]
     if "--stipple" in flags or _is_spread(fit, point):
         return ["map"]
-    return AT_POINTS
+    if fit["status"].sizes.get("window", 1) > 1 and "window" not in _chosen_dims(fit, point):
+        return ["idf"]
+    return [kind for kind in AT_POINTS if _exists(fit, kind)]
+
+
+def _exists(fit: xr.Dataset, kind: str) -> bool:
+    return kind not in ("profile", "influence") or model_of(fit).estimator == "likelihood"
+
+
+def _chosen_dims(fit: xr.Dataset, point: dict[str, Any]) -> set[Hashable]:
+    return {dim for name in point for dim in fit[name].dims}
 
 
 def _is_spread(fit: xr.Dataset, point: dict[str, Any]) -> bool:
     """Whether the point leaves a map: several cells, and no place among them chosen."""
-    chosen = {dim for name in point for dim in fit[name].dims}
+    chosen = _chosen_dims(fit, point)
     left = fit["status"].isel(dict.fromkeys(chosen, 0))
     names = position_names(fit["status"])
-    placed = {dim for name in names for dim in fit[name].dims} if names else set(left.dims)
+    placed = (
+        {dim for name in names for dim in fit[name].dims} if names else set(left.dims) - {"window"}
+    )
     return left.size > 1 and len(placed) >= (1 if names else 2) and not chosen & placed
 
 
@@ -194,6 +207,8 @@ def _draw(fit: xr.Dataset, picture: Picture, keywords: dict[str, Any]) -> Any:
     if picture.kind != "map":
         return getattr(fit.evmiss.plot, picture.kind.replace("-", "_"))(**keywords)
     lists = [n for n, v in keywords.items() if isinstance(v, list) and len(v) > 1]
+    if fit["status"].sizes.get("window", 1) > 1 and not {"window", "window_hours"} & set(keywords):
+        lists.append("window")
     panels = dict(zip(("col", "row"), lists, strict=False))
     if "return_period" in keywords and "return_period" not in lists:
         (keywords["return_period"],) = keywords["return_period"]

@@ -1,23 +1,20 @@
 """Where a raw record's gaps and largest events lie within its blocks, at chosen points."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xevmiss.blocks.block_options import BlockOptions
-from xevmiss.blocks.block_table import block_table
 from xevmiss.blocks.events import largest_events
 from xevmiss.blocks.high_values import as_maxima
 from xevmiss.blocks.layout import Layout
 from xevmiss.blocks.plan import Plan, plan_blocks
+from xevmiss.blocks.windows import planned_table
 from xevmiss.core.messages import warn
-from xevmiss.core.metadata import has_counts
-from xevmiss.core.places import Data
-from xevmiss.inference.points import place_of, select
-from xevmiss.io.record import Record, find_record
+from xevmiss.inference.points import place_of
+from xevmiss.io.record import Record
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,39 +33,12 @@ class Gaps:
     peaks: np.ndarray  # on (event, 2): the block, and the position of the event's peak
 
 
-def open_series(data: Data, variable: Hashable | None, options: BlockOptions) -> Record:
-    """The record, with all that describes its cells as coordinates."""
-    if has_counts(data):
-        raise ValueError(
-            "This plot needs the raw record, and this holds only its blocks. Call it on the "
-            "record, or use plot.blocks on a fit."
-        )
-    record = find_record(data, variable, options.time_axis)
-    cell_dims = set(record.array.dims) - {record.dim}
-    places = {
-        name: c.variable
-        for name, c in record.carried.coords.items()
-        if name not in record.array.coords and set(c.dims) <= cell_dims
-    }
-    return replace(record, array=record.array.assign_coords(places), carried=xr.Dataset())
-
-
-def cells_in(record: Record) -> xr.DataArray:
-    return record.array.isel({record.dim: 0}, drop=True)
-
-
-def series_at(record: Record, point: Mapping[str, Any]) -> list[Record]:
-    """The record of each point, in memory."""
-    series = select(record.array, point, cells_in(record).dims).compute()
-    each = [series] if series.ndim == 1 else list(series.transpose(..., record.dim))
-    return [replace(record, array=array) for array in each]
-
-
 def find_gaps(record: Record, options: BlockOptions) -> Gaps:
-    (table, notes), plan = block_table(record, options), plan_blocks(record, options)
+    plan, widest = plan_blocks(record, options), options.changed(edges="keep")
+    table, notes = planned_table(record, options, None, plan)
     warn(notes)
-    widest = replace(options, edges="keep")
-    rows, shown = block_table(record, widest)[0], plan_blocks(record, widest).layout.in_table
+    whole = plan_blocks(record, widest)
+    rows, shown = planned_table(record, widest, None, whole)[0], whole.layout.in_table
     if not rows["in_record"].any():
         place = place_of(record.array)
         raise ValueError(

@@ -99,3 +99,16 @@ def test_bad_gap_plots_are_explained():
         record.expand_dims(station=2).evmiss.plot.gaps()
     with pytest.raises(ValueError, match="'method'"):
         record.evmiss.plot.gaps(method="events")
+
+
+def test_a_part_year_shows_its_observed_days():
+    record = daily().loc["1981-07-01":"2000-03-31"]
+    record.loc["1981-08-01":"1981-08-10"] = np.nan
+    ax = record.evmiss.plot.gaps()
+    assert gaps(ax, "left out") == [(1981, 182, 212), (1981, 223, 365), (2000, 1, 91)]
+    assert gaps(ax, "outside the record") == [(1981, 1, 181), (2000, 92, 366)]
+    assert gaps(ax)[0] == (1981, 213, 222)
+    kept = record.evmiss.plot.gaps(edges="keep")
+    assert gaps(kept)[0] == (1981, 1, 181)
+    assert not artists(kept, "left out")
+    assert gaps(record[:100].evmiss.plot.gaps(), "left out") == [(1981, 182, 212), (1981, 223, 281)]

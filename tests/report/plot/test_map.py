@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 from matplotlib.colors import LogNorm
 from numpy.testing import assert_allclose
-from plot_cases import LAT, LON, artists, curvilinear, fitted, grid, network, table, words
+from plot_cases import LAT, LON, artists, curvilinear, fitted, frozen, grid, network, table, words
 
 
 @pytest.fixture(scope="module")
@@ -199,3 +199,78 @@ def test_bad_maps_are_explained(fit):
         with pytest.raises(ValueError, match="needs the cells' positions"):
             nowhere.evmiss.plot.map()
     assert not plt.get_fignums()
+
+
+def test_any_period_and_covariates_are_worked_out(fit):
+    ax = fit.evmiss.plot.map(return_period=200)
+    assert_painted(ax, fit["mu"].copy(data=frozen(fit).isf(1 / 200)))
+    assert "200-year level" in ax.get_title()
+    upper = fit.evmiss.return_level(200)["return_level_upper"].squeeze()
+    assert_painted(fit.evmiss.plot.map("return_level_upper", return_period=200), upper)
+    trend = fitted(grid(drift=0.1), covariates="year", interval=None)
+    ax = trend.evmiss.plot.map(at=1970)
+    assert_painted(ax, trend["return_level"][-1] - 39 * trend["mu_slope_year"])
+    assert "year=1970" in ax.get_title()
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"robust": True},
+        {"levels": 5, "cmap": "magma"},
+        {"levels": [28, 30, 33], "colors": ["r", "g", "b", "k"], "extend": "both"},
+        {"center": 30},
+        {"vmin": 29},
+    ],
+)
+def test_colours_are_those_of_xarrays_own_plot(fit, keywords):
+    field = fit["return_level"].sel(return_period=100)
+    (ours,) = artists(fit.evmiss.plot.map(**keywords), "field")
+    theirs = field.plot(ax=plt.subplots()[1], **keywords)
+    assert_allclose(ours.to_rgba(field.values), theirs.to_rgba(field.values))
+    assert ours.colorbar.extend == theirs.colorbar.extend
+
+
+def test_facets_share_one_scale(fit):
+    axes = fit.evmiss.plot.map(col="return_period", return_period=[10, 100, 50], col_wrap=2, size=2)
+    for ax, period in zip(axes, [10, 100, 50], strict=True):
+        assert_painted(ax, fit["return_level"].sel(return_period=period))
+        assert ax.get_title() == f"{period}-year level"
+        assert artists(ax, "field")[0].norm.vmax == fit["return_level"].max()
+    assert len(ax.figure.axes) == 4
+    assert len(fit.evmiss.plot.map(add_colorbar=False).figure.axes) == 1
+
+
+def test_an_outlier_does_not_take_the_whole_scale():
+    fit = fitted(table({"lat": 10, "lon": 10}, n=12), interval=None)
+    field = fit["mu"].fillna(20).rename("mine")
+    field[0, 0] = 1e6
+    assert artists(fit.evmiss.plot.map(field), "field")[0].norm.vmax < 30
+    assert artists(fit.evmiss.plot.map(field, robust=False), "field")[0].norm.vmax == 1e6
+
+
+@pytest.mark.parametrize("n", [12, 38, 150])
+def test_caution_marks_leave_the_map_in_sight(fit, n):
+    cells = {"lat": np.arange(n) % 3, "lon": np.arange(n) % 4}
+    large = fit.isel(cells).assign_coords(lat=np.linspace(0, 9, n), lon=np.linspace(0, 9, n))
+    large["cautions"] = large["cautions"].copy(data=np.full((n, n), 2, np.int16))
+    large["cautions"][0, 0] = 0
+    images = []
+    for marks in (True, False):
+        ax = large.evmiss.plot.map(ax=plt.subplots()[1], marks=marks)
+        ax.figure.canvas.draw()
+        left, bottom, right, top = ax.get_window_extent().extents.astype(int)
+        images.append(np.array(ax.figure.canvas.buffer_rgba(), int)[::-1][bottom:top, left:right])
+    assert 0.01 < (np.abs(images[0] - images[1]).max(-1) > 60).mean() < 0.4
+    large["cautions"][0, 0] = 2
+    ax = large.evmiss.plot.map()
+    assert not artists(ax, "caution")
+    assert f"every fitted cell: heavy_tail ({n * n:,})" in words(ax)
+
+
+def test_an_attribution_shows_its_ratio_and_a_trend_test_its_name():
+    fit = fitted(grid(drift=0.1), covariates="year", interval=None)
+    answer = fit.evmiss.probability_ratio(26.0, reference=1990, interval=None)
+    ax = fit.evmiss.plot.map(answer, stipple=fit.evmiss.trend_test())
+    assert_painted(ax, answer["ratio"])
+    assert "significant trend" in words(ax)

@@ -4,7 +4,7 @@ import oracles
 import pytest
 from matplotlib.text import Text
 from numpy.testing import assert_allclose
-from plot_cases import artists, daily, fitted, frozen, network, table, words
+from plot_cases import artists, band_at, daily, fitted, frozen, network, papers_axis, table, words
 from scipy import stats
 
 import xevmiss
@@ -14,16 +14,6 @@ AT_POINTS = ["diagnostics", "return_level", "density", "blocks", "profile", "inf
 
 def dots(ax):
     return np.asarray(artists(ax, "blocks")[0].get_offsets()).T
-
-
-def band_at(ax, x):
-    corners = artists(ax, "band")[0].get_paths()[0].vertices
-    heights = corners[np.isclose(corners[:, 0], x, rtol=1e-10), 1]
-    return heights.min(), heights.max()
-
-
-def papers_axis(period):
-    return -np.log10(-np.log(1 - 1 / period))
 
 
 @pytest.mark.parametrize(("extreme", "per_year"), [("max", 1), ("min", 1), ("max", 2)])

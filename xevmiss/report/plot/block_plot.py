@@ -12,9 +12,11 @@ from xevmiss.core.metadata import read_attribute
 from xevmiss.inference.points import cells_of, fit_at, require_fitted
 from xevmiss.inference.pointwise import block_climates
 from xevmiss.inference.questions import Interval, Periods
+from xevmiss.model.formats import model_of
 from xevmiss.report.plot import canvas, captions, timeline
-from xevmiss.report.plot.canvas import BLUE, GREY, INK, PALE, VERMILION, Drawn
+from xevmiss.report.plot.canvas import BLUE, GREEN, GREY, INK, PALE, PURPLE, VERMILION, Drawn
 from xevmiss.report.plot.curves import levels_of, periods_or_longest
+from xevmiss.report.plot.panels import CROWDED
 from xevmiss.report.plot.styling import split_points
 
 CROSS: dict[str, Any] = {"linestyle": "", "marker": "x", "color": VERMILION, "mew": 1.6, "ms": 8}
@@ -45,18 +47,50 @@ def _has_extreme(cell: xr.Dataset) -> np.ndarray:
     return np.isfinite(cell["block_extreme"].values) & (cell["in_record"].values == 1)
 
 
+def _draw_values(ax: Axes, cell: xr.Dataset, x: np.ndarray) -> None:
+    """Each block's extreme, or all its peaks."""
+    has_peaks = "block_peaks" in cell
+    values = cell["block_peaks" if has_peaks else "block_extreme"].transpose("block", ...).values
+    y = values.reshape(len(x), -1)
+    x, is_used = (np.broadcast_to(a[:, None], y.shape) for a in (x, cell["weight"].values > 0))
+    size = 3.5 if np.isfinite(y).sum() < CROWDED else 1.5
+    shown = np.isfinite(y) & is_used
+    ax.plot(x[shown], y[shown], "o", color=INK, ms=size, gid="blocks", label="peaks" * has_peaks)
+    if (shown := np.isfinite(y) & ~is_used).any():
+        ax.plot(x[shown], y[shown], "o", color=GREY, mfc="none", label="left out")
+
+
+def _draw_bounds(ax: Axes, cell: xr.Dataset, x: np.ndarray) -> None:
+    unknown = np.isnan(cell["block_extreme"].values)
+    lower, upper = (
+        np.where(unknown, cell.get(name, np.nan), np.nan) for name in ("block_lower", "block_upper")
+    )
+    if (both := np.isfinite(lower) & np.isfinite(upper)).any():
+        words = "known to lie between"
+        ax.vlines(x[both], lower[both], upper[both], PURPLE, lw=2.5, label=words, gid="between")
+    for end, marker, words in ((lower, "^", "at least"), (upper, "v", "at most")):
+        if (alone := np.isfinite(end) & ~both).any():
+            ax.plot(x[alone], end[alone], marker, color=GREEN, ms=3, label=words, gid=words)
+
+
 def _draw_extremes(ax: Axes, cell: xr.Dataset, marked: np.ndarray) -> None:
     x, y = timeline.block_places(cell)[0], cell["block_extreme"].values
-    is_used = cell["weight"].values > 0
-    is_left_out = np.isfinite(y) & ~is_used
-    ax.plot(x[is_used], y[is_used], "o", color=INK, ms=3.5, gid="blocks")
-    if is_left_out.any():
-        ax.plot(x[is_left_out], y[is_left_out], "o", color=GREY, mfc="none", label="left out")
+    _draw_values(ax, cell, x)
+    _draw_bounds(ax, cell, x)
     if len(marked):
         label = timeline.marked_label(cell, marked)
         ax.plot(x[marked], y[marked], label=label, gid="marked", **CROSS)
+    for threshold in np.unique(cell.get("threshold", [])):  # Members may each have their own.
+        label = (
+            "threshold" if cell["threshold"].ndim else f"threshold: {captions.number(threshold)}"
+        )
+        ax.axhline(threshold, color=GREEN, linewidth=1, label=label, gid="threshold")
+    if (floor := model_of(cell).floor) is not None:
+        ax.axhline(floor, color=GREY, linewidth=1, label=f"floor: {floor:g}", gid="floor")
     extremes = cell["block_extreme"]
-    name = captions.with_units(extremes, f"block {extremes.attrs['extreme']}imum")
+    name = captions.with_units(
+        extremes, "peak" if "block_peaks" in cell else f"block {extremes.attrs['extreme']}imum"
+    )
     canvas.name_axes(ax, timeline.tick_blocks(ax.xaxis, cell), name)
     ax.margins(y=0.12)
     canvas.add_notes(ax, captions.flag_notes(cell))

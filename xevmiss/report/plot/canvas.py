@@ -144,6 +144,16 @@ def _filled(text: str, letters: float) -> str:
     return "\n".join(textwrap.fill(line, width) for line in text.splitlines())
 
 
+def spaced(places: np.ndarray, labels: Sequence[str], letter: float) -> list[str]:
+    """Tick labels, blank where they would touch the one before. `letter` is a letter's width."""
+    kept, free_from = [], -np.inf
+    for place, label in zip(places, labels, strict=True):
+        half = letter * (len(label) + 1) / 2
+        kept.append(label if place - half > free_from else "")
+        free_from = place + half if kept[-1] else free_from
+    return kept
+
+
 def name_axes(ax: Axes, x: str, y: str, title: str = "") -> None:
     ax.set_xlabel(wrapped(x, ax), parse_math=False)
     ax.set_ylabel(wrapped(y, ax, upright=True), parse_math=False)
@@ -156,7 +166,8 @@ def name_panel(ax: Axes, title: str) -> None:
 
 def legend(ax: Axes, artists: Iterable[Artist] | None = None, **style: Any) -> Legend | None:
     """A legend of the artists, by default all that have labels."""
-    handles = ax.get_legend_handles_labels()[0] if artists is None else list(artists)
+    labelled = {handle.get_label(): handle for handle in ax.get_legend_handles_labels()[0]}
+    handles = list(labelled.values() if artists is None else artists)
     if not handles:
         return None
     box = ax.legend(handles, ["-"] * len(handles), fontsize="small", **style)

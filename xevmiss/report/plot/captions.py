@@ -1,7 +1,7 @@
 """The words of the plots: what was fitted, where, and with which doubts."""
 
 import calendar
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,42 +12,44 @@ from xevmiss.core.metadata import read_attribute
 from xevmiss.core.places import is_spatial
 from xevmiss.core.statuses import CAUTIONS, STATUSES
 from xevmiss.inference.points import place_of
+from xevmiss.report import fit_words
 
 SPANS = {1: "monthly", 3: "quarterly", 12: "annual"}
-INTERVALS = {
-    "profile": "confidence interval (profile)",
-    "delta": "confidence interval (delta method)",
-    "bootstrap": "confidence interval (bootstrap)",
-    "posterior": "credible interval (posterior)",
-}
 
 
 def with_units(array: xr.DataArray, words: str | None = None) -> str:
     words = words or str(array.attrs.get("long_name") or array.name or "")
-    units = array.attrs.get("units")
-    return words if units in (None, "", "1") else f"{words} [{units}]"
+    return fit_words.with_units(words, str(array.attrs.get("units") or ""))
 
 
 def period_name(period: float, fit: xr.Dataset) -> str:
-    return f"{period:g}-{'block' if read_attribute(fit, 'blocks_per_year') is None else 'year'}"
+    return f"{period:g}-{fit_words.period_unit(fit)}"
 
 
 def interval_name(method: str, confidence: float) -> str:
-    return f"{100 * confidence:g}% {INTERVALS[method]}"
+    return f"{100 * confidence:g}% {fit_words.INTERVALS[method]}"
 
 
 def climate_name(at: Mapping[str, Any]) -> str:
     return ", ".join(f"{name} = {float(value):g}" for name, value in at.items())
 
 
+def at_climate(words: str, at: Mapping[str, Any]) -> str:
+    return f"{words}, at {climate_name(at)}" if at else words
+
+
 def place(cell: xr.Dataset) -> str:
-    return place_of(cell["cautions"])
+    """Its scalar coordinates, with a window as "24 h"."""
+    coordinates = {name: c.variable for name, c in cell.coords.items() if not c.ndim}
+    if "window" in coordinates:
+        coordinates["window"] = fit_words.labels(cell, "window")
+    coordinates.pop("window_hours", None)
+    return place_of(xr.Dataset(coords=coordinates))
 
 
 def name_of(cell: xr.Dataset) -> str:
     """Its place, but for its position."""
-    flags = cell["cautions"]
-    return place_of(flags.drop_vars([name for name in flags.coords if is_spatial(flags, name)]))
+    return place(cell.drop_vars([name for name in cell.coords if is_spatial(cell, name)]))
 
 
 def quantity(table: xr.Dataset) -> str:
@@ -57,7 +59,9 @@ def quantity(table: xr.Dataset) -> str:
 
 def subject(table: xr.Dataset) -> str:
     """Such as "rain: DJF maxima, 1951 to 2016"."""
-    return f"{quantity(table)}: {', '.join(filter(None, [sample_name(table), _years(table)]))}"
+    pooled = fit_words.POOLS.get(read_attribute(table, "pool"))
+    details = filter(None, [sample_name(table), _years(table), pooled])
+    return f"{quantity(table)}: {', '.join(details)}"
 
 
 def heading(table: xr.Dataset, cells: Sequence[xr.Dataset]) -> tuple[str, list[str]]:
@@ -71,7 +75,9 @@ def sample_name(table: xr.Dataset) -> str:
     if "threshold" in table:
         peaks = "troughs under" if is_minimum else "peaks over"
         season = kind if read_attribute(table, "season") else ""
-        return f"{season} {peaks} a threshold{detail}".strip()
+        is_one = table["threshold"].ndim == 0 and not table["threshold"].chunks
+        value = f"{number(float(table['threshold']))} {fit_words.units_of(table)}" if is_one else ""
+        return f"{season} {peaks} {value.strip() or 'a threshold'}{detail}".strip()
     if (largest := read_attribute(table, "largest") or 1) > 1:
         return f"{largest} {'lowest' if is_minimum else 'largest'} {kind} events{detail}"
     return f"{kind} {'minima' if is_minimum else 'maxima'}{detail}"
@@ -102,25 +108,35 @@ def _years(table: xr.Dataset) -> str:
     if "year" not in table.coords or not table["year"].size:
         return ""
     years = table["year"].values
-    if table["in_record"].ndim == 1 and table["in_record"].any():
-        years = years[table["in_record"].values == 1]
+    if "in_record" in table and not table["in_record"].chunks:  # A title is not worth computing.
+        inside = table["in_record"].values == 1
+        inside = np.moveaxis(inside, table["in_record"].dims.index("block"), 0)
+        years = years[inside.reshape(len(years), -1).any(1)] if inside.any() else years
     return " to ".join(dict.fromkeys([f"{years.min():g}", f"{years.max():g}"]))
 
 
-def flag_notes(cell: xr.Dataset, whose: str = "") -> list[str]:
+def flag_notes(cell: xr.Dataset) -> list[str]:
     """A line for each of a cell's cautions, and for its status unless that is ok."""
     status, cautions = int(cell.get("status", 0)), int(cell["cautions"])
     failures = [(n, f) for n, f in STATUSES.items() if n != "ok" and f.code == status]
     doubts = [(name, flag) for name, flag in CAUTIONS.items() if cautions & flag.code]
-    whose = whose and f" ({whose})"
     notes = [
-        f"{kind} {name}{whose}: {flag.meaning}."
+        f"{kind} {name}: {flag.meaning}."
         for kind, flags in (("No fit,", failures), ("Caution", doubts))
         for name, flag in flags
     ]
     if failed := int(cell.get("n_bootstrap_failed", 0)):
-        notes.append(f"The band{whose} leaves out {failed:,} bootstrap refits that failed.")
+        notes.append(f"Bootstrap: the band leaves out {failed:,} refits that failed.")
     return notes
+
+
+def shared_notes(cells: Iterable[tuple[str, xr.Dataset]]) -> list[str]:
+    """Each note once, with the names of the curves that it is about."""
+    names: dict[str, list[str]] = {}
+    for name, cell in cells:
+        for note in flag_notes(cell):
+            names.setdefault(note, []).append(name)
+    return [note.replace(":", f" ({'; '.join(own)}):", 1) for note, own in names.items()]
 
 
 def level_sentence(level: xr.Dataset, fit: xr.Dataset) -> str:

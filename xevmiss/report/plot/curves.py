@@ -14,6 +14,8 @@ from xevmiss.inference.pointwise import asked_climate, with_climate
 from xevmiss.inference.query import Climate
 from xevmiss.inference.questions import AS_FITTED, Interval, Periods, as_periods
 
+MOST_TRIALS = 200
+
 
 class Curve(NamedTuple):
     cell: xr.Dataset
@@ -24,6 +26,16 @@ class Curve(NamedTuple):
 def periods_or_longest(fit: xr.Dataset, given: Periods | None) -> np.ndarray:
     own = as_periods(read_attribute(fit, "return_periods"))
     return as_periods(own.max() if given is None else given)
+
+
+def rising_numbers(name: str, given: Any, above: float = -np.inf) -> np.ndarray:
+    """The values along an axis, each of which costs a fit."""
+    values = np.asarray(given)
+    is_list = values.ndim == 1 and values.dtype.kind in "iuf" and 1 < values.size <= MOST_TRIALS
+    if not (is_list and np.all(np.isfinite(values) & (values > above))):
+        kind = "numbers" if above == -np.inf else f"numbers above {above:g}"
+        raise ValueError(f"{name} must be a list of 2 to {MOST_TRIALS} {kind}, or be left out.")
+    return np.unique(values).astype(np.float64)
 
 
 def band_of(fit: xr.Dataset, options: Mapping[str, Any]) -> Interval:

@@ -6,12 +6,13 @@ from typing import Any
 import xarray as xr
 from matplotlib.colors import Colormap, Normalize
 
-from xevmiss.inference.questions import Periods
+from xevmiss.inference.questions import AS_FITTED, Fitted, IntervalMethod, Periods
 from xevmiss.model.formats import require_fit
 from xevmiss.model.model_options import Climate
-from xevmiss.report.plot import maps
+from xevmiss.report.plot import gap_risk_plot, idf_plot, maps
 from xevmiss.report.plot.canvas import Drawn, Inches, OnAxes
 from xevmiss.report.plot.colour_scale import Extend
+from xevmiss.report.plot.idf_plot import Shown
 from xevmiss.report.plot.point_plots import PointPlots
 from xevmiss.report.plot.record_plots import RecordPlots
 
@@ -98,3 +99,84 @@ class DatasetPlots(PointPlots, RecordPlots):
         keywords |= {"return_period": return_period, "row": row, "col": col}
         keywords |= {"ax": ax, "figsize": figsize}
         return maps.map_of(require_fit(self._data), result, stipple, at, keywords)
+
+    def idf(
+        self,
+        show: Shown = "intensity",
+        *,
+        return_periods: Periods | None = None,
+        at: Climate | None = None,
+        interval: IntervalMethod | Fitted = AS_FITTED,
+        confidence: float | Fitted = AS_FITTED,
+        ax: OnAxes = None,
+        figsize: Inches = None,
+        **keywords: Any,
+    ) -> Drawn:
+        """Intensity-duration-frequency curves on log scales, from a fit to a list of windows.
+
+        Parameters
+        ----------
+        show
+            The total over its duration, or the total itself.
+        return_periods
+            A curve for each; by default, the fit's. The longest gets its band.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Or an array of them, for several points. Durations are in hours.
+
+        Examples
+        --------
+        >>> import numpy as np, xarray as xr, xevmiss
+        >>> time = xr.date_range("1991-01-01", "2020-12-31")
+        >>> depths = np.random.default_rng(0).gamma(0.5, 8, len(time))
+        >>> rain = xr.DataArray(depths, {"time": time}, attrs={"units": "mm"})
+        >>> fit = rain.evmiss.fit(window=["1D", "2D", "5D"], statistic="sum")
+        >>> fit.evmiss.plot.idf(return_periods=[2, 10, 100]).get_ylabel()
+        'intensity [mm/h]'
+        """
+        band = {"interval": interval, "confidence": confidence}
+        keywords |= {"ax": ax, "figsize": figsize}
+        return idf_plot.idf(require_fit(self._data), show, return_periods, at, band, keywords)
+
+    def gap_risk(
+        self,
+        risks: Sequence[float] | None = None,
+        *,
+        return_periods: Periods | None = None,
+        at: Climate | None = None,
+        interval: IntervalMethod | Fitted = AS_FITTED,
+        confidence: float | Fitted = AS_FITTED,
+        ax: OnAxes = None,
+        figsize: Inches = None,
+        **keywords: Any,
+    ) -> Drawn:
+        """The return level against `gap_risk`: how much it matters if the gauge fails in storms.
+
+        The blocks are fitted again at each value, with the rest of the fit's own model.
+
+        Parameters
+        ----------
+        risks
+            The values of `gap_risk`. By default, from a quarter to 16.
+        return_periods
+            A line for each; by default, the fit's longest. The longest gets its band.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Or an array of them, for several points.
+
+        Examples
+        --------
+        >>> import numpy as np, xevmiss
+        >>> maxima = np.random.default_rng(0).gumbel(30, 5, 60)
+        >>> fit = xevmiss.from_blocks(maxima, np.tile([365, 300, 200], 20), 365).evmiss.fit()
+        >>> levels = fit.evmiss.plot.gap_risk([1, 2, 4]).lines[0].get_ydata()
+        >>> bool(levels[0] < levels[1] < levels[2])
+        True
+        """
+        fit, band = require_fit(self._data), {"interval": interval, "confidence": confidence}
+        keywords |= {"ax": ax, "figsize": figsize}
+        return gap_risk_plot.gap_risk(fit, risks, return_periods, at, band, keywords)

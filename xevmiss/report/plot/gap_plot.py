@@ -10,19 +10,26 @@ from matplotlib.collections import Collection, PolyCollection
 from matplotlib.patches import Patch
 
 from xevmiss.blocks.block_options import BlockOptions
+from xevmiss.blocks.peak_options import PeakOptions
 from xevmiss.core.declaration import option_names
 from xevmiss.core.metadata import read_attribute
 from xevmiss.core.places import Data
 from xevmiss.inference.points import place_of
-from xevmiss.report.gap_positions import Gaps, cells_in, find_gaps, open_series, series_at
+from xevmiss.report.gap_positions import Gaps, find_gaps
 from xevmiss.report.plot import canvas, captions, timeline
 from xevmiss.report.plot.canvas import Drawn
 from xevmiss.report.plot.styling import split_points
+from xevmiss.report.point_series import cells_in, open_series, series_at
 
 LEFT_OUT = "#F0D060"
 
 
 def gaps(data: Data, variable: Hashable | None, keywords: Mapping[str, Any]) -> Drawn:
+    for name in keywords.keys() & set(option_names(PeakOptions)):
+        raise ValueError(
+            f"plot.gaps finds its own events, as method='events' does, so leave out {name}=. For "
+            "the peaks that a fit uses, see its plot.blocks."
+        )
     names = option_names(BlockOptions)
     options = BlockOptions(**{name: v for name, v in keywords.items() if name in names})
     record = open_series(data, variable, options)

@@ -8,16 +8,15 @@ import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from xevmiss.model.distribution import variate_of_probability
 from xevmiss.model.formats import model_of
 from xevmiss.model.periods import variate_of_period
 from xevmiss.report.plot import canvas, captions, panels
 from xevmiss.report.plot.curves import Curve
+from xevmiss.report.plot.level_lines import PREDICTIVE
 from xevmiss.report.plot.styling import Look
 
 PERIOD_TICKS = (1.0001, 1.1, 2, 5, 10, 25, 100, 1000, 10_000, 100_000)
 LETTERS_ACROSS = 36
-PREDICTIVE_DASHES = (0, (1, 1))
 
 
 def period_axis(variate: Any, blocks_per_year: float) -> np.ndarray:
@@ -42,16 +41,13 @@ def reach_of(look: Look) -> float:
 def draw(ax: Axes, curve: Curve, style: dict[str, Any], dots: Any = None) -> None:
     shared = ax.get_ylim()
     numbers, per_year = curve.numbers, model_of(curve.cell).blocks_per_year
-    x, used = period_axis(numbers["variate"], per_year), panels.in_order(numbers)
+    x, used = period_axis(numbers["variate"], per_year), panels.dots_of(numbers)
     (line,) = ax.plot(x, numbers["return_level"], **canvas.styled(style, gid="fitted"))
     colour = line.get_color()
     if "predictive_level" in numbers:
         words = "predictive level, with the fit's uncertainty"
-        own: Any = {"color": colour, "linestyle": PREDICTIVE_DASHES, "linewidth": 2}
-        ax.plot(x, numbers["predictive_level"], gid="predictive", label=words, **own)
-    empirical = period_axis(variate_of_probability(used["plotting_position"]), per_year)
-    words = "record, adjusted for gaps" if (used["exposure"] < 1).any() else "record"
-    words = "record, adjusted to these covariates" if model_of(curve.cell).covariates else words
+        ax.plot(x, numbers["predictive_level"], color=colour, label=words, **PREDICTIVE)
+    empirical, words = period_axis(used["variate"], per_year), _record_name(curve, used["exposure"])
     panels.draw_blocks(
         ax, empirical, used["adjusted_extreme"], used["weight"], dots or colour, words
     )
@@ -74,6 +70,21 @@ def draw(ax: Axes, curve: Curve, style: dict[str, Any], dots: Any = None) -> Non
     ax.set_ylim(bottom, top)
     periods, levels = numbers["return_period"], numbers["return_level"]
     canvas.name_axes(ax, captions.with_units(periods), captions.with_units(levels, "return level"))
+
+
+def _record_name(curve: Curve, exposure: np.ndarray) -> str:
+    numbers, has_peaks = curve.numbers, "adjusted_peak" in curve.numbers
+    words = "peaks" if has_peaks else "record"
+    if model_of(curve.cell).covariates:
+        words += ", adjusted to these covariates"
+    elif (exposure < 1).any() and not has_peaks:
+        words += ", adjusted for gaps"
+    if (count := int(np.sum(numbers.get("is_censored", 0)))) and not has_peaks:
+        why = (
+            "with only a bound" if model_of(curve.cell).floor is None else "at the floor or bounded"
+        )
+        words += f"\n(no dot for {count:,} {why})"
+    return words
 
 
 def _mark(ax: Axes, levels: xr.Dataset, cell: xr.Dataset, colour: Any) -> None:
@@ -140,11 +151,8 @@ def _add_legend(ax: Axes) -> None:
 
 def _label_periods(ax: Axes) -> None:
     left, right = sorted(ax.get_xlim())
-    letter, free_from = (right - left) / LETTERS_ACROSS, -np.inf
-    ticks: dict[float, str] = {}
-    for place, period in zip(place_of_period(PERIOD_TICKS), PERIOD_TICKS, strict=True):
-        label = f"{period:,g}"
-        half = letter * (len(label) + 1) / 2
-        if left - 1e-9 <= place <= right + 1e-9 and place - half > free_from:
-            ticks[place], free_from = label, place + half
-    ax.set_xticks(list(ticks), list(ticks.values()))
+    places = place_of_period(PERIOD_TICKS)
+    is_inside = (places >= left - 1e-9) & (places <= right + 1e-9)
+    labels = [f"{period:,g}" for period in np.array(PERIOD_TICKS)[is_inside]]
+    kept = np.array(canvas.spaced(places[is_inside], labels, (right - left) / LETTERS_ACROSS))
+    ax.set_xticks(places[is_inside][kept != ""], kept[kept != ""].tolist())

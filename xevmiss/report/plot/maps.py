@@ -8,7 +8,6 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection
 
-from xevmiss.inference.points import place_of
 from xevmiss.report.plot import canvas, captions, colour_scale, marks
 from xevmiss.report.plot.canvas import Drawn
 from xevmiss.report.plot.colour_scale import Scale
@@ -36,14 +35,15 @@ def map_of(fit: xr.Dataset, result: Any, stipple: Any, at: Any, given: Mapping[s
     geometry = geometry_of(parts[0].field, projected=projected, native="transform" in own)
     where = _transform(own.get("transform"), projected)
     axes = canvas.grid(look, *shape, INCHES if len(parts) == 1 else FACET_INCHES)
+    spread = [*look.facets.values(), *["window_hours"] * ("window" in look.facets.values())]
     for ax, part in zip(axes.flat, parts, strict=True):
         painted = _paint(ax, geometry, geometry.arrange(part.field), scale, look.artist | where)
-        canvas.name_axes(ax, *geometry.names, _labels(part, fit, list(look.facets.values())))
+        canvas.name_axes(ax, *geometry.names, _labels(part, fit, spread))
         if own.get("marks", True) or stipple is not None:
             found = marks.find(part, geometry, flags=own.get("marks", True))
             marks.draw(ax, geometry, found, where)
     _add_bar(axes, painted, scale, captions.with_units(field) if look.add_labels else "", own)
-    others = [name for name in field.coords if name not in look.facets.values()]
+    others = [name for name, c in field.coords.items() if not c.ndim]
     detail = ", ".join(filter(None, [_labels(layers, fit, others), asked.climate]))
     canvas.finish(axes.reshape(1, -1), look, captions.subject(fit), [detail])
     return axes.item() if axes.size == 1 else axes.squeeze()
@@ -121,5 +121,5 @@ def _labels(layers: Layers, fit: xr.Dataset, names: list[Any]) -> str:
     parts = []
     if "return_period" in scalars and "level" in str(field.name):
         parts.append(f"{captions.period_name(float(scalars.pop('return_period')), fit)} level")
-    parts.append(place_of(xr.Dataset(coords={n: c.variable for n, c in scalars.items()})))
+    parts.append(captions.place(xr.Dataset(coords={n: c.variable for n, c in scalars.items()})))
     return ", ".join(filter(None, parts))

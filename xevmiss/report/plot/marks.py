@@ -17,7 +17,7 @@ from xevmiss.report.plot.map_fields import Layers
 FULL_SIZE = 70.0  # square points
 MOST_ACROSS = 40  # A finer grid with many marks gets one for each patch of cells.
 FEW = 60  # So many marks bury nothing, even if they are larger than their cells.
-PATCH_SHARE = 0.6  # A mark that stands for a whole patch is at least this large.
+PATCH_SHARE = 0.3  # A mark that stands for a whole patch is at least this large.
 MOST_VECTORS = 2000
 MAGENTA = "#E000B0"  # It is in none of the usual colour maps.
 
@@ -99,6 +99,7 @@ def _scatter(ax: Axes, geometry: Geometry, mark: Mark, where: dict[str, Any]) ->
         size = size_for(geometry) * max(share, PATCH_SHARE)
         if cells.sum() > FEW:
             cells, shares = _in_patches(cells)
+            shares = np.sqrt(shares)  # So that a lone cell's mark can be seen
             words += "; sized by density"
     width = np.sqrt(size * shares) / 10 + (0.3 if fill == "none" else 0.0)
     style: Any = {"marker": marker, "facecolors": fill, "edgecolors": edge, "linewidths": width}

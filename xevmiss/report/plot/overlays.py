@@ -56,7 +56,7 @@ def return_level(fit: xr.Dataset, request: Request, keywords: Mapping[str, Any])
     for (panel,), layers in zip(axes, rows, strict=True):
         for k, (label, curve) in enumerate(layers):
             level_panel.draw(panel, curve, _style(panel, label, look, k))
-            canvas.add_notes(panel, captions.flag_notes(curve.numbers, label))
+        canvas.add_notes(panel, captions.shared_notes((n, c.numbers) for n, c in layers))
         level_panel.finish(panel, look)
     return canvas.finish(axes, level_panel.without_axes(look), *_heading(fit, rows))
 
@@ -69,7 +69,7 @@ def density(fit: xr.Dataset, request: Request, keywords: Mapping[str, Any]) -> D
         for k, (label, curve) in enumerate(layers):
             line = panels.draw_density(panel, curve.numbers, _style(panel, label, look, k))
             _mark_levels(panel, curve, line.get_color())
-            canvas.add_notes(panel, captions.flag_notes(curve.numbers, label))
+        canvas.add_notes(panel, captions.shared_notes((n, c.numbers) for n, c in layers))
         x, y = (captions.with_units(layers[0][1].numbers[n]) for n in ("density_at", "density"))
         canvas.name_axes(panel, x, y)
         canvas.legend(

@@ -54,8 +54,8 @@ def profile(
 
 def _name_axes(ax: Axes, cell: xr.Dataset, name: str, period: float) -> None:
     words = f"{captions.period_name(period, cell)} level" if name == "return_level" else name
-    if (climate := asked_climate(cell)) and name in ("return_level", "mu", "sigma"):
-        words += f", at {captions.climate_name(climate)}"
+    if name in ("return_level", "mu", "sigma"):
+        words = captions.at_climate(words, asked_climate(cell))
     x = captions.with_units(xr.DataArray(attrs=describe(name, cell)), words)
     kind = "penalised" if model_of(cell).shape_prior or "prior_mean" in cell else "profile"
     canvas.name_axes(ax, x, f"{kind} log-likelihood, less its maximum")

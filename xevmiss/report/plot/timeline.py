@@ -1,6 +1,7 @@
 """Where blocks go on an axis, what they are called, and which are the least complete."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator
@@ -20,16 +21,21 @@ def block_places(table: xr.Dataset) -> tuple[np.ndarray, str | None]:
     """A number for each block, in any calendar, and what it is. None means only a count."""
     if _is_yearly(table):
         return table["year"].values, "year"
-    dates = as_dates(table["block"])
+    dates = as_dates(_labels(table))
     if dates is not None:
         calendar = calendar_of(dates)
         ticks = calendar.ticks(dates)
         year = calendar.month_of(ticks) // 12
         start, stop = calendar.month_start(12 * year), calendar.month_start(12 * year + 12)
         return year + (ticks - start) / (stop - start), "year"
-    if table["block"].dtype.kind in "iuf":
-        return table["block"].values, "block"
-    return np.arange(table.sizes["block"]), None
+    if _labels(table).dtype.kind in "iuf":
+        return _labels(table).values, "block"
+    return pd.factorize(_labels(table).values)[0], None
+
+
+def _labels(table: xr.Dataset) -> xr.DataArray:
+    """The members of an ensemble repeat them."""
+    return table["block_label" if "block_label" in table.coords else "block"]
 
 
 def block_width(places: np.ndarray) -> float:
@@ -37,12 +43,13 @@ def block_width(places: np.ndarray) -> float:
 
 
 def block_names(table: xr.Dataset) -> np.ndarray:
-    names = table["year" if _is_yearly(table) else "block"].values
+    names = (table["year"] if _is_yearly(table) else _labels(table)).values
     return np.array([label_text(name) for name in names])
 
 
 def _is_yearly(table: xr.Dataset) -> bool:
-    return "year" in table.coords and bool(np.all(np.diff(table["year"]) > 0))
+    n_labels = len(pd.unique(_labels(table).values))
+    return "year" in table.coords and len(np.unique(table["year"])) == n_labels
 
 
 def tick_blocks(axis: Axis, table: xr.Dataset) -> str:
@@ -69,6 +76,6 @@ def least_complete(cell: xr.Dataset, among: np.ndarray, n_marked: int | None) ->
 
 
 def marked_label(cell: xr.Dataset, marked: np.ndarray) -> str:
-    names = block_names(cell)[np.sort(marked)]
-    listing = ", ".join(names) if len(",".join(names)) < 5 * MOST_NAMED else f"{len(names)} blocks"
+    names = list(dict.fromkeys(block_names(cell)[np.sort(marked)]))
+    listing = ", ".join(names) if len(",".join(names)) < 5 * MOST_NAMED else f"{len(marked)} blocks"
     return f"least complete: {listing}"
