@@ -3,12 +3,15 @@
 import math
 import numbers
 from collections.abc import Hashable, Iterable, Mapping
+from contextlib import suppress
+from datetime import timedelta
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xevmiss.core.durations import duration_label
 from xevmiss.core.messages import choices, listed
 from xevmiss.core.places import GEOGRAPHIC, Data, geographic, is_spatial, nearest
 from xevmiss.core.statuses import STATUSES
@@ -176,6 +179,9 @@ def _equal(labels: np.ndarray, value: Any) -> np.ndarray:
             return np.zeros(labels.shape, bool)
         is_float = labels.dtype.kind == "f"  # 0.1 means the float32 nearest to it, too.
         return np.asarray(labels == (labels.dtype.type(value) if is_float else value))
+    if labels.dtype.kind == "m" and isinstance(value, str):  # "24h", "1D" and "24 h" are one.
+        with suppress(ValueError):
+            value = pd.Timedelta(value)
     texts = np.reshape([label_text(label) for label in labels.ravel()], labels.shape)
     return np.asarray(texts == label_text(value))
 
@@ -185,6 +191,8 @@ def label_text(label: Any) -> str:
         label = label.decode(errors="replace")
     if isinstance(label, np.datetime64 | np.timedelta64):
         label = pd.Index([label])[0]
+    if isinstance(label, timedelta) and not pd.isna(label):
+        return duration_label(label.total_seconds() / 3600)
     if isinstance(label, float | np.floating):
         return f"{label:.7g}"
     return str(label).strip().removesuffix(" 00:00:00")
