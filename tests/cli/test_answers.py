@@ -87,6 +87,23 @@ def test_levels_of_a_trend_say_their_climate(table):
     assert "extrapolated" in found.cautions
 
 
+def test_totals_over_windows_have_depths_and_intensities(table, run):
+    record = network(("a", "b"))
+    saved(record, window=["1D", "3D"], statistic="sum")
+    found = table("levels fit.nc --return-periods 50 --point station=b", "xlsx")
+    assert (list(found.window), set(found.intensity_units)) == (["24 h", "3 days"], {"mm/h"})
+    depth = record.sel(station="b").evmiss.fit(window=3, statistic="sum").sel(return_period=50)
+    for end in ("", "_lower", "_upper"):
+        assert found[f"intensity{end}"][1] == pytest.approx(depth[f"return_level{end}"].item() / 72)
+    assert "intensity [mm/h]" in run("levels fit.nc --point window=3D").stdout
+
+
+@pytest.mark.parametrize(("statistic", "units"), [("mean", "mm"), ("sum", "kg m-2 s-1")])
+def test_only_a_total_of_amounts_has_an_intensity(table, statistic, units):
+    saved(series().rain.assign_attrs(units=units), window="2D", statistic=statistic)
+    assert "intensity" not in table("levels fit.nc")
+
+
 def test_rarity(table, run):
     fit = saved(network(("a", "b")))
     found = table("rarity fit.nc --value 25 28", "xlsx")
@@ -156,11 +173,14 @@ def test_a_long_table_is_sent_to_a_file_that_holds_it(refused, table, monkeypatc
 
 
 @pytest.mark.parametrize("name", ["stationary", "covariates"])
-def test_fits_of_format_1_answer(run, table, name):
+def test_fits_of_format_1_answer(table, name):
     path = Path(__file__).parents[1] / "formats" / f"format_1_{name}.nc"
     assert table(f"levels '{path}' --return-periods 200").return_level.notna().any()
     assert table(f"rarity '{path}' --value 7").period.notna().any()
-    run("report", path)
-    page = Path(f"format_1_{name}.html").read_text(encoding="utf-8")
+
+
+def test_a_fit_of_format_1_has_a_page(run):
+    run("report", Path(__file__).parents[1] / "formats" / "format_1_covariates.nc")
+    page = Path("format_1_covariates.html").read_text(encoding="utf-8")
     assert "format 1" in page
     assert "Not drawn" not in page

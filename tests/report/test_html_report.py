@@ -172,6 +172,8 @@ def test_what_was_left_out_is_named(written):
         {},
         {"season": [11, 12, 1], "extreme": "min", "shape_prior": (0.1, 0.2), "interval": None},
         {"block": "YS-OCT", "window": 3, "statistic": "sum", "return_periods": [7]},
+        {"window": ["1D", "3D"], "statistic": "sum", "min_periods": 1, "pool": "windows"},
+        {"peaks_per_year": 3, "gap_risk": 2, "shape": 0},
         {"covariates": "year", "trend": "proportional", "at": 1999, "method": "discard"},
     ],
 )
@@ -179,6 +181,24 @@ def test_the_call_on_the_page_makes_the_fit(written, options):
     fit = series().evmiss.fit(**options)
     call = next(part for part in written(fit).parts if part.startswith("record.evmiss.fit("))
     xr.testing.assert_allclose(eval(call, {"record": series()}), fit)
+
+
+def test_the_call_for_given_extremes(written):
+    minima = xr.DataArray(np.random.default_rng(0).normal(size=(20, 3)), dims=["t", "run"])
+    table = xevmiss.from_blocks(minima, dim="t", extreme="min")
+    fit = table.evmiss.fit(members="run")
+    call = next(part for part in written(fit).parts if "table.evmiss.fit(" in part)
+    xr.testing.assert_allclose(eval(call, {"table": table}), fit)
+
+
+@pytest.mark.filterwarnings("ignore::xevmiss.EvmissWarning")
+def test_a_pooled_fit_is_compared_with_a_plain_one(written):
+    record = grid(shape=(4, 5))
+    page = written(record.evmiss.fit(pool="neighbours"), lat=41, lon=4)
+    plain = record.evmiss.fit().sel(lat=41, lon=4, return_period=100)
+    at_point = [row for row in page.rows if row[0] == "no pooling"][-1]
+    assert float(at_point[1]) == pytest.approx(plain.return_level.item(), abs=0.05)
+    assert "Borrowed:" in page.text
 
 
 def test_each_flag_has_its_remedy(written):

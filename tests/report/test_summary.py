@@ -100,6 +100,55 @@ def test_an_inferred_season_is_shown():
     assert "season" not in words(record.evmiss.fit())
 
 
+def test_the_years_left_out_are_named():
+    record = series().isel(time=slice(200, -200))
+    record.rain[1630:1900] = np.nan
+    text = words(record.evmiss.fit(max_missing=0.5))
+    assert "Left out 1990, 2009 (the record starts or ends within it) 1995 (too few values)" in text
+    assert "Left out" not in words(series().evmiss.fit())
+    stations = network(("a", "b"))
+    stations.rain[1, :500] = np.nan
+    assert "Left out 1991 (the record" in words(stations.evmiss.fit().sel(station="b"))
+
+
+@pytest.mark.parametrize(
+    ("options", "phrases"),
+    [
+        ({"shape": 0}, ["Gumbel, fitted", "xi 0 fixed"]),
+        ({"shape": 0.1, "gap_risk": 2}, ["xi fixed at 0.1", "2 times as likely in a gap"]),
+        ({"largest": 3}, ["the 3 largest events", "Peaks 60"]),
+        ({"threshold": 18}, ["peaks over a threshold", "Threshold 18 mm"]),
+        ({"extreme": "min", "floor": 0}, ["block minima", "Floor 0, reached in 0 blocks"]),
+    ],
+)
+def test_the_model_is_put_in_words(options, phrases):
+    fit = series().evmiss.fit(**options)
+    assert all(phrase in words(fit) for phrase in [*phrases, f"AIC: {fit.aic.item():.2f}"])
+
+
+def test_l_moments_have_no_likelihood():
+    text = words(series().evmiss.fit(estimator="lmoments", n_bootstrap=50))
+    assert "by L-moments" in text
+    assert "by the bootstrap" in text
+    assert "likelihood" not in text.lower()
+
+
+def test_the_predictive_level_stands_beside_the_estimate():
+    fit = series().evmiss.fit(interval="posterior")
+    level = fit.predictive_level.sel(return_period=100).item()
+    assert printed_rows(fit.evmiss.summary())["100-year level"][-1] == pytest.approx(level, 1e-3)
+    assert "credible interval" in words(fit)
+    assert fit.evmiss.to_dataframe().predictive_level_100.item() == level
+
+
+def test_windows_have_depths_and_intensities():
+    fit = series().evmiss.fit(window=["1D", "2D"], statistic="sum")
+    _, depths, rates, *_ = str(fit.evmiss.summary()).split("\n\n")[1:]
+    expected = fit.return_level.sel(window="2D").values
+    assert printed_rows(depths)["window 48 h"] == pytest.approx(expected, 1e-3)
+    assert printed_rows(rates)["window 48 h"] == pytest.approx(expected / 48, 1e-3)
+
+
 def test_failed_refits_are_reported():
     fit = grid(10).evmiss.fit(interval="bootstrap", n_bootstrap=100)
     is_fitted = fit.status.values == 0

@@ -2,7 +2,9 @@
 
 from typing import Any
 
+import pandas as pd
 import xarray as xr
+from pandas.tseries.frequencies import to_offset
 
 from xevmiss.blocks.block_options import BlockOptions
 from xevmiss.core.declaration import declared
@@ -28,6 +30,9 @@ def call_of(fit: xr.Dataset) -> str:
         del options["season"]
     if "members" in options:
         options["members"] = options["members"].split()
+    if "window" in fit.coords and fit["window"].dtype.kind == "m":
+        offsets = [to_offset(pd.Timedelta(w)).freqstr for w in fit["window"].values.ravel()]
+        options["window"] = [text if text[0].isdigit() else f"1{text}" for text in offsets]
     data, note = "record", ""
     if read_attribute(fit, "block") is None:
         data, note = "table", "# The table of block extremes is from xevmiss.from_blocks.\n"

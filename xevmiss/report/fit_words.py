@@ -33,8 +33,8 @@ TRENDS = {
 }
 POOLS = {"neighbours": "pooled with neighbours", "windows": "one shape for all windows"}
 PREDICTIVE_NOTE = (
-    "The predictive level allows for the fit's own uncertainty, so it is passed as often as its "
-    "period says. Use it for design."
+    "The predictive level allows for the uncertainty of the fit, so it is passed about as often "
+    "as its period says."
 )
 NO_PLACES = ("return_period", "block", "year", "window_hours")
 STATION_WORDS = ("station", "site", "gauge", "gage", "location")

@@ -9,6 +9,7 @@ import xarray as xr
 from xevmiss.core.metadata import read_attribute
 from xevmiss.core.statuses import CAUTIONS, OK, STATUSES
 from xevmiss.inference.levels import confint
+from xevmiss.inference.points import label_text
 from xevmiss.inference.questions import Question
 from xevmiss.model.formats import model_of
 from xevmiss.report.chosen_cells import chosen
@@ -16,10 +17,14 @@ from xevmiss.report.fit_words import (
     PREDICTIVE_NOTE,
     cell_noun,
     interval_words,
+    labels,
     level_name,
     naming,
     place,
+    units_of,
+    with_units,
 )
+from xevmiss.report.long_tables import intensities
 from xevmiss.report.summary_layout import Row, Section, number, rounded
 
 MOST_CELLS_LISTED = 12
@@ -74,6 +79,8 @@ def _model_notes(cell: xr.Dataset) -> Iterator[str]:
 
 def grid_sections(fit: xr.Dataset) -> list[Section]:
     sections = [ranges(fit)] if (fit["status"] == OK).any() else []
+    if sections and fit["status"].dims == ("window",) and "return_period" in fit.dims:
+        sections = list(_by_window(fit))
     return [*sections, *([_each_cell(fit)] if 0 < fit["status"].size <= MOST_CELLS_LISTED else [])]
 
 
@@ -91,6 +98,19 @@ def ranges(fit: xr.Dataset) -> Section:
     ]
     title = f"Fitted {cell_noun(fit)}s: {int(is_fitted.sum()):,}"
     return Section([title, "minimum", "median", "maximum"], rows)
+
+
+def _by_window(fit: xr.Dataset) -> Iterator[Section]:
+    """The levels of each window and period; for totals, as depths and as intensities."""
+    found, units = intensities(fit, fit), units_of(fit)
+    tables = {with_units("Depth" if found else "Level", units): fit.variables["return_level"]}
+    if found:
+        tables[with_units("Intensity", found["intensity_units"])] = found["intensity"]
+    names = [f"window {label_text(label)}" for label in labels(fit, "window").values]
+    for title, values in tables.items():
+        each = zip(names, values.transpose("window", ...).values, strict=True)
+        rows = [[name, *(rounded(value, 4) for value in row)] for name, row in each]
+        yield Section([title, *(label.removesuffix(" level") for label, _ in _levels(fit))], rows)
 
 
 def _levels(fit: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:

@@ -14,8 +14,10 @@ from xevmiss.model.formats import model_of
 from xevmiss.model.methods import METHODS
 from xevmiss.pipeline import refit
 from xevmiss.report.fit_words import level_name, units_of, with_units
-from xevmiss.report.summary_layout import Row, Section, number
+from xevmiss.report.summary_layout import Row, Section, number, rounded
 
+UNLIKE_SIZES = 20
+POINTS = (5, 50, 95)
 Change = tuple[str, xr.Dataset, dict[str, Any]]  # Its name, the fit to start from, and keywords
 
 
@@ -84,9 +86,11 @@ def at_one_cell(fits: dict[str, xr.Dataset], period: float) -> Section:
 
 
 def over_cells(fits: dict[str, xr.Dataset], period: float) -> Section:
-    """In standard errors too, as stations may differ a thousandfold in size."""
     (_, fit), *others = fits.items()
     own = fit.sel(return_period=period)
+    levels = own["return_level"].values
+    # Rivers differ a thousandfold in size, but a percentage of a temperature would mean nothing.
+    is_relative = levels.max() > UNLIKE_SIZES * levels.min() > 0
     rows: list[Row] = []
     for label, other in others:
         change = (other["return_level"].sel(return_period=period) - own["return_level"]).values
@@ -95,8 +99,8 @@ def over_cells(fits: dict[str, xr.Dataset], period: float) -> Section:
             rows.append([label, "0", "-", "-", "-", "-"])
             continue
         is_far = np.abs(change) > own["return_level_se"].values
-        points = np.percentile(change[is_known], [5, 50, 95])
-        texts = [f"{value:+z.3g}" for value in points]
+        points = np.percentile((100 * change / levels if is_relative else change)[is_known], POINTS)
+        texts = [rounded(value, 3) for value in points]
         rows.append([label, f"{is_known.sum():,}", *texts, f"{is_far[is_known].mean():.0%}"])
-    median = with_units("median change", units_of(fit))
+    median = with_units("median change", "%" if is_relative else units_of(fit))
     return Section(["", "fitted", "5th percentile", median, "95th", "beyond 1 std error"], rows)

@@ -7,6 +7,7 @@ import xarray as xr
 
 from xevmiss.core.metadata import read_attribute
 from xevmiss.core.statuses import CAUTIONS, NO_DATA, OK
+from xevmiss.inference.questions import usual_interval
 from xevmiss.model.formats import model_of
 from xevmiss.report.facts import facts, trend_facts
 from xevmiss.report.fit_words import (
@@ -55,7 +56,7 @@ def levels(scope: Scope) -> Iterator[Part]:
     if not has_levels(fit):
         return
     yield _meaning(fit, period)
-    if not scope.is_series:
+    if not scope.is_series and fit["status"].dims != ("window",):
         yield ranges(fit)
         yield from maps(scope, "return_level", f"The {level_name(period, fit)}.")
         yield from maps(scope, "predictive_level", f"The predictive {level_name(period, fit)}.")
@@ -69,6 +70,7 @@ def levels(scope: Scope) -> Iterator[Part]:
         yield picture(
             "The fitted return levels, and the record's extremes adjusted for their gaps.",
             DatasetPlots(cell).return_level,
+            interval=read_attribute(fit, "interval") or usual_interval(fit),
         )
 
 

@@ -28,7 +28,8 @@ def maps(scope: Scope, name: str, caption: str) -> Iterator[Part]:
     point: dict[str, Any] = {
         str(n): cell[n].values[()] for d, n in names.items() if d not in spread
     }
-    yield picture(caption, DatasetPlots(fit).map, name, **point)
+    marks: dict[str, Any] = {} if name == "return_level" else {"marks": False}
+    yield picture(caption, DatasetPlots(fit).map, name, **point, **marks)
 
 
 def place_heading(scope: Scope) -> Iterator[Part]:
