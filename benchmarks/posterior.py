@@ -20,7 +20,7 @@ PERIOD = 100
 SHAPES = (-0.2, -0.1, 0.0, 0.1, 0.2)
 # For each number of blocks, how many times too often the predictive level may be exceeded.
 TIMES = {50: (0.7, 1.3), 20: (0.3, 1.45)}
-PRIORS = [(mean, sd) for mean in (-0.05, 0.0, 0.05) for sd in (0.2, 0.3, 0.4, 0.5)] + [(0.0, 10.0)]
+PRIORS = [(0.0, sd) for sd in (0.2, 0.3, 0.35, 0.4, 0.5, 10.0)] + [(-0.05, 0.35), (0.05, 0.35)]
 
 
 def simulated(n_records, n_blocks, xi, seed):
@@ -30,11 +30,11 @@ def simulated(n_records, n_blocks, xi, seed):
     return oracles.simulate(rng, exposure.shape, 0.0, 1.0, xi, exposure), exposure
 
 
-def fitted(maxima, exposure, **options):
+def fitted(maxima, exposure, interval="posterior", **options):
     table = xevmiss.from_blocks(
         *(xr.DataArray(a, dims=("record", "block")) for a in (maxima, exposure)), 1
     )
-    return table.evmiss.fit(interval="posterior", return_periods=PERIOD, **options).squeeze(
+    return table.evmiss.fit(interval=interval, return_periods=PERIOD, **options).squeeze(
         "return_period"
     )
 
@@ -63,12 +63,23 @@ def integration(n_records=8):
 
 
 def skill(n_records, n_blocks, xi, seed, **options):
-    """Times too often, the coverage in %, and the predictive level's median error."""
-    fit = fitted(*simulated(n_records, n_blocks, xi, seed), **options)
+    """Times too often, the coverage in %, and the quantile loss over the plain fit's."""
+    maxima, exposure = simulated(n_records, n_blocks, xi, seed)
+    fit = fitted(maxima, exposure, **options)
     truth = special.boxcox(-1 / np.log1p(-1 / PERIOD), xi)
     is_covered = (fit.return_level_lower <= truth) & (truth <= fit.return_level_upper)
     times = PERIOD * stats.genextreme.sf(fit.predictive_level, -xi).mean()
-    return times, 100 * is_covered.mean().item(), np.median(abs(fit.predictive_level - truth))
+    plain = fitted(maxima, exposure, interval=None).return_level.dropna("record").values
+    loss = expected_loss(fit.predictive_level.values, xi) / expected_loss(plain, xi)
+    return times, 100 * is_covered.mean().item(), loss
+
+
+def expected_loss(levels, xi):
+    """As on the real networks, but over the true distribution."""
+    variates, step = np.linspace(-3, 14, 400, retstep=True)
+    miss = (special.boxcox(np.exp(variates), xi) - levels[:, None]) / stats.genextreme.std(-xi)
+    miss = miss.clip(-networks.LARGEST_MISS, networks.LARGEST_MISS)
+    return np.mean(miss * ((miss > 0) - 1 / PERIOD) @ stats.gumbel_r.pdf(variates) * step)
 
 
 def calibration(n_records=10_000):
@@ -82,9 +93,9 @@ def calibration(n_records=10_000):
     return verdicts
 
 
-def compare_priors(n_records=2000):
+def compare_priors(n_records=1500):
     """On other records than those that judge the default."""
-    print("Times too often, coverage and median error, for 50 and 20 blocks, and xi = -0.2, 0, 0.2")
+    print("Times too often, coverage and loss, for 50 and 20 blocks, and xi = -0.2, 0, 0.2")
     for prior in PRIORS:
         rows = [skill(n_records, n, xi, 0, shape_prior=prior) for n in TIMES for xi in SHAPES[::2]]
         print(

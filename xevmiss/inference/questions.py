@@ -37,8 +37,9 @@ class Fitted(Enum):
 
 AS_FITTED = Fitted.AS_FITTED
 MOST_REFITS = 100_000
-# The mean and standard deviation of xi for a posterior, if the fit has no prior on it.
-DEFAULT_SHAPE_PRIOR = (0.0, 0.3)
+# The mean and standard deviation of xi for a posterior, if the fit has no prior on it. In
+# simulation, a narrower one is worse calibrated, and a wider one has a greater quantile loss.
+DEFAULT_SHAPE_PRIOR = (0.0, 0.35)
 
 
 @dataclass(frozen=True)
