@@ -1,5 +1,8 @@
+import warnings
+
 import pytest
 
+from xevmiss import EvmissWarning
 from xevmiss.text import TableError, read_table
 
 
@@ -26,3 +29,23 @@ def refusal(read):
         return str(caught.value)
 
     return refusal
+
+
+@pytest.fixture(scope="session")
+def warned(read):
+    """A record, and the one line with which the reader warns of what it did."""
+
+    def warned(content, **options):
+        with pytest.warns(EvmissWarning) as caught:
+            record = read(content, **options)
+        assert [str(warning.message) for warning in caught] == [record.made_missing]
+        return record
+
+    return warned
+
+
+@pytest.fixture(autouse=True)
+def no_other_warnings():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", EvmissWarning)
+        yield

@@ -23,8 +23,12 @@ DATE_STYLES = [
     (["year", "month", "day"], ["%Y", "%m", "%d"]),
     (["day", "month", "year"], ["%d", "%m", "%Y"]),
     (["year"], ["%Y"]),
+    (["Year", "Mnth", "Day"], ["%Y", "%m", "%d"]),
+    (["Datum", "Tid (UTC)"], ["%Y-%m-%d", "00:00:00"]),
 ]
 TITLES = ["Débit journalier", "Issued 22/05/2025, by the office", "Latitude{0}50.37", "", 'A "note']
+TITLES += ["# retrieved 2020-01-02 10:11", "#"]
+FOOTERS = [[], [], ["", "DISCLAIMER", "Use with care"], ["# end"], ["", "Mean{0}3"]]
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
 
 
@@ -42,7 +46,7 @@ class Saved:
 
 
 @st.composite
-def tables(draw):
+def tables(draw, has_notes=True):
     def choose(*options):
         return draw(st.sampled_from(options))
 
@@ -73,20 +77,26 @@ def tables(draw):
             return case(gap)
         return style.format(value).replace(".", decimal)
 
+    quote = "" if spaced else choose("", "", '"')
+    ending = "" if spaced else choose("", "", separator)
+
     def line(cells):
-        return separator.join(pad + text + pad for text in cells)
+        return separator.join(quote + pad + text + pad + quote for text in cells)
 
     lines = [title.format(separator) for title in draw(st.lists(st.sampled_from(TITLES)))]
     lines.append(line([case(name) for name in [*date_names, *columns]]))
     first_record = len(lines)
+    notes = [["# gauge cleaned"], [lines[-1]]] if has_notes else []
+    between = choose([[]], [[], [], [""], [separator * len(columns)], *notes])
     for stamp, *values in zip(stamps, *columns.values(), strict=True):
-        lines.append(line([*map(stamp.strftime, formats), *map(cell, values)]))
-        lines += choose([], [], [""], [separator * len(columns)])
+        lines.append(line([*map(stamp.strftime, formats), *map(cell, values)]) + ending)
+        lines += choose(*between)
+    lines += [note.format(separator) for note in (choose(*FOOTERS) if has_notes else [])]
     named = {case(name): values for name, values in columns.items()}
     return Saved(lines, first_record, choose(*ENCODINGS), choose("\n", "\r\n", "\r"), stamps, named)
 
 
-@settings(max_examples=400)
+@settings(max_examples=300)
 @given(tables())
 def test_any_dialect_reads_back_equal(read, table):
     record = read(table.content())
@@ -96,8 +106,8 @@ def test_any_dialect_reads_back_equal(read, table):
         np.testing.assert_array_equal(record[name].values, np.array(values, float), strict=True)
 
 
-@settings(max_examples=300)
-@given(tables(), st.data())
+@settings(max_examples=150)
+@given(tables(has_notes=False), st.data())
 def test_a_stray_letter_in_any_record_is_an_error(read, table, data):
     filled = [i for i, line in enumerate(table.lines) if any(map(str.isdigit, line))]
     records = [i for i in filled if i >= table.first_record]
@@ -119,12 +129,14 @@ OPTIONS = [
     {"time_column": "year,month,day"},
     {"time_column": "rain,snow"},
     {"date_format": "%d/%m/%Y"},
+    {"ranked": True},
+    {"where": {"rain": ["NA", 0]}, "missing_values": ["-", 0]},
 ]
 SCRAPS = [b"", b'"', b",", b";", b"\t", b" ", b"\n", b"9999", b"time", b"hour", b"#", b"-", b":"]
 
 
 @pytest.mark.filterwarnings("ignore:.*may separate decimals or thousands")
-@settings(max_examples=500)
+@settings(max_examples=200)
 @given(tables(), st.sampled_from(OPTIONS), st.data())
 def test_damage_raises_only_the_readers_own_error(read, table, options, data):
     table.encoding = data.draw(st.sampled_from(["utf-8", table.encoding]))

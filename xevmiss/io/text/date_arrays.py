@@ -10,11 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xevmiss.io.text.date_styles import Style
+from xevmiss.io.text.date_styles import Style, month_number
+from xevmiss.io.text.packed_texts import characters_of
 from xevmiss.io.text.table import Integers, Mask, groups
 
 FEWEST = 30  # texts of one shape that are worth parsing together
 _LONGEST = 40
+_MONTH_STARTS = np.arange("1000-01", "3001-01", dtype="M8[M]").astype("M8[D]")
+_BATCH = 16_000  # few enough to stay in the processor's cache
 
 
 class Dates(NamedTuple):
@@ -28,8 +31,11 @@ def parse_all(texts: Sequence[str], style: Style) -> Dates:
     for rows, characters in _by_shape(texts) if style.pattern else ():
         model = next((texts[row] for row in rows[:400].tolist() if style(texts[row])), "")
         if style.pattern and (match := style.pattern.fullmatch(model)) and (date := style(model)):
-            local, is_settled = _like(match, characters, date.month)
-            dates.local[rows], pending[rows] = local, ~is_settled
+            month = month_number(match.groupdict().get("month", "1"))  # it may be a name
+            for start in range(0, len(rows), _BATCH):
+                part = slice(start, start + _BATCH)
+                local, is_settled = _like(match, characters[part], month)
+                dates.local[rows[part]], pending[rows[part]] = local, ~is_settled
             dates.offsets[rows] = np.array(date.utcoffset(), "m8[us]")
     singly = np.flatnonzero(pending)
     parsed = [style(texts[row]) for row in singly]
@@ -42,19 +48,19 @@ def parse_all(texts: Sequence[str], style: Style) -> Dates:
 
 def _by_shape(texts: Sequence[str]) -> Iterator[tuple[Integers, Integers]]:
     """The rows of each common shape, and the codes of their characters."""
-    if len(texts) < FEWEST or (length := max(map(len, texts))) > _LONGEST:
+    if len(texts) < FEWEST or (characters := characters_of(texts, _LONGEST)) is None:
         return
-    try:
-        characters = np.array(texts, f"S{length // 8 * 8 + 8}").view(np.uint8)
-    except UnicodeError:
-        return
-    characters = characters.reshape(len(texts), -1)
-    is_varying = characters - ord("0") < 10
+    digits = characters - np.uint8(ord("0"))
+    digits *= digits < 10
     # The digits of a UTC offset count as shape, so that all the texts of a shape share it.
-    is_signed = (characters == ord("+")) | (characters == ord("-"))
-    if is_signed[:, 13:].any():
-        is_varying[:, 13:] &= ~np.logical_or.accumulate(is_signed[:, 13:], axis=1)
-    shapes = groups(np.where(is_varying, np.uint8(ord("0")), characters).view(np.uint64).T)
+    is_signed = (characters[:, 13:] == ord("+")) | (characters[:, 13:] == ord("-"))
+    if is_signed.any():
+        digits[:, 13:] *= ~np.logical_or.accumulate(is_signed, axis=1)
+    pieces = (characters - digits).view(np.uint64)
+    if (pieces[1:] == pieces[:-1]).all():
+        yield np.arange(len(texts)), characters
+        return
+    shapes = groups(pieces.T)
     counts = np.bincount(shapes)
     order = np.argsort(shapes, kind="stable")
     for count, end in zip(counts.tolist(), counts.cumsum().tolist(), strict=True):
@@ -88,14 +94,16 @@ def _like(match: re.Match[str], characters: Integers, month: int) -> tuple[np.nd
         is_settled &= (characters[:, slice(*match.span("zone"))] == zone).all(axis=1)
     if "half" in parts:
         hour = hour % 12 + 12 * (parts["half"].lower() == "pm")
-    start = (12 * (year - 1970) + months - 1).astype("M8[M]")
-    if "yday" in parts:
-        start, day = (year - 1970).astype("M8[Y]"), number("yday", 1)
-    date = start.astype("M8[D]") + (day - 1)
-    exists = (date.astype(start.dtype) == start) & (months >= 1) & (months <= 12)
+    month_index = (12 * (year - 1000) + months - 1).clip(0, len(_MONTH_STARTS) - 13)
+    start, end = (
+        _MONTH_STARTS[month_index],
+        _MONTH_STARTS[month_index + (12 if "yday" in parts else 1)],
+    )
+    date = start + (number("yday", 1) + day - 2)
+    exists = (date >= start) & (date < end) & (months >= 1) & (months <= 12)
     microseconds = ((60 * hour + minute) * 60 + second) * 1_000_000
     if 0 < len(fraction) <= 6:
-        end = match.end("second")
-        microseconds += digits(end - len(fraction), end) * 10 ** (6 - len(fraction))
+        last = match.end("second")
+        microseconds += digits(last - len(fraction), last) * 10 ** (6 - len(fraction))
     local = date.astype("M8[us]") + microseconds
     return np.where(exists, local, np.datetime64("NaT")), is_settled

@@ -42,12 +42,16 @@ _TRAILING_CLOCK = re.compile(rf"[ t]{_CLOCK}$", _FLAGS)
 TWO_DIGIT_YEAR = re.compile(rf"\d\d?([-/. ]){_ANY_MONTH}\1\d\d{_THEN_CLOCK}", _FLAGS)
 
 
+def month_number(text: str) -> int:
+    return _MONTHS[text.lower()]
+
+
 def _parse(pattern: re.Pattern[str], text: str) -> datetime | None:
     if not (match := pattern.fullmatch(text)):
         return None
     parts = match.groupdict()
     try:
-        month = _MONTHS[parts.get("month", "1").lower()]
+        month = month_number(parts.get("month", "1"))
         date = datetime(int(parts["year"]), month, int(parts.get("day", 1)))
         if "yday" in parts:
             date += timedelta(int(parts["yday"]) - 1)

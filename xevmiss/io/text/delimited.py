@@ -1,16 +1,20 @@
 """Lines of text to a table, with whichever separator makes the best one."""
 
+import codecs
 import csv
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+from itertools import islice
 
 import numpy as np
 
 from xevmiss.io.text.date_styles import date_likeness
+from xevmiss.io.text.decoding import decode_lines
 from xevmiss.io.text.errors import TableError
+from xevmiss.io.text.regular_rows import split_regular
 from xevmiss.io.text.table import Row, Table
-from xevmiss.io.text.table_building import Batch, batch_rows, build_table
+from xevmiss.io.text.table_building import Batch, batch_rows, build_table, regular_table
 from xevmiss.io.text.table_layout import HEAD_ROWS, Hints, Layout, find_layout, no_table
 
 _WORD = r"(?i:no data)(?!\S)|\S+(?: [(\[][^()\[\]]{0,40}[)\]](?!\S))?"
@@ -24,11 +28,13 @@ _ALIGNED = {
 }
 # Of separators that do equally well the first wins: a comma may be a decimal mark.
 SEPARATORS = ["\t", ";", "|", ",", *_ALIGNED, " "]
+_NO_NUMBERS = str.maketrans("", "", "0123456789.-")
+_REGULAR_BYTES = 100_000_000  # past this, the quick way would take too much memory
 _CELL_LINES = 12  # the most that a quoted cell is followed for while the header is sought
 
 
-def read_delimited(lines: Iterator[str], hints: Hints) -> Table:
-    head = first_lines(lines)
+def read_delimited(content: bytes, hints: Hints) -> Table:
+    head = _thinned(first_lines(decode_lines(content)))
     layouts = {
         separator: layout
         for separator in SEPARATORS
@@ -43,9 +49,41 @@ def read_delimited(lines: Iterator[str], hints: Hints) -> Table:
     layout = layouts[separator]
     if layout.problem:
         raise TableError(layout.problem)
-    body = islice(chain(head, lines), layout.first_line - 1, None)
+    if table := _read_regular(content, separator, layout):
+        return table
+    body = islice(decode_lines(content), layout.first_line - 1, None)
     batches = (_aligned_batches if separator in _ALIGNED else _csv_batches)(body, separator, layout)
     return build_table(layout, batches, separator)
+
+
+def _read_regular(content: bytes, separator: str, layout: Layout) -> Table | None:
+    if separator not in ("\t", ";", "|", ",", "spaces") or len(content) > _REGULAR_BYTES:
+        return None
+    if b"\r" in content:
+        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    *titles, body = content.removeprefix(codecs.BOM_UTF8).split(b"\n", layout.first_line - 1)
+    if len(titles) < layout.first_line - 1:
+        return None
+    if separator == "spaces" and not _has_plain_words(body.decode("latin-1")):
+        return None
+    columns = split_regular(body, None if separator == "spaces" else separator)
+    return regular_table(layout, columns, separator) if columns else None
+
+
+def _has_plain_words(text: str) -> bool:
+    """Whether every run of spaces parts two cells."""
+    return not any(sign in text for sign in '"([') and "no data" not in text.lower()
+
+
+def _thinned(head: list[str]) -> list[str]:
+    """With blanks for lines that differ only in their numbers from many before them."""
+    counts: Counter[str] = Counter()
+
+    def is_needed(line: str) -> bool:
+        counts[kind := line.translate(_NO_NUMBERS)] += 1
+        return counts[kind] <= 60 or line.count('"') % 2 == 1
+
+    return [line if is_needed(line) else "\n" for line in head]
 
 
 def first_lines(lines: Iterator[str]) -> list[str]:
@@ -72,11 +110,12 @@ def _head_rows(head: list[str], separator: str) -> Iterator[Row]:
     """Each row, with the number of its last line. A stray quote in a title reaches no further."""
     index = 0
     while index < len(head):
-        cells, count = _split(head[index], separator), 1
+        cells, count = [] if head[index] == "\n" else _split(head[index], separator), 1
         if separator not in _ALIGNED and cells and cells[-1].endswith("\n"):
             cells, count = _quoted_row(head[index : index + _CELL_LINES], separator) or (cells, 1)
         index += count
-        yield index, cells
+        if cells:
+            yield index, cells
 
 
 def _quoted_row(lines: list[str], separator: str) -> tuple[list[str], int] | None:
@@ -100,8 +139,7 @@ def _split(line: str, separator: str) -> list[str]:
 def _aligned_batches(lines: Iterator[str], separator: str, layout: Layout) -> Iterator[Batch]:
     first = layout.first_line
     while batch := list(islice(lines, batch_rows(layout))):
-        text = "".join(batch).lower()
-        if separator == "spaces" and not any(sign in text for sign in ('"', "(", "[", "no data")):
+        if separator == "spaces" and _has_plain_words("".join(batch)):
             rows = list(map(str.split, batch))
         else:
             rows = [_split(line, separator) for line in batch]

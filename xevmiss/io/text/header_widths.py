@@ -8,6 +8,10 @@ from xevmiss.io.text.errors import option, quoted
 from xevmiss.io.text.headers import hints_at_time
 
 
+def is_spaced(separator: str) -> bool:
+    return separator == " " or "space" in separator
+
+
 def lacks_date_name(header: list[str], width: int, position: int, separator: str) -> bool:
     """Whether the header could start at the second column, as R writes it.
 
@@ -38,7 +42,9 @@ def names_for_cells(
         return ["", *names], None  # R's row numbers
     date_name = names[position] if position < len(names) else ""
     if is_time_name(date_name) or hints_at_time(date_name):
-        is_split = " " in separator or (separator == "," and _splits_numbers(columns, len(names)))
+        is_split = is_spaced(separator) or (
+            separator == "," and _splits_numbers(columns, len(names))
+        )
         return names + [""] * (0 if is_split else width - len(names)), None
     if not lacks_date_name(names, width, position, separator):
         return names, None

@@ -49,7 +49,7 @@ def use_codes(table: Table, codes: Sequence[Code]) -> list[str]:
 
 
 def without_texts(column: Column, texts: Sequence[str], *, expected: bool = False) -> Column:
-    if set(texts).isdisjoint(column.texts):
+    if not texts or set(texts).isdisjoint(column.texts):
         return column
     return column.rewritten(lambda t: code_gap(t, expected=expected) if t in texts else t)
 

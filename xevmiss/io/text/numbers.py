@@ -1,7 +1,7 @@
 """Columns of text to columns of numbers."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import compress
 
@@ -12,6 +12,7 @@ from xevmiss.core.messages import warn
 from xevmiss.io.text.cell_texts import NUMBER, SPACERS, is_gap, is_missing, is_number
 from xevmiss.io.text.errors import TableError, option, quoted
 from xevmiss.io.text.headers import as_units
+from xevmiss.io.text.packed_texts import PackedTexts, starts_as_number
 from xevmiss.io.text.table import Column, Table
 
 Floats = NDArray[np.float64]
@@ -21,7 +22,6 @@ _TO_PYTHON = {
     for decimal, thousands in (".,", ",.")
 }
 _MAYBE_THOUSANDS = re.compile(r"\D?[1-9]\d{0,2}[.,]\d{3}")
-_PLAIN_CHARACTERS = str.maketrans("", "", "0123456789+-eE")
 
 
 def holds_numbers(column: Column) -> bool:
@@ -41,31 +41,37 @@ def _is_quantity(text: str) -> bool:
 def read_numbers(columns: Sequence[Column], table: Table) -> list[Floats]:
     """Each column's values. One with only the likes of 1,234 takes its mark from the others."""
     found = [_Numbers(column) for column in columns]
-    certain = {n.mark for n in found if not all(map(_MAYBE_THOUSANDS.fullmatch, n.marked))}
+    certain = {n.mark for n in found if not all(map(_MAYBE_THOUSANDS.fullmatch, n.marked()))}
     for numbers in found:
-        if numbers.marked and numbers.mark not in (*certain, table.decimal):
+        if numbers.mark not in (*certain, table.decimal) and any(numbers.marked()):
             _question_mark(numbers, table.delimiter, contradicted=bool(certain))
     return [numbers.values() for numbers in found]
 
 
 class _Numbers:
-    """A column's texts that are not missing, its decimal mark, and the texts that have it."""
+    """A column's texts that are not missing, and the one decimal mark that they use."""
 
     def __init__(self, column: Column) -> None:
-        self.column = column
-        self.is_filled = [not is_missing(text) for text in column.texts]
-        self.texts = list(compress(column.texts, self.is_filled))
-        rest = "".join(self.texts).translate(_PLAIN_CHARACTERS)
-        self.mark = "," if rest.startswith(",") else "."
-        self.floats = None if rest.strip(self.mark) else _all_at_once(self.texts, self.mark)
-        if self.floats is None:
-            self.mark, self.marked = _decimals(column, self.texts)
+        self.column, texts = column, column.texts
+        self.is_filled = starts_as_number(texts)
+        for index in np.flatnonzero(~self.is_filled).tolist():
+            self.is_filled[index] = not is_missing(texts[index])
+        self.texts: Sequence[str]
+        if isinstance(texts, PackedTexts):
+            self.texts = PackedTexts(texts.characters[self.is_filled])
         else:
-            self.marked = [text for text in self.texts if self.mark in text]
+            self.texts = list(compress(texts, self.is_filled.tolist()))
+        self.mark, self.floats = _all_at_once(self.texts)
+        if self.floats is None:
+            self.mark = _decimal_mark(column, self.texts)
+
+    def marked(self) -> Iterator[str]:
+        has_mark = (text for text in self.texts if self.mark in text)
+        return filter(NUMBER[self.mark].fullmatch, has_mark)
 
     def values(self) -> Floats:
         values = np.full(len(self.is_filled), np.nan)
-        values[np.array(self.is_filled)] = self._singly() if self.floats is None else self.floats
+        values[self.is_filled] = self._singly() if self.floats is None else self.floats
         return values[self.column.codes]
 
     def _singly(self) -> list[float]:
@@ -78,12 +84,19 @@ class _Numbers:
         return [float(text.translate(to_python)) for text in self.texts]
 
 
-def _all_at_once(texts: list[str], mark: str) -> Floats | None:
-    """The quick way, for texts that hold only digits, signs, exponents and one kind of mark."""
-    with suppress(ValueError):
-        pointed = texts if mark == "." else [text.replace(",", ".") for text in texts]
-        return np.fromiter(map(float, pointed), np.float64, len(texts))
-    return None
+def _all_at_once(texts: Sequence[str]) -> tuple[str, Floats | None]:
+    """The mark and the values, if the texts hold only digits, signs, exponents and one mark."""
+    if isinstance(texts, PackedTexts):
+        cells, rest = texts.array.tolist(), texts.characters.tobytes()
+    else:
+        cells, rest = texts, "".join(texts).encode()
+    rest = rest.translate(None, b"0123456789+-eE\0")
+    mark = "," if rest.startswith(b",") else "."
+    if not rest.strip(mark.encode()):
+        with suppress(ValueError):
+            cells = cells if mark == "." else [text.replace(",", ".") for text in texts]
+            return mark, np.fromiter(map(float, cells), np.float64, len(texts))
+    return mark, None
 
 
 def _remedy_for(text: str) -> str:
@@ -105,29 +118,28 @@ def _remedy_for(text: str) -> str:
     )
 
 
-def _decimals(column: Column, texts: list[str]) -> tuple[str, list[str]]:
-    """The one decimal mark that a column uses, and the texts that have it."""
+def _decimal_mark(column: Column, texts: Sequence[str]) -> str:
     marked = {
         mark: [text for text in texts if mark in text and pattern.fullmatch(text)]
         for mark, pattern in NUMBER.items()
     }
     for mark, found in marked.items():
         if any("." in text and "," in text for text in found):  # 1,234.5 leaves no doubt
-            return mark, found
+            return mark
     usual, rare = sorted(marked, key=lambda mark: -len(marked[mark]))
     if marked[rare]:
         raise TableError(
             f"{column.locate(marked[rare][0])}, where other lines have the likes of "
             f"{quoted(marked[usual][0])}. Use one decimal mark, and no thousands separator."
         )
-    return usual, marked[usual]
+    return usual
 
 
 def _question_mark(numbers: _Numbers, delimiter: str, *, contradicted: bool) -> None:
     """Stop or warn where a mark that always has three digits after it may separate thousands."""
     if numbers.mark == ("," if delimiter == ";" else ".") and not contradicted:
         return
-    place = numbers.column.locate(numbers.marked[0])
+    place = numbers.column.locate(next(numbers.marked()))
     doubt = f"{place}, whose mark may separate decimals or thousands"
     remedy = "Save the numbers with four decimals and no thousands separator."
     # Grouping leaves the values under 1,000 bare, where fixed decimals would not.

@@ -17,6 +17,7 @@ from xevmiss.io.text.headers import bare_name, folded
 Integers = NDArray[np.integer]
 Mask = NDArray[np.bool_]
 Row = tuple[int, list[str]]  # the line number and the cells
+Columns = list[tuple[Sequence[str], Integers]]  # the distinct texts of each, and each row's
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +26,7 @@ class Column:
 
     header: str
     position: int
-    texts: list[str]  # in order of first appearance
+    texts: Sequence[str]  # in order of first appearance
     codes: Integers
     lines: Integers
     units: str | None = None
@@ -36,7 +37,7 @@ class Column:
 
     def locate(self, text: str) -> str:
         """Where a text first occurs, as the start of a message."""
-        line = self.lines[np.argmax(self.codes == self.texts.index(text))]
+        line = self.lines[np.argmax(self.codes == self.texts[:].index(text))]
         return f"line {line} has {quoted(text) if text else 'nothing'} under {quoted(self.name)}"
 
     def each(self, function: Callable[[str], Any], dtype: Any = bool) -> NDArray[Any]:
@@ -48,7 +49,7 @@ class Column:
 
     def holding(self, texts: Sequence[str], codes: Integers) -> "Column":
         """This column with other cells. The texts may repeat, or go unused."""
-        distinct, words = pd.factorize(np.array(texts, object))
+        distinct, words = pd.factorize(np.array(texts[:], object))
         codes, used = pd.factorize(distinct[codes])
         return replace(self, texts=words[used].tolist(), codes=codes)
 
@@ -137,10 +138,13 @@ class Table:
 def groups(keys: Iterable[NDArray[Any]]) -> Integers:
     """A number for each row, from 0, that is the same where all the keys are."""
     combined: Any = 0
+    count, keys = 1, list(keys)
     for key in keys:
-        codes, distinct = pd.factorize(key)
-        combined = pd.factorize(combined * len(distinct) + codes)[0]
-    return np.asarray(combined)
+        codes, distinct = pd.factorize(key, size_hint=1000)
+        if count * len(distinct) >= 2**62:
+            combined, count = pd.factorize(combined)[0], len(codes)
+        combined, count = combined * len(distinct) + codes, count * len(distinct)
+    return np.asarray(combined if len(keys) == 1 else pd.factorize(combined, size_hint=1000)[0])
 
 
 def first_rows(group: Integers) -> Integers:
@@ -152,7 +156,7 @@ def joined(columns: Sequence[Column], template: str) -> Column:
     """One column whose texts are those of several, put into a format string."""
     codes = groups(column.codes for column in columns)
     rows = first_rows(codes)
-    parts = [np.array(column.texts, object)[column.codes[rows]].tolist() for column in columns]
+    parts = [np.array(column.texts[:], object)[column.codes[rows]].tolist() for column in columns]
     header = " + ".join(column.name for column in columns)
     texts = list(map(template.format, *parts))
     return Column(header, columns[0].position, texts, codes, columns[0].lines)

@@ -2,19 +2,19 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from itertools import chain, islice
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from xevmiss.io.text import size_limits as limits
 from xevmiss.io.text.cell_texts import count_digits, is_blank, is_number
 from xevmiss.io.text.date_styles import date_likeness
 from xevmiss.io.text.errors import TableError
 from xevmiss.io.text.headers import time_role
-from xevmiss.io.text.table import Column, Integers, Mask, Row, Table
+from xevmiss.io.text.packed_texts import initials, starts_as_number
+from xevmiss.io.text.table import Column, Columns, Integers, Mask, Row, Table
 from xevmiss.io.text.table_layout import HEAD_ROWS, Layout, is_comment, trimmed
 
 Batch = tuple[Integers, list[list[str]]]  # the line of each row, and the rows
@@ -31,63 +31,82 @@ def in_batches(rows: Iterable[Row], layout: Layout) -> Iterator[Batch]:
 
 
 def build_table(layout: Layout, batches: Iterable[Batch], delimiter: str) -> Table:
-    body = _Body(layout, batches)
-    rows = body.records()
-    if not rows.any():
+    """From rows of any widths."""
+    width = len(layout.headers)
+    overflows: dict[int, list[str]] = {}
+    words: list[str] = []
+    parts, count = [], 0
+    for lines, rows in batches:
+        count += len(rows)
+        limits.check_cells(count * width, f"its rows of {width:,} columns")
+        widths = np.fromiter(map(len, rows), np.int32, len(rows))
+        for index in np.flatnonzero(widths != width).tolist():
+            cells = rows[index]
+            if "".join(cells[width:]).strip():
+                overflows[int(lines[index])] = cells
+            rows[index] = cells[:width] + [""] * (width - len(cells))
+        flat = np.fromiter(chain.from_iterable(rows), object, len(rows) * width)
+        codes, distinct = pd.factorize(flat)
+        parts.append((lines, widths, (codes + len(words)).astype(np.int32)))
+        words += map(str.strip, distinct.tolist())
+    if not parts:
         raise _no_rows()
-    lines, widths = body.lines[rows], body.widths[rows]
-    overflowing = np.isin(lines, list(body.overflows))
-    if overflowing.any():
-        row = np.argmax(overflowing)
-        raise TableError(
-            f"line {lines[row]} has {widths[row]} cells but the header has {body.width}. "
-            "Name every column, and put quotes round any cell that holds the separator."
-        )
-    columns = []
-    for position, (header, units) in enumerate(zip(layout.headers, layout.units, strict=True)):
-        codes, used = pd.factorize(body.cells[rows, position])
-        texts = body.words[used].tolist()
-        columns.append(Column(header, position, texts, codes.astype(np.int32), lines, units))
-    return Table(columns, lines, widths, delimiter)
+    lines, widths, flat = (np.concatenate(part) for part in zip(*parts, strict=True))
+    codes, distinct = pd.factorize(np.array(words, np.object_))
+    columns: Columns = []
+    for column in flat.reshape(-1, width).T:
+        own, used = pd.factorize(codes[column])
+        columns.append((distinct[used].tolist(), own.astype(np.int32)))
+    return _Body(layout, columns, lines, widths, overflows).table(delimiter)
+
+
+def regular_table(layout: Layout, columns: Columns, delimiter: str) -> Table | None:
+    """From rows on consecutive lines. None unless they have a cell for each name, and no more."""
+    width, count = len(layout.headers), len(columns[0][1])
+    limits.check_cells(count * width, f"its rows of {width:,} columns")
+    if len(columns) < width or any(any(texts) for texts, _ in columns[width:]):
+        return None
+    lines, widths = layout.first_line + np.arange(count), np.full(count, len(columns))
+    return _Body(layout, columns[:width], lines, widths, {}).table(delimiter)
 
 
 def _no_rows() -> TableError:
     return TableError("it has no rows under its header. Check that the file is complete.")
 
 
+@dataclass(frozen=True)
 class _Body:
-    """Every line under the header: cell j of row i is ``words[cells[i, j]]``."""
+    """Every line under the header."""
 
-    def __init__(self, layout: Layout, batches: Iterable[Batch]) -> None:
-        self.layout, self.width = layout, len(layout.headers)
-        self.overflows: dict[int, list[str]] = {}  # by line, the rows that are too long
-        words: list[str] = []
-        parts, count = [], 0
-        for lines, rows in batches:
-            count += len(rows)
-            limits.check_cells(count * self.width, f"its rows of {self.width:,} columns")
-            widths = np.fromiter(map(len, rows), np.int32, len(rows))
-            codes, distinct = pd.factorize(self._flat(lines, rows, widths))
-            parts.append((lines, widths, (codes + len(words)).astype(np.int32)))
-            words += map(str.strip, distinct.tolist())
-        if not parts:
+    layout: Layout
+    columns: Columns
+    lines: Integers
+    widths: Integers
+    overflows: dict[int, list[str]]  # by line, the rows that are too long
+
+    def table(self, delimiter: str) -> Table:
+        rows = self.records()
+        if not rows.any():
             raise _no_rows()
-        self.lines, self.widths, cells = (np.concatenate(part) for part in zip(*parts, strict=True))
-        codes, self.words = pd.factorize(np.array(words, np.object_))
-        self.cells = codes.astype(np.int32)[cells].reshape(-1, self.width)
-
-    def _flat(self, lines: Integers, rows: list[list[str]], widths: Integers) -> NDArray[Any]:
-        width = self.width
-        for index in np.flatnonzero(widths != width).tolist():
-            cells = rows[index]
-            if "".join(cells[width:]).strip():
-                self.overflows[int(lines[index])] = cells
-            rows[index] = cells[:width] + [""] * (width - len(cells))
-        return np.fromiter(chain.from_iterable(rows), object, len(rows) * width)
+        overflowing = rows & np.isin(self.lines, list(self.overflows))
+        if overflowing.any():
+            row = np.argmax(overflowing)
+            raise TableError(
+                f"line {self.lines[row]} has {self.widths[row]} cells but the header has "
+                f"{len(self.columns)}. Name every column, and put quotes round any cell that holds "
+                "the separator."
+            )
+        columns = [
+            Column(self.layout.headers[at], at, texts, codes, self.lines, self.layout.units[at])
+            for at, (texts, codes) in enumerate(self.columns)
+        ]
+        table = Table(columns, self.lines, self.widths, delimiter)
+        return table if rows.all() else table.take(rows)
 
     def row(self, index: int) -> list[str]:
-        cells = self.overflows.get(int(self.lines[index])) or self.words[self.cells[index]]
-        return [cell.strip() for cell in cells]
+        if cells := self.overflows.get(int(self.lines[index])):
+            return [cell.strip() for cell in cells]
+        return [texts[codes[index]] for texts, codes in self.columns]
 
     def records(self) -> Mask:
         is_record = np.arange(len(self.lines)) < self._footer_start()
@@ -107,12 +126,11 @@ class _Body:
 
     def _doubtful(self) -> Mask:
         """The few rows that need a closer look."""
-        initials = self.words.astype("U1")
-        dates = self.cells[:, self.layout.date_position]
-        undated = (initials < "0") | (initials > "9")
-        for word in np.unique(dates[undated[dates]]):
-            undated[word] = count_digits(self.words[word]) < 4
-        return np.asarray(undated[dates] | (initials == "#")[self.cells[:, 0]])
+        (names, first), (dates, codes) = self.columns[0], self.columns[self.layout.date_position]
+        undated = ~starts_as_number(dates)
+        for index in np.flatnonzero(undated).tolist():
+            undated[index] = count_digits(dates[index]) < 4
+        return np.asarray(undated[codes] | (initials(names)[:, 0] == ord("#"))[first])
 
     def _is_other_header(self, cells: list[str]) -> bool:
         names = [name.lstrip("# ") for name in cells if name != "#"]
@@ -148,5 +166,6 @@ class _Body:
             return True
         starts_with_word = re.search(r"[^\W\d]{2}", next(filter(None, cells)))
         has_date = any(date_likeness(cell, None) == 2 for cell in cells)
-        is_note = is_set_apart and starts_with_word and not has_date
+        is_phrase = re.search(r"[^\W\d]{3}(:| [^\W\d]{2})", date)
+        is_note = (is_set_apart or is_phrase) and starts_with_word and not has_date
         return any(map(is_number, cells)) and not is_note

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 from xevmiss.io.text.cell_texts import count_digits, is_blank, is_missing, is_number
 from xevmiss.io.text.date_styles import date_likeness
 from xevmiss.io.text.errors import TableError, option
-from xevmiss.io.text.header_widths import lacks_date_name, names_for_cells
-from xevmiss.io.text.headers import as_units, folded, time_role, units_in
+from xevmiss.io.text.header_widths import is_spaced, lacks_date_name, names_for_cells
+from xevmiss.io.text.headers import as_units, folded, hints_at_time, time_role, units_in
 from xevmiss.io.text.table import Row
 
 HEAD_ROWS = 1000
@@ -107,7 +107,9 @@ class _Head:
                 below = [*below, *[""] * len(names)]
                 units = [known or as_units(text) for known, text in zip(units, below, strict=False)]
         dated = [self.rows[i] for i in self.dated if i > header]
-        matching = sum(len(trimmed(cells)) <= len(names) <= len(cells) for cells in dated)
+        # Notes may stand beside the table, past a blank name.
+        named = len(names) if is_spaced(self.separator) else [*names, ""].index("", 1)
+        matching = sum(len(trimmed(row)) <= len(names) and named <= len(row) for row in dated)
         return replace(
             self._starting_at(start, names, units),
             score=(len(dated) + matching, self._names_time(row), all(names)),
@@ -129,7 +131,7 @@ class _Head:
                 f"found no header above line {self.lines[start]}. Give the table a line with one "
                 "name for each column, and a date on every line below that."
             )
-        width = self.width if " " in self.separator else max(self.width, self._flagged_width())
+        width = self.width if is_spaced(self.separator) else max(self.width, self._flagged_width())
         layout = self._starting_at(start, [""] * width, [None] * width)
         score = (sum(len(self.rows[i]) > 1 for i in self.dated),)
         return replace(layout, score=score, problem=problem)
@@ -192,15 +194,19 @@ class _Head:
             return False
         names = row[1:] if row[0] == "#" and len(row) > self.width else row
         fits = self.filled <= len(names) <= self.widest
-        return not fits or (not any(map(self._is_time_name, names)) and index < first - 1)
+        if not fits or any(map(self._is_time_name, names)):
+            return not fits
+        above = (other for other in self.rows[:index] if len(other) == len(row))
+        return index < first - 1 or any(map(self._names_time, above))
 
     def _spans_table(self, row: list[str]) -> bool:
         names = sum(bool(text) for j, text in enumerate(row) if j != self.position)
-        is_sentence = " " in self.separator and len(row) > self.widest + (row[0] == "#")
+        is_sentence = is_spaced(self.separator) and len(row) > self.widest + (row[0] == "#")
         is_sentence = is_sentence and self.width > 2 and not any(map(self._is_time_name, row))
         if count_digits(self._date(row)) >= 4 or is_sentence:
             return False
-        return (len(row) >= self.filled and names > 0) or self._lacks_date_name(row)
+        is_short = len(row) == self.filled - 1 and all(row) and hints_at_time(self._date(row))
+        return (names > 0 and (len(row) >= self.filled or is_short)) or self._lacks_date_name(row)
 
     def _lacks_date_name(self, row: list[str]) -> bool:
         return lacks_date_name(row, self.filled, self.position, self.separator)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from itertools import chain, islice, repeat
+from itertools import islice
 
 from xevmiss.io.text.decoding import decode_lines
 from xevmiss.io.text.delimited import first_lines, read_delimited
@@ -38,9 +38,11 @@ class Source:
             return self._finished(self._sheet)
         found = (i for i, line in enumerate(self._head) if re.search(start, line, re.IGNORECASE))
         skipped = next(found, 0)
-        lines: Iterator[str] = islice(self.lines(), skipped, None)
-        lines = chain(repeat("\n", skipped), map(rewrite, lines) if rewrite else lines)
-        return self._finished(read_delimited(lines, self.hints))
+        content = self._content
+        if skipped or rewrite:
+            lines = islice(self.lines(), skipped, None)
+            content = ("\n" * skipped + "".join(map(rewrite or str, lines))).encode()
+        return self._finished(read_delimited(content, self.hints))
 
     def table_of(self, headers: list[str], rows: Iterable[Row], date_position: int = 0) -> Table:
         """From rows that a format's own reader has split."""

@@ -38,7 +38,8 @@ def read_time(
         if date and (clock := _unnamed_clock(columns, date, parts)):
             parts["hour"] = clock
         parts = _needed_parts(parts, date, date_format, station)
-    used = list(parts.values())
+    order = ("date", "year", "day_of_year", "month", "day", *_CLOCK)
+    used = [parts[role] for role in order if role in parts]
     spare = [column for column in roles if column not in used and not holds_fractions(column)]
     return _combine(parts, date_format), used, spare
 

@@ -28,7 +28,7 @@ def unfold(table: Table, variable: str | None, hints: Hints, station: Column | N
     roles = {role: column for column, role in time_roles(columns, station).items()}
     if months := _month_columns(columns, roles):
         families, (times, exist) = {"": months}, _dates_of_months(table, roles, hints, station)
-    elif families := _day_columns(columns, roles):
+    elif families := _day_columns(columns, roles, table.value_names):
         times, exist = _dates_of_days(table, hints, station)
         is_plain = exist.all() or _spare_texts(table, next(iter(families.values())), exist) is None
         if times is None or (is_plain and table.value_names is None):
@@ -61,7 +61,7 @@ def _month_columns(columns: list[Column], roles: dict[str, Column]) -> list[Colu
         return columns[-12:] if has_twelve else []
     if "month" in roles:
         return []
-    for start in range(len(columns) - 11):
+    for start in range(min(len(columns) - 11, 20)):
         run = columns[start : start + 12]
         for first in range(12):
             if all(month_named(c.header, (first + i) % 12) for i, c in enumerate(run)):
@@ -105,7 +105,9 @@ def numbered_families(columns: Sequence[Column]) -> Families:
     }
 
 
-def _day_columns(columns: list[Column], roles: dict[str, Column]) -> Families:
+def _day_columns(
+    columns: list[Column], roles: dict[str, Column], names: list[str] | None
+) -> Families:
     if "day" in roles or len(columns) < 32:
         return {}
     if not any(column.header for column in columns):
@@ -113,7 +115,9 @@ def _day_columns(columns: list[Column], roles: dict[str, Column]) -> Families:
     return {
         "" if time_role(name) or folded(name) in ("d", "x") else name: family
         for name, family in numbered_families(columns).items()
-        if len(family) == 31 and any(map(holds_numbers, family))
+        if len(family) == 31
+        and any(map(holds_numbers, family))
+        and (not names or family[0].name in names)
     }
 
 

@@ -72,6 +72,6 @@ def _is_usual(period: Column) -> np.ndarray:
 
 
 def _stated_units(source: Source) -> dict[str, str | None]:
-    lines = re.findall(r"^\"?long_name\W.*", source.head, re.MULTILINE)
+    lines = re.findall(r"^\"?long_name[\",].*", source.head, re.MULTILINE)
     rows = [next(csv.reader([line])) for line in lines]
     return {row[1]: as_units(row[3]) for row in rows if len(row) > 3}
