@@ -83,7 +83,22 @@ def test_weeks_of_a_season_are_counted():
     weeks = RECORD.evmiss.blocks(block="7D")
     summer = weeks.sel(block=weeks.block.dt.season == "JJA").evmiss.blocks()
     assert summer.attrs["blocks_per_year"] == pytest.approx(92 / 7, rel=0.01)
-    assert weeks.evmiss.blocks().attrs["blocks_per_year"] == weeks.attrs["blocks_per_year"]
+
+
+@pytest.mark.parametrize("days", [7, 30, 45, 180, 364])
+def test_blocks_that_drift_through_the_year_keep_their_number(days):
+    table = RECORD.evmiss.blocks(block=f"{days}D").evmiss.blocks()
+    assert table.attrs["blocks_per_year"] == pytest.approx(365.2425 / days)
+
+
+@pytest.mark.parametrize("options", [{"threshold": 36}, {"largest": 3}])
+def test_peaks_are_masked_and_joined_with_their_blocks(options):
+    table = RECORD.evmiss.blocks(**options)
+    keep = table.year % 4 > 0
+    expected = selecting(table, keep).evmiss.fit(**QUICK)
+    only_extremes = table.assign(block_extreme=table.block_extreme.where(keep))
+    for edited in (masking(table, keep), only_extremes, HARMLESS[4](dropping(table, keep))):
+        assert_same_fit(edited.evmiss.fit(**QUICK), expected, rtol=1e-6)
 
 
 def test_seasons_joined_end_to_end_add_up_and_side_by_side_do_not():

@@ -39,6 +39,20 @@ def test_jitter_is_removed_among_extra_readings():
     assert record.evmiss.blocks(step="h").n_observed == 8760
 
 
+@pytest.mark.parametrize("zone", ["Europe/London", "Atlantic/Azores"])
+@pytest.mark.parametrize("hour", [0, 23])
+def test_a_local_day_is_kept_where_its_time_crosses_midnight_in_utc(zone, hour):
+    local = (DAYS + pd.Timedelta(hours=hour)).tz_localize(zone, DAYS.day > 0, "shift_forward")
+    expected = on_dates(DAYS).evmiss.blocks(block="MS")
+    xr.testing.assert_equal(on_dates(local).evmiss.blocks(block="MS"), expected)
+
+
+def test_fixed_hours_of_reading_are_no_jitter():
+    record = on_dates((DAYS + pd.Timedelta("13h")).union(DAYS + pd.Timedelta("23h")))
+    table = record.copy(data=np.arange(record.size)).evmiss.blocks(step="D")
+    assert table.block_extreme[0] == 2 * 365 - 1
+
+
 def test_the_last_minute_of_a_day_is_meant():
     minutes = np.where(np.arange(len(DAYS)) % 7, 1439, 1438)
     table = on_dates(DAYS + pd.to_timedelta(minutes, "min")).evmiss.blocks(block="MS")

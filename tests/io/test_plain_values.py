@@ -68,6 +68,14 @@ def test_a_range_that_cuts_measurements_warns_and_one_that_cuts_codes_does_not()
     assert "delete the attributes" in messages[0]
 
 
+@pytest.mark.parametrize("is_lazy", [False, True])
+def test_a_range_that_outlived_a_change_of_units_is_not_used(is_lazy):
+    record = (RECORD.chunk(time=3000) if is_lazy else RECORD).assign_attrs(valid_range=[185, 330])
+    with caught() as messages:
+        xr.testing.assert_equal(record.evmiss.blocks().compute(), RECORD.evmiss.blocks())
+    assert "not used" in messages[0]
+
+
 def test_maxima_counts_and_covariates_are_unpacked():
     def packed(array):
         return (array * 100).round().astype("i4").assign_attrs(scale_factor=0.01)

@@ -48,15 +48,16 @@ class Year:
         held = np.unique(self.rows[is_held])
         if not len(held):
             return self.stated
-        if not self.is_monthly:
-            return min(self.stated, self._in_season(held))
-        per_year = np.unique(self.months[held] // 12, return_counts=True)[1]
-        n_months = len(np.unique(self.months[held] % 12))
-        if self.is_from_record and 1 <= self.stated <= np.median(per_year) - 1:
-            return float(n_months)  # Tables of several seasons were joined.
-        # Blocks that start in the same months each year lose nothing by a gap in one of them.
-        most = n_months if len(set(self.days[held] // 1)) <= 2 * n_months else per_year.max()
-        return float(min(self.stated, n_months, most))
+        if self.is_monthly:
+            per_year = np.unique(self.months[held] // 12, return_counts=True)[1]
+            found = float(len(np.unique(self.months[held] % 12)))
+            if self.is_from_record and 1 <= self.stated <= np.median(per_year) - 1:
+                return found  # Tables of several seasons were joined.
+            if len(np.unique(self.days[held])) > 2 * found:  # These keep to no months.
+                found = float(min(found, per_year.max()))
+        else:
+            found = self._in_season(held)
+        return found if found <= self.stated - 1 else self.stated
 
     def _in_season(self, held: np.ndarray) -> float:
         block = np.diff(self.ticks).min() / DAY

@@ -60,10 +60,12 @@ def plan_windows(record: Record, options: BlockOptions) -> list[Plan]:
     }
     if season and not options.months:
         attributes["season"] = f"{season.text} (inferred)"
-    plans = []
+    plans: list[Plan] = []
     for length in lengths:
         rows = windowed(options, sampling, length)
         layout, kept = _layout(record, options, grid, rows, found, in_season)
+        if plans and not in_season and plans[-1].layout.row_step is layout.row_step:
+            layout = plans[-1].layout  # It keeps what it works out for each row.
         coordinates = _coordinates(record, grid, layout, found, kept)
         in_table = {name: values[layout.in_table] for name, values in coordinates.items()}
         own = {

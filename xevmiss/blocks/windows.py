@@ -27,8 +27,10 @@ def record_table(
         table, notes = _several(record, options, method, plans)
     else:
         table, notes = planned_table(record, options, method, plans[0])
-    table, more = with_blocks_per_year(table)
-    return table, list(dict.fromkeys([*notes, *more]))
+    if (plans[0].attributes["blocks_per_year"] or 1) > 1:
+        table, more = with_blocks_per_year(table)
+        notes += more
+    return table, list(dict.fromkeys(notes))
 
 
 def planned_table(

@@ -19,6 +19,10 @@ DEFAULT_FILLS = {
     **dict.fromkeys(["f4", "f8"], 9.969209968386869e36),
 }
 MOST_CODES = 5  # More kinds of invalid value than this look like measurements.
+IF_STALE = (
+    "If the range is wrong, as after a change of units, correct or delete the attributes "
+    "valid_range, valid_min and valid_max."
+)
 
 Interval = tuple[float, float]
 
@@ -64,7 +68,7 @@ def cf_masked(variable: xr.Variable, name: str) -> xr.Variable:
     if valid is None and not codes:
         return variable
     dtype = np.promote_types(variable.dtype, np.float32)
-    mask = partial(_masked, name, valid, codes, dtype)
+    mask = partial(_masked, name, valid, codes, dtype, "dtype" in variable.encoding)
     if variable._in_memory:
         data = mask(variable.values)
     else:
@@ -130,9 +134,14 @@ def _codes(variable: xr.Variable, packing: Packing) -> list[Interval]:
 
 
 def _masked(
-    name: str, valid: Interval | None, codes: list[Interval], dtype: np.dtype, values: np.ndarray
+    name: str,
+    valid: Interval | None,
+    codes: list[Interval],
+    dtype: np.dtype,
+    is_as_stored: bool,
+    values: np.ndarray,
 ) -> np.ndarray:
-    values = np.asarray(np.ma.filled(values, np.nan), dtype)
+    values = np.ma.filled(values.astype(dtype, copy=False), np.nan)
     least, most = (f.reduce(values, axis=None, initial=np.nan) for f in (np.fmin, np.fmax))
     with np.errstate(over="ignore"):  # A limit may lie beyond single precision.
         for low, high in codes:
@@ -141,12 +150,12 @@ def _masked(
         if valid is None or not (least < valid[0] or most > valid[1]):
             return values
         is_invalid = (values < valid[0]) | (values > valid[1])
-    if len(np.unique(values[is_invalid][:10_000])) > MOST_CODES:
-        warn(
-            [
-                f"{name} has many different values outside its valid range, {valid[0]:.6g} to "
-                f"{valid[1]:.6g}, and they count as missing. If that range is wrong, as after a "
-                "change of units, delete the attributes valid_range, valid_min and valid_max."
-            ]
-        )
+    invalid = values[is_invalid]
+    if len(np.unique(invalid[:: len(invalid) // 10_000 + 1])) > MOST_CODES:
+        outside = f"outside its valid range, {valid[0]:.6g} to {valid[1]:.6g}"
+        # Arithmetic keeps attributes, so a range in kelvin outlives a change to degrees Celsius.
+        if not is_as_stored and 2 * len(invalid) > np.count_nonzero(np.abs(values) > 0):
+            warn([f"{name} lies mostly {outside}, so that range is not used. {IF_STALE}"])
+            return values
+        warn([f"{name} has many different values {outside}, which count as missing. {IF_STALE}"])
     return np.where(is_invalid, np.nan, values)

@@ -15,6 +15,7 @@ SPREADS = (0.6, 0.1)
 # As shares of the step: how far any time may be off, and the mean of a run of them. More than
 # that is a change in the time of reading.
 WIDEST_JITTER, WIDEST_SHIFT, RUN = 0.4, 0.1, 256
+LONGEST_JITTER = 30 * MINUTE  # Within a day. Readings at 13:00 and 23:00 are at those hours.
 # Among irregular times, those are moved that lie within this share of the step, and this long.
 NEAR, LONGEST_NEAR = 0.05, 15 * MINUTE
 
@@ -22,7 +23,7 @@ NEAR, LONGEST_NEAR = 0.05, 15 * MINUTE
 def on_the_clock(ticks: np.ndarray) -> np.ndarray:
     """The ticks are sorted and distinct, and stay so."""
     spacing = np.diff(ticks)
-    if not len(spacing) or (least := spacing.min()) == spacing.max():
+    if not len(spacing) or (least := spacing.min()) in (0, spacing.max()):
         return ticks
     if least % SECOND == 0 and np.mean(spacing == least) > 0.5 and not np.any(spacing % least):
         return ticks
@@ -51,8 +52,8 @@ def _snapped(ticks: np.ndarray, step: int) -> np.ndarray:
     shifts = [abs(run.mean()) for run in np.array_split(offsets, max(len(ticks) // RUN, 1))]
     is_jitter = distance.max() < WIDEST_JITTER * step and max(shifts) < WIDEST_SHIFT * step
     # Daily readings at any hour have their day, unless some day then has two.
-    is_needed = step < DAY or not np.diff(ticks // DAY).all()
-    if is_jitter and is_needed and np.diff(snapped).all():
+    is_due = distance.max() < LONGEST_JITTER if step < DAY else not np.diff(ticks // DAY).all()
+    if is_jitter and is_due and np.diff(snapped).all():
         return snapped
     is_near = distance <= min(NEAR * step, LONGEST_NEAR)
     if is_near.mean() < 0.5:
@@ -75,7 +76,8 @@ def _phase(ticks: np.ndarray, step: int) -> int:
     reach = max(min(middle - early, late - middle), min(NEAR * step, LONGEST_NEAR))
     for unit in () if is_shared else (step, 60 * MINUTE, 15 * MINUTE, MINUTE, SECOND):
         rounded = (middle + unit // 2) // unit * unit
-        if early - SECOND <= rounded <= late + SECOND and abs(rounded - middle) <= reach:
+        is_close = abs(rounded - middle) <= reach or unit == DAY
+        if early - SECOND <= rounded <= late + SECOND and is_close:
             return rounded
     return middle
 

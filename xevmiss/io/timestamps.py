@@ -30,11 +30,11 @@ def read_timestamps(
     if order is not None:
         ticks = ticks[order]
     _require_one_record(name, calendar, ticks)
+    if zone and len(ticks) > 1 and np.median(np.diff(ticks)) > 0.75 * DAY:
+        calendar, ticks = _on_local_clock(calendar, ticks)
     ticks = on_the_clock(ticks)
-    if zone and (wants_whole_days or not _ticks_regularly_within_days(ticks)):
-        # A local day is one step, though it has 23 or 25 hours when the clocks change.
-        local, calendar = calendar.dates(ticks), Gregorian()
-        ticks = np.maximum.accumulate(calendar.ticks(local))
+    if getattr(calendar, "zone", None) and (wants_whole_days or not _is_regular_within_days(ticks)):
+        calendar, ticks = _on_local_clock(calendar, ticks)
     return Timestamps(name, calendar, ticks, order)
 
 
@@ -83,7 +83,12 @@ def _require_one_record(name: str, calendar: Calendar, ticks: np.ndarray) -> Non
         )
 
 
-def _ticks_regularly_within_days(ticks: np.ndarray) -> bool:
+def _on_local_clock(zoned: Calendar, ticks: np.ndarray) -> tuple[Calendar, np.ndarray]:
+    """A local day is one step, though it has 23 or 25 hours when the clocks change."""
+    return Gregorian(), np.maximum.accumulate(Gregorian().ticks(zoned.dates(ticks)))
+
+
+def _is_regular_within_days(ticks: np.ndarray) -> bool:
     spacing = np.diff(ticks)
     if not len(spacing) or (usual := commonest(spacing)) > DAY // 2:
         return False
