@@ -9,6 +9,7 @@ from numpy.testing import assert_array_equal
 from records import assert_same_fit, caught, nothing_computed
 
 from xevmiss import from_blocks
+from xevmiss.core.statuses import SUSPECT_FILL_VALUE
 
 RANKED = -np.sort(-np.random.default_rng(0).gumbel(50, 8, (30, 200)))[:, :4]
 YEARS = pd.Index(range(1991, 2021), name="year")
@@ -69,6 +70,14 @@ def test_ranks_come_in_any_form(given, options):
     assert_array_equal(table.block_peaks.transpose("block", "rank"), RANKED)
     assert_array_equal(table.block_extreme, RANKED[:, 0])
     assert_array_equal(table.evmiss.blocks(largest=2).block_peaks, RANKED[:, :2])
+
+
+def test_a_code_among_given_maxima_can_be_named_as_the_caution_advises():
+    coded, gappy = RANKED[:, 0].copy(), RANKED[:, 0].copy()
+    coded[7], gappy[7] = -999, nan
+    fit = from_blocks(coded).evmiss.fit(missing_values=-999)
+    assert_same_fit(fit, from_blocks(gappy).evmiss.fit())
+    assert not fit.cautions & SUSPECT_FILL_VALUE
 
 
 def test_without_largest_a_ranked_table_fits_its_maxima():

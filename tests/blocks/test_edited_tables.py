@@ -13,6 +13,7 @@ from xevmiss.core.statuses import SEASONAL_BLOCKS
 
 RECORD = with_outages(network(2))
 YEARLY, MONTHLY = RECORD.evmiss.blocks(), RECORD.evmiss.blocks(block="MS")
+pytestmark = pytest.mark.filterwarnings("ignore:.*gaps_suspect")
 QUICK = {"interval": None}
 
 
@@ -143,6 +144,24 @@ def test_stacked_members_are_one_sample_that_can_be_saved(tmp_path):
         fit = xr.load_dataset(tmp_path / "fit.nc")
         assert_allclose(fit.return_level, expected.return_level, rtol=1e-6)
         assert sorted(fit.year.values) == sorted([*maxima.year.values] * 2)
+
+
+def test_some_of_a_tables_variables_still_say_what_they_are():
+    table = RECORD.evmiss.blocks(block="QS", extreme="min")
+    some = table[["block_extreme", "n_observed", "n_possible"]]
+    assert_same_fit(some.evmiss.fit(**QUICK), table.evmiss.fit(**QUICK))
+    with caught() as messages:
+        from_blocks(table.block_extreme)
+    assert "extreme='min'" in messages[0]
+
+
+def test_masking_leaves_the_cells_bounds_and_mapping_as_they_were():
+    data = RECORD.assign_coords(station=[1.0, 2.0]).assign_attrs(grid_mapping="crs").to_dataset()
+    data = data.assign(crs=0, station_bnds=(("station", "nv"), [[0.5, 1.5], [1.5, 2.5]]))
+    data.station.attrs["bounds"] = "station_bnds"
+    table = data.evmiss.blocks()
+    fit = table.where(table.year > 1984).evmiss.fit(**QUICK)
+    xr.testing.assert_equal(fit[["crs", "station_bnds"]], table[["crs", "station_bnds"]])
 
 
 def test_blocks_may_go_by_year():

@@ -84,13 +84,13 @@ def test_times_in_single_precision(freq, units, calendar):
         (DAYS[DAYS.day.isin([1, 6, 11, 16, 21, 26])], "5D", 72),
         (DAYS[DAYS.day.isin([1, 15])], "15D", 24),
         (DAYS[DAYS.day.isin([1, 16])], "15D", 24),
-        (DAYS[DAYS.dayofyear % 8 == 1], "8D", 46),
+        (DAYS[DAYS.day_of_year % 8 == 1], "8D", 46),
     ],
 )
 @pytest.mark.parametrize("is_given", [False, True])
 def test_steps_that_start_afresh_each_month_or_year(time, step, n_steps, is_given):
     record = on_dates(time)
-    record[time.dayofyear == 1] += 100 + np.arange(4)[: (time.dayofyear == 1).sum()]
+    record[time.day_of_year == 1] += 100 + np.arange(4)[: (time.day_of_year == 1).sum()]
     table = record.evmiss.blocks(step=step if is_given else None)
     assert_array_equal(table.block_extreme, record.resample(time="YS").max())
     assert table.n_observed.values.tolist() == table.n_possible.values.tolist() == [n_steps] * 4
@@ -149,6 +149,16 @@ def bounded(form):
 def test_bounds_are_found_however_they_are_declared(form):
     data, at_start = bounded(form)
     xr.testing.assert_equal(data.evmiss.blocks(), at_start.evmiss.blocks())
+
+
+def test_bounds_lost_with_the_dataset_are_missed_only_where_it_matters():
+    data, at_start = bounded("another name")
+    data.time.attrs["bounds"] = at_start.time.attrs["bounds"] = "tbnds"
+    with caught() as messages:
+        for record in (data, data.x, at_start):
+            record.evmiss.blocks()
+    assert len(messages) == 1
+    assert "whole Dataset" in messages[0]
 
 
 def test_an_instant_goes_by_its_time_and_not_its_bounds():

@@ -83,9 +83,8 @@ def with_blocks_per_year(table: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
     known = next((v for v in held if v.chunks is None), xr.Variable("block", year.rows >= 0))
     cells = known.transpose(..., "block").values.reshape(-1, table.sizes["block"])
     in_month = _months_held(year.slots, cells)
-    count = year.count(
-        cells[in_month.sum(axis=-1).argmax()] if _are_apart(in_month) else cells.any(0)
-    )
+    is_held = cells[in_month.sum(axis=-1).argmax()] if _are_apart(in_month) else cells.any(axis=0)
+    count = year.count(np.asarray(is_held))
     notes = []
     if count != year.stated and not year.is_from_record:
         notes.append(

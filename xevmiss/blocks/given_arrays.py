@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from contextlib import suppress
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from xevmiss.core.messages import choices, listed
 from xevmiss.io.calendars import as_dates
 from xevmiss.io.plain_values import as_plain, in_units, is_quantity, require_numbers
 
-Values = xr.DataArray | pd.Series | pd.DataFrame | ArrayLike
+Values: TypeAlias = xr.DataArray | pd.Series | pd.DataFrame | ArrayLike
 
 
 def as_array(given: Values, columns: Hashable = "station") -> xr.DataArray:

@@ -103,6 +103,8 @@ def given_table(
         raise ValueError(f"blocks_per_year must be a positive number, not {blocks_per_year!r}.")
 
     array = as_plain(array)
+    if array.attrs.get("extreme") == "min" and extreme == "max":
+        warn(["These values say that they are minima, and count as maxima. Give extreme='min'."])
     values = array.variable if array.dtype.kind == "f" else array.variable.astype(np.float64)
     values, peaks = values.where(abs(values) < np.inf), {}
     if rank_dim is not None:

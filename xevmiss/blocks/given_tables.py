@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 
+import numpy as np
 import xarray as xr
 
 from xevmiss.blocks.block_options import BlockOptions
@@ -14,11 +15,19 @@ from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.durations import with_durations
 from xevmiss.core.messages import choices, listed, warn
 from xevmiss.core.metadata import COUNTS, TABLE, read_attribute, require_readable
+from xevmiss.io.conversion import is_code
+from xevmiss.io.plain_values import as_plain
 
 BESIDE_EXTREMES = ("in_record", "cautions", "block_peaks", "threshold", "seasonal_exposure")
 
 
 def require_both_counts(data: xr.Dataset | xr.DataArray) -> None:
+    bounds = [name for name in BOUNDS if name in getattr(data, "data_vars", ())]
+    if bounds and not any(name in data for name in COUNTS):
+        raise ValueError(
+            f"There is a variable {bounds[0]!r}, but no counts. Give the extremes and their bounds "
+            "to xevmiss.from_blocks, with lower= and upper=."
+        )
     for present, absent in (COUNTS, COUNTS[::-1]) if isinstance(data, xr.Dataset) else ():
         if present in data.variables and absent not in data.variables:
             raise ValueError(
@@ -28,7 +37,8 @@ def require_both_counts(data: xr.Dataset | xr.DataArray) -> None:
 
 
 def is_own_table(data: xr.Dataset) -> bool:
-    return all(name in data for name in TABLE) and "quantity" in data["block_extreme"].attrs
+    is_whole = all(name in data for name in TABLE)
+    return is_whole and {"quantity", "extreme"} <= set(data["block_extreme"].attrs)
 
 
 def checked_table(
@@ -43,14 +53,17 @@ def checked_table(
     fixed = [name for name in given if is_ours or name not in ("dim", "extreme")]
     if is_ours and given.get("extreme") == data["block_extreme"].attrs["extreme"]:
         fixed.remove("extreme")
-    fixed = [name for name in fixed if name != "largest" and given[name] is not None]
+    # In a table made from a record, a code has been counted as a value, and has hidden others.
+    free = {"largest"} if "block" in data.attrs else {"largest", "missing_values"}
+    fixed = [name for name in fixed if name not in free and given[name] is not None]
     if fixed:
         raise ValueError(
             f"This is a block table, so it is too late for {listed(fixed)}. Give block options "
             "with the raw record, or extreme= to xevmiss.from_blocks."
         )
     if is_ours:
-        return _with_ranks(_own_table(data, variable), options.largest, method is not None)
+        table = _without_codes(_own_table(data, variable), options)
+        return _with_ranks(table, options.largest, method is not None)
     if all(name in data for name in TABLE) and "extreme" not in given:
         raise ValueError(
             "This block table has lost the attributes that say what it holds. Use it as xevmiss "
@@ -62,12 +75,36 @@ def checked_table(
 def _foreign_table(
     data: xr.Dataset, variable: Hashable | None, options: BlockOptions
 ) -> xr.Dataset:
-    extremes = data[_extremes_in(data, variable)]
+    extremes = _masked(as_plain(data[_extremes_in(data, variable)]), options)
     beside: dict[str, Values] = {
         name.removeprefix("block_"): data[name] for name in (*COUNTS, *BOUNDS) if name in data
     }
     rank_dim = "rank" if "rank" in extremes.dims else None
-    return given_table(data, extremes, beside, options.dim, rank_dim, options.extreme)
+    # Some variables of one of our tables still say what they are.
+    is_ours = "xevmiss_format" in data.attrs
+    own = extremes.attrs.get("extreme") if is_ours and "extreme" not in options.given() else None
+    per_year = read_attribute(data, "blocks_per_year") if is_ours else None
+    table = given_table(
+        data, extremes, beside, options.dim, rank_dim, own or options.extreme, per_year
+    )
+    table, notes = with_blocks_per_year(table)
+    warn(notes)
+    return table
+
+
+def _without_codes(table: xr.Dataset, options: BlockOptions) -> xr.Dataset:
+    if not options.missing_values:
+        return table
+    names = [name for name in ("block_extreme", "block_peaks", *BOUNDS) if name in table]
+    masked = table.assign({name: _masked(table[name], options) for name in names})
+    is_kept = masked["block_extreme"].notnull() | table["block_extreme"].isnull()
+    return masked.assign(n_observed=table["n_observed"].where(is_kept, 0))
+
+
+def _masked(values: xr.DataArray, options: BlockOptions) -> xr.DataArray:
+    for code in np.ravel(options.missing_values or ()):
+        values = values.copy(data=np.where(is_code(values.data, code), np.nan, values.data))
+    return values
 
 
 def _with_ranks(table: xr.Dataset, largest: int | None, is_for_fit: bool) -> xr.Dataset:

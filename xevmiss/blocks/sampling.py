@@ -10,6 +10,7 @@ from xevmiss.blocks.steps import StepGrid, given_grid
 from xevmiss.io.calendars import DAY, Gregorian
 from xevmiss.io.lone_dates import lone_date_notes
 from xevmiss.io.record import Record
+from xevmiss.io.time_bounds import lost_bounds_notes
 
 ANY_NUMBER = 2**62
 
@@ -53,8 +54,10 @@ def find_sampling(record: Record, options: BlockOptions) -> Sampling:
                 f"step='{span}' is shorter than the record's own step, '{value_grid.span}', so "
                 f"it has no {options.statistic}. Give a longer step, or leave it out."
             )
-    notes = tuple(lone_date_notes(times.calendar, times.ticks))
-    return Sampling(grid.step_of(times.ticks), times.order, grid, value_grid, notes)
+    notes = lone_date_notes(times.calendar, times.ticks)
+    if record.time_bounds is None and "point" not in str(record.array.attrs.get("cell_methods")):
+        notes += lost_bounds_notes(record.array, record.dim, times)
+    return Sampling(grid.step_of(times.ticks), times.order, grid, value_grid, tuple(notes))
 
 
 def _value_grid(record: Record, options: BlockOptions) -> StepGrid | None:

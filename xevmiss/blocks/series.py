@@ -11,11 +11,7 @@ from xevmiss.blocks.kernels.running_totals import Windows, running_totals
 from xevmiss.blocks.kernels.segments import Reduced, reduce_segments
 from xevmiss.blocks.recipe import Recipe
 from xevmiss.core.compilation import read_only
-
-# Wide enough for a code that has been through float32 or a scale factor.
-CODE_TOLERANCE = 3e-7
-# No measurement is near a huge code, and people round those: 9.97e36 for 9.96921e36.
-HUGE_CODE, HUGE_CODE_TOLERANCE = 1e19, 2e-3
+from xevmiss.io.conversion import is_code
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,12 +62,6 @@ class Folded:
         shape = list(self.shape)
         shape[self.order.index(len(shape) - 1)] = folded.shape[1]
         return folded.reshape(shape).transpose(np.argsort(self.order))
-
-
-def is_code(values: np.ndarray, code: float) -> np.ndarray:
-    margin = abs(code) * (HUGE_CODE_TOLERANCE if abs(code) > HUGE_CODE else CODE_TOLERANCE)
-    with np.errstate(over="ignore"):
-        return (values >= code - margin) & (values <= code + margin)
 
 
 def float_type(dtype: np.dtype) -> type[np.floating]:

@@ -87,7 +87,7 @@ def _of_window(options: BlockOptions, coordinates: dict[str, xr.Variable], k: in
         labels = windows
     elif windows.dtype.kind == "m" and labels.dtype.kind in "OUT":
         labels = pd.to_timedelta(labels).values
-    rows = np.flatnonzero(labels == windows[k]) if labels.dtype.kind == windows.dtype.kind else ()
+    rows = np.flatnonzero(labels == windows[k]) if labels.dtype.kind == windows.dtype.kind else []
     if len(rows) != 1:
         raise ValueError("threshold needs one value for each window, labelled as in window=.")
     return options.changed(threshold=field.isel(window=rows[0], drop=True))

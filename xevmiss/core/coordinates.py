@@ -99,7 +99,7 @@ def _if_fixed(name: Hashable, variable: xr.Variable, dim: Hashable) -> dict[Hash
     first = np.take_along_axis(values, is_present.argmax(axis=0)[None], axis=0)
     if np.all((values == first) | ~is_present):
         return {name: xr.Variable(sample.dims[1:], first[0], variable.attrs, variable.encoding)}
-    if variable.ndim > 1 and _is_id(name, variable):
+    if variable.ndim > 1 and _is_id(name, variable) and "name" not in str(name).lower():
         raise ValueError(
             f"{name!r} changes along {dim!r}, so different stations were joined as one. Open the "
             "files with xevmiss.open_record, which lines the stations up by their ids."

@@ -123,7 +123,8 @@ def _numbers(attribute: Any) -> np.ndarray:
 
 
 def _codes(variable: xr.Variable, packing: Packing) -> list[Interval]:
-    stored, codes = variable.encoding, []
+    stored = variable.encoding
+    codes: list[float] = []
     if "dtype" in stored and stored.get("_FillValue") is None and not packing.is_unsigned:
         codes += filter(None, [DEFAULT_FILLS.get(packing.dtype.str[1:])])
     # xarray compares exactly, so a code in double precision misses values in single.

@@ -1,7 +1,7 @@
 """The one way in for values: plain numbers, NaN where missing, and units as an attribute."""
 
 from operator import methodcaller
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import xarray as xr
@@ -68,7 +68,7 @@ def without_quantities(data: Data) -> Data:
     variables = data.variables if isinstance(data, xr.Dataset) else data.coords.variables
     plain = {name: _magnitude(v) for name, v in variables.items() if is_quantity(v)}
     if coords := {name: v for name, v in plain.items() if name in data.coords}:
-        data = data.drop_vars(coords).assign_coords(coords)
+        data = cast(Data, data.drop_vars(coords).assign_coords(coords))
     if isinstance(data, xr.Dataset):
         others = {name: v for name, v in plain.items() if name not in coords}
         return data.assign(others) if others else data

@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from xevmiss.core.coordinates import reference
-from xevmiss.io.calendars import loaded
+from xevmiss.io.calendars import DAY, loaded
+from xevmiss.io.timestamps import Timestamps
 
 
 def time_bounds(dataset: xr.Dataset, array: xr.DataArray, name: Hashable) -> np.ndarray | None:
@@ -57,8 +58,8 @@ def _bounds_name(dataset: xr.Dataset, name: Hashable) -> Hashable | None:
 
 def _as_dates(bounds: xr.Variable, time: xr.Variable) -> np.ndarray:
     """Bounds that were not declared as such, or that give a bare unit, are left undecoded."""
-    units = str(bounds.attrs.get("units", ""))
-    units = units if " since " in units else time.encoding.get("units")
+    own = str(bounds.attrs.get("units"))
+    units = own if " since " in own else time.encoding.get("units")
     if bounds.dtype.kind not in "iufm" or units is None or pd.isna(bounds.values).any():
         return bounds.values
     numbers = bounds.values
@@ -67,3 +68,18 @@ def _as_dates(bounds: xr.Variable, time: xr.Variable) -> np.ndarray:
     attrs = {"units": units, "calendar": time.encoding.get("calendar", "standard")}
     coder = xr.coders.CFDatetimeCoder(use_cftime=time.dtype.kind == "O" or None)
     return coder.decode(xr.Variable(bounds.dims, numbers, attrs)).values
+
+
+def lost_bounds_notes(array: xr.DataArray, dim: Hashable, times: Timestamps) -> list[str]:
+    """For times that name bounds which are absent, and look like the ends of whole years' steps."""
+    if dim not in array.coords or not reference(array[dim], "bounds") or len(times.ticks) < 3:
+        return []
+    ends = np.array([times.ticks[0] - 1, times.ticks[-1]])
+    since_new_year = ends - times.calendar.month_start(times.calendar.month_of(ends) // 12 * 12)
+    step = times.ticks[1] - times.ticks[0]
+    if since_new_year[1] or not 0.8 * step < since_new_year[0] < 1.2 * step or step > 100 * DAY:
+        return []
+    return [
+        f"{dim!r} seems to mark the end of each step, and its bounds are absent, so each value "
+        "counts one step late. A DataArray cannot hold them: call .evmiss on the whole Dataset."
+    ]

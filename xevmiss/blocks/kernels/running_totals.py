@@ -11,7 +11,7 @@ import numpy as np
 
 from xevmiss.core.compilation import entry_point, inlined
 
-STRIP = 256  # Cells whose partial sums stay in the cache.
+STRIP = 1024  # Cells whose partial sums stay in the cache.
 
 
 class Windows(NamedTuple):
@@ -23,6 +23,13 @@ class Windows(NamedTuple):
     is_mean: bool
 
 
+class Totals(NamedTuple):
+    """On (row, cell)."""
+
+    sums: np.ndarray
+    counts: np.ndarray
+
+
 @entry_point
 def running_totals(values: np.ndarray, windows: Windows, out: np.ndarray) -> None:
     """`values` is on (outer, row, inner), and `out` on (outer, window, inner)."""
@@ -31,12 +38,16 @@ def running_totals(values: np.ndarray, windows: Windows, out: np.ndarray) -> Non
     while length > 1 and first < len(steps):
         stop = _tile_end(steps, first, length)
         longest, first = max(longest, stop - first), stop
-    # Row k has the previous tile's total from its k-th row on. The last is the current tile's.
-    shape = longest + 2, min(values.shape[2], STRIP)
-    sums, counts = np.zeros(shape), np.zeros(shape)
+    width = min(values.shape[2], STRIP)
+    head = Totals(np.zeros((1, width)), np.zeros((1, width), np.int32))
+    tails = Totals(np.zeros((longest + 1, width)), np.zeros((longest + 1, width), np.int32))
     for outer in range(values.shape[0]):
+        if width == 1:  # As a constant, it spares a series all the inner loops.
+            _strip(values[outer], windows, 0, 1, head, tails, out[outer])
+            continue
         for start in range(0, values.shape[2], STRIP):
-            _strip(values[outer], windows, start, sums, counts, out[outer])
+            n_cells = min(STRIP, values.shape[2] - start)
+            _strip(values[outer], windows, start, n_cells, head, tails, out[outer])
 
 
 @inlined
@@ -52,56 +63,53 @@ def _strip(
     values: np.ndarray,
     windows: Windows,
     start: int,
-    sums: np.ndarray,
-    counts: np.ndarray,
+    width: int,
+    head: Totals,
+    tails: Totals,
     out: np.ndarray,
 ) -> None:
+    """`head` totals the current tile so far, and `tails` the previous one from each row on."""
     steps, is_real, last_rows, n_needed, length, is_mean = windows
-    width, now = min(STRIP, values.shape[1] - start), len(sums) - 1
+    (sums, counts), (tail_sums, tail_counts) = head, tails
     previous = first = oldest = done = 0
-    _clear(sums, counts, 0, width)
+    for i in range(width):
+        tail_sums[0, i], tail_counts[0, i] = 0.0, 0
     while first < len(steps):
         stop = _tile_end(steps, first, length)
-        _clear(sums, counts, now, width)
+        for i in range(width):
+            sums[0, i], counts[0, i] = 0.0, 0
         for row in range(first, stop):
-            _add(values, row, start, is_real[row], sums, counts, now, now, width)
+            for i in range(width if is_real[row] else 0):
+                value, n = _observed(values[np.uint64(row), np.uint64(start + i)])
+                sums[0, i] += value
+                counts[0, i] += n
             if done < len(last_rows) and last_rows[done] == row:
                 while steps[oldest] <= steps[row] - length:
                     oldest += 1
                 k, needed = np.uint64(min(oldest, first) - previous), n_needed[done]
                 for i in range(width):
-                    total, n = sums[now, i] + sums[k, i], counts[now, i] + counts[k, i]
-                    total = total / max(n, 1.0) if is_mean else total
-                    out[done, np.uint64(start + i)] = total if n >= needed else np.nan
+                    total, n = sums[0, i] + tail_sums[k, i], counts[0, i] + tail_counts[k, i]
+                    total = total / max(n, 1) if is_mean else total
+                    out[np.uint64(done), np.uint64(start + i)] = total if n >= needed else np.nan
                 done += 1
         previous = first if length > 1 else stop
-        _clear(sums, counts, stop - previous, width)
+        for i in range(width):
+            tail_sums[np.uint64(stop - previous), i] = 0.0
+            tail_counts[np.uint64(stop - previous), i] = 0
         for row in range(stop - 1, previous - 1, -1):
-            j = row - previous
-            _add(values, row, start, is_real[row], sums, counts, j + 1, j, width)
+            k, after, weight = (
+                np.uint64(row - previous),
+                np.uint64(row - previous + 1),
+                is_real[row],
+            )
+            for i in range(width):
+                value, n = _observed(values[np.uint64(row), np.uint64(start + i)])
+                tail_sums[k, i] = tail_sums[after, i] + weight * value
+                tail_counts[k, i] = tail_counts[after, i] + weight * n
         first = stop
 
 
 @inlined
-def _clear(sums: np.ndarray, counts: np.ndarray, k: int, width: int) -> None:
-    for i in range(width):
-        sums[k, i] = counts[k, i] = 0.0
-
-
-@inlined
-def _add(
-    values: np.ndarray,
-    row: int,
-    start: int,
-    is_real: bool,
-    sums: np.ndarray,
-    counts: np.ndarray,
-    source: int,
-    target: int,
-    width: int,
-) -> None:
-    for i in range(width):
-        value = values[np.uint64(row), np.uint64(start + i)]
-        is_observed = is_real & (abs(value) < math.inf)
-        sums[np.uint64(target), i] = sums[np.uint64(source), i] + (value if is_observed else 0.0)
-        counts[np.uint64(target), i] = counts[np.uint64(source), i] + (1.0 if is_observed else 0.0)
+def _observed(value: float) -> tuple[float, int]:
+    is_observed = abs(value) < math.inf
+    return (value if is_observed else 0.0), int(is_observed)
