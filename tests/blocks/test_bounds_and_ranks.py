@@ -69,7 +69,9 @@ def test_ranks_come_in_any_form(given, options):
     table = from_blocks(given, **options)
     assert_array_equal(table.block_peaks.transpose("block", "rank"), RANKED)
     assert_array_equal(table.block_extreme, RANKED[:, 0])
-    assert_array_equal(table.evmiss.blocks(largest=2).block_peaks, RANKED[:, :2])
+    assert_array_equal(
+        table.evmiss.blocks(largest=2).block_peaks.transpose("block", "rank"), RANKED[:, :2]
+    )
 
 
 def test_a_code_among_given_maxima_can_be_named_as_the_caution_advises():

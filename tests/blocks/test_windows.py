@@ -75,6 +75,15 @@ def test_a_list_of_windows_fits_as_each_does(method, is_lazy):
         assert_same_fit(fit.sel(window=label), record.evmiss.fit(window=steps, **options))
 
 
+def test_each_window_may_have_its_threshold():
+    threshold = xr.DataArray([150, 40], {"window": ["6h", "1h"]})
+    table = HOURLY.evmiss.blocks(window=["1h", "6h"], statistic="sum", threshold=threshold)
+    alone = HOURLY.evmiss.blocks(window=6, statistic="sum", threshold=150)
+    assert table.threshold.values.tolist() == [40, 150]
+    assert alone.block_peaks.count() > 3
+    assert_array_equal(table.block_peaks.sel(window="6h"), alone.block_peaks)
+
+
 def test_windows_share_one_reading():
     reads = []
 

@@ -87,7 +87,7 @@ def _of_window(options: BlockOptions, coordinates: dict[str, xr.Variable], k: in
         labels = windows
     elif windows.dtype.kind == "m" and labels.dtype.kind in "OUT":
         labels = pd.to_timedelta(labels).values
-    rows = np.flatnonzero(labels == windows[k]) if labels.dtype.kind == windows.dtype.kind else []
+    rows = np.flatnonzero(labels.dtype.kind == windows.dtype.kind and labels == windows[k])
     if len(rows) != 1:
         raise ValueError("threshold needs one value for each window, labelled as in window=.")
     return options.changed(threshold=field.isel(window=rows[0], drop=True))
@@ -107,7 +107,7 @@ def _stacked(tables: list[xr.Dataset]) -> xr.Dataset:
     variables = {}
     for name in (name for name in stacked.data_vars if name not in shared):
         parts = [_padded(table.variables[name], n_ranks) for table in tables]
-        own = [dim for dim in ("block", "rank") if dim in parts[0].dims]
+        own = [dim for dim in ("rank", "block") if dim in parts[0].dims]
         joined = xr.Variable.concat(parts, "window").transpose(*own, "window", ...)
         if isinstance(joined.data, dask.array.Array):
             joined = joined.chunk({"window": -1})

@@ -58,19 +58,17 @@ def cell_coordinates(dataset: xr.Dataset, array: xr.DataArray, dim: Hashable) ->
         if name in dataset.variables and name not in coords and dataset.variables[name].size
     }
     present = {*coords, *extras}
-    carried = xr.Dataset(
+    kept = xr.Dataset(
         {name: _detached(v, present) for name, v in extras.items() if name not in dataset.coords},
         {name: _detached(v, present) for name, v in coords.items() if name not in array.xindexes},
         {key: dataset.attrs[key] for key in PROVENANCE if isinstance(dataset.attrs.get(key), str)},
     )
-    carried.coords.update(
-        {n: _detached(v, present) for n, v in extras.items() if n in dataset.coords}
-    )
+    kept.coords.update({n: _detached(v, present) for n, v in extras.items() if n in dataset.coords})
     indexed = array.coords.to_dataset().drop_dims([dim], errors="ignore")
     indexed = indexed.drop_vars(set(indexed.coords) - set(indexed.xindexes)).copy()
     for variable in indexed.variables.values():
         variable.attrs, variable.encoding = _metadata(variable, present)
-    return carried.assign_coords(indexed.coords)
+    return kept.assign_coords(indexed.coords)
 
 
 def marks_a_place(name: Hashable, variable: xr.Variable) -> bool:
