@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from sample_records import grid, network
+from xarray.backends.netCDF4_ import NetCDF4ArrayWrapper
 
 from xevmiss.cli import fit_command as command
 from xevmiss.cli.saved_fit import open_fit
@@ -47,6 +48,25 @@ def test_csv_has_a_row_for_each_cell(run, grid_file):
     np.testing.assert_allclose(table.xi, expected.xi)
     np.testing.assert_allclose(table.return_level_100_upper, expected.return_level_upper)
     assert table.status.values.ravel().tolist() == ["ok"] * 5 + ["no_data"]
+
+
+def test_a_workbook_has_the_csvs_table(run, grid_file):
+    run("fit grid.nc --output fit.csv")
+    run("fit grid.nc --output fit.xlsx")
+    sheets = pd.read_excel("fit.xlsx", sheet_name=None)
+    pd.testing.assert_frame_equal(sheets["Fit"], pd.read_csv("fit.csv"), check_dtype=False)
+    assert "mm" in list(sheets.values())[1].to_string()
+
+
+def test_a_failed_write_names_the_output_and_not_the_input(refused, grid_file, monkeypatch):
+    def fail(*_):
+        raise RuntimeError("NetCDF: HDF error")  # All that netCDF says of a full disk
+
+    monkeypatch.setattr(NetCDF4ArrayWrapper, "__setitem__", fail)
+    message = refused("fit grid.nc --output fit.nc")
+    assert "fit.nc cannot be written" in message
+    assert "grid.nc" not in message
+    assert os.listdir() == ["grid.nc"]
 
 
 def test_station_names_stay_text_in_csv(run):

@@ -5,6 +5,7 @@ import shlex
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from sample_records import printed_rows
 
 OK, NO_DATA, TOO_FEW_BLOCKS, NO_MAXIMUM = 0, 1, 2, 4
@@ -83,6 +84,21 @@ def test_coles_fremantle_model(run, data):
     printed = run(f"fit {within(data, line)}").stdout
     assert printed_rows(printed)["mu_slope_SOI"][0] == 0.0545
     assert "Log-likelihood: 53.899" in printed
+
+
+def test_text_variables_that_share_a_character_dimension(fitted, data):
+    path = data / "stations/climdiv_prcp.nc"
+    with xr.open_dataset(path) as record:
+        record.evmiss.fit().to_netcdf("plain.nc")
+        names, maxima = (
+            record.CLIMDIV_NAME.values,
+            record.climdiv_prcp_inches.resample(time="YS").max(),
+        )
+    for fit in (fitted("", path), xr.load_dataset("plain.nc")):
+        assert fit.CLIMDIV_NAME.values.tolist() == names.tolist()
+        expected = maxima.sel(time=fit.block.values).values.T
+        np.testing.assert_array_equal(fit.block_extreme, expected)
+        assert fit.evmiss.return_level(100).return_level.notnull().all()
 
 
 def test_a_list_of_events_points_to_from_blocks(refused, data):

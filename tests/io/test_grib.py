@@ -8,7 +8,6 @@ import pytest
 import xarray as xr
 
 from xevmiss import EvmissWarning
-from xevmiss.io import grib_times
 from xevmiss.io.opening import open_record
 
 eccodes = pytest.importorskip("eccodes")
@@ -118,10 +117,18 @@ def test_a_running_total_after_a_gap_is_a_gap():
 
 @pytest.mark.parametrize(("runs_on", "words"), [(True, "only ever rises"), (False, "but it falls")])
 def test_values_overrule_a_wrong_label(runs_on, words):
-    assert np.count_nonzero(RAIN[:, 0, 0]) > grib_times.ENOUGH_RISES + 4
     with pytest.warns(EvmissWarning, match=words):
         record = opened(forecasts("2000", 24, runs_on=runs_on, says_so=not runs_on))
     assert_is_rain(record.tp, "2000")
+
+
+def test_a_total_that_may_fall_is_taken_as_labelled():
+    flux = np.cumsum(RAIN[:24] - 2, axis=0)
+    tp = opened(message(flux[k], "2000", (0, k + 1)) for k in range(24)).tp
+    np.testing.assert_allclose(tp, RAIN[:24] - 2, atol=1e-4)
+    with pytest.warns(EvmissWarning, match="taken as labelled"):
+        tp = opened(message(flux[k], "2000", (k, k + 1)) for k in range(24)).tp
+    np.testing.assert_allclose(tp, flux, atol=1e-4)
 
 
 def test_variables_with_different_times_in_one_file():

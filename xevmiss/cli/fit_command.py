@@ -23,8 +23,11 @@ from xevmiss.io.saving import SUFFIXES, write_arrays
 from xevmiss.io.text.table_options import TableOptions
 from xevmiss.model.cautions import caution_notes
 from xevmiss.model.model_options import ModelOptions
-from xevmiss.report.summary import reported_part
-from xevmiss.report.tables import write_csv
+from xevmiss.report import spreadsheets
+from xevmiss.report.facts import facts
+from xevmiss.report.long_table_layout import flag_notes
+from xevmiss.report.summary import reported_part, summary
+from xevmiss.report.tables import to_dataframe, write_csv
 
 EXAMPLES = """\b
 Examples:
@@ -32,6 +35,8 @@ Examples:
   xevmiss fit gauges.csv --station-column id --block YS-OCT --output fit.csv
   xevmiss fit rain.txt --variable RR --scale 0.1 --units mm --season DJF
   xevmiss fit "tx_*.nc" --covariate year --at year=2020 --output fit.nc
+  xevmiss fit rain.nc --window 1h,6h,24h --statistic sum --pool windows
+  xevmiss fit rain.grib --peaks-per-year 4 --pool neighbours --regions land=mask.nc
   xevmiss fit era5.zarr --variable t2m --workers 8 --output fit.zarr
 """
 
@@ -49,7 +54,7 @@ class FitCommand(GroupedCommand):
 @click.command(cls=FitCommand, epilog=EXAMPLES)
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
 @click.option("--variable", metavar="NAME", help="The variable or column, if there are several.")
-@click.option("--output", "-o", metavar="FILE", help="Save the fit as .nc, .zarr or .csv.")
+@click.option("--output", "-o", metavar="FILE", help="Save the fit as .nc, .zarr, .csv or .xlsx.")
 @click.option("--overwrite", is_flag=True, help="Replace an existing output.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed scheduler.")
 @click.option("--workers", metavar="N", type=click.IntRange(1), help="Run on N local processes.")
@@ -71,7 +76,9 @@ def fit(
     paths = find_files(inputs)
     target = None if output is None else Path(output).expanduser()
     if target:
-        check_output(target, SUFFIXES, overwrite=overwrite, inputs=[*paths, *other_files(flags)])
+        suffixes, sources = (*SUFFIXES, *spreadsheets.SUFFIXES), [*paths, *other_files(flags)]
+        check_output(target, suffixes, overwrite=overwrite, inputs=sources)
+        spreadsheets.require_room(target, 0)
         if target.suffix.lower() == ".zarr":
             require_package("zarr", "Writing Zarr")
     with warnings.catch_warnings():
@@ -84,6 +91,8 @@ def fit(
             with on_threads():
                 result = data.evmiss.fit(**opened.keywords)
             result.attrs |= opened.attrs
+            if target:
+                spreadsheets.require_room(target, result["status"].size)
             is_lazy = result["status"].chunks is not None
             result = _finish(computed(result) if computed else result, target, bool(computed))
     if is_lazy:
@@ -97,10 +106,16 @@ def _finish(result: xr.Dataset, target: Path | None, is_computed: bool) -> xr.Da
         with on_threads(with_bar=not is_computed):
             return reported_part(result)
     with replacing(target) as temporary, on_threads(with_bar=not is_computed):
-        if target.suffix.lower() == ".csv":
+        if target.suffix.lower() in spreadsheets.SUFFIXES:
             result = reported_part(result)
-            write_csv(result, temporary)
+            (write_csv if target.suffix.lower() == ".csv" else _write_workbook)(result, temporary)
             return result
         write_arrays(result, temporary)
         with open_fit(temporary) as saved:
             return reported_part(saved)
+
+
+def _write_workbook(fit: xr.Dataset, path: Path) -> None:
+    table, title = to_dataframe(fit), summary(fit).title
+    notes = ([note] for note in flag_notes(table))
+    spreadsheets.save_workbook(table, path, "Fit", [[title], *facts(fit), *notes])

@@ -1,5 +1,6 @@
 """From the flags of `xevmiss fit` to the data and the keywords of `fit()`."""
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -29,6 +30,7 @@ from xevmiss.io.text.table_options import TableOptions
 FIELDS = ("threshold", "regions")  # Options that may have a value for each cell
 YEAR_NAMES = ("year", "years", "water_year")
 USUAL_YEARS = (1700, 2300)
+WITHIN_YEAR = re.compile("time|month|week|day|doy|hour", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,15 +65,18 @@ def open_inputs(paths: Sequence[Path], variable: str | None, flags: Mapping[str,
     request = replace(request, beside=beside, time_axis=axis)
 
     record, chosen = open_files(paths, request)
+    if is_text and "largest" in keywords and _are_ranks(values_in(Opened(record, chosen), request)):
+        record, chosen = open_files(paths, replace(request, table_options=table | {"ranked": True}))
     closed_at_exit(record)
     for line in record.attrs.get("made_missing", "").splitlines():
         warn([line])
     names = values_in(Opened(record, chosen), request)
     chosen = names[0] if len(names) == 1 and not has_counts(record) else chosen
     for option, source in fields.items():
-        keywords[option] = (
-            open_field(option, source, record) if source.file else record[source.name]
-        )
+        if source.file:
+            keywords[option] = open_field(option, source, record)
+        elif option != "regions":  # That is taken by its name.
+            keywords[option] = record[source.name]
     if covariates:
         keywords["covariates"] = {
             name: open_covariate(name, file, date_format) if file else name
@@ -101,6 +106,12 @@ def _is_labelled(block: str | int, path: Path, request: Request) -> bool:
     return False
 
 
+def _are_ranks(names: Sequence[Hashable]) -> bool:
+    """Whether columns are numbered from 1 after one word, as r1, r2, r3 are."""
+    word = str(names[0]).removesuffix("1")
+    return len(names) > 1 and all(name == f"{word}{k}" for k, name in enumerate(names, 1))
+
+
 def _reading_attributes(request: Request) -> dict[str, Any]:
     done = {"missing_values": tuple(request.numeric_codes), "scale": request.options.scale}
     return {name: value for name, value in global_attributes(done).items() if done.get(name)}
@@ -113,7 +124,7 @@ def _years_of_extremes(
     if variable is None or has_counts(record) or "block" in keywords:
         return None
     array = record[variable]
-    if any(date_coordinate(array, dim) for dim in array.dims):
+    if any(date_coordinate(array, dim) or WITHIN_YEAR.match(str(dim)) for dim in array.dims):
         return None
     named = [dim for dim in array.dims if str(dim).lower() in YEAR_NAMES]
     dims = [keywords["dim"]] if "dim" in keywords else named

@@ -32,7 +32,9 @@ PAST = re.compile(r"historical|historicalExt|esm-hist|hist|20c3m", re.I)
 NO_SEQUEL = re.compile(r".*(control|co2|evaluation|amip|hist-|historical(nat|ghg|misc)).*", re.I)
 # Numbers with no dimension that differ from file to file of one record.
 INCIDENTAL = ("expver", "step", "forecast_period", "forecast_reference_time")
-LEVELS = re.compile(r"height.*|depth.*|.*level|p?lev|altitude|realization|member|number|l(at|on).*")
+LEVELS = re.compile(
+    r"height.*|depth.*|.*level|p?lev|altitude|realization|member|number|lat(itude)?|lon(gitude)?"
+)
 STATION_DRIFT_DEGREES = 0.05  # Agencies correct their stations' positions.
 
 
@@ -157,9 +159,11 @@ def _places(part: Part, by_id: Sequence[Hashable]) -> Iterator[Hashable]:
             continue
         is_named = LEVELS.fullmatch(str(name).lower()) or ID_NAME.fullmatch(str(name))
         is_label = is_named or "cf_role" in variable.attrs
-        # With no coordinate to go by, whatever else is known of a row must be the same.
-        is_all_there_is = variable.ndim == 1 and counts_rows(dataset[variable.dims[0]])
-        if name in dataset.coords or is_label or is_all_there_is or variable.dtype.kind in "OSUT":
+        # Names must be the same, and with no coordinate so must all that is known of a row.
+        is_all_there_is = variable.ndim == 1 and (
+            variable.dtype.kind in "OSUT" or counts_rows(dataset[variable.dims[0]])
+        )
+        if name in dataset.coords or is_label or is_all_there_is:
             yield name
 
 

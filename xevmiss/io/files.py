@@ -45,6 +45,10 @@ class DamagedFile(ValueError):
 def damaged(path: Path | str, cause: object) -> DamagedFile:
     if isinstance(cause, FileNotFoundError | PermissionError):
         remedy = "It must stay there, and be readable by any workers, until the fit is computed."
+    elif "undefined filter" in str(cause):
+        remedy = (
+            "Its compression needs an HDF5 plugin: set HDF5_PLUGIN_PATH to that plugin's folder."
+        )
     else:
         remedy = "It is truncated, damaged or of another format: download or copy it again."
     return DamagedFile(

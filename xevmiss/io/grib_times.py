@@ -5,7 +5,7 @@ of the stretch that it covers, in seconds.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,10 @@ import pandas as pd
 from xevmiss.core.messages import warn
 
 Read = Callable[[Any], tuple[np.ndarray, float]]  # From an offset to values and their rounding
+Course = Literal["rises", "falls", "level", "signed"]
 DAY = 86_400
 LAYER = ["level", "number"]
-ENOUGH_RISES = 60  # Amounts that rise so often and never fall are running totals.
+ENOUGH_RISES = 60  # After so many with no fall, the rest of the file need not be read.
 LONGEST_MONTH = 31 / 28  # over the shortest
 
 
@@ -55,17 +56,14 @@ def _by_step(name: str, fields: pd.DataFrame, read: Read) -> pd.DataFrame:
     """Running totals become the amount of each step. Labels are checked against the values."""
     running = [*LAYER, "start", "begin"]
     if fields.duplicated(running).any():
-        if _falls(fields, running, read) is True:
+        if _course(fields, running, read) == "falls":
             note = "is labelled as totals from the start of each forecast, but it falls"
             warn([f"{name!r} {note}. Each value is taken as the amount of its own step."])
             return fields.assign(begin=_earlier(fields, running, "end", fields["begin"]))
     else:
-        # ERA5-Land's totals run on from midnight, whatever their steps say.
         running = [*LAYER, "start"]
-        is_daily = (fields["start"] % DAY == 0).all() and fields.duplicated(running).any()
-        if not is_daily or _falls(fields, running, read) is not False:
+        if not _runs_from_midnight(name, fields, running, read):
             return fields
-        warn([f"{name!r} only ever rises through the day. It is taken as a total from midnight."])
         fields = fields.assign(begin=fields["start"])
     return fields.assign(
         less=_earlier(fields, running, "offset", None),
@@ -73,25 +71,46 @@ def _by_step(name: str, fields: pd.DataFrame, read: Read) -> pd.DataFrame:
     )
 
 
+def _runs_from_midnight(name: str, fields: pd.DataFrame, running: list[str], read: Read) -> bool:
+    """ERA5-Land's totals do, through forecasts of a day, and their steps need not say so."""
+    is_daily = (fields["start"] % DAY == 0).all() and (
+        fields["end"] - fields["start"]
+    ).max() > DAY / 2
+    course = (
+        _course(fields, running, read) if is_daily and fields.duplicated(running).any() else None
+    )
+    if course == "rises":
+        warn([f"{name!r} only ever rises through the day. It is taken as a total from midnight."])
+    if course == "signed":
+        warn(
+            [
+                f"{name!r} is taken as labelled, as the amount of each step. If it is ERA5-Land's, "
+                "it is a total from midnight: download only 00:00, which holds each day's total."
+            ]
+        )
+    return course == "rises"
+
+
 def _earlier(fields: pd.DataFrame, running: list[str], key: str, otherwise: Any) -> np.ndarray:
     return np.where(fields.duplicated(running), np.roll(fields[key].to_numpy(), 1), otherwise)
 
 
-def _falls(fields: pd.DataFrame, running: list[str], read: Read) -> bool | None:
-    """Whether a quantity that is never negative falls within a forecast. None if it is unclear."""
+def _course(fields: pd.DataFrame, running: list[str], read: Read) -> Course:
+    """How the values go within forecasts. Totals of what may be negative can go either way."""
     rises = 0
     for _, forecast in fields.groupby(running):
         values, rounding = zip(*map(read, forecast["offset"]), strict=True)
         totals, slack = np.stack(values).reshape(len(values), -1), 2 * max(rounding)
+        slack += 1e-6 * np.nanmax(np.abs(totals), initial=0)
         if np.any(totals < -slack):
-            return None
+            return "signed"
         gains = np.diff(totals, axis=0)
-        if np.any(gains < -slack - 1e-6 * totals[1:]):
-            return True
+        if np.any(gains < -slack):
+            return "falls"
         rises += int((gains > slack).any(axis=1).sum())
         if rises >= ENOUGH_RISES:
-            return False
-    return None
+            break
+    return "rises" if rises else "level"
 
 
 def _of_one_length(name: str, fields: pd.DataFrame) -> pd.DataFrame:

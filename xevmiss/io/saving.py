@@ -5,7 +5,7 @@ from pathlib import Path
 
 import xarray as xr
 
-SUFFIXES = (".nc", ".zarr", ".csv")
+SUFFIXES = (".nc", ".zarr")
 
 
 def write_arrays(fit: xr.Dataset, path: Path) -> None:

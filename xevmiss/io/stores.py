@@ -137,7 +137,7 @@ class StoredValues(BackendArray):
                 if values is not None:
                     return values
             return self.usual[key].values
-        except MemoryError:
+        except (MemoryError, ImportError):
             raise
         except Exception as error:  # Each library and codec has errors of its own.
             raise damaged(self.shown, error) from error
