@@ -3,8 +3,18 @@
 import argparse
 from importlib import import_module
 
-SPEED = ["fitting", "reading", "scaling", "memory", "start_up"]
-ACCURACY = ["hard_samples", "simulated_gaps", "real_gaps", "calibration"]
+SPEED = ["fitting", "reading", "compressed", "scaling", "memory", "start_up"]
+ACCURACY = [
+    "hard_samples",
+    "simulated_gaps",
+    "real_gaps",
+    "calibration",
+    "cross_checks",
+    "posterior",
+    "pooling",
+    "networks",
+    "report_size",
+]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)

@@ -10,18 +10,22 @@ from benchmarks.measure import on_threads, report, timed
 
 N_CELLS, N_PEER_CELLS = 100_000, 40
 CASES = {
-    "no intervals": ({"interval": None}, 8000),
-    "a profile interval for one level": ({"return_periods": 100}, 1000),
+    "no intervals": ({"interval": None}, 10_000),
+    "a profile interval for one level": ({"return_periods": 100}, 4000),
     "every default: four profile intervals": ({}, None),
     "one covariate, no intervals": ({"covariates": "year", "interval": None}, 2000),
 }
 
 
-def xclim_job(maxima):
+def xclim_job(maxima, method="ML"):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         from xclim.indices.stats import fit
-    return lambda: fit(maxima.rename(block="time"), "genextreme").compute()
+    from lmoments3.distr import gev
+
+    return lambda: fit(
+        maxima.rename(block="time"), gev if method == "PWM" else "genextreme", method
+    ).compute()
 
 
 def main():
@@ -50,6 +54,14 @@ def main():
             ratio,
             detail=f"xclim {peer / N_PEER_CELLS * 1e3:.1f} ms",
         )
+        many = table.block_extreme.isel(cell=slice(N_CELLS // 50))
+        for method in ("naive", "adjust"):
+            moments = {"estimator": "lmoments", "interval": None, "method": method}
+            peer, own = timed(on_threads(1, xclim_job(many, "PWM")), ours(moments), rounds=3)
+            detail = (
+                f"{own / N_CELLS * 1e6:.1f} us a cell; xclim {50 * peer / N_CELLS * 1e6:.0f} us"
+            )
+            report(f"cells an xclim fit: L-moments, {method}", 50 * peer / own, detail=detail)
     bootstrap = {"interval": "bootstrap", "n_bootstrap": 1000, "return_periods": 100}
     refits, fits = timed(ours(bootstrap, slice(N_CELLS // 1000)), ours({"interval": None}))
     return all([*verdicts, report("a bootstrap refit, over a fit", refits / fits, at_most=1)])

@@ -117,6 +117,19 @@ def test_python_outlives_a_worker(cluster, path, one_worker_dies):
     xr.testing.assert_identical(fit, grid().evmiss.fit())
 
 
+@pytest.mark.parametrize(
+    "options",
+    [{"pool": "neighbours"}, {"interval": "posterior"}, {"peaks_per_year": 3, "method": "events"}],
+    ids=["pooled", "posterior", "peaks"],
+)
+def test_every_model_outlives_a_worker(cluster, path, one_worker_dies, options):
+    local = grid().evmiss.fit(**options)
+    with Client(cluster), xr.open_dataset(path, chunks={"time": 1000, "lon": 2}) as record:
+        fit = record.evmiss.fit(**options).compute()
+    assert one_worker_dies.exists()
+    xr.testing.assert_allclose(fit, local, rtol=1e-9)
+
+
 def test_the_workers_flag(path):
     result = command("grid.nc", "--workers", 2, "--output", "fit.nc")
     assert result.exit_code == 0, result.output

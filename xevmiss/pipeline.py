@@ -18,7 +18,7 @@ from xevmiss.fit_options import FitOptions
 from xevmiss.inference.levels import level_variables, period_coordinate
 from xevmiss.inference.questions import LevelOptions
 from xevmiss.io.record import find_record
-from xevmiss.model.cautions import caution_notes, warning_as_computed, with_level_cautions
+from xevmiss.model.cautions import caution_notes, warning_as_computed
 from xevmiss.model.covariates import fill_value_notes, named_covariates
 from xevmiss.model.fields import climate_values
 from xevmiss.model.fitting import fit_blocks, with_covariates
@@ -106,8 +106,7 @@ def _with_levels(fit: xr.Dataset, options: LevelOptions) -> xr.Dataset:
     fit.attrs |= global_attributes(options.attributes(LevelOptions))
     periods = period_coordinate(options.return_periods, fit)
     levels = level_variables(fit, periods, options.interval_settings)
-    cautions = levels.pop("cautions", fit.variables["cautions"])
-    cautions = with_level_cautions(fit, cautions, levels["return_level"], periods.values)
+    cautions = levels.pop("cautions")
     fit.update(described(levels, fit) | {"return_period": periods})
     fit.update(described({"cautions": (cautions | crossing_caution(fit)).astype(np.int16)}, fit))
     fit.attrs["xevmiss_format"] = format_of(fit)

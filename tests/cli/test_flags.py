@@ -32,6 +32,18 @@ SAME_AS = {
         "n_bootstrap": 30,
         "seed": 4,
     },
+    "--threshold 20 --separation 3D": {"threshold": 20, "separation": "3D"},
+    "--peaks-per-year 3 --gap-risk 2": {"peaks_per_year": 3, "gap_risk": 2},
+    "--largest 3 --shape 0": {"largest": 3, "shape": 0},
+    "--window 2D --window 4D --statistic sum --min-periods 2": {
+        "window": ["2D", "4D"],
+        "statistic": "sum",
+        "min_periods": 2,
+    },
+    "--members lon --floor 21": {"members": "lon", "floor": 21},
+    "--pool neighbours --regions lat": {"pool": "neighbours", "regions": "lat"},
+    "--estimator lmoments": {"estimator": "lmoments"},
+    "--interval posterior": {"interval": "posterior"},
     "--shape-prior geophysical": {"shape_prior": "geophysical"},
     "--shape-prior -0.1,0.2": {"shape_prior": (-0.1, 0.2)},
     "--covariate year --trend proportional --at year=1995": {

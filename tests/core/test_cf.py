@@ -1,19 +1,15 @@
 """A fit is valid CF, keeps what describes its cells, and reopens as it was."""
 
-import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
+from cf_checker import errors_in
 from cf_units import Unit
-from compliance_checker.base import BaseCheck
-from compliance_checker.cf.cf_1_11 import CF1_11Check
-from compliance_checker.suite import CheckSuite
 from sample_records import grid, network, series, yearly_index
 
 import xevmiss
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*gaps_suspect")
-CHECKER = "cf:1.11"
 
 
 def rotated_grid():
@@ -36,16 +32,6 @@ def stations():
     record["name"].attrs = {"long_name": "station name", "cf_role": "timeseries_id"}
     lat = ("station", [50.0, 51.0, 52.0, 53.0], grid().lat.attrs)
     return record.assign_coords(lat=lat).assign_attrs(featureType="timeSeries")
-
-
-def errors_in(path):
-    """What the checker calls errors, and the checks that could not run."""
-    suite = CheckSuite()
-    suite.checkers = {CHECKER: CF1_11Check}
-    with netCDF4.Dataset(path) as dataset:
-        results, crashes = suite.run_all(dataset, [CHECKER])[CHECKER]
-    failed = [r for r in results if r.weight == BaseCheck.HIGH and r.value[0] < r.value[1]]
-    return {message for result in failed for message in result.msgs} | set(crashes)
 
 
 def saved(record, path):

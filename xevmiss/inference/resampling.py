@@ -4,8 +4,10 @@ import numpy as np
 
 from xevmiss.core.cells import Cells, batch_size
 from xevmiss.core.threads import in_batches
-from xevmiss.inference.kernels.bootstrap import Redrawn, anderson_darling_cells, bootstrap_cells
+from xevmiss.inference.kernels.anderson_darling import anderson_darling_cells
+from xevmiss.inference.kernels.bootstrap import bootstrap_cells
 from xevmiss.inference.kernels.interval_cells import Targets
+from xevmiss.inference.kernels.redrawing import Redrawn
 from xevmiss.model.estimation import estimates_of
 from xevmiss.model.kernels.sample import Samples
 from xevmiss.model.kernels.workspace import Workspace
