@@ -30,7 +30,8 @@ def moments(rng, xi):
         fit = blocks.evmiss.fit(
             estimator="lmoments", method=method, interval=None, return_periods=100
         )
-        detail = f"mu {fit.mu.mean():+.3f}, xi {fit.xi.mean() - xi:+.3f}; {(fit.status != 0).sum():d} failed"
+        failed = int((fit.status != 0).sum())
+        detail = f"mu {fit.mu.mean():+.3f}, xi {fit.xi.mean() - xi:+.3f}; {failed} failed"
         report(
             f"L-moments, xi {xi}, {name}: bias of the level",
             float(fit.return_level.mean()) - truth,
@@ -63,6 +64,8 @@ def main():
         "normal": rng.normal(size=shape),
         "Weibull(2)": rng.weibull(2, shape),
         "Weibull(1.5)": rng.weibull(1.5, shape),
+        "exponential": rng.exponential(size=shape),
         "lognormal(0.5)": rng.lognormal(0, 0.5, shape),
     }
-    return all([floor(name, values) for name, values in lows.items()])
+    verdicts = [floor(name, values) for name, values in lows.items()]
+    return all(verdicts)

@@ -33,7 +33,7 @@ def refused(data, words, **options):
         ({"return_periods": "100"}, "must be numbers"),
         ({"max_missing": 10}, "max_missing must be a fraction"),
         ({"min_blocks": 2.5}, "min_blocks must be a whole number"),
-        ({"interval": "wald"}, "'profile', 'delta', 'bootstrap', None"),
+        ({"interval": "wald"}, "'profile', 'delta', 'bootstrap', 'posterior', None"),
         ({"confidence": 95}, "confidence must be a fraction.*0.95"),
         ({"n_bootstrap": 0}, "n_bootstrap"),
         ({"seed": -1}, "seed"),

@@ -1,4 +1,4 @@
-"""Real records to try xevmiss on, downloaded once from their publishers' repositories."""
+"""Records to try xevmiss on. The real ones are downloaded once from their publishers' repositories."""
 
 import hashlib
 import os
@@ -49,6 +49,7 @@ def open_dataset(name: str) -> xr.Dataset:
     Parameters
     ----------
     name
+        - ``"simulated_rain"``: the demo's grid of daily rain, with outages. It needs no download.
         - ``"plymouth_ozone"``: daily maximum ozone in Plymouth, 1997 to 2025.
         - ``"brest_surges"``: a block table of annual maximum sea surges at Brest, 1846 to 2007.
         - ``"eobs_tx"``, ``"eobs_rr"``: small E-OBS grids of daily maximum temperature and of
@@ -64,6 +65,11 @@ def open_dataset(name: str) -> xr.Dataset:
     ------
     OSError
         If a file can be neither found nor downloaded. The message says what to put where.
+
+    Examples
+    --------
+    >>> xevmiss.tutorial.open_dataset("simulated_rain").rain.dims
+    ('time', 'lat', 'lon')
     """
     if name not in _RECORDS:
         choices = ", ".join(map(repr, _RECORDS))
@@ -103,6 +109,12 @@ def _advice(file: _File, error: Exception, altered: list[Path], cache: Path) -> 
     )
 
 
+def _simulate() -> xr.Dataset:
+    from xevmiss.study.demo_grid import simulate
+
+    return simulate().load()
+
+
 def _read_ozone(path: Path) -> xr.Dataset:
     record = read_table(path)
     record["Ozone"].attrs = {"long_name": "daily maximum ozone", "units": "ug m-3"}
@@ -129,6 +141,7 @@ def _read_surges(events_path: Path, gaps_path: Path) -> xr.Dataset:
 
 
 _RECORDS = {
+    "simulated_rain": _Record(_simulate, [], "Simulated by xevmiss"),
     "plymouth_ozone": _Record(
         _read_ozone,
         [

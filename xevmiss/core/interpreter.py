@@ -17,7 +17,7 @@ import numpy as np
 # numba's: NumPy's booleans add as `or`, for one. So others are not trusted to it.
 TRUSTED = {
     *("reduce_segments", "reduce_stretches", "survey_sampling", "screen_blocks"),
-    *("fit_cells", "delta_cells", "profile_cells"),
+    *("seasonal_exposures", "fit_cells", "delta_cells", "profile_cells"),
 }
 SECONDS = 2.5  # of the processor's time, after which a job proves not to be small
 MOST_VALUES = 300_000
