@@ -7,7 +7,7 @@ import pandas as pd
 import pint
 import pytest
 import xarray as xr
-from samples import gappy_maxima, table_of
+from samples import gappy_maxima, quietly, table_of
 from scipy import stats
 
 import xevmiss
@@ -122,6 +122,13 @@ def test_a_value_in_other_units_is_cautioned(fit, value):
     assert "far outside" in answer.attrs["summary"]
 
 
+def test_a_year_that_missed_its_summer_does_not_hide_fahrenheit():
+    x, r = gappy_maxima(0, mu=32.0, sigma=1.5, xi=-0.1)
+    x[3], r[3] = 8.0, 0.25
+    fit = quietly(table_of(x, r).evmiss.fit)
+    assert quietly(fit.evmiss.return_period, 99).cautions & FAR_OUTSIDE
+
+
 def test_a_record_breaking_event_is_not(fit):
     assert not fit.evmiss.return_period(fit.block_extreme.max() + 10).cautions & FAR_OUTSIDE
     lows = table_of(20 - gappy_maxima(1, xi=-0.3)[0], extreme="min").evmiss.fit()
@@ -158,7 +165,7 @@ def test_quantities_are_converted_or_refused(fit):
     "options", [{"seed": 1}, {"n_bootstrap": 50}, {"interval": None, "confidence": 0.9}]
 )
 def test_an_option_with_no_effect_warns(fit, options):
-    for call in (heat().evmiss.fit, fit.evmiss.return_level, fit.evmiss.diagnostics):
+    for call in (heat().evmiss.fit, fit.evmiss.return_level):
         with pytest.warns(xevmiss.EvmissWarning, match=f"{[*options][-1]}= has no effect"):
             call(**options)
         with warnings.catch_warnings(action="error", category=xevmiss.EvmissWarning):
@@ -185,3 +192,12 @@ def test_trends_are_tested_with_the_false_discovery_rate_held():
     assert 5 < found.significant.sum() < (p < 0.1).sum()
     with pytest.raises(ValueError, match="no trend"):
         trend_test(table_of(x[0]).evmiss.fit(), 0.05)
+
+
+@pytest.mark.parametrize("covariates", [None, "year"])
+def test_a_masked_fit_answers_for_the_cells_that_are_left(covariates):
+    fit = heat((2, 70)).evmiss.fit(covariates=covariates)
+    masked = fit.where(fit.cell > 0)
+    for call, name in [("return_level", "return_level_upper"), ("return_period", "period")]:
+        found, wanted = (getattr(each.evmiss, call)(37)[name] for each in (masked, fit))
+        xr.testing.assert_allclose(found, wanted.where(fit.cell > 0))

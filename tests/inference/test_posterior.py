@@ -242,6 +242,7 @@ def test_arviz_reads_the_draws():
     arviz = pytest.importorskip("arviz")
     draws = table_of(*gappy_maxima(10)).evmiss.fit().evmiss.posterior()
     assert (arviz.ess(draws).to_array() > 700).all()
+    assert arviz.summary(draws, kind="stats").index.tolist() == ["mu", "sigma", "xi"]
 
 
 def test_a_bootstrap_gives_the_same_with_little_memory(monkeypatch):

@@ -32,19 +32,29 @@ def answer_cautions(
     answers: Iterable[Mapping[str, xr.Variable]] = (),
 ) -> xr.Variable:
     """The fit's cautions, with those of its own `at` and posterior replaced by the question's."""
-    cautions = fit.variables["cautions"] & ~(POOR_INTEGRATION | EXTRAPOLATED)
+    cautions = cautions_of(fit) & ~(POOR_INTEGRATION | EXTRAPOLATED)
     covariates = [item for each in climates for item in each.items()]
+    weight = fit.variables["weight"]
     for name, at in covariates:
         what = f"A value of the covariate {name!r}"
-        cautions = cautions | _judged(fit, _of_covariate, at, f"covariate_{name}", what)
+        cautions = cautions | _judged(fit, _of_covariate, at, f"covariate_{name}", weight, what)
     if value is not None:
         judge = partial(_of_value, is_minimum=model_of(fit).is_minimum)
-        cautions = cautions | _judged(fit, judge, value, "block_extreme", "The value")
+        # A block that missed its season would stretch the range.
+        share = (weight * fit.variables["exposure"]).fillna(0)
+        is_typical = share * (share > 0).sum("block") > 0.8 * share.sum("block")
+        cautions = cautions | _judged(fit, judge, value, "block_extreme", is_typical, "The value")
     for answer in answers:
         cautions = (
             cautions | answer["is_poor"] * POOR_INTEGRATION if "is_poor" in answer else cautions
         )
     return cautions.astype(np.int16)
+
+
+def cautions_of(fit: xr.Dataset) -> xr.Variable:
+    """A fit that was masked with `where` has them as floats."""
+    cautions = fit.variables["cautions"]
+    return cautions if cautions.dtype.kind == "i" else cautions.fillna(0).astype(np.int16)
 
 
 def _of_covariate(at: np.ndarray, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
@@ -65,9 +75,9 @@ def _of_value(
 
 
 def _judged(
-    fit: xr.Dataset, judge: Judge, asked: xr.DataArray, name: str, what: str
+    fit: xr.Dataset, judge: Judge, asked: xr.DataArray, name: str, weight: xr.Variable, what: str
 ) -> xr.Variable:
-    inputs = [asked.variable, *(fit.variables[n] for n in (name, "weight", "status"))]
+    inputs = [asked.variable, fit.variables[name], weight, fit.variables["status"]]
     is_lazy = any(variable.chunks is not None for variable in inputs)
     notes: list[str] = []
     found = xr.apply_ufunc(

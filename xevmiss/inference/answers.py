@@ -11,6 +11,7 @@ import xarray as xr
 from xevmiss.core.messages import warn
 from xevmiss.core.metadata import global_attributes, read_attribute
 from xevmiss.core.statuses import FAR_OUTSIDE
+from xevmiss.inference.answer_cautions import cautions_of
 from xevmiss.inference.query import Climate, as_result
 from xevmiss.inference.questions import DEFAULT_SHAPE_PRIOR, Interval
 from xevmiss.model.cautions import caution_notes
@@ -60,7 +61,7 @@ def as_answer(
 def _warn_of_new_cautions(fit: xr.Dataset, result: xr.Dataset) -> None:
     """Those that the fit did not have. A lazy result has them only in its `cautions`."""
     if result["cautions"].chunks is None:
-        new = result.variables["cautions"] & ~fit.variables["cautions"] & ~FAR_OUTSIDE
+        new = result.variables["cautions"] & ~cautions_of(fit) & ~FAR_OUTSIDE
         status = fit.variables["status"].set_dims(new.sizes)
         warn(caution_notes(status.values, new.values, counted=True))
 

@@ -1,12 +1,14 @@
 """The numbers behind the four diagnostic plots, at chosen points."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xevmiss.core.declaration import option_names
+from xevmiss.core.messages import fraction
 from xevmiss.core.metadata import describe, read_attribute
 from xevmiss.inference.answer_cautions import answer_cautions
 from xevmiss.inference.order_statistics import (
@@ -84,7 +86,12 @@ def split_keywords(fit: xr.Dataset, keywords: Mapping[str, Any]) -> tuple[Interv
     if options.get("interval", AS_FITTED) is AS_FITTED:
         is_posterior = read_attribute(fit, "interval") == "posterior"
         options["interval"] = "posterior" if is_posterior else usual_interval(fit)
-    return IntervalQuestion(**options).interval_for(fit), point
+    # The PP and QQ plots have bands whatever the interval, so the confidence is never unused.
+    confidence = options.pop("confidence", AS_FITTED)
+    interval = IntervalQuestion(**options).interval_for(fit)
+    if confidence is not AS_FITTED:
+        interval = replace(interval, confidence=fraction("confidence", confidence, 0.95))
+    return interval, point
 
 
 def diagnostics_of(points: xr.Dataset, interval: Interval) -> xr.Dataset:

@@ -57,7 +57,9 @@ def _comparison(answer: xr.Dataset) -> list[str]:
     elif ratio in (0.0, math.inf):
         likelihood = f"The probability ratio is {'infinite' if ratio else 'zero'}"
     else:
-        likelihood = f"That makes it {_rounded(ratio)} times as likely in the first climate"
+        likelihood = (
+            f"It is {_rounded(ratio)} times as likely in the first climate as in the second"
+        )
     likelihood += _limits(answer, "ratio", _rounded)
     intensity = f"{change.item():+.3g}{_units(change)}"
     intensity += _limits(answer, "intensity_change", "{:+.3g}".format)
@@ -110,9 +112,10 @@ def _source(answer: xr.Dataset) -> str:
 
 def _cautions(answer: xr.Dataset) -> list[str]:
     found = answer["cautions"].item()
-    return [
-        f"Caution ({name}): {flag.meaning}." for name, flag in CAUTIONS.items() if found & flag.code
-    ]
+    meanings = {name: flag.meaning for name, flag in CAUTIONS.items() if found & flag.code}
+    if "extrapolated" in meanings:  # Its usual words name a keyword.
+        meanings["extrapolated"] = "a climate lies outside the range of those in the record"
+    return [f"Caution ({name}): {meaning}." for name, meaning in meanings.items()]
 
 
 def _units(array: xr.DataArray) -> str:
