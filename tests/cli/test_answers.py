@@ -30,7 +30,7 @@ def table(run):
 @pytest.mark.parametrize("suffix", ["csv", "xlsx"])
 def test_levels_have_a_row_for_each_station_and_period(table, suffix):
     record = network(("a", "b", "c"))
-    record.rain[1, :800] = np.nan
+    record.rain[1, :1096] = np.nan
     fit = saved(record, method="weight1", confidence=0.8)
     found = table("levels fit.nc --return-periods 2 200", suffix)
     assert list(found.station) == list("aabbcc")
@@ -99,6 +99,7 @@ def test_totals_over_windows_have_depths_and_intensities(table, run):
 
 
 @pytest.mark.parametrize(("statistic", "units"), [("mean", "mm"), ("sum", "kg m-2 s-1")])
+@pytest.mark.filterwarnings("ignore:These are sums of rates")
 def test_only_a_total_of_amounts_has_an_intensity(table, statistic, units):
     saved(series().rain.assign_attrs(units=units), window="2D", statistic=statistic)
     assert "intensity" not in table("levels fit.nc")
@@ -113,7 +114,7 @@ def test_rarity(table, run):
         chance = genextreme.sf(row.value, -cell.xi, cell.mu, cell.sigma)
         assert (row.period, row.exceedance_probability) == pytest.approx((1 / chance, chance))
         assert row.period_lower < row.period < row.period_upper
-    assert "25 mm or more" in run("rarity fit.nc --value 25 --point station=b").stdout
+    assert "At station b. A value of 25 mm or more" in run("rarity fit.nc --value 25").stdout
 
 
 @pytest.mark.parametrize("value", ["0", "-3.5"])
@@ -133,7 +134,9 @@ def test_attribution(table, run):
     assert (found.period, found.reference_period) == pytest.approx((1 / now, 1 / then))
     assert (found.ratio, found.intensity_change) == pytest.approx((now / then, 13 * slope))
     assert (found.at_year, found.reference_year) == (2005, 1992)
-    assert "times as likely" in " ".join(run(line).stdout.split())
+    text = " ".join(run(line).stdout.split())
+    assert "At year = 2005 Reference year = 1992 Interval" in text
+    assert "times as likely" in text
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ from xevmiss.inference.rarity import probability_ratio, return_period
 from xevmiss.inference.sentences import sentence
 from xevmiss.model.model_options import Climate
 from xevmiss.report.chosen_cells import chosen, in_chunks
+from xevmiss.report.fit_words import naming, place
 from xevmiss.report.long_tables import table_of_rarity
 
 MOST_SENTENCES = 6
@@ -78,12 +79,14 @@ def rarity(
             subject, answer = "Attribution", probability_ratio(fit, question)
         answer = answer.compute()
         table = table_of_rarity(fit, answer)
-        deliver(subject, fit, answer, table, target, list(_sentences(answer)))
+        deliver(subject, fit, answer, table, target, list(_sentences(fit, answer)))
 
 
-def _sentences(answer: xr.Dataset) -> Iterator[str]:
-    periods = answer["period"]
+def _sentences(fit: xr.Dataset, answer: xr.Dataset) -> Iterator[str]:
+    """In the order of the table's rows, each after its place if there are several."""
+    periods = answer["period"].transpose(*fit["status"].dims, ...)
     for index in np.ndindex(periods.shape) if periods.size <= MOST_SENTENCES else ():
         one = answer.isel(dict(zip(periods.dims, index, strict=True)))
         if one["period"].notnull():
-            yield sentence(one)
+            where = f"At {place(one, naming(fit))}. " if fit["status"].ndim else ""
+            yield where + sentence(one)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-import numpy as np
 import xarray as xr
 
 from xevmiss.core.metadata import read_attribute
@@ -90,7 +89,10 @@ def _blocks(fit: xr.Dataset) -> str:
     if "n_blocks" in fit and fit["n_blocks"].ndim == 0 and fit["n_blocks"].notnull():
         text = f"{int(fit['n_blocks']):,} used of {text}"
     if "year" in fit.coords and fit["year"].size:
-        text += f", {int(np.min(fit['year']))} to {int(np.max(fit['year']))}"
+        years = fit["year"].values
+        if fit["status"].ndim == 0 and (fit["weight"] > 0).any():  # Its own, not its network's
+            years = years[fit["weight"].values > 0]
+        text += f", {years.min():.0f} to {years.max():.0f}"
     stored = {name: read_attribute(fit, name) for name in ("block", "step")}
     how = ", ".join(f"{name} {value}" for name, value in stored.items() if value)
     return f"{text} ({how})" if how else text

@@ -141,13 +141,17 @@ def labels(fit: xr.Dataset, name: Hashable) -> xr.Variable:
     return xr.Variable(hours.dims, np.vectorize(duration_label, [object])(hours.values))
 
 
+def climate_of(fit: xr.Dataset, prefix: str) -> dict[Hashable, xr.Variable]:
+    """The variables of a fit or a result that give a climate: "at", or the "reference"."""
+    names = [name for name in map(str, fit.data_vars) if name.startswith(f"{prefix}_")]
+    return {n: fit.variables[n] for n in names if not n.startswith("reference_period")}
+
+
 def climate_words(fit: xr.Dataset, prefix: str = "at") -> str:
-    """The covariates of a fit or of a result, as in "year = 2020"."""
-    values = {str(n).removeprefix(f"{prefix}_"): v for n, v in fit.data_vars.items()}
+    """As in "year = 2020"."""
     return ", ".join(
-        f"{name} = {float(value):g}" if value.ndim == 0 else f"each cell's {prefix}_{name}"
-        for name, value in values.items()
-        if f"{prefix}_{name}" == value.name
+        f"each cell's {name}" if v.ndim else f"{str(name).partition('_')[2]} = {float(v):g}"
+        for name, v in climate_of(fit, prefix).items()
     )
 
 

@@ -15,7 +15,7 @@ from xevmiss.inference.levels import return_level
 from xevmiss.inference.questions import LevelQuestion
 from xevmiss.model.formats import model_of
 from xevmiss.report.chosen_cells import in_chunks, years_used
-from xevmiss.report.fit_words import labels, model_words, period_unit, units_of
+from xevmiss.report.fit_words import climate_of, labels, model_words, period_unit, units_of
 from xevmiss.report.tables import flattened
 
 ENDS = ("", "_lower", "_upper")
@@ -74,7 +74,8 @@ def intensities(fit: xr.Dataset, levels: xr.Dataset) -> Columns:
 def _long_table(fit: xr.Dataset, answer: xr.Dataset, main: str, results: Columns) -> pd.DataFrame:
     cells = fit["status"].sizes
     sizes = {**cells, **answer[main].sizes}
-    columns = _climates(answer) | results | _provenance(fit, answer)
+    columns = climate_of(answer, "at") | climate_of(answer, "reference") | results
+    columns |= _provenance(fit, answer)
     lists = [dim for dim in sizes if dim not in cells and dim not in columns]
     places = {
         f"{name}_coordinate" if name in columns else name: labels(fit, name)
@@ -87,11 +88,6 @@ def _long_table(fit: xr.Dataset, answer: xr.Dataset, main: str, results: Columns
     table = flattened({name: _variable(value) for name, value in columns.items()}, sizes)
     counts = [name for name in ("first_year", "last_year", "n_blocks", "n_peaks") if name in table]
     return table.astype(dict.fromkeys(counts, "Int64"))
-
-
-def _climates(answer: xr.Dataset) -> Columns:
-    names = [n for n in answer.data_vars if str(n).startswith(("at_", "reference_"))]
-    return {n: answer.variables[n] for n in names if not str(n).startswith("reference_period")}
 
 
 def _provenance(fit: xr.Dataset, answer: xr.Dataset) -> Columns:
