@@ -224,6 +224,19 @@ def test_a_grid_shows_the_chosen_point_or_says_that_it_chose(written, monkeypatc
     assert written(grid().chunk(lon=1).evmiss.fit()).text == eager
 
 
+def test_a_network_lists_every_station(written):
+    fit = network(tuple("abcde")).evmiss.fit(return_periods=[50, 5], method="naive")
+    own = fit.sel(station="d")
+    longest = own.sel(return_period=50)
+    expected = [
+        *own.return_level.values[::-1],
+        longest.return_level_lower,
+        longest.return_level_upper,
+    ]
+    found = [*map(float, written(fit).after("d")[:4])]
+    assert found == pytest.approx([*map(float, expected)], abs=0.051)
+
+
 def test_too_many_points_are_refused(written):
     fit = grid(shape=(2, 9)).evmiss.fit(method="naive")
     with pytest.raises(ValueError, match=r"leaves 9 cells.*lon"):

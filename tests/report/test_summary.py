@@ -108,6 +108,9 @@ def test_the_years_left_out_are_named():
     assert "Left out" not in words(series().evmiss.fit())
     stations = network(("a", "b"))
     stations.rain[1, :500] = np.nan
+    assert "1991 (the record starts or ends within it, in one or more" in words(
+        stations.evmiss.fit()
+    )
     text = words(stations.evmiss.fit().sel(station="b"))
     assert "18 used of 20, 1992 to 2009" in text
     assert "Left out 1991 (the record" in text

@@ -7,8 +7,11 @@ import xarray as xr
 
 from xevmiss.core.metadata import read_attribute
 from xevmiss.inference.points import label_text
+from xevmiss.report.chosen_cells import CHUNK_VALUES
+from xevmiss.report.fit_words import cell_noun
 
 PART_BLOCK = "the record starts or ends within it"
+TELLING = ("weight", "in_record", "n_observed")  # The variables that tell why
 MOST_NAMED = 12
 
 
@@ -37,13 +40,21 @@ def part_blocks(fit: xr.Dataset) -> list[str]:
     return str(names).split(", ") if names else []
 
 
-def left_out_words(cell: xr.Dataset) -> Iterator[str]:
-    """Each reason with its blocks. Of several cells, only what all of them left out."""
-    is_series = cell["status"].ndim == 0 and "in_record" in cell
-    named: dict[Hashable, list[str]] = {PART_BLOCK: part_blocks(cell)}
-    for reason, is_left_out in reasons(cell).items() if is_series else ():
-        named[reason] = [*named.get(reason, []), *compress(block_names(cell), is_left_out.values)]
+def left_out_words(fit: xr.Dataset) -> Iterator[str]:
+    """Each reason with its blocks. Of several cells, only the part blocks."""
+    named: dict[Hashable, list[str]] = {PART_BLOCK: part_blocks(fit)}
+    cells = fit["status"].dims
+    if set(TELLING) <= set(fit) and fit["weight"].size <= CHUNK_VALUES:
+        found = reasons(fit)
+        if cells:
+            reason: Hashable = f"{PART_BLOCK}, in one or more {cell_noun(fit)}s"
+            found = {reason: found[PART_BLOCK].any(cells)}
+        for reason, is_left_out in found.items():
+            named[reason] = [
+                *named.get(reason, []),
+                *compress(block_names(fit), is_left_out.values),
+            ]
     for reason, names in named.items():
-        if found := sorted(set(names), key=lambda name: (len(name), name)):
-            more = f" and {len(found) - MOST_NAMED:,} more" if len(found) > MOST_NAMED else ""
-            yield f"{', '.join(found[:MOST_NAMED])}{more} ({reason})"
+        if names := sorted(set(names), key=lambda name: (len(name), name)):
+            more = f" and {len(names) - MOST_NAMED:,} more" if len(names) > MOST_NAMED else ""
+            yield f"{', '.join(names[:MOST_NAMED])}{more} ({reason})"

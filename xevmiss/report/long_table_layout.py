@@ -12,7 +12,6 @@ from xevmiss.inference.points import label_text
 from xevmiss.inference.sentences import BEYOND_TELLING
 from xevmiss.report.fit_words import (
     PREDICTIVE_NOTE,
-    level_name,
     naming,
     period_unit,
     units_of,
@@ -30,6 +29,9 @@ def table_section(fit: xr.Dataset, table: pd.DataFrame) -> Section:
     numbers = _levels(fit, table) if "return_level" in table else _rarity(fit, table)
     header, columns = zip(*places, *numbers, *_doubts(table), strict=True)
     notes = [PREDICTIVE_NOTE] if "predictive_level" in table else []
+    if fit["status"].ndim and "first_year" in table and "years (blocks)" not in header:
+        years = _years(*table.loc[0, ["first_year", "last_year", "n_blocks"]])
+        notes.insert(0, f"Years (blocks) in each row: {years}.")
     return Section(header, list(zip(*columns, strict=True)), notes, n_labels=max(len(places), 1))
 
 
@@ -111,25 +113,17 @@ def _years(first: Any, last: Any, n_blocks: Any) -> str:
 
 
 def by_place_section(fit: xr.Dataset, table: pd.DataFrame) -> Section:
-    """A table of levels with one row for each place, and a column for each period."""
+    """A table of levels with a row for each place: every period, and the longest's interval."""
     table = table.assign(error=3 * _precision(fit, table))
-    each = [rows for _, rows in table[table["status"] != "no_data"].groupby("return_period")]
-    places = list(_places(fit, each[0]))
-    levels = [(level_name(rows["return_period"].iloc[0], fit), _ranges(rows)) for rows in each]
-    if "predictive_level" in table:
-        values = map(number, each[-1]["predictive_level"], each[-1]["error"])
-        levels.append((f"predictive {levels[-1][0]}", list(values)))
-    header, columns = zip(*places, *levels, *_doubts(each[0]), strict=True)
+    periods = dict(list(table[table["status"] != "no_data"].groupby("return_period")))
+    longest = periods[max(periods)]
+    numbers = [(f"{p:g}-{period_unit(fit)}", rows, "return_level") for p, rows in periods.items()]
+    more = _with_ends(table, "return_level", "", predictive_level="predictive")[1:]
+    numbers += [(title, longest, name) for name, title in more]
+    levels = [(title, list(map(number, rows[n], rows["error"]))) for title, rows, n in numbers]
+    places = list(_places(fit, longest))
+    header, columns = zip(*places, *levels, *_doubts(longest), strict=True)
     return Section(header, list(zip(*columns, strict=True)), n_labels=len(places))
-
-
-def _ranges(rows: pd.DataFrame) -> Texts:
-    names = [name for name, _ in _with_ends(rows, "return_level", "")]
-    columns = [map(number, rows[name], rows["error"]) for name in names]
-    return [
-        f"{level} ({', '.join(ends)})" if ends and level != "-" else level
-        for level, *ends in zip(*columns, strict=True)
-    ]
 
 
 def _precision(fit: xr.Dataset, table: pd.DataFrame) -> pd.Series:

@@ -6,9 +6,10 @@ import xarray as xr
 from xevmiss.core.metadata import read_attribute
 from xevmiss.core.statuses import CAUTIONS, OK, STATUSES, Flag
 from xevmiss.model.formats import model_of
-from xevmiss.report.chosen_cells import with_whole_flags
+from xevmiss.report.chosen_cells import CHUNK_VALUES, with_whole_flags
 from xevmiss.report.facts import facts, trend_facts
 from xevmiss.report.fit_words import cell_noun
+from xevmiss.report.left_out import TELLING
 from xevmiss.report.summary_estimates import grid_sections, series_sections
 from xevmiss.report.summary_layout import Section, Summary
 
@@ -24,9 +25,11 @@ def summary(fit: xr.Dataset) -> Summary:
 
 
 def reported_part(fit: xr.Dataset) -> xr.Dataset:
-    """What a summary needs, computed in one pass. A grid's block table stays where it is."""
+    """What a summary needs, computed in one pass. A large grid's blocks stay where they are."""
     if fit["status"].size > 1:
-        fit = fit.drop_vars([name for name, v in fit.data_vars.items() if "block" in v.dims])
+        is_small = fit["status"].size * fit.sizes.get("block", 1) <= CHUNK_VALUES
+        by_block = {name for name, v in fit.data_vars.items() if "block" in v.dims}
+        fit = fit.drop_vars(by_block - set(TELLING if is_small else ()))
     return fit.compute()
 
 

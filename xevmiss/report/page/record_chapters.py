@@ -40,7 +40,7 @@ def gaps(scope: Scope) -> Iterator[Part]:
             "To see where they fall within the blocks, call plot.gaps on the raw record."
         )
     if not scope.is_series and (observed < possible).any():
-        caption = f"The share that is missing, over all {cell_noun(scope.fit)}s then in operation."
+        caption = f"The share that is missing, over all {cell_noun(scope.fit)}s with a record then."
         yield picture(caption, _draw_missing, scope)
         yield from maps(scope, "missing_fraction", "The fraction of each record that is missing.")
     if not scope.is_series and np.ptp(scope.fit["n_blocks"].values):
@@ -51,7 +51,7 @@ def gaps(scope: Scope) -> Iterator[Part]:
             yield picture(
                 "Each block's extreme, and how much of it was observed.", DatasetPlots(cell).blocks
             )
-            yield from _incomplete(cell)
+            yield from () if "window" in scope.place.dims else _incomplete(cell)
 
 
 def _draw_missing(scope: Scope) -> Axes:

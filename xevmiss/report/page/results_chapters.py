@@ -30,7 +30,7 @@ from xevmiss.report.summary_estimates import has_levels, ranges
 from xevmiss.report.summary_layout import Section
 
 MOST_LISTED = 1000
-MOST_PERIODS_LISTED = 4
+MOST_PERIODS_LISTED = 5
 
 
 def head(scope: Scope) -> Iterator[Part]:
@@ -49,6 +49,8 @@ def head(scope: Scope) -> Iterator[Part]:
             f"One place is shown in detail, as an example: {place(scope.place)}. It has one of the "
             "longer records, and a level near their median. To see another, choose a point."
         )
+    if len(scope.cells) < scope.place["status"].size:
+        yield f"The checks are shown for {len(scope.cells)} windows. Choose others as points."
 
 
 def levels(scope: Scope) -> Iterator[Part]:
@@ -63,8 +65,12 @@ def levels(scope: Scope) -> Iterator[Part]:
         yield from maps(scope, "return_level_se", "The standard error of that level.")
         yield from place_heading(scope)
     yield table_section(scope.place, table_of_levels(scope.place, scope.place))
-    if scope.place["status"].dims == ("window",):
-        yield picture("Intensity against duration.", DatasetPlots(scope.place).idf)
+    if "window" in scope.place["status"].dims:  # The diagnostics have each window's own curve.
+        others = {dim: n for dim, n in scope.place["status"].sizes.items() if dim != "window"}
+        for index in np.ndindex(*others.values()):
+            station = scope.place.isel(dict(zip(others, index, strict=True)))
+            yield picture("The levels against the length of the window.", DatasetPlots(station).idf)
+        return
     for parts, cell in cell_headings(scope, fitted_only=True, once=True):
         yield from parts
         yield picture(
@@ -94,6 +100,6 @@ def every_place(scope: Scope) -> Iterator[Part]:
         yield f"These {cell_noun(fit)}s are too many to list. Save them with xevmiss levels."
         return
     longest = fit.sortby("return_period").isel(return_period=slice(-MOST_PERIODS_LISTED, None))
-    brackets = f", with the {interval_words(fit)}" if read_attribute(fit, "interval") else ""
-    yield f"{with_units('Return levels', units_of(fit))}{brackets}."
+    ends = f", and the {interval_words(fit)} of the last" if read_attribute(fit, "interval") else ""
+    yield f"{with_units('Return levels', units_of(fit))}{ends}."
     yield by_place_section(longest, table_of_levels(longest, longest))

@@ -28,8 +28,8 @@ def maps(scope: Scope, name: str, caption: str) -> Iterator[Part]:
     point: dict[str, Any] = {
         str(n): cell[n].values[()] for d, n in names.items() if d not in spread
     }
-    marks: dict[str, Any] = {} if name == "return_level" else {"marks": False}
-    yield picture(caption, DatasetPlots(fit).map, name, **point, **marks)
+    style: dict[str, Any] = {} if name == "return_level" else {"marks": False, "robust": True}
+    yield picture(caption, DatasetPlots(fit).map, name, **point, **style)
 
 
 def place_heading(scope: Scope) -> Iterator[Part]:
