@@ -6,7 +6,7 @@ import numpy as np
 
 import xevmiss
 from benchmarks.measure import report
-from benchmarks.simulated_fields import DESIGN, OTHERS, simulate
+from benchmarks.simulated_fields import DESIGN, OTHERS, simulate, windows_of_storms
 
 # The most that the rmse of the log level may be, over the plain fit's.
 ERROR_TARGETS = dict(zip(DESIGN, (0.4, 0.4, 0.6, 0.7, 0.8), strict=True))
@@ -52,8 +52,16 @@ def narrowing(kind, storms):
     return 1 - fine / coarse
 
 
+def window_coverage(correlation, n_cells=2000):
+    maxima, truth = windows_of_storms(correlation, n_cells)
+    return _coverage(fit(maxima, pool="windows"), truth, "profile", 1)
+
+
 def main():
     verdicts = []
+    for correlation in (0.5, 0.8, 0.95):
+        work = f"windows, each correlated {correlation} with the next: % covered"
+        verdicts.append(report(work, 100 * window_coverage(correlation), at_least=91))
     for name, (kind, storms) in (DESIGN | OTHERS).items():
         is_target = name in DESIGN
         intervals = INTERVALS if is_target else {"profile": 2}

@@ -60,6 +60,17 @@ def simulate(kind, storms, seed, size=30, n_years=40, period=100):
     return maxima, maxima.isel(year=0, drop=True).copy(data=level)
 
 
+def windows_of_storms(correlation, n_cells, n_years=30, xi=0.15, period=100):
+    """Maxima on (cell, window, year), of six windows that share storms, and the true level."""
+    rng, lags = np.random.default_rng(0), abs(np.subtract.outer(*[np.arange(6)] * 2))
+    normal = rng.multivariate_normal(np.zeros(6), correlation**lags, (n_cells, n_years))
+    variates = xr.DataArray(-np.log(-log_ndtr(normal)), dims=("cell", "year", "window"))
+    mu = xr.DataArray(20 * 1.3 ** np.arange(6), dims="window")
+    rarest = -np.log(-np.log1p(-1 / period))
+    maxima, level = (mu * (1 + 0.3 * standard_level(y, xi)) for y in (variates, rarest))
+    return maxima.assign_coords(year=1991 + np.arange(n_years)), level
+
+
 def _smoothed(rng, n_fields, size, width):
     """Standard normal fields: white noise, smoothed by a Gaussian kernel."""
     margin = int(4 * width + 0.5)

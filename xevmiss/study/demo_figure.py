@@ -21,11 +21,11 @@ def draw(missing_fraction: xr.DataArray, truth: xr.DataArray, levels: xr.Dataset
     for above, below, (fit, title) in zip(top[1:], bottom[1:], TITLES.items(), strict=True):
         _map(above, levels[fit], title, **scale)
         error = levels[fit] / truth - 1
-        words = f"Error: mean {float(error.mean()):+.1%}, rms {float((error**2).mean()) ** 0.5:.1%}"
+        words = f"Bias {float(error.mean()):+.1%}, rmse {float((error**2).mean()) ** 0.5:.1%}"
         mesh = _map(below, 100 * error, words, **ERROR_SCALE)
     units = levels["adjust"].attrs["units"]
     figure.colorbar(level, ax=top, label=f"{name} ({units})", extend="both", pad=0.01)
-    figure.colorbar(mesh, ax=bottom, label="% of the true level", extend="both", pad=0.01)
+    figure.colorbar(mesh, ax=bottom, label="error, % of the true level", extend="both", pad=0.01)
     figure.colorbar(missing, ax=bottom[0], label="% of days", location="left")
     figure.supxlabel("longitude (°E)", fontsize="medium")
     top[0].set_ylabel("latitude (°N)")

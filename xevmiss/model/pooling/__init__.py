@@ -14,6 +14,7 @@ from xevmiss.model.model_options import ModelOptions
 from xevmiss.model.pooling.evidence import evidence_of, field_of, with_prior
 from xevmiss.model.pooling.shared_shape import require_windows, shared_shape_priors
 from xevmiss.model.pooling.surroundings import neighbour_priors, territory_of
+from xevmiss.model.pooling.window_order import has_order, ordering_priors
 
 
 def pooled_fit(
@@ -25,6 +26,8 @@ def pooled_fit(
         require_windows(table)
         alone = fit_table(table)
         priors = shared_shape_priors(table, alone, fit_table)
+        if has_order(table):
+            priors = ordering_priors(fit_table(with_prior(table, priors, alone)), priors)
     else:
         territory = territory_of(table, options.regions)
         alone = fit_table(table)

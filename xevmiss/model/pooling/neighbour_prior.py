@@ -64,7 +64,9 @@ def _priors(
     own_variance[:, MU] = np.where(is_fitted, own_variance[:, MU], ROUGH_LOCATION_VARIANCE / count)
     is_unlike = (offset**2 > UNLIKE**2 * (variance + own_variance))[:, LOG_SIGMA:].any(axis=1)
     furthest = np.where(np.arange(size) == XI, SHAPE_GIVES_WAY, GIVES_WAY)
-    precision = 1 / np.maximum(variance, (offset / furthest) ** 2 - own_variance)
+    credible = offset.copy()
+    credible[:, XI] += features.value[:, XI] - features.lent_shape
+    precision = 1 / np.maximum(variance, (credible / furthest) ** 2 - own_variance)
     to_nature = NATURAL_SHAPE[0] - features.value[:, XI] - offset[:, XI]
     offset[:, XI] += to_nature / (1 + precision[:, XI] * NATURAL_SHAPE[1] ** 2)
     precision[:, MU] -= LEAST_LOCATION_SHARE / own_variance[:, MU]
