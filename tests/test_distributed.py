@@ -54,7 +54,7 @@ def one_worker_dies(cluster, tmp_path):
 
     class DieOnce(WorkerPlugin):
         def transition(self, key, start, finish, **kwargs):
-            if finish == "memory" and "tally" in str(key):
+            if finish == "memory" and "pass_1" in str(key):
                 try:
                     marker.touch(exist_ok=False)
                 except FileExistsError:
