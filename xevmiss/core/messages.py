@@ -38,7 +38,10 @@ def _is_on_worker() -> bool:
 
 
 def listed(names: Iterable[Any]) -> str:
-    return ", ".join(repr(name) for name in names) or "none"
+    shown = [repr(name) for name in names]
+    if len(shown) > 60:  # A table may have thousands of columns.
+        return f"{', '.join(shown[:12])} and {len(shown) - 12:,} more"
+    return ", ".join(shown) or "none"
 
 
 def choices(given: Any, valid: Iterable[Any]) -> str:
