@@ -98,7 +98,7 @@ def test_a_mark_that_is_probably_decimal_gives_a_warning(read):
         ("date,x\nunknown,lost\n" + ROWS, "line 2 has 'unknown'"),
         ("date,x\n2001-01-12,T\ndate,x\n" + ROWS, "line 2 has 'T'"),
         ("2001-01-1x,9\n" + ROWS, "no header above line 2"),
-        ("date,x\n" + ROWS + "Total,3.5\n", "line 4 has 'Total'"),
+        ("date,x\n" + ROWS + "later,3.5\n", "line 4 has 'later'"),
         ("date x y\n2001-01-13 1 2\n2001-01-14   2\n2001-01-15 1 2\n", "line 3 has 2 cells"),
         ("date Max T Min T\n2001-01-13 1 0\n", "quotes round any name"),
         ('date,x,note\n2001-01-13,1,"a\n2001-01-14,2,b"\n2001-01-15,3,c\n', "line 2 opens a quote"),

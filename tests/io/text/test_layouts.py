@@ -22,6 +22,7 @@ MONTHS = "Jan,Feb,Mar,Apr,May,Jun,Jul,Aug,Sep,Oct,Nov,Dec"
         "# made 2020-01-01 10:00, by us\n# date,tmax,tmin\n# checked, twice, today\n"
         + ROWS.format(""),
         "date,tmax,tmin\n" + ROWS.format("\n# gauge moved, 2001-01-13, by 5"),
+        "date,tmax,tmin\n" + ROWS.format("") + "Total,42,8\n",
         "Title\ndate,tmax,tmin\n" + ROWS.format("\nTitle\ndate,tmax,tmin"),
         "date,tmax,tmin\n" + ROWS.format("") + 'Source: us, 2020\n\nMean,21,4\n"a,b,c,d",e,f,g\n',
         "from,to,height,x\n1961-01-01,2020-01-01,44,5\n\ndate,tmax,tmin\n" + ROWS.format(""),
@@ -80,6 +81,7 @@ def test_a_name_is_found_in_another_code_page(read, name, code_page):
     [
         ("Daily rain at the mill by the old weir\n", "%Y %m %d", "D"),
         ("", "01013500 %Y %m %d %H", "6h"),
+        ("", "2001 %Y %m %d", "D"),
         ("", "%Y %j", "D"),
         ("", "%Y %m", "MS"),
         ("", "%Y/%m/%d %H:%M", "h"),
@@ -111,13 +113,14 @@ def test_a_mistyped_year_is_kept_as_written(read):
 @pytest.mark.parametrize(
     "names", [MONTHS, "janv.,févr.,mars,avr.,mai,juin,juil.,août,sept.,oct.,nov.,déc."]
 )
-def test_months_across_are_one_series(read, names):
+def test_months_across_are_one_series(read, refusal, names):
     rows = [",".join(map(str, [2000 + n, *range(12 * n, 12 * n + 12), 99])) for n in (1, 0)]
     table = "\n".join([f"Year,{names},Annual", *rows])
     record = read(table, variable="rain")
     assert_array_equal(record.time, pd.date_range("2000", periods=24, freq="MS"))
     assert_array_equal(record.rain, np.arange(24))
     assert_array_equal(read(table, variable="annual").Annual, [99, 99])
+    assert "no column is called 'anual'" in refusal(table, variable="anual")
     assert read(table, wide=True).sizes["station"] == 13
 
 

@@ -38,7 +38,7 @@ def parse_all(texts: Sequence[str], style: Style) -> Dates:
                 dates.local[rows[part]], pending[rows[part]] = local, ~is_settled
             dates.offsets[rows] = np.array(date.utcoffset(), "m8[us]")
     singly = np.flatnonzero(pending)
-    parsed = [style(texts[row]) for row in singly]
+    parsed = [style(texts[row]) for row in singly.tolist()]
     dates.local[singly] = np.array(
         [date and date.replace(tzinfo=None) for date in parsed], "M8[us]"
     )

@@ -90,7 +90,7 @@ def _check_century(column: Column, dates: Dates) -> None:
     year = dates.local.max().item().year
     if year > datetime.now().year:
         raise TableError(
-            f"{column.locate(column.texts[dates.local.argmax()])}, which would be read as "
+            f"{column.locate(column.texts[int(dates.local.argmax())])}, which would be read as "
             f"{year}. Write years in full."
         )
 

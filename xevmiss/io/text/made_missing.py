@@ -32,7 +32,7 @@ def declare_codes(table: Table, titles: Sequence[str]) -> None:
         if not re.search(r"(?i)\b(number|count|total) of\b", line):
             for text in [text for pattern in _DECLARATIONS for text in pattern.findall(line)]:
                 code = plain_number(text)
-                table.missing_codes[code] = code_gap(code, expected=code < 0)
+                table.missing_codes[code] = code_gap(code, expected=code <= -99)
                 table.decimal = table.decimal or ("." if "." in text else None)
 
 
@@ -57,11 +57,11 @@ def without_texts(column: Column, texts: Sequence[str], *, expected: bool = Fals
 def rows_where(table: Table, conditions: Mapping[str, Sequence[Code]]) -> Mask:
     kept = np.ones(len(table.lines), bool)
     for name, values in conditions.items():
-        column = table.find(name, "where")
+        columns = table.matching(name) or [table.find(name, "where")]
         numbers = [plain_number(value) if isinstance(value, str) else value for value in values]
-        kept &= column.among(*(v for v in values if isinstance(v, str))) | np.isin(
-            column.each(plain_number, float), numbers
-        )
+        for column in columns:
+            has_text = column.among(*(value for value in values if isinstance(value, str)))
+            kept &= has_text | np.isin(column.each(plain_number, float), numbers)
         if not kept.any():
             raise TableError(
                 f"{option('where')} keeps no row. Under {quoted(column.name)} there are "

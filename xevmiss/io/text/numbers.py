@@ -108,7 +108,7 @@ def _remedy_for(text: str) -> str:
         )
     if text.startswith(("<", "≤")) or text.lower() in ("t", "tr", "trace"):
         return "Write a number for it, such as 0 for a trace of rain."
-    if any(map(str.isdigit, text)):
+    if any(map(str.isdigit, text)) and not text.startswith("#"):
         return (
             f"Leave only the number in that cell, or pick another column with {option('variable')}."
         )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xevmiss.io.text.errors import TableError, option, quoted
+from xevmiss.io.text.errors import TableError, listed, option, quoted
 from xevmiss.io.text.numbers import holds_numbers
 from xevmiss.io.text.table import Column, Integers, Mask, first_rows, groups
 from xevmiss.io.text.time_columns import CLOCK_TEXT, counts_within, holds_fractions
@@ -62,10 +62,9 @@ def explain_repeats(
                 f"Does {quoted(label.name)} name stations? "
                 f"Give {option('station_column', label.name)}."
             )
-        name, text = label.name, label.texts[0][:60]
         remedies.append(
-            f"To keep one kind of row, give the likes of where={{{name!r}: {text!r}}} "
-            f"(--where {f'{name}={text}'!r})."
+            f"To keep one kind of row, give {option('where')} the column {quoted(label.name)} and "
+            f"one of {listed(label.texts, 4)}."
         )
     if remedies:
         raise TableError(" ".join([problem, *remedies]))

@@ -18,6 +18,7 @@ from xevmiss.io.text.table import Column, Columns, Integers, Mask, Row, Table
 from xevmiss.io.text.table_layout import HEAD_ROWS, Layout, is_comment, trimmed
 
 Batch = tuple[Integers, list[list[str]]]  # the line of each row, and the rows
+_SUMMARY = re.compile(r"(?i)(total|sum|mean|average|avg|median|max(imum)?|min(imum)?|count)s?[:.]?")
 
 
 def batch_rows(layout: Layout) -> int:
@@ -167,5 +168,7 @@ class _Body:
         starts_with_word = re.search(r"[^\W\d]{2}", next(filter(None, cells)))
         has_date = any(date_likeness(cell, None) == 2 for cell in cells)
         is_phrase = re.search(r"[^\W\d]{3}(:| [^\W\d]{2})", date)
+        if _SUMMARY.fullmatch(next(filter(None, cells))):
+            return has_date
         is_note = (is_set_apart or is_phrase) and starts_with_word and not has_date
         return any(map(is_number, cells)) and not is_note

@@ -23,6 +23,7 @@ class Source:
         else:
             self._head = first_lines(decode_lines(content))
         self.head = "".join(line[:2000].rstrip("\n") + "\n" for line in self._head)
+        self.head = self.head.replace("\N{NO-BREAK SPACE}", " ")
 
     def lines(self) -> Iterator[str]:
         return iter(()) if self._sheet else decode_lines(self._content)

@@ -11,7 +11,7 @@ from xevmiss.io.text.cell_texts import plain_number
 from xevmiss.io.text.date_styles import DAY_OF_YEAR, GROUPED_YEAR, YEAR, date_likeness
 from xevmiss.io.text.dates import read_dates
 from xevmiss.io.text.errors import TableError, listed, option
-from xevmiss.io.text.headers import bare_name, time_role
+from xevmiss.io.text.headers import bare_name, hints_at_time, time_role
 from xevmiss.io.text.table import Column, Table, groups, joined
 
 Parts = dict[str, Column]  # by role: "date", "year", "month", ...
@@ -90,11 +90,14 @@ def _is_dated(column: Column) -> bool:
 
 def _roles_by_content(columns: list[Column], station: Column | None) -> dict[Column, str]:
     """With no header: a year, then each finer part for as long as most of the dates repeat."""
-    # A mistyped year must not hide the column.
-    years = (c for c in columns[:3] if counts_within(c, 1000, 9999) and _likeness(c, None))
-    year = next((column for column in years if _mostly_repeat([column])), None)
-    if year is None or any(_likeness(column, None) == 2 for column in columns):
+    if any(_likeness(column, None) == 2 for column in columns):
         return {}
+    # The range is wide, so that a mistyped year does not hide its column.
+    years = (column for column in columns[:3] if counts_within(column, 1000, 9999))
+    return max((_parts_after(year, columns, station) for year in years), key=len, default={})
+
+
+def _parts_after(year: Column, columns: list[Column], station: Column | None) -> dict[Column, str]:
     roles, keys = {year: "year"}, [column for column in (station, year) if column]
     finer = [("month", 1, 12), ("day", 1, 31), ("hour", 0, 24), ("minute", 0, 59)]
     following = columns[columns.index(year) + 1 : -1]
@@ -108,8 +111,7 @@ def _roles_by_content(columns: list[Column], station: Column | None) -> dict[Col
         roles[column] = role
         keys.append(column)
     # A few numbers after the year could as well be stations or ranks.
-    is_in_doubt = len(roles) == 2 and len(keys[-1].texts) < 12
-    return {year: "year"} if is_in_doubt else roles
+    return roles if len(roles) > 2 or (len(roles) == 2 and len(keys[-1].texts) >= 12) else {}
 
 
 def _mostly_repeat(columns: list[Column]) -> bool:
@@ -155,7 +157,8 @@ def _date_column(columns: list[Column], parts: Parts, date_format: str | None) -
     certain = [column for column in dated if likeness[column] == 2]
     compact = [c for c in dated if _holds_days(c, date_format) and _mostly_rises(c)]
     leading = [c for c in dated if c is columns[0] and _mostly_rises(c)]
-    if found := certain or named or compact or leading:
+    hinted = [c for c in dated if hints_at_time(c.header) and _mostly_rises(c)]
+    if found := certain or named or compact or leading or hinted:
         return _only(found)
     if "date" in parts:
         return parts["date"]  # reading it will name the line at fault

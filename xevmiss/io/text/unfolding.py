@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from difflib import get_close_matches
 
 import numpy as np
 import xarray as xr
@@ -36,6 +37,9 @@ def unfold(table: Table, variable: str | None, hints: Hints, station: Column | N
     else:
         return table
     assert times is not None
+    names = [folded(column.name) for column in table.columns]
+    if variable and "" in families and get_close_matches(folded(variable), names, cutoff=0.85):
+        table.find(variable, "variable")  # a slip, and not a name for the values
     rows, across = np.nonzero(exist)
     order = np.argsort(times[rows, across], kind="stable")
     rows, across = rows[order], across[order]

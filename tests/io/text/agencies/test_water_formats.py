@@ -83,16 +83,17 @@ def test_nrfa_days_with_flags(read):
     record = read(
         "file,timestamp,2020-01-01T10:00:00\nstation,id,99999\nstation,name,Ure at Mill, upper\n"
         "dataType,id,gdf\ndataType,units,m3/s\ndata,first,2001-01-01\ndata,last,2001-01-04\n"
-        "2001-01-01,1.5\n2001-01-02,,M\n2001-01-03,2.5\n2001-01-04,3.5\n"
+        + "".join(f"{day},1.5\n" for day in np.arange("2001", "2004", dtype="M8[D]"))
+        + "2004-01-01,,M\n2004-01-02,2.5,E\n"
     )
-    assert_array_equal(record.gdf, [1.5, nan, 2.5, 3.5])
+    assert_array_equal(record.gdf[-3:], [1.5, nan, 2.5])
     assert record.gdf.units == "m3/s"
 
 
 def test_hydat_with_flow_and_level_in_one_column(read, refusal):
     rows = [f"00XX001,{kind},2001/01/0{day},{kind}.{day},B" for kind in (1, 2) for day in (1, 2, 3)]
     text = "\n".join(["Daily Discharge (m3/s) (PARAM = 1)", " ID,PARAM,Date,Value,SYM", *rows])
-    assert "where={'PARAM': '1'}" in refusal(text)
+    assert "(--where) the column 'PARAM' and one of '1', '2'" in refusal(text)
     record = read(text, where={"PARAM": 2})
     assert_array_equal(record.Value, [2.1, 2.2, 2.3])
     assert record.Value.units == "m"

@@ -28,10 +28,10 @@ _GAP = r"[\"\t,;| ]+"  # between two cells, however the file was saved
 _GHCN_CELLS = (_GHCN_ID, r"[\d-]{8,10}", _ELEMENT, r"-?\d+")
 _FLAGS = r"(\"?[\t,;]\"?[A-Za-z0-9 ]?){3}"
 FORMATS: dict[str, Callable[[Source], Table]] = {
-    r"Period over which rainfall was measured|Days of accumulation of m": australia.read_bom,
+    r"Period over which rainfall was measured \(days|[,;\t\"]Days of accumulation of m": australia.read_bom,
     rf"(?-i:^{_GHCN_ID}\d{{6}}{_ELEMENT}[ \d-]{{4}}\d)": ghcn.read_fixed_width,
     rf"(?-i:^\"?{_GAP.join(_GHCN_CELLS)}{_FLAGS})": ghcn.read_elements,
-    r"\b(PRCP|TMAX|TMIN|TAVG|SNOW|SNWD|AWND)_ATTRIBUTES\b": ghcn.read_attributes,
+    r"\bDATE\b.*\b[A-Z0-9]{4}[_ ]ATTRIBUTES\b|_ATTRIBUTES\b.*\bDATE\b": ghcn.read_attributes,
     rf"(?-i:^\W*YY(YY)?{_GAP}MM{_GAP}DD{_GAP}hh\b.*\b({'|'.join(ndbc.COLUMNS)})\b)": ndbc.read,
     rf"^\"?agency_cd{_GAP}site_no{_GAP}peak_dt\b": usgs.read_peaks,
     rf"^\"?agency_cd{_GAP}site_no{_GAP}datetime\b": usgs.read_series,

@@ -2,7 +2,7 @@
 
 import re
 
-from xevmiss.io.text.agencies.format_parts import ACCUMULATED, covered, use_station
+from xevmiss.io.text.agencies.format_parts import ACCUMULATED, covered, required, use_station
 from xevmiss.io.text.cell_texts import gap, plain_number
 from xevmiss.io.text.table import Table
 from xevmiss.io.text.text_source import Source
@@ -19,12 +19,13 @@ def read_bom(source: Source) -> Table:
         ):
             word = (about[1] or about[2]).lower()
             lengths = days.each(plain_number, float)
-            for values in table.columns[: days.position]:
+            for values in table.columns:
                 if values.name.lower().startswith(word):
                     # Rain is entered on its last day. An extreme of several days has no known day.
                     rows = covered(table, source, lengths) if about[1] else lengths > 1
                     reason = ACCUMULATED if about[1] else gap("measured over several days")
                     table.put(values.without(rows, reason))
                     table.value_names.append(values.name)
-    table.value_names = table.value_names or None
+    if not table.value_names:
+        required(table, "Rainfall amount")
     return table

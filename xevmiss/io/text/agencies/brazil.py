@@ -28,7 +28,10 @@ def read_hidroweb(source: Source) -> Table:
     table = source.table(start=HIDROWEB_HEADER, rewrite=lambda line: line.removeprefix("//"))
     use_station(table, "EstacaoCodigo")
     if (means := table.get("MediaDiaria")) and table.get("Cota01"):
+        months = len(required(table, "Data").texts)
         table = table.best_of_each(np.zeros(len(table.lines), int), means.among("1"))
+        if lost := months - len(required(table, "Data").texts):
+            table.remarks.append(f"{lost} months with no daily means were left out.")
     keys = [required(table, "EstacaoCodigo"), required(table, "Data")]
     level = np.nan_to_num(required(table, "NivelConsistencia").each(plain_number, float))
     table = table.best_of_each(groups(key.codes for key in keys), level)

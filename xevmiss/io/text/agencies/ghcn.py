@@ -15,6 +15,7 @@ from xevmiss.io.text import size_limits as limits
 from xevmiss.io.text.agencies.format_parts import FAILED, required, use_station
 from xevmiss.io.text.cell_texts import code_gap
 from xevmiss.io.text.errors import TableError, quoted
+from xevmiss.io.text.headers import plain_name
 from xevmiss.io.text.made_missing import EXCLUDED
 from xevmiss.io.text.table import Row, Table, first_rows, groups
 from xevmiss.io.text.text_source import Source
@@ -90,7 +91,8 @@ def read_attributes(source: Source) -> Table:
     """A column for each element, beside one of its flags: measurement, quality, source and time."""
     table = source.table()
     date = table.get("DATE")
-    pairs = [(c, flags) for c in table.columns if (flags := table.get(f"{c.name}_ATTRIBUTES"))]
+    named = {plain_name(column.name): column for column in table.columns}
+    pairs = [(c, flags) for name, c in named.items() if (flags := named.get(f"{name}_attributes"))]
     # NOAA's monthly and other summaries have columns of these names, with other flags.
     is_daily = date and len(date.texts[0]) > 7
     if not (is_daily and any("," in text for _, flags in pairs for text in flags.texts)):

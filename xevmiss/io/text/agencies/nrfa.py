@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -14,6 +15,7 @@ from xevmiss.io.text.headers import as_units
 from xevmiss.io.text.table import Row, Table
 from xevmiss.io.text.text_source import Source
 
+_FLAG = re.compile(r'^([^,]*,[^,]*),"?[A-Z]{1,2}"? *$')
 _DAY_STARTS = np.timedelta64(9, "h")
 
 
@@ -75,7 +77,7 @@ def _in_own_water_year(times: np.ndarray) -> np.ndarray:
 
 def read_series(source: Source) -> Table:
     """Titles of three cells, and no header. A row may end in a flag."""
-    table = source.table(start=r"^\W*\d+[-/]\d")
+    table = source.table(start=r"^\W*\d+[-/]\d", rewrite=partial(_FLAG.sub, r"\1"))
     name = source.stated(r"^\W*dataType\W+id\W+([\w-]+)")
     units = as_units(source.stated(r"^\W*dataType\W+units[\",;\t]+([^\",;\t\n]+)") or "")
     values = table.columns[1]

@@ -13,10 +13,16 @@ _HOURS_BEHIND = {"AST": 4, "EDT": 4, "EST": 5, "CDT": 5, "CST": 6, "MDT": 6, "MS
 _HOURS_BEHIND |= {"PST": 8, "AKDT": 8, "AKST": 9, "HST": 10, "UTC": 0, "GMT": 0}
 
 
+def _by_site(table: Table) -> Table:
+    use_station(table, "site_no")
+    if table.delimiter == "\t":  # empty cells at the end of a row may be left off
+        table.widths = table.widths.clip(min=len(table.columns))
+    return table
+
+
 def read_series(source: Source) -> Table:
     """A word in place of a value, such as Ice or Eqp, says why there is none."""
-    table = source.table()
-    use_station(table, "site_no")
+    table = _by_site(source.table())
     date, zone = required(table, "datetime"), table.get("tz_cd")
     if zone and set(zone.texts) <= _HOURS_BEHIND.keys() and not source.hints.date_format:
         offsets = zone.rewritten(lambda name: f"-{_HOURS_BEHIND[name]:02}:00")
@@ -38,8 +44,7 @@ def _word_as_gap(text: str) -> str:
 
 def read_peaks(source: Source) -> Table:
     """One peak for each water year, with codes that say how it was found."""
-    table = source.table(rewrite=_with_whole_date)
-    use_station(table, "site_no")
+    table = _by_site(source.table(rewrite=_with_whole_date))
     table.time_column, table.attrs = required(table, "peak_dt").name, WATER_YEARS
     table.value_names = ["peak_va", "gage_ht"]
     if clock := table.get("peak_tm"):
