@@ -79,8 +79,9 @@ def main(seconds=180, seed=0):
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", EvmissWarning)
-        path, end = Path(folder) / "record.txt", time.process_time() + seconds
-        while (start := time.process_time()) < end:
+        path, end = Path(folder) / "record.txt", time.monotonic() + seconds
+        while time.monotonic() < end:
+            start = time.process_time()
             content = damaged(rng.choice(samples), rng)
             options = options_for(content, rng)
             path.write_bytes(content)

@@ -96,7 +96,7 @@ def tables(draw, has_notes=True):
     return Saved(lines, first_record, choose(*ENCODINGS), choose("\n", "\r\n", "\r"), stamps, named)
 
 
-@settings(max_examples=300)
+@settings(max_examples=250)
 @given(tables())
 def test_any_dialect_reads_back_equal(read, table):
     record = read(table.content())

@@ -12,10 +12,11 @@ import numpy as np
 from xevmiss.io.text.date_styles import date_likeness
 from xevmiss.io.text.decoding import decode_lines
 from xevmiss.io.text.errors import TableError
+from xevmiss.io.text.header_search import find_layout
 from xevmiss.io.text.regular_rows import split_regular
 from xevmiss.io.text.table import Row, Table
 from xevmiss.io.text.table_building import Batch, batch_rows, build_table, regular_table
-from xevmiss.io.text.table_layout import HEAD_ROWS, Hints, Layout, find_layout, no_table
+from xevmiss.io.text.table_layout import HEAD_ROWS, Hints, Layout, no_table
 
 _WORD = r"(?i:no data)(?!\S)|\S+(?: [(\[][^()\[\]]{0,40}[)\]](?!\S))?"
 # Ways to find the cells in columns that are lined up with spaces.

@@ -12,9 +12,10 @@ from typing import Any
 
 from xevmiss.io.text import size_limits as limits
 from xevmiss.io.text.errors import TableError, listed, quoted
+from xevmiss.io.text.header_search import find_layout
 from xevmiss.io.text.table import Row, Table
 from xevmiss.io.text.table_building import build_table, in_batches
-from xevmiss.io.text.table_layout import HEAD_ROWS, Hints, Layout, find_layout, no_table, trimmed
+from xevmiss.io.text.table_layout import HEAD_ROWS, Hints, Layout, no_table, trimmed
 
 ZIP_SIGNATURE = b"PK\x03\x04"
 

@@ -28,7 +28,7 @@ _GAP = r"[\"\t,;| ]+"  # between two cells, however the file was saved
 _GHCN_CELLS = (_GHCN_ID, r"[\d-]{8,10}", _ELEMENT, r"-?\d+")
 _FLAGS = r"(\"?[\t,;]\"?[A-Za-z0-9 ]?){3}"
 FORMATS: dict[str, Callable[[Source], Table]] = {
-    r"Period over which rainfall was measured \(days|[,;\t\"]Days of accumulation of m": australia.read_bom,
+    r"which rainfall was measured \(days|[,;\t\"]Days of accumulation of m": australia.read_bom,
     rf"(?-i:^{_GHCN_ID}\d{{6}}{_ELEMENT}[ \d-]{{4}}\d)": ghcn.read_fixed_width,
     rf"(?-i:^\"?{_GAP.join(_GHCN_CELLS)}{_FLAGS})": ghcn.read_elements,
     r"\bDATE\b.*\b[A-Z0-9]{4}[_ ]ATTRIBUTES\b|_ATTRIBUTES\b.*\bDATE\b": ghcn.read_attributes,
