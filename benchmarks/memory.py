@@ -30,10 +30,10 @@ def lazy_grid(chunks):
     return as_grid(dask.array.map_blocks(make, chunks=chunks, meta=np.empty((0, 0, 0), "f4")))
 
 
-def peak_gigabytes(chunks, method):
+def peak_gigabytes(chunks, method, **options):
     warnings.simplefilter("ignore", xevmiss.EvmissWarning)
     with tempfile.TemporaryDirectory() as folder, dask.config.set(num_workers=2):
-        lazy_grid(chunks).evmiss.fit(method=method).to_netcdf(Path(folder) / "fit.nc")
+        lazy_grid(chunks).evmiss.fit(method=method, **options).to_netcdf(Path(folder) / "fit.nc")
     # Linux's own count: getrusage's would include the parent's peak.
     status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
     return int(status["VmHWM"].split()[0]) * 1024 / 1e9

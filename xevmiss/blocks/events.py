@@ -7,13 +7,8 @@ from typing import Any
 import numpy as np
 
 from xevmiss.blocks.high_values import HighValues, as_maxima, high_values
-from xevmiss.blocks.kernels.event_exposure import (
-    Dates,
-    Peaks,
-    Spans,
-    event_exposures,
-    event_numbers,
-)
+from xevmiss.blocks.kernels.event_exposure import Peaks, event_exposures
+from xevmiss.blocks.kernels.event_runs import Dates, Spans, event_numbers
 from xevmiss.blocks.kernels.exceedance_lists import file_by_cell
 from xevmiss.blocks.layout import Layout
 from xevmiss.blocks.passes import Reading, Search, in_blocks
@@ -112,7 +107,9 @@ def _scan(reading: Reading, floor: np.ndarray) -> list[Scanned]:
     if np.isnan(floor).all():
         return []
     high, bits = high_values(reading, floor)
-    return [Scanned(bits, high.in_batches(CELLS_AT_ONCE, reading.span.first_row))]
+    return [
+        Scanned(np.ascontiguousarray(bits), high.in_batches(CELLS_AT_ONCE, reading.span.first_row))
+    ]
 
 
 def _join(*lists: list[Scanned]) -> list[Scanned]:

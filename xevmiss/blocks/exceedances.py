@@ -4,22 +4,14 @@ An event near either end of a span of time stays open until the neighbouring spa
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from xevmiss.blocks.high_values import as_maxima, high_values
-from xevmiss.blocks.kernels.runs import Clusters, join_clusters, rank_peaks
+from xevmiss.blocks.kernels.runs import Closed, Clusters, close_clusters, join_clusters, rank_peaks
 from xevmiss.blocks.passes import Reading
 from xevmiss.blocks.peak_rule import PeakRule
 from xevmiss.core.compilation import read_only
-
-
-class Closed(NamedTuple):
-    """Events that can grow no more."""
-
-    rows: np.ndarray  # block * n_cells + cell
-    peaks: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +48,8 @@ def merge_exceedances(rule: PeakRule, *spans: Exceedances) -> Exceedances:
 def ranked_exceedances(rule: PeakRule, n_blocks: int, found: Exceedances) -> np.ndarray:
     """The whole record's peaks, on (block, cell, rank)."""
     n_cells = int(np.prod(found.cell_shape))
-    closed = [*found.closed, _closed(found.open, slice(None), n_cells)]
+    last, _ = _closed(found.open, found.first_step, found.last_step, n_cells)
+    closed = [*found.closed, last]
     return _ranked(closed, range(n_blocks * n_cells), rule.room).reshape(n_blocks, n_cells, -1)
 
 
@@ -64,18 +57,20 @@ def _declustered(rule: PeakRule, span: Exceedances) -> Exceedances:
     n_cells = int(np.prod(span.cell_shape))
     n = join_clusters(span.open, rule.separation, np.full(n_cells, -1))
     clusters = Clusters(*(field[:n] for field in span.open))
-    is_open = (clusters.first_step < span.first_step + rule.separation) | (
-        clusters.last_step > span.last_step - rule.separation
-    )
-    closed = _thinned([*span.closed, _closed(clusters, ~is_open, n_cells)], rule.room)
-    still_open = Clusters(*(field[np.flatnonzero(is_open)] for field in clusters))
+    first, last = span.first_step + rule.separation, span.last_step - rule.separation
+    newly_closed, still_open = _closed(clusters, first, last, n_cells)
+    closed = _thinned([*span.closed, newly_closed], rule.room)
     return Exceedances(span.cell_shape, span.first_step, span.last_step, still_open, closed)
 
 
-def _closed(clusters: Clusters, which: np.ndarray | slice, n_cells: int) -> Closed:
-    rows = (clusters.block * n_cells + clusters.cell)[which]
-    is_narrow = rows.max(initial=0) < 2**31
-    return Closed(rows.astype(np.int32) if is_narrow else rows, clusters.peak[which])
+def _closed(clusters: Clusters, first: int, last: int, n_cells: int) -> tuple[Closed, Clusters]:
+    """Those that lie between two steps, and the others."""
+    n, is_narrow = len(clusters.cell), (clusters.block.max(initial=0) + 1) * n_cells < 2**31
+    closed = Closed(np.empty(n, np.int32 if is_narrow else np.int64), np.empty_like(clusters.peak))
+    places = np.empty(n, np.int64)
+    n_open = close_clusters(clusters, first, last, n_cells, closed, places)
+    still_open = Clusters(*(field[places[:n_open]] for field in clusters))
+    return Closed(*(field[: n - n_open] for field in closed)), still_open
 
 
 def _thinned(lists: list[Closed], room: int) -> list[Closed]:
@@ -96,6 +91,6 @@ def _thinned(lists: list[Closed], room: int) -> list[Closed]:
 def _ranked(lists: list[Closed], rows: range, room: int) -> np.ndarray:
     ranked = np.full((len(rows), room), np.nan, lists[0].peaks.dtype)
     for each in lists:
-        numbers = read_only(each.rows.astype(np.int64) - rows.start, np.int64)
-        rank_peaks(numbers, read_only(each.peaks, ranked.dtype), ranked)
+        numbers = read_only(each.rows, each.rows.dtype)
+        rank_peaks(numbers, rows.start, read_only(each.peaks, ranked.dtype), ranked)
     return ranked

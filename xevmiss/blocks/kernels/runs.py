@@ -17,6 +17,13 @@ class Clusters(NamedTuple):
     peak: np.ndarray
 
 
+class Closed(NamedTuple):
+    """Events that can grow no more."""
+
+    rows: np.ndarray  # block * n_cells + cell
+    peaks: np.ndarray
+
+
 @entry_point
 def join_clusters(clusters: Clusters, separation: int, latest: np.ndarray) -> int:
     """Join those that are near, in place, and return how many are left.
@@ -38,10 +45,26 @@ def join_clusters(clusters: Clusters, separation: int, latest: np.ndarray) -> in
 
 
 @entry_point
-def rank_peaks(rows: np.ndarray, peaks: np.ndarray, ranked: np.ndarray) -> None:
+def close_clusters(
+    clusters: Clusters, first: int, last: int, n_cells: int, closed: Closed, still_open: np.ndarray
+) -> int:
+    """List those that lie between two steps, and the places of the others. Returns their number."""
+    n_open = 0
+    for k in range(len(clusters.cell)):
+        if clusters.first_step[k] < first or clusters.last_step[k] > last:
+            still_open[n_open] = k
+            n_open += 1
+        else:
+            closed.rows[k - n_open] = clusters.block[k] * n_cells + clusters.cell[k]
+            closed.peaks[k - n_open] = clusters.peak[k]
+    return n_open
+
+
+@entry_point
+def rank_peaks(rows: np.ndarray, first_row: int, peaks: np.ndarray, ranked: np.ndarray) -> None:
     """Put each peak in its row of `ranked`."""
     for k in range(len(peaks)):
-        insert(ranked[rows[k]], peaks[k])
+        insert(ranked[rows[k] - first_row], peaks[k])
 
 
 @inlined
