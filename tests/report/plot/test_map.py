@@ -274,3 +274,10 @@ def test_an_attribution_shows_its_ratio_and_a_trend_test_its_name():
     ax = fit.evmiss.plot.map(answer, stipple=fit.evmiss.trend_test())
     assert_painted(ax, answer["ratio"])
     assert "significant trend" in words(ax)
+
+
+def test_other_coordinates_can_be_the_axes(fit):
+    x, y, values = mesh(fit.evmiss.plot.map("mu", x="lat", y="lon"))
+    assert_allclose(values, fit["mu"].sel(lat=xr.DataArray(x), lon=xr.DataArray(y)))
+    with pytest.raises(ValueError, match="together"):
+        fit.evmiss.plot.map(x="lat")

@@ -26,7 +26,7 @@ BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = PALETTE = (
     "#56B4E9",
 )
 INK, GREY, PALE = "#222222", "#777777", "#D9D9D9"
-LINE_STYLES = ("-", "--", "-.", ":")
+LINE_STYLES = ("-", "--", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)))  # Dots are for predictive levels.
 PANEL_INCHES = (4.6, 3.6)
 TITLE_INCHES = 0.3
 MOST_ROWS = 24
@@ -172,7 +172,7 @@ def legend(ax: Axes, artists: Iterable[Artist] | None = None, **style: Any) -> L
         return None
     box = ax.legend(handles, ["-"] * len(handles), fontsize="small", **style)
     for text, handle in zip(box.get_texts(), handles, strict=True):
-        text.set(text=handle.get_label(), parse_math=False)
+        text.set(text=wrapped(str(handle.get_label()), ax), parse_math=False)
     return box
 
 

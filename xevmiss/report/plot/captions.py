@@ -14,6 +14,7 @@ from xevmiss.core.statuses import CAUTIONS, STATUSES
 from xevmiss.inference.points import place_of
 from xevmiss.report import fit_words
 
+WORTH_READING = 1_000_000  # values, to tell which years a title should give
 SPANS = {1: "monthly", 3: "quarterly", 12: "annual"}
 
 
@@ -108,9 +109,9 @@ def _years(table: xr.Dataset) -> str:
     if "year" not in table.coords or not table["year"].size:
         return ""
     years = table["year"].values
-    if "in_record" in table and not table["in_record"].chunks:  # A title is not worth computing.
-        inside = table["in_record"].values == 1
-        inside = np.moveaxis(inside, table["in_record"].dims.index("block"), 0)
+    flags = table.variables.get("in_record")
+    if flags is not None and not flags.chunks and flags.size < WORTH_READING:
+        inside = flags.transpose("block", ...).values == 1
         years = years[inside.reshape(len(years), -1).any(1)] if inside.any() else years
     return " to ".join(dict.fromkeys([f"{years.min():g}", f"{years.max():g}"]))
 

@@ -77,7 +77,7 @@ class DatasetPlots(PointPlots, RecordPlots):
             Plain or from cartopy.
         keywords
             A label along any other dimension, as in ``model="a"``; the look; and xarray's `colors`,
-            `add_colorbar`, `cbar_ax`, `cbar_kwargs` and `transform`.
+            `add_colorbar`, `cbar_ax`, `cbar_kwargs`, `transform`, `x` and `y`.
 
         Returns
         -------

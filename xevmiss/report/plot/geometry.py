@@ -69,6 +69,16 @@ def geometry_of(cells: xr.DataArray, *, projected: bool, native: bool) -> Geomet
     return _placed(cells, own[0], own[1], on_globe=False)
 
 
+def geometry_along(cells: xr.DataArray, x: Any, y: Any) -> Geometry:
+    """On the coordinates that the caller names."""
+    valid = [name for name, c in cells.coords.items() if c.ndim and c.dtype.kind in "iuf"]
+    if x not in valid or y not in valid or {*cells[x].dims, *cells[y].dims} != set(cells.dims):
+        raise ValueError(
+            f"x= and y= together name two coordinates that place every cell, from {listed(valid)}."
+        )
+    return _placed(cells, x, y, on_globe=(x, y) == _geographic_names(cells))
+
+
 def _geographic_names(cells: xr.DataArray) -> tuple[Hashable, Hashable] | None:
     lon, lat = geographic(cells, "longitude"), geographic(cells, "latitude")
     return None if lon is None or lat is None else (lon, lat)

@@ -6,7 +6,7 @@ from typing import Any, Literal, TypeAlias, get_args
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import AutoLocator, LogLocator, NullFormatter, NullLocator
+from matplotlib.ticker import AutoLocator, FixedLocator, NullFormatter, NullLocator
 
 from xevmiss.core.durations import duration_label, window_hours
 from xevmiss.core.messages import require_choice
@@ -91,9 +91,10 @@ def _label(ax: Axes, cell: xr.Dataset, name: str) -> None:
     ax.set_xticks(lengths, canvas.spaced(np.log(lengths), labels, letter))
     ax.xaxis.set_minor_locator(NullLocator())
     if ax.get_yscale() == "log":
-        is_narrow = np.divide(*ax.get_ylim()) > 0.2
-        ticks = AutoLocator() if is_narrow else LogLocator(subs=(1, 2, 5))
-        ax.yaxis.set(major_locator=ticks, minor_formatter=NullFormatter())
+        low, high = ax.get_ylim()
+        ticks = np.outer(10.0 ** np.arange(np.log10(low) // 1, np.log10(high)), [1, 2, 5]).ravel()
+        locator = FixedLocator(ticks.tolist()) if high > 8 * low else AutoLocator()
+        ax.yaxis.set(major_locator=locator, minor_formatter=NullFormatter())
         ax.yaxis.set_major_formatter("{x:g}")
     ax.grid(color=canvas.PALE, linewidth=0.5)
     x_name = "duration" if is_dated else "duration [steps]"

@@ -139,14 +139,14 @@ def without_axes(look: Look) -> Look:
 def _add_legend(ax: Axes) -> None:
     """Each fit with its levels, and then one entry for each kind of band, line and dot."""
     own = [line for line in ax.lines if line.get_gid() in ("fitted", "level")]
-    shared: dict[Any, Artist] = {}
+    shared: dict[Any, list[Artist]] = {}
     for artist in ax.get_legend_handles_labels()[0]:
         if artist not in own:
-            shared.setdefault(artist.get_label(), artist)
-    box = canvas.legend(ax, [*own, *shared.values()])
-    if box and sum(line.get_gid() == "fitted" for line in own) > 1:
-        for handle in box.legend_handles[len(own) :]:
-            handle.set(color=canvas.GREY)  # type: ignore[union-attr]
+            shared.setdefault(artist.get_label(), []).append(artist)
+    box: Any = canvas.legend(ax, [*own, *(artists[0] for artists in shared.values())])
+    for handle, artists in zip(box.legend_handles[len(own) :], shared.values(), strict=True):
+        if len(artists) > 1:  # It stands for several fits, so it has the colour of none.
+            handle.set(color=canvas.GREY, alpha=artists[0].get_alpha())
 
 
 def _label_periods(ax: Axes) -> None:

@@ -11,7 +11,7 @@ from matplotlib.collections import Collection
 from xevmiss.report.plot import canvas, captions, colour_scale, marks
 from xevmiss.report.plot.canvas import Drawn
 from xevmiss.report.plot.colour_scale import Scale
-from xevmiss.report.plot.geometry import Geometry, geometry_of, is_projected
+from xevmiss.report.plot.geometry import Geometry, geometry_along, geometry_of, is_projected
 from xevmiss.report.plot.map_fields import Layers, joined_layers, result_asked, selected
 from xevmiss.report.plot.styling import Look, split_look
 
@@ -23,6 +23,7 @@ INCHES, FACET_INCHES = (6.8, 5.2), (4.2, 3.8)
 def map_of(fit: xr.Dataset, result: Any, stipple: Any, at: Any, given: Mapping[str, Any]) -> Drawn:
     keywords = {name: value for name, value in given.items() if value is not None}
     own = {n: keywords.pop(n) for n in OWN_KEYWORDS if n in keywords and n not in fit.coords}
+    along = {name: keywords.pop(name) for name in "xy" if isinstance(keywords.get(name), str)}
     asked = result_asked(fit, result, keywords.get("return_period"), at)
     layers = joined_layers(fit, asked, stipple)
     look, selection = split_look(keywords, layers.data, Collection, options=OWN_KEYWORDS)
@@ -32,7 +33,12 @@ def map_of(fit: xr.Dataset, result: Any, stipple: Any, at: Any, given: Mapping[s
     colours = {name: own[name] for name in colour_scale.KEYWORDS if name in own}
     scale = colour_scale.scale_of(str(field.name), field.values.astype(np.float64), colours)
     projected = is_projected(np.ravel(look.ax)[0]) or _is_to_be_projected(look)
-    geometry = geometry_of(parts[0].field, projected=projected, native="transform" in own)
+    if along:
+        geometry = geometry_along(parts[0].field, along.get("x"), along.get("y"))
+    else:
+        geometry = geometry_of(parts[0].field, projected=projected, native="transform" in own)
+    if projected and not (geometry.on_globe or "transform" in own):
+        raise ValueError("On a cartopy axis, name the projection of x= and y= with transform=.")
     where = _transform(own.get("transform"), projected)
     axes = canvas.grid(look, *shape, INCHES if len(parts) == 1 else FACET_INCHES)
     spread = [*look.facets.values(), *["window_hours"] * ("window" in look.facets.values())]

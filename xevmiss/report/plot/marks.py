@@ -84,7 +84,7 @@ def draw(ax: Axes, geometry: Geometry, marks: Iterable[Mark], where: dict[str, A
     artists = []
     for kind, cells, words in marks:
         if kind == "everywhere":
-            artists.append(ax.scatter([], [], 0, gid=kind, label=canvas.wrapped(words, ax)))
+            artists.append(ax.scatter([], [], 0, gid=kind, label=words))
         elif cells.any() or kind == "stipple":  # That no cell is stippled is news too.
             artists.append(_scatter(ax, geometry, (kind, cells, words), where))
     _legend_below(ax, artists)
@@ -103,7 +103,7 @@ def _scatter(ax: Axes, geometry: Geometry, mark: Mark, where: dict[str, Any]) ->
             words += "; sized by density"
     width = np.sqrt(size * shares) / 10 + (0.3 if fill == "none" else 0.0)
     style: Any = {"marker": marker, "facecolors": fill, "edgecolors": edge, "linewidths": width}
-    style |= {"gid": kind, "zorder": 3, "label": canvas.wrapped(words, ax)} | where
+    style |= {"gid": kind, "zorder": 3, "label": words} | where
     style["rasterized"] = cells.sum() > MOST_VECTORS
     return ax.scatter(geometry.x[cells], geometry.y[cells], size * shares, **style)
 

@@ -139,7 +139,7 @@ def _labels(curves: list[Curve], names: list[Any]) -> list[str]:
     """The names given, or else whatever sets each curve apart."""
     cells = [curve.cell for curve in curves]
     labels = [_label(c, cells) if n is None else str(n) for n, c in zip(names, cells, strict=True)]
-    for detail in (captions.name_of, captions.place, captions.subject):
+    for detail in (captions.name_of, captions.place, captions.subject, _interval):
         details, counts = [detail(cell) for cell in cells], Counter(labels)
         if len(set(details)) > 1:
             labels = [
@@ -148,6 +148,10 @@ def _labels(curves: list[Curve], names: list[Any]) -> list[str]:
             ]
     counts = Counter(labels)
     return [f"{label} ({k + 1})" if counts[label] > 1 else label for k, label in enumerate(labels)]
+
+
+def _interval(cell: xr.Dataset) -> str:
+    return f"interval {read_attribute(cell, 'interval')}"
 
 
 def _label(cell: xr.Dataset, cells: list[xr.Dataset]) -> str:

@@ -16,6 +16,7 @@ from xevmiss.core.places import GEOGRAPHIC, Data
 FIGURE = ("figsize", "size", "aspect", "col_wrap", "subplot_kws", "sharex", "sharey")
 AXES = tuple(axis + kind for kind in ("scale", "ticks", "lim", "increase") for axis in "xy")
 WORDS = ("title", "add_legend", "add_labels")
+DOTS = ("s", "marker")  # These have no setter in a collection.
 FACETS = ("row", "col")
 PLACES = tuple(name for names, _ in GEOGRAPHIC.values() for name in names)
 
@@ -57,7 +58,7 @@ def split_look(
         for group in (FIGURE, AXES, WORDS)
     )
     for name in given:
-        if not hasattr(artist, f"set_{name}") and not (name == "s" and artist is not Line2D):
+        if not hasattr(artist, f"set_{name}") and not (name in DOTS and artist is not Line2D):
             raise ValueError(_unknown(name, names, [*options, *FIGURE, *AXES, *WORDS, *facets]))
     look = Look(ax, figure, axes, normalize_kwargs(given, artist), spread, **words)
     _require_sense(look, cells)
