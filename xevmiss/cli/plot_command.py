@@ -18,19 +18,19 @@ from xevmiss.inference.questions import AT, PERIODS, as_periods
 from xevmiss.io.outputs import check_output, replacing
 from xevmiss.model.formats import model_of
 from xevmiss.report.plot.geometry import position_names
-from xevmiss.report.plot.map_fields import has_periods
+from xevmiss.report.plot.map_fields import LEVELS
 
 # The flags that each kind of plot takes, and its keywords for them.
-LEVELS = {"--return-period": "return_periods", "--at": "at"}
+OF_LEVELS = {"--return-period": "return_periods", "--at": "at"}
 KINDS = {
-    "diagnostics": LEVELS,
-    "return-level": LEVELS | {"--compare": "compare"},
-    "density": LEVELS | {"--compare": "compare"},
+    "diagnostics": OF_LEVELS,
+    "return-level": OF_LEVELS | {"--compare": "compare"},
+    "density": OF_LEVELS | {"--compare": "compare"},
     "blocks": {"--return-period": "return_periods"},
     "profile": {"--return-period": "return_period", "--at": "at"},
     "influence": {"--return-period": "return_periods"},
-    "gap-risk": LEVELS,
-    "idf": LEVELS,
+    "gap-risk": OF_LEVELS,
+    "idf": OF_LEVELS,
     "map": {"--return-period": "return_period", "--at": "at", "--stipple": "stipple"},
 }
 AT_POINTS = ("diagnostics", "return-level", "density", "blocks", "profile", "influence")
@@ -118,7 +118,7 @@ def plot(
         flags = {flag: value for flag, value in flags.items() if value}
         kinds = kinds or (["map"] if results else _usual_kinds(fit, point, flags))
         pictures = _pictures(fit, kinds, results)[: 1 if output else None]
-        _require_use(fit, pictures, flags)
+        _require_use(pictures, flags)
         targets = [
             Path(output[0]).expanduser() if output else _name(sources[0], p) for p in pictures
         ]
@@ -163,17 +163,17 @@ def _pictures(fit: xr.Dataset, kinds: Sequence[str], results: Sequence[str]) -> 
     return list(dict.fromkeys(each))
 
 
-def _takes(fit: xr.Dataset, picture: Picture) -> dict[str, str]:
+def _takes(picture: Picture) -> dict[str, str]:
     """The map of a parameter has no period, and is at the fit's own covariates."""
-    is_level = picture.result not in fit or has_periods(fit, picture.result)
-    return {f: name for f, name in KINDS[picture.kind].items() if is_level or f not in LEVELS}
+    is_level = picture.result is None or picture.result in LEVELS
+    return {f: name for f, name in KINDS[picture.kind].items() if is_level or f not in OF_LEVELS}
 
 
-def _require_use(fit: xr.Dataset, pictures: list[Picture], flags: dict[str, Any]) -> None:
+def _require_use(pictures: list[Picture], flags: dict[str, Any]) -> None:
     for flag in flags:
-        if not any(flag in _takes(fit, picture) for picture in pictures):
+        if not any(flag in _takes(picture) for picture in pictures):
             kinds = " or ".join(kind for kind in KINDS if flag in KINDS[kind])
-            level = ", for the result return_level" if flag in LEVELS else ""
+            level = ", for the result return_level" if flag in OF_LEVELS else ""
             raise click.UsageError(
                 f"{flag} has no effect here. Leave it out, or give --kind {kinds}{level}."
             )
@@ -194,7 +194,7 @@ def _save(
     figures = {}
     with asking_for_a_point():
         for target, picture in pictures.items():
-            keywords = {name: flags[f] for f, name in _takes(fit, picture).items() if f in flags}
+            keywords = {name: flags[f] for f, name in _takes(picture).items() if f in flags}
             figures[target] = np.ravel(_draw(fit, picture, point | keywords))[0].figure
             plt.close(figures[target])
     for target, figure in figures.items():

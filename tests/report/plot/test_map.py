@@ -207,6 +207,8 @@ def test_any_period_and_covariates_are_worked_out(fit):
     assert "200-year level" in ax.get_title()
     upper = fit.evmiss.return_level(200)["return_level_upper"].squeeze()
     assert_painted(fit.evmiss.plot.map("return_level_upper", return_period=200), upper)
+    predictive = fit.evmiss.return_level(100, interval="posterior")["predictive_level"].squeeze()
+    assert_painted(fit.evmiss.plot.map("predictive_level"), predictive)
     trend = fitted(grid(drift=0.1), covariates="year", interval=None)
     ax = trend.evmiss.plot.map(at=1970)
     assert_painted(ax, trend["return_level"][-1] - 39 * trend["mu_slope_year"])

@@ -34,8 +34,8 @@ def idf(
     require_choice("show", shown, get_args(Shown))
     if fit["status"].sizes.get("window", 1) < 2 or read_attribute(fit, "statistic") is None:
         raise ValueError(
-            "These curves need a fit to several windows. Make one from the record, as with "
-            "window=['1h', '6h', '24h'], statistic='sum', pool='windows'."
+            "These curves need a fit to several windows. Fit the record with a list of "
+            "durations for window=, statistic='sum' and pool='windows'."
         )
     places = fit["status"].isel(window=0, drop=True)
     look, point = split_points(keywords, places, options=["return_periods", "show", *band])

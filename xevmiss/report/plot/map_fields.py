@@ -10,12 +10,18 @@ from xevmiss.core.messages import choices, listed
 from xevmiss.core.metadata import read_attribute
 from xevmiss.inference.levels import return_level
 from xevmiss.inference.points import coordinate_meant, locate, select
-from xevmiss.inference.questions import LevelQuestion, as_periods
+from xevmiss.inference.questions import AS_FITTED, LevelQuestion, as_periods
 from xevmiss.model.fields import on_cells
 from xevmiss.report.plot.geometry import map_dims
 
 # What is shown of a Dataset of results.
 MAIN_RESULTS = ("return_level", "ratio", "period", "p_value")
+# The levels that can be worked out at any period, and the interval that each needs.
+LEVELS: dict[str, Any] = {
+    **dict.fromkeys(["return_level", "return_level_se"]),
+    **dict.fromkeys(["return_level_lower", "return_level_upper"], AS_FITTED),
+    "predictive_level": "posterior",
+}
 
 
 class Layers(NamedTuple):
@@ -35,26 +41,23 @@ class Asked(NamedTuple):
     climate: str  # in words, if it is known and matters
 
 
-def has_periods(fit: xr.Dataset, name: Any) -> bool:
-    return isinstance(name, str) and name in fit and "return_period" in fit[name].dims
-
-
 def result_asked(fit: xr.Dataset, result: Any, periods: Any, at: Any) -> Asked:
     """A level that the fit does not hold is worked out from it."""
-    field, source = _field(fit, result), result if isinstance(result, xr.Dataset) else fit
-    if has_periods(fit, result):
-        periods = fit["return_period"].values if periods is None else as_periods(periods)
-        if at is not None or not np.isin(periods, fit["return_period"]).all():
-            band: Any = {"interval": None} if result in ("return_level", "return_level_se") else {}
-            source = return_level(fit, LevelQuestion(periods, at=at, **band))
-            field = source[result]
-    elif at is not None or (periods is not None and "return_period" not in field.coords):
+    source = result if isinstance(result, xr.Dataset) else fit
+    if is_level := isinstance(result, str) and result in LEVELS:
+        own = fit["return_period"].values if "return_period" in fit.coords else []
+        periods = (own if np.size(own) else None) if periods is None else as_periods(periods)
+        if at is not None or result not in fit or not np.isin(periods, own).all():
+            source = return_level(fit, LevelQuestion(periods, at=at, interval=LEVELS[result]))
+    field = _field(source if is_level else fit, result)
+    is_unused = at is not None or (periods is not None and "return_period" not in field.coords)
+    if is_unused and not is_level:
         option = "return_period" if at is None else "at"
         raise ValueError(
             f"{option}= goes with the name of a level, such as 'return_level', and "
             f"{field.name or 'this'!r} is none. Leave it out."
         )
-    moves = has_periods(fit, field.name) or field.name in ("mu", "sigma", *MAIN_RESULTS[:3])
+    moves = field.name in ("mu", "sigma", "ratio", "period", *LEVELS)
     climates = {"at": "at", "reference": "against"}
     words = [f"{w} {text}" for n, w in climates.items() if (text := read_attribute(source, n))]
     is_known = moves and not isinstance(result, xr.DataArray)
