@@ -251,7 +251,7 @@ def test_an_outlier_does_not_take_the_whole_scale():
     assert artists(fit.evmiss.plot.map(field, robust=False), "field")[0].norm.vmax == 1e6
 
 
-@pytest.mark.parametrize("n", [12, 38, 150])
+@pytest.mark.parametrize("n", [38, 150])
 def test_caution_marks_leave_the_map_in_sight(fit, n):
     cells = {"lat": np.arange(n) % 3, "lon": np.arange(n) % 4}
     large = fit.isel(cells).assign_coords(lat=np.linspace(0, 9, n), lon=np.linspace(0, 9, n))

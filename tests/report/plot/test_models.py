@@ -50,7 +50,7 @@ def dots(ax):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_the_dots_follow_the_curve_of_a_sound_fit(name):
-    pp, _, levels, density = fit_of(name).evmiss.plot.diagnostics()
+    pp, _, levels, density = fit_of(name).evmiss.plot.diagnostics(interval=None)
     position, probability = dots(pp)
     assert np.abs(position - probability).max() < 0.15
     x, y = dots(levels)

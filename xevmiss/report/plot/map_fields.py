@@ -45,7 +45,7 @@ def result_asked(fit: xr.Dataset, result: Any, periods: Any, at: Any) -> Asked:
     """A level that the fit does not hold is worked out from it."""
     source = result if isinstance(result, xr.Dataset) else fit
     if is_level := isinstance(result, str) and result in LEVELS:
-        own = fit["return_period"].values if "return_period" in fit.coords else []
+        own: Any = fit["return_period"].values if "return_period" in fit.coords else []
         periods = (own if np.size(own) else None) if periods is None else as_periods(periods)
         if at is not None or result not in fit or not np.isin(periods, own).all():
             source = return_level(fit, LevelQuestion(periods, at=at, interval=LEVELS[result]))

@@ -140,12 +140,9 @@ def _labels(curves: list[Curve], names: list[Any]) -> list[str]:
     cells = [curve.cell for curve in curves]
     labels = [_label(c, cells) if n is None else str(n) for n, c in zip(names, cells, strict=True)]
     for detail in (captions.name_of, captions.place, captions.subject, _interval):
-        details, counts = [detail(cell) for cell in cells], Counter(labels)
-        if len(set(details)) > 1:
-            labels = [
-                ", ".join(filter(None, [label, words])) if counts[label] > 1 else label
-                for label, words in zip(labels, details, strict=True)
-            ]
+        pairs = [(label, detail(cell)) for label, cell in zip(labels, cells, strict=True)]
+        variants = Counter(label for label, _ in set(pairs))
+        labels = [", ".join(filter(None, p)) if variants[p[0]] > 1 else p[0] for p in pairs]
     counts = Counter(labels)
     return [f"{label} ({k + 1})" if counts[label] > 1 else label for k, label in enumerate(labels)]
 
