@@ -63,6 +63,21 @@ def on_sphere(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
 
 
+def with_places(data: Data) -> Data:
+    """Station files often hold their places as variables. This makes coordinates of them."""
+    if isinstance(data, xr.DataArray):
+        return data
+    every = data.set_coords(list(data.data_vars))
+    return data.set_coords(
+        [name for name in data.data_vars if is_spatial(every, name) and _is_fixed(data, name)]
+    )
+
+
+def _is_fixed(data: xr.Dataset, name: Hashable) -> bool:
+    """A record may itself be called x, but then no other variable has more dimensions."""
+    return any(set(data[name].dims) < set(other.dims) for other in data.data_vars.values())
+
+
 def cell_places(data: xr.DataArray) -> xr.Variable | None:
     """Points, along a last axis, between which the straight line is a fair distance."""
     on_cells = data.drop_vars([name for name, c in data.coords.items() if "block" in c.dims])

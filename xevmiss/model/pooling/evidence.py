@@ -58,13 +58,14 @@ def evidence_of(fit: xr.Dataset) -> xr.Variable:
 def _evidence(model: Model, dtype: np.dtype, cells: Cells, threaded: bool) -> dict[str, np.ndarray]:
     evidence = np.zeros(cells.size, dtype)
     scores = block_scores(cells, model, threaded=threaded)["score"]
-    scores = scores.reshape(evidence["influence"].shape)
+    n_blocks = scores.shape[-1]
+    scores = scores.reshape(cells.size, len(model.parameters), n_blocks)
 
     def work(batch: slice) -> None:
         with np.errstate(all="ignore"):
             _fill(evidence[batch], cells, model, batch, scores[batch])
 
-    in_batches(work, cells.size, batch_size(scores.shape[-1], 8), threaded=threaded)
+    in_batches(work, cells.size, batch_size(n_blocks, 8), threaded=threaded)
     return {"evidence": cells.restore(evidence), "count": cells.restore(evidence["count"])}
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xevmiss.core.compilation import compiled, entry_point, summing
+from xevmiss.core.compilation import compiled, entry_point, integer, summing
 
 NARROWEST = 1e200  # For more cells at one place than a neighbourhood holds
 
@@ -155,7 +155,7 @@ def _choose(cells: np.ndarray, n: int, narrowness: float, nearby: Nearby) -> int
         count += np.uint64(narrowness * distance < 1.0)
     for j in range(count):
         weights[j] = 1.0 - narrowness * squared[j]
-    return np.int64(count)
+    return integer(count)
 
 
 @summing

@@ -44,19 +44,20 @@ def shared_shape_priors(
     table: xr.Dataset, alone: xr.Dataset, fit_table: Callable[[xr.Dataset], xr.Dataset]
 ) -> xr.Variable:
     model = model_of(alone)
-    kind = prior_type(len(model.parameters))
+    dtype = prior_type(len(model.parameters))
     has_enough = alone.variables["n_blocks"] >= model.min_blocks
     evidence = evidence_of(alone)
-    priors = _over_windows(_first_guess, kind, evidence)
-    for step in [*[_newton_step] * N_NEWTON_STEPS, _final_priors]:
+    priors = _over_windows(_first_guess, dtype, evidence)
+    for k in range(N_NEWTON_STEPS + 1):
         held = evidence_of(fit_table(with_prior(table, priors, alone)))
-        priors = _over_windows(step, kind, held, priors, has_enough)
+        step = _newton_step if k < N_NEWTON_STEPS else _final_priors
+        priors = _over_windows(step, dtype, held, priors, has_enough)
     return priors
 
 
-def _over_windows(function: Callable[..., Any], kind: np.dtype, *inputs: xr.Variable) -> Any:
+def _over_windows(function: Callable[..., Any], dtype: np.dtype, *inputs: xr.Variable) -> Any:
     def call(*arrays: np.ndarray) -> np.ndarray:
-        priors = np.zeros(arrays[0].shape, kind)
+        priors = np.zeros(arrays[0].shape, dtype)
         with np.errstate(divide="ignore", invalid="ignore"):
             mean, precision, priors["is_unlike"] = function(*arrays)
         is_known = np.isfinite(mean + precision) & (arrays[0].shape[-1] > 1)
@@ -71,7 +72,7 @@ def _over_windows(function: Callable[..., Any], kind: np.dtype, *inputs: xr.Vari
         input_core_dims=[["window"]] * len(inputs),
         output_core_dims=[["window"]],
         dask="parallelized",
-        dask_gufunc_kwargs={"meta": np.empty(0, kind)},
+        dask_gufunc_kwargs={"meta": np.empty(0, dtype)},
     )
     return result.chunk(chunks) if chunks else result
 

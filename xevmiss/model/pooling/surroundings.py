@@ -26,7 +26,7 @@ TASK_CELLS = (
 )
 NO_PLACES = (
     "pool='neighbours' needs to know where the cells are. Give them the coordinates lat and lon, "
-    "or x and y, with .assign_coords; or give regions=, a DataArray of labels, to pool each "
+    "or x and y, with .assign_coords or .set_coords; or give regions=, a DataArray of labels, to pool each "
     "region as a whole."
 )
 
@@ -50,7 +50,7 @@ def territory_of(table: xr.Dataset, regions: xr.DataArray | str | None) -> Terri
     places = cell_places(table["block_extreme"])
     if places is None and not labels.dims:
         raise ValueError(NO_PLACES)
-    if places is None:
+    if places is None or (places.ndim == 1 and labels.dims):
         return Territory(labels.dims, np.empty((*labels.shape, 0)), labels)
     if math.prod(places.shape[:-1]) == 1:
         warn(["There is only one place, so pool='neighbours' has nothing to borrow from."])

@@ -6,6 +6,7 @@ are replaced by the nearest that are in order, and the prior is tilted to bring 
 """
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -60,7 +61,8 @@ def _in_order(
     order = np.argsort(lengths)
     mu, sigma, xi, is_amount = (array[..., order] for array in np.broadcast_arrays(*arrays))
     lengths, to_mean = lengths[order], to_mean[order]
-    scale, growth = sigma / abs(to_mean), standard_level(VARIATES[:, None], xi[..., None, :])
+    shape: Any = xi[..., None, :]
+    scale, growth = sigma / abs(to_mean), standard_level(VARIATES[:, None], shape)
     levels = (mu / to_mean)[..., None, :] + scale[..., None, :] * growth
     is_amount = is_amount.all(axis=-1) & (to_mean[0] > 0)  # For minima, the means say it all.
     with np.errstate(invalid="ignore"):
