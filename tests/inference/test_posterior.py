@@ -214,6 +214,12 @@ def test_an_answer_that_is_not_settled_is_cautioned(monkeypatch):
     assert found.cautions & POOR_INTEGRATION
 
 
+def test_very_heavy_tails_are_settled():
+    fit = fitted(table_of(*gappy_maxima(12, (12, 80), xi=1.4)))
+    assert not (fit.cautions & POOR_INTEGRATION).any()
+    assert np.isfinite(fit[ANSWERS].to_array()).all()
+
+
 def test_ties_that_leave_no_proper_posterior_are_cautioned():
     assert fitted(table_of(np.array([0.0] * 12 + [1, 2, 7]))).cautions & POOR_INTEGRATION
 

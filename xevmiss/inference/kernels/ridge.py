@@ -31,6 +31,7 @@ NEAR_EDGE = 0.03
 # Below this shape the largest value pins the end point, and the curvature at the summit hides a
 # long slope to one side.
 PINNED_BELOW = -0.3
+PINNED_ABOVE = 0.6  # Here the smallest value does.
 FIRST_SHAPES = np.array([-0.7, 0.0, 0.4])  # Where to start, if there is no summit
 
 
@@ -164,5 +165,10 @@ def _step_along(cell: Cell, direction: int, longest: float) -> None:
     curvature = -dot(point.hessian[XI], tangent, size)
     fall = -direction * dot(point.gradient, tangent, size)
     length = min(longest, STEP / math.sqrt(max(curvature, 10.0)), 4.0 / max(fall, 1.0))
+    step, xi = direction * length, point.theta[XI]
+    if xi > PINNED_ABOVE:  # It is the end point, mu - sigma / xi, that must move in a line.
+        change, growth = step * tangent[LOG_SIGMA], step / xi
+        bend = math.exp(change) / (1.0 + growth) - 1.0 - change + growth
+        point.theta[MU] += bend * math.exp(point.theta[LOG_SIGMA]) / xi
     for j in range(size):
-        point.theta[j] += direction * length * tangent[j]
+        point.theta[j] += step * tangent[j]
