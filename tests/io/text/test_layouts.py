@@ -23,6 +23,7 @@ MONTHS = "Jan,Feb,Mar,Apr,May,Jun,Jul,Aug,Sep,Oct,Nov,Dec"
         + ROWS.format(""),
         "date,tmax,tmin\n" + ROWS.format("\n# gauge moved, 2001-01-13, by 5"),
         "date,tmax,tmin\n" + ROWS.format("") + "Total,42,8\n",
+        "date,tmax,tmin\n" + ROWS.format("") + '\nNOTE\n"Made, 2020,\nby us"\n',
         "Title\ndate,tmax,tmin\n" + ROWS.format("\nTitle\ndate,tmax,tmin"),
         "date,tmax,tmin\n" + ROWS.format("") + 'Source: us, 2020\n\nMean,21,4\n"a,b,c,d",e,f,g\n',
         "from,to,height,x\n1961-01-01,2020-01-01,44,5\n\ndate,tmax,tmin\n" + ROWS.format(""),
@@ -153,6 +154,17 @@ def test_days_spread_over_the_page(warned, header, across):
     record = warned(header + page(days.delete(99), across, -999))
     assert_array_equal(record.time, days)
     assert_array_equal(record.value, [*range(1, 100), nan, *range(101, 367)])
+
+
+def test_blanks_between_spaces_would_move_values_to_other_months(refusal):
+    table = page(pd.date_range("2004-01-01", "2004-12-31"), "month", -9).replace(",", " ")
+    assert "line 30 has 13 cells" in refusal(table.replace("-9.0", ""))
+
+
+def test_months_across_for_several_stations(read, refusal):
+    table = f"id,Year,{MONTHS}\nA,2001{',1.5' * 12}\nB,2001{',2' * 12}"
+    assert "station_column='id'" in refusal(table)
+    assert_array_equal(read(table, station_column="id").value, [[1.5, 2]] * 12)
 
 
 def test_thirty_one_stations_are_not_days(read):

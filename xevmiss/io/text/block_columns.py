@@ -50,7 +50,7 @@ def with_bounds(
         )
     if names:
         name, values = names[0], dataset[names[0]]
-    elif new_name and new_name not in others and (is_declared or _has_both_kinds(lower, upper)):
+    elif new_name and new_name not in others and (is_declared or _are_often_equal(lower, upper)):
         name, values = new_name, blank
     else:
         return None, []
@@ -84,10 +84,10 @@ def _could_be_extremes(values: xr.DataArray, lower: xr.DataArray, upper: xr.Data
     return bool(has_bound.any()) and not is_estimate and not is_covariate
 
 
-def _has_both_kinds(lower: xr.DataArray, upper: xr.DataArray) -> bool:
-    """Whether some rows are exact and others are not, with none the wrong way round."""
-    is_exact = lower == upper
-    return bool(is_exact.sum() >= 3 and 2 * (lower > upper).sum() < is_exact.sum())
+def _are_often_equal(lower: xr.DataArray, upper: xr.DataArray) -> bool:
+    """Whether the two are equal too often for two gauges, which tie only now and then."""
+    exact, apart = int((lower == upper).sum()), int(((lower < upper) | (lower > upper)).sum())
+    return exact > 0 and 2 * exact >= apart
 
 
 def _require_order(lower: xr.DataArray, values: xr.DataArray, upper: xr.DataArray) -> None:

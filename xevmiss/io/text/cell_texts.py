@@ -58,7 +58,7 @@ def plain_number(text: str) -> float:
 
 def is_blank(cells: list[str]) -> bool:
     """Whether a row is empty, or only a rule such as ``-----``."""
-    return not re.search(r"[^\s=+|_-]", "".join(cells))
+    return not re.search(r"[^\s=+|#_-]", "".join(cells))
 
 
 def count_digits(text: str) -> int:

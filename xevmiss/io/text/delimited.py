@@ -9,6 +9,7 @@ from itertools import islice
 
 import numpy as np
 
+from xevmiss.io.text.cell_texts import is_number
 from xevmiss.io.text.date_styles import date_likeness
 from xevmiss.io.text.decoding import decode_lines
 from xevmiss.io.text.errors import TableError
@@ -180,11 +181,12 @@ def _open_quote(line: int) -> TableError:
 
 def _swallows_records(cells: list[str], separator: str, date_format: str | None) -> bool:
     """Whether a quoted cell of several lines is not a note, but rows after a stray quote."""
-    return any(
-        date_likeness(text.strip(' "'), date_format)
-        for cell in cells
-        if "\n" in cell
-        for line in cell.split("\n")
-        if separator in line
-        for text in line.split(separator)
-    )
+    lines = (line for cell in cells if "\n" in cell for line in cell.split("\n"))
+    rows = ([text.strip(' "') for text in line.split(separator)] for line in lines)
+    return any(_is_record(row, date_format) for row in rows if len(row) > 1)
+
+
+def _is_record(cells: list[str], date_format: str | None) -> bool:
+    """A year alone may be part of a sentence."""
+    likeness = max(date_likeness(text, date_format) for text in cells)
+    return likeness == 2 or (likeness == 1 and sum(map(is_number, cells)) > 1)

@@ -168,6 +168,9 @@ class _Body:
         starts_with_word = re.search(r"[^\W\d]{2}", next(filter(None, cells)))
         has_date = any(date_likeness(cell, None) == 2 for cell in cells)
         is_phrase = re.search(r"[^\W\d]{3}(:| [^\W\d]{2})", date)
+        words = sum(cell.isalpha() and len(cell) > 1 for cell in cells)
+        if is_set_apart and words > 1 and len(trimmed(cells)) > len(self.columns):
+            return False  # a sentence
         if _SUMMARY.fullmatch(next(filter(None, cells))):
             return has_date
         is_note = (is_set_apart or is_phrase) and starts_with_word and not has_date

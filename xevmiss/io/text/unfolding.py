@@ -12,11 +12,13 @@ import xarray as xr
 from xevmiss.io.text.cell_texts import code_gap, is_missing, plain_number
 from xevmiss.io.text.date_styles import DAY_FIRST, MONTH_FIRST
 from xevmiss.io.text.errors import TableError, option
+from xevmiss.io.text.header_widths import is_spaced
 from xevmiss.io.text.headers import folded, month_named, time_role
 from xevmiss.io.text.numbers import holds_numbers
 from xevmiss.io.text.table import Column, Mask, Table
 from xevmiss.io.text.table_layout import Hints
 from xevmiss.io.text.time_columns import counts_within, read_time, time_roles
+from xevmiss.io.text.value_columns import require_widths
 
 Families = dict[str, list[Column]]  # by the name of the values; blank if they have none
 
@@ -40,10 +42,15 @@ def unfold(table: Table, variable: str | None, hints: Hints, station: Column | N
     names = [folded(column.name) for column in table.columns]
     if variable and "" in families and get_close_matches(folded(variable), names, cutoff=0.85):
         table.find(variable, "variable")  # a slip, and not a name for the values
+    _require_whole_rows(table, next(iter(families.values())), exist, has_months=bool(months))
     rows, across = np.nonzero(exist)
     order = np.argsort(times[rows, across], kind="stable")
     rows, across = rows[order], across[order]
     stacked = [] if station is None else [station.take(rows)]
+    if station is None and len(np.unique(times[:, 0])) < len(times):
+        # One of the leading columns may tell the rows apart, and the error then names it.
+        first = next(iter(families.values()))[0].position
+        stacked = [c.take(rows) for c in table.columns[:first] if c not in roles.values()]
     for name, family in families.items():
         _learn_missing_code(table, family, exist)
         texts = [text for column in family for text in column.texts]
@@ -55,8 +62,19 @@ def unfold(table: Table, variable: str | None, hints: Hints, station: Column | N
         table.with_columns(stacked),
         time=xr.Variable("time", times[rows, across].astype("M8[s]")),
         kept=None if table.kept is None else table.kept[rows],
-        value_names=None,
+        value_names=[column.name for column in stacked[-len(families) :]],
     )
+
+
+def _require_whole_rows(
+    table: Table, family: list[Column], exist: Mask, *, has_months: bool
+) -> None:
+    """Where blanks stand for gaps between spaces, the later values have moved to other dates."""
+    positions = np.array([column.position for column in family])
+    needed = (exist * (positions + 1)).max(axis=1)
+    if has_months and is_spaced(table.delimiter):
+        needed = np.maximum(needed, len(table.columns))
+    require_widths(table, (table.widths < needed) & (table.widths != positions[0]))
 
 
 def _month_columns(columns: list[Column], roles: dict[str, Column]) -> list[Column]:

@@ -10,7 +10,7 @@ from xevmiss.io.text.cell_texts import is_gap, is_missing
 from xevmiss.io.text.errors import TableError, listed, option
 from xevmiss.io.text.headers import plain_name
 from xevmiss.io.text.numbers import holds_numbers
-from xevmiss.io.text.table import Column, Table
+from xevmiss.io.text.table import Column, Mask, Table
 
 
 def variable_name(column: Column) -> str:
@@ -79,7 +79,10 @@ def _check_short_rows(table: Table, keys: Collection[Column], numeric: list[Colu
     after_keys = (
         max((column.position for column in keys if column.position < first), default=-1) + 1
     )
-    short = (table.widths <= numeric[-1].position) & (table.widths != after_keys)
+    require_widths(table, (table.widths <= numeric[-1].position) & (table.widths != after_keys))
+
+
+def require_widths(table: Table, short: Mask) -> None:
     if short.any():
         row = np.argmax(short)
         raise TableError(
