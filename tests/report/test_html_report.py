@@ -265,6 +265,18 @@ def test_parts_of_a_fit_and_blocks_with_no_years(written):
     assert "100-block level" in written(xevmiss.from_blocks(maxima).evmiss.fit()).text
 
 
+def test_a_fit_with_no_cells_is_refused(written):
+    with pytest.raises(ValueError, match="no cells"):
+        written(grid().evmiss.fit().sel(lat=slice(50, 40)))
+
+
+@pytest.mark.filterwarnings("error::FutureWarning")
+def test_stacked_cells(written):
+    fit = grid().stack(cell=["lat", "lon"]).evmiss.fit()
+    assert "ok in 5 of 6" in written(fit, lat=41, lon=4).text
+    assert "ok in 5 of 6" in fit.evmiss.summary()
+
+
 def test_a_picture_of_noise_stays_small():
     def speckle():
         ax = plt.subplots(figsize=(7, 5.5))[1]

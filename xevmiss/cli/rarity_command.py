@@ -19,7 +19,7 @@ from xevmiss.inference.rarity import probability_ratio, return_period
 from xevmiss.inference.sentences import sentence
 from xevmiss.model.model_options import Climate
 from xevmiss.report.chosen_cells import chosen, in_chunks
-from xevmiss.report.fit_words import naming, place
+from xevmiss.report.fit_words import cell_sizes, naming, place
 from xevmiss.report.long_tables import table_of_rarity
 
 MOST_SENTENCES = 6
@@ -84,7 +84,7 @@ def rarity(
 
 def _sentences(fit: xr.Dataset, answer: xr.Dataset) -> Iterator[str]:
     """In the order of the table's rows, each after its place if there are several."""
-    periods = answer["period"].transpose(*fit["status"].dims, ...)
+    periods = answer["period"].transpose(*cell_sizes(fit), ...)
     for index in np.ndindex(periods.shape) if periods.size <= MOST_SENTENCES else ():
         one = answer.isel(dict(zip(periods.dims, index, strict=True)))
         if one["period"].notnull():

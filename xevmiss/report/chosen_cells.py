@@ -16,6 +16,8 @@ CHUNK_VALUES = 4_000_000
 def chosen(fit: xr.Dataset, point: Mapping[str, Any]) -> xr.Dataset:
     """The fit at the points, with the whole of any dimension that they leave open."""
     dims = list(fit["status"].dims)
+    if not fit["status"].size:
+        raise ValueError("This fit has no cells. Check the selection that it was cut by.")
     # A cell that has only a position keeps it when it is picked out.
     fit = fit.assign_coords(
         {n: np.arange(fit.sizes[n]) for n in naming(fit) if n not in fit.coords}
@@ -37,7 +39,7 @@ def in_chunks(fit: xr.Dataset) -> xr.Dataset:
 
 def with_whole_flags(fit: xr.Dataset) -> xr.Dataset:
     """`fit.where(...)` leaves NaN in the flags of the cells that it masks."""
-    status, cautions = fit["status"].fillna(NO_DATA), fit["cautions"].fillna(0)
+    status, cautions = fit.variables["status"].fillna(NO_DATA), fit.variables["cautions"].fillna(0)
     return fit.assign(status=status.astype(np.int8), cautions=cautions.astype(np.int32))
 
 

@@ -114,10 +114,15 @@ def cell_noun(fit: xr.Dataset) -> str:
     return "window" if dims == ("window",) else "cell"
 
 
+def cell_sizes(fit: xr.Dataset) -> dict[Hashable, int]:
+    """In the order of a table's rows, where a station's windows stay together."""
+    return dict(sorted(fit["status"].sizes.items(), key=lambda item: item[0] == "window"))
+
+
 def naming(fit: xr.Dataset) -> list[Hashable]:
     """For each dimension of the cells, the coordinate that names them, or else the dimension."""
     names = []
-    for dim in fit["status"].dims:
+    for dim in cell_sizes(fit):
         along = {name: c for name, c in fit.coords.items() if c.dims == (dim,)}
         ids = [name for name, c in along.items() if "cf_role" in c.attrs]
         texts = [name for name, c in along.items() if c.dtype.kind in "OSUT"]

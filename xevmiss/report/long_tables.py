@@ -15,7 +15,14 @@ from xevmiss.inference.levels import return_level
 from xevmiss.inference.questions import LevelQuestion
 from xevmiss.model.formats import model_of
 from xevmiss.report.chosen_cells import in_chunks, years_used
-from xevmiss.report.fit_words import climate_of, labels, model_words, period_unit, units_of
+from xevmiss.report.fit_words import (
+    cell_sizes,
+    climate_of,
+    labels,
+    model_words,
+    period_unit,
+    units_of,
+)
 from xevmiss.report.tables import flattened
 
 ENDS = ("", "_lower", "_upper")
@@ -72,7 +79,7 @@ def intensities(fit: xr.Dataset, levels: xr.Dataset) -> Columns:
 
 
 def _long_table(fit: xr.Dataset, answer: xr.Dataset, main: str, results: Columns) -> pd.DataFrame:
-    cells = fit["status"].sizes
+    cells = cell_sizes(fit)
     sizes = {**cells, **answer[main].sizes}
     columns = climate_of(answer, "at") | climate_of(answer, "reference") | results
     columns |= _provenance(fit, answer)

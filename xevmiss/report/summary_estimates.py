@@ -16,6 +16,7 @@ from xevmiss.report.chosen_cells import chosen
 from xevmiss.report.fit_words import (
     PREDICTIVE_NOTE,
     cell_noun,
+    cell_sizes,
     interval_words,
     labels,
     level_name,
@@ -138,7 +139,7 @@ def _range(label: str, values: np.ndarray) -> Row:
 
 def _each_cell(fit: xr.Dataset) -> Section:
     """A row for each cell of a small network, with the last of the return levels."""
-    sizes = fit["status"].sizes
+    sizes = cell_sizes(fit)
     label, level = ([*_levels(chosen(fit, {}))] or [("", chosen(fit, {}))])[-1]
     columns = {"mu": "mu", "sigma": "sigma", "xi": "xi", "return_level": label}
     columns |= {f"return_level_{end}": end for end in ENDS} | {"predictive_level": "predictive"}

@@ -17,6 +17,7 @@ from xevmiss.report.chosen_cells import (
     with_whole_flags,
     years_used,
 )
+from xevmiss.report.fit_words import cell_sizes
 from xevmiss.report.left_out import reasons
 
 MOST_DETAILED = 8
@@ -42,7 +43,7 @@ class Scope:
     @property
     def cells(self) -> list[xr.Dataset]:
         """Those that are shown in detail. Of many windows, some from the first to the last."""
-        sizes = self.place["status"].sizes
+        sizes = cell_sizes(self.place)
         indices = list(np.ndindex(*sizes.values()))
         kept = _spread(len(indices), MOST_DETAILED)
         return [self.place.isel(dict(zip(sizes, indices[k], strict=True))) for k in kept]

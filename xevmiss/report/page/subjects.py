@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from xevmiss.core.statuses import OK
-from xevmiss.report.fit_words import naming, place
+from xevmiss.report.fit_words import cell_sizes, naming, place
 from xevmiss.report.page.markup import Part, heading
 from xevmiss.report.page.pictures import picture
 from xevmiss.report.page.scope import Scope
@@ -24,7 +24,7 @@ def maps(scope: Scope, name: str, caption: str) -> Iterator[Part]:
     if name not in fit or "window" in spread or not fit[name].notnull().any():
         return
     # Along other dimensions, such as models, it is that of the last cell in detail.
-    cell, names = scope.cells[-1], dict(zip(fit["status"].dims, naming(fit), strict=True))
+    cell, names = scope.cells[-1], dict(zip(cell_sizes(fit), naming(fit), strict=True))
     point: dict[str, Any] = {
         str(n): cell[n].values[()] for d, n in names.items() if d not in spread
     }
@@ -33,10 +33,10 @@ def maps(scope: Scope, name: str, caption: str) -> Iterator[Part]:
 
 
 def place_heading(scope: Scope) -> Iterator[Part]:
-    if scope.place["status"].size > 1:
-        yield heading(f"At {place(scope.place)}" if place(scope.place) else "In detail")
-    else:
+    if len(scope.cells) == 1:
         yield heading(f"At {place(scope.cells[0])}")
+    else:
+        yield heading(f"At {place(scope.place)}" if scope.is_example else "In detail")
 
 
 def cell_headings(
