@@ -17,6 +17,7 @@ from sample_records import grid, network, series
 
 import xevmiss
 from xevmiss.core.statuses import CAUTIONS, STATUSES
+from xevmiss.report.fit_call import call_of
 from xevmiss.report.html_report import report
 from xevmiss.report.page import (
     checks_chapters,
@@ -177,10 +178,9 @@ def test_what_was_left_out_is_named(written):
         {"covariates": "year", "trend": "proportional", "at": 1999, "method": "discard"},
     ],
 )
-def test_the_call_on_the_page_makes_the_fit(written, options):
+def test_the_call_makes_the_fit(options):
     fit = series().evmiss.fit(**options)
-    call = next(part for part in written(fit).parts if part.startswith("record.evmiss.fit("))
-    xr.testing.assert_allclose(eval(call, {"record": series()}), fit)
+    xr.testing.assert_allclose(eval(call_of(fit), {"record": series()}), fit)
 
 
 def test_the_call_for_given_extremes(written):
@@ -235,6 +235,14 @@ def test_a_network_lists_every_station(written):
     ]
     found = [*map(float, written(fit).after("d")[:4])]
     assert found == pytest.approx([*map(float, expected)], abs=0.051)
+
+
+def test_windows_have_a_table_and_curves_for_each_station(written):
+    fit = network(("a", "b")).evmiss.fit(window=["1D", "2D"], statistic="sum", interval=None)
+    page = written(fit)
+    level = fit.return_level.sel(station="a", window="1D", return_period=10).item()
+    assert [*map(float, page.after("a")[3:5])] == pytest.approx([level, level / 24], rel=0.01)
+    assert page.text.count("against the length of the window") == 2
 
 
 def test_too_many_points_are_refused(written):

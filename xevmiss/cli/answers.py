@@ -1,6 +1,7 @@
 """What `xevmiss levels` and `xevmiss rarity` share: where a table goes, and how it is printed."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -8,10 +9,14 @@ import click
 import pandas as pd
 import xarray as xr
 
+from xevmiss.cli.point_flags import point_given
+from xevmiss.cli.running import on_threads
+from xevmiss.cli.saved_fit import open_fit
 from xevmiss.cli.summary_command import echo
 from xevmiss.core.metadata import read_attribute
 from xevmiss.io.outputs import check_output, replacing
 from xevmiss.report import spreadsheets
+from xevmiss.report.chosen_cells import chosen, in_chunks
 from xevmiss.report.facts import facts
 from xevmiss.report.fit_words import climate_words, interval_words
 from xevmiss.report.long_table_layout import flag_notes, table_section
@@ -28,17 +33,25 @@ def output_flags(command: Command) -> Command:
     return output(overwrite(command))
 
 
-def checked_target(output: str | None, overwrite: bool, source: str, n_rows: int) -> Path | None:
+@contextmanager
+def chosen_fit(path: str, flags: Mapping[str, Any]) -> Iterator[xr.Dataset]:
+    """The saved fit, at the points that the flags choose."""
+    with open_fit(path) as fit, on_threads():
+        point = point_given(fit, flags["lat"], flags["lon"], flags["labels"])
+        yield in_chunks(chosen(fit, point))
+
+
+def checked_target(source: str, flags: Mapping[str, Any], n_rows: int) -> Path | None:
     """Where the table is saved, if anywhere. One that fits nowhere is refused before the work."""
-    if output is None:
+    if flags["output"] is None:
         if n_rows > MOST_ROWS_PRINTED:
             raise ValueError(
                 f"The table has {n_rows:,} rows, too many to print. Save it with --output "
                 "table.csv, or choose points with --lat and --lon, or --point."
             )
         return None
-    target, inputs = Path(output).expanduser(), [Path(source).expanduser()]
-    check_output(target, spreadsheets.SUFFIXES, overwrite=overwrite, inputs=inputs)
+    target, inputs = Path(flags["output"]).expanduser(), [Path(source).expanduser()]
+    check_output(target, spreadsheets.SUFFIXES, overwrite=flags["overwrite"], inputs=inputs)
     spreadsheets.require_room(target, n_rows)
     return target
 

@@ -1,22 +1,18 @@
 """`xevmiss levels`."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, ClassVar
 
 import click
 import numpy as np
 
-from xevmiss.cli.answers import checked_target, deliver, output_flags
+from xevmiss.cli.answers import checked_target, chosen_fit, deliver, output_flags
 from xevmiss.cli.flags import GroupedCommand, given
-from xevmiss.cli.point_flags import point_flags, point_given
-from xevmiss.cli.running import on_threads
-from xevmiss.cli.saved_fit import open_fit
+from xevmiss.cli.point_flags import point_flags
 from xevmiss.core.declaration import Options
 from xevmiss.core.metadata import read_attribute
 from xevmiss.inference.levels import return_level
 from xevmiss.inference.questions import PERIODS, LevelQuestion, Periods, Question
-from xevmiss.report.chosen_cells import chosen, in_chunks
 from xevmiss.report.long_tables import table_of_levels
 
 EXAMPLES = """\b
@@ -43,24 +39,15 @@ class LevelsCommand(GroupedCommand):
 @click.argument("path", metavar="FIT")
 @point_flags
 @output_flags
-def levels(
-    path: str,
-    lat: Sequence[float],
-    lon: Sequence[float],
-    labels: Sequence[str],
-    output: str | None,
-    overwrite: bool,
-    **flags: Any,
-) -> None:
+def levels(path: str, **flags: Any) -> None:
     """Give a saved fit's return levels: a row for each station and period.
 
     They come from the fit's own model, with no refit. Totals over windows get intensities too.
     """
     asked = PeriodsAsked(**given(flags, PeriodsAsked)).return_periods
     question = LevelQuestion(asked, **given(flags, Question))
-    with open_fit(path) as whole, on_threads():
-        fit = in_chunks(chosen(whole, point_given(whole, lat, lon, labels)))
+    with chosen_fit(path, flags) as fit:
         n_periods = np.size(read_attribute(fit, "return_periods") if asked is None else asked)
-        target = checked_target(output, overwrite, path, fit["status"].size * n_periods)
+        target = checked_target(path, flags, fit["status"].size * n_periods)
         answer = return_level(fit, question).compute()
         deliver("Return levels", fit, answer, table_of_levels(fit, answer), target)

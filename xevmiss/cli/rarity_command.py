@@ -8,17 +8,14 @@ import click
 import numpy as np
 import xarray as xr
 
-from xevmiss.cli.answers import checked_target, deliver, output_flags
+from xevmiss.cli.answers import checked_target, chosen_fit, deliver, output_flags
 from xevmiss.cli.flags import GroupedCommand, given
-from xevmiss.cli.point_flags import point_flags, point_given
-from xevmiss.cli.running import on_threads
-from xevmiss.cli.saved_fit import open_fit
+from xevmiss.cli.point_flags import point_flags
 from xevmiss.core.declaration import Option, Options, concatenated, numbers_in
 from xevmiss.inference.questions import AT, AttributionQuestion, Question, RarityQuestion
 from xevmiss.inference.rarity import probability_ratio, return_period
 from xevmiss.inference.sentences import sentence
 from xevmiss.model.model_options import Climate
-from xevmiss.report.chosen_cells import chosen, in_chunks
 from xevmiss.report.fit_words import cell_sizes, naming, place
 from xevmiss.report.long_tables import table_of_rarity
 
@@ -51,15 +48,7 @@ class RarityCommand(GroupedCommand):
 @click.argument("path", metavar="FIT")
 @point_flags
 @output_flags
-def rarity(
-    path: str,
-    lat: Sequence[float],
-    lon: Sequence[float],
-    labels: Sequence[str],
-    output: str | None,
-    overwrite: bool,
-    **flags: Any,
-) -> None:
+def rarity(path: str, **flags: Any) -> None:
     """Say how rare a value is under a saved fit: its return period, with an interval.
 
     With --reference, say how much likelier and more intense it is than in another climate.
@@ -69,9 +58,8 @@ def rarity(
         raise click.UsageError("Give the event's size, as in --value 120.")
     values = list(dict.fromkeys(event.value))
     value = values if len(values) > 1 else values[0]
-    with open_fit(path) as whole, on_threads():
-        fit = in_chunks(chosen(whole, point_given(whole, lat, lon, labels)))
-        target = checked_target(output, overwrite, path, fit["status"].size * len(values))
+    with chosen_fit(path, flags) as fit:
+        target = checked_target(path, flags, fit["status"].size * len(values))
         if event.reference is None:
             subject, answer = "Return periods", return_period(fit, RarityQuestion(value, **asked))
         else:
