@@ -147,6 +147,16 @@ def test_members_are_diagnosed_as_one_sample():
         assert_allclose(np.sort(found), np.sort(wanted), atol=1e-5)
 
 
+def test_an_observation_beyond_the_end_of_a_fit_by_l_moments_is_kept():
+    x = np.append(10 - np.geomspace(0.01, 8, 20), 11)
+    fit = table_of(x).evmiss.fit(estimator="lmoments", interval=None)
+    assert fit.mu - fit.sigma / fit.xi < 11
+    numbers = fit.evmiss.diagnostics(interval=None)
+    assert_allclose(numbers.adjusted_extreme, x)
+    assert numbers.probability[-1] == 1
+    assert np.isfinite(numbers.density).all()
+
+
 def test_what_needs_a_likelihood_or_a_free_shape_is_refused():
     table = table_of(*gappy_maxima(2))
     moments = quietly(table.evmiss.fit, estimator="lmoments", interval=None)

@@ -246,8 +246,8 @@ def test_draws_follow_the_posterior():
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_arviz_reads_the_draws():
     arviz = pytest.importorskip("arviz")
-    draws = table_of(*gappy_maxima(10)).evmiss.fit().evmiss.posterior()
-    assert (arviz.ess(draws).to_array() > 700).all()
+    draws = table_of(*gappy_maxima(10)).evmiss.fit().evmiss.posterior(n_draws=10_000)
+    assert (arviz.ess(draws).to_array() > 8000).all()
     assert arviz.summary(draws, kind="stats").index.tolist() == ["mu", "sigma", "xi"]
 
 

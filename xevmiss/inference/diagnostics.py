@@ -121,6 +121,8 @@ def _of_data(cell: xr.Dataset, confidence: float) -> dict[str, xr.Variable]:
         adjusted_variate(v, exposure) for v in (known.events[:, 0], known.lower, known.upper)
     ]
     ranked = order_statistics(adjusted[0], adjusted[1], adjusted[2], gev, confidence)
+    is_beyond = np.isinf(adjusted[0])  # A fit by L-moments may end short of an observation.
+    ranked["adjusted_extreme"][is_beyond] = cell["block_extreme"].values[is_beyond]
     found = {
         name: xr.Variable("block", ranked[name], labels(*ON_BLOCK[name], cell)) for name in ON_BLOCK
     }

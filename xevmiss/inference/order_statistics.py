@@ -58,7 +58,8 @@ def order_statistics(
     found = probability_plot(probability_of_variate(variate), mass, position, confidence)
     band = np.array([found["probability_lower"], found["probability_upper"]])
     found |= quantile_plot(variate_of_probability(position), variate_of_probability(band), gev)
-    return found | {"adjusted_extreme": gev.level(variate), "block_mass": mass}
+    inside = np.where(np.isinf(variate), np.nan, variate)
+    return found | {"adjusted_extreme": gev.level(inside), "block_mass": mass}
 
 
 def curve_variates(
@@ -74,5 +75,5 @@ def curve_variates(
 def density_values(variate: np.ndarray, gev: GEV) -> np.ndarray:
     """Rising values that cover the adjusted blocks, and lie closest where the density bends."""
     ends = np.array([LEFT_OUT, 1 - (LEFT_OUT_IF_HEAVY if gev.xi > 0 else LEFT_OUT)])
-    span = np.append(variate_of_probability(ends), variate)
-    return np.sort(gev.level(np.linspace(np.nanmin(span), np.nanmax(span), DENSITY_POINTS)))
+    span = np.append(variate_of_probability(ends), variate[np.isfinite(variate)])
+    return np.sort(gev.level(np.linspace(span.min(), span.max(), DENSITY_POINTS)))
