@@ -67,7 +67,7 @@ def against_cdo(path, name, target):
         print(f"CDO is not installed, so {name} is not timed beside it.")
         return True
     commands = (
-        ["cdo", "-s", "-O", "-P", "2", "yearmax", path, path.with_name("maxima.nc")],
+        ["cdo", "-s", "-O", "yearmax", path, path.with_name("maxima.nc")],
         [
             sys.executable,
             "-m",

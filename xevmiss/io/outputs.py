@@ -43,7 +43,7 @@ def replacing(path: Path) -> Iterator[Path]:
     try:
         yield scratch / path.name
         _move(scratch / path.name, real, aside=scratch / "earlier")
-    except (OSError, RuntimeError) as error:
+    except Exception as error:
         if not _is_of_writing(error, scratch):
             raise
         raise OSError(
@@ -57,7 +57,7 @@ def replacing(path: Path) -> Iterator[Path]:
 def _is_of_writing(error: Exception, scratch: Path) -> bool:
     """A lazy result is computed as it is written, but a fault in reading it has its own error."""
     if not isinstance(error, OSError):
-        return str(error).startswith("NetCDF")
+        return str(error).startswith(("NetCDF: ", "IO_E"))  # The second is lxml's, for a workbook.
     if error.filename is None:
         return error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
     return Path(os.fsdecode(error.filename)).absolute().is_relative_to(scratch)

@@ -52,20 +52,22 @@ def values_in(opened: Opened, request: Request) -> list[Hashable]:
     if variable is not None:
         return [variable]
     others = {*bounds_and_mappings(dataset), *ragged_marks(dataset), *COUNTS, *BOUNDS}
+    others.update(dataset.coords)
+    variables = dataset.variables  # Each dataset[name] would look at every variable.
     names = [
         name
-        for name, v in dataset.data_vars.items()
+        for name, v in variables.items()
         if name not in others and v.ndim and v.dtype.kind in "iuf"
     ]
     names = [name for name in names if name not in request.beside] or names
     times = _dated(dataset, request)
-    return [name for name in names if set(times) & set(dataset[name].dims)] or names
+    return [name for name in names if set(times) & set(variables[name].dims)] or names
 
 
 def time_dimension(opened: Opened, request: Request) -> Hashable | None:
     """None if it is not plain. Then the fit says why."""
     dataset, names = opened.dataset, values_in(opened, request)
-    dims = {dim for name in names for dim in dataset[name].dims}
+    dims = {dim for name in names for dim in dataset.variables[name].dims}
     found = [dim for dim in _dated(dataset, request) if dim in dims]
     found = [dim for dim in found if dim in dataset.xindexes] or found or list(dims)
     return found[0] if len(found) == 1 else None
