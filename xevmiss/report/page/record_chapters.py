@@ -87,7 +87,8 @@ def left_out(scope: Scope) -> Iterator[Part]:
     elif "part_blocks" not in fit.attrs and read_attribute(fit, "edges") == "drop":
         yield "Any part block at an end of the time axis was left out. This fit does not name them."
     if not counts.any():
-        yield f"None of the {fit.sizes['block']:,} blocks in the fit's table was left out."
+        other = parts_of_axis or ("part_blocks" not in fit.attrs and "edges" in fit.attrs)
+        yield f"No {'other ' if other else ''}block was left out."
     elif not scope.is_series:
         rows = [[str(reason), f"{count:,}"] for reason, count in counts.items() if count]
         yield Section(["Reason", f"blocks, over all {cell_noun(fit)}s"], rows)

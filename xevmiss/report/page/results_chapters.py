@@ -83,7 +83,7 @@ def levels(scope: Scope) -> Iterator[Part]:
 def _meaning(fit: xr.Dataset, period: float) -> str:
     verb = "falls below" if model_of(fit).is_minimum else "exceeds"
     text = (
-        f"In any one {period_unit(fit)}, the chance that the record {verb} the "
+        f"By the fitted model, the chance that a {period_unit(fit)}'s extreme {verb} the "
         f"{level_name(period, fit)} is {100 / period:.3g}%."
     )
     if read_attribute(fit, "interval"):
