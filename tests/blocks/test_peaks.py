@@ -172,6 +172,14 @@ def test_a_field_is_lined_up_by_its_labels(is_lazy):
     np.testing.assert_array_equal(table.block_peaks.count(["block", "rank"]), expected)
 
 
+def test_a_field_whose_stations_are_in_another_order_with_no_index_is_refused():
+    record = network(2).drop_vars("station").assign_coords(lat=("station", [50.1, 51.1]))
+    field = record.quantile(0.99, "time").assign_coords(lat=record.lat.astype("f4"))
+    np.testing.assert_array_equal(record.evmiss.blocks(threshold=field).threshold, field)
+    with pytest.raises(ValueError, match="differ in 'lat'"):
+        record.evmiss.blocks(threshold=field[::-1])
+
+
 def test_a_rate_that_no_threshold_gives_is_named():
     record = xr.zeros_like(network(2))
     record[:, ::400] = 1 + np.arange(28)

@@ -32,10 +32,8 @@ def block_table(
 ) -> tuple[xr.Dataset, list[str]]:
     """The table, with `from_record` if the method needs a second pass; and notes to warn with."""
     plan = plan or plan_blocks(record, options)
-    rule, threshold = (
-        peak_rule(record, options, plan, method),
-        threshold_field(record, options),
-    )
+    rule = peak_rule(record, options, plan, method)
+    threshold = threshold_field(record, options)
     source = _source(record, options, plan, method)
     arrays = reduce_record(source, plan.layout, plan.recipe, method, rule, threshold)
     coarser = arrays.pop("coarser")

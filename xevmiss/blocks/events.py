@@ -46,7 +46,7 @@ def largest_events(
     For each step that the axis holds: its last row, its value, and its event's number or -1.
     """
     (piece,) = cut_pieces(layout.row_step, [len(values)], recipe.window)
-    series = Reading(lambda: values, *in_blocks([piece], layout), recipe).by_cell[0]
+    series = Reading(lambda: values, in_blocks([piece], layout)[0], recipe).by_cell[0]
     dates = _dates(layout)
     maxima = as_maxima(series, recipe)
     rows = np.flatnonzero(np.isfinite(series) & (dates.block >= 0) & (in_record[dates.block] != 0))

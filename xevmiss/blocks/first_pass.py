@@ -30,11 +30,12 @@ class ByBlock(NamedTuple):
 
     def empty(self, n_blocks: int) -> "ByBlock":
         """For so many blocks, laid out in memory as this is."""
-        shapes = [(*field.shape[:-2], n_blocks, field.shape[-1]) for field in self]
-        fills = [-np.inf if field.dtype.kind == "f" else 0 for field in self]
-        return ByBlock(
-            *(np.full_like(*pair, shape=s) for *pair, s in zip(self, fills, shapes, strict=True))
-        )
+
+        def blank(field: np.ndarray) -> np.ndarray:
+            shape = (*field.shape[:-2], n_blocks, field.shape[-1])
+            return np.full_like(field, -np.inf if field.dtype.kind == "f" else 0, shape=shape)
+
+        return ByBlock(*map(blank, self))
 
     def absorb(self, later: "ByBlock") -> None:
         np.copyto(self.extreme_part, later.extreme_part, where=later.extreme > self.extreme)
@@ -66,6 +67,8 @@ def find_extremes(count_type: np.dtype, n_part_extremes: int, reading: Reading) 
         raw_bounds = np.array([0, raw.values.shape[1]])
         highest, lowest, counts = reduce(raw.values, raw_bounds)
     sampling = survey(raw.values, reading.span.piece.row_step, raw_bounds, counts)
+    if n_part_extremes:  # `events` has no use for the parts' counts, which would fill memory.
+        found = found._replace(part_count=found.part_count[:, :, :0].copy())
     n_outer, n_stretches, n_inner = found.extreme.shape
     folded = [
         raw.unfold(field.reshape(n_outer, field.size // n_outer // n_inner, n_inner))
@@ -74,11 +77,11 @@ def find_extremes(count_type: np.dtype, n_part_extremes: int, reading: Reading) 
     whole = ByBlock(
         *(f.reshape(*f.shape[:-1], n_stretches, f.shape[-1] // n_stretches) for f in folded)
     )
-    numbers = block[bounds[:-1]]
+    numbers = block[bounds[:-1]].tolist()
     if numbers[0] >= 0 and np.all(np.diff(numbers) == 1):
-        blocks = [(int(numbers[0]), whole)]
+        blocks = [(numbers[0], whole)]
     else:
-        blocks = [(int(numbers[k]), whole.of(k, k + 1)) for k in np.flatnonzero(numbers >= 0)]
+        blocks = [(number, whole.of(k, k + 1)) for k, number in enumerate(numbers) if number >= 0]
     by_cell = (field.reshape(n_outer, 1, n_inner) for field in (lowest, highest, *sampling))
     return Extremes(blocks, whole.empty(0), *(raw.unfold(field)[..., 0] for field in by_cell))
 
@@ -129,7 +132,7 @@ def survey(
 def merge_extremes(*spans: Extremes) -> Extremes:
     blocks = [run for span in spans for run in span.blocks]
     n_held = sum(run.extreme.shape[-2] for _, run in blocks)
-    if blocks and n_held > 1.5 * len(touched := _touched(blocks)):  # Chunks shorter than a block
+    if blocks and n_held > 1.2 * len(touched := _touched(blocks)):  # Chunks shorter than a block
         blocks = [(touched.start, joined(blocks, touched))]
     return Extremes(
         blocks,
@@ -155,9 +158,8 @@ def joined(blocks: list[tuple[int, ByBlock]], wanted: range) -> ByBlock:
         start, n = first - wanted.start, run.extreme.shape[-2]
         n_shared = int(start < filled)
         whole.of(start, start + n_shared).absorb(run.of(0, n_shared))
-        for target, source in zip(
-            whole.of(start + n_shared, start + n), run.of(n_shared, n), strict=True
-        ):
+        targets = whole.of(start + n_shared, start + n)
+        for target, source in zip(targets, run.of(n_shared, n), strict=True):
             target[...] = source
         filled = start + n
     return whole
@@ -175,10 +177,9 @@ def seasonal_exposure(blocks: ByBlock, n_possible: np.ndarray) -> np.ndarray:
     folded = [a[..., None] if is_by_cell else np.moveaxis(a, 0, -1)[None] for a in by_cell]
     part_size = np.diff(-(-n_possible[:, None] * np.arange(PARTS + 1) // PARTS))
     exposure = np.full(folded[0].shape, np.nan, np.float32)
-    inputs = (read_only(array, array.dtype) for array in (*folded, part_size))
-    seasonal_exposures(*inputs, np.empty((2, PARTS)), exposure)
-    exposure = (exposure[:, :, 0, 0] if is_by_cell else exposure[0, :, 0].T).reshape(
-        n_observed.shape
-    )
+    counts, parts, part_counts, sizes = (read_only(a, a.dtype) for a in (*folded, part_size))
+    seasonal_exposures(counts, parts, part_counts, sizes, np.empty((2, PARTS)), exposure)
+    exposure = exposure[:, :, 0, 0] if is_by_cell else exposure[0, :, 0].T
+    exposure = exposure.reshape(n_observed.shape)
     exposure[~has_gaps] = np.nan
     return exposure

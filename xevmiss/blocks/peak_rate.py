@@ -37,7 +37,7 @@ def candidates(
     for each in ranked:
         each[~in_record] = np.nan
     n_blocks = np.sum(table["n_observed"] * in_record / n_possible, axis=-1)
-    return Candidates(*ranked, np.asarray(n_blocks * (rule.per_block or 0)))  # type: ignore[call-arg]
+    return Candidates(ranked[0], ranked[1], np.asarray(n_blocks * (rule.per_block or 0)))
 
 
 def threshold_for_rate(rule: PeakRule, *chunks: Candidates) -> np.ndarray:

@@ -11,11 +11,12 @@ import xarray as xr
 from xevmiss.blocks.block_options import BlockOptions
 from xevmiss.blocks.plan import Plan
 from xevmiss.core.messages import listed
+from xevmiss.io.plain_values import as_plain
 from xevmiss.io.record import Record
 
 # The number of ranks must be known before the record is read. It is as many as keep a table's
 # peaks to this many values, within the limits. A block with more peaks than that keeps its largest.
-MOST_VALUES, LEAST_ROOM, MOST_ROOM = 2**23, 10, 366
+MOST_VALUES, LEAST_ROOM, MOST_ROOM = 2**23, 8, 367
 METHODS_FOR_MAXIMA = ("weight1", "weight2")
 
 
@@ -54,7 +55,7 @@ def peak_rule(
     n_possible, cell_dims = plan.layout.n_possible, _cell_dims(record)
     most_events = math.ceil(n_possible.max() / (separation + 1))
     n_rows = len(n_possible) * math.prod(record.array.sizes[dim] for dim in cell_dims)
-    room = min(max(MOST_VALUES // n_rows, LEAST_ROOM), MOST_ROOM, most_events)
+    room = min(max(MOST_VALUES // n_rows, LEAST_ROOM), MOST_ROOM, most_events + 1)
     if options.peaks_per_year is None:
         return PeakRule(sign, separation, room)
     blocks_per_year = plan.attributes["blocks_per_year"] or 1
@@ -65,7 +66,7 @@ def peak_rule(
             f"{most_events * blocks_per_year:.0f} separate events, and peaks must be far fewer. "
             "Ask for fewer; 2 to 6 is usual for a daily record."
         )
-    room = min(max(room, math.ceil(2 * per_block) + 2), math.ceil(8 * per_block) + 16, most_events)
+    room = min(max(room, math.ceil(2 * per_block) + 2), math.ceil(8 * per_block) + 16)
     members = getattr(options, "members", None) or ()  # An option of fit(), and not of blocks()
     axes = tuple(k for k, dim in enumerate(cell_dims) if dim in members)
     return PeakRule(sign, separation, room, per_block, axes)
@@ -90,17 +91,15 @@ def threshold_field(record: Record, options: BlockOptions) -> np.ndarray | dask.
     """The threshold that was given, on the record's cells."""
     if options.threshold is None:
         return None
-    field, sizes = (
-        xr.DataArray(options.threshold),
-        {d: record.array.sizes[d] for d in _cell_dims(record)},
-    )
+    field = as_plain(xr.DataArray(options.threshold))
+    sizes = {dim: record.array.sizes[dim] for dim in _cell_dims(record)}
     if record.dim in field.dims:
         raise ValueError(
             f"threshold varies along {record.dim!r}, but a cell has one threshold. Give one that "
             "is high enough at all times, and any trend with covariates=."
         )
     units = [array.attrs.get("units") for array in (field, record.array)]
-    if None not in units and units[0] != units[1] and options.statistic != "sum":
+    if None not in units and units[0] != units[1]:
         raise ValueError(
             f"threshold is in {units[0]!r} and the record in {units[1]!r}. Convert its values to "
             "the record's units, and set its attribute to match."
@@ -112,8 +111,21 @@ def threshold_field(record: Record, options: BlockOptions) -> np.ndarray | dask.
         )
     for dim in field.dims:
         field = _lined_up(field, record.array, dim)
+    for name in set(field.coords) & set(record.carried.coords) - set(field.dims):
+        own, wanted = field.coords[name].variable, record.carried.variables[name]
+        if own.dims and not (own.chunks or wanted.chunks or _is_same(own, wanted)):
+            raise ValueError(
+                f"threshold and the record differ in {name!r}, so their cells do not match. Put "
+                "them in the same order, or make the threshold from the record."
+            )
     values = field.variable.astype(np.float64).set_dims(sizes).data
     return values if isinstance(values, dask.array.Array) else np.array(values)
+
+
+def _is_same(own: xr.Variable, wanted: xr.Variable) -> bool:
+    if own.dtype.kind == wanted.dtype.kind == "f":  # Places are often saved in single precision.
+        own, wanted = own.astype(np.float32), wanted.astype(np.float32)
+    return own.broadcast_equals(wanted)
 
 
 def _lined_up(field: xr.DataArray, record: xr.DataArray, dim: Hashable) -> xr.DataArray:
