@@ -72,8 +72,8 @@ def _at_clock(date: datetime, parts: dict[str, str]) -> datetime:
         raise ValueError("no such time of day")
     if parts["half"]:
         hour = hour % 12 + 12 * (parts["half"].lower() == "pm")
-    stamp = date + timedelta(0, 3600 * hour + 60 * minute + second)
-    return stamp.replace(tzinfo=_zone(parts["zone"])) if parts["zone"] else stamp
+    moment = date + timedelta(0, 3600 * hour + 60 * minute + second)
+    return moment.replace(tzinfo=_zone(parts["zone"])) if parts["zone"] else moment
 
 
 def _zone(text: str) -> timezone:

@@ -1,4 +1,4 @@
-"""A column of text to time stamps, in the one style that fits all of it."""
+"""A column of text to times, in the one style that fits all of it."""
 
 import re
 from datetime import datetime, timezone
