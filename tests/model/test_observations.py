@@ -161,6 +161,18 @@ def test_a_river_that_runs_dry():
     assert 3 < one.evmiss.return_period(0).period < 40
 
 
+def test_lows_that_crowd_their_floor_may_have_a_shape_below_minus_one():
+    lows = np.maximum(np.random.default_rng(0).weibull(0.8, 200) - 0.06, 0)
+    fit = quietly(table_of(lows, extreme="min").evmiss.fit, floor=0)
+    events = np.where(lows > 0, -lows, np.nan)[:, None]
+    lower, upper = (np.where(lows > 0, np.nan, end) for end in (0, np.inf))
+    assert fit.xi == pytest.approx(-1.25, abs=0.25)
+    assert fit.xi < -1
+    plain.assert_is_maximum(
+        fit, lambda mu, *rest: plain.log_likelihood(-mu, *rest, events, lower, upper, 1.0)
+    )
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [

@@ -14,7 +14,14 @@ from xevmiss.core.compilation import compiled, inlined
 from xevmiss.model.kernels.codes import LOG_SIGMA, MU, SLOPES, XI
 from xevmiss.model.kernels.likelihood import evaluate
 from xevmiss.model.kernels.linear import bilinear, dot, factorise, solve
-from xevmiss.model.kernels.newton import ROUGHLY, climb, has_run_off, safe_length, to_barrier
+from xevmiss.model.kernels.newton import (
+    ROUGHLY,
+    climb,
+    has_run_off,
+    safe_length,
+    to_barrier,
+    xi_room,
+)
 from xevmiss.model.kernels.targets import evaluate_target
 from xevmiss.model.kernels.workspace import (
     EXPOSURE,
@@ -61,7 +68,7 @@ def _from_delta_limit(cell: Cell, terms: np.ndarray) -> bool:
 def _advance(cell: Cell, terms: np.ndarray) -> bool:
     """Take as much of the step as keeps the log-likelihood near the cut or above it."""
     floor = cell.question.cut - 0.75 * (cell.best.value - cell.question.cut)
-    length = safe_length(cell.current.theta, cell.scratch.step)
+    length = safe_length(cell, cell.current.theta, cell.scratch.step)
     for _ in range(8):
         for j in range(size_of(cell)):
             cell.trial.theta[j] = cell.current.theta[j] + length * cell.scratch.step[j]
@@ -129,7 +136,7 @@ def barrier_limit(cell: Cell, terms: np.ndarray) -> float:
         if point.value - cell.question.cut < 0.01 * ON_THE_CUT:
             break
         copy_vector(point.theta, cell.scratch.kept, size_of(cell))
-        if stage > 0 and point.theta[XI] > -0.95 and _solve_lagrange(cell, terms):
+        if stage > 0 and xi_room(cell, point.theta) > 0.05 and _solve_lagrange(cell, terms):
             return cell.target.value
         copy_vector(cell.scratch.kept, point.theta, size_of(cell))
     # In a very heavy tail the lower end point meets the smallest value, to within rounding, and

@@ -53,7 +53,9 @@ def evaluate(cell: Cell, terms: np.ndarray, point: Point) -> bool:
     """Set the penalised log-likelihood at `point.theta`, less its constant. False if it is -inf."""
     set_likelihood(cell, terms, point)
     add_priors(cell, point)
-    is_valid = point.theta[XI] > -1.0 and math.isfinite(point.value + point.hessian[XI, XI])
+    is_valid = point.theta[XI] > cell.sample.least_shape and math.isfinite(
+        point.value + point.hessian[XI, XI]
+    )
     if has_fixed_shape(cell):
         for j in range(size_of(cell)):
             point.hessian[j, XI] = point.hessian[XI, j] = 0.0
@@ -63,7 +65,10 @@ def evaluate(cell: Cell, terms: np.ndarray, point: Point) -> bool:
 
 @compiled
 def height(cell: Cell, terms: np.ndarray, point: Point) -> float:
-    """The value that `evaluate` would set, or -inf. It is quicker, as it sets no derivatives."""
+    """The value that `evaluate` would set, or -inf. It is quicker, as it sets no derivatives.
+
+    It serves the posterior, whose prior ends at xi = -1.
+    """
     if size_of(cell) == SLOPES:
         point.value = _stationary(cell, terms, point.theta)[VALUE]
     else:

@@ -19,7 +19,7 @@ from xevmiss.model.kernels.workspace import Cell, Point, copy_point, size_of
 CONVERGED = 1e-9
 ROUGHLY = 1e-3  # For a summit that only shows the way to another
 # Beyond these the search is on its way to an end of the parameter space, not to a maximum.
-LOWEST_XI, HIGHEST_XI, LOWEST_LOG_SIGMA = -1.0 + 1e-4, 8.0, -60.0
+LEAST_XI_ROOM, HIGHEST_XI, LOWEST_LOG_SIGMA = 1e-4, 8.0, -60.0
 LONGEST_XI_STEP, LONGEST_LOG_SIGMA_STEP = 0.4, 1.5
 
 
@@ -34,7 +34,7 @@ def climb(cell: Cell, terms: np.ndarray, tolerance: float, sharpness: float | No
             for j in range(size if sharpness is None else 0):
                 current.theta[j] += step[j]
             return is_concave
-        length = safe_length(current.theta, step)
+        length = safe_length(cell, current.theta, step)
         for _ in range(40):
             for j in range(size):
                 trial.theta[j] = current.theta[j] + length * step[j]
@@ -47,9 +47,16 @@ def climb(cell: Cell, terms: np.ndarray, tolerance: float, sharpness: float | No
         else:
             return is_concave and gain < 1e3 * tolerance  # Rounding hides so small a gain.
         copy_point(trial, current, size)
-        if has_run_off(current.theta) or (sharpness is None and current.theta[XI] < LOWEST_XI):
+        if has_run_off(current.theta) or (
+            sharpness is None and xi_room(cell, current.theta) < LEAST_XI_ROOM
+        ):
             return False
     return False
+
+
+@inlined
+def xi_room(cell: Cell, theta: np.ndarray) -> float:
+    return theta[XI] - cell.sample.least_shape
 
 
 @inlined
@@ -70,9 +77,9 @@ def _newton_step(cell: Cell, size: int) -> bool:
 
 
 @inlined
-def safe_length(theta: np.ndarray, step: np.ndarray) -> float:
-    """The share of a step that leaps neither over a maximum nor past xi = -1."""
-    room = LONGEST_XI_STEP if step[XI] > 0.0 else min(LONGEST_XI_STEP, 0.6 * (1.0 + theta[XI]))
+def safe_length(cell: Cell, theta: np.ndarray, step: np.ndarray) -> float:
+    """The share of a step that leaps neither over a maximum nor past the least shape."""
+    room = LONGEST_XI_STEP if step[XI] > 0.0 else min(LONGEST_XI_STEP, 0.6 * xi_room(cell, theta))
     return 1.0 / max(1.0, abs(step[XI]) / room, abs(step[LOG_SIGMA]) / LONGEST_LOG_SIGMA_STEP)
 
 
@@ -100,7 +107,7 @@ def to_barrier(cell: Cell, point: Point, sharpness: float) -> bool:
             )
     for j in range(size_of(cell)):
         point.gradient[j] = point.gradient[j] / slack + first * target.gradient[j]
-    room = 1.0 + point.theta[XI]
+    room = xi_room(cell, point.theta)
     point.value = math.log(slack) + 0.25 * math.log(room) + sharpness * math.asinh(score)
     point.gradient[XI] += 0.25 / room
     point.hessian[XI, XI] -= 0.25 / room**2

@@ -28,6 +28,10 @@ from xevmiss.model.kernels.workspace import (
     size_of,
 )
 
+# Below xi = -1 the likelihood has no bound, as the upper end closes in on the largest event. A
+# maximum known to lie above every event keeps that end away, as with low flows at their floor.
+LEAST_SHAPE_IF_CENSORED = -3.0
+
 
 class Samples(NamedTuple):
     """What is known of each block, as maxima. An array that is not needed has an empty last axis.
@@ -168,10 +172,12 @@ def standardise(cell: Cell, terms: np.ndarray) -> None:
         terms[EXTREME, i] = (terms[EXTREME, i] - centre) * over_spread
         terms[LOG_EXPOSURE, i] = log(terms[LOG_EXPOSURE, i])
         total_weight += terms[WEIGHT, i]
-    sample.total_weight = total_weight
+    sample.total_weight, sample.least_shape = total_weight, -1.0
     for i in range(sample.first_bound, sample.first_bound + sample.n_bounds):
         terms[EXTREME, i] = (terms[EXTREME, i] - centre) * over_spread
         terms[LOWER, i] = (terms[LOWER, i] - centre) * over_spread
+        if terms[LOWER, i] > -math.inf and _is_above_events(cell, terms, terms[LOWER, i]):
+            sample.least_shape = LEAST_SHAPE_IF_CENSORED
     for c in range(n_covariates(cell)):
         row, centre, spread = (
             terms[COVARIATES + c],
@@ -182,6 +188,14 @@ def standardise(cell: Cell, terms: np.ndarray) -> None:
             row[i] = (row[i] - centre) / spread
         for i in range(sample.first_bound, sample.first_bound + sample.n_bounds):
             row[i] = (row[i] - centre) / spread
+
+
+@compiled
+def _is_above_events(cell: Cell, terms: np.ndarray, bound: float) -> bool:
+    n_above = 0
+    for i in range(cell.sample.n):
+        n_above += terms[EXTREME, i] >= bound
+    return n_above == 0
 
 
 @compiled

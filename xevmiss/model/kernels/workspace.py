@@ -62,6 +62,7 @@ class Sample:
     first_bound: int
     n_bounds: int
     is_maxima: int  # Each block has one event, and no bound.
+    least_shape: float
     total_weight: float  # of the events
     centre: float
     spread: float
