@@ -14,6 +14,7 @@ from xevmiss.blocks.windows import record_table
 from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.messages import warn
 from xevmiss.core.metadata import described, format_of, global_attributes, has_counts
+from xevmiss.core.places import with_places
 from xevmiss.fit_options import FitOptions
 from xevmiss.inference.levels import level_variables, period_coordinate
 from xevmiss.inference.questions import LevelOptions
@@ -61,6 +62,8 @@ def fit(data: Data, variable: Hashable | None, options: FitOptions) -> xr.Datase
 
     if isinstance(options.regions, str) and options.regions in getattr(data, "data_vars", ()):
         data = data.set_coords(options.regions)
+    if options.pool == "neighbours":
+        data = with_places(data)
     require_both_counts(data)
     notes: list[str] = []
     if isinstance(data, xr.Dataset) and has_counts(data):

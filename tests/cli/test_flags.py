@@ -4,10 +4,11 @@ import sys
 
 import pytest
 import xarray as xr
+from click.testing import CliRunner
 from sample_records import network, printed_rows
 
 import xevmiss
-from xevmiss.cli import COMMANDS
+from xevmiss.cli import COMMANDS, main
 from xevmiss.cli.fit_command import fit
 from xevmiss.cli.terminal import with_flags
 from xevmiss.core.declaration import option_names
@@ -138,3 +139,10 @@ def test_each_listed_command_exists(run, command):
 def test_version_from_a_real_process():
     done = subprocess.run([sys.executable, "-m", "xevmiss", "--version"], capture_output=True)
     assert done.stdout.decode().split() == ["xevmiss", xevmiss.__version__]
+
+
+def test_a_repeated_flag_says_which_value_counts(grid_file):
+    words = ["fit", "grid.nc", "--method", "naive", "--method", "discard", "--min-blocks", "5"]
+    result = CliRunner().invoke(main, words)
+    assert "--method is given more than once" in result.stderr
+    assert "discard" in result.stdout

@@ -129,12 +129,7 @@ def test_nothing_is_replaced_unasked(saved):
         ("--result mu --result xi -o a.png", "one plot"),
         ("--result mu --kind blocks", "--kind map"),
         ("--return-period 1", "above 1"),
-        ("--result xi --return-period 20", "--return-period has no effect"),
-        ("--kind blocks --lat 49 --lon 353 --stipple", "--stipple has no effect"),
-        ("--kind blocks --lat 49 --lon 353 --at year=2000", "--at has no effect"),
-        ("--kind map --compare fit.nc", "--compare has no effect"),
         ("--result xi --lat 49 --lon 353", "shows every place"),
-        ("-o a.png -o b.png", "more than once"),
         ("-o a.txt", "must end in"),
     ],
 )
@@ -144,3 +139,20 @@ def test_errors_are_one_line_and_leave_nothing(saved, arguments, message):
     assert message in result.stderr
     assert len(result.stderr.splitlines()) == 1
     assert not files()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--result xi --return-period 20", "--return-period has no effect"),
+        ("--kind blocks --lat 49 --lon 353 --stipple", "--stipple has no effect"),
+        ("--kind blocks --lat 49 --lon 353 --at year=2000", "--at has no effect"),
+        ("--kind map --compare fit.nc", "--compare has no effect"),
+        ("-o a.png -o b.png", "more than once"),
+    ],
+)
+def test_a_flag_that_is_not_used_is_named(saved, arguments, message):
+    result = run(fitted(grid()), *arguments.split())
+    assert result.exit_code == 0
+    assert message in result.stderr
+    assert files()

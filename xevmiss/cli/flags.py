@@ -2,12 +2,13 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import click
 
 from xevmiss.core.declaration import Field, Option, declared, has_plain_default
+from xevmiss.core.messages import warn
 
 NUMBER = re.compile(r"-?\.?\d[\d.,e+-]*")
 
@@ -47,9 +48,15 @@ def _keyword(field: Field, found: Any) -> Any:
         return True
     if field.option.gather:
         return field.option.gather(field.name, list(found))
-    if any(value != found[0] for value in found):
-        raise click.UsageError(f"{flag_of(field.name)} is given more than once. Give it once.")
-    return _words(field).get(found[0]) if _words(field) else found[0]
+    value = last_given(flag_of(field.name), found)
+    return _words(field).get(value) if _words(field) else value
+
+
+def last_given(flag: str, values: Sequence[Any]) -> Any:
+    """Scripts override a flag by repeating it, so that is no error."""
+    if any(value != values[-1] for value in values):
+        warn([f"{flag} is given more than once, and only its last value is used."])
+    return values[-1]
 
 
 def _words(field: Field) -> dict[str, Any]:

@@ -10,10 +10,11 @@ import click
 import numpy as np
 import xarray as xr
 
-from xevmiss.cli.flags import Parsed
+from xevmiss.cli.flags import Parsed, last_given
 from xevmiss.cli.point_flags import asking_for_a_point, point_flags, point_given
 from xevmiss.cli.saved_fit import open_fit
 from xevmiss.core.declaration import by_name, concatenated
+from xevmiss.core.messages import warn
 from xevmiss.inference.questions import AT, PERIODS, as_periods
 from xevmiss.io.outputs import check_output, replacing
 from xevmiss.model.formats import model_of
@@ -101,8 +102,7 @@ def plot(
     """
     if results and kinds and "map" not in kinds:
         raise click.UsageError("--result goes with --kind map.")
-    if len(set(output)) > 1:
-        raise click.UsageError("--output is given more than once. Give it once.")
+    output = output and [last_given("--output", output)]
     if output and (len(set(kinds)) > 1 or len(set(results)) > 1):
         raise click.UsageError("--output holds one plot. Leave it out to save several.")
     sources = [Path(name).expanduser() for name in (path, *compare)]
@@ -118,7 +118,7 @@ def plot(
         flags = {flag: value for flag, value in flags.items() if value}
         kinds = kinds or (["map"] if results else _usual_kinds(fit, point, flags))
         pictures = _pictures(fit, kinds, results)[: 1 if output else None]
-        _require_use(pictures, flags)
+        _warn_of_unused(pictures, flags)
         targets = [
             Path(output[0]).expanduser() if output else _name(sources[0], p) for p in pictures
         ]
@@ -169,14 +169,12 @@ def _takes(picture: Picture) -> dict[str, str]:
     return {f: name for f, name in KINDS[picture.kind].items() if is_level or f not in OF_LEVELS}
 
 
-def _require_use(pictures: list[Picture], flags: dict[str, Any]) -> None:
+def _warn_of_unused(pictures: list[Picture], flags: dict[str, Any]) -> None:
     for flag in flags:
         if not any(flag in _takes(picture) for picture in pictures):
             kinds = " or ".join(kind for kind in KINDS if flag in KINDS[kind])
             level = ", for the result return_level" if flag in OF_LEVELS else ""
-            raise click.UsageError(
-                f"{flag} has no effect here. Leave it out, or give --kind {kinds}{level}."
-            )
+            warn([f"{flag} has no effect here. Leave it out, or give --kind {kinds}{level}."])
 
 
 def _name(source: Path, picture: Picture) -> Path:

@@ -130,7 +130,7 @@ def test_an_option_that_has_no_effect_is_not_dropped_in_silence(fit):
         fit.evmiss.plot.influence(return_periods=10, ax=plt.subplots()[1])
     with pytest.warns(xevmiss.EvmissWarning, match="seed"):
         fit.evmiss.plot.return_level(seed=3)
-    with pytest.raises(ValueError, match="'interval'"):
+    with pytest.warns(UserWarning, match="interval= has no effect"):
         fit.evmiss.plot.density(interval="delta")
     with pytest.raises(ValueError, match="Did you mean 'return_periods'"):
         fit.evmiss.plot.return_level(return_period=200)

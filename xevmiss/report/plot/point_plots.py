@@ -4,7 +4,9 @@ from typing import Any, Literal
 
 import xarray as xr
 
-from xevmiss.inference.questions import AS_FITTED, Fitted, IntervalMethod, Periods
+from xevmiss.core.declaration import option_names
+from xevmiss.core.messages import warn
+from xevmiss.inference.questions import AS_FITTED, Fitted, IntervalMethod, IntervalQuestion, Periods
 from xevmiss.model.formats import require_fit
 from xevmiss.model.model_options import Climate
 from xevmiss.report.plot import block_plot, diagnostic_plots, influence_plot, overlays, profile_plot
@@ -130,6 +132,9 @@ class PointPlots:
         >>> fit.evmiss.plot.density(return_periods=100, color="black").get_ylabel()
         'fitted density'
         """
+        for name in set(option_names(IntervalQuestion)) & set(keywords):
+            del keywords[name]
+            warn([f"{name}= has no effect on a density, which has no band."])
         request = Request(compare, label, return_periods, at, {"interval": None})
         keywords |= {"ax": ax, "figsize": figsize}
         return overlays.density(require_fit(self._data), request, keywords)
