@@ -124,7 +124,11 @@ def _in_memory(table: xr.Dataset) -> xr.Dataset:
         n: v for n, v in table.data_vars.variables.items() if n not in bounds_and_mappings(table)
     }
     return table.assign(
-        {n: v.copy(data=np.zeros(v.shape, v.dtype)) for n, v in lazy.items() if v.chunks}
+        {
+            n: v.copy(data=np.zeros(v.shape, v.dtype))
+            for n, v in lazy.items()
+            if v.chunks is not None
+        }
     )
 
 
