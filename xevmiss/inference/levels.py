@@ -7,7 +7,7 @@ import xarray as xr
 
 from xevmiss.core.metadata import describe, read_attribute
 from xevmiss.inference.answer_cautions import answer_cautions
-from xevmiss.inference.answers import as_answer
+from xevmiss.inference.answered_question import as_answer
 from xevmiss.inference.query import Climate, ask, climate, with_limits
 from xevmiss.inference.questions import Interval, LevelQuestion, Question, as_periods
 from xevmiss.model.cautions import with_level_cautions

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xevmiss.inference.answer_cautions import answer_cautions
-from xevmiss.inference.answers import as_answer
+from xevmiss.inference.answered_question import as_answer
 from xevmiss.inference.query import ask, climate, with_limits
 from xevmiss.inference.questions import AttributionQuestion, Interval, RarityQuestion
 from xevmiss.inference.sentences import with_sentence
