@@ -1,4 +1,4 @@
-"""From a shuffled zlib file to a fit with every default, beside xarray's loading and CDO's maxima."""
+"""From a shuffled zlib file to a default fit, beside xarray's loading and CDO's maxima."""
 
 import os
 import shutil

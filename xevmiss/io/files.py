@@ -65,14 +65,3 @@ def naming(path: Path) -> Iterator[None]:
         raise
     except (ValueError, TypeError) as error:
         raise ValueError(f"{path}: {error}") from error
-
-
-@contextmanager
-def reading(name: Path | str) -> Iterator[None]:
-    """Name the file if its values prove damaged, which shows only when they are read."""
-    try:
-        yield
-    except RuntimeError as error:
-        if not any(word in str(error).lower() for word in ("netcdf", "compress")):
-            raise
-        raise damaged(name, error) from error
