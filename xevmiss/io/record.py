@@ -107,21 +107,23 @@ def find_record(
 
 
 def choose_variable(data: xr.Dataset, variable: Hashable | None, axis: TimeAxis) -> Hashable:
-    names = [name for name in data.data_vars if name not in bounds_and_mappings(data)]
+    others, variables = bounds_and_mappings(data), data.variables
+    names = [name for name in data.data_vars if name not in others]
     if variable is not None:
         if not isinstance(variable, Hashable) or variable not in data.data_vars:
             raise ValueError(f"There is no variable {variable!r}. {choices(variable, names)}")
         return variable
     dim = _time_dimension(data, axis)
-    timed = [name for name in names if dim in data[name].dims]
-    timed = [name for name in timed if data[name].dtype.kind in "iuf"] or timed
-    timed = [name for name in timed if not marks_a_place(name, data.variables[name])] or timed
+    timed = [name for name in names if dim in variables[name].dims]
+    timed = [name for name in timed if variables[name].dtype.kind in "iuf"] or timed
+    timed = [name for name in timed if not marks_a_place(name, variables[name])] or timed
     if not timed:
         raise ValueError(f"No variable has the dimension {dim!r}. There are {listed(names)}.")
     if len(timed) > 1:
         raise ValueError(
             f"Several variables have the dimension {dim!r}: {listed(timed)}. "
             "Choose one with variable=."
+            + " If each is a station, read the table with wide=True (--wide)." * (len(timed) > 3)
         )
     return timed[0]
 
