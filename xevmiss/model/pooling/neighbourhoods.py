@@ -49,6 +49,15 @@ class Neighbourhoods:
             mark_around(self._tree, self._patches_of(cells), self._room(), is_near)
         return np.flatnonzero(is_near)
 
+    def keep_around(self, cells: np.ndarray, n_times: int) -> np.ndarray:
+        """Keep only what so many sums in turn need, and number it afresh. Gives the old numbers."""
+        for _ in range(n_times):
+            cells = self.around(cells)
+        numbers = np.full(len(self._patch_of), -1)
+        numbers[cells] = np.arange(len(cells))
+        self._tree.cells[:], self._patch_of = numbers[self._tree.cells], self._patch_of[cells]
+        return cells
+
     def for_sums(self, values: np.ndarray, cells: np.ndarray, n_sizes: int, use: Use) -> None:
         """Call `use(some_cells, sums)` until all have had it.
 
@@ -66,7 +75,7 @@ class Neighbourhoods:
             sum_around(tree, own, is_wanted, values, self._room(), sums)
             use(some, sums)
 
-        n_patches = max(BATCH_VALUES * len(tree.radius) // values.size, 1)
+        n_patches = max(BATCH_VALUES * len(tree.radius) // (len(tree.cells) * values.shape[1]), 1)
         in_batches(work, len(patches), n_patches, threaded=self._threaded)
 
     def _patches_of(self, cells: np.ndarray) -> np.ndarray:
@@ -82,7 +91,7 @@ class Neighbourhoods:
         return patches
 
     def _room(self) -> Nearby:
-        n = len(self._patch_of) + 1
+        n = len(self._tree.cells) + 1
         cells, chosen = np.empty((2, n), np.intp)
         return Nearby(cells, np.empty((3, n)), np.empty(n), chosen, np.empty(n))
 
@@ -98,11 +107,22 @@ class WholeRegion:
     def around(self, cells: np.ndarray) -> np.ndarray:
         return np.arange(self._n_cells)
 
+    def keep_around(self, cells: np.ndarray, n_times: int) -> np.ndarray:
+        return self.around(cells)
+
     def for_sums(self, values: np.ndarray, cells: np.ndarray, n_sizes: int, use: Use) -> None:
         total = values.sum(axis=0)
         n_batches = min(1 + len(cells) * len(total) // BATCH_VALUES, len(cells))
         for some in np.array_split(cells, n_batches) if n_batches else ():
             use(some, np.tile(total, (n_sizes, len(some), 1)))
+
+
+def neighbourhoods_of(
+    places: np.ndarray, reach: float, *, threaded: bool
+) -> Neighbourhoods | WholeRegion:
+    if places.shape[1]:
+        return Neighbourhoods(places, reach, threaded=threaded)
+    return WholeRegion(len(places))
 
 
 def _tree_of(places: np.ndarray) -> Tree:

@@ -18,7 +18,7 @@ from xevmiss.model.fields import on_cells
 from xevmiss.model.formats import model_of
 from xevmiss.model.pooling.evidence import prior_type
 from xevmiss.model.pooling.neighbour_prior import N_PASSES, priors_from
-from xevmiss.model.pooling.neighbourhoods import Neighbourhoods, WholeRegion, reach_among
+from xevmiss.model.pooling.neighbourhoods import neighbourhoods_of, reach_among
 from xevmiss.model.specification import Model
 
 TASK_CELLS = (
@@ -151,29 +151,36 @@ def _task(model: Model, reach: float, pieces: list[list[np.ndarray]]) -> np.ndar
 def _chunk_priors(
     model: Model, reach: float, own: Piece, *others: Piece, threaded: bool
 ) -> np.ndarray:
+    """One slice of the dimensions that are kept apart after another."""
     priors = np.zeros(own.evidence.shape, prior_type(len(model.parameters)))
     box, pieces = _box(own.places), (own, *others)
-    is_near = [_gap(box, piece.places, piece.places) <= N_PASSES * reach for piece in pieces]
+    places = np.concatenate([p.places.reshape(_n_places(p), p.places.shape[-1]) for p in pieces])
+    is_near = _gap(box, places, places) <= N_PASSES * reach
     for apart in np.ndindex(own.evidence.shape[: own.evidence.ndim - own.places.ndim + 1]):
-        parts = []
-        for piece, is_used in zip(pieces, is_near, strict=True):
-            evidence, regions = piece.evidence[*apart, ...], piece.regions[*apart, ...]
-            is_used = is_used & (evidence["count"] > 0) & np.isfinite(regions)
-            used = evidence.reshape(-1) if is_used.all() else evidence[is_used]
-            parts.append((is_used, used, regions[is_used], piece.places[is_used]))
-        is_own, *_ = parts[0]
-        _, *columns = zip(*parts, strict=True)
-        evidence, regions, places = (c[0] if len(c) == 1 else np.concatenate(c) for c in columns)
-        found = np.zeros(np.count_nonzero(is_own), priors.dtype)
-        for members in pd.Series(regions).groupby(regions).indices.values():
-            cells = np.flatnonzero(members < len(found))
+        evidence = [piece.evidence[*apart, ...].reshape(-1) for piece in pieces]
+        regions = np.concatenate([piece.regions[*apart, ...].ravel() for piece in pieces])
+        is_used = is_near & np.concatenate([part["count"] > 0 for part in evidence])
+        labels, found = pd.Series(np.where(is_used, regions, np.nan)), priors[*apart, ...].ravel()
+        for members in labels.groupby(labels).indices.values():
+            cells = np.flatnonzero(members < len(found))  # First, so they keep their numbers
             if len(cells) and len(members) > 1:
-                some = slice(None) if len(members) == len(regions) else members
-                near = (
-                    Neighbourhoods(places[some], reach, threaded=threaded)
-                    if places.shape[1]
-                    else WholeRegion(len(members))
-                )
-                found[members[cells]] = priors_from(evidence[some], near, cells, model)
-        priors[*apart, ...][is_own] = found
+                near = neighbourhoods_of(places[members], reach, threaded=threaded)
+                needed = _gathered(evidence, members[near.keep_around(cells, N_PASSES)])
+                found[members[cells]] = priors_from(needed, near, cells, model)
     return priors
+
+
+def _n_places(piece: Piece) -> int:
+    return math.prod(piece.places.shape[:-1])
+
+
+def _gathered(parts: list[np.ndarray], rows: np.ndarray) -> np.ndarray:
+    """Some rows, in order, of the parts laid end to end. They are too large to copy twice."""
+    if len(parts) == 1 and len(rows) == len(parts[0]):
+        return parts[0]
+    gathered, start = np.empty(len(rows), parts[0].dtype), 0
+    for part in parts:
+        own = slice(*np.searchsorted(rows, [start, start + len(part)]))
+        part.take(rows[own] - start, out=gathered[own], mode="clip")
+        start += len(part)
+    return gathered
