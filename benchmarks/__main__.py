@@ -3,17 +3,32 @@
 import argparse
 from importlib import import_module
 
-SPEED = ["fitting", "reading", "compressed", "scaling", "memory", "start_up"]
+SPEED = [
+    "fitting",
+    "posterior_speed",
+    "pooling_speed",
+    "reading",
+    "compressed",
+    "peak_speed",
+    "windows",
+    "text_reading",
+    "scaling",
+    "memory",
+    "start_up",
+]
 ACCURACY = [
     "hard_samples",
     "simulated_gaps",
     "real_gaps",
+    "caution_rates",
     "calibration",
     "cross_checks",
+    "peak_accuracy",
     "posterior",
     "pooling",
     "networks",
     "report_size",
+    "text_fuzzing",
 ]
 
 if __name__ == "__main__":

@@ -7,12 +7,11 @@ import xarray as xr
 from xevmiss.blocks.given_checks import refused_where
 from xevmiss.blocks.spans import parse_span
 from xevmiss.core.coordinates import bounds_and_mappings
-from xevmiss.core.metadata import COUNTS, TABLE, read_attribute
+from xevmiss.core.metadata import BOUNDS, COUNTS, TABLE, read_attribute
 from xevmiss.core.statuses import CAUTIONS, SEASONAL_BLOCKS
 from xevmiss.io.calendars import DAY, as_dates, calendar_of, loaded
 from xevmiss.io.plain_values import without_quantities
 
-BOUNDS = ("block_lower", "block_upper")
 MERGED = (
     "This table's blocks were merged, which leaves their counts wrong. For longer blocks, give "
     "block= with the raw record; or give xevmiss.from_blocks the largest extreme and the summed "

@@ -13,7 +13,7 @@ from xevmiss.blocks.labels import by_labels
 from xevmiss.blocks.layout import Layout, Runs
 from xevmiss.blocks.quantities import quantity_of
 from xevmiss.blocks.recipe import Recipe
-from xevmiss.blocks.sampling import find_sampling
+from xevmiss.blocks.row_steps import find_sampling
 from xevmiss.blocks.seasons import Season, inferred_season
 from xevmiss.blocks.steps import StepGrid
 from xevmiss.blocks.window_steps import Windowed, window_lengths, windowed

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xevmiss.blocks.block_options import BlockOptions
 from xevmiss.blocks.recipe import Statistic
-from xevmiss.blocks.sampling import Sampling
+from xevmiss.blocks.row_steps import Sampling
 from xevmiss.blocks.spans import Span
 from xevmiss.core.durations import duration_label
 from xevmiss.io.calendars import DAY, SECOND

@@ -6,7 +6,7 @@ import numpy as np
 
 from xevmiss.blocks.block_options import BlockOptions
 from xevmiss.blocks.recipe import Recipe
-from xevmiss.blocks.sampling import Sampling
+from xevmiss.blocks.row_steps import Sampling
 from xevmiss.blocks.spans import Span
 from xevmiss.blocks.steps import StepGrid
 

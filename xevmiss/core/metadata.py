@@ -16,7 +16,8 @@ FORMAT = 2  # The newest. A result is marked with the oldest that can hold it: s
 TABLE = ("block_extreme", "n_observed", "n_possible", "in_record")
 # What a table or a fit may hold beside its extremes, and the likelihood then uses.
 PRIOR = ("prior_mean", "prior_precision")
-OPTIONAL = ("block_peaks", "threshold", "block_lower", "block_upper", *PRIOR)
+BOUNDS = ("block_lower", "block_upper")
+OPTIONAL = ("block_peaks", "threshold", *BOUNDS, *PRIOR)
 # The options that format 1 does not know, each with the value at which it changes nothing.
 SINCE_FORMAT_2 = {
     **dict.fromkeys(

@@ -8,7 +8,7 @@ from dask.base import tokenize
 
 from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.messages import choices
-from xevmiss.core.metadata import COUNTS
+from xevmiss.core.metadata import BOUNDS, COUNTS
 from xevmiss.io.calendars import date_coordinate
 from xevmiss.io.chunking import CHUNK_BYTES, reading_chunks
 from xevmiss.io.plain_values import as_plain
@@ -16,7 +16,6 @@ from xevmiss.io.request import Opened, Request
 from xevmiss.io.station_arrays import on_shared_times, ragged_marks
 from xevmiss.io.valid_times import from_forecasts, from_one_step
 
-BOUNDS = ("block_lower", "block_upper")
 INFLATED_PARTS = 8  # Inflating is slow enough to share among threads, even in a small file.
 
 

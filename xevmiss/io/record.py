@@ -123,7 +123,8 @@ def choose_variable(data: xr.Dataset, variable: Hashable | None, axis: TimeAxis)
         raise ValueError(
             f"Several variables have the dimension {dim!r}: {listed(timed)}. "
             "Choose one with variable=."
-            + " If each is a station, read the table with wide=True (--wide)." * (len(timed) > 3)
+            + " If each is a station, read the table with wide=True (--wide)."
+            * (len(timed) > 3)
         )
     return timed[0]
 

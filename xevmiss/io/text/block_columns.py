@@ -5,11 +5,10 @@ from collections.abc import Hashable, Iterable
 import numpy as np
 import xarray as xr
 
-from xevmiss.core.metadata import COUNTS
+from xevmiss.core.metadata import BOUNDS, COUNTS
 from xevmiss.io.text.errors import TableError, listed, option, quoted
 from xevmiss.io.text.headers import plain_name
 
-BOUNDS = ("block_lower", "block_upper")
 _SIDES = {
     name: side
     for side, word, phrase in zip(BOUNDS, ("lower", "upper"), ("at_least", "at_most"), strict=True)

@@ -18,11 +18,11 @@ def rdb(header, *rows):
 
 
 def test_usgs_words_are_gaps_and_are_counted(warned):
-    cells = ["12", "Ice", "", "***", "Ice"]
+    cells = ["12", "Ice", "", "***", "Ice", "ZFl", "Dry"]
     rows = [(f"2001-01-0{day}", cell, "A:e") for day, cell in enumerate(cells, 1)]
     record = warned(rdb("datetime 7_00060_00003 7_00060_00003_cd", *rows))
     (flow,) = record.values()
-    assert_array_equal(flow, [12, nan, nan, nan, nan])
+    assert_array_equal(flow, [12, nan, nan, nan, nan, 0, 0])
     assert (flow.units, record.station) == ("ft3/s", "01010000")
     assert record.made_missing.endswith("gaps: 2 marked 'Ice'; 1 marked '***'.")
 

@@ -8,7 +8,8 @@ from xevmiss.io.text.cell_texts import code_gap, gap, is_missing
 from xevmiss.io.text.table import Column, Table, joined
 from xevmiss.io.text.text_source import Source
 
-_UNITS = {"00060": "ft3/s", "00065": "ft", "00010": "degC", "00045": "inch", "72019": "ft"}
+DISCHARGE = "00060"
+_UNITS = {DISCHARGE: "ft3/s", "00065": "ft", "00010": "degC", "00045": "inch", "72019": "ft"}
 _HOURS_BEHIND = {"AST": 4, "EDT": 4, "EST": 5, "CDT": 5, "CST": 6, "MDT": 6, "MST": 7, "PDT": 7}
 _HOURS_BEHIND |= {"PST": 8, "AKDT": 8, "AKST": 9, "HST": 10, "UTC": 0, "GMT": 0}
 
@@ -32,6 +33,8 @@ def read_series(source: Source) -> Table:
     for column in table.columns[date.position + 1 :]:
         if not column.name.endswith("_cd"):
             parameter = [*column.name.split("_"), ""][1]
+            if parameter == DISCHARGE:  # As gaps, dry days would be lost to the low flows.
+                column = column.rewritten(lambda text: "0" if text in ("Dry", "ZFl") else text)
             table.put(column.rewritten(_word_as_gap), _UNITS.get(parameter))
             table.value_names.append(column.name)
     return table
