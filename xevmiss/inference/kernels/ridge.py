@@ -13,7 +13,7 @@ from xevmiss.model.kernels import codes
 from xevmiss.model.kernels.codes import LOG_SIGMA, MU, SLOPES, XI
 from xevmiss.model.kernels.linear import dot, factorise, solve
 from xevmiss.model.kernels.maximum import enter_support, start_afresh, try_from_here
-from xevmiss.model.kernels.newton import ROUGHLY, climb
+from xevmiss.model.kernels.newton import ROUGHLY, climb, xi_room
 from xevmiss.model.kernels.workspace import (
     Cell,
     copy_vector,
@@ -98,7 +98,7 @@ def _climb_slice(cell: Cell, terms: np.ndarray) -> bool:
 def _follow(cell: Cell, terms: np.ndarray, ridge: Ridge, side: int) -> bool:
     """Add slices below (side 0) or above (side 1) the current point, until they hold no more."""
     theta, direction = cell.current.theta, 2 * side - 1
-    edge = -1.0 if side == 0 else math.inf
+    edge = cell.sample.least_shape if side == 0 else math.inf
     if cell.model.shape_prior == codes.GEOPHYSICAL_PRIOR:
         edge = 0.5 * direction
     top = last = -math.inf
@@ -136,7 +136,7 @@ def _set_slice(cell: Cell, ridge: Ridge, k: int) -> None:
 
 @inlined
 def _widening(cell: Cell) -> float:
-    return math.sqrt(max((1.0 + PINNED_BELOW) / (1.0 + cell.current.theta[XI]), 1.0))
+    return math.sqrt(max((1.0 + PINNED_BELOW) / xi_room(cell, cell.current.theta), 1.0))
 
 
 @compiled
