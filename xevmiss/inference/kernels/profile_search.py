@@ -35,7 +35,7 @@ from xevmiss.model.kernels.workspace import (
 )
 
 ON_THE_CUT = 1e-4
-LAST_STEP = 2e-4  # Its length squared, in standard errors
+LAST_STEP = 2e-4  # Its length squared, in standard errors. An extreme shape bends too sharply.
 
 
 @compiled
@@ -109,7 +109,9 @@ def _solve_lagrange(cell: Cell, terms: np.ndarray) -> bool:
             cell.scratch.step[j] += share * cell.scratch.other_step[j]
         step = cell.scratch.step
         curve = bilinear(step, point.hessian, step, size)
-        if abs(point.value - cell.question.cut) < 1e-3 and max(gain, abs(curve)) < LAST_STEP:
+        miss = abs(point.value - cell.question.cut)
+        is_near = miss < 1e-3 and max(gain, abs(curve)) < LAST_STEP and abs(point.theta[XI]) < 0.8
+        if is_near or (miss < 1e-6 and gain < 1e-8):
             # With the Lagrangian's curvature, this last step is good to third order.
             bend = bilinear(step, target.hessian, step, size) + curve / multiplier
             target.value += dot(target.gradient, step, size) + 0.5 * bend
