@@ -150,6 +150,21 @@ def test_minima_with_a_floor():
     ).all()
 
 
+def test_lows_that_crowd_their_floor_have_a_posterior_below_a_shape_of_minus_one():
+    lows = np.maximum(np.random.default_rng(0).weibull(0.8, 150) - 0.06, 0)
+
+    def likelihood(*gev):
+        with np.errstate(divide="ignore"):
+            dry = np.log(-np.expm1(-intensity(0, *gev)))
+        return of_maxima(-lows[lows > 0], 1, *gev) + (lows == 0).sum() * dry
+
+    found = fitted(table_of(lows, extreme="min"), 3, floor=0).evmiss.confint()
+    grid = Grid(likelihood, [(-1.4, -0.4), (-0.8, 0.6), (-1.8, -0.5)], 70)
+    assert found.xi_lower < -1
+    assert not found.cautions & POOR_INTEGRATION
+    assert_limits(found, "xi", grid.limits(grid.xi))
+
+
 def test_a_trend_and_an_attribution():
     t, (x, r) = (np.arange(25) - 24) / 25, gappy_maxima(5, (25,), xi=0.05)
     x = x + 2 * t

@@ -65,16 +65,14 @@ def evaluate(cell: Cell, terms: np.ndarray, point: Point) -> bool:
 
 @compiled
 def height(cell: Cell, terms: np.ndarray, point: Point) -> float:
-    """The value that `evaluate` would set, or -inf. It is quicker, as it sets no derivatives.
-
-    It serves the posterior, whose prior ends at xi = -1.
-    """
+    """The value that `evaluate` would set, or -inf. It is quicker, as it sets no derivatives."""
     if size_of(cell) == SLOPES:
         point.value = _stationary(cell, terms, point.theta)[VALUE]
     else:
         _with_trend(cell, terms, point, integer(0))
     add_priors(cell, point)
-    return point.value if point.theta[XI] > -1.0 and math.isfinite(point.value) else -math.inf
+    is_valid = point.theta[XI] > cell.sample.least_shape and math.isfinite(point.value)
+    return point.value if is_valid else -math.inf
 
 
 @inlined
