@@ -26,8 +26,8 @@ TASK_CELLS = (
 )
 NO_PLACES = (
     "pool='neighbours' needs to know where the cells are. Give them the coordinates lat and lon, "
-    "or x and y, with .assign_coords or .set_coords; or give regions=, a DataArray of labels, to pool each "
-    "region as a whole."
+    "or x and y, with .assign_coords or .set_coords; or give regions=, a DataArray of labels, "
+    "to pool each region as a whole."
 )
 
 
