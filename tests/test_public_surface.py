@@ -31,9 +31,7 @@ def module_name(path):
     )
 
 
-@pytest.mark.parametrize(
-    "call", filter(inspect.isfunction, PUBLIC), ids=lambda call: call.__qualname__
-)
+@pytest.mark.parametrize("call", PUBLIC, ids=lambda call: call.__qualname__)
 def test_a_public_call_says_what_it_returns_and_has_an_example(call):
     assert "Returns\n-------" in inspect.getdoc(call)
     assert ">>> " in inspect.getdoc(call)

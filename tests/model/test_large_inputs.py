@@ -11,7 +11,7 @@ from samples import daily_record, quietly
 from xarray.backends.netCDF4_ import NetCDF4ArrayWrapper
 
 from xevmiss.io import chunking
-from xevmiss.model.fitting import TABLE_CHUNK_VALUES
+from xevmiss.pipeline import TABLE_CHUNK_VALUES
 
 
 class Source:
