@@ -15,6 +15,7 @@ from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.messages import warn
 from xevmiss.core.metadata import described, format_of, global_attributes, has_counts
 from xevmiss.core.places import with_places
+from xevmiss.core.table_kinds import without_kinds
 from xevmiss.fit_options import FitOptions
 from xevmiss.inference.levels import level_variables, period_coordinate
 from xevmiss.inference.questions import LevelOptions
@@ -46,7 +47,7 @@ Data = xr.Dataset | xr.DataArray
 
 def blocks(data: Data, variable: Hashable | None, options: BlockOptions) -> xr.Dataset:
     if isinstance(data, xr.Dataset) and has_counts(data):
-        return checked_table(data, variable, options, method=None)
+        return checked_table(without_kinds(data), variable, options, method=None)
     table, notes = record_table(find_record(data, variable, options.time_axis), options)
     warn(notes)
     return table
@@ -67,7 +68,7 @@ def fit(data: Data, variable: Hashable | None, options: FitOptions) -> xr.Datase
     require_both_counts(data)
     notes: list[str] = []
     if isinstance(data, xr.Dataset) and has_counts(data):
-        table = checked_table(data, variable, options, options.method)
+        table = checked_table(without_kinds(data), variable, options, options.method)
     else:
         record = find_record(data, variable, options.time_axis)
         covariates = {n: c if c is None else record.dated(c) for n, c in covariates.items()}

@@ -1,5 +1,7 @@
 """A number that should not be trusted says so, and following the remedy mends it."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -93,3 +95,18 @@ def test_a_fit_can_be_made_again_with_its_own_model(method):
     xr.testing.assert_allclose(
         fit.return_level_upper, quietly(record.evmiss.fit, shape=0.0, **options).return_level_upper
     )
+
+
+@pytest.mark.parametrize("dim", ["block", "station"])
+@pytest.mark.parametrize(("units", "extreme"), [("in", "max"), ("mm", "min")])
+def test_tables_of_different_kinds_are_not_joined_in_silence(dim, units, extreme, recwarn):
+    record = rain().assign_attrs(units="mm")
+    early, late = record.sel(time=slice("1995")), record.sel(time=slice("1996", None))
+    joined = partial(
+        xr.concat, dim=dim, data_vars="all", coords="different", compat="equals", join="outer"
+    )
+    joined([early.evmiss.blocks(), late.evmiss.blocks()]).evmiss.fit()
+    assert not recwarn
+    other = late.assign_attrs(units=units).evmiss.blocks(extreme=extreme)
+    with pytest.warns(xevmiss.EvmissWarning, match="differ in their units, or maxima with minima"):
+        joined([early.evmiss.blocks(), other]).evmiss.fit()

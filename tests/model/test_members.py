@@ -43,7 +43,7 @@ def test_members_are_fitted_as_one_long_series(maxima, is_lazy, tmp_path):
     np.testing.assert_allclose(
         saved.evmiss.return_level().return_level_lower, fit.return_level_lower
     )
-    again = saved.evmiss.fit(covariates="year")
+    again = saved.evmiss.fit(covariates="year", members=["run", "lead"])
     np.testing.assert_allclose(again.return_level, fit.return_level)
 
 

@@ -115,9 +115,16 @@ def takes(
     def decorate(
         method: Callable[[Owner, Declared], Result],
     ) -> Callable[Concatenate[Owner, Keywords], Result]:
+        n_positional = sum(not field.kw_only for field in fields(options))  # type: ignore[arg-type]
+
         @wraps(method)
         def call(owner: Owner, /, *values: Keywords.args, **keywords: Keywords.kwargs) -> Result:
             require_known_options(keywords, option_names(options), f"{method.__name__}()")
+            if len(values) > n_positional:
+                raise TypeError(
+                    f"{method.__name__}() takes {n_positional} of its options by position, not "
+                    f"{len(values)}. Give the others by name."
+                )
             return method(owner, options(*values, **keywords))
 
         own, types = inspect.signature(method), {f.name: f.type for f in declared(options)}

@@ -11,6 +11,7 @@ from xevmiss._version import __version__
 from xevmiss.core.coordinates import grid_mappings, reference
 from xevmiss.core.descriptions import DATA, DESCRIPTIONS
 from xevmiss.core.statuses import CAUTIONS, STATUSES
+from xevmiss.core.table_kinds import KIND, kind_of
 
 FORMAT = 2  # The newest. A result is marked with the oldest that can hold it: see `format_of`.
 TABLE = ("block_extreme", "n_observed", "n_possible", "in_record")
@@ -102,6 +103,7 @@ def labelled_table(
     result["block_extreme"].attrs |= extremes.attrs
     if "from_record" in variables:
         result["from_record"] = variables["from_record"]
+    result[KIND] = kind_of(extremes.attrs, extremes.sizes["block"])
     blocks = {name: _block_coordinate(name, values, bare) for name, values in coordinates.items()}
     table = xr.Dataset({**result, **carried.data_vars.variables}, carried.coords, attrs)
     return table.assign_coords(blocks).assign_attrs(xevmiss_format=format_of(table))

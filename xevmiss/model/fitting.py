@@ -40,7 +40,8 @@ def with_covariates(
     table: xr.Dataset, options: ModelOptions, covariates: Mapping[str, xr.DataArray | None]
 ) -> xr.Dataset:
     """The block table alone, with any covariates on its blocks, and with any members joined."""
-    members = tuple(options.members or ())
+    joined = str(table.attrs.get("members", "")).split()
+    members = tuple(name for name in options.members or () if name not in joined)
     require_members(members, table)
     variables = covariate_variables(covariates, options.at, table)
     observations = [name for name in OPTIONAL if name not in PRIOR]
