@@ -1,4 +1,4 @@
-"""Records to try xevmiss on. The real ones are downloaded once from their publishers' repositories."""
+"""Records to try xevmiss on. Real ones are downloaded once, from their publishers."""
 
 import hashlib
 import os
