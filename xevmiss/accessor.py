@@ -51,6 +51,7 @@ class DataArrayAccessor:
         Examples
         --------
         >>> record["rain"].evmiss.blocks().n_observed.values[:3].tolist()
+        [365, 265, 365]
         """
         from xevmiss import pipeline
 
@@ -70,6 +71,7 @@ class DataArrayAccessor:
         Examples
         --------
         >>> int(record["rain"].evmiss.fit(season="JJA").n_blocks)
+        40
         """
         from xevmiss import pipeline
 
@@ -121,6 +123,7 @@ class DatasetAccessor:
         Examples
         --------
         >>> record.evmiss.blocks(block="YS-OCT").sizes["block"]
+        39
         """
         from xevmiss import pipeline
 
@@ -141,6 +144,7 @@ class DatasetAccessor:
         Examples
         --------
         >>> record.evmiss.fit(peaks_per_year=4).return_level.values.round().tolist()
+        [63.0, 68.0, 72.0, 75.0]
         """
         from xevmiss import pipeline
 
@@ -161,6 +165,7 @@ class DatasetAccessor:
         Examples
         --------
         >>> round(fit.evmiss.return_level(200).return_level.item())
+        74
         """
         from xevmiss.inference import levels
 
@@ -180,6 +185,7 @@ class DatasetAccessor:
         Examples
         --------
         >>> round(fit.evmiss.confint().xi_upper.item(), 2)
+        0.12
         """
         from xevmiss.inference import levels
 
@@ -199,6 +205,7 @@ class DatasetAccessor:
         Examples
         --------
         >>> round(fit.evmiss.return_period(70).period.item())
+        51
         """
         from xevmiss.inference import rarity
 
@@ -220,6 +227,7 @@ class DatasetAccessor:
         Examples
         --------
         >>> round(trend.evmiss.probability_ratio(60, reference={"year": 1981}).ratio.item(), 1)
+        0.5
         """
         from xevmiss.inference import rarity
 
@@ -241,6 +249,7 @@ class DatasetAccessor:
         Examples
         --------
         >>> fit.evmiss.goodness_of_fit().significant.item()
+        False
         """
         from xevmiss.inference import goodness
 
@@ -257,6 +266,7 @@ class DatasetAccessor:
         Examples
         --------
         >>> trend.evmiss.trend_test().significant.item()
+        False
         """
         from xevmiss.inference import trend_test
 
@@ -273,6 +283,7 @@ class DatasetAccessor:
         Examples
         --------
         >>> fit.evmiss.posterior(n_draws=500).sizes["draw"]
+        500
         """
         from xevmiss.inference import posterior_draws
 
@@ -312,6 +323,7 @@ class DatasetAccessor:
         Examples
         --------
         >>> fit.evmiss.diagnostics().probability.size
+        40
         """
         from xevmiss.inference import diagnostics
 
@@ -333,6 +345,7 @@ class DatasetAccessor:
         Examples
         --------
         >>> fit.evmiss.influence(return_periods=100).return_level.dims
+        ('return_period', 'normal_quantile')
         """
         from xevmiss.inference import influence
 
@@ -358,6 +371,7 @@ class DatasetAccessor:
         Examples
         --------
         >>> "No cautions" in fit.evmiss.summary()
+        True
         """
         from xevmiss.inference.sentences import is_rarity, sentence
         from xevmiss.report.summary import Summary, summary
@@ -377,6 +391,7 @@ class DatasetAccessor:
         Examples
         --------
         >>> fit.evmiss.to_dataframe()["status"].tolist()
+        ['ok']
         """
         from xevmiss.report import tables
 
@@ -396,6 +411,7 @@ class DatasetAccessor:
         Examples
         --------
         >>> len(fit.evmiss.level_table([50, 200]))
+        2
         """
         from xevmiss.report import long_tables
 
@@ -412,6 +428,7 @@ class DatasetAccessor:
         Examples
         --------
         >>> fit.evmiss.report("rain.html").name
+        'rain.html'
         """
         from xevmiss.report import html_report
 
