@@ -110,7 +110,8 @@ def _stretches(
         np.full((n_outer, n_inner), -huge),
         np.full((n_outer, n_inner), huge),
     )
-    scratch = Reduced(*(np.empty(STRIP, dtype) for dtype in (series.dtype, series.dtype, np.int32)))
+    width = min(n_inner, STRIP)
+    scratch = Reduced(*(np.empty(width, dtype) for dtype in (series.dtype, series.dtype, np.int32)))
     is_minimum = bool(reading.recipe.is_minimum)
     reduce_stretches(read_only(series, series.dtype), segments, is_minimum, scratch, out)
     is_empty = out.highest < out.lowest

@@ -70,7 +70,7 @@ def event_exposures(
         if laid_out != cell // 8:
             laid_out = cell // 8
             _lay_out(observed_bits[laid_out], places, flags)
-        _shift_words(flags.view(np.uint64), 7 - cell % 8, spans, sees.view(np.uint64))
+        _shift_words(flags.view(np.uint64), cell % 8, spans, sees.view(np.uint64))
         events, peak_positions = find_events(rows, values, dates, spans, n_events[cell])
         for block in range(n_blocks):
             unshifted[block] = (in_record[cell, block] != 0) << spans.n_shifts

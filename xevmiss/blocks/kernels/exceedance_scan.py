@@ -1,6 +1,6 @@
 """One pass over a piece of a record, to see which steps were observed, and which were high.
 
-Each value gets a byte of flags, so that eight at a time can be packed or passed over.
+Each value gets a bit for either, so that a word's worth at a time can be passed over.
 """
 
 import math
@@ -9,12 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 
-from xevmiss.core.compilation import entry_point, inlined, instruction
-
-OBSERVED, HIGH = 1, 2
-EVERY_BYTE = 0x0101010101010101
-# Multiplying by this gathers the lowest bit of each byte in the top byte, the first one highest.
-GATHER = np.uint64(0x8040201008040201)
+from xevmiss.blocks.kernels.vectors import WORD, flag_words
+from xevmiss.core.compilation import entry_point, instruction
 
 
 class Found(NamedTuple):
@@ -35,38 +31,42 @@ def scan(
     """List the values that, times `sign`, reach their cell's floor, and return their number.
 
     Any for which there is no room are only counted. `bits` gets the observed flags of eight cells
-    to a byte. It and `series` are on (time, cell) or on (cell, time).
+    to a byte, the first one lowest. It and `series` are on (time, cell) or on (cell, time).
     """
     factor, n = series.dtype.type(sign), 0
-    words = np.zeros((series.shape[1] + 7) // 8, np.uint64)
-    flags = words.view(np.uint8)
+    length, n_whole = series.shape[1], series.shape[1] // WORD
+    observed, high = np.zeros(n_whole + 1, np.uint64), np.zeros(n_whole + 1, np.uint64)
+    observed_bytes = observed.view(np.uint8)
+    # The last word of a line is filled up with NaN.
+    rest, floors = np.full(WORD, np.nan, series.dtype), np.zeros(length + WORD, series.dtype)
+    for i in range(length if is_time_first else 0):
+        floors[i] = floor[i]
+    stride = WORD if is_time_first else 0
     for line in range(len(series)):
         values, packed = series[line], bits[line if is_time_first else line // 8]
+        for i in range(0 if is_time_first else WORD):
+            floors[i] = floor[line]
+        for w in range(n_whole):
+            observed[w], high[w] = flag_words(values, WORD * w, factor, floors, stride * w)
+        for i in range(length - WORD * n_whole):
+            rest[i] = values[np.uint64(WORD * n_whole + i)]
+        observed[-1], high[-1] = flag_words(rest, 0, factor, floors, stride * n_whole)
         if is_time_first:
-            for i in range(len(values)):
-                flags[i] = _flags(factor * values[i], floor[i])
-            for w in range(len(words)):
-                packed[w] = (words[w] & np.uint64(OBSERVED * EVERY_BYTE)) * GATHER >> np.uint64(56)
+            for i in range(len(packed)):
+                packed[i] = observed_bytes[i]
         else:
-            own_floor, bit = floor[line], np.uint8(128 >> line % 8)
-            for i in range(len(values)):
-                flags[i] = _flags(factor * values[i], own_floor)
-                packed[i] |= bit if flags[i] else np.uint8(0)
-        for w in range(len(words)):
-            high = words[w] & np.uint64(HIGH * EVERY_BYTE)
-            while high:
-                i = 8 * w + int(np.int64(_trailing_zeros(high))) // 8
+            bit = np.uint8(1 << line % 8)
+            for i in range(length):
+                packed[i] |= bit if abs(values[i]) < math.inf else np.uint8(0)
+        for w in range(len(high)):
+            word = high[w]
+            while word:
+                i = WORD * w + int(np.int64(_trailing_zeros(word)))
                 if n < len(out.values):
                     out.cells[n], out.rows[n] = (i, line) if is_time_first else (line, i)
                     out.values[n] = factor * values[i]
-                n, high = n + 1, high & (high - np.uint64(1))
+                n, word = n + 1, word & (word - np.uint64(1))
     return n
-
-
-@inlined
-def _flags(value: Any, floor: Any) -> Any:
-    is_observed = abs(value) < math.inf
-    return np.uint8(OBSERVED * is_observed + HIGH * (is_observed & (value >= floor)))
 
 
 @instruction

@@ -10,8 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from xevmiss.core.compilation import entry_point, inlined
+from xevmiss.core.elementary import choose
 
-STRIP = 1024  # Cells whose partial sums stay in the cache.
+# Cells are taken in strips, as wide as lets their partial sums stay in the cache.
+CACHED_SUMS, NARROWEST_STRIP = 2**15, 1024
 
 
 class Windows(NamedTuple):
@@ -38,15 +40,15 @@ def running_totals(values: np.ndarray, windows: Windows, out: np.ndarray) -> Non
     while length > 1 and first < len(steps):
         stop = _tile_end(steps, first, length)
         longest, first = max(longest, stop - first), stop
-    width = min(values.shape[2], STRIP)
+    width = min(values.shape[2], max(CACHED_SUMS // (longest + 1), NARROWEST_STRIP))
     head = Totals(np.zeros((1, width)), np.zeros((1, width), np.int32))
     tails = Totals(np.zeros((longest + 1, width)), np.zeros((longest + 1, width), np.int32))
     for outer in range(values.shape[0]):
         if width == 1:  # As a constant, it spares a series all the inner loops.
             _strip(values[outer], windows, 0, 1, head, tails, out[outer])
             continue
-        for start in range(0, values.shape[2], STRIP):
-            n_cells = min(STRIP, values.shape[2] - start)
+        for start in range(0, values.shape[2], max(width, 1)):
+            n_cells = min(width, values.shape[2] - start)
             _strip(values[outer], windows, start, n_cells, head, tails, out[outer])
 
 
@@ -80,36 +82,36 @@ def _strip(
             sums[0, i], counts[0, i] = 0.0, 0
         for row in range(first, stop):
             for i in range(width if is_real[row] else 0):
-                value, n = _observed(values[np.uint64(row), np.uint64(start + i)])
+                value, n = _observed(values[np.uint64(row), np.uint64(start + i)], math.inf)
                 sums[0, i] += value
                 counts[0, i] += n
             if done < len(last_rows) and last_rows[done] == row:
                 while steps[oldest] <= steps[row] - length:
                     oldest += 1
-                k, needed = np.uint64(min(oldest, first) - previous), n_needed[done]
+                k, needed = np.uint64(min(oldest, first) - previous), np.int32(n_needed[done])
                 for i in range(width):
                     total, n = sums[0, i] + tail_sums[k, i], counts[0, i] + tail_counts[k, i]
-                    total = total / max(n, 1) if is_mean else total
-                    out[np.uint64(done), np.uint64(start + i)] = total if n >= needed else np.nan
+                    total = total / np.float64(np.int32(n)) if is_mean else total
+                    total = choose(np.int32(n) >= needed, total, np.nan)
+                    out[np.uint64(done), np.uint64(start + i)] = total
                 done += 1
         previous = first if length > 1 else stop
         for i in range(width):
             tail_sums[np.uint64(stop - previous), i] = 0.0
             tail_counts[np.uint64(stop - previous), i] = 0
-        for row in range(stop - 1, previous - 1, -1):
-            k, after, weight = (
-                np.uint64(row - previous),
-                np.uint64(row - previous + 1),
-                is_real[row],
-            )
+        for back in range(stop - previous):
+            # The idle `min` hides that the rows run backwards, which would stop the vectorising.
+            row = min(stop - 1 - back, len(values))
+            k, after = np.uint64(row - previous), np.uint64(row - previous + 1)
+            limit = values.dtype.type(math.inf if is_real[row] else 0.0)
             for i in range(width):
-                value, n = _observed(values[np.uint64(row), np.uint64(start + i)])
-                tail_sums[k, i] = tail_sums[after, i] + weight * value
-                tail_counts[k, i] = tail_counts[after, i] + weight * n
+                value, n = _observed(values[np.uint64(row), np.uint64(start + i)], limit)
+                tail_sums[k, i] = tail_sums[after, i] + value
+                tail_counts[k, i] = tail_counts[after, i] + n
         first = stop
 
 
 @inlined
-def _observed(value: float) -> tuple[float, int]:
-    is_observed = abs(value) < math.inf
-    return (value if is_observed else 0.0), int(is_observed)
+def _observed(value: float, limit: float) -> tuple[float, bool]:
+    is_observed = abs(value) < limit
+    return choose(is_observed, value, 0.0), is_observed

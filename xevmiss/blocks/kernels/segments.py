@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xevmiss.blocks.kernels.vectors import LANES, range_and_count
 from xevmiss.core.compilation import compiled, entry_point, inlined
 from xevmiss.core.elementary import choose, larger, smaller
 
 STREAMS = 8
-RUN = 16  # Values that a vector loop takes at a time.
-STRIP = 2048  # Cells whose running results stay in the first-level cache.
+STRIP = 16384  # Cells at a time: long reads from memory, and results that stay in the cache.
 
 
 class Reduced(NamedTuple):
@@ -155,14 +155,11 @@ def _include(high: Any, low: Any, count: Any, value: Any, limit: Any, huge: Any)
 
 @inlined
 def _along_time(rows: np.ndarray, start: int, stop: int, huge: Any) -> tuple[Any, Any, Any]:
-    """In whole runs: one that is partly masked is quicker than a scalar tail."""
+    if stop - start >= LANES:
+        return range_and_count(rows, start, stop)
     high, low, count = -huge, huge, np.int32(0)
-    length = min((stop - start + RUN - 1) // RUN * RUN, len(rows))
-    offset = min(start, len(rows) - length)
-    run, begin, end = rows[offset:].flat, np.int32(start - offset), np.int32(stop - offset)
-    for i in range(length):
-        limit = choose((np.int32(i) >= begin) & (np.int32(i) < end), huge, -huge)
-        high, low, count = _include(high, low, count, run[i], limit, huge)
+    for row in range(start, stop):
+        high, low, count = _include(high, low, count, rows[np.uint64(row), 0], huge, huge)
     return high, low, count
 
 
