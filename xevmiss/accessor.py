@@ -5,7 +5,7 @@ Their imports wait for the first call, so that `import xevmiss` does not load nu
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 import xarray as xr
@@ -13,6 +13,7 @@ import xarray as xr
 from xevmiss.blocks.block_options import BlockOptions
 from xevmiss.core.declaration import takes
 from xevmiss.fit_options import DatasetBlockOptions, DatasetFitOptions, FitOptions
+from xevmiss.inference.points import Labels
 from xevmiss.inference.questions import (
     AS_FITTED,
     AttributionQuestion,
@@ -272,7 +273,7 @@ class DatasetAccessor:
 
         return trend_test.trend_test(self._fit(), false_discovery_rate)
 
-    def posterior(self, *, n_draws: int = 1000, seed: int = 0, **point: Any) -> xr.Dataset:
+    def posterior(self, *, n_draws: int = 1000, seed: int = 0, **point: Labels) -> xr.Dataset:
         """Draws from the posterior. Points are chosen as for :meth:`diagnostics`.
 
         Returns
@@ -297,7 +298,7 @@ class DatasetAccessor:
         confidence: float | Fitted = AS_FITTED,
         n_bootstrap: int | Fitted = AS_FITTED,
         seed: int | Fitted = AS_FITTED,
-        **point: Any,
+        **point: Labels,
     ) -> xr.Dataset:
         """The numbers behind the PP, QQ, return level and density plots, at chosen points.
 
@@ -330,7 +331,7 @@ class DatasetAccessor:
         band = {"interval": interval, "confidence": confidence, "n_bootstrap": n_bootstrap}
         return diagnostics.diagnostics(self._fit(), at, band | {"seed": seed} | point)
 
-    def influence(self, *, return_periods: Periods | None = None, **point: Any) -> xr.Dataset:
+    def influence(self, *, return_periods: Periods | None = None, **point: Labels) -> xr.Dataset:
         """Influence curves of `mu`, `sigma`, `xi`, any slopes and `return_level`.
 
         They are on `normal_quantile`, where `observed_quantile` places each block. Where
@@ -417,7 +418,7 @@ class DatasetAccessor:
 
         return long_tables.level_table(self._fit(), options)
 
-    def report(self, path: str | os.PathLike[str], **point: Any) -> Path:
+    def report(self, path: str | os.PathLike[str], **point: Labels) -> Path:
         """Write one self-contained HTML page. Points are chosen as for :meth:`diagnostics`.
 
         Returns

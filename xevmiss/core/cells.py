@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from xevmiss.core.compilation import read_only
 
@@ -24,11 +25,13 @@ class Cells:
             own = array.shape[splits[name] :]
             self.arrays[name] = np.broadcast_to(array, self.shape + own).reshape(self.size, *own)
 
-    def take(self, name: str, batch: slice, dtype: Any = np.float64, sign: float = 1.0) -> Any:
+    def take(
+        self, name: str, batch: slice, dtype: DTypeLike = np.float64, sign: float = 1.0
+    ) -> Any:
         part = self.arrays[name][batch]
         return read_only(part if sign == 1.0 else part * sign, dtype)
 
-    def take_distinct(self, name: str, batch: slice, dtype: Any = np.float64) -> Any:
+    def take_distinct(self, name: str, batch: slice, dtype: DTypeLike = np.float64) -> Any:
         """Only one row, of an array that is the same in every cell."""
         return self.take(name, slice(1) if self.arrays[name].strides[0] == 0 else batch, dtype)
 
@@ -39,7 +42,7 @@ class Cells:
             stacked[:, k] = self.arrays[name][batch]
         return read_only(stacked)
 
-    def blank(self, *own: int, fill: float = np.nan, dtype: Any = np.float64) -> np.ndarray:
+    def blank(self, *own: int, fill: float = np.nan, dtype: DTypeLike = np.float64) -> np.ndarray:
         return np.full((self.size, *own), fill, dtype)
 
     def restore(self, array: np.ndarray) -> np.ndarray:

@@ -24,6 +24,7 @@ from typing import (
 from xevmiss.core.messages import require_choice, require_known_options
 
 Keywords = ParamSpec("Keywords")
+Item = TypeVar("Item")
 Owner = TypeVar("Owner")
 Result = TypeVar("Result")
 Declared = TypeVar("Declared", bound="Options")
@@ -33,10 +34,10 @@ Declared = TypeVar("Declared", bound="Options")
 class Option:
     help: str
     metavar: str | None = None  # The form of the flag's text. Without it or choices, no flag.
-    parse: Callable[[str], Any] = str  # From the flag's text to the keyword's value
-    check: Callable[[str, Any], Any] | None = None  # From the name and value to the usual form
-    store: Callable[[Any], Any] | None = lambda value: value  # Its attribute; None to save none
-    gather: Callable[[str, list[Any]], Any] | None = None  # Joins the values of a repeated flag
+    parse: Callable[[str], object] = str  # From the flag's text to the keyword's value
+    check: Callable[[str, Any], object] | None = None  # From the name and value to the usual form
+    store: Callable[[Any], object] | None = lambda value: value  # Its attribute; None to save none
+    gather: Callable[[str, list[Any]], object] | None = None  # Joins the values of a repeated flag
     flag_help: str | None = None  # If the shell needs other words
     alias: str | None = None  # Another flag
 
@@ -44,7 +45,7 @@ class Option:
 class Field(NamedTuple):
     name: str
     type: Any
-    default: Any
+    default: object
     option: Option
 
     @property
@@ -60,7 +61,7 @@ class Field(NamedTuple):
 class Options:
     """Checked as they are made, so that a mistake shows before any long work."""
 
-    def __new__(cls, *values: Any, **keywords: Any) -> Self:
+    def __new__(cls, *values: object, **keywords: object) -> Self:
         options = super().__new__(cls)
         vars(options)["_given"] = keywords
         return options
@@ -162,7 +163,7 @@ def named_number(text: str) -> tuple[str, float]:
     return name.strip(), float(value)
 
 
-def by_name(option: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def by_name(option: str, pairs: list[tuple[str, Item]]) -> dict[str, Item]:
     if len(dict(pairs)) < len(pairs):
         raise ValueError(f"{option}= gives one name twice. Give each once.")
     return dict(pairs)

@@ -1,12 +1,14 @@
 """Means over stretches of the last axis, lazily if the array is lazy."""
 
-from typing import Any
+from typing import TypeAlias
 
 import dask.array
 import numpy as np
 
+MaybeLazy: TypeAlias = np.ndarray | dask.array.Array
 
-def segment_means(values: Any, edges: np.ndarray) -> Any:
+
+def segment_means(values: MaybeLazy, edges: np.ndarray) -> MaybeLazy:
     """The mean of the finite values from each edge to the next. Edges rise from 0 to the end."""
     if not isinstance(values, dask.array.Array):
         return _means(values, edges)

@@ -37,21 +37,21 @@ def _is_on_worker() -> bool:
         return False
 
 
-def listed(names: Iterable[Any]) -> str:
+def listed(names: Iterable[object]) -> str:
     shown = [repr(name) for name in names]
     if len(shown) > 60:  # A table may have thousands of columns.
         return f"{', '.join(shown[:12])} and {len(shown) - 12:,} more"
     return ", ".join(shown) or "none"
 
 
-def choices(given: Any, valid: Iterable[Any]) -> str:
+def choices(given: object, valid: Iterable[object]) -> str:
     """A sentence that lists the valid choices, after the nearest one if any is near."""
     valid = list(valid)
     near = difflib.get_close_matches(str(given), [v for v in valid if isinstance(v, str)], n=1)
     return (f"Did you mean {near[0]!r}? " if near else "") + f"Choose from {listed(valid)}."
 
 
-def require_choice(option: str, given: Any, valid: Iterable[Any]) -> None:
+def require_choice(option: str, given: object, valid: Iterable[object]) -> None:
     if not (given is None or isinstance(given, str)) or given not in valid:
         raise ValueError(f"{option}={given!r} is not known. {choices(given, valid)}")
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -35,7 +35,9 @@ SLOPES = {
     "log_sigma": "log GEV scale",
     "relative": "log of location and scale",
 }
-FLAGS: dict[str, dict[str, Any]] = {
+Attribute: TypeAlias = str | float | tuple[float, ...] | np.ndarray | None
+
+FLAGS: dict[str, dict[str, Attribute]] = {
     "status": {
         "flag_values": np.array([flag.code for flag in STATUSES.values()], np.int8),
         "flag_meanings": " ".join(STATUSES),
@@ -89,7 +91,7 @@ def labelled_table(
     coordinates: Mapping[str, np.ndarray],
     source: xr.DataArray,
     carried: xr.Dataset,
-    options: Mapping[str, Any],
+    options: Mapping[str, object],
 ) -> xr.Dataset:
     require_free_names(
         [*carried.variables, *carried.dims, *variables["in_record"].dims[:-1]],
@@ -122,7 +124,7 @@ def require_free_names(inherited: Iterable[Hashable], new: Iterable[str]) -> Non
         )
 
 
-def global_attributes(options: Mapping[str, Any]) -> dict[str, Any]:
+def global_attributes(options: Mapping[str, object]) -> dict[str, object]:
     attrs = {"Conventions": "CF-1.11", "xevmiss_version": __version__, "xevmiss_format": 1}
     return attrs | {name: _storable(value) for name, value in options.items()}
 
@@ -143,7 +145,7 @@ def read_attribute(dataset: xr.Dataset, name: str) -> Any:
     return tuple(np.ravel(value).tolist()) if np.ndim(value) else np.asarray(value).item()
 
 
-def _storable(value: Any) -> Any:
+def _storable(value: object) -> object:
     """NetCDF has no None, and gives a list of one number back as that number."""
     if isinstance(value, tuple):
         return np.array(value) if len(value) > 1 else _storable(value[0] if value else None)
@@ -166,8 +168,8 @@ def _bracketed(units: str) -> str:
 
 
 def _quantity(
-    source: xr.DataArray, carried: xr.Dataset, options: Mapping[str, Any]
-) -> dict[str, Any]:
+    source: xr.DataArray, carried: xr.Dataset, options: Mapping[str, object]
+) -> dict[str, object]:
     """What the extremes are of, for every later name and unit."""
     quantity = str(source.attrs.get("long_name") or source.name or "the data")
     attrs = {"quantity": source.attrs.get("quantity", quantity), "extreme": options["extreme"]}

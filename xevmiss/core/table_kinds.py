@@ -17,7 +17,7 @@ MIXED = (
 )
 
 
-def kind_of(extremes: Mapping[Any, Any], n_blocks: int) -> xr.Variable:
+def kind_of(extremes: Mapping[Any, object], n_blocks: int) -> xr.Variable:
     """From the extremes' attributes. It is small enough to outlast masking, as a float."""
     code = zlib.crc32(f"{extremes['extreme']} {extremes.get('units')}".encode()) % 2**20
     attrs = {"long_name": "code for the units and the kind of extreme", "units": "1"}

@@ -18,7 +18,7 @@ from xevmiss.inference.order_statistics import (
     order_statistics,
 )
 from xevmiss.inference.peak_statistics import peak_statistics
-from xevmiss.inference.points import cells_of, fit_at, require_fitted
+from xevmiss.inference.points import Labels, cells_of, fit_at, require_fitted
 from xevmiss.inference.pointwise import (
     asked_climate,
     block_exposures,
@@ -39,6 +39,7 @@ from xevmiss.inference.questions import (
 )
 from xevmiss.model.formats import model_of
 from xevmiss.model.kernels import codes
+from xevmiss.model.model_options import Climate
 from xevmiss.model.periods import period_of_variate
 
 # Each variable's long name, and a variable that has its units.
@@ -72,12 +73,14 @@ ON_PEAK = {
 }
 
 
-def diagnostics(fit: xr.Dataset, at: Any, keywords: Mapping[str, Any]) -> xr.Dataset:
+def diagnostics(fit: xr.Dataset, at: Climate | None, keywords: Mapping[str, Labels]) -> xr.Dataset:
     interval, point = split_keywords(fit, keywords)
     return diagnostics_of(fit_at(with_climate(fit, at), point), interval)
 
 
-def split_keywords(fit: xr.Dataset, keywords: Mapping[str, Any]) -> tuple[Interval, dict[str, Any]]:
+def split_keywords(
+    fit: xr.Dataset, keywords: Mapping[str, Any]
+) -> tuple[Interval, dict[str, Labels]]:
     """The interval and the point. By default it is the fit's posterior, or else the usual kind."""
     options = {
         name: value for name, value in keywords.items() if name in option_names(IntervalQuestion)

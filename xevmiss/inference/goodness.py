@@ -1,7 +1,6 @@
 """Goodness of fit in every cell, with the false discovery rate held over the grid."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -22,7 +21,7 @@ OUTPUTS: dict[str, tuple[type, tuple[str, ...]]] = {
 
 
 def goodness_of_fit(
-    fit: xr.Dataset, false_discovery_rate: Any, n_bootstrap: Any, seed: Any
+    fit: xr.Dataset, false_discovery_rate: float, n_bootstrap: int, seed: int
 ) -> xr.Dataset:
     rate = fraction("false_discovery_rate", false_discovery_rate, 0.05)
     n_bootstrap, seed = as_refits("n_bootstrap", n_bootstrap), whole_number("seed", seed, 0)

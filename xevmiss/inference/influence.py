@@ -1,8 +1,5 @@
 """Influence curves of the parameters and the return levels, at chosen points."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
@@ -11,7 +8,7 @@ from xevmiss.core.metadata import OPTIONAL, describe, read_attribute
 from xevmiss.inference import information as formulas
 from xevmiss.inference.levels import period_coordinate
 from xevmiss.inference.order_statistics import adjusted_variate
-from xevmiss.inference.points import cells_of, fit_at, require_fitted
+from xevmiss.inference.points import Point, cells_of, fit_at, require_fitted
 from xevmiss.inference.pointwise import (
     block_climates,
     block_exposures,
@@ -23,7 +20,7 @@ from xevmiss.inference.pointwise import (
     with_table,
 )
 from xevmiss.inference.query import as_result
-from xevmiss.inference.questions import require_likelihood
+from xevmiss.inference.questions import Periods, require_likelihood
 from xevmiss.model.formats import model_of
 from xevmiss.model.periods import variate_of_period
 
@@ -39,14 +36,14 @@ ON_BLOCK = {
 }
 
 
-def influence(fit: xr.Dataset, periods: Any, point: Mapping[str, Any]) -> xr.Dataset:
+def influence(fit: xr.Dataset, periods: Periods | None, point: Point) -> xr.Dataset:
     result = influence_of(fit_at(fit, point), periods)
     if "comment" in result.attrs:
         warn([NO_INFORMATION, "A shape_prior='geophysical' keeps xi above that."])
     return result
 
 
-def influence_of(points: xr.Dataset, periods: Any) -> xr.Dataset:
+def influence_of(points: xr.Dataset, periods: Periods | None) -> xr.Dataset:
     """For a fit that is already in memory, at one point or along one dimension."""
     require_likelihood(points, "influence()")
     cells = [require_fitted(cell) for cell in cells_of(points)]

@@ -1,7 +1,5 @@
 """Return levels, and intervals for the parameters."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
@@ -9,7 +7,7 @@ from xevmiss.core.metadata import describe, read_attribute
 from xevmiss.inference.answer_cautions import answer_cautions
 from xevmiss.inference.answered_question import as_answer
 from xevmiss.inference.query import Climate, ask, climate, with_limits
-from xevmiss.inference.questions import Interval, LevelQuestion, Question, as_periods
+from xevmiss.inference.questions import Interval, LevelQuestion, Periods, Question, as_periods
 from xevmiss.model.cautions import with_level_cautions
 from xevmiss.model.formats import model_of
 from xevmiss.model.kernels import codes
@@ -46,7 +44,7 @@ def parameter_targets(names: list[str]) -> tuple[list[int], xr.Variable]:
     return kinds, xr.Variable("target", np.arange(float(len(names))))
 
 
-def period_coordinate(periods: Any, fit: xr.Dataset) -> xr.Variable:
+def period_coordinate(periods: Periods | None, fit: xr.Dataset) -> xr.Variable:
     attrs = describe("return_period", fit)
     return xr.Variable("return_period", as_periods(periods), attrs, {"_FillValue": None})
 

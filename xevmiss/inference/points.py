@@ -2,10 +2,10 @@
 
 import math
 import numbers
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from datetime import timedelta
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,9 @@ from xevmiss.core.places import GEOGRAPHIC, Data, geographic, is_spatial, neares
 from xevmiss.core.statuses import STATUSES
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
+# One label of a coordinate, or one for each of several points
+Labels: TypeAlias = Hashable | Sequence[Hashable] | np.ndarray | pd.Index | pd.Series | xr.DataArray
+Point: TypeAlias = Mapping[str, Labels]
 MOST_LABELS_LISTED = 12
 
 
@@ -37,7 +40,7 @@ class PointNeeded(ValueError):
         super().__init__(f"{self.cause} Choose a point by its coordinates, as in {keywords}.")
 
 
-def fit_at(fit: xr.Dataset, point: Mapping[str, Any]) -> xr.Dataset:
+def fit_at(fit: xr.Dataset, point: Point) -> xr.Dataset:
     """The fit at the points, in memory. Lists leave one dimension of cells, and else none."""
     if "block" not in fit["block_extreme"].dims:
         raise ValueError("This fit holds only one of its blocks. Use the fit with all of them.")
@@ -93,9 +96,9 @@ def select(data: Labelled, point: Mapping[str, Any], dims: Iterable[Hashable]) -
     return data.isel(indexers)
 
 
-def locate(data: Data, point: Mapping[str, Any], dims: list[Hashable]) -> dict[Hashable, int]:
+def locate(data: Data, point: Mapping[str, object], dims: list[Hashable]) -> dict[Hashable, int]:
     """The position of one point along each dimension that its keywords settle."""
-    by_dims: dict[frozenset, dict[Hashable, Any]] = {}
+    by_dims: dict[frozenset, dict[Hashable, object]] = {}
     for keyword, value in point.items():
         name = coordinate_meant(data, keyword, dims)
         # Scalar coordinates are checked one by one.
@@ -113,7 +116,7 @@ def locate(data: Data, point: Mapping[str, Any], dims: list[Hashable]) -> dict[H
     return found
 
 
-def _each_point(point: Mapping[str, Any]) -> list[dict[str, Any]]:
+def _each_point(point: Mapping[str, Any]) -> list[dict[str, object]]:
     """Lists pair up, and a single value goes with every point."""
     arrays = {
         name: np.asarray(v) if isinstance(v, xr.DataArray) else v for name, v in point.items()
@@ -158,7 +161,7 @@ def _nearest(data: Data, wanted: Mapping[Hashable, Any]) -> dict[Hashable, int]:
     return nearest(data, {name: float(value) for name, value in wanted.items()})
 
 
-def _exact(data: Data, wanted: Mapping[Hashable, Any]) -> dict[Hashable, int]:
+def _exact(data: Data, wanted: Mapping[Hashable, object]) -> dict[Hashable, int]:
     first = data[next(iter(wanted))]
     matches = np.ones(first.shape, bool)
     for name, value in wanted.items():
@@ -173,7 +176,7 @@ def _exact(data: Data, wanted: Mapping[Hashable, Any]) -> dict[Hashable, int]:
     return {dim: int(k) for dim, k in zip(first.dims, np.argwhere(matches)[0], strict=True)}
 
 
-def _equal(labels: np.ndarray, value: Any) -> np.ndarray:
+def _equal(labels: np.ndarray, value: object) -> np.ndarray:
     if labels.dtype.kind in "iuf":
         if not isinstance(value, numbers.Real):
             return np.zeros(labels.shape, bool)
@@ -186,7 +189,7 @@ def _equal(labels: np.ndarray, value: Any) -> np.ndarray:
     return np.asarray(texts == label_text(value))
 
 
-def label_text(label: Any) -> str:
+def label_text(label: object) -> str:
     if isinstance(label, bytes):
         label = label.decode(errors="replace")
     if isinstance(label, np.datetime64 | np.timedelta64):
@@ -198,7 +201,7 @@ def label_text(label: Any) -> str:
     return str(label).strip().removesuffix(" 00:00:00")
 
 
-def _some_choices(given: Any, labels: np.ndarray) -> str:
+def _some_choices(given: object, labels: np.ndarray) -> str:
     is_number = labels.dtype.kind in "iuf"
     valid = list(dict.fromkeys(v.item() if is_number else label_text(v) for v in labels.ravel()))
     if len(valid) <= MOST_LABELS_LISTED:

@@ -21,7 +21,7 @@ TABLE: tuple[str, ...] = ("block_extreme", "n_observed", "n_possible", "exposure
 TABLE += ("block_peaks", "threshold", "block_lower", "block_upper")
 
 
-def with_climate(fit: xr.Dataset, at: Any) -> xr.Dataset:
+def with_climate(fit: xr.Dataset, at: object) -> xr.Dataset:
     """The fit with the covariates that were asked for, so that they go with it to its points."""
     values = climate(fit, at)
     for name, value in values.items():
@@ -91,7 +91,9 @@ def labels(long_name: str, like: str, fit: xr.Dataset) -> dict[str, Any]:
     return describe(like, fit) | {"long_name": long_name}
 
 
-def stacked(each: Sequence[Mapping[str, xr.Variable]], points: xr.Dataset) -> dict[str, Any]:
+def stacked(
+    each: Sequence[Mapping[str, xr.Variable]], points: xr.Dataset
+) -> dict[str, xr.Variable]:
     """The variables of each cell, along the points' dimension if there is one."""
     if not points["status"].dims:
         return dict(each[0])

@@ -1,8 +1,6 @@
 """Draws from the posterior, by resampling a weighted sample that is ten times as large."""
 
-from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -18,7 +16,7 @@ from xevmiss.inference.intervals import has_posterior
 from xevmiss.inference.kernels.interval_cells import Targets
 from xevmiss.inference.kernels.posterior_cells import posterior_nodes
 from xevmiss.inference.levels import parameter_targets
-from xevmiss.inference.points import PointNeeded, cells_of, require_fitted, select
+from xevmiss.inference.points import Point, PointNeeded, cells_of, require_fitted, select
 from xevmiss.inference.query import as_result
 from xevmiss.inference.questions import require_likelihood
 from xevmiss.model.formats import fitted_variables, model_of
@@ -38,7 +36,7 @@ OUTPUTS: dict[str, tuple[type, tuple[str, ...]]] = {
 }
 
 
-def posterior(fit: xr.Dataset, n_draws: Any, seed: Any, point: Mapping[str, Any]) -> xr.Dataset:
+def posterior(fit: xr.Dataset, n_draws: int, seed: int, point: Point) -> xr.Dataset:
     n_draws, seed = whole_number("n_draws", n_draws, 1), whole_number("seed", seed, 0)
     if n_draws > MOST_DRAWS:
         raise ValueError(f"n_draws={n_draws:,} is over the limit of {MOST_DRAWS:,}. Give fewer.")

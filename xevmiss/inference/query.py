@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from functools import partial
-from typing import Any
 
 import xarray as xr
 
@@ -19,7 +18,7 @@ Climate = Mapping[str, xr.DataArray]
 
 
 def climate(
-    fit: xr.Dataset, given: Any, option: str = "at", default: Climate | None = None
+    fit: xr.Dataset, given: object, option: str = "at", default: Climate | None = None
 ) -> Climate:
     """A value for every covariate. Those not given are the default's, or else the fit's own."""
     series = {name: fit.variables[f"covariate_{name}"] for name in model_of(fit).covariates}
@@ -60,7 +59,7 @@ def with_limits(
 def as_result(
     fit: xr.Dataset,
     variables: Mapping[str, xr.Variable],
-    options: Mapping[str, Any] | Interval,
+    options: Mapping[str, object] | Interval,
     climates: Iterable[Climate] = (),
     fields: Iterable[xr.DataArray] = (),
 ) -> xr.Dataset:

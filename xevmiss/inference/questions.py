@@ -19,7 +19,7 @@ from xevmiss.core.declaration import (
     option_names,
 )
 from xevmiss.core.messages import fraction, warn, whole_number
-from xevmiss.core.metadata import read_attribute
+from xevmiss.core.metadata import Attribute, read_attribute
 from xevmiss.model.model_options import Climate, Values
 
 IntervalMethod: TypeAlias = Literal["profile", "delta", "bootstrap", "posterior", None]
@@ -54,13 +54,13 @@ class Interval:
         return self.method in ("profile", "bootstrap", "posterior")
 
     @property
-    def attributes(self) -> dict[str, Any]:
+    def attributes(self) -> dict[str, Attribute]:
         sampling = {"n_bootstrap": self.n_bootstrap, "seed": self.seed}
         used = sampling if self.method == "bootstrap" else {}
         return {"interval": self.method, "confidence": self.confidence, **used}
 
 
-def as_periods(given: Any) -> np.ndarray:
+def as_periods(given: object) -> np.ndarray:
     periods = np.atleast_1d(np.asarray(given))
     if periods.ndim != 1 or not periods.size or periods.dtype.kind not in "iuf":
         raise ValueError(f"Return periods must be numbers, such as [10, 100], not {given!r}.")

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -60,7 +59,7 @@ def _periods(
     return variables
 
 
-def _event(value: Any, fit: xr.Dataset) -> xr.DataArray:
+def _event(value: object, fit: xr.Dataset) -> xr.DataArray:
     units = fit["block_extreme"].attrs.get("units")
     event = as_field(value, "value", "value", fit, units)
     given = event.attrs.get("units")

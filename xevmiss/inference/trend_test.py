@@ -1,7 +1,5 @@
 """The test of no trend in every cell, with the false discovery rate held over the grid."""
 
-from typing import Any
-
 import xarray as xr
 
 from xevmiss.core.messages import fraction
@@ -10,7 +8,7 @@ from xevmiss.inference.query import as_result
 from xevmiss.model.formats import model_of
 
 
-def trend_test(fit: xr.Dataset, false_discovery_rate: Any) -> xr.Dataset:
+def trend_test(fit: xr.Dataset, false_discovery_rate: float) -> xr.Dataset:
     rate = fraction("false_discovery_rate", false_discovery_rate, 0.05)
     if not model_of(fit).covariates:
         raise ValueError("This fit has no trend. Fit with covariates, such as covariates='year'.")

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -58,14 +58,14 @@ class Part:
         return {n: v for n, v in variables.items() if self.dim in v.dims and n not in others}
 
 
-def refuse(first: Part, second: Part, what: str, *shown: Any, remedy: str = ALIKE) -> NoReturn:
+def refuse(first: Part, second: Part, what: str, *shown: object, remedy: str = ALIKE) -> NoReturn:
     detail = f": {shown[0]} and {shown[1]}" if shown else ""
     raise ValueError(f"{first.path} and {second.path} differ in {what}{detail}. {remedy}")
 
 
 def require_one_meaning(parts: Sequence[Part]) -> None:
     """The parts are in order of time."""
-    stated: dict[str, tuple[Part, Any]] = {}
+    stated: dict[str, tuple[Part, object]] = {}
     for part in parts:
         for trait, value in _traits(part):
             before, earlier = stated.get(trait, (part, value))
@@ -89,7 +89,7 @@ def _follows(earlier: str, later: str, parent: str | None) -> bool:
     return parent == earlier and "control" not in earlier.lower()
 
 
-def _traits(part: Part) -> Iterator[tuple[str, Any]]:
+def _traits(part: Part) -> Iterator[tuple[str, object]]:
     dataset = part.dataset
     timed = {
         *part.values,

@@ -2,10 +2,10 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from contextlib import AbstractContextManager
-from datetime import timedelta
-from typing import Any
+from datetime import timedelta, tzinfo
+from typing import Any, TypeAlias
 
 import cftime
 import numpy as np
@@ -16,10 +16,12 @@ SECOND = 1_000_000
 DAY = 86_400 * SECOND
 LONGEST_YEARS = 1000  # of a block, or of a jump between times
 
+Dates: TypeAlias = np.ndarray | pd.Index | Sequence[object]
+
 
 class Calendar(ABC):
     @abstractmethod
-    def ticks(self, dates: Any) -> np.ndarray: ...
+    def ticks(self, dates: Dates) -> np.ndarray: ...
 
     @abstractmethod
     def dates(self, ticks: np.ndarray) -> np.ndarray: ...
@@ -60,10 +62,10 @@ class Calendar(ABC):
 class Gregorian(Calendar):
     """NumPy's calendar. With a zone, ticks count real time, and months begin at local midnight."""
 
-    def __init__(self, zone: Any = None) -> None:
+    def __init__(self, zone: tzinfo | None = None) -> None:
         self.zone = zone
 
-    def ticks(self, dates: Any) -> np.ndarray:
+    def ticks(self, dates: Dates) -> np.ndarray:
         if isinstance(dates, pd.DatetimeIndex) and dates.tz is not None:
             dates = dates.tz_convert(None) if self.zone else dates.tz_localize(None)
         return np.asarray(dates).astype("datetime64[us]").view(np.int64)

@@ -54,7 +54,7 @@ class Packing:
             margin = 2e-7 * (abs(value) + abs(self.offset))
         return value - margin, value + margin
 
-    def unpacked(self, value: Any) -> float:
+    def unpacked(self, value: float) -> float:
         if self.is_unsigned and value < 0:
             value = int(value) + 256**self.dtype.itemsize
         return float(value) * self.scale + self.offset

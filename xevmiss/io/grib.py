@@ -46,7 +46,7 @@ def _inventory(path: Path) -> pd.DataFrame:
     import cfgrib
     from cfgrib.cfmessage import from_grib_date_time, from_grib_step
 
-    def row(message: Any) -> dict[str, Any]:
+    def row(message: Any) -> dict[str, object]:
         name, start = message["cfVarName"], from_grib_date_time(message)
         begin, end = (from_grib_step(message, f"{key}:int") for key in ("startStep", "endStep"))
         return {
@@ -110,7 +110,7 @@ def _variable(path: Path, name: str, fields: pd.DataFrame) -> xr.Dataset:
     return xr.Dataset({name: values}, coords | _times(fields), attrs)
 
 
-def _described(path: Path, offset: Any) -> xr.Dataset:
+def _described(path: Path, offset: int) -> xr.Dataset:
     import cfgrib
 
     message = cfgrib.FileStream(str(path), errors="raise")[offset]

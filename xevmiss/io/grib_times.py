@@ -12,7 +12,7 @@ import pandas as pd
 
 from xevmiss.core.messages import warn
 
-Read = Callable[[Any], tuple[np.ndarray, float]]  # From an offset to values and their rounding
+Read = Callable[[int], tuple[np.ndarray, float]]  # From an offset to values and their rounding
 Course = Literal["rises", "falls", "level", "signed"]
 DAY = 86_400
 LAYER = ["level", "number"]

@@ -2,7 +2,6 @@
 
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from xarray.backends import BackendArray
@@ -17,7 +16,7 @@ class Fields:
     def __init__(self, path: Path, shape: tuple[int, ...]) -> None:
         self.shown, self.path, self.shape = str(path), str(path.resolve()), shape
 
-    def read(self, offset: Any) -> tuple[np.ndarray, float]:
+    def read(self, offset: int) -> tuple[np.ndarray, float]:
         """The values, and the most that packing may have changed them."""
         import cfgrib
         from cfgrib.dataset import get_values_in_order
@@ -44,7 +43,7 @@ class GribValues(BackendArray):
         support = indexing.IndexingSupport.BASIC
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
-    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
+    def _read(self, key: tuple[int | slice | np.ndarray, ...]) -> np.ndarray:
         split = self.offsets.ndim - 1
         offsets, part = self.offsets[:, *key[:split]], key[split:]
         shape = np.broadcast_to(0, self.fields.shape)[part].shape

@@ -10,11 +10,14 @@ from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import deflate
 import numpy as np
 from xarray.backends.locks import HDF5_LOCK
+
+if TYPE_CHECKING:
+    import h5py
 
 DEFLATE, SHUFFLE = 1, 2  # HDF5's numbers for these filters
 # netCDF's prefix for a variable that has a dimension's name but is not its coordinate.
@@ -33,7 +36,11 @@ class ChunkMap:
 
 
 def read_chunks(
-    path: Path, name: str, shape: tuple[int, ...], dtype: np.dtype, key: tuple[Any, ...]
+    path: Path,
+    name: str,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    key: tuple[int | slice | np.ndarray, ...],
 ) -> np.ndarray | None:
     """The values at this key, or None if they must be read the usual way."""
     if any(isinstance(k, np.ndarray) or getattr(k, "step", 1) not in (None, 1) for k in key):
@@ -69,7 +76,7 @@ def _chunk_map(path: Path, name: str, version: tuple[int, ...]) -> ChunkMap | No
         return None
 
 
-def _located(stored: Any) -> ChunkMap | None:
+def _located(stored: "h5py.Dataset") -> ChunkMap | None:
     import h5py
 
     settings = stored.id.get_create_plist()

@@ -4,7 +4,6 @@ import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
@@ -143,7 +142,7 @@ def has_variable(path: Path, name: str, request: Request) -> bool:
         return False
 
 
-def _files(paths: Any) -> list[Path]:
+def _files(paths: PathName | Iterable[PathName]) -> list[Path]:
     patterns = [paths] if isinstance(paths, str | os.PathLike) else paths
     if isinstance(patterns, Iterable) and not isinstance(patterns, Mapping | xr.DataArray):
         patterns = list(patterns)
@@ -154,7 +153,7 @@ def _files(paths: Any) -> list[Path]:
     raise TypeError(f"Give a path, a glob or a list of them, not {type(paths).__name__}.")
 
 
-def _require_fitting_options(formats: Mapping[Path, Any], request: Request) -> None:
+def _require_fitting_options(formats: Mapping[Path, object], request: Request) -> None:
     texts = [path for path, known in formats.items() if known is TEXT]
     if texts and len(texts) < len(formats):
         raise ValueError(f"{texts[0]} is text, and other inputs are not. Give files of one kind.")

@@ -36,7 +36,7 @@ def called(data: xr.Dataset | xr.DataArray) -> str:
     return repr(data.name) if isinstance(data, xr.DataArray) and data.name else "The data"
 
 
-def is_quantity(given: Any) -> bool:
+def is_quantity(given: object) -> bool:
     """Whether this is a pint quantity, or a DataArray of one. pint itself is never imported."""
     given = given.variable if isinstance(given, xr.DataArray) else given
     given = given._data if isinstance(given, xr.Variable) else given

@@ -19,7 +19,7 @@ def _factor(name: str, given: Any) -> float:
     return float(given)
 
 
-def _words(name: str, given: Any) -> str:
+def _words(name: str, given: object) -> str:
     if not (isinstance(given, str) and given.strip()):
         raise ValueError(f"{name}= must be some text, not {given!r}.")
     return given.strip()

@@ -123,14 +123,14 @@ class StoredValues(BackendArray):
     def __init__(self, usual: xr.Variable, path: Path, name: str) -> None:
         self.usual, self.shown, self.path, self.name = usual, str(path), path.resolve(), name
         self.shape, self.dtype = usual.shape, usual.dtype
-        encoding: Mapping[str, Any] = usual.encoding
+        encoding: Mapping[str, object] = usual.encoding
         self.is_deflated = bool(encoding.get("zlib")) and usual.nbytes >= WORTH_INFLATING
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         support = indexing.IndexingSupport.OUTER
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
-    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
+    def _read(self, key: tuple[int | slice | np.ndarray, ...]) -> np.ndarray:
         try:
             if self.is_deflated:
                 values = read_chunks(self.path, self.name, self.shape, self.dtype, key)

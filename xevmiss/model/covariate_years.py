@@ -59,7 +59,7 @@ def _require_years(name: str, wanted: np.ndarray, present: np.ndarray) -> None:
         )
 
 
-def _yearly_means(given: xr.DataArray) -> "pd.Series[Any]":
+def _yearly_means(given: xr.DataArray) -> "pd.Series[float]":
     """Of the years that the series covers whole."""
     dates: Any = dates_along(given, given.dims[0])
     named = [c for name, c in given.coords.items() if str(name).lower() == "year" and c.dims]

@@ -1,7 +1,7 @@
 """Line covariates up with a table's blocks, and check that they can be fitted."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,13 @@ from xevmiss.model.covariate_matching import on_blocks
 from xevmiss.model.covariate_years import other_years
 from xevmiss.model.fields import climate_field
 from xevmiss.model.kernels.codes import COLLINEAR, MAX_COVARIATES
+from xevmiss.model.model_options import Climate, Covariate
 
 HOW = "Give covariates='year', or a dictionary such as {'soi': soi} of DataArrays."
 
 
 def named_covariates(
-    given: Any, source: xr.Dataset | xr.DataArray
+    given: Covariate | Sequence[Covariate] | None, source: xr.Dataset | xr.DataArray
 ) -> dict[str, xr.DataArray | None]:
     """Each covariate by name. None stands for the year of the block."""
     found: dict[str, xr.DataArray | None] = {}
@@ -39,7 +40,7 @@ def named_covariates(
 
 
 def covariate_variables(
-    covariates: Mapping[str, xr.DataArray | None], at: Any, table: xr.Dataset
+    covariates: Mapping[str, xr.DataArray | None], at: Climate | None, table: xr.Dataset
 ) -> dict[str, xr.Variable]:
     """`covariate_NAME` on the blocks, and `at_NAME`."""
     series = {name: _on_blocks(name, given, table) for name, given in covariates.items()}
@@ -83,7 +84,7 @@ def require_present(name: str, covariate: np.ndarray, weight: np.ndarray, blocks
         )
 
 
-def _checked_name(name: Any) -> str:
+def _checked_name(name: object) -> str:
     if not (isinstance(name, str) and re.fullmatch(r"\w+", name)):
         raise ValueError(
             f"The covariate name {name!r} cannot be part of a variable's name. Use letters, "
@@ -92,7 +93,7 @@ def _checked_name(name: Any) -> str:
     return name
 
 
-def _looked_up(name: str, values: Any, source: xr.Dataset | xr.DataArray) -> xr.DataArray | None:
+def _looked_up(name: str, values: object, source: xr.Dataset | xr.DataArray) -> xr.DataArray | None:
     if isinstance(values, str):
         if values == "year":
             return None

@@ -1,7 +1,6 @@
 """Values at which a fit is asked about: covariates for `at` and `reference`, and event sizes."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,7 +10,7 @@ from xevmiss.io.plain_values import in_units
 from xevmiss.model.covariate_years import in_years
 
 
-def climate_values(given: Any, names: list[str], option: str) -> Mapping[str, Any]:
+def climate_values(given: object, names: list[str], option: str) -> Mapping[str, object]:
     """The covariates that were given a value. One needs no name, and a year stands for any."""
     if given is None:
         return {}
@@ -31,7 +30,7 @@ def climate_values(given: Any, names: list[str], option: str) -> Mapping[str, An
 
 
 def climate_field(
-    name: str, covariates: Mapping[str, xr.Variable], given: Any, option: str, fit: xr.Dataset
+    name: str, covariates: Mapping[str, xr.Variable], given: object, option: str, fit: xr.Dataset
 ) -> xr.DataArray | None:
     """The value that `at` or `reference` gives one covariate, by its name or by a year, if any."""
     chosen = climate_values(given, list(covariates), option)
@@ -46,7 +45,7 @@ def climate_field(
 
 
 def as_field(
-    given: Any, what: str, dim: str, fit: xr.Dataset, units: str | None = None
+    given: object, what: str, dim: str, fit: xr.Dataset, units: str | None = None
 ) -> xr.DataArray:
     """A number, a list along a new dimension `dim`, or a DataArray lined up with the cells.
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -96,7 +95,7 @@ def fit_blocks(table: xr.Dataset, options: ModelOptions) -> xr.Dataset:
     return fit[list(dict.fromkeys([*variables, *fit.variables]))]
 
 
-def _attributes(table: xr.Dataset, options: ModelOptions) -> dict[str, Any]:
+def _attributes(table: xr.Dataset, options: ModelOptions) -> dict[str, object]:
     saved = options.attributes(ModelOptions)
     saved["trend"] = options.trend or ("location" if read_attribute(table, "covariates") else None)
     saved["members"] = saved["members"] or read_attribute(table, "members")  # They stay joined.

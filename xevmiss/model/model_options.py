@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, Any, Literal, TypeAlias
+from typing import Annotated, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ Estimator: TypeAlias = Literal["likelihood", "lmoments"]
 Trend: TypeAlias = Literal["location", "location_scale", "proportional"]
 
 
-def _shape_prior(name: str, given: Any) -> ShapePrior:
+def _shape_prior(name: str, given: object) -> ShapePrior:
     if isinstance(given, str) and given == "geophysical":
         return "geophysical"
     pair = np.asarray(given)
@@ -35,7 +35,7 @@ def _shape_prior(name: str, given: Any) -> ShapePrior:
     return float(pair[0]), float(pair[1])
 
 
-def _dimensions(name: str, given: Any) -> tuple[Hashable, ...]:
+def _dimensions(name: str, given: object) -> tuple[Hashable, ...]:
     dims = tuple(given) if isinstance(given, list | tuple) else (given,)
     if not all(isinstance(dim, str) for dim in dims) or len(set(dims)) < len(dims):
         raise ValueError(f"{name} must name a dimension, or list several once each, not {given!r}.")

@@ -1,14 +1,14 @@
 """The options by which cells borrow from each other."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import xarray as xr
 
 from xevmiss.core.declaration import Option, Options
 
 
-def _labels(name: str, given: Any) -> xr.DataArray | str:
+def _labels(name: str, given: object) -> xr.DataArray | str:
     if not isinstance(given, xr.DataArray | str):
         raise TypeError(
             f"{name} is a {type(given).__name__}, which does not say which cell has which label. "

@@ -4,11 +4,11 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import date, time, timedelta
 from functools import cache
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 from xevmiss.io.text import size_limits as limits
 from xevmiss.io.text.errors import TableError, listed, quoted
@@ -16,6 +16,9 @@ from xevmiss.io.text.header_search import find_layout
 from xevmiss.io.text.table import Row, Table
 from xevmiss.io.text.table_building import build_table, in_batches
 from xevmiss.io.text.table_layout import HEAD_ROWS, Hints, Layout, no_table, trimmed
+
+if TYPE_CHECKING:
+    from openpyxl.cell import Cell
 
 ZIP_SIGNATURE = b"PK\x03\x04"
 
@@ -93,7 +96,7 @@ class _Workbook:
                 cells = [_result(*pair) for pair in zip(cells, calculated, strict=True)]
             yield line, trimmed([_text(cell) for cell in cells])
 
-    def _cells(self, name: str, *, results: bool) -> Iterator[tuple[int, Any]]:
+    def _cells(self, name: str, *, results: bool) -> Iterator[tuple[int, Sequence["Cell"]]]:
         sheet = self.load(results)[name]
         sheet.reset_dimensions()  # some programs declare too small a range
         count = 0
@@ -103,7 +106,7 @@ class _Workbook:
             yield line, cells
 
 
-def _result(written: Any, calculated: Any) -> Any:
+def _result(written: "Cell", calculated: "Cell") -> "Cell":
     if written.data_type == "f" and calculated.value is None and calculated.data_type != "str":
         raise TableError(
             f"cell {written.coordinate} holds a formula with no stored result. "
@@ -112,7 +115,7 @@ def _result(written: Any, calculated: Any) -> Any:
     return calculated
 
 
-def _text(cell: Any) -> str:
+def _text(cell: "Cell") -> str:
     value = cell.value
     if value is None:
         return ""

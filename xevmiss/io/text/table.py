@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from xevmiss.io.text.cell_texts import is_missing
 from xevmiss.io.text.decoding import garbled
@@ -40,7 +40,7 @@ class Column:
         line = self.lines[np.argmax(self.codes == self.texts[:].index(text))]
         return f"line {line} has {quoted(text) if text else 'nothing'} under {quoted(self.name)}"
 
-    def each(self, function: Callable[[str], Any], dtype: Any = bool) -> NDArray[Any]:
+    def each(self, function: Callable[[str], object], dtype: DTypeLike = bool) -> NDArray[Any]:
         """A function of each row's text."""
         return np.fromiter(map(function, self.texts), dtype, len(self.texts))[self.codes]
 
@@ -128,7 +128,7 @@ class Table:
         widths = np.full(len(lines), len(columns))
         return replace(self, columns=placed, lines=lines, widths=widths, kept=None)
 
-    def best_of_each(self, group: Integers, merit: NDArray[Any]) -> "Table":
+    def best_of_each(self, group: Integers, merit: NDArray[np.generic]) -> "Table":
         """Of each group of rows, those of most merit. The caller's conditions come first."""
         score = pd.Series(merit if self.kept is None else np.where(self.kept, merit, -np.inf))
         best = (score == score.groupby(group).transform("max")).to_numpy()

@@ -27,7 +27,7 @@ def as_codes(name: str, given: Any) -> list[Code]:
     ]
 
 
-def as_conditions(name: str, given: Any) -> dict[str, list[Code]]:
+def as_conditions(name: str, given: object) -> dict[str, list[Code]]:
     if not isinstance(given, Mapping):
         raise ValueError(
             f"{name} takes the values to keep for each column, such as {{'Quality': ['Y', 'G']}}, "
