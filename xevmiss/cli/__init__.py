@@ -1,7 +1,6 @@
 """The `xevmiss` command. Each subcommand is a module, imported only when it runs."""
 
 from importlib import import_module
-from typing import Any
 
 import click
 
@@ -50,7 +49,7 @@ class Subcommands(click.Group):
         with one_line_errors():
             return super().parse_args(ctx, args)
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         with stopping_cleanly(), one_line_errors(), one_line_warnings():
             return super().invoke(ctx)
 

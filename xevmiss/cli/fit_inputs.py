@@ -37,7 +37,7 @@ WITHIN_YEAR = re.compile("time|month|week|day|doy|hour", re.IGNORECASE)
 class Inputs:
     data: xr.Dataset
     keywords: dict[str, Any]
-    attrs: dict[str, Any]  # What was done in the reading, for the fit to record
+    attrs: dict[str, object]  # What was done in the reading, for the fit to record
 
 
 def other_files(flags: Mapping[str, Any]) -> list[Path]:
@@ -112,7 +112,7 @@ def _are_ranks(names: Sequence[Hashable]) -> bool:
     return len(names) > 1 and all(name == f"{word}{k}" for k, name in enumerate(names, 1))
 
 
-def _reading_attributes(request: Request) -> dict[str, Any]:
+def _reading_attributes(request: Request) -> dict[str, object]:
     done = {"missing_values": tuple(request.numeric_codes), "scale": request.options.scale}
     return {name: value for name, value in global_attributes(done).items() if done.get(name)}
 

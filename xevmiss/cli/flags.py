@@ -19,7 +19,9 @@ class Parsed(click.ParamType):
     def __init__(self, option: Option) -> None:
         self._option = option
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> object:
         try:
             return self._option.parse(value.strip()) if isinstance(value, str) else value
         except ValueError:
@@ -43,7 +45,7 @@ def given(values: Mapping[str, Any], options: type) -> dict[str, Any]:
     return keywords
 
 
-def _keyword(field: Field, found: Any) -> Any:
+def _keyword(field: Field, found: Any) -> object:
     if field.type is bool:
         return True
     if field.option.gather:

@@ -15,6 +15,7 @@ from xevmiss.cli.point_flags import asking_for_a_point, point_flags, point_given
 from xevmiss.cli.saved_fit import open_fit
 from xevmiss.core.declaration import by_name, concatenated
 from xevmiss.core.messages import warn
+from xevmiss.inference.points import Point
 from xevmiss.inference.questions import AT, PERIODS, as_periods
 from xevmiss.io.outputs import check_output, replacing
 from xevmiss.model.formats import model_of
@@ -128,7 +129,7 @@ def plot(
         _save(fit, dict(zip(targets, pictures, strict=True)), point, flags)
 
 
-def _usual_kinds(fit: xr.Dataset, point: dict[str, Any], flags: dict[str, Any]) -> Sequence[str]:
+def _usual_kinds(fit: xr.Dataset, point: Point, flags: dict[str, Any]) -> Sequence[str]:
     if "--compare" in flags:
         return ["return-level", "density"]
     if "--stipple" in flags or _is_spread(fit, point):
@@ -142,11 +143,11 @@ def _exists(fit: xr.Dataset, kind: str) -> bool:
     return kind not in ("profile", "influence") or model_of(fit).estimator == "likelihood"
 
 
-def _chosen_dims(fit: xr.Dataset, point: dict[str, Any]) -> set[Hashable]:
+def _chosen_dims(fit: xr.Dataset, point: Point) -> set[Hashable]:
     return {dim for name in point for dim in fit[name].dims}
 
 
-def _is_spread(fit: xr.Dataset, point: dict[str, Any]) -> bool:
+def _is_spread(fit: xr.Dataset, point: Point) -> bool:
     """Whether the point leaves a map: several cells, and no place among them chosen."""
     chosen = _chosen_dims(fit, point)
     left = fit["status"].isel(dict.fromkeys(chosen, 0))

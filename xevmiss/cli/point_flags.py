@@ -1,14 +1,14 @@
 """The flags that choose stations or points of a saved fit."""
 
 import shlex
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import click
 import xarray as xr
 
-from xevmiss.inference.points import PointNeeded, coordinate_meant
+from xevmiss.inference.points import Labels, PointNeeded, coordinate_meant
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 FLAGS = (
@@ -34,9 +34,9 @@ def point_flags(command: Command) -> Command:
 
 def point_given(
     fit: xr.Dataset, lat: Sequence[float], lon: Sequence[float], labels: Sequence[str]
-) -> dict[str, Any]:
+) -> dict[str, Labels]:
     """The keywords that choose the points. Text becomes a number where its coordinate is one."""
-    dims, given = list(fit["status"].dims), dict[str, list[Any]]()
+    dims, given = list(fit["status"].dims), dict[str, list[Hashable]]()
     for label in labels:
         if "=" not in label:
             raise click.UsageError(f"--point takes NAME=VALUE, as in station=162, not {label!r}.")
@@ -48,7 +48,7 @@ def point_given(
     return {name: values[0] if len(values) == 1 else values for name, values in given.items()}
 
 
-def _number(text: str) -> Any:
+def _number(text: str) -> float | str:
     for kind in (int, float):
         with suppress(ValueError):
             return kind(text)

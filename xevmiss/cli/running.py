@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import dask.array
 import dask.config
@@ -19,6 +19,9 @@ from tqdm.dask import TqdmCallback
 
 from xevmiss.core.threads import n_threads
 from xevmiss.io.files import require_package
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 CONNECT_SECONDS = 10
 BAR = {"desc": "Fitting", "unit": "task", "leave": False}
@@ -61,7 +64,7 @@ def _ignore_interrupts() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-def _connect(scheduler: str | None, workers: int | None) -> Any:
+def _connect(scheduler: str | None, workers: int | None) -> "Client":
     from distributed import Client
     from distributed.comm import get_address_host_port
 
@@ -87,7 +90,7 @@ def _connect(scheduler: str | None, workers: int | None) -> Any:
         ) from error
 
 
-def _computed_by(client: Any, fit: xr.Dataset) -> xr.Dataset:
+def _computed_by(client: "Client", fit: xr.Dataset) -> xr.Dataset:
     """The fit, held by the workers, with chunks that local threads can fetch.
 
     Workers never write: one that died while writing could leave a NetCDF file broken or locked.

@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
 
 import click
 
@@ -47,7 +46,7 @@ def _as_flag(match: re.Match[str]) -> str:
     return match["flag"] or " ".join(filter(None, [flag, match["value"]]))
 
 
-def _line(message: Any) -> str:
+def _line(message: object) -> str:
     words = " ".join(part.strip() for part in str(message).splitlines())
     return with_flags("".join(c if c.isprintable() else repr(c)[1:-1] for c in words))
 
@@ -75,7 +74,7 @@ def one_line_errors() -> Iterator[None]:
 def one_line_warnings() -> Iterator[None]:
     shown = set()
 
-    def show(message: Any, *_: Any, **__: Any) -> None:
+    def show(message: object, *_: object, **__: object) -> None:
         if str(message) not in shown:
             shown.add(str(message))
             click.echo(f"Warning: {_line(message)}", err=True)

@@ -1,19 +1,18 @@
 """The part of a fit that a table or a page is about."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import xarray as xr
 
 from xevmiss.core.statuses import NO_DATA
-from xevmiss.inference.points import coordinate_meant, select
+from xevmiss.inference.points import Point, coordinate_meant, select
 from xevmiss.report.fit_words import naming
 
 CHUNK_VALUES = 4_000_000
 
 
-def chosen(fit: xr.Dataset, point: Mapping[str, Any]) -> xr.Dataset:
+def chosen(fit: xr.Dataset, point: Point) -> xr.Dataset:
     """The fit at the points, with the whole of any dimension that they leave open."""
     dims = list(fit["status"].dims)
     if not fit["status"].size:

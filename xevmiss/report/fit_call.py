@@ -47,7 +47,7 @@ def call_of(fit: xr.Dataset) -> str:
     return f"{note}{data}.evmiss.fit(" + (f"\n{lines})" if lines else ")")
 
 
-def _source(name: str, value: Any) -> str:
+def _source(name: str, value: object) -> str:
     if value in ("field", "labels"):
         return name
     return repr(list(value) if isinstance(value, tuple) and name != "shape_prior" else value)

@@ -1,7 +1,6 @@
 """The words for a fit's model, intervals and places, which the summary, tables and page share."""
 
 from collections.abc import Hashable, Iterator
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -160,7 +159,7 @@ def climate_words(fit: xr.Dataset, prefix: str = "at") -> str:
     )
 
 
-def plain(value: Any) -> str:
+def plain(value: object) -> str:
     if isinstance(value, tuple):
         return ", ".join(map(plain, value))
     return f"{value:g}" if isinstance(value, float) else str(value)

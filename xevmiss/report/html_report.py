@@ -1,12 +1,11 @@
 """One self-contained HTML page about a fit."""
 
 import os
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
+from xevmiss.inference.points import Point
 from xevmiss.io.outputs import check_output, replacing
 from xevmiss.report.page import checks_chapters as checks
 from xevmiss.report.page import record_chapters as record
@@ -27,7 +26,7 @@ CHAPTERS = {
 }
 
 
-def report(fit: xr.Dataset, path: str | os.PathLike[str], point: Mapping[str, Any]) -> Path:
+def report(fit: xr.Dataset, path: str | os.PathLike[str], point: Point) -> Path:
     """Write the page, in place of any earlier one."""
     target = Path(path).expanduser()
     check_output(target, SUFFIXES, overwrite=True)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Hashable, Iterator
-from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -108,7 +107,7 @@ def _doubts(table: pd.DataFrame) -> Iterator[tuple[str, Texts]]:
         yield "cautions", list(flags)
 
 
-def _years(first: Any, last: Any, n_blocks: Any) -> str:
+def _years(first: float, last: float, n_blocks: int) -> str:
     return "-" if pd.isna(first) else f"{first}-{last} ({n_blocks})"
 
 

@@ -113,5 +113,5 @@ def _provenance(fit: xr.Dataset, answer: xr.Dataset) -> Columns:
     }
 
 
-def _variable(value: Any) -> xr.Variable:
+def _variable(value: object) -> xr.Variable:
     return value if isinstance(value, xr.Variable) else xr.Variable((), value)

@@ -1,15 +1,14 @@
 """A raw record at chosen points."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import xarray as xr
 
 from xevmiss.blocks.block_options import BlockOptions
 from xevmiss.core.metadata import has_counts
 from xevmiss.core.places import Data
-from xevmiss.inference.points import select
+from xevmiss.inference.points import Point, select
 from xevmiss.io.record import Record, find_record
 
 
@@ -34,7 +33,7 @@ def cells_in(record: Record) -> xr.DataArray:
     return record.array.isel({record.dim: 0}, drop=True)
 
 
-def series_at(record: Record, point: Mapping[str, Any]) -> list[Record]:
+def series_at(record: Record, point: Point) -> list[Record]:
     """The record of each point, in memory."""
     series = select(record.array, point, cells_in(record).dims).compute()
     each = [series] if series.ndim == 1 else list(series.transpose(..., record.dim))

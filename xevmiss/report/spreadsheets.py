@@ -43,7 +43,7 @@ def save_csv(table: pd.DataFrame, path: Path) -> None:
     pd.DataFrame(escaped).to_csv(path, index=False, encoding="utf-8-sig", lineterminator="\r\n")
 
 
-def _without_formula(value: Any) -> Any:
+def _without_formula(value: object) -> object:
     return f"'{value}" if isinstance(value, str) and FORMULA.match(value) else value
 
 
@@ -71,7 +71,7 @@ def save_workbook(
     book.save(path)
 
 
-def _cells(sheet: Any, values: Iterable[Any], *, is_header: bool = False) -> Iterator[Any]:
+def _cells(sheet: Any, values: Iterable[object], *, is_header: bool = False) -> Iterator[object]:
     from openpyxl.cell import WriteOnlyCell
     from openpyxl.styles import Font
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,7 +31,9 @@ def write_csv(fit: xr.Dataset, path: Path) -> None:
     save_csv(to_dataframe(fit), path)
 
 
-def flattened(columns: Mapping[Hashable, xr.Variable], sizes: Mapping[Any, int]) -> pd.DataFrame:
+def flattened(
+    columns: Mapping[Hashable, xr.Variable], sizes: Mapping[Hashable, int]
+) -> pd.DataFrame:
     """A row for each element along `sizes`, with `status` and `cautions` in words."""
     # As one Dataset, so that lazy columns share their work.
     known = xr.Dataset({k: v.to_base_variable() for k, v in enumerate(columns.values())}).compute()
@@ -74,5 +75,5 @@ def _caution_names(code: int) -> str:
     return " ".join(name for name, flag in CAUTIONS.items() if code & flag.code)
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)

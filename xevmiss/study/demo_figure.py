@@ -4,6 +4,7 @@ from typing import Any
 
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
 
 ERROR_SCALE: dict[str, Any] = {"cmap": "RdBu", "vmin": -30, "vmax": 30}
@@ -33,6 +34,6 @@ def draw(missing_fraction: xr.DataArray, truth: xr.DataArray, levels: xr.Dataset
     return figure
 
 
-def _map(ax: Axes, field: xr.DataArray, title: str, **style: Any) -> Any:
+def _map(ax: Axes, field: xr.DataArray, title: str, **style: Any) -> QuadMesh:
     ax.set(title=title, facecolor="0.7")
     return field.plot.pcolormesh(ax=ax, add_labels=False, add_colorbar=False, **style)

@@ -3,7 +3,7 @@
 import warnings
 import zlib
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -12,6 +12,9 @@ from xevmiss.accessor import DataArrayAccessor
 from xevmiss.core.messages import EvmissWarning, require_choice, whole_number
 from xevmiss.study.processes import Process, penultimate_gev
 from xevmiss.study.scenarios import SCENARIOS, Scenario
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 FULL = "full"
 METHODS = ("adjust", "weight2", "weight1", "naive", "discard", "events")
@@ -89,7 +92,7 @@ def _chosen(option: str, given: str | Iterable[str] | None, valid: Iterable[str]
 
 
 def _run_scenario(
-    name: str, methods: list[str], replicates: int, seed: int, bar: Any
+    name: str, methods: list[str], replicates: int, seed: int, bar: "tqdm"
 ) -> xr.Dataset:
     scenario, parts = SCENARIOS[name], []
     for complete, gappy in batches(name, scenario, replicates, seed):
@@ -137,7 +140,7 @@ def _reference_levels(process: Process) -> dict[str, xr.Variable]:
     }
 
 
-def require_results(results: Any) -> None:
+def require_results(results: object) -> None:
     needed = [*KEPT, "true_level", "penultimate_level"]
     is_whole = (
         isinstance(results, xr.Dataset)

@@ -16,7 +16,9 @@ PIXELS_PER_INCH = 96  # of a browser
 MOST_BYTES = 250_000
 
 
-def picture(caption: str, plot: Callable[..., Any], *values: Any, **keywords: Any) -> Picture | str:
+def picture(
+    caption: str, plot: Callable[..., Any], *values: object, **keywords: object
+) -> Picture | str:
     """What `plot` draws, or else its reason why this fit has no such plot."""
     earlier = set(plt.get_fignums())
     try:

@@ -1,14 +1,14 @@
 """What a page is about, read in as few passes over the fit as it can be."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xevmiss.core.statuses import OK
 from xevmiss.inference.levels import return_level
+from xevmiss.inference.points import Point
 from xevmiss.inference.questions import LevelQuestion
 from xevmiss.report.chosen_cells import (
     CHUNK_VALUES,
@@ -49,7 +49,7 @@ class Scope:
         return [self.place.isel(dict(zip(sizes, indices[k], strict=True))) for k in kept]
 
 
-def scope_of(fit: xr.Dataset, point: Mapping[str, Any]) -> Scope:
+def scope_of(fit: xr.Dataset, point: Point) -> Scope:
     fit = chosen(with_whole_flags(in_chunks(_with_levels(fit))), {})
     place = chosen(fit, point) if point else None  # A mistake shows before the long work.
     if place is not None and _n_places(place) > MOST_DETAILED:

@@ -9,7 +9,7 @@ import xarray as xr
 from xevmiss.core.metadata import read_attribute
 from xevmiss.inference.diagnostics import diagnostics_of, split_keywords
 from xevmiss.inference.levels import level_variables, period_coordinate
-from xevmiss.inference.points import cells_of, fit_at
+from xevmiss.inference.points import Point, cells_of, fit_at
 from xevmiss.inference.pointwise import asked_climate, with_climate
 from xevmiss.inference.query import Climate
 from xevmiss.inference.questions import AS_FITTED, Interval, Periods, as_periods
@@ -28,7 +28,7 @@ def periods_or_longest(fit: xr.Dataset, given: Periods | None) -> np.ndarray:
     return as_periods(own.max() if given is None else given)
 
 
-def rising_numbers(name: str, given: Any, above: float = -np.inf) -> np.ndarray:
+def rising_numbers(name: str, given: object, above: float = -np.inf) -> np.ndarray:
     """The values along an axis, each of which costs a fit."""
     values = np.asarray(given)
     is_list = values.ndim == 1 and values.dtype.kind in "iuf" and 1 < values.size <= MOST_TRIALS
@@ -52,8 +52,8 @@ def levels_of(cell: xr.Dataset, periods: np.ndarray, interval: Interval, at: Cli
 
 def curves_at(
     fit: xr.Dataset,
-    point: Mapping[str, Any],
-    at: Any,
+    point: Point,
+    at: object,
     interval: Interval,
     periods: Periods | None = None,
     reach: float = 0.0,

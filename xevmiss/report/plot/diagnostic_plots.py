@@ -7,6 +7,7 @@ import xarray as xr
 
 from xevmiss.inference.pointwise import asked_climate
 from xevmiss.inference.questions import Periods
+from xevmiss.model.model_options import Climate
 from xevmiss.report.plot import canvas, captions, level_panel, panels
 from xevmiss.report.plot.canvas import BLUE, INK, Drawn
 from xevmiss.report.plot.curves import band_of, curves_at
@@ -16,7 +17,7 @@ from xevmiss.report.plot.styling import split_points
 def diagnostics(
     fit: xr.Dataset,
     periods: Periods | None,
-    at: Any,
+    at: Climate | None,
     band: Mapping[str, Any],
     keywords: Mapping[str, Any],
 ) -> Drawn:

@@ -78,7 +78,7 @@ def _day(position: np.ndarray, found: Gaps) -> np.ndarray:
 
 def _draw_runs(
     ax: Axes, found: Gaps, runs: np.ndarray, colour: str, label: str, gid: str = ""
-) -> Any:
+) -> Collection:
     y = timeline.block_places(found.rows)[0]
     heights = y[runs[:, :1]] + timeline.block_width(y) * np.array([-0.5, -0.5, 0.5, 0.5])
     corners = np.stack([_day(runs[:, [1, 2, 2, 1]], found), heights], axis=-1)

@@ -12,6 +12,7 @@ from xevmiss.inference.points import cells_of, fit_at, require_fitted
 from xevmiss.inference.pointwise import asked_climate, with_climate
 from xevmiss.inference.questions import Interval, Periods
 from xevmiss.model.formats import model_of
+from xevmiss.model.model_options import Climate
 from xevmiss.pipeline import refit
 from xevmiss.report.plot import canvas, captions, level_lines
 from xevmiss.report.plot.canvas import GREY, Drawn
@@ -27,7 +28,7 @@ def gap_risk(
     fit: xr.Dataset,
     given: Sequence[float] | None,
     periods: Periods | None,
-    at: Any,
+    at: Climate | None,
     band: Mapping[str, Any],
     keywords: Mapping[str, Any],
 ) -> Drawn:

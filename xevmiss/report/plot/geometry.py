@@ -1,7 +1,7 @@
 """Where a fit's cells lie on a map: a grid, a curvilinear grid or a station network."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -69,7 +69,7 @@ def geometry_of(cells: xr.DataArray, *, projected: bool, native: bool) -> Geomet
     return _placed(cells, own[0], own[1], on_globe=False)
 
 
-def geometry_along(cells: xr.DataArray, x: Any, y: Any) -> Geometry:
+def geometry_along(cells: xr.DataArray, x: Hashable, y: Hashable) -> Geometry:
     """On the coordinates that the caller names."""
     valid = [name for name, c in cells.coords.items() if c.ndim and c.dtype.kind in "iuf"]
     if x not in valid or y not in valid or {*cells[x].dims, *cells[y].dims} != set(cells.dims):
@@ -138,7 +138,7 @@ def _between(centres: np.ndarray) -> np.ndarray:
     return (padded[1:] + padded[:-1]) / 2
 
 
-def _corners(x: np.ndarray, y: np.ndarray, on_globe: bool) -> tuple[Any, Any]:
+def _corners(x: np.ndarray, y: np.ndarray, on_globe: bool) -> tuple[np.ndarray, np.ndarray]:
     centres = on_sphere(y, x) if on_globe else np.stack([x, y], axis=-1)
     a, b, *up = _between(_between(centres).swapaxes(0, 1)).T
     if not on_globe:

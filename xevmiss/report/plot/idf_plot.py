@@ -14,6 +14,7 @@ from xevmiss.core.metadata import read_attribute
 from xevmiss.inference.points import require_fitted, select
 from xevmiss.inference.pointwise import asked_climate, with_climate
 from xevmiss.inference.questions import IntervalQuestion, Periods, as_periods
+from xevmiss.model.model_options import Climate
 from xevmiss.report.plot import canvas, captions, level_lines
 from xevmiss.report.plot.canvas import Drawn
 from xevmiss.report.plot.curves import levels_of
@@ -27,7 +28,7 @@ def idf(
     fit: xr.Dataset,
     shown: Shown,
     given: Periods | None,
-    at: Any,
+    at: Climate | None,
     band: Mapping[str, Any],
     keywords: Mapping[str, Any],
 ) -> Drawn:

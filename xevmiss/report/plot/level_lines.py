@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
 
 from xevmiss.inference.questions import Interval
 from xevmiss.report.plot import canvas, captions, panels
@@ -39,7 +40,7 @@ def draw(
 
 
 def draw_wide_band(
-    ax: Axes, x: np.ndarray, ends: tuple[np.ndarray, np.ndarray], label: str, colour: Any
+    ax: Axes, x: np.ndarray, ends: tuple[np.ndarray, np.ndarray], label: str, colour: ColorType
 ) -> None:
     """A band whose widest parts, and any infinite ones, run off the plot and do not squeeze it."""
     lines = np.concatenate([np.asarray(line.get_ydata(), float) for line in ax.lines])

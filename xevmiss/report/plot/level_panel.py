@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
 
 from xevmiss.model.formats import model_of
 from xevmiss.model.periods import variate_of_period
@@ -38,7 +39,7 @@ def reach_of(look: Look) -> float:
     return max(periods, default=0.0)
 
 
-def draw(ax: Axes, curve: Curve, style: dict[str, Any], dots: Any = None) -> None:
+def draw(ax: Axes, curve: Curve, style: dict[str, Any], dots: ColorType | None = None) -> None:
     shared = ax.get_ylim()
     numbers, per_year = curve.numbers, model_of(curve.cell).blocks_per_year
     x, used = period_axis(numbers["variate"], per_year), panels.dots_of(numbers)
@@ -87,7 +88,7 @@ def _record_name(curve: Curve, exposure: np.ndarray) -> str:
     return words
 
 
-def _mark(ax: Axes, levels: xr.Dataset, cell: xr.Dataset, colour: Any) -> None:
+def _mark(ax: Axes, levels: xr.Dataset, cell: xr.Dataset, colour: ColorType) -> None:
     style: Any = {"color": colour, "mec": "white", "ms": 7, "zorder": 4, "gid": "level"}
     for period in levels["return_period"].values:
         level = levels.sel(return_period=period)

@@ -1,7 +1,7 @@
 """What a map shows: a result and its marks, on the same cells and in memory."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -9,14 +9,19 @@ import xarray as xr
 from xevmiss.core.messages import choices, listed
 from xevmiss.core.metadata import read_attribute
 from xevmiss.inference.levels import return_level
-from xevmiss.inference.points import coordinate_meant, locate, select
+from xevmiss.inference.points import Point, coordinate_meant, locate, select
 from xevmiss.inference.questions import AS_FITTED, LevelQuestion, as_periods
 from xevmiss.model.fields import on_cells
+from xevmiss.model.model_options import Climate
 from xevmiss.report.plot.geometry import map_dims
+
+if TYPE_CHECKING:
+    pass
 
 # What is shown of a Dataset of results.
 MAIN_RESULTS = ("return_level", "ratio", "period", "p_value")
 # The levels that can be worked out at any period, and the interval that each needs.
+Mapped: TypeAlias = Hashable | xr.DataArray | xr.Dataset  # A result, or its name in the fit
 LEVELS: dict[str, Any] = {
     **dict.fromkeys(["return_level", "return_level_se"]),
     **dict.fromkeys(["return_level_lower", "return_level_upper"], AS_FITTED),
@@ -41,7 +46,7 @@ class Asked(NamedTuple):
     climate: str  # in words, if it is known and matters
 
 
-def result_asked(fit: xr.Dataset, result: Any, periods: Any, at: Any) -> Asked:
+def result_asked(fit: xr.Dataset, result: Mapped, periods: Any, at: Climate | None) -> Asked:
     """A level that the fit does not hold is worked out from it."""
     source = result if isinstance(result, xr.Dataset) else fit
     if is_level := isinstance(result, str) and result in LEVELS:
@@ -64,7 +69,9 @@ def result_asked(fit: xr.Dataset, result: Any, periods: Any, at: Any) -> Asked:
     return Asked(field, source.get("cautions", fit["cautions"]), " ".join(words) * is_known)
 
 
-def joined_layers(fit: xr.Dataset, asked: Asked, stipple: Any) -> Layers:
+def joined_layers(
+    fit: xr.Dataset, asked: Asked, stipple: xr.Dataset | xr.DataArray | None
+) -> Layers:
     layers = {"field": asked.field, "status": fit["status"], "cautions": asked.cautions}
     words = ""
     if stipple is not None:
@@ -108,7 +115,7 @@ def selected(layers: Layers, selection: Mapping[str, Any], facets: list[Hashable
     return layers._replace(data=data.compute())
 
 
-def _require_no_place(data: xr.Dataset, selection: Mapping[str, Any], dims: list[Hashable]) -> None:
+def _require_no_place(data: xr.Dataset, selection: Point, dims: list[Hashable]) -> None:
     for keyword in selection:
         if set(data[coordinate_meant(data, keyword, list(data.dims))].dims) & set(dims):
             raise ValueError(
@@ -117,7 +124,7 @@ def _require_no_place(data: xr.Dataset, selection: Mapping[str, Any], dims: list
             )
 
 
-def _field(fit: xr.Dataset, result: Any) -> xr.DataArray:
+def _field(fit: xr.Dataset, result: Mapped) -> xr.DataArray:
     if isinstance(result, xr.Dataset):
         main = [name for name in MAIN_RESULTS if name in result.data_vars]
         if not main:
@@ -135,7 +142,7 @@ def _field(fit: xr.Dataset, result: Any) -> xr.DataArray:
     return result
 
 
-def _stipple(given: Any) -> tuple[xr.DataArray, str]:
+def _stipple(given: object) -> tuple[xr.DataArray, str]:
     """The cells, and their words in the legend."""
     if isinstance(given, xr.Dataset) and "significant" in given:
         given = given["significant"]

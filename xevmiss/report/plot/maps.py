@@ -1,26 +1,36 @@
 """`plot.map`: a result on a grid or a network, with failed and cautioned cells marked."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection
 
+from xevmiss.model.model_options import Climate
 from xevmiss.report.plot import canvas, captions, colour_scale, marks
 from xevmiss.report.plot.canvas import Drawn
 from xevmiss.report.plot.colour_scale import Scale
 from xevmiss.report.plot.geometry import Geometry, geometry_along, geometry_of, is_projected
-from xevmiss.report.plot.map_fields import Layers, joined_layers, result_asked, selected
+from xevmiss.report.plot.map_fields import Layers, Mapped, joined_layers, result_asked, selected
 from xevmiss.report.plot.styling import Look, split_look
+
+if TYPE_CHECKING:
+    pass
 
 BAR_KEYWORDS = ("add_colorbar", "cbar_ax", "cbar_kwargs")
 OWN_KEYWORDS = (*colour_scale.KEYWORDS, *BAR_KEYWORDS, "transform", "marks")
 INCHES, FACET_INCHES = (6.8, 5.2), (4.2, 3.8)
 
 
-def map_of(fit: xr.Dataset, result: Any, stipple: Any, at: Any, given: Mapping[str, Any]) -> Drawn:
+def map_of(
+    fit: xr.Dataset,
+    result: Mapped,
+    stipple: xr.Dataset | xr.DataArray | None,
+    at: Climate | None,
+    given: Mapping[str, Any],
+) -> Drawn:
     keywords = {name: value for name, value in given.items() if value is not None}
     own = {n: keywords.pop(n) for n in OWN_KEYWORDS if n in keywords and n not in fit.coords}
     along = {name: keywords.pop(name) for name in "xy" if isinstance(keywords.get(name), str)}
@@ -75,7 +85,7 @@ def _is_to_be_projected(look: Look) -> bool:
     return hasattr(look.figure.get("subplot_kws", {}).get("projection"), "proj4_params")
 
 
-def _transform(given: Any, projected: bool) -> dict[str, Any]:
+def _transform(given: object, projected: bool) -> dict[str, Any]:
     if given is None and projected:
         from cartopy.crs import PlateCarree
 
@@ -85,11 +95,11 @@ def _transform(given: Any, projected: bool) -> dict[str, Any]:
 
 def _paint(
     ax: Axes, geometry: Geometry, values: np.ndarray, scale: Scale, given: dict[str, Any]
-) -> Any:
+) -> Collection:
     shown = scale.shown(values.astype(np.float64))
     style: Any = {"cmap": scale.cmap, "norm": scale.norm, "gid": "field"}
     if geometry.corners:
-        painted: Any = ax.pcolormesh(
+        painted: Collection = ax.pcolormesh(
             *geometry.corners, shown, **style | {"rasterized": True} | given
         )
     else:
@@ -106,7 +116,7 @@ def _paint(
 
 
 def _add_bar(
-    axes: np.ndarray, painted: Any, scale: Scale, label: str, own: Mapping[str, Any]
+    axes: np.ndarray, painted: Collection, scale: Scale, label: str, own: Mapping[str, Any]
 ) -> None:
     if not own.get("add_colorbar", True):
         if own.keys() & {"cbar_ax", "cbar_kwargs"}:
@@ -120,7 +130,7 @@ def _add_bar(
     first.figure.colorbar(painted, **options).set_label(label, parse_math=False)
 
 
-def _labels(layers: Layers, fit: xr.Dataset, names: list[Any]) -> str:
+def _labels(layers: Layers, fit: xr.Dataset, names: list[Hashable]) -> str:
     """In words, the value of each of these coordinates that has just one."""
     field = layers.field
     scalars = {name: field[name] for name in names if name in field.coords and not field[name].ndim}

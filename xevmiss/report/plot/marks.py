@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
 from matplotlib.markers import MarkerStyle
 from matplotlib.transforms import Affine2D, ScaledTranslation
 
@@ -90,7 +91,7 @@ def draw(ax: Axes, geometry: Geometry, marks: Iterable[Mark], where: dict[str, A
     _legend_below(ax, artists)
 
 
-def _scatter(ax: Axes, geometry: Geometry, mark: Mark, where: dict[str, Any]) -> Any:
+def _scatter(ax: Axes, geometry: Geometry, mark: Mark, where: dict[str, Any]) -> PathCollection:
     kind, cells, words = mark
     marker, share, fill, edge = STYLES[kind]
     size, shares = size_for(geometry) * share, np.ones(1)

@@ -7,13 +7,16 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
 
 from xevmiss.core.declaration import option_names
 from xevmiss.core.metadata import describe, read_attribute
 from xevmiss.fit_options import FitOptions
+from xevmiss.inference.points import Point
 from xevmiss.inference.pointwise import asked_climate
 from xevmiss.inference.questions import LevelOptions, Periods
 from xevmiss.model.formats import model_of, require_fit
+from xevmiss.model.model_options import Climate
 from xevmiss.report.plot import canvas, captions, level_panel, panels
 from xevmiss.report.plot.canvas import Drawn
 from xevmiss.report.plot.curves import Curve, band_of, curves_at, periods_or_longest
@@ -41,7 +44,7 @@ class Request(NamedTuple):
     compare: Fits | None
     label: str | None
     periods: Periods | None
-    at: Any
+    at: Climate | None
     band: Mapping[str, Any]
 
 
@@ -78,7 +81,7 @@ def density(fit: xr.Dataset, request: Request, keywords: Mapping[str, Any]) -> D
     return canvas.finish(axes, look, *_heading(fit, rows))
 
 
-def _mark_levels(ax: Axes, curve: Curve, colour: Any) -> None:
+def _mark_levels(ax: Axes, curve: Curve, colour: ColorType) -> None:
     for k in range(0 if curve.marked is None else curve.marked.sizes["return_period"]):
         level = curve.marked.isel(return_period=k)  # type: ignore[union-attr]
         style = canvas.styled(canvas.line_style(k + 1), {"color": colour}, linewidth=1, gid="level")
@@ -94,7 +97,7 @@ def _style(ax: Axes, label: str, look: Look, k: int) -> dict[str, Any]:
 
 
 def _layers(
-    fit: xr.Dataset, request: Request, look: Look, point: Mapping[str, Any], reach: float = 0.0
+    fit: xr.Dataset, request: Request, look: Look, point: Point, reach: float = 0.0
 ) -> list[list[Layer]]:
     """The curves of each panel."""
     named = [(request.label, fit), *_others(request.compare)]
@@ -116,7 +119,7 @@ def _layers(
     return [list(zip(_labels(row, names), row, strict=True)) for row in rows]
 
 
-def _others(compare: Any) -> Iterator[tuple[Any, Any]]:
+def _others(compare: Fits | None) -> Iterator[tuple[str | None, Any]]:
     if isinstance(compare, list | tuple):
         yield from ((None, fit) for fit in compare)
     elif isinstance(compare, Mapping) and not isinstance(compare, xr.Dataset):
@@ -135,7 +138,7 @@ def _require_same_units(fits: list[xr.Dataset]) -> None:
             )
 
 
-def _labels(curves: list[Curve], names: list[Any]) -> list[str]:
+def _labels(curves: list[Curve], names: list[str | None]) -> list[str]:
     """The names given, or else whatever sets each curve apart."""
     cells = [curve.cell for curve in curves]
     labels = [_label(c, cells) if n is None else str(n) for n, c in zip(names, cells, strict=True)]

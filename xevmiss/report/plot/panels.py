@@ -7,6 +7,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 from matplotlib.lines import Line2D
+from matplotlib.typing import ColorType
+from numpy.typing import ArrayLike
 
 from xevmiss.model.distribution import variate_of_probability
 from xevmiss.report.plot.canvas import BLUE, INK, PALE, legend, name_axes, styled
@@ -44,14 +46,23 @@ def dots_of(numbers: xr.Dataset) -> dict[str, np.ndarray]:
     }
 
 
-def draw_blocks(ax: Axes, x: Any, y: Any, weight: Any, colour: Any = INK, label: str = "") -> None:
+def draw_blocks(
+    ax: Axes,
+    x: np.ndarray,
+    y: np.ndarray,
+    weight: np.ndarray,
+    colour: ColorType = INK,
+    label: str = "",
+) -> None:
     """A block's dot is filled as far as the likelihood counts it."""
     fill = to_rgba_array([colour] * len(x), alpha=np.clip(np.asarray(weight), 0, 1))
     style: Any = {"facecolors": fill, "edgecolors": colour, "linewidths": 0.6, "zorder": 3}
     ax.scatter(x, y, 14 if len(x) < CROWDED else 4, gid="blocks", label=label, **style)
 
 
-def draw_band(ax: Axes, x: Any, lower: Any, upper: Any, label: str, colour: Any = BLUE) -> None:
+def draw_band(
+    ax: Axes, x: ArrayLike, lower: ArrayLike, upper: ArrayLike, label: str, colour: ColorType = BLUE
+) -> None:
     style: Any = {"color": colour, "alpha": BAND_OPACITY, "linewidth": 0}
     ax.fill_between(x, lower, upper, gid="band", label=label, **style)
 

@@ -15,6 +15,7 @@ from xevmiss.inference.pointwise import asked_climate, with_climate
 from xevmiss.inference.query import as_result
 from xevmiss.inference.questions import Periods
 from xevmiss.model.formats import model_of
+from xevmiss.model.model_options import Climate
 from xevmiss.report.plot import canvas, captions
 from xevmiss.report.plot.canvas import BLUE, GREY, INK, Drawn
 from xevmiss.report.plot.curves import periods_or_longest
@@ -26,7 +27,7 @@ def profile(
     name: str,
     given: Periods | None,
     confidence: float | None,
-    at: Any,
+    at: Climate | None,
     keywords: Mapping[str, Any],
 ) -> Drawn:
     require_choice("parameter", name, ["return_level", *model_of(fit).parameters])

@@ -38,7 +38,9 @@ class RecordPlots:
     def __init__(self, data: xr.Dataset | xr.DataArray) -> None:
         self._data = data
 
-    def _draw(self, plot: Callable[..., Drawn], variable: Any, keywords: dict[str, Any]) -> Drawn:
+    def _draw(
+        self, plot: Callable[..., Drawn], variable: Hashable | None, keywords: dict[str, Any]
+    ) -> Drawn:
         if isinstance(self._data, xr.DataArray):  # That of `to_dataarray()` is a coordinate.
             return plot(self._data, None, keywords | {"variable": variable})
         return plot(self._data, variable, keywords)

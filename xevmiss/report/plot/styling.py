@@ -79,7 +79,7 @@ def split_points(
     return look, {str(dim): cells[dim].values for dim in look.facets.values()} | point
 
 
-def _is_facet(name: str, value: Any, names: list[Hashable]) -> bool:
+def _is_facet(name: str, value: object, names: list[Hashable]) -> bool:
     return name not in names or (isinstance(value, str) and value in names)
 
 
