@@ -131,5 +131,7 @@ def test_a_list_of_events_never_fits_quietly(data, method, options):
 
 
 def test_a_code_that_was_not_named_is_reported(data):
+    rain = opened(data, "stations/RR_*").RR
+    assert not rain.evmiss.fit().cautions  # The reader knows this agency's code.
     with pytest.warns(xevmiss.EvmissWarning, match="suspect_fill_value"):
-        opened(data, "stations/RR_*").evmiss.fit("RR")
+        rain.fillna(-9999).evmiss.fit()

@@ -81,7 +81,8 @@ def test_trends_maximise_scipys_likelihood(trend, sign):
 @pytest.mark.parametrize("method", METHODS[1:])
 def test_with_no_gaps_every_method_is_adjust(method):
     record = daily_record(0, outages=0)
-    xr.testing.assert_equal(record.evmiss.fit(method=method), record.evmiss.fit())
+    adjusted = record.evmiss.fit().drop_vars("seasonal_exposure")  # Only its gap check has that.
+    xr.testing.assert_equal(record.evmiss.fit(method=method), adjusted)
 
 
 @settings(max_examples=25)

@@ -66,7 +66,8 @@ def from_blocks(
     Two years that stayed below 300, a flood that passed it, and two gauged years:
 
     >>> from numpy import nan
-    >>> table = from_blocks(
+    >>> import xevmiss
+    >>> table = xevmiss.from_blocks(
     ...     [nan, nan, nan, 120, 85],
     ...     lower=[nan, 300, nan, nan, nan],
     ...     upper=[300, nan, 300, nan, nan],

@@ -85,8 +85,8 @@ def _judged(
         *inputs,
         input_core_dims=[[], ["block"], ["block"], []],
         dask="parallelized",
-        output_dtypes=[np.int16],
-        dask_gufunc_kwargs={"allow_rechunk": True},
+        # From a dtype, dask would cast an unset float to find this, and might warn of it.
+        dask_gufunc_kwargs={"allow_rechunk": True, "meta": np.empty(0, np.int16)},
     )
     warn(notes)
     return found

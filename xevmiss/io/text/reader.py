@@ -79,10 +79,11 @@ def read_table(
     --------
     >>> from pathlib import Path
     >>> from tempfile import TemporaryDirectory
+    >>> import xevmiss
     >>> with TemporaryDirectory() as folder:
     ...     path = Path(folder, "rain.csv")
     ...     _ = path.write_text("Date;Rain (mm);Quality\n13/03/2001;4,2;G\n14/03/2001;81,0;R\n")
-    ...     record = read_table(path, where={"Quality": "G"})
+    ...     record = xevmiss.read_table(path, where={"Quality": "G"})
     >>> record["Rain (mm)"].values
     array([4.2, nan])
     >>> record.made_missing
