@@ -102,6 +102,15 @@ def test_one_value_a_year_is_a_table_of_extremes(fitted, refused):
     assert "no time dimension" in refused("fit rows.nc --dim row")
 
 
+def test_a_file_of_several_yearly_series_asks_for_one(fitted, refused):
+    values = np.random.default_rng(0).gumbel(30, 5, 25)
+    maxima = xr.DataArray(values, {"year": range(1990, 2015)}, name="north")
+    maxima.to_dataset().assign(south=2 * maxima).to_netcdf("maxima.nc")
+    assert "'north', 'south'. Choose one with --variable" in refused("fit maxima.nc")
+    fit = fitted("maxima.nc --variable north --interval none")
+    assert_same(fit, xevmiss.from_blocks(maxima).evmiss.fit(**NONE))
+
+
 def test_numbered_columns_are_ranks_and_others_are_not(fitted, refused):
     ranks = -np.sort(-np.random.default_rng(0).gumbel(30, 5, (25, 50)))[:, :3]
     table = pd.DataFrame(ranks, pd.RangeIndex(1990, 2015, name="year"), ["r1", "r2", "r3"])

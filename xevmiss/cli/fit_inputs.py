@@ -13,7 +13,7 @@ from xevmiss.blocks.block_options import BlockOptions
 from xevmiss.blocks.given_extremes import from_blocks
 from xevmiss.cli.flags import given
 from xevmiss.cli.saved_fit import closed_at_exit
-from xevmiss.core.messages import warn
+from xevmiss.core.messages import listed, warn
 from xevmiss.core.metadata import global_attributes, has_counts
 from xevmiss.fit_options import FitOptions
 from xevmiss.io.calendars import date_coordinate
@@ -87,6 +87,8 @@ def open_inputs(paths: Sequence[Path], variable: str | None, flags: Mapping[str,
         return Inputs(_as_table(record, chosen, years, keywords), keywords, attrs)
     if not has_counts(record):
         with naming(paths[0]):
+            if chosen is None and any(_years_of_extremes(record, n, keywords) for n in names):
+                raise ValueError(f"It holds {listed(names)}. Choose one with variable=.")
             find_record(record, chosen, axis)
     return Inputs(record, keywords | {"variable": chosen}, attrs)
 
