@@ -15,7 +15,7 @@ from xevmiss.inference.answer_cautions import cautions_of
 from xevmiss.inference.query import Climate, as_result
 from xevmiss.inference.questions import DEFAULT_SHAPE_PRIOR, Interval
 from xevmiss.model.cautions import caution_notes
-from xevmiss.model.formats import model_of
+from xevmiss.model.formats import model_of, warn_if_altered
 
 OF_THE_FIT = ("extreme", "method", "covariates", "trend")
 CLIMATES = {"at": "at which the answer holds", "reference": "of the reference climate"}
@@ -29,6 +29,7 @@ def as_answer(
     reference: Climate | None = None,
     value: xr.DataArray | None = None,
 ) -> xr.Dataset:
+    warn_if_altered(fit)
     climates = {"at": at, "reference": reference or {}}
     result = as_result(
         fit, variables, interval, climates.values(), [] if value is None else [value]

@@ -12,6 +12,7 @@ import numpy as np
 
 from xevmiss.core.cells import Cells, batch_size
 from xevmiss.core.compilation import read_only
+from xevmiss.core.messages import warn
 from xevmiss.core.statuses import NO_MAXIMUM, OK
 from xevmiss.core.threads import in_batches
 from xevmiss.inference.credible import credible_limits
@@ -19,6 +20,7 @@ from xevmiss.inference.kernels.interval_cells import Targets, delta_cells, profi
 from xevmiss.inference.questions import Interval, IntervalMethod
 from xevmiss.inference.resampling import bootstrap_draws, percentiles
 from xevmiss.model.estimation import estimates_of
+from xevmiss.model.formats import ALTERED
 from xevmiss.model.kernels import codes
 from xevmiss.model.observations import events_per_cell, samples_of
 from xevmiss.model.specification import Model
@@ -57,7 +59,8 @@ def _profile(batch: Batch) -> None:
     fit = batch.cells, batch.model, batch.rows
     samples, drops = samples_of(*fit), read_only(batch.normal_score**2 / 2)
     work, limits = batch.model.workspace(samples), (batch.out["lower"], batch.out["upper"])
-    profile_cells(work, samples, estimates_of(*fit), batch.targets, drops, *limits)
+    if profile_cells(work, samples, estimates_of(*fit), batch.targets, drops, *limits):
+        warn([ALTERED])
 
 
 def _bootstrap(batch: Batch) -> None:

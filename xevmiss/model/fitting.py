@@ -133,8 +133,7 @@ def _named(results: Mapping[str, xr.Variable], model: Model) -> dict[str, xr.Var
     if model.estimator == "lmoments":
         del results["log_likelihood"]
     else:
-        n_free = len(model.parameters) - (model.shape is not None)
-        results["aic"] = 2 * (n_free - results["log_likelihood"])
+        results["aic"] = 2 * (model.n_free - results["log_likelihood"])
     return named | results
 
 

@@ -4,6 +4,7 @@ from dataclasses import fields
 
 import xarray as xr
 
+from xevmiss.core.messages import warn
 from xevmiss.core.metadata import OPTIONAL, read_attribute, require_readable
 from xevmiss.model.specification import Model
 
@@ -17,6 +18,11 @@ NEEDED = (
     "block_extreme",
     "exposure",
     "weight",
+)
+ALTERED = (
+    "Some estimates are not those of this fit's blocks and model, so its answers may be wrong. "
+    "The fit was changed by arithmetic or averaging, or joined to a fit of another model. Ask each "
+    "fit as it was made, and convert, average or join the answers."
 )
 
 
@@ -48,6 +54,21 @@ def require_fit(fit: xr.Dataset | xr.DataArray) -> xr.Dataset:
             "the chosen blocks afresh with .evmiss.fit()."
         )
     return fit
+
+
+def warn_if_altered(fit: xr.Dataset) -> None:
+    """Arithmetic on a whole fit upsets the count of parameters that its AIC implies.
+
+    A lazy fit is not computed for this. Profile limits make a closer check of their own.
+    """
+    if not {"aic", "log_likelihood"} <= set(fit.data_vars):
+        return
+    aic, height, sigma = (fit.variables[name] for name in ("aic", "log_likelihood", "sigma"))
+    if any(variable.chunks for variable in (aic, height, sigma)):
+        return
+    miss = abs(aic / 2 + height - model_of(fit).n_free)
+    if ((miss > 0.1 + 1e-6 * abs(aic)) & (sigma != 0)).any():
+        warn([ALTERED])
 
 
 def model_of(fit: xr.Dataset) -> Model:

@@ -51,6 +51,10 @@ class Model:
         return ["mu", "sigma", "xi", *slopes]
 
     @property
+    def n_free(self) -> int:
+        return len(self.parameters) - (self.shape is not None)
+
+    @property
     def signs(self) -> np.ndarray:
         """The factor between each reported parameter and that of the maxima that were fitted."""
         return np.array([self.sign if name.startswith("mu") else 1.0 for name in self.parameters])

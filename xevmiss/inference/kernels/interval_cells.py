@@ -15,7 +15,9 @@ from xevmiss.model.kernels.maximum import invert_information, try_from_here
 from xevmiss.model.kernels.sample import Samples, load
 from xevmiss.model.kernels.scaling import reported_target, restore, set_climate, set_target
 from xevmiss.model.kernels.targets import evaluate_target
-from xevmiss.model.kernels.workspace import Cell, Workspace, n_covariates, size_of
+from xevmiss.model.kernels.workspace import Cell, Workspace, copy_vector, n_covariates, size_of
+
+ROUNDING = 0.2  # In standard errors: how far saved estimates may lie from their summit.
 
 
 class Targets(NamedTuple):
@@ -67,13 +69,20 @@ def profile_cells(
     drops: np.ndarray,
     lower: np.ndarray,
     upper: np.ndarray,
-) -> None:
-    """Each target's limits, where its profile log-likelihood has fallen by its drop."""
+) -> int:
+    """Each target's limits, where its profile log-likelihood has fallen by its drop.
+
+    Returns the number of cells that get none because their estimates are not those of their blocks.
+    """
     cell, terms = work.cells[0], work.terms
+    n_altered = 0
     for index in range(len(lower)):
         if not resume(cell, terms, samples, estimates, index):
             continue
         invert_information(cell)
+        if not _is_at_summit(cell, samples.at[index], estimates[index]):
+            n_altered += 1
+            continue
         set_climates(cell, targets, index)
         has_corner = False
         for t in range(len(targets.kinds)):
@@ -84,6 +93,18 @@ def profile_cells(
             if is_answerable(cell):
                 lower[index, t] = reported_target(cell, limit(cell, terms, -1.0, has_corner))
                 upper[index, t] = reported_target(cell, limit(cell, terms, 1.0, has_corner))
+    return n_altered
+
+
+@inlined
+def _is_at_summit(cell: Cell, at: np.ndarray, estimates: np.ndarray) -> bool:
+    restore(cell, at, estimates)
+    is_near = True
+    for j in range(size_of(cell)):
+        distance = cell.current.theta[j] - cell.best.theta[j]
+        is_near &= distance**2 <= ROUNDING**2 * cell.covariance[j, j] + 1e-10
+    copy_vector(cell.best.theta, cell.current.theta, size_of(cell))
+    return is_near
 
 
 @compiled
