@@ -3,14 +3,17 @@
 Importing the package registers ``.evmiss`` on every Dataset and DataArray.
 """
 
+import gc
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from xevmiss._version import __version__
-from xevmiss.core.interrupts import exit_at_once_if_command
+from xevmiss.core.interrupts import exit_at_once_if_command, is_command
 from xevmiss.core.messages import EvmissWarning
 
 exit_at_once_if_command()
+if is_command():
+    gc.disable()  # Until `cli.main` runs. Imports leave no garbage, and seeking it is slow.
 
 from xevmiss import accessor as accessor  # noqa: E402
 

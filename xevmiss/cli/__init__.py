@@ -1,5 +1,6 @@
 """The `xevmiss` command. Each subcommand is a module, imported only when it runs."""
 
+import gc
 from importlib import import_module
 
 import click
@@ -61,4 +62,6 @@ def main(context: click.Context) -> None:
     """Extreme value analysis of records with gaps."""
     raise_from_now_on()  # The subcommand is imported, and its work may need a clean-up.
     if is_command():
+        gc.freeze()
+        gc.enable()
         context.with_resource(interpreting_small_jobs())
