@@ -15,6 +15,7 @@ from xevmiss.inference.kernels.quantiles import Heap, lower_quantile
 from xevmiss.inference.kernels.ridge import Ridge, trace
 from xevmiss.model.kernels import codes
 from xevmiss.model.kernels.codes import LOG_SIGMA, MU, SLOPES, XI
+from xevmiss.model.kernels.gev import quantile
 from xevmiss.model.kernels.sample import Samples, load
 from xevmiss.model.kernels.scaling import reported_target, set_target
 from xevmiss.model.kernels.targets import evaluate_target, place_climates
@@ -160,11 +161,23 @@ def _answer(cell: Cell, room: Room, demands: Demands, out: Answers, index: int, 
     return doubts
 
 
+@compiled
+def _set_values(cell: Cell, room: Room) -> None:
+    """The target at each node. Levels, the usual one, take a loop that is vectorised."""
+    values, argument = room.values, cell.question.argument
+    mu, over_sigma, xi, _ = room.gev
+    if cell.question.kind == codes.LEVEL:
+        for i in range(len(values)):
+            values[i] = mu[i] + quantile(argument, xi[i])[0] / over_sigma[i]
+    else:
+        for i in range(len(values)):
+            values[i] = evaluate_target(cell, room.nodes.theta[i])
+
+
 @inlined
 def _limits(cell: Cell, room: Room, demands: Demands, tail: float) -> tuple[float, float, bool]:
     values, weight = room.values, room.nodes.weight
-    for i in range(len(values)):
-        values[i] = evaluate_target(cell, room.nodes.theta[i])
+    _set_values(cell, room)
     lower, lower_slope, lower_error = lower_quantile(values, 1.0, weight, tail, room.heap)
     negated, upper_slope, upper_error = lower_quantile(values, -1.0, weight, tail, room.heap)
     width, is_good = -negated - lower, True
