@@ -3,6 +3,7 @@
 import os
 import zlib
 from pathlib import Path
+from unittest import mock
 
 import h5py
 import netCDF4
@@ -13,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sample_records import grid
 
-from xevmiss.io import stores
+from xevmiss.io import hdf5_chunks, stores
 from xevmiss.io.hdf5_chunks import read_chunks
 from xevmiss.io.opening import open_record
 from xevmiss.io.request import RecordOptions, Request
@@ -55,8 +56,9 @@ def layouts(draw):
     st.fixed_dictionaries({"shuffle": st.booleans(), "fletcher32": st.sampled_from([0, 0, 0, 1])}),
     st.sampled_from([None, 7]),
     st.sampled_from(["v", "g/v", "d1"]),
+    st.sampled_from([1, 32, 256, 2**18]),
 )
-def test_any_layout(layout, kind, order, filters, fill, name):
+def test_any_layout(layout, kind, order, filters, fill, name, stack_bytes):
     path, dtype, shape = Path("a.nc"), np.dtype(order + kind), layout["shape"]
     noise = np.random.default_rng(0).bytes(dtype.itemsize * np.prod(shape))
     values = np.frombuffer(noise, dtype).reshape(shape)
@@ -70,7 +72,8 @@ def test_any_layout(layout, kind, order, filters, fill, name):
     with netCDF4.Dataset(path) as file:
         file.set_auto_maskandscale(False)
         whole = file[name][:]
-    found = read_chunks(path, f"/{name}", whole.shape, whole.dtype, layout["key"])
+    with mock.patch.object(hdf5_chunks, "STACK_BYTES", stack_bytes):
+        found = read_chunks(path, f"/{name}", whole.shape, whole.dtype, layout["key"])
     assert (found is None) == bool(filters["fletcher32"])
     if found is not None:
         assert_same_bits(found, whole[(*layout["key"], ...)])

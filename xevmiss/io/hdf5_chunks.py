@@ -7,10 +7,10 @@ travels to a cluster. Whatever is not understood here is left to netCDF-C.
 import math
 import posixpath
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import deflate
 import numpy as np
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 DEFLATE, SHUFFLE = 1, 2  # HDF5's numbers for these filters
 # netCDF's prefix for a variable that has a dimension's name but is not its coordinate.
 NOT_A_COORDINATE = "_nc4_non_coord_"
+STACK_BYTES = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,16 @@ class ChunkMap:
     fill: Any
     offsets: np.ndarray  # In the file, for each chunk
     sizes: np.ndarray  # 0 for a chunk that was never written
+
+    @property
+    def n_bytes(self) -> int:
+        return math.prod(self.chunk_shape) * self.dtype.itemsize
+
+    @cached_property
+    def unwritten(self) -> bytes:
+        """What a chunk of fill values would inflate to."""
+        filled = np.full((math.prod(self.chunk_shape), 1), self.fill, self.dtype).view(np.uint8)
+        return (filled.T if self.is_shuffled else filled).tobytes()
 
 
 def read_chunks(
@@ -110,27 +121,41 @@ def _located(stored: "h5py.Dataset") -> ChunkMap | None:
 
 
 def _assemble(path: Path, chunks: ChunkMap, spans: list[range]) -> np.ndarray:
+    """Small chunks are stacked along the first axis, and each stack is put in place at once."""
     values = np.empty([len(span) for span in spans], chunks.dtype)
-    unshuffled = np.empty(chunks.chunk_shape, chunks.dtype)
-    n_bytes = math.prod(chunks.chunk_shape) * chunks.dtype.itemsize
+    height, *others = chunks.chunk_shape
+    n_stacked = max(STACK_BYTES // chunks.n_bytes, 1)
+    room = np.empty((n_stacked * height, *others), chunks.dtype)
+    along, *across = map(_overlaps, spans, chunks.chunk_shape)
+    stacks = [along[k : k + n_stacked] for k in range(0, len(along), n_stacked)]
     with path.open("rb", buffering=0) as file:
-        for overlaps in product(*map(_overlaps, spans, chunks.chunk_shape)):
-            place, source, target = zip(*overlaps, strict=True)
-            if not chunks.sizes[place]:
-                values[target] = chunks.fill
-                continue
-            file.seek(chunks.offsets[place])
-            inflated = deflate.zlib_decompress(file.read(chunks.sizes[place]), n_bytes)
-            if len(inflated) != n_bytes:
-                raise OSError(f"a chunk holds {len(inflated):,} bytes, not {n_bytes:,}")
-            part = values[target]
+        for stack, *overlaps in product(stacks, *across):
+            (first, skipped, start), (last, _, end) = stack[0], stack[-1]
+            rows = slice(skipped.start, skipped.start + end.stop - start.start)
+            own = slice(first, last + 1), rows, slice(start.start, end.stop)
+            places, source, target = zip(own, *overlaps, strict=True)
+            inflated = _inflated(file, chunks, places)
+            part, whole = values[target], room[: len(stack) * height]
             if not chunks.is_shuffled:
-                part[...] = np.frombuffer(inflated, chunks.dtype).reshape(unshuffled.shape)[source]
-            elif part.shape == unshuffled.shape and part.flags.c_contiguous:
+                part[...] = inflated.view(chunks.dtype).reshape(whole.shape)[source]
+            elif part.shape == whole.shape and part.flags.c_contiguous:
                 _unshuffle(inflated, part)
             else:
-                part[...] = _unshuffle(inflated, unshuffled)[source]
+                part[...] = _unshuffle(inflated, whole)[source]
     return values
+
+
+def _inflated(file: BinaryIO, chunks: ChunkMap, places: tuple[Any, ...]) -> np.ndarray:
+    """On (chunk, byte)."""
+    n_bytes, found = chunks.n_bytes, []
+    for offset, size in zip(chunks.offsets[places], chunks.sizes[places], strict=True):
+        file.seek(offset)
+        inflated = deflate.zlib_decompress(file.read(size), n_bytes) if size else chunks.unwritten
+        if len(inflated) != n_bytes:
+            raise OSError(f"a chunk holds {len(inflated):,} bytes, not {n_bytes:,}")
+        found.append(inflated)
+    joined = found[0] if len(found) == 1 else b"".join(found)
+    return np.frombuffer(joined, np.uint8).reshape(len(found), n_bytes)
 
 
 def _overlaps(span: range, unit: int) -> list[tuple[int, slice, slice]]:
@@ -143,10 +168,10 @@ def _overlaps(span: range, unit: int) -> list[tuple[int, slice, slice]]:
     return overlaps
 
 
-def _unshuffle(shuffled: bytearray, out: np.ndarray) -> np.ndarray:
+def _unshuffle(shuffled: np.ndarray, out: np.ndarray) -> np.ndarray:
     """A shuffled chunk holds every value's first byte, then every second byte, and so on."""
-    planes = np.frombuffer(shuffled, np.uint8).reshape(out.itemsize, -1)
-    columns = out.reshape(-1, 1).view(np.uint8)
-    for k, plane in enumerate(planes):  # Several times quicker than copying the transpose
-        columns[:, k] = plane
+    planes = shuffled.reshape(len(shuffled), out.itemsize, -1)
+    columns = out.reshape(len(shuffled), -1, 1).view(np.uint8)
+    for k in range(out.itemsize):  # Several times quicker than copying the transpose
+        columns[..., k] = planes[:, k]
     return out
