@@ -26,7 +26,6 @@ from xevmiss.model.fields import climate_values
 from xevmiss.model.fitting import fit_blocks, with_covariates
 from xevmiss.model.formats import model_of
 from xevmiss.model.lazy_fits import as_ends_of_graph, in_fitting_chunks
-from xevmiss.model.pooling import pooled_fit
 from xevmiss.refitting import as_fitted, left_behind
 
 WITHOUT_COUNTS = (
@@ -102,7 +101,11 @@ def refit(fit: xr.Dataset, **changes: Any) -> xr.Dataset:
 def _fitted(table: xr.Dataset, options: FitOptions) -> xr.Dataset:
     table = in_fitting_chunks(table, TABLE_CHUNK_VALUES[options.interval])
     fit_table = partial(fit_blocks, options=options)
-    return pooled_fit(table, options, fit_table) if options.pool else fit_table(table)
+    if not options.pool:
+        return fit_table(table)
+    from xevmiss.model.pooling import pooled_fit  # It brings in much of scipy, which is slow.
+
+    return pooled_fit(table, options, fit_table)
 
 
 def _with_levels(fit: xr.Dataset, options: LevelOptions) -> xr.Dataset:

@@ -7,6 +7,7 @@ between distances, the date line and the poles make no difference.
 from collections.abc import Callable
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from xevmiss.core.threads import in_batches
 from xevmiss.model.pooling.neighbour_sums import Nearby, Tree, mark_around, set_widths, sum_around
@@ -25,8 +26,6 @@ def reach_among(places: np.ndarray) -> float:
     places = places[np.isfinite(places).all(axis=-1)]
     if len(places) <= SMALL_NETWORK or not places.shape[1]:
         return np.inf
-    from scipy.spatial import KDTree  # Slow to import, and every fit imports this module.
-
     sample = places[np.lexsort(places.T)[:: len(places) // 200]]
     radii = KDTree(places, 64, balanced_tree=False).query(sample, [2 * int(SIZES[-1])])[0]
     return 2 * float(np.quantile(radii, 0.9)) or np.inf  # A grid's corner needs twice the usual.

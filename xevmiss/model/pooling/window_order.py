@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.optimize import isotonic_regression
 
 from xevmiss.core.apply import apply_to_cells
 from xevmiss.core.cells import Cells
@@ -85,8 +86,6 @@ def _in_order(
 def _nearest_in_order(
     means: np.ndarray, scale: np.ndarray, lengths: np.ndarray, is_amount: bool
 ) -> np.ndarray:
-    from scipy.optimize import isotonic_regression  # Slow to import, and seldom needed.
-
     for _ in range(MOST_ROUNDS):
         before = means
         for factor in (-np.ones_like(lengths), lengths)[: 2 if is_amount else 1]:
