@@ -127,15 +127,12 @@ def _assemble(path: Path, chunks: ChunkMap, spans: list[range]) -> np.ndarray:
     n_stacked = max(STACK_BYTES // chunks.n_bytes, 1)
     room = np.empty((n_stacked * height, *others), chunks.dtype)
     along, *across = map(_overlaps, spans, chunks.chunk_shape)
-    stacks = [along[k : k + n_stacked] for k in range(0, len(along), n_stacked)]
+    stacks = [_stacked(along[k : k + n_stacked]) for k in range(0, len(along), n_stacked)]
     with path.open("rb", buffering=0) as file:
-        for stack, *overlaps in product(stacks, *across):
-            (first, skipped, start), (last, _, end) = stack[0], stack[-1]
-            rows = slice(skipped.start, skipped.start + end.stop - start.start)
-            own = slice(first, last + 1), rows, slice(start.start, end.stop)
-            places, source, target = zip(own, *overlaps, strict=True)
+        for overlaps in product(stacks, *across):
+            places, source, target = zip(*overlaps, strict=True)
             inflated = _inflated(file, chunks, places)
-            part, whole = values[target], room[: len(stack) * height]
+            part, whole = values[target], room[: len(inflated) * height]
             if not chunks.is_shuffled:
                 part[...] = inflated.view(chunks.dtype).reshape(whole.shape)[source]
             elif part.shape == whole.shape and part.flags.c_contiguous:
@@ -166,6 +163,13 @@ def _overlaps(span: range, unit: int) -> list[tuple[int, slice, slice]]:
         source = slice(start - k * unit, stop - k * unit)
         overlaps.append((k, source, slice(start - span.start, stop - span.start)))
     return overlaps
+
+
+def _stacked(overlaps: list[tuple[int, slice, slice]]) -> tuple[slice, slice, slice]:
+    """Consecutive overlaps, as that of one tall chunk."""
+    (first, source, top), (last, _, bottom) = overlaps[0], overlaps[-1]
+    rows = slice(source.start, source.start + bottom.stop - top.start)
+    return slice(first, last + 1), rows, slice(top.start, bottom.stop)
 
 
 def _unshuffle(shuffled: np.ndarray, out: np.ndarray) -> np.ndarray:
