@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from records import METHODS, caught, network, nothing_computed, on_dates, series, with_outages
+from samples import METHODS, caught, network, nothing_computed, series, series_on, with_outages
 
 import xevmiss
 
@@ -113,7 +113,7 @@ def test_annual_maxima_have_no_season():
 def test_mixed_calendars_are_refused():
     parts = series(end="1985-12-30", calendar="360_day"), series("1986", calendar="noleap")
     time = np.concatenate([part.time.values for part in parts])
-    refused(on_dates(time), "mixes calendars: 360_day, noleap.*convert_calendar")
+    refused(series_on(time), "mixes calendars: 360_day, noleap.*convert_calendar")
 
 
 def test_undecoded_time_names_the_remedy(tmp_path):
@@ -144,7 +144,7 @@ def test_a_ragged_array_names_the_remedy(marker):
 def test_a_mistyped_year_is_refused_in_little_memory():
     time = pd.date_range("2000-01-01", "2004-12-31", freq="h", unit="s").values.copy()
     time[1000] = np.datetime64("9999-02-11T16")
-    record = on_dates(time)
+    record = series_on(time)
     tracemalloc.start()
     try:
         refused(record, "jumps from 2004-12-31 to 9999-02-11 16:00.*mistyped")

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 from click.testing import CliRunner
 from distributed import Client, LocalCluster, WorkerPlugin
-from sample_records import grid, yearly_index
+from samples import rain_grid, yearly_index
 
 from xevmiss.cli import main, running
 from xevmiss.io import chunking
@@ -21,7 +21,7 @@ PATIENCE = 120  # Seconds
 
 @pytest.fixture(scope="module")
 def cluster():
-    grid().evmiss.fit()  # The workers then find the kernels compiled.
+    rain_grid().evmiss.fit()  # The workers then find the kernels compiled.
     with (
         # On a busy machine, a worker can take longer to restart than the cluster waits by default.
         dask.config.set({"distributed.deploy.lost-worker-timeout": PATIENCE}),
@@ -43,7 +43,7 @@ def path(tmp_path, monkeypatch):
     """A record that is read in many chunks."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(chunking, "CHUNK_BYTES", 20_000)
-    grid().to_netcdf(tmp_path / "grid.nc")
+    rain_grid().to_netcdf(tmp_path / "grid.nc")
     return tmp_path / "grid.nc"
 
 
@@ -74,7 +74,7 @@ def command(*words):
 
 
 def assert_holds_the_local_fit(output, **options):
-    xr.testing.assert_equal(xr.load_dataset(output), grid().evmiss.fit(**options))
+    xr.testing.assert_equal(xr.load_dataset(output), rain_grid().evmiss.fit(**options))
 
 
 def n_tasks_run(cluster):
@@ -84,7 +84,7 @@ def n_tasks_run(cluster):
 @pytest.mark.parametrize("output", OUTPUTS)
 @pytest.mark.parametrize("method", ["adjust", "events"])
 def test_an_open_client_is_enough(cluster, path, output, method):
-    grid().evmiss.fit(method=method)
+    rain_grid().evmiss.fit(method=method)
     before = n_tasks_run(cluster)
     with Client(cluster), xr.open_dataset(path, chunks={"time": 2000, "lon": 2}) as record:
         fit = record.evmiss.fit(method=method)
@@ -114,7 +114,7 @@ def test_python_outlives_a_worker(cluster, path, one_worker_dies):
     with Client(cluster), xr.open_dataset(path, chunks={"time": 1000}) as record:
         fit = record.evmiss.fit().compute()
     assert one_worker_dies.exists()
-    xr.testing.assert_identical(fit, grid().evmiss.fit())
+    xr.testing.assert_identical(fit, rain_grid().evmiss.fit())
 
 
 @pytest.mark.parametrize(
@@ -123,7 +123,7 @@ def test_python_outlives_a_worker(cluster, path, one_worker_dies):
     ids=["pooled", "posterior", "peaks"],
 )
 def test_every_model_outlives_a_worker(cluster, path, one_worker_dies, options):
-    local = grid().evmiss.fit(**options)
+    local = rain_grid().evmiss.fit(**options)
     with Client(cluster), xr.open_dataset(path, chunks={"time": 1000, "lon": 2}) as record:
         fit = record.evmiss.fit(**options).compute()
     assert one_worker_dies.exists()
@@ -146,7 +146,7 @@ def test_an_error_on_a_worker_is_one_line(cluster, path):
 
 
 def test_a_warning_on_a_worker_reaches_the_user(cluster, path):
-    record = grid()
+    record = rain_grid()
     is_kept = (record.time.dt.year > 1995) | (record.time.dt.dayofyear % 3 == 0)
     record.where(is_kept).to_netcdf("coarser.nc")
     assert "--step '3D'" in command("coarser.nc", "--scheduler", cluster.scheduler_address).stderr

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from records import METHODS, assert_same_fit, caught
+from samples import METHODS, assert_same_fit, caught
 
 import xevmiss
 

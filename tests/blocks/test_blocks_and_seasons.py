@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from records import series, with_outages
+from samples import series, with_outages
 
 
 def days(dates):

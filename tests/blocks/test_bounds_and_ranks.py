@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from numpy import inf, nan
 from numpy.testing import assert_array_equal
-from records import assert_same_fit, caught, nothing_computed
+from samples import assert_same_fit, caught, nothing_computed
 
 from xevmiss import from_blocks
 from xevmiss.core.statuses import SUSPECT_FILL_VALUE

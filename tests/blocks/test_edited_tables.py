@@ -6,7 +6,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from records import assert_same_fit, caught, network, nothing_computed, series, with_outages
+from samples import assert_same_fit, caught, network, nothing_computed, series, with_outages
 
 from xevmiss import from_blocks
 from xevmiss.core.statuses import SEASONAL_BLOCKS

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from records import assert_same_fit, caught, network, nothing_computed, series, with_outages
+from samples import assert_same_fit, caught, network, nothing_computed, series, with_outages
 
 from xevmiss import from_blocks
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from records import METHODS, assert_same_fit, network, nothing_computed, series, with_outages
+from samples import METHODS, assert_same_fit, network, nothing_computed, series, with_outages
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*gaps_suspect")
 OPTIONS = [

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from records import caught, network, series
+from samples import caught, network, series
 
 from xevmiss.core.statuses import EXTREME_LEFT_OUT
 

@@ -4,7 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from samples import daily_record, quietly
+from samples import quietly, seasonal_cells
 
 from xevmiss.blocks.events import n_events
 
@@ -54,7 +54,7 @@ def by_year(series):
     ],
 )
 def test_events_agrees_with_a_plain_version(case, options):
-    record = daily_record(1, freq="6h" if case == "6h" else "D")
+    record = seasonal_cells(1, freq="6h" if case == "6h" else "D")
     record = record.round(1) if case == "rounded" else record
     record = record.convert_calendar(case, align_on="year") if case == "360_day" else record
     record[:2] = np.nan  # so that the first windows are missing either way
@@ -74,7 +74,7 @@ def test_events_agrees_with_a_plain_version(case, options):
 @pytest.mark.parametrize("order", [("time", "y", "x"), ("y", "x", "time"), ("x", "time", "y")])
 def test_events_in_batches_of_cells_is_each_cell_alone(order, monkeypatch):
     monkeypatch.setattr("xevmiss.blocks.events.CELLS_AT_ONCE", 8)
-    record = daily_record(4, n_cells=21, n_years=12)
+    record = seasonal_cells(4, n_cells=21, n_years=12)
     record[:, 9] = record[:, 9].fillna(0)
     grid = record.coarsen(cell=7).construct(cell=("y", "x")).transpose(*order)
     grid = grid.copy(data=np.ascontiguousarray(grid)).chunk(time=900)
@@ -93,7 +93,7 @@ def test_the_number_of_events_is_exact_at_a_half(order):
 
 
 def test_events_tells_a_lost_summer_from_a_lost_winter():
-    record = daily_record(2, n_cells=1, outages=0).squeeze()
+    record = seasonal_cells(2, n_cells=1, outages=0).squeeze()
     record.loc["1990-05-15":"1990-08-31"] = record.loc["1995-01-01":"1995-03-15"] = np.nan
     exposure = record.evmiss.fit(method="events").exposure.swap_dims(block="year")
     assert exposure.sel(year=1990) < 0.25
@@ -103,7 +103,7 @@ def test_events_tells_a_lost_summer_from_a_lost_winter():
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_weight2_uses_the_raw_values(sign):
-    record = daily_record(3).round(1)
+    record = seasonal_cells(3).round(1)
     fit = record.evmiss.fit(method="weight2", extreme="max" if sign > 0 else "min", interval=None)
     for cell in range(record.sizes["cell"]):
         series = sign * record.isel(cell=cell)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from records import caught, nothing_computed, on_dates, series
+from samples import caught, nothing_computed, series, series_on
 
 
 def counts(record, **options):
@@ -33,12 +33,14 @@ def test_the_calendar_counts_the_days(calendar, days):
 
 def test_the_year_of_the_gregorian_reform_is_short():
     time = xr.date_range("1581-01-01", "1583-12-31", calendar="standard", use_cftime=True)
-    assert counts(on_dates(time)) == [365, 355, 365]
+    assert counts(series_on(time)) == [365, 355, 365]
 
 
 @pytest.mark.parametrize("calendar", ["standard", "julian", "noleap", "360_day"])
 def test_a_control_run_may_start_in_year_one(calendar):
-    record = on_dates(xr.date_range("0001-01-01", "0005-01-01", calendar=calendar, use_cftime=True))
+    record = series_on(
+        xr.date_range("0001-01-01", "0005-01-01", calendar=calendar, use_cftime=True)
+    )
     with caught() as messages:
         assert record.evmiss.blocks().year.values.tolist() == [1, 2, 3, 4]
         assert counts(record, season="JJA")[0] in (90, 92)
@@ -78,7 +80,7 @@ def test_a_change_of_reading_hour_changes_nothing():
 
 def test_annual_maxima_may_be_dated_by_their_event():
     time = pd.to_datetime(["2000-12-30", "2001-01-02", "2002-07-14", "2004-03-01", "2005-11-11"])
-    table = on_dates(time).evmiss.blocks()
+    table = series_on(time).evmiss.blocks()
     assert table.n_observed.values.tolist() == [1, 1, 1, 0, 1, 1]
     assert table.year.values.tolist() == list(range(2000, 2006))
 
@@ -95,14 +97,14 @@ def test_a_year_with_no_rows_is_an_empty_block():
 def test_times_stored_as_fractions_of_days_are_rounded():
     days = xr.Variable("time", 50000 + np.arange(20000) / 24, {"units": "days since 1850-01-01"})
     time = xr.decode_cf(xr.Dataset(coords={"time": days})).time.values
-    assert counts(on_dates(time)) == [8760, 8784]
+    assert counts(series_on(time)) == [8760, 8784]
 
 
 @pytest.mark.parametrize("zone", ["Europe/Paris", "America/Sao_Paulo", "Asia/Kolkata"])
 @pytest.mark.parametrize("hours", [1, 12])
 def test_zoned_stamps_turn_the_year_at_local_midnight(zone, hours):
     time = pd.date_range("2003-01-01", "2004-12-31 23:00", freq=f"{hours}h", tz=zone)
-    record = on_dates(time)
+    record = series_on(time)
     assert counts(record) == [365 * 24 // hours, 366 * 24 // hours]
     assert counts(record, step="D") == [365, 366]
     assert counts(record, block=record.copy(data=time.year.values)) == counts(record)
@@ -113,7 +115,7 @@ def test_zoned_stamps_turn_the_year_at_local_midnight(zone, hours):
 @pytest.mark.parametrize(("freq", "per_day"), [("D", 1), ("6h", 4)])
 def test_readings_by_the_local_clock_are_regular(freq, per_day):
     time = pd.date_range("2003-01-01", "2004-12-31 23:00", freq=freq).tz_localize("Europe/Paris")
-    assert counts(on_dates(time)) == [365 * per_day, 366 * per_day]
+    assert counts(series_on(time)) == [365 * per_day, 366 * per_day]
 
 
 def test_a_given_step_counts_the_steps_that_hold_a_value():
@@ -127,7 +129,7 @@ def test_a_given_step_counts_the_steps_that_hold_a_value():
 
 def test_irregular_stamps_offer_a_step_and_from_blocks():
     time = pd.date_range("2001-01-01", "2002-12-31 23:00", freq="h")
-    record = on_dates(time + pd.to_timedelta(np.where(time.year == 2002, 50, 0), "min"))
+    record = series_on(time + pd.to_timedelta(np.where(time.year == 2002, 50, 0), "min"))
     with pytest.raises(ValueError, match=r"2002-01-01 00:50.*step='h'.*from_blocks"):
         record.evmiss.blocks()
     assert counts(record, step="h") == [8760, 8760]
@@ -157,10 +159,10 @@ def test_monthly_rows_in_a_daily_record_suggest_months():
 
 def stamped_at_the_end(freq="MS", calendar="noleap"):
     edges = series("2000-01-01", "2004-01-01", freq, calendar).time.values
-    dataset = on_dates(edges[1:]).to_dataset()
+    dataset = series_on(edges[1:]).to_dataset()
     dataset["time_bnds"] = (("time", "bnds"), np.column_stack([edges[:-1], edges[1:]]))
     dataset.time.attrs["bounds"] = "time_bnds"
-    return dataset, on_dates(edges[:-1])
+    return dataset, series_on(edges[:-1])
 
 
 @pytest.mark.parametrize("calendar", ["standard", "noleap"])
@@ -191,5 +193,5 @@ def test_dates_may_be_periods_objects_or_beside_the_dimension():
     record = series("2003-01-01", "2004-12-31")
     index = record.indexes["time"]
     beside = xr.DataArray(record.values, {"date": ("row", index)}, "row")
-    for each in (on_dates(index.to_period("D")), on_dates(index.date), beside, beside.chunk()):
+    for each in (series_on(index.to_period("D")), series_on(index.date), beside, beside.chunk()):
         assert counts(each) == [365, 366]

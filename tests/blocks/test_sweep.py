@@ -4,7 +4,7 @@ import dask.array
 import numpy as np
 import pytest
 import xarray as xr
-from records import assert_same_fit, network, series, with_outages
+from samples import assert_same_fit, network, series, with_outages
 
 
 def counting_reads(record, reads):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
-from records import caught, on_dates, series
+from samples import caught, series, series_on
 
 from xevmiss import from_blocks
 
@@ -28,14 +28,14 @@ def test_jitter_changes_nothing(freq, early, late, is_given):
     time = pd.date_range("2001", "2002-12-31 23:50", freq=freq)
     off = np.random.default_rng(0).integers(early, late + 1, len(time)) * (time.month != 3)
     options = {"block": "MS", "step": freq if is_given else None}
-    table = on_dates(time + pd.to_timedelta(off, "s")).evmiss.blocks(**options)
-    xr.testing.assert_identical(table, on_dates(time).evmiss.blocks(**options))
+    table = series_on(time + pd.to_timedelta(off, "s")).evmiss.blocks(**options)
+    xr.testing.assert_identical(table, series_on(time).evmiss.blocks(**options))
 
 
 def test_jitter_is_removed_among_extra_readings():
     time = pd.date_range("2001", "2001-12-31 23:00", freq="h")
     off = pd.to_timedelta(np.random.default_rng(0).integers(-3, 4, len(time)), "s")
-    record = on_dates((time + off).union(time[::17] + pd.Timedelta("27min")))
+    record = series_on((time + off).union(time[::17] + pd.Timedelta("27min")))
     assert record.evmiss.blocks(step="h").n_observed == 8760
 
 
@@ -43,20 +43,20 @@ def test_jitter_is_removed_among_extra_readings():
 @pytest.mark.parametrize("hour", [0, 23])
 def test_a_local_day_is_kept_where_its_time_crosses_midnight_in_utc(zone, hour):
     local = (DAYS + pd.Timedelta(hours=hour)).tz_localize(zone, DAYS.day > 0, "shift_forward")
-    expected = on_dates(DAYS).evmiss.blocks(block="MS")
-    xr.testing.assert_equal(on_dates(local).evmiss.blocks(block="MS"), expected)
+    expected = series_on(DAYS).evmiss.blocks(block="MS")
+    xr.testing.assert_equal(series_on(local).evmiss.blocks(block="MS"), expected)
 
 
 def test_fixed_hours_of_reading_are_no_jitter():
-    record = on_dates((DAYS + pd.Timedelta("13h")).union(DAYS + pd.Timedelta("23h")))
+    record = series_on((DAYS + pd.Timedelta("13h")).union(DAYS + pd.Timedelta("23h")))
     table = record.copy(data=np.arange(record.size)).evmiss.blocks(step="D")
     assert table.block_extreme[0] == 2 * 365 - 1
 
 
 def test_the_last_minute_of_a_day_is_meant():
     minutes = np.where(np.arange(len(DAYS)) % 7, 1439, 1438)
-    table = on_dates(DAYS + pd.to_timedelta(minutes, "min")).evmiss.blocks(block="MS")
-    xr.testing.assert_equal(table, on_dates(DAYS).evmiss.blocks(block="MS"))
+    table = series_on(DAYS + pd.to_timedelta(minutes, "min")).evmiss.blocks(block="MS")
+    xr.testing.assert_equal(table, series_on(DAYS).evmiss.blocks(block="MS"))
 
 
 @pytest.mark.parametrize("calendar", ["standard", "noleap"])
@@ -89,7 +89,7 @@ def test_times_in_single_precision(freq, units, calendar):
 )
 @pytest.mark.parametrize("is_given", [False, True])
 def test_steps_that_start_afresh_each_month_or_year(time, step, n_steps, is_given):
-    record = on_dates(time)
+    record = series_on(time)
     record[time.day_of_year == 1] += 100 + np.arange(4)[: (time.day_of_year == 1).sum()]
     table = record.evmiss.blocks(step=step if is_given else None)
     assert_array_equal(table.block_extreme, record.resample(time="YS").max())
@@ -106,7 +106,7 @@ def test_a_step_of_some_days_never_reaches_into_the_next_block(options):
 
 def test_the_step_advised_for_rough_weeks_counts_them_as_nearly_whole():
     weeks = DAYS[3::7]
-    record = on_dates(
+    record = series_on(
         weeks + pd.to_timedelta(np.random.default_rng(0).integers(-2, 3, len(weeks)), "D")
     )
     with pytest.raises(ValueError, match="step='7D'"):
@@ -116,7 +116,7 @@ def test_the_step_advised_for_rough_weeks_counts_them_as_nearly_whole():
 
 
 def test_peaks_of_water_years_are_advised_their_block_or_bring_it():
-    peaks = on_dates(
+    peaks = series_on(
         pd.to_datetime(["2000-11-05", "2002-03-01", "2002-12-20", "2004-02-11", "2005-01-07"])
     )
     with pytest.raises(ValueError, match="block='YS-OCT'"):
@@ -128,7 +128,7 @@ def test_peaks_of_water_years_are_advised_their_block_or_bring_it():
 
 def bounded(form):
     edges = pd.date_range("2001", "2005", freq="MS")
-    data = on_dates(edges[1:]).to_dataset()
+    data = series_on(edges[1:]).to_dataset()
     pairs = np.column_stack([edges[:-1], edges[1:]])
     days = (pairs - np.datetime64("2000-01-01")) / np.timedelta64(1, "D")
     data.time.encoding["units"] = "days since 2000-01-01"
@@ -138,8 +138,8 @@ def bounded(form):
         "undecoded": data.assign(time_bnds=(("time", "nv"), days)),
         "bare unit": data.assign(time_bounds=(("time", "nv"), days, {"units": "days"})),
         "durations": data.assign(time_bounds=(("time", "nv"), pairs - np.datetime64("2000-01-01"))),
-        "intervals": on_dates(pd.IntervalIndex.from_breaks(edges)),
-    }[form], on_dates(edges[:-1])
+        "intervals": series_on(pd.IntervalIndex.from_breaks(edges)),
+    }[form], series_on(edges[:-1])
 
 
 @pytest.mark.parametrize(
@@ -174,7 +174,7 @@ def test_a_lone_date_is_named(far):
     with caught() as messages:
         from_blocks(maxima)
         from_blocks(maxima.reindex(pd.RangeIndex(1900, 2210, name="year")))
-        on_dates(DAYS.insert(9, pd.Timestamp(f"{far}-03-04"))).evmiss.blocks()
+        series_on(DAYS.insert(9, pd.Timestamp(f"{far}-03-04"))).evmiss.blocks()
     assert [message.startswith(str(far)) for message in messages] == [True] * 3
 
 
@@ -186,7 +186,7 @@ def test_a_long_break_is_no_lone_date():
 
 
 def test_only_copies_are_advised_to_be_dropped():
-    record = on_dates(DAYS)
+    record = series_on(DAYS)
     copied = xr.concat([record, record[300:400]], "time")
     with pytest.raises(ValueError, match=r"same values.*drop_duplicates\('time'\)"):
         copied.evmiss.blocks()
@@ -198,5 +198,5 @@ def test_only_copies_are_advised_to_be_dropped():
         (DAYS.append(DAYS[:40]), "two sources overlap"),
     ]:
         with pytest.raises(ValueError, match=f"different values.*{words}") as refusal:
-            on_dates(time).evmiss.blocks()
+            series_on(time).evmiss.blocks()
         assert "drop_duplicates" not in str(refusal.value)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from records import caught, network, series
+from samples import caught, network, series
 
 
 @pytest.mark.parametrize("dtype", ["i1", "u2", "i4", "i8", "f2", "f4", ">f4", ">i2"])

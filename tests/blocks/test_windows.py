@@ -8,7 +8,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from records import assert_same_fit, caught, network, nothing_computed, on_dates, series
+from samples import assert_same_fit, caught, network, nothing_computed, series, series_on
 
 from xevmiss.blocks.crossing import crossing_caution
 from xevmiss.core.durations import with_durations
@@ -134,14 +134,14 @@ def test_a_window_runs_over_the_totals_of_steps():
 
 
 def test_a_local_day_is_complete_with_23_or_25_hours():
-    record = on_dates(pd.date_range("2003", "2003-12-31 23:00", freq="h", tz="Europe/Paris"))
+    record = series_on(pd.date_range("2003", "2003-12-31 23:00", freq="h", tz="Europe/Paris"))
     table = xr.ones_like(record).evmiss.blocks(step="D", statistic="sum")
     assert (table.n_observed.item(), table.block_extreme.item()) == (365, 25)
 
 
 def test_irregular_times_need_min_periods_for_their_totals():
     minutes = np.unique(np.random.default_rng(0).integers(0, 365 * 1440, 9000))
-    record = on_dates(pd.Timestamp("2001") + pd.to_timedelta(minutes + minutes**0.5 / 99, "min"))
+    record = series_on(pd.Timestamp("2001") + pd.to_timedelta(minutes + minutes**0.5 / 99, "min"))
     with pytest.raises(ValueError, match="Give min_periods="):
         record.evmiss.blocks(step="D", statistic="mean")
     table = record.evmiss.blocks(step="D", statistic="mean", min_periods=1)

@@ -3,7 +3,7 @@ import shlex
 import pytest
 import xarray as xr
 from click.testing import CliRunner
-from sample_records import grid, series
+from samples import rain_grid, rain_series
 
 from xevmiss.cli import main
 
@@ -60,13 +60,13 @@ def fitted(run):
 
 @pytest.fixture
 def grid_file():
-    record = grid()
+    record = rain_grid()
     record.to_netcdf("grid.nc")
     return record
 
 
 @pytest.fixture
 def series_file():
-    record = series()
+    record = rain_series()
     record.to_dataframe().to_csv("series.csv")
     return record

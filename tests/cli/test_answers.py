@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from sample_records import grid, network, printed_rows, series
+from samples import printed_rows, rain_grid, rain_network, rain_series
 from scipy.stats import genextreme
 
 from xevmiss.cli import answers
@@ -29,7 +29,7 @@ def table(run):
 
 @pytest.mark.parametrize("suffix", ["csv", "xlsx"])
 def test_levels_have_a_row_for_each_station_and_period(table, suffix):
-    record = network(("a", "b", "c"))
+    record = rain_network(("a", "b", "c"))
     record.rain[1, :1096] = np.nan
     fit = saved(record, method="weight1", confidence=0.8)
     found = table("levels fit.nc --return-periods 2 200", suffix)
@@ -46,7 +46,7 @@ def test_levels_have_a_row_for_each_station_and_period(table, suffix):
 
 
 def test_the_terminal_shows_the_same_levels(run):
-    fit = saved(series(), extreme="min")
+    fit = saved(rain_series(), extreme="min")
     text = run("levels fit.nc --interval delta --confidence 0.9").stdout
     assert all(w in text for w in ("90% confidence", "non-exceedance", "[mm]", "1990 to 2009"))
     level = fit.evmiss.return_level(50, interval="delta", confidence=0.9).squeeze()
@@ -55,7 +55,7 @@ def test_the_terminal_shows_the_same_levels(run):
 
 
 def test_points_choose_rows(table):
-    fit = saved(grid().expand_dims(model=["p", "q"]))
+    fit = saved(rain_grid().expand_dims(model=["p", "q"]))
     found = table("levels fit.nc --return-periods 100 --lat 40.2 --lon 4 --lat 41 --lon 3.1")
     assert len(found) == 4
     for row in found.itertuples():
@@ -66,7 +66,7 @@ def test_points_choose_rows(table):
 
 
 def test_a_large_grid_gives_the_same_table_in_chunks(table, monkeypatch):
-    saved(grid())
+    saved(rain_grid())
     whole = table("levels fit.nc")
     monkeypatch.setattr(chosen_cells, "CHUNK_VALUES", 40)
     pd.testing.assert_frame_equal(table("levels fit.nc"), whole)
@@ -74,13 +74,13 @@ def test_a_large_grid_gives_the_same_table_in_chunks(table, monkeypatch):
 
 
 def test_a_coordinate_may_share_a_column_s_name(table, run):
-    saved(network(("a", "b")).rename(station="method"))
+    saved(rain_network(("a", "b")).rename(station="method"))
     found = table("levels fit.nc --return-periods 5")
     assert (list(found.method_coordinate), list(found.method)) == (["a", "b"], ["adjust"] * 2)
 
 
 def test_levels_of_a_trend_say_their_climate(table):
-    fit = saved(series(), covariates="year")
+    fit = saved(rain_series(), covariates="year")
     found = table("levels fit.nc --at year=2050 --return-periods 20").iloc[0]
     level = fit.evmiss.return_level(20, at=2050).return_level.item()
     assert (found.at_year, found.return_level) == pytest.approx((2050, level))
@@ -88,7 +88,7 @@ def test_levels_of_a_trend_say_their_climate(table):
 
 
 def test_totals_over_windows_have_depths_and_intensities(table, run):
-    record = network(("a", "b"))
+    record = rain_network(("a", "b"))
     saved(record, window=["1D", "3D"], statistic="sum")
     found = table("levels fit.nc --return-periods 50 --point station=b", "xlsx")
     assert (list(found.window), set(found.intensity_units)) == (["24 h", "3 days"], {"mm/h"})
@@ -101,12 +101,12 @@ def test_totals_over_windows_have_depths_and_intensities(table, run):
 @pytest.mark.parametrize(("statistic", "units"), [("mean", "mm"), ("sum", "kg m-2 s-1")])
 @pytest.mark.filterwarnings("ignore:These are sums of rates")
 def test_only_a_total_of_amounts_has_an_intensity(table, statistic, units):
-    saved(series().rain.assign_attrs(units=units), window="2D", statistic=statistic)
+    saved(rain_series().rain.assign_attrs(units=units), window="2D", statistic=statistic)
     assert "intensity" not in table("levels fit.nc")
 
 
 def test_rarity(table, run):
-    fit = saved(network(("a", "b")))
+    fit = saved(rain_network(("a", "b")))
     found = table("rarity fit.nc --value 25 28", "xlsx")
     assert list(found.value) == [25, 28] * 2
     for row in found.itertuples():
@@ -119,12 +119,12 @@ def test_rarity(table, run):
 
 @pytest.mark.parametrize("value", ["0", "-3.5"])
 def test_a_value_may_be_zero_or_negative(table, value):
-    saved(series() - 25)
+    saved(rain_series() - 25)
     assert table(f"rarity fit.nc --value {value}").value.item() == float(value)
 
 
 def test_attribution(table, run):
-    fit = saved(series(), covariates="year")
+    fit = saved(rain_series(), covariates="year")
     line = "rarity fit.nc --value 25 --at year=2005 --reference year=1992"
     found, slope = table(line).iloc[0], fit.mu_slope_year.item()
     now, then = (
@@ -158,7 +158,7 @@ def test_attribution(table, run):
     ],
 )
 def test_a_mistake_is_one_line_and_writes_nothing(refused, line, words):
-    saved(network())
+    saved(rain_network())
     for name in ("kept.csv", "kept.html"):
         Path(name).write_text("kept")
     assert words in refused(line)
@@ -167,7 +167,7 @@ def test_a_mistake_is_one_line_and_writes_nothing(refused, line, words):
 
 
 def test_a_long_table_is_sent_to_a_file_that_holds_it(refused, table, monkeypatch):
-    saved(grid())
+    saved(rain_grid())
     monkeypatch.setattr(answers, "MOST_ROWS_PRINTED", 20)
     monkeypatch.setattr(spreadsheets, "EXCEL_ROWS", 20)
     assert "24 rows, too many to print" in refused("levels fit.nc")

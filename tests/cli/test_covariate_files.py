@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from sample_records import yearly_index
+from samples import yearly_index
 
 SOI = yearly_index()
 STARTS = pd.date_range("1985", periods=SOI.size + 1, freq="YS")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from sample_records import grid, network, series
+from samples import rain_grid, rain_network, rain_series
 
 import xevmiss
 from xevmiss.io import chunking, stores
@@ -21,7 +21,7 @@ def assert_same(found, expected):
 
 
 def test_codes_scale_and_units(fitted, run):
-    tenths = (10 * series().rain).round()
+    tenths = (10 * rain_series().rain).round()
     table = tenths.to_series().astype(object).fillna("MM")
     table.iloc[5:9] = 999
     table.to_csv("tenths.csv")
@@ -43,14 +43,16 @@ def test_options_that_do_not_suit_the_file_are_refused(refused, grid_file):
 
 
 def test_the_remedy_for_several_groups(fitted, refused):
-    xr.DataTree.from_dict({"dry": series(), "wet": 2 * series()}).to_netcdf("two.nc")
+    xr.DataTree.from_dict({"dry": rain_series(), "wet": 2 * rain_series()}).to_netcdf("two.nc")
     assert "'/dry', '/wet'. Choose one with --group" in refused("fit two.nc")
-    assert_same(fitted("two.nc --group /wet --interval none"), (2 * series()).evmiss.fit(**NONE))
+    assert_same(
+        fitted("two.nc --group /wet --interval none"), (2 * rain_series()).evmiss.fit(**NONE)
+    )
 
 
 @pytest.mark.parametrize("source", ["high", "high.nc", "high=both.nc", "high.csv", "high=both.csv"])
 def test_a_threshold_for_each_station(fitted, source):
-    record = network(("a", "b", "c", "007"))
+    record = rain_network(("a", "b", "c", "007"))
     high = xr.DataArray([19.0, 20, 21, 18], record.station.coords, name="high")
     record.assign(high=high).to_netcdf("record.nc")
     high[::-1].expand_dims(time=record.time.values[:1]).to_netcdf("high.nc")
@@ -63,7 +65,7 @@ def test_a_threshold_for_each_station(fitted, source):
 
 
 def test_fields_that_cannot_be_used(refused):
-    network(("a", "b")).to_netcdf("record.nc")
+    rain_network(("a", "b")).to_netcdf("record.nc")
     Path("short.csv").write_text("station,high\na,20\n")
     Path("two.csv").write_text("station,high,low\na,20,1\nb,20,1\n")
     assert "no value for 'b'" in refused("fit record.nc --threshold short.csv")
@@ -79,7 +81,7 @@ def test_fields_that_cannot_be_used(refused):
 def test_a_pooled_fit_in_many_chunks(fitted, monkeypatch, source):
     monkeypatch.setattr(chunking, "CHUNK_BYTES", 200_000)
     monkeypatch.setattr(stores, "WORTH_INFLATING", 0)
-    record = grid(shape=(3, 4))
+    record = rain_grid(shape=(3, 4))
     side = ((record.lon > 4) & (record.lat > 0)).rename("side")
     tiles = {"rain": {"zlib": True, "chunksizes": (4000, 2, 2)}}
     record.assign(side=side).to_netcdf("record.nc", encoding=tiles)

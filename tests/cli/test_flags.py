@@ -5,7 +5,7 @@ import sys
 import pytest
 import xarray as xr
 from click.testing import CliRunner
-from sample_records import network, printed_rows
+from samples import printed_rows, rain_network
 
 import xevmiss
 from xevmiss.cli import COMMANDS, main
@@ -80,7 +80,7 @@ def test_block_may_name_a_variable_of_labels(fitted, grid_file):
 
 
 def test_wide_and_long_tables_keep_their_station_ids(fitted):
-    record = network()
+    record = rain_network()
     record.rain.to_pandas().T.to_csv("wide.csv")
     record.rain.to_series().to_csv("long.csv")
     expected = record.evmiss.fit().mu.to_series()

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from sample_records import grid
+from samples import rain_grid
 from xarray.backends.netCDF4_ import NetCDF4ArrayWrapper
 
 import xevmiss
@@ -30,8 +30,8 @@ def assert_same_fit(found, record):
 
 @pytest.mark.parametrize("name", SAVED_AS)
 def test_each_kind_of_file(fitted, name):
-    SAVED_AS[name](grid(), name)
-    assert_same_fit(fitted("", name), grid())
+    SAVED_AS[name](rain_grid(), name)
+    assert_same_fit(fitted("", name), rain_grid())
 
 
 def test_a_workbook(fitted, series_file):
@@ -42,7 +42,7 @@ def test_a_workbook(fitted, series_file):
 @pytest.mark.parametrize("calendar", ["standard", "360_day"])
 @pytest.mark.parametrize("inputs", ["part_*.nc", "part_c.nc part_b.nc part_a.nc part_b.nc"])
 def test_files_are_joined_in_order_of_time(fitted, inputs, calendar):
-    record = grid(calendar=calendar)
+    record = rain_grid(calendar=calendar)
     parts = {"b": slice(1000), "c": slice(1000, 4000), "a": slice(4100, None)}
     for name, rows in parts.items():
         record.isel(time=rows).to_netcdf(f"part_{name}.nc")
@@ -68,8 +68,8 @@ def test_text_files_are_joined(fitted, series_file):
     ],
 )
 def test_files_that_are_not_one_record(refused, change, words):
-    grid().isel(time=slice(4000)).to_netcdf("a.nc")
-    change(grid().isel(time=slice(4000, None))).to_netcdf("b.nc")
+    rain_grid().isel(time=slice(4000)).to_netcdf("a.nc")
+    change(rain_grid().isel(time=slice(4000, None))).to_netcdf("b.nc")
     message = refused("fit a.nc b.nc")
     assert "a.nc and b.nc" in message
     assert words in message
@@ -78,7 +78,7 @@ def test_files_that_are_not_one_record(refused, change, words):
 @pytest.mark.parametrize("name", ["classic.nc", "records.cdf", "packed.nc"])
 @pytest.mark.parametrize("kept", [0, 0.5, 0.999])
 def test_a_truncated_file(refused, name, kept):
-    SAVED_AS[name](grid(), name)
+    SAVED_AS[name](rain_grid(), name)
     content = Path(name).read_bytes()
     Path(name).write_bytes(content[: int(kept * len(content))])
     message = refused(f"fit {name}")
@@ -87,7 +87,7 @@ def test_a_truncated_file(refused, name, kept):
 
 
 def test_damage_that_shows_only_as_the_values_are_read(refused):
-    grid().to_netcdf("rot.nc", encoding={"rain": {"zlib": True, "chunksizes": (500, 2, 3)}})
+    rain_grid().to_netcdf("rot.nc", encoding={"rain": {"zlib": True, "chunksizes": (500, 2, 3)}})
     content = bytearray(Path("rot.nc").read_bytes())
     content[30_000:30_400] = bytes(400)
     Path("rot.nc").write_bytes(content)
@@ -99,7 +99,7 @@ def test_damage_that_shows_only_as_the_values_are_read(refused):
     ("attrs", "words"), [({"units": "months since 1990-01-01"}, "CF units"), ({}, "Assign dates")]
 )
 def test_undecoded_time(refused, attrs, words):
-    record = grid()
+    record = rain_grid()
     record.assign_coords(time=("time", np.arange(record.time.size), attrs)).to_netcdf("odd.nc")
     message = refused("fit odd.nc")
     assert "odd.nc" in message

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from sample_records import grid, network
+from samples import rain_grid, rain_network
 from xarray.backends.netCDF4_ import NetCDF4ArrayWrapper
 
 from xevmiss.cli import fit_command as command
@@ -35,7 +35,7 @@ def test_a_saved_fit_is_whole_and_has_the_same_summary(run, grid_file, name):
 
 @pytest.mark.filterwarnings("ignore:.*gaps_suspect")
 def test_unequal_chunks_can_go_to_zarr():
-    record = grid(shape=(2, 6))
+    record = rain_grid(shape=(2, 6))
     write_arrays(record.chunk(lon=(1, 3, 2)).evmiss.fit(), Path("fit.zarr"))
     with open_fit("fit.zarr") as saved:
         xr.testing.assert_equal(saved, record.evmiss.fit())
@@ -70,7 +70,9 @@ def test_a_failed_write_names_the_output_and_not_the_input(refused, grid_file, m
 
 
 def test_station_names_stay_text_in_csv(run):
-    network(("007", "Liège", "=SUM(A1)", "@x", "-2+3", "-12", 'a,"b"')).to_netcdf("stations.nc")
+    rain_network(("007", "Liège", "=SUM(A1)", "@x", "-2+3", "-12", 'a,"b"')).to_netcdf(
+        "stations.nc"
+    )
     run("fit stations.nc --output fit.csv")
     with open("fit.csv", encoding="utf-8-sig", newline="") as file:
         names = [row["station"] for row in csv.DictReader(file)]

@@ -5,7 +5,18 @@ import pytest
 from click.testing import CliRunner
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
-from plot_cases import LAT, LON, artists, fitted, frozen, grid, network, rain, table, words
+from samples import (
+    LAT,
+    LON,
+    artists,
+    fitted,
+    gamma_series,
+    gev_table,
+    grid_table,
+    network_table,
+    scipy_gev,
+    words,
+)
 
 from xevmiss.cli import main
 
@@ -34,25 +45,27 @@ def files():
 
 
 def test_a_series_gets_every_plot(saved):
-    assert run(fitted(table())).exit_code == 0
+    assert run(fitted(gev_table())).exit_code == 0
     kinds = ["diagnostics", "return-level", "density", "blocks", "profile", "influence"]
     assert files() == {f"fit_{kind}.png" for kind in kinds}
     assert Path("fit_blocks.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_a_grid_gets_maps_at_any_period(saved):
-    fit = fitted(grid())
+    fit = fitted(grid_table())
     assert run(fit, "--return-period", "20").exit_code == 0
     assert files() == {f"fit_map_{name}.png" for name in ("return_level", "mu", "sigma", "xi")}
     ax = saved["fit_map_return_level.png"]
-    assert_allclose(artists(ax, "field")[0].get_array(), frozen(fit).ppf(0.95)[::-1])
+    assert_allclose(artists(ax, "field")[0].get_array(), scipy_gev(fit).ppf(0.95)[::-1])
     assert "20-year level" in words(ax)
 
 
 def test_points_by_position_and_by_label(saved):
-    run(fitted(grid()), "--lat", "49.6", "--lon", "-6.1", "-o", "a.pdf")
+    run(fitted(grid_table()), "--lat", "49.6", "--lon", "-6.1", "-o", "a.pdf")
     assert all(text in words(saved["a.pdf"]) for text in ("lat 49.5", "lon 354", "QQ plot"))
-    fit = fitted(network(names=("007", "7", "x=1"))).assign_coords(number=("station", [5, 6, 7]))
+    fit = fitted(network_table(names=("007", "7", "x=1"))).assign_coords(
+        number=("station", [5, 6, 7])
+    )
     run(fit, "--point", "station=007", "--point", "station=x=1", "--kind", "blocks", "-o", "b.svg")
     assert all(text in words(saved["b.svg"]) for text in ("number 5", "number 7"))
     run(fit, "--point", "number=6", "--kind", "profile", "--return-period", "5", "-o", "c.png")
@@ -61,7 +74,7 @@ def test_points_by_position_and_by_label(saved):
 
 
 def test_a_member_still_leaves_a_map(saved):
-    fit = fitted(table({"member": 2, "lat": 3, "lon": 4}, {"lat": LAT, "lon": LON}, n=20))
+    fit = fitted(gev_table({"member": 2, "lat": 3, "lon": 4}, {"lat": LAT, "lon": LON}, n=20))
     assert run(fit, "--point", "member=1", "-o", "a.png").exit_code == 0
     assert_allclose(
         artists(saved["a.png"], "field")[0].get_array(), fit["return_level"][-1, 1, ::-1]
@@ -73,26 +86,26 @@ def test_a_member_still_leaves_a_map(saved):
 )
 def test_every_kind_uses_every_period(saved, kind):
     flags = f"--kind {kind} --return-period 30 --return-period 700 -o a.png"
-    assert run(fitted(table()), *flags.split()).exit_code == 0
+    assert run(fitted(gev_table()), *flags.split()).exit_code == 0
     assert all(text in words(saved["a.png"]) for text in ("30-year", "700-year"))
 
 
 def test_several_periods_are_panels_of_a_map(saved):
-    fit = fitted(grid())
+    fit = fitted(grid_table())
     assert run(fit, "--return-period", "20,200", "-o", "a.png").exit_code == 0
     second = saved["a.png"].figure.axes[1]
-    assert_allclose(artists(second, "field")[0].get_array(), frozen(fit).isf(1 / 200)[::-1])
+    assert_allclose(artists(second, "field")[0].get_array(), scipy_gev(fit).isf(1 / 200)[::-1])
 
 
 def test_other_fits_and_covariates(saved):
-    fitted(table(drift=0.1), shape=0).to_netcdf("gumbel.nc")
-    trend = fitted(table(drift=0.1), covariates="year")
+    fitted(gev_table(drift=0.1), shape=0).to_netcdf("gumbel.nc")
+    trend = fitted(gev_table(drift=0.1), covariates="year")
     assert run(trend, "--compare", "gumbel.nc", "--at", "year=1970", "-o", "a.png").exit_code == 0
     assert all(text in words(saved["a.png"]) for text in ("shape 0", "year = 1970"))
 
 
 def test_windows_get_their_curves_and_one_window_its_diagnostics(saved):
-    fit = fitted(rain(), window=["1D", "3D"], statistic="sum")
+    fit = fitted(gamma_series(), window=["1D", "3D"], statistic="sum")
     assert run(fit).exit_code == 0
     assert files() == {"fit_idf.png"}
     wanted = fit["return_level"].sel(return_period=100) / np.array([24, 72])
@@ -102,17 +115,17 @@ def test_windows_get_their_curves_and_one_window_its_diagnostics(saved):
 
 
 def test_stipple(saved):
-    assert run(fitted(network()), "--result", "xi", "--stipple").exit_code == 0
+    assert run(fitted(network_table()), "--result", "xi", "--stipple").exit_code == 0
     assert "GEV rejected" in words(saved["fit_map_xi.png"])
 
 
 def test_nothing_is_replaced_unasked(saved):
     Path("fit_map_xi.png").write_text("mine")
-    result = run(fitted(grid()))
+    result = run(fitted(grid_table()))
     assert (result.exit_code, files()) == (1, {"fit_map_xi.png"})
     assert "--overwrite" in result.stderr
     assert Path("fit_map_xi.png").read_text() == "mine"
-    assert run(fitted(grid()), "--result", "xi", "--overwrite").exit_code == 0
+    assert run(fitted(grid_table()), "--result", "xi", "--overwrite").exit_code == 0
     assert Path("fit_map_xi.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -134,7 +147,7 @@ def test_nothing_is_replaced_unasked(saved):
     ],
 )
 def test_errors_are_one_line_and_leave_nothing(saved, arguments, message):
-    result = run(fitted(grid()), *arguments.split())
+    result = run(fitted(grid_table()), *arguments.split())
     assert result.exit_code != 0
     assert message in result.stderr
     assert len(result.stderr.splitlines()) == 1
@@ -152,7 +165,7 @@ def test_errors_are_one_line_and_leave_nothing(saved, arguments, message):
     ],
 )
 def test_a_flag_that_is_not_used_is_named(saved, arguments, message):
-    result = run(fitted(grid()), *arguments.split())
+    result = run(fitted(grid_table()), *arguments.split())
     assert result.exit_code == 0
     assert message in result.stderr
     assert files()

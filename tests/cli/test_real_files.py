@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from sample_records import printed_rows
+from samples import printed_rows
 
 OK, NO_DATA, TOO_FEW_BLOCKS, NO_MAXIMUM = 0, 1, 2, 4
 LONG = [

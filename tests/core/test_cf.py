@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from cf_checker import errors_in
 from cf_units import Unit
-from sample_records import grid, network, series, yearly_index
+from samples import rain_grid, rain_network, rain_series, yearly_index
 
 import xevmiss
 
@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*gaps_suspect")
 
 
 def rotated_grid():
-    record = grid(calendar="360_day").rename(lat="rlat", lon="rlon")
+    record = rain_grid(calendar="360_day").rename(lat="rlat", lon="rlon")
     for name, kind in (("rlat", "latitude"), ("rlon", "longitude")):
         attrs = {"standard_name": f"grid_{kind}", "units": "degrees", "bounds": f"{name}_bnds"}
         record[name].attrs = attrs
@@ -23,14 +23,15 @@ def rotated_grid():
     record["pole"] = (), 0, {"grid_mapping_name": "rotated_latitude_longitude", **pole}
     record.rain.attrs["grid_mapping"] = "pole"
     return record.assign_coords(
-        lat=(("rlat", "rlon"), lat, grid().lat.attrs), lon=(("rlat", "rlon"), lon, grid().lon.attrs)
+        lat=(("rlat", "rlon"), lat, rain_grid().lat.attrs),
+        lon=(("rlat", "rlon"), lon, rain_grid().lon.attrs),
     )
 
 
 def stations():
-    record = network().rename_vars(station="name").drop_indexes("name")
+    record = rain_network().rename_vars(station="name").drop_indexes("name")
     record["name"].attrs = {"long_name": "station name", "cf_role": "timeseries_id"}
-    lat = ("station", [50.0, 51.0, 52.0, 53.0], grid().lat.attrs)
+    lat = ("station", [50.0, 51.0, 52.0, 53.0], rain_grid().lat.attrs)
     return record.assign_coords(lat=lat).assign_attrs(featureType="timeSeries")
 
 
@@ -43,7 +44,11 @@ def saved(record, path):
 
 @pytest.mark.parametrize(
     ("make", "options"),
-    [(grid, {"covariates": "year", "trend": "location_scale"}), (rotated_grid, {}), (stations, {})],
+    [
+        (rain_grid, {"covariates": "year", "trend": "location_scale"}),
+        (rotated_grid, {}),
+        (stations, {}),
+    ],
 )
 def test_the_checker_finds_no_error(tmp_path, make, options):
     with xr.open_dataset(saved(make(), tmp_path / "record.nc")) as record:
@@ -52,7 +57,7 @@ def test_the_checker_finds_no_error(tmp_path, make, options):
 
 
 def test_the_checker_can_find_one(tmp_path):
-    fit = grid().evmiss.fit()
+    fit = rain_grid().evmiss.fit()
     fit.mu.attrs["units"] = "bananas"
     fit.to_netcdf(tmp_path / "fit.nc")
     assert any("bananas" in error for error in errors_in(tmp_path / "fit.nc"))
@@ -91,7 +96,7 @@ def test_station_details_held_as_variables_become_coordinates():
 
 def test_units_and_long_names():
     soi = yearly_index().assign_attrs(units="hPa")
-    fit = grid().evmiss.fit(covariates=["year", {"soi": soi}], trend="location_scale")
+    fit = rain_grid().evmiss.fit(covariates=["year", {"soi": soi}], trend="location_scale")
     expected = {
         "mm": ["mu", "sigma", "sigma_se", "block_extreme", "return_level_se", "return_level_lower"],
         "mm/year": ["mu_slope_year", "mu_slope_year_se"],
@@ -111,19 +116,19 @@ def test_units_and_long_names():
 
 def packed(folder):
     encoding = {"rain": {"dtype": "int16", "scale_factor": 0.01, "_FillValue": -32767}}
-    grid().to_netcdf(folder / "packed.nc", encoding=encoding)
+    rain_grid().to_netcdf(folder / "packed.nc", encoding=encoding)
     return xr.load_dataset(folder / "packed.nc").evmiss.fit()
 
 
 FITS = {
     "packed": packed,
-    "series": lambda _: series().evmiss.fit(interval=None, return_periods=100, season=[12, 1]),
-    "network": lambda _: network().evmiss.fit(missing_values=[-1, -2], shape_prior=(0.0, 0.2)),
+    "series": lambda _: rain_series().evmiss.fit(interval=None, return_periods=100, season=[12, 1]),
+    "network": lambda _: rain_network().evmiss.fit(missing_values=[-1, -2], shape_prior=(0.0, 0.2)),
     "rotated": lambda _: rotated_grid().evmiss.fit(extreme="min", window=3, statistic="mean"),
-    "trend": lambda _: grid(calendar="noleap").evmiss.fit(covariates={"soi": yearly_index()}),
-    "in seconds": lambda _: series().rain.assign_attrs(units="seconds").evmiss.fit(block=200),
-    "no blocks": lambda _: series().isel(time=slice(30)).evmiss.fit(),
-    "maxima": lambda _: xevmiss.from_blocks(series().rain.values[:30]).evmiss.fit(),
+    "trend": lambda _: rain_grid(calendar="noleap").evmiss.fit(covariates={"soi": yearly_index()}),
+    "in seconds": lambda _: rain_series().rain.assign_attrs(units="seconds").evmiss.fit(block=200),
+    "no blocks": lambda _: rain_series().isel(time=slice(30)).evmiss.fit(),
+    "maxima": lambda _: xevmiss.from_blocks(rain_series().rain.values[:30]).evmiss.fit(),
 }
 
 

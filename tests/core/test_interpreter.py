@@ -7,9 +7,8 @@ import sys
 
 import numpy as np
 import pytest
-import sample_records
 import xarray as xr
-from samples import daily_record, gappy_maxima, quietly, table_of
+from samples import gappy_maxima, quietly, rain_series, seasonal_cells, table_of
 
 from xevmiss.core import interpreter
 from xevmiss.core.interpreter import Interpreter, interpreting_small_jobs
@@ -40,7 +39,7 @@ def assert_same(found, expected):
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_every_trusted_kernel_gives_the_compiled_result(monkeypatch, dtype):
-    record, used = daily_record(1, n_cells=2, n_years=14, outages=12).astype(dtype), set()
+    record, used = seasonal_cells(1, n_cells=2, n_years=14, outages=12).astype(dtype), set()
     for data, options in ((record, {"step": "2D"}), (record.isel(cell=0), {"extreme": "min"})):
         expected = quietly(data.evmiss.fit, **options)
         found, ran = interpreted(monkeypatch, data, **options)
@@ -85,7 +84,7 @@ def test_a_job_that_proves_large_is_compiled_from_where_it_began(monkeypatch):
 
 
 def test_the_first_fit_of_a_series_from_the_shell_compiles_nothing(tmp_path):
-    record = sample_records.series()
+    record = rain_series()
     record.to_dataframe().to_csv(tmp_path / "rain.csv")
     command = [sys.executable, "-m", "xevmiss", "fit", "rain.csv", "--output", "fit.nc"]
     subprocess.run(

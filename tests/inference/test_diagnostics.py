@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
-from plot_cases import daily, fitted, frozen, grid, table
+from samples import fitted, gev_table, grid_table, heat_series, scipy_gev
 from scipy import stats
 
 from xevmiss.model.distribution import GEV
@@ -21,8 +21,8 @@ def test_gev_against_scipy(xi, sign):
 @pytest.mark.parametrize("extreme", ["max", "min"])
 @pytest.mark.parametrize("method", ["adjust", "naive", "discard", "weight1"])
 def test_numbers_follow_the_papers_definitions(method, extreme):
-    fit, sign = fitted(table(extreme=extreme), method=method), 1 if extreme == "max" else -1
-    numbers, gev = fit.evmiss.diagnostics(confidence=0.9), frozen(fit)
+    fit, sign = fitted(gev_table(extreme=extreme), method=method), 1 if extreme == "max" else -1
+    numbers, gev = fit.evmiss.diagnostics(confidence=0.9), scipy_gev(fit)
     is_used = fit["weight"].values > 0
     assert np.array_equal(numbers["probability"].notnull(), is_used)
     assert is_used.sum() == (47 if method == "discard" else 49)
@@ -43,7 +43,7 @@ def test_numbers_follow_the_papers_definitions(method, extreme):
 
 
 def test_bands_hold_their_share_of_true_order_statistics():
-    numbers = fitted(table()).evmiss.diagnostics().dropna("block").sortby("plotting_position")
+    numbers = fitted(gev_table()).evmiss.diagnostics().dropna("block").sortby("plotting_position")
     draws = np.sort(np.random.default_rng(0).random((20_000, numbers.sizes["block"])))
     inside = (draws > numbers["probability_lower"].values) & (
         draws < numbers["probability_upper"].values
@@ -61,13 +61,13 @@ def test_bands_hold_their_share_of_true_order_statistics():
     ],
 )
 def test_curve_is_the_return_level_with_its_profile_band(blocks, options):
-    fit = fitted(table(**blocks), **options)
+    fit = fitted(gev_table(**blocks), **options)
     numbers = fit.evmiss.diagnostics()
     assert numbers["return_period"].max() >= 100 - 1e-9
     some = numbers.isel(variate=slice(20, None, 20))
     periods = some["return_period"].values
     sign, k = -1 if "extreme" in blocks else 1, blocks.get("per_year", 1)
-    assert_allclose(some["return_level"], sign * frozen(fit).ppf((1 - 1 / periods) ** (1 / k)))
+    assert_allclose(some["return_level"], sign * scipy_gev(fit).ppf((1 - 1 / periods) ** (1 / k)))
     wanted = fit.evmiss.return_level(periods, interval="profile")
     for name in ("return_level_lower", "return_level_upper"):
         assert_allclose(some[name], wanted[name], rtol=1e-6)
@@ -78,7 +78,7 @@ def test_curve_is_the_return_level_with_its_profile_band(blocks, options):
     [("location", "max"), ("location_scale", "min"), ("proportional", "max")],
 )
 def test_each_block_is_standardised_by_its_own_distribution(trend, extreme):
-    fit = fitted(table(drift=0.1, extreme=extreme), covariates="year", trend=trend, at=1990)
+    fit = fitted(gev_table(drift=0.1, extreme=extreme), covariates="year", trend=trend, at=1990)
     sign = -1 if extreme == "min" else 1
 
     def gev_in(year):
@@ -86,7 +86,7 @@ def test_each_block_is_standardised_by_its_own_distribution(trend, extreme):
         x = year - 1990
         mu = (float(fit["mu"]) + slope["mu"] * x) * np.exp(slope["relative"] * x)
         sigma = float(fit["sigma"]) * np.exp((slope["log_sigma"] + slope["relative"]) * x)
-        return frozen(fit, mu=mu, sigma=sigma)
+        return scipy_gev(fit, mu=mu, sigma=sigma)
 
     probability = gev_in(fit["year"].values).cdf(sign * fit["block_extreme"]) ** fit["exposure"]
     probability = probability.where(fit["weight"] > 0)
@@ -102,7 +102,7 @@ def test_each_block_is_standardised_by_its_own_distribution(trend, extreme):
 
 
 def test_covariates_and_at_may_differ_by_cell():
-    blocks = grid(drift=0.1)
+    blocks = grid_table(drift=0.1)
     scale = xr.DataArray([1.0, 2.0, 3.0], {"lat": blocks["lat"]})
     warming = (blocks["year"] - 1960).swap_dims(block="year").drop_vars("block") * scale
     fit, plain = fitted(blocks, covariates={"warming": warming}), fitted(blocks, covariates="year")
@@ -113,17 +113,17 @@ def test_covariates_and_at_may_differ_by_cell():
 
 
 def test_events_diagnostics_use_the_exposure_and_not_the_counts():
-    fit = fitted(daily("360_day"), method="events")
+    fit = fitted(heat_series("360_day"), method="events")
     numbers = fit.evmiss.diagnostics().swap_dims(block="year")
     winter_lost = numbers.sel(year=1990)
     assert winter_lost["n_observed"] == 350
     assert winter_lost["adjusted_extreme"] == pytest.approx(float(winter_lost["block_extreme"]))
-    wanted = (frozen(fit).cdf(fit["block_extreme"]) ** fit["exposure"]).where(fit["weight"] > 0)
+    wanted = (scipy_gev(fit).cdf(fit["block_extreme"]) ** fit["exposure"]).where(fit["weight"] > 0)
     assert_allclose(numbers["probability"], wanted)
 
 
 def test_the_band_may_be_a_bootstraps():
-    fit, options = fitted(table()), {"interval": "bootstrap", "n_bootstrap": 100, "seed": 3}
+    fit, options = fitted(gev_table()), {"interval": "bootstrap", "n_bootstrap": 100, "seed": 3}
     last = fit.evmiss.diagnostics(**options).isel(variate=-1)
     wanted = fit.evmiss.return_level(float(last["return_period"]), **options).squeeze()
     for name in ("return_level_lower", "return_level_upper", "n_bootstrap_failed"):
@@ -131,7 +131,7 @@ def test_the_band_may_be_a_bootstraps():
 
 
 def test_results_carry_names_and_units():
-    numbers = fitted(table()).evmiss.diagnostics(interval=None)
+    numbers = fitted(gev_table()).evmiss.diagnostics(interval=None)
     assert "return_level_lower" not in numbers
     assert all("long_name" in variable.attrs for variable in numbers.data_vars.values())
     units = [

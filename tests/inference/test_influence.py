@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
-from plot_cases import fitted, frozen, network, table
+from samples import fitted, gev_table, network_table, scipy_gev
 from scipy import integrate, stats
 
 import xevmiss
@@ -83,7 +83,7 @@ def numerical_influence(fit, quantiles, prior_information=0.0):
     ],
 )
 def test_curves_against_a_numerical_version(blocks, options):
-    fit = fitted(table(**blocks), **options)
+    fit = fitted(gev_table(**blocks), **options)
     prior = {
         None: np.zeros_like,
         "geophysical": lambda xi: stats.beta.logpdf(0.5 - xi, 6, 9),
@@ -101,7 +101,7 @@ def test_one_more_block_moves_a_long_record_by_its_influence(extreme):
     n, sign = 20_000, 1 if extreme == "max" else -1
     values = sign * stats.genextreme.ppf((np.arange(n) + 0.5) / n, -0.1, 20, 2)
     before = xevmiss.from_blocks(values, extreme=extreme).evmiss.fit(interval=None)
-    extra = sign * frozen(before).ppf(stats.norm.cdf(2.5))
+    extra = sign * scipy_gev(before).ppf(stats.norm.cdf(2.5))
     after = xevmiss.from_blocks(np.append(values, extra), extreme=extreme).evmiss.fit(interval=None)
     curves = before.evmiss.influence().sel(normal_quantile=2.5)
     for name in ("mu", "sigma", "xi", "return_level"):
@@ -109,7 +109,7 @@ def test_one_more_block_moves_a_long_record_by_its_influence(extreme):
 
 
 def test_a_change_of_units_only_rescales():
-    blocks = table()
+    blocks = gev_table()
     tiny = blocks.assign(
         block_extreme=blocks["block_extreme"].copy(data=blocks["block_extreme"] * 1e-12)
     )
@@ -120,9 +120,9 @@ def test_a_change_of_units_only_rescales():
 
 @pytest.mark.parametrize("extreme", ["max", "min"])
 def test_blocks_on_the_normal_scale(extreme):
-    fit = fitted(table(extreme=extreme))
+    fit = fitted(gev_table(extreme=extreme))
     curves = fit.evmiss.influence()
-    complete = frozen(fit).cdf(fit["block_extreme"] * (1 if extreme == "max" else -1))
+    complete = scipy_gev(fit).cdf(fit["block_extreme"] * (1 if extreme == "max" else -1))
     assert_allclose(curves["observed_quantile"], stats.norm.ppf(complete))
     assert_allclose(
         curves["adjusted_quantile"],
@@ -132,7 +132,7 @@ def test_blocks_on_the_normal_scale(extreme):
 
 @pytest.mark.parametrize("xi", [-0.5, -0.7])
 def test_no_expected_information_is_said(xi):
-    fit = fitted(network())
+    fit = fitted(network_table())
     fit["xi"] = fit["xi"].where(fit["station"] != "Amos", xi)
     with pytest.warns(xevmiss.EvmissWarning, match="does not exist"):
         curves = fit.evmiss.influence(station=["Amos", "Caen"])

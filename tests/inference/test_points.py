@@ -2,12 +2,12 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
-from plot_cases import LAT, LON, curvilinear, fitted, grid, network, table
+from samples import LAT, LON, curvilinear_table, fitted, gev_table, grid_table, network_table
 
 
 @pytest.fixture(scope="module")
 def fit():
-    return fitted(grid())
+    return fitted(grid_table())
 
 
 def assert_chooses(fit, point, **index):
@@ -43,18 +43,18 @@ def test_projected_axes_are_nearest_and_do_not_wrap(fit):
 
 @pytest.mark.parametrize("lon", [-179.35, 180.65])
 def test_curvilinear_grid_across_the_date_line(lon):
-    assert_chooses(fitted(curvilinear()), {"lat": 61.32, "lon": lon}, j=2, i=3)
+    assert_chooses(fitted(curvilinear_table()), {"lat": 61.32, "lon": lon}, j=2, i=3)
 
 
 def test_stations_are_nearest_on_the_sphere_and_not_in_degrees():
-    fit = fitted(network()).assign_coords(
+    fit = fitted(network_table()).assign_coords(
         lat=("station", [80.0, 81.0, np.nan]), lon=("station", [4.0, 0.0, np.nan])
     )
     assert_chooses(fit, {"lat": 80, "lon": 0}, station=0)
 
 
 def test_other_coordinates_are_exact():
-    fit = fitted(network()).assign_coords(
+    fit = fitted(network_table()).assign_coords(
         number=("station", [162, 7, 30]),
         code=("station", [b"AM", b"BR", b"CA"]),
         height=("station", np.float32([0.1, 0.2, 0.3])),
@@ -76,7 +76,7 @@ def test_lists_pair_up_and_equal_the_single_points(fit):
 
 
 def test_a_list_along_one_dimension_keeps_it():
-    fit = fitted(network())
+    fit = fitted(network_table())
     assert list(fit.evmiss.influence(station=["Caen", "Amos"])["station"]) == ["Caen", "Amos"]
     assert list(fit.evmiss.diagnostics(lat=[48.4], lon=[355.5])["station"]) == ["Brest"]
 
@@ -115,7 +115,7 @@ def test_bad_points_are_explained(fit, point, message):
         fit.evmiss.diagnostics(**point)
 
 
-@pytest.mark.parametrize("blocks", [network, curvilinear])
+@pytest.mark.parametrize("blocks", [network_table, curvilinear_table])
 def test_far_from_scattered_cells(blocks):
     fit = fitted(blocks())
     with pytest.raises(ValueError, match=r"far outside.* km away"):
@@ -125,14 +125,14 @@ def test_far_from_scattered_cells(blocks):
 
 
 def test_a_label_that_several_cells_share_is_refused():
-    fit = fitted(network()).assign_coords(river=("station", ["Orne", "Orne", "Vire"]))
+    fit = fitted(network_table()).assign_coords(river=("station", ["Orne", "Orne", "Vire"]))
     with pytest.raises(ValueError, match="2 cells have river='Orne'"):
         fit.evmiss.diagnostics(river="Orne")
 
 
 @pytest.mark.parametrize("call", ["diagnostics", "influence"])
 def test_a_point_with_no_fit_says_why(call):
-    blocks = network()
+    blocks = network_table()
     blocks["block_extreme"] = blocks["block_extreme"].where(blocks["station"] != "Amos", 3.0)
     blocks["block_extreme"] = blocks["block_extreme"].where(blocks["n_observed"] > 0)
     with pytest.raises(ValueError, match=r"no fit at .*Amos.*status is constant"):
@@ -146,7 +146,7 @@ def test_a_lazy_fit_reads_only_the_points_and_only_once(fit):
         reads.append(chunk.shape)
         return chunk
 
-    blocks = grid().chunk(lat=1, lon=1)
+    blocks = grid_table().chunk(lat=1, lon=1)
     extremes = blocks["block_extreme"].data
     blocks["block_extreme"].data = extremes.map_blocks(counted, meta=extremes._meta)
     point = {"lat": [49, 50], "lon": [352, 355]}
@@ -158,7 +158,9 @@ def test_a_lazy_fit_reads_only_the_points_and_only_once(fit):
 
 @pytest.mark.parametrize("chunks", [None, {}])
 def test_a_reopened_fit_gives_the_same(tmp_path, chunks):
-    fit = fitted(network(extreme="min", drift=0.05), covariates="year", shape_prior=(0.0, 0.2))
+    fit = fitted(
+        network_table(extreme="min", drift=0.05), covariates="year", shape_prior=(0.0, 0.2)
+    )
     fit.to_netcdf(tmp_path / "fit.nc")
     with xr.open_dataset(tmp_path / "fit.nc", chunks=chunks) as saved:
         for call in ("diagnostics", "influence"):
@@ -169,4 +171,4 @@ def test_a_reopened_fit_gives_the_same(tmp_path, chunks):
 
 def test_a_block_table_is_not_a_fit():
     with pytest.raises(ValueError, match="not a fit"):
-        table().evmiss.diagnostics()
+        gev_table().evmiss.diagnostics()

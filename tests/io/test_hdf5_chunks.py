@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from sample_records import grid
+from samples import rain_grid
 
 from xevmiss.io import hdf5_chunks, stores
 from xevmiss.io.hdf5_chunks import read_chunks
@@ -102,7 +102,7 @@ def test_every_real_file(data):
 @pytest.mark.parametrize("group", [None, "land"])
 def test_netcdf_is_not_asked_for_the_values(monkeypatch, group):
     packed = DEFLATED | {"dtype": "i2", "scale_factor": 0.01, "_FillValue": -1}
-    grid(2).to_netcdf("a.nc", group=group, encoding={"rain": packed})
+    rain_grid(2).to_netcdf("a.nc", group=group, encoding={"rain": packed})
     expected, record = xr.load_dataset("a.nc", group=group).rain, open_record("a.nc")
     monkeypatch.delattr(xr.backends.netCDF4_.NetCDF4ArrayWrapper, "_getitem")
     assert_same_bits(record.rain.values, expected.values)
@@ -117,7 +117,7 @@ def chunk_of(path, k):
 @pytest.mark.parametrize("place", [0, 0.5, 0.999])
 def test_a_damaged_chunk_names_its_file(place):
     for name, part in {"a.nc": slice(365), "b.nc": slice(365, None)}.items():
-        grid(2).isel(time=part).to_netcdf(name, encoding={"rain": DEFLATED})
+        rain_grid(2).isel(time=part).to_netcdf(name, encoding={"rain": DEFLATED})
     chunk, content = chunk_of("b.nc", 2), bytearray(Path("b.nc").read_bytes())
     content[chunk.byte_offset + int(place * chunk.size)] ^= 0x10
     Path("b.nc").write_bytes(content)
@@ -126,7 +126,7 @@ def test_a_damaged_chunk_names_its_file(place):
 
 
 def test_a_chunk_that_is_too_short_is_damaged():
-    grid(2).to_netcdf("a.nc", encoding={"rain": DEFLATED})
+    rain_grid(2).to_netcdf("a.nc", encoding={"rain": DEFLATED})
     with h5py.File("a.nc", "r+") as file:
         file["rain"].id.write_direct_chunk((100, 0, 0), zlib.compress(bytes(800)))
     with pytest.raises(ValueError, match=r"a\.nc cannot be read \(a chunk holds 800 bytes"):
@@ -134,16 +134,16 @@ def test_a_chunk_that_is_too_short_is_damaged():
 
 
 def test_a_chunk_that_skipped_its_filters_goes_the_usual_way():
-    grid(2).to_netcdf("a.nc", encoding={"rain": DEFLATED})
+    rain_grid(2).to_netcdf("a.nc", encoding={"rain": DEFLATED})
     with h5py.File("a.nc", "r+") as file:
         file["rain"].id.write_direct_chunk((0, 0, 0), np.ones((100, 2, 2)).tobytes(), filter_mask=3)
     rain = open_record("a.nc").rain.load()
     assert (rain[:100, :, :2] == 1).all()
-    xr.testing.assert_equal(rain[100:], grid(2).rain[100:])
+    xr.testing.assert_equal(rain[100:], rain_grid(2).rain[100:])
 
 
 def test_a_variable_shorter_than_its_unlimited_dimension_goes_the_usual_way():
-    grid(1).to_netcdf("a.nc", encoding={"rain": DEFLATED}, unlimited_dims=["time"])
+    rain_grid(1).to_netcdf("a.nc", encoding={"rain": DEFLATED}, unlimited_dims=["time"])
     with netCDF4.Dataset("a.nc", "a") as file:
         file["time"][365] = 365
     xr.testing.assert_equal(open_record("a.nc").rain, xr.load_dataset("a.nc").rain)
@@ -151,7 +151,7 @@ def test_a_variable_shorter_than_its_unlimited_dimension_goes_the_usual_way():
 
 def test_a_file_that_is_written_again_is_mapped_again():
     for factor in (0, 1):
-        (factor * grid(1)).to_netcdf("new.nc", encoding={"rain": DEFLATED})
+        (factor * rain_grid(1)).to_netcdf("new.nc", encoding={"rain": DEFLATED})
         os.replace("new.nc", "a.nc")
         with open_record("a.nc") as record:
-            xr.testing.assert_equal(record, factor * grid(1))
+            xr.testing.assert_equal(record, factor * rain_grid(1))

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from sample_records import grid
+from samples import rain_grid
 
 from xevmiss.io.opening import open_record
 
@@ -97,7 +97,7 @@ def test_stations_that_cannot_be_lined_up(first, change, words):
 
 
 def halves_with(kind, name, values):
-    parts = [grid(1).isel(time=slice(12)).isel(time=half) for half in HALVES]
+    parts = [rain_grid(1).isel(time=slice(12)).isel(time=half) for half in HALVES]
     for part, value in zip(parts, values, strict=True):
         if kind == "mapping":
             part["crs"] = (), 0, {"grid_mapping_name": "rotated_latitude_longitude", name: value}
@@ -150,7 +150,9 @@ def test_files_that_differ_in_meaning(kind, name, values):
     ],
 )
 def test_files_that_differ_only_in_wording(kind, name, values):
-    np.testing.assert_array_equal(joined(*halves_with(kind, name, values)).rain, grid(1).rain[:12])
+    np.testing.assert_array_equal(
+        joined(*halves_with(kind, name, values)).rain, rain_grid(1).rain[:12]
+    )
 
 
 def test_a_silent_file_does_not_hide_a_difference():
@@ -162,7 +164,7 @@ def test_a_silent_file_does_not_hide_a_difference():
 
 def test_latitude_may_run_the_other_way():
     early, late = halves_with("own", "comment", (None, None))
-    xr.testing.assert_equal(joined(early, late.isel(lat=[1, 0])), grid(1).isel(time=slice(12)))
+    xr.testing.assert_equal(joined(early, late.isel(lat=[1, 0])), rain_grid(1).isel(time=slice(12)))
 
 
 def test_each_file_has_its_own_packing_and_valid_range(tmp_path):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from sample_records import grid, series
+from samples import rain_grid, rain_series
 
 import xevmiss
 from xevmiss import EvmissWarning
@@ -31,12 +31,12 @@ def test_it_takes_every_option_of_the_table_reader():
 
 @pytest.mark.parametrize("paths", ["a.nc", Path("a.nc"), ["a.nc"], "*.nc", ("./a.nc", "*.nc")])
 def test_a_file_a_list_or_a_glob(paths):
-    grid(2).to_netcdf("a.nc")
+    rain_grid(2).to_netcdf("a.nc")
     with open_record(paths) as record:
         assert record.rain.chunks
-        xr.testing.assert_identical(record, grid(2))
-        xr.testing.assert_identical(pickle.loads(pickle.dumps(record)), grid(2))
-    grid(1).to_netcdf("a.nc")  # It was released.
+        xr.testing.assert_identical(record, rain_grid(2))
+        xr.testing.assert_identical(pickle.loads(pickle.dumps(record)), rain_grid(2))
+    rain_grid(1).to_netcdf("a.nc")  # It was released.
 
 
 @pytest.mark.parametrize(
@@ -56,14 +56,14 @@ def test_a_file_a_list_or_a_glob(paths):
     ],
 )
 def test_bad_calls(paths, options, words):
-    grid(1).assign(snow=lambda ds: ds.rain).to_netcdf("a.nc")
-    series(1).to_dataframe().to_csv("a.csv")
+    rain_grid(1).assign(snow=lambda ds: ds.rain).to_netcdf("a.nc")
+    rain_series(1).to_dataframe().to_csv("a.csv")
     with pytest.raises((ValueError, TypeError), match=words):
         open_record(paths, **options)
 
 
 def test_a_variable_comes_with_its_bounds_and_places_but_no_other():
-    record = grid(1).assign(snow=lambda ds: ds.rain + 1, height=lambda ds: ds.lat * ds.lon)
+    record = rain_grid(1).assign(snow=lambda ds: ds.rain + 1, height=lambda ds: ds.lat * ds.lon)
     record["time_bnds"] = (
         record.time + xr.DataArray(pd.to_timedelta([0, 1], "D"), dims="nv").variable
     )
@@ -82,7 +82,7 @@ def test_codes_are_gaps_before_the_scale(name):
 
 
 def test_scaled_values_do_not_keep_their_units_or_valid_range():
-    record = series(1)
+    record = rain_series(1)
     record.rain.attrs = {"units": "0.1 mm", "valid_max": 100.0}
     record.to_netcdf("a.nc")
     assert open_record("a.nc", scale=0.1).rain.units == "mm"
@@ -95,13 +95,13 @@ def test_scaled_values_do_not_keep_their_units_or_valid_range():
 
 
 def test_a_file_with_one_step_in_a_chunk_is_read_in_few_tasks():
-    grid().to_netcdf("steps.nc", encoding={"rain": {"chunksizes": (1, 2, 3)}})
+    rain_grid().to_netcdf("steps.nc", encoding={"rain": {"chunksizes": (1, 2, 3)}})
     assert open_record("steps.nc").rain.data.npartitions == 1
 
 
 def test_chunks_are_whole_multiples_of_the_files_own(monkeypatch):
     monkeypatch.setattr(chunking, "CHUNK_BYTES", 50_000)
-    grid(shape=(4, 6)).to_netcdf("tiles.nc", encoding={"rain": {"chunksizes": (700, 2, 3)}})
+    rain_grid(shape=(4, 6)).to_netcdf("tiles.nc", encoding={"rain": {"chunksizes": (700, 2, 3)}})
     rain = open_record("tiles.nc").rain.data
     assert rain.npartitions > 1
     assert not np.any(np.array(rain.chunksize) % (700, 2, 3))
@@ -112,17 +112,17 @@ def test_dask_keys_follow_the_file_and_the_options():
         with open_record("?.nc", **options) as record:
             return record.rain.data.name
 
-    grid(2).isel(time=slice(300)).to_netcdf("a.nc")
-    grid(2).isel(time=slice(300, None)).to_netcdf("b.nc")
+    rain_grid(2).isel(time=slice(300)).to_netcdf("a.nc")
+    rain_grid(2).isel(time=slice(300, None)).to_netcdf("b.nc")
     first, coded = name(), name(missing_values=9)
     assert (name(), name(missing_values=9)) == (first, coded)
     assert len({first, coded, name(missing_values=8)}) == 3
-    grid(2).isel(time=slice(300)).fillna(0).to_netcdf("a.nc")
+    rain_grid(2).isel(time=slice(300)).fillna(0).to_netcdf("a.nc")
     assert name() != first
 
 
 def test_a_damaged_zarr_chunk_names_the_store():
-    grid(2).to_zarr("a.zarr", zarr_format=2)
+    rain_grid(2).to_zarr("a.zarr", zarr_format=2)
     Path("a.zarr/rain/0.0.0").write_bytes(b"not a chunk")
     with pytest.raises(ValueError, match=r"a\.zarr cannot be read"):
         open_record("a.zarr").load()
@@ -143,7 +143,7 @@ def test_starts_and_steps_become_valid_times():
 @pytest.mark.parametrize("name", ["a.nc", "a.zarr"])
 def test_groups(name):
     """The time is at the top, and the places are one group down."""
-    record = grid(1)
+    record = rain_grid(1)
     low = record.drop_vars(["time", "lat", "lon"])
     tree = {"/": record[["time"]].assign_attrs(source="top"), "land": record[["lat", "lon"]]}
     tree = xr.DataTree.from_dict(

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
-from records import assert_same_fit, caught, network, nothing_computed, series
+from samples import assert_same_fit, caught, network, nothing_computed, series
 
 from xevmiss import from_blocks
 from xevmiss.io.plain_values import as_plain

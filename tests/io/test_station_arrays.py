@@ -2,12 +2,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from sample_records import network
+from samples import rain_network
 
 from xevmiss.io import station_arrays
 from xevmiss.io.opening import open_record
 
-WHOLE = network(("a", "b", "c", "d")).drop_vars("station").isel(time=slice(300, 1200))
+WHOLE = rain_network(("a", "b", "c", "d")).drop_vars("station").isel(time=slice(300, 1200))
 WHOLE.rain[2] = np.nan  # A station with no rows at all
 WHOLE.rain[3, :500] = np.nan
 WHOLE = WHOLE.dropna("time", how="all")

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import xarray as xr
-from records import caught, network, nothing_computed, series
+from samples import caught, network, nothing_computed, series
 from scipy.stats import genextreme
 
 import xevmiss

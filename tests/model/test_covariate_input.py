@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from records import (
+from samples import (
     METHODS,
     assert_same_fit,
     caught,
     network,
     nothing_computed,
-    on_dates,
     series,
+    series_on,
     with_outages,
 )
 
@@ -70,7 +70,7 @@ def test_a_block_takes_nothing_from_the_next(freq, start):
 
 def test_a_zoned_covariate_goes_by_the_local_clock():
     time = pd.date_range("2001", "2013", freq="h", tz="Europe/Paris")
-    record = on_dates(time)
+    record = series_on(time)
     found = matched(record, record.copy(data=time.year.values))
     np.testing.assert_array_equal(found, range(2001, 2013))
 
@@ -94,7 +94,7 @@ def test_a_selected_season_averages_as_a_named_one():
         YEARLY.to_series(),
         YEARLY.to_series().rename_axis(None).convert_dtypes(),
         *(
-            on_dates(pd.to_datetime([f"{y}-{day}" for y in YEARS])).copy(data=YEARLY.values)
+            series_on(pd.to_datetime([f"{y}-{day}" for y in YEARS])).copy(data=YEARLY.values)
             for day in ("01-01", "07-02", "12-31")
         ),
     ],
@@ -118,7 +118,7 @@ def test_a_covariate_resampled_to_water_years_keeps_its_blocks():
 @pytest.mark.parametrize("freq", ["MS", "YS"])
 def test_a_covariate_shares_the_bounds_of_the_record(freq):
     edges = series(end="2011-01-01", freq=freq, calendar="noleap").time.values
-    dataset = xr.Dataset({"x": on_dates(edges[1:]), "z": on_dates(edges[1:], seed=1)})
+    dataset = xr.Dataset({"x": series_on(edges[1:]), "z": series_on(edges[1:], seed=1)})
     dataset["time_bnds"] = (("time", "bnds"), np.column_stack([edges[:-1], edges[1:]]))
     expected = dataset.z.values.reshape(30, -1).mean(axis=1)
     np.testing.assert_allclose(dataset.evmiss.fit(covariates="z").covariate_z, expected)

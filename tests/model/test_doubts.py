@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from samples import daily_record, gappy_maxima, quietly, table_of
+from samples import gappy_maxima, quietly, seasonal_cells, table_of
 
 import xevmiss
 from xevmiss.core.statuses import CAUTIONS
@@ -90,7 +90,7 @@ def test_a_fit_can_be_made_again_with_its_own_model(method):
     options = {"method": method, "covariates": "year"} | (
         {"gap_risk": 2} if method != "weight2" else {}
     )
-    record = daily_record(0)
+    record = seasonal_cells(0)
     fit = refit(quietly(record.evmiss.fit, **options), shape=0.0)
     xr.testing.assert_allclose(
         fit.return_level_upper, quietly(record.evmiss.fit, shape=0.0, **options).return_level_upper

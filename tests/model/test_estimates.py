@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from samples import daily_record, gappy_maxima, quietly, table_of
+from samples import gappy_maxima, quietly, seasonal_cells, table_of
 from scipy import stats
 
 from benchmarks import hard_samples
@@ -80,7 +80,7 @@ def test_trends_maximise_scipys_likelihood(trend, sign):
 
 @pytest.mark.parametrize("method", METHODS[1:])
 def test_with_no_gaps_every_method_is_adjust(method):
-    record = daily_record(0, outages=0)
+    record = seasonal_cells(0, outages=0)
     adjusted = record.evmiss.fit().drop_vars("seasonal_exposure")  # Only its gap check has that.
     xr.testing.assert_equal(record.evmiss.fit(method=method), adjusted)
 

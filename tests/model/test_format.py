@@ -1,6 +1,6 @@
 """Fits that were saved in format 1 open for ever. Never write the files in formats/ again.
 
-Both are fits of `sample_records.grid(30, (1, 3))`: one with the defaults, and one of its minima
+Both are fits of `samples.rain_grid(30, (1, 3))`: one with the defaults, and one of its minima
 with `covariates=["year", {"soi": yearly_index(1990)}]` and `shape_prior=(0.0, 0.2)`.
 """
 

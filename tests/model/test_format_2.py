@@ -8,8 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from sample_records import series
-from samples import quietly
+from samples import quietly, rain_series
 from scipy.stats import genextreme
 
 from xevmiss.pipeline import refit
@@ -59,4 +58,4 @@ def test_new_levels(fit):
     ],
 )
 def test_only_a_new_model_takes_the_new_format(options, number):
-    assert quietly(series().evmiss.fit, **options).xevmiss_format == number
+    assert quietly(rain_series().evmiss.fit, **options).xevmiss_format == number

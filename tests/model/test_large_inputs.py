@@ -7,7 +7,7 @@ import dask.array
 import numpy as np
 import pytest
 import xarray as xr
-from samples import daily_record, quietly
+from samples import quietly, seasonal_cells
 from xarray.backends.netCDF4_ import NetCDF4ArrayWrapper
 
 from xevmiss.io import chunking
@@ -39,7 +39,7 @@ class Source:
 @pytest.mark.parametrize("chunks", [(100, -1), (-1, 1), (1000, 5)])
 @pytest.mark.parametrize(("method", "passes"), [("adjust", 1), ("weight2", 2), ("events", 2)])
 def test_writing_reads_each_chunk_once_a_pass_and_holds_few(tmp_path, chunks, method, passes):
-    source = Source(daily_record(0, n_cells=30), chunks)
+    source = Source(seasonal_cells(0, n_cells=30), chunks)
     with dask.config.set(scheduler="synchronous"):
         source.record.evmiss.fit(method=method).to_netcdf(tmp_path / "fit.nc")
     assert 1 <= source.n_reads / source.record.data.npartitions <= passes
@@ -49,7 +49,7 @@ def test_writing_reads_each_chunk_once_a_pass_and_holds_few(tmp_path, chunks, me
 @pytest.mark.parametrize("method", ["adjust", "events"])
 @pytest.mark.parametrize("dim", ["time", "cell"])
 def test_the_graph_grows_in_proportion_to_the_chunks(dim, method):
-    record = daily_record(0, n_cells=40)
+    record = seasonal_cells(0, n_cells=40)
 
     def n_tasks(n_chunks):
         fit = record.chunk({dim: record.sizes[dim] // n_chunks}).evmiss.fit(method=method)
@@ -60,13 +60,13 @@ def test_the_graph_grows_in_proportion_to_the_chunks(dim, method):
 
 @pytest.mark.filterwarnings("ignore::xevmiss.EvmissWarning")
 def test_dask_computes_a_whole_fit():
-    record = daily_record(0)
+    record = seasonal_cells(0)
     (fit,) = dask.compute(record.chunk(time=900).evmiss.fit())
     xr.testing.assert_identical(fit, record.evmiss.fit())
 
 
 def test_a_file_is_streamed_in_slabs_of_many_steps(tmp_path, monkeypatch):
-    record = daily_record(0, n_cells=40)
+    record = seasonal_cells(0, n_cells=40)
     record.to_netcdf(tmp_path / "record.nc", encoding={"tx": {"chunksizes": (1, 40)}})
     monkeypatch.setattr(chunking, "CHUNK_BYTES", record.nbytes // 10)
     sizes, read = [], NetCDF4ArrayWrapper._getitem
@@ -87,7 +87,7 @@ def test_a_file_is_streamed_in_slabs_of_many_steps(tmp_path, monkeypatch):
 @pytest.mark.filterwarnings("ignore")
 def test_a_table_that_is_cut_for_fitting_still_goes_to_zarr(tmp_path, monkeypatch):
     monkeypatch.setitem(TABLE_CHUNK_VALUES, "profile", 100)
-    record = daily_record(0, n_cells=26)
+    record = seasonal_cells(0, n_cells=26)
     fit = record.chunk(cell=13).evmiss.fit()
     assert len(fit.xi.chunks[0]) > 2
     fit.to_zarr(tmp_path / "fit.zarr")

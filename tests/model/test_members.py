@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from samples import daily_record, quietly
+from samples import quietly, seasonal_cells
 
 import xevmiss
 
@@ -62,7 +62,7 @@ def test_each_member_may_have_its_own_covariate(maxima):
     "options", [{}, {"method": "events"}, {"threshold": 4.0}, {"peaks_per_year": 3}, {"largest": 2}]
 )
 def test_the_members_of_a_record_add_their_likelihoods(options):
-    one = daily_record(0, n_cells=1).isel(cell=0)
+    one = seasonal_cells(0, n_cells=1).isel(cell=0)
     twice = xr.concat([one, one], pd.Index([1, 2], name="member"))
     alone = quietly(one.evmiss.fit, **options)
     for record in (twice, twice.chunk(member=1, time=2000)):

@@ -13,7 +13,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
-from sample_records import grid, network, series
+from samples import rain_grid, rain_network, rain_series
 
 import xevmiss
 from xevmiss.core.statuses import CAUTIONS, STATUSES
@@ -74,7 +74,7 @@ def written(tmp_path, monkeypatch):
 @pytest.fixture(scope="module")
 def marked_up(tmp_path_factory):
     """A whole page, for a network in which every name is markup."""
-    record = network((MARKUP, "Liège", "東京", "a\x1bb"))
+    record = rain_network((MARKUP, "Liège", "東京", "a\x1bb"))
     record = record.assign_coords(lat=("station", [40, 41, 42, 40.5]), note=MARKUP)
     record.rain.attrs = {"long_name": MARKUP, "units": MARKUP}
     fit = record.assign_attrs(history=MARKUP).evmiss.fit()
@@ -134,7 +134,7 @@ def test_a_browser_shows_and_prints_the_page_and_asks_for_nothing_else(marked_up
 
 
 def gappy():
-    record = series(30)
+    record = rain_series(30)
     record.rain[3700:3990] = record.rain[7305:7670] = np.nan
     return record.isel(time=slice(200, None))
 
@@ -179,8 +179,8 @@ def test_what_was_left_out_is_named(written):
     ],
 )
 def test_the_call_makes_the_fit(options):
-    fit = series().evmiss.fit(**options)
-    xr.testing.assert_allclose(eval(call_of(fit), {"record": series()}), fit)
+    fit = rain_series().evmiss.fit(**options)
+    xr.testing.assert_allclose(eval(call_of(fit), {"record": rain_series()}), fit)
 
 
 def test_the_call_for_given_extremes(written):
@@ -193,7 +193,7 @@ def test_the_call_for_given_extremes(written):
 
 @pytest.mark.filterwarnings("ignore::xevmiss.EvmissWarning")
 def test_a_pooled_fit_is_compared_with_a_plain_one(written):
-    record = grid(shape=(4, 5))
+    record = rain_grid(shape=(4, 5))
     page = written(record.evmiss.fit(pool="neighbours"), lat=41, lon=4)
     plain = record.evmiss.fit().sel(lat=41, lon=4, return_period=100)
     at_point = [row for row in page.rows if row[0] == "no pooling"][-1]
@@ -202,7 +202,7 @@ def test_a_pooled_fit_is_compared_with_a_plain_one(written):
 
 
 def test_each_flag_has_its_remedy(written):
-    fit = grid(shape=(2, 5)).evmiss.fit()
+    fit = rain_grid(shape=(2, 5)).evmiss.fit()
     fit["cautions"][0, 0] = sum(flag.code for flag in CAUTIONS.values())
     fit["status"][1, :] = [2, 3, 4, 5, 6]
     fit["status"][0, 1] = 1
@@ -212,7 +212,7 @@ def test_each_flag_has_its_remedy(written):
 
 
 def test_a_grid_shows_the_chosen_point_or_says_that_it_chose(written, monkeypatch):
-    fit = grid().evmiss.fit()
+    fit = rain_grid().evmiss.fit()
     page = written(fit, lat=41.1, lon=3.9)
     level = fit.return_level.sel(lat=41, lon=4, return_period=50).item()
     assert float(page.after("50")[1]) == pytest.approx(level, abs=0.05)
@@ -221,11 +221,11 @@ def test_a_grid_shows_the_chosen_point_or_says_that_it_chose(written, monkeypatc
     eager = written(fit).text
     assert "as an example" in eager
     monkeypatch.setattr(scope, "CHUNK_VALUES", 0)
-    assert written(grid().chunk(lon=1).evmiss.fit()).text == eager
+    assert written(rain_grid().chunk(lon=1).evmiss.fit()).text == eager
 
 
 def test_a_network_lists_every_station(written):
-    fit = network(tuple("abcde")).evmiss.fit(return_periods=[50, 5], method="naive")
+    fit = rain_network(tuple("abcde")).evmiss.fit(return_periods=[50, 5], method="naive")
     own = fit.sel(station="d")
     longest = own.sel(return_period=50)
     expected = [
@@ -238,7 +238,7 @@ def test_a_network_lists_every_station(written):
 
 
 def test_windows_have_a_table_and_curves_for_each_station(written):
-    fit = network(("a", "b")).evmiss.fit(window=["1D", "2D"], statistic="sum", interval=None)
+    fit = rain_network(("a", "b")).evmiss.fit(window=["1D", "2D"], statistic="sum", interval=None)
     page = written(fit)
     level = fit.return_level.sel(station="a", window="1D", return_period=10).item()
     assert [*map(float, page.after("a")[3:5])] == pytest.approx([level, level / 24], rel=0.01)
@@ -246,7 +246,7 @@ def test_windows_have_a_table_and_curves_for_each_station(written):
 
 
 def test_too_many_points_are_refused(written):
-    fit = grid(shape=(2, 9)).evmiss.fit(method="naive")
+    fit = rain_grid(shape=(2, 9)).evmiss.fit(method="naive")
     with pytest.raises(ValueError, match=r"leaves 9 cells.*lon"):
         written(fit, lat=40)
 
@@ -254,10 +254,10 @@ def test_too_many_points_are_refused(written):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: series(3).evmiss.fit(),
-        lambda: grid(3).evmiss.fit(),
-        lambda: (series() * np.nan).evmiss.fit(),
-        lambda: series(1).isel(time=slice(90)).evmiss.fit(),
+        lambda: rain_series(3).evmiss.fit(),
+        lambda: rain_grid(3).evmiss.fit(),
+        lambda: (rain_series() * np.nan).evmiss.fit(),
+        lambda: rain_series(1).isel(time=slice(90)).evmiss.fit(),
     ],
 )
 @pytest.mark.filterwarnings("ignore::xevmiss.EvmissWarning")
@@ -266,7 +266,7 @@ def test_a_page_says_why_there_is_no_fit(written, make):
 
 
 def test_parts_of_a_fit_and_blocks_with_no_years(written):
-    fit = grid().evmiss.fit()
+    fit = rain_grid().evmiss.fit()
     assert "25-year level" in written(fit.sel(return_period=25)).text
     assert "ok in 2 of 6" in written(fit.where(fit.lat > 40)).text
     maxima = np.random.default_rng(0).gumbel(size=40)
@@ -275,12 +275,12 @@ def test_parts_of_a_fit_and_blocks_with_no_years(written):
 
 def test_a_fit_with_no_cells_is_refused(written):
     with pytest.raises(ValueError, match="no cells"):
-        written(grid().evmiss.fit().sel(lat=slice(50, 40)))
+        written(rain_grid().evmiss.fit().sel(lat=slice(50, 40)))
 
 
 @pytest.mark.filterwarnings("error::FutureWarning")
 def test_stacked_cells(written):
-    fit = grid().stack(cell=["lat", "lon"]).evmiss.fit()
+    fit = rain_grid().stack(cell=["lat", "lon"]).evmiss.fit()
     assert "ok in 5 of 6" in written(fit, lat=41, lon=4).text
     assert "ok in 5 of 6" in fit.evmiss.summary()
 

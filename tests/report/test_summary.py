@@ -3,7 +3,7 @@ from html.parser import HTMLParser
 import dask.callbacks
 import numpy as np
 import pytest
-from sample_records import grid, network, printed_rows, series
+from samples import printed_rows, rain_grid, rain_network, rain_series
 from scipy.stats import genextreme
 
 import xevmiss
@@ -30,7 +30,7 @@ def words(fit):
 
 @pytest.mark.parametrize("options", [{}, {"extreme": "min"}, {"covariates": "year"}])
 def test_a_series_has_estimates_errors_and_limits(options):
-    fit = series().evmiss.fit(**options)
+    fit = rain_series().evmiss.fit(**options)
     rows, whole = printed_rows(fit.evmiss.summary()), fit.assign(fit.evmiss.confint())
     labels = {str(name): (name, whole) for name in fit.parameter.values}
     labels["50-year level"] = "return_level", whole.sel(return_period=50)
@@ -50,7 +50,7 @@ def test_a_complete_series_agrees_with_scipy():
 
 
 def test_a_grid_has_ranges_and_counts():
-    fit = grid(shape=(4, 5)).evmiss.fit(method="naive")
+    fit = rain_grid(shape=(4, 5)).evmiss.fit(method="naive")
     rows, xi = printed_rows(fit.evmiss.summary()), fit.xi.values
     assert rows["xi"] == pytest.approx([np.nanmin(xi), np.nanmedian(xi), np.nanmax(xi)], rel=1e-4)
     assert "Status ok in 19 of 20 cells" in words(fit)
@@ -59,7 +59,7 @@ def test_a_grid_has_ranges_and_counts():
 
 @pytest.mark.parametrize("name", [*STATUSES, *CAUTIONS])
 def test_each_flag_is_counted_with_its_remedy(name):
-    fit = grid().isel(lat=0).evmiss.fit()
+    fit = rain_grid().isel(lat=0).evmiss.fit()
     fit["cautions"][:] = 0
     variable, flag = (
         ("status", STATUSES[name]) if name in STATUSES else ("cautions", CAUTIONS[name])
@@ -71,7 +71,7 @@ def test_each_flag_is_counted_with_its_remedy(name):
 
 
 def test_summer_outages_recommend_events_or_a_season():
-    record = series(40)
+    record = rain_series(40)
     record["rain"] = record.rain - 15 * np.cos(2 * np.pi * record.time.dt.dayofyear / 365)
     is_lost = record.time.dt.month.isin([5, 6, 7, 8]) & (record.time.dt.year % 2 == 1)
     with pytest.warns(xevmiss.EvmissWarning, match="gaps_suspect"):
@@ -80,20 +80,20 @@ def test_summer_outages_recommend_events_or_a_season():
 
 
 def test_a_series_with_no_fit_shows_no_estimates():
-    summary = series(3).evmiss.fit().evmiss.summary()
+    summary = rain_series(3).evmiss.fit().evmiss.summary()
     assert "too_few_blocks" in summary
     assert "mu" not in printed_rows(summary)
 
 
 def test_a_trend_says_where_it_is_reported():
-    fit = series().evmiss.fit(covariates="year", at={"year": 2050})
+    fit = rain_series().evmiss.fit(covariates="year", at={"year": 2050})
     assert "location, reported at year = 2050" in words(fit)
     assert f"Trend p-value: {fit.trend_p_value.item():.3g}" in words(fit)
     assert "Caution extrapolated" in words(fit)
 
 
 def test_an_inferred_season_is_shown():
-    record = series()
+    record = rain_series()
     summers = record.sel(time=record.time.dt.season == "JJA")
     assert "season 1 Jun to 31 Aug (inferred)" in words(summers.evmiss.fit())
     assert "holds only 1 Jun to 31 Aug" in words(summers.evmiss.fit(season=[7, 8]))
@@ -101,12 +101,12 @@ def test_an_inferred_season_is_shown():
 
 
 def test_the_years_left_out_are_named():
-    record = series().isel(time=slice(200, -200))
+    record = rain_series().isel(time=slice(200, -200))
     record.rain[1630:1900] = np.nan
     text = words(record.evmiss.fit(max_missing=0.5))
     assert "Left out 1990, 2009 (the record starts or ends within it) 1995 (too few values)" in text
-    assert "Left out" not in words(series().evmiss.fit())
-    stations = network(("a", "b"))
+    assert "Left out" not in words(rain_series().evmiss.fit())
+    stations = rain_network(("a", "b"))
     stations.rain[1, :500] = np.nan
     assert "1991 (the record starts or ends within it, in one or more" in words(
         stations.evmiss.fit()
@@ -127,19 +127,19 @@ def test_the_years_left_out_are_named():
     ],
 )
 def test_the_model_is_put_in_words(options, phrases):
-    fit = series().evmiss.fit(**options)
+    fit = rain_series().evmiss.fit(**options)
     assert all(phrase in words(fit) for phrase in [*phrases, f"AIC: {fit.aic.item():.2f}"])
 
 
 def test_l_moments_have_no_likelihood():
-    text = words(series().evmiss.fit(estimator="lmoments", n_bootstrap=50))
+    text = words(rain_series().evmiss.fit(estimator="lmoments", n_bootstrap=50))
     assert "by L-moments" in text
     assert "by the bootstrap" in text
     assert "likelihood" not in text.lower()
 
 
 def test_the_predictive_level_stands_beside_the_estimate():
-    fit = series().evmiss.fit(interval="posterior")
+    fit = rain_series().evmiss.fit(interval="posterior")
     level = fit.predictive_level.sel(return_period=100).item()
     assert printed_rows(fit.evmiss.summary())["100-year level"][-1] == pytest.approx(level, 1e-3)
     assert "credible interval" in words(fit)
@@ -147,7 +147,7 @@ def test_the_predictive_level_stands_beside_the_estimate():
 
 
 def test_windows_have_depths_and_intensities():
-    fit = series().evmiss.fit(window=["1D", "2D"], statistic="sum")
+    fit = rain_series().evmiss.fit(window=["1D", "2D"], statistic="sum")
     _, depths, rates, *_ = str(fit.evmiss.summary()).split("\n\n")[1:]
     expected = fit.return_level.sel(window="2D").values
     assert printed_rows(depths)["window 48 h"] == pytest.approx(expected, 1e-3)
@@ -155,14 +155,14 @@ def test_windows_have_depths_and_intensities():
 
 
 def test_failed_refits_are_reported():
-    fit = grid(10).evmiss.fit(interval="bootstrap", n_bootstrap=100)
+    fit = rain_grid(10).evmiss.fit(interval="bootstrap", n_bootstrap=100)
     is_fitted = fit.status.values == 0
     n_failed = fit.n_bootstrap_failed.values[is_fitted].sum()
     assert n_failed > 0
     assert f"Bootstrap: {n_failed} of {100 * is_fitted.sum()} refits failed" in words(fit)
 
 
-@pytest.mark.parametrize("record", [series(), grid()], ids=["series", "grid"])
+@pytest.mark.parametrize("record", [rain_series(), rain_grid()], ids=["series", "grid"])
 def test_a_lazy_fit_is_computed_once(record):
     fit, graphs = record.chunk(time=2000).evmiss.fit(), []
     with dask.callbacks.Callback(start=graphs.append):
@@ -174,7 +174,7 @@ def test_a_lazy_fit_is_computed_once(record):
 
 
 def test_parts_of_a_fit():
-    fit = grid().evmiss.fit()
+    fit = rain_grid().evmiss.fit()
     cell = fit.sel(lat=41, lon=4, return_period=25)
     assert "lat 41, lon 4" in words(cell)
     level = printed_rows(cell.evmiss.summary())["25-year level"][0]
@@ -183,7 +183,7 @@ def test_parts_of_a_fit():
 
 
 def test_html_holds_the_same_words_and_no_markup_from_the_user():
-    record = network()
+    record = rain_network()
     record.rain.attrs = {"long_name": "<script>rain</script>", "units": "<i>mm"}
     for fit in (record.evmiss.fit(), record.sel(station="<b>").evmiss.fit()):
         page = Page(fit.evmiss.summary())
@@ -193,7 +193,7 @@ def test_html_holds_the_same_words_and_no_markup_from_the_user():
 
 
 def test_a_name_cannot_steer_the_terminal():
-    text = str(network(("a\x1b[2J", "b\nc", "Liège")).evmiss.fit().evmiss.summary())
+    text = str(rain_network(("a\x1b[2J", "b\nc", "Liège")).evmiss.fit().evmiss.summary())
     assert all(name in text for name in (r"a\x1b[2J", r"b\nc", "Liège"))
 
 

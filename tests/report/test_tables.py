@@ -4,14 +4,14 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from sample_records import grid, network, series
+from samples import rain_grid, rain_network, rain_series
 
 from xevmiss.report.spreadsheets import EXCEL_ROWS, require_room, save_csv, save_workbook
 from xevmiss.report.tables import to_dataframe, write_csv
 
 
 def test_the_frame_is_the_csv_with_its_text_unescaped(tmp_path):
-    fit = network().evmiss.fit()
+    fit = rain_network().evmiss.fit()
     frame = to_dataframe(fit)
     write_csv(fit, tmp_path / "fit.csv")
     saved = pd.read_csv(tmp_path / "fit.csv", dtype={"station": str})
@@ -24,19 +24,19 @@ def test_the_frame_is_the_csv_with_its_text_unescaped(tmp_path):
 
 
 def test_each_row_is_its_own_cell():
-    fit = grid().evmiss.fit()
-    for each in (fit, fit.transpose("lon", ...), grid().chunk(lon=1).evmiss.fit()):
+    fit = rain_grid().evmiss.fit()
+    for each in (fit, fit.transpose("lon", ...), rain_grid().chunk(lon=1).evmiss.fit()):
         found = to_dataframe(each).set_index(["lat", "lon"]).to_xarray()
         np.testing.assert_allclose(found.return_level_100, fit.return_level.sel(return_period=100))
         assert found.status.values[-1, -1] == "no_data"
 
 
 def test_parts_of_a_fit():
-    fit = grid().evmiss.fit()
+    fit = rain_grid().evmiss.fit()
     one = to_dataframe(fit.sel(return_period=50))
     np.testing.assert_array_equal(one.return_level_50, to_dataframe(fit).return_level_50)
     assert list(to_dataframe(fit.where(fit.lat > 40)).status).count("ok") == 2
-    assert len(to_dataframe(series().evmiss.fit())) == 1
+    assert len(to_dataframe(rain_series().evmiss.fit())) == 1
 
 
 def sheet_of(table, path):

@@ -1,15 +1,15 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from plot_cases import artists, band_at, daily, fitted, table, words
+from samples import artists, band_at, fitted, gev_table, heat_series, words
 
 
 @pytest.mark.parametrize(
     ("data", "options"),
     [
-        (table, {"shape_prior": "geophysical", "gap_risk": 3}),
-        (lambda: table(extreme="min", drift=0.1), {"covariates": "year"}),
-        (daily, {"method": "events", "gap_risk": 2}),
+        (gev_table, {"shape_prior": "geophysical", "gap_risk": 3}),
+        (lambda: gev_table(extreme="min", drift=0.1), {"covariates": "year"}),
+        (heat_series, {"method": "events", "gap_risk": 2}),
     ],
 )
 def test_each_level_is_that_of_a_fresh_fit_with_the_same_model(data, options):
@@ -24,13 +24,13 @@ def test_each_level_is_that_of_a_fresh_fit_with_the_same_model(data, options):
 
 
 def test_a_complete_record_is_flat_and_says_why():
-    ax = fitted(daily().fillna(290)).evmiss.plot.gap_risk(interval=None)
+    ax = fitted(heat_series().fillna(290)).evmiss.plot.gap_risk(interval=None)
     assert np.ptp(artists(ax, "level")[0].get_ydata()) == 0
     assert "no gaps" in words(ax)
 
 
 def test_bad_plots_of_the_risk_are_explained():
     with pytest.raises(ValueError, match="method='adjust'"):
-        fitted(table(), method="naive").evmiss.plot.gap_risk()
+        fitted(gev_table(), method="naive").evmiss.plot.gap_risk()
     with pytest.raises(ValueError, match="above 0"):
-        fitted(table()).evmiss.plot.gap_risk([0, 1])
+        fitted(gev_table()).evmiss.plot.gap_risk([0, 1])

@@ -2,7 +2,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
-from plot_cases import artists, daily, fitted, words
+from samples import artists, fitted, heat_series, words
 
 
 def gaps(ax, gid="missing"):
@@ -32,14 +32,14 @@ def slow_events(record, wanted):
 )
 @pytest.mark.parametrize(("extreme", "sign"), [("max", 1), ("min", -1)])
 def test_gaps_and_events_lie_at_their_dates(calendar, summer, extreme, sign):
-    record = daily(calendar)
+    record = heat_series(calendar)
     ax = record.evmiss.plot.gaps(extreme=extreme)
     assert gaps(ax) == [(1985, *summer), (1990, 1, 10)]
     assert events(ax) == slow_events(sign * record, 39)
 
 
 def test_absent_rows_codes_and_order_make_no_difference():
-    record = daily()
+    record = heat_series()
     wanted = record.evmiss.plot.gaps()
     for ax in (
         record.dropna("time")[::-1].evmiss.plot.gaps(),
@@ -50,7 +50,7 @@ def test_absent_rows_codes_and_order_make_no_difference():
 
 
 def test_block_options_move_the_days():
-    record = daily()
+    record = heat_series()
     water_years = record.evmiss.plot.gaps(block="YS-OCT")
     assert gaps(water_years) == [(1985, 244, 334), (1990, 93, 102)]
     assert words(water_years).index("Oct") < words(water_years).index("Jan")
@@ -60,15 +60,15 @@ def test_block_options_move_the_days():
 
 
 def test_hours_are_shown_as_days():
-    record = daily(years=12).resample(time="6h").ffill()
+    record = heat_series(years=12).resample(time="6h").ffill()
     assert gaps(record.evmiss.plot.gaps())[:2] == [(1985, 152, 242), (1990, 1, 10)]
 
 
 def test_a_station_of_a_dataset_with_a_shorter_record():
-    late = daily(seed=1).where(lambda record: record.time.dt.year > 1982)
+    late = heat_series(seed=1).where(lambda record: record.time.dt.year > 1982)
     dataset = xr.Dataset(
         {
-            "heat": xr.concat([daily(), late], "station"),
+            "heat": xr.concat([heat_series(), late], "station"),
             "name": ("station", ["a", r"$\b$"]),
             "lat": ("station", [10.0, 11.0]),
             "lon": ("station", [20.0, 20.0]),
@@ -80,17 +80,17 @@ def test_a_station_of_a_dataset_with_a_shorter_record():
     assert events(given) == slow_events(late, 35)
     assert r"$\b$" in words(given)
     first, second = dataset.evmiss.plot.gaps("heat", name=["a", r"$\b$"])
-    assert (events(first), events(second)) == (slow_events(daily(), 39), events(given))
+    assert (events(first), events(second)) == (slow_events(heat_series(), 39), events(given))
 
 
 def test_a_record_with_no_dates():
-    ax = xr.DataArray(daily().values[:2000], dims="row").evmiss.plot.gaps(block=500)
+    ax = xr.DataArray(heat_series().values[:2000], dims="row").evmiss.plot.gaps(block=500)
     assert gaps(ax) == [(1500, 113, 203)]
     assert "step of the block" in words(ax)
 
 
 def test_bad_gap_plots_are_explained():
-    record = daily()
+    record = heat_series()
     with pytest.raises(ValueError, match="needs the raw record"):
         fitted(record).evmiss.plot.gaps()
     with pytest.raises(ValueError, match="has no values"):
@@ -102,7 +102,7 @@ def test_bad_gap_plots_are_explained():
 
 
 def test_a_part_year_shows_its_observed_days():
-    record = daily().loc["1981-07-01":"2000-03-31"]
+    record = heat_series().loc["1981-07-01":"2000-03-31"]
     record.loc["1981-08-01":"1981-08-10"] = np.nan
     ax = record.evmiss.plot.gaps()
     assert gaps(ax, "left out") == [(1981, 182, 212), (1981, 223, 365), (2000, 1, 91)]

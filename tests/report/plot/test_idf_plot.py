@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
-from plot_cases import artists, band_at, fitted, frozen, legend_of, rain, table, words
+from samples import artists, band_at, fitted, gamma_series, gev_table, legend_of, scipy_gev, words
 
 WINDOWS = ["5D", "6h", "24h"]
 
 
 @pytest.fixture(scope="module")
 def fit():
-    return fitted(rain(freq="6h"), window=WINDOWS, statistic="sum")
+    return fitted(gamma_series(freq="6h"), window=WINDOWS, statistic="sum")
 
 
 def test_intensities_are_depths_over_their_hours(fit):
@@ -17,7 +17,7 @@ def test_intensities_are_depths_over_their_hours(fit):
     ordered = fit.sortby("window")
     ax, depths = (fit.evmiss.plot.idf(s, return_periods=[2, 200]) for s in ("intensity", "depth"))
     for k, period in enumerate([200, 2]):
-        wanted = frozen(ordered).isf(1 / period)
+        wanted = scipy_gev(ordered).isf(1 / period)
         assert_allclose(artists(ax, "level")[k].get_data(), [hours, wanted / hours])
         assert_allclose(artists(depths, "level")[k].get_ydata(), wanted)
     level = fit.evmiss.return_level(200).sel(window="24h").squeeze() / 24
@@ -28,7 +28,7 @@ def test_intensities_are_depths_over_their_hours(fit):
 
 
 def test_totals_and_means_of_a_rate_give_the_same_intensity():
-    rate = rain().assign_attrs(units="mm day-1")
+    rate = gamma_series().assign_attrs(units="mm day-1")
     total, mean = (
         fitted(rate, window=[1, 4], statistic=statistic).evmiss.plot.idf()
         for statistic in ("sum", "mean")
@@ -40,7 +40,9 @@ def test_totals_and_means_of_a_rate_give_the_same_intensity():
 
 
 def test_stations_and_one_window(fit):
-    record = xr.concat([rain(), rain(seed=1)], "station").assign_coords(station=["a", "b"])
+    record = xr.concat([gamma_series(), gamma_series(seed=1)], "station").assign_coords(
+        station=["a", "b"]
+    )
     network = fitted(record, window=["1D", "3D"], statistic="sum")
     _, second = network.evmiss.plot.idf("depth", col="station")
     wanted = network["return_level"].sel(station="b", return_period=100)
@@ -50,4 +52,4 @@ def test_stations_and_one_window(fit):
 
 def test_one_window_is_refused():
     with pytest.raises(ValueError, match="several windows"):
-        fitted(table()).evmiss.plot.idf()
+        fitted(gev_table()).evmiss.plot.idf()

@@ -4,12 +4,23 @@ import pytest
 import xarray as xr
 from matplotlib.colors import LogNorm
 from numpy.testing import assert_allclose
-from plot_cases import LAT, LON, artists, curvilinear, fitted, frozen, grid, network, table, words
+from samples import (
+    LAT,
+    LON,
+    artists,
+    curvilinear_table,
+    fitted,
+    gev_table,
+    grid_table,
+    network_table,
+    scipy_gev,
+    words,
+)
 
 
 @pytest.fixture(scope="module")
 def fit():
-    return fitted(grid())
+    return fitted(grid_table())
 
 
 def mesh(ax):
@@ -51,7 +62,7 @@ def test_a_region_across_the_seam_is_drawn_whole(fit):
 
 
 def test_failed_and_cautioned_cells_are_marked():
-    blocks = grid()
+    blocks = grid_table()
     extremes = blocks["block_extreme"].transpose("lat", "lon", "block").values
     extremes[0, 0], extremes[1, 2, 9:], extremes[2, 3, 0] = np.nan, np.nan, 9999.0
     fit = fitted(blocks)
@@ -64,7 +75,7 @@ def test_failed_and_cautioned_cells_are_marked():
 
 
 def test_stipple_of_the_goodness_of_fit():
-    blocks = grid()
+    blocks = grid_table()
     extremes = blocks["block_extreme"].transpose("lat", "lon", "block").values
     extremes[1, 1] = 0.2 * extremes[1, 1] + 10 * (np.arange(50) % 3 == 0)
     fit = fitted(blocks)
@@ -75,7 +86,7 @@ def test_stipple_of_the_goodness_of_fit():
 
 
 def test_a_slope_is_centred_and_extrapolation_is_marked():
-    fit = fitted(grid(drift=0.1), covariates="year")
+    fit = fitted(grid_table(drift=0.1), covariates="year")
     ax = fit.evmiss.plot.map("mu_slope_year", stipple=fit["trend_p_value"] < 0.05)
     assert_painted(ax, fit["mu_slope_year"])
     assert artists(ax, "field")[0].norm(0.0) == 0.5
@@ -83,7 +94,7 @@ def test_a_slope_is_centred_and_extrapolation_is_marked():
 
 
 def test_an_infinite_period_takes_the_top_colour_and_a_mark():
-    fit = fitted(grid(xi=-0.3))
+    fit = fitted(grid_table(xi=-0.3))
     rarity = fit.evmiss.return_period(25.8)
     is_infinite = np.isinf(rarity["period"])
     assert 0 < is_infinite.sum() < 12
@@ -100,7 +111,7 @@ def test_a_field_of_one_value(fit, value):
 
 
 def test_curvilinear_grid_across_the_date_line():
-    fit = fitted(curvilinear())
+    fit = fitted(curvilinear_table())
     x, y, values = mesh(fit.evmiss.plot.map("mu", vmin=0, cmap="cividis"))
     assert_allclose(values, fit["mu"])
     assert_allclose(x, fit["lon"] % 360, atol=0.02)
@@ -113,12 +124,12 @@ def test_a_grid_around_the_pole_is_drawn_on_its_own_axes():
         "lat": (("y", "x"), 90 - np.hypot(x, y)),
         "lon": (("y", "x"), np.degrees(np.arctan2(y, x))),
     }
-    fit = fitted(table({"y": 4, "x": 5}, {"y": y[:, 0], "x": x[0], **places}))
+    fit = fitted(gev_table({"y": 4, "x": 5}, {"y": y[:, 0], "x": x[0], **places}))
     assert_allclose(mesh(fit.evmiss.plot.map("mu")), [x, y, fit["mu"]])
 
 
 def test_stations_with_dollars_and_no_data():
-    blocks = network()
+    blocks = network_table()
     blocks["block_extreme"] = blocks["block_extreme"].where(blocks["station"] != "Brest")
     blocks["block_extreme"].attrs |= {"quantity": r"$\bad$", "units": "$_$"}
     fit = fitted(blocks)
@@ -130,7 +141,7 @@ def test_stations_with_dollars_and_no_data():
     assert r"$\bad$ [$_$]" in words(ax)
 
 
-@pytest.mark.parametrize("blocks", [grid, network, curvilinear])
+@pytest.mark.parametrize("blocks", [grid_table, network_table, curvilinear_table])
 def test_on_a_cartopy_axis(blocks):
     crs = pytest.importorskip("cartopy.crs")
     fit = fitted(blocks())
@@ -161,7 +172,7 @@ def test_a_projected_grid_needs_its_projection_on_a_cartopy_axis(fit):
 
 
 def test_other_dimensions_are_chosen_by_keyword_and_lazily():
-    blocks = table(
+    blocks = gev_table(
         {"member": 2, "lat": 3, "lon": 4}, {"member": ["a", "b"], "lat": LAT, "lon": LON}
     )
     lazy = fitted(blocks.chunk(member=1))
@@ -195,7 +206,7 @@ def test_bad_maps_are_explained(fit):
     ]:
         with pytest.raises(ValueError, match=message):
             fit.evmiss.plot.map(**arguments)
-    for nowhere in (fit.isel(lat=0, lon=0), fitted(network()).drop_vars(["lat", "lon"])):
+    for nowhere in (fit.isel(lat=0, lon=0), fitted(network_table()).drop_vars(["lat", "lon"])):
         with pytest.raises(ValueError, match="needs the cells' positions"):
             nowhere.evmiss.plot.map()
     assert not plt.get_fignums()
@@ -203,13 +214,13 @@ def test_bad_maps_are_explained(fit):
 
 def test_any_period_and_covariates_are_worked_out(fit):
     ax = fit.evmiss.plot.map(return_period=200)
-    assert_painted(ax, fit["mu"].copy(data=frozen(fit).isf(1 / 200)))
+    assert_painted(ax, fit["mu"].copy(data=scipy_gev(fit).isf(1 / 200)))
     assert "200-year level" in ax.get_title()
     upper = fit.evmiss.return_level(200)["return_level_upper"].squeeze()
     assert_painted(fit.evmiss.plot.map("return_level_upper", return_period=200), upper)
     predictive = fit.evmiss.return_level(100, interval="posterior")["predictive_level"].squeeze()
     assert_painted(fit.evmiss.plot.map("predictive_level"), predictive)
-    trend = fitted(grid(drift=0.1), covariates="year", interval=None)
+    trend = fitted(grid_table(drift=0.1), covariates="year", interval=None)
     ax = trend.evmiss.plot.map(at=1970)
     assert_painted(ax, trend["return_level"][-1] - 39 * trend["mu_slope_year"])
     assert "year=1970" in ax.get_title()
@@ -244,7 +255,7 @@ def test_facets_share_one_scale(fit):
 
 
 def test_an_outlier_does_not_take_the_whole_scale():
-    fit = fitted(table({"lat": 10, "lon": 10}, n=12), interval=None)
+    fit = fitted(gev_table({"lat": 10, "lon": 10}, n=12), interval=None)
     field = fit["mu"].fillna(20).rename("mine")
     field[0, 0] = 1e6
     assert artists(fit.evmiss.plot.map(field), "field")[0].norm.vmax < 30
@@ -271,7 +282,7 @@ def test_caution_marks_leave_the_map_in_sight(fit, n):
 
 
 def test_an_attribution_shows_its_ratio_and_a_trend_test_its_name():
-    fit = fitted(grid(drift=0.1), covariates="year", interval=None)
+    fit = fitted(grid_table(drift=0.1), covariates="year", interval=None)
     answer = fit.evmiss.probability_ratio(26.0, reference=1990, interval=None)
     ax = fit.evmiss.plot.map(answer, stipple=fit.evmiss.trend_test())
     assert_painted(ax, answer["ratio"])

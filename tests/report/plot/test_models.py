@@ -6,7 +6,17 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
-from plot_cases import artists, band_at, fitted, frozen, legend_of, papers_axis, rain, table, words
+from samples import (
+    artists,
+    band_at,
+    fitted,
+    gamma_series,
+    gev_table,
+    legend_of,
+    papers_axis,
+    scipy_gev,
+    words,
+)
 
 import xevmiss
 
@@ -27,14 +37,14 @@ def low_flows():
 
 
 MODELS = {
-    "peaks": (rain, {"threshold": 22}),
-    "troughs": (lambda: -rain(), {"peaks_per_year": 3, "extreme": "min"}),
-    "largest": (rain, {"largest": 3, "covariates": "year"}),
+    "peaks": (gamma_series, {"threshold": 22}),
+    "troughs": (lambda: -gamma_series(), {"peaks_per_year": 3, "extreme": "min"}),
+    "largest": (gamma_series, {"largest": 3, "covariates": "year"}),
     "bounds": (with_bounds, {}),
     "floor": (low_flows, {"floor": 0}),
-    "members": (lambda: table({"member": 3}, n=20), {"members": "member"}),
-    "gumbel": (table, {"shape": 0}),
-    "lmoments": (table, {"estimator": "lmoments", "n_bootstrap": 50}),
+    "members": (lambda: gev_table({"member": 3}, n=20), {"members": "member"}),
+    "gumbel": (gev_table, {"shape": 0}),
+    "lmoments": (gev_table, {"estimator": "lmoments", "n_bootstrap": 50}),
 }
 
 
@@ -59,7 +69,7 @@ def test_the_dots_follow_the_curve_of_a_sound_fit(name):
     bars = density.patches
     span = np.array([bars[0].get_x(), bars[-1].get_x() + bars[-1].get_width()])
     sign = -1 if fit_of(name).attrs["extreme"] == "min" else 1
-    mass = np.ptp(frozen(fit_of(name)).cdf(sign * span))
+    mass = np.ptp(scipy_gev(fit_of(name)).cdf(sign * span))
     assert sum(bar.get_height() * bar.get_width() for bar in bars) == pytest.approx(mass, abs=0.12)
 
 
@@ -104,7 +114,7 @@ def test_a_plot_that_a_model_lacks_is_refused():
 
 
 def test_the_posterior_shows_the_predictive_level():
-    fit = fitted(table(), interval="posterior", return_periods=1000)
+    fit = fitted(gev_table(), interval="posterior", return_periods=1000)
     ax = fit.evmiss.plot.return_level()
     x, y = artists(ax, "predictive")[0].get_xydata()[-1]
     assert_allclose([x, y], [papers_axis(1000), fit["predictive_level"].item()], rtol=1e-3)

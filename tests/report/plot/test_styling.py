@@ -3,7 +3,17 @@ import numpy as np
 import pytest
 from matplotlib.colors import to_rgba
 from numpy.testing import assert_allclose
-from plot_cases import artists, daily, fitted, frozen, legend_of, network, papers_axis, table, words
+from samples import (
+    artists,
+    fitted,
+    gev_table,
+    heat_series,
+    legend_of,
+    network_table,
+    papers_axis,
+    scipy_gev,
+    words,
+)
 
 import xevmiss
 
@@ -19,7 +29,7 @@ MAIN_LINES = {
 
 @pytest.fixture(scope="module")
 def fit():
-    return fitted(table())
+    return fitted(gev_table())
 
 
 @pytest.mark.parametrize("kind", MAIN_LINES)
@@ -50,7 +60,7 @@ def test_every_plot_takes_the_look_and_refuses_other_keywords(fit, kind):
     ],
 )
 def test_the_whole_figure_is_titled(options, title):
-    axes = fitted(daily(), interval=None, **options).evmiss.plot.blocks()
+    axes = fitted(heat_series(), interval=None, **options).evmiss.plot.blocks()
     assert title in axes[0].figure.get_suptitle()
 
 
@@ -74,7 +84,7 @@ def test_the_axis_of_periods_is_set_in_years_and_the_curve_reaches_its_end(fit):
     assert_allclose(ax.get_xlim(), papers_axis(np.array([2, 5000])))
     assert_allclose(ax.get_xticks(), papers_axis(np.array([2, 30])))
     assert (ax.get_ylim(), ax.get_yscale()) == ((10, 99), "log")
-    assert artists(ax, "fitted")[0].get_ydata()[-1] == pytest.approx(frozen(fit).isf(1 / 5000))
+    assert artists(ax, "fitted")[0].get_ydata()[-1] == pytest.approx(scipy_gev(fit).isf(1 / 5000))
     for bad, message in [({"xscale": "log"}, "own scale"), ({"xlim": (-1, 3)}, "return periods")]:
         with pytest.raises(ValueError, match=message):
             fit.evmiss.plot.return_level(**bad)
@@ -84,7 +94,7 @@ def test_periods_are_marked_with_their_levels(fit):
     ax = fit.evmiss.plot.return_level(return_periods=[20, 2000])
     marks = np.concatenate([line.get_xydata() for line in artists(ax, "level")])
     periods = np.array([20, 2000])
-    assert_allclose(marks.T, [papers_axis(periods), frozen(fit).isf(1 / periods)])
+    assert_allclose(marks.T, [papers_axis(periods), scipy_gev(fit).isf(1 / periods)])
     level = fit.evmiss.return_level(20).squeeze()
     numbers = [float(level[f"return_level{end}"]) for end in ("", "_lower", "_upper")]
     assert "20-year level: {:.4g} ({:.4g} to {:.4g})".format(*numbers) in legend_of(ax)
@@ -93,7 +103,7 @@ def test_periods_are_marked_with_their_levels(fit):
 
 
 def test_a_dimension_spreads_over_columns_or_colours():
-    fit, options = fitted(network()), {"interval": None}
+    fit, options = fitted(network_table()), {"interval": None}
     axes = fit.evmiss.plot.return_level(col="station", col_wrap=2, sharey=True, **options)
     assert [ax.get_subplotspec().rowspan.start for ax in axes] == [0, 0, 1]
     assert "Caen" in axes[2].get_title()
@@ -104,17 +114,17 @@ def test_a_dimension_spreads_over_columns_or_colours():
 
 
 def test_a_coordinate_keeps_a_name_that_is_also_a_keyword():
-    fit = fitted(table({"row": 2, "size": 2}, {"row": [5, 6], "size": [1, 2]}))
+    fit = fitted(gev_table({"row": 2, "size": 2}, {"row": [5, 6], "size": [1, 2]}))
     ax = fit.evmiss.plot.density(row=6, size=1)
     x, y = artists(ax, "fitted")[0].get_data()
-    assert_allclose(y, frozen(fit.sel(row=6, size=1)).pdf(x))
+    assert_allclose(y, scipy_gev(fit.sel(row=6, size=1)).pdf(x))
 
 
 def test_fits_are_told_apart_by_their_options(fit):
     others = [
-        fitted(table(), shape=0),
-        fitted(table(), estimator="lmoments"),
-        fitted(table(seed=2)),
+        fitted(gev_table(), shape=0),
+        fitted(gev_table(), estimator="lmoments"),
+        fitted(gev_table(seed=2)),
     ]
     ax = fit.evmiss.plot.return_level(compare=others, interval=None)
     assert legend_of(ax)[:4] == [
@@ -135,4 +145,4 @@ def test_an_option_that_has_no_effect_is_not_dropped_in_silence(fit):
     with pytest.raises(ValueError, match="Did you mean 'return_periods'"):
         fit.evmiss.plot.return_level(return_period=200)
     with pytest.raises(ValueError, match="leave out threshold"):
-        daily().evmiss.plot.gaps(threshold=300)
+        heat_series().evmiss.plot.gaps(threshold=300)

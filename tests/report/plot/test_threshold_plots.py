@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from plot_cases import artists, band_at, fitted, rain, words
+from samples import artists, band_at, fitted, gamma_series, words
 from scipy import stats
 
 THRESHOLDS = [16.0, 20.0, 26.0]
@@ -16,7 +16,7 @@ def slow_peaks(values, threshold, separation):
 @pytest.mark.parametrize(("extreme", "sign"), [("max", 1), ("min", -1)])
 @pytest.mark.parametrize("separation", [0, 4])
 def test_mean_excess_of_the_declustered_peaks(extreme, sign, separation):
-    record = rain()
+    record = gamma_series()
     ax = (sign * record).evmiss.plot.mean_residual_life(
         thresholds=sign * np.array(THRESHOLDS), extreme=extreme, separation=separation
     )
@@ -29,7 +29,7 @@ def test_mean_excess_of_the_declustered_peaks(extreme, sign, separation):
 
 @pytest.mark.parametrize(("extreme", "sign"), [("max", 1), ("min", -1)])
 def test_stability_against_scipys_pareto_fit(extreme, sign):
-    record = rain()
+    record = gamma_series()
     axes = (sign * record).evmiss.plot.threshold_stability(
         thresholds=sign * np.array(THRESHOLDS), extreme=extreme
     )
@@ -46,7 +46,7 @@ def test_stability_against_scipys_pareto_fit(extreme, sign):
 
 
 def test_the_levels_are_those_of_the_fit_with_its_gaps():
-    record = rain().where(lambda r: (r.time.dt.year % 2 == 0) | (r.time.dt.month < 7))
+    record = gamma_series().where(lambda r: (r.time.dt.year % 2 == 0) | (r.time.dt.month < 7))
     options = {"method": "events", "return_periods": 50}
     ax = record.evmiss.plot.threshold_stability(thresholds=THRESHOLDS, **options)[2]
     fit = fitted(record, threshold=20, **options).squeeze()
@@ -55,14 +55,14 @@ def test_the_levels_are_those_of_the_fit_with_its_gaps():
 
 
 def test_the_usual_thresholds_leave_enough_peaks():
-    record = rain()
+    record = gamma_series()
     x = artists(record.evmiss.plot.mean_residual_life(), "estimate")[0].get_xdata()
     assert len(slow_peaks(record.values, x[-1], 2)) == 15
     assert 8 < len(slow_peaks(record.values, x[0], 2)) / 30 < 13
 
 
 def test_bad_threshold_plots_are_explained():
-    record = rain(years=12)
+    record = gamma_series(years=12)
     for data, options, message in [
         (record, {"threshold": 3}, "Give thresholds="),
         (record, {"thresholds": 3}, "a list of 2"),
