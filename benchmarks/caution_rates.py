@@ -14,10 +14,16 @@ import xevmiss
 from benchmarks import real_gaps
 from benchmarks.measure import report
 from benchmarks.simulated_gaps import OUTAGE_DAYS, SUMMER
-from xevmiss.core.statuses import GAPS_SUSPECT
-from xevmiss.study.processes import YEAR, SeasonalTemperature
-from xevmiss.study.replicates import fit_records
-from xevmiss.study.scenarios import SCENARIOS, Outages, Scenario, scattered
+from xevmiss.core.flags import GAPS_SUSPECT
+from xevmiss.study.simulation import (
+    SCENARIOS,
+    YEAR,
+    Outages,
+    Scenario,
+    SeasonalTemperature,
+    fit_records,
+    scattered,
+)
 
 N_YEARS, MISLED_ABOVE = 30, 0.1
 

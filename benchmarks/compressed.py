@@ -15,7 +15,7 @@ import xarray as xr
 import xevmiss
 from benchmarks.inputs import DAYS, daily_values
 from benchmarks.measure import on_threads, report, timed
-from xevmiss.io.chunking import CHUNK_BYTES
+from xevmiss.io.files import CHUNK_BYTES
 
 YEARS = 50
 

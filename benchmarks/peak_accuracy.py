@@ -10,9 +10,17 @@ from scipy.stats import genpareto
 
 from benchmarks.measure import report
 from benchmarks.simulated_gaps import covers
-from xevmiss.study.processes import YEAR, MaxAutoregressive, SeasonalTemperature
-from xevmiss.study.replicates import PERIOD, batches, fit_records
-from xevmiss.study.scenarios import Outages, Scenario, scattered
+from xevmiss.study.simulation import (
+    PERIOD,
+    YEAR,
+    MaxAutoregressive,
+    Outages,
+    Scenario,
+    SeasonalTemperature,
+    batches,
+    fit_records,
+    scattered,
+)
 
 SEASON = np.cos(2 * np.pi * (np.arange(YEAR) - 280) / YEAR)
 CHOICES = {"maxima": {}, "4 peaks a year": {"peaks_per_year": 4}, "3 largest": {"largest": 3}}

@@ -14,7 +14,7 @@ from benchmarks import networks
 from benchmarks.hard_samples import fit_all, hard_sample
 from benchmarks.measure import report
 from tests import dense_posterior, oracles
-from xevmiss.core.statuses import NO_MAXIMUM, OK, POOR_INTEGRATION
+from xevmiss.core.flags import NO_MAXIMUM, OK, POOR_INTEGRATION
 
 PERIOD = 100
 SHAPES = (-0.2, -0.1, 0.0, 0.1, 0.2)

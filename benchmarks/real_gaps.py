@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 import xevmiss
-from xevmiss.core.statuses import CAUTIONS
+from xevmiss.core.flags import CAUTIONS
 
 METHODS = ("naive", "adjust", "discard", "events")
 REPEATS, PERIOD = 25, 100

@@ -5,7 +5,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 from scipy.special import log_ndtr
 
-from xevmiss.model.distribution import standard_level
+from xevmiss.model.gev import standard_level
 
 # Each field's kind, and the standard deviation in cells of the kernel that smooths its storms.
 DESIGN = {

@@ -7,11 +7,18 @@ import pandas as pd
 
 from tests import oracles
 from xevmiss import study
-from xevmiss.core.statuses import CAUTIONS
-from xevmiss.study.processes import HOTTEST_DAY, SeasonalTemperature
-from xevmiss.study.replicates import PERIOD, batches, fit_records
-from xevmiss.study.scenarios import SCENARIOS, Outages, Scenario
+from xevmiss.core.flags import CAUTIONS
 from xevmiss.study.scores import outside_tolerance
+from xevmiss.study.simulation import (
+    HOTTEST_DAY,
+    PERIOD,
+    SCENARIOS,
+    Outages,
+    Scenario,
+    SeasonalTemperature,
+    batches,
+    fit_records,
+)
 
 PAPER = ["exponential", "gaussian", "student_t", "beta", "max_autoregressive"]
 SEASONAL = ["summer_outages", "winter_outages"]

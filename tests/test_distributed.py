@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster, WorkerPlugin
 from samples import rain_grid, yearly_index
 
 from xevmiss.cli import main, running
-from xevmiss.io import chunking
+from xevmiss.io import files
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Consolidated|Zarr V3)", "ignore:.*gaps_suspect")
 OUTPUTS = ["fit.nc", "fit.zarr"]
@@ -42,7 +42,7 @@ def cluster():
 def path(tmp_path, monkeypatch):
     """A record that is read in many chunks."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(chunking, "CHUNK_BYTES", 20_000)
+    monkeypatch.setattr(files, "CHUNK_BYTES", 20_000)
     rain_grid().to_netcdf(tmp_path / "grid.nc")
     return tmp_path / "grid.nc"
 

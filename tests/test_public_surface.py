@@ -2,7 +2,6 @@
 
 import doctest
 import inspect
-from collections import Counter
 from importlib import import_module
 from pathlib import Path
 
@@ -11,8 +10,8 @@ import pytest
 
 import xevmiss
 from xevmiss.accessor import DataArrayAccessor, DatasetAccessor
-from xevmiss.core.declaration import option_names
-from xevmiss.fit_options import FitOptions
+from xevmiss.core.options import option_names
+from xevmiss.options import FitOptions
 from xevmiss.plot import DataArrayPlots, DatasetPlots
 
 PACKAGE = Path(xevmiss.__file__).parent
@@ -64,8 +63,3 @@ def test_the_examples_run(name, tmp_path, monkeypatch):
         runner.run(example, clear_globs=False)
         plt.close("all")
     assert runner.failures == 0
-
-
-def test_no_two_source_files_have_one_name():
-    counts = Counter(path.name for path in SOURCES if path.name != "__init__.py")
-    assert counts.most_common(1)[0][1] == 1, counts.most_common(3)

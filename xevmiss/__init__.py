@@ -19,8 +19,8 @@ from xevmiss import accessor as accessor  # noqa: E402
 
 if TYPE_CHECKING:
     from xevmiss import study, tutorial
-    from xevmiss.blocks.given_extremes import from_blocks
-    from xevmiss.io.opening import open_record
+    from xevmiss.blocks.from_blocks import from_blocks
+    from xevmiss.io.open import open_record
     from xevmiss.io.text import TableError, read_table
 
 __all__ = [
@@ -36,8 +36,8 @@ __all__ = [
 
 # Imported on first use, to keep `import xevmiss` quick.
 _HOMES = {
-    "open_record": "io.opening",
-    "from_blocks": "blocks.given_extremes",
+    "open_record": "io.open",
+    "from_blocks": "blocks.from_blocks",
     "read_table": "io.text",
     "TableError": "io.text",
 }

@@ -10,11 +10,9 @@ from typing import TYPE_CHECKING
 import pandas as pd
 import xarray as xr
 
-from xevmiss.blocks.block_options import BlockOptions
-from xevmiss.core.declaration import takes
-from xevmiss.fit_options import DatasetBlockOptions, DatasetFitOptions, FitOptions
-from xevmiss.inference.points import Labels
-from xevmiss.inference.questions import (
+from xevmiss.blocks.options import BlockOptions
+from xevmiss.core.options import takes
+from xevmiss.inference.options import (
     AS_FITTED,
     AttributionQuestion,
     Fitted,
@@ -24,11 +22,13 @@ from xevmiss.inference.questions import (
     Question,
     RarityQuestion,
 )
-from xevmiss.model.model_options import Climate
+from xevmiss.inference.points import Labels
+from xevmiss.model.options import Climate
+from xevmiss.options import DatasetBlockOptions, DatasetFitOptions, FitOptions
 
 if TYPE_CHECKING:
+    from xevmiss.report.layout import Summary
     from xevmiss.report.plot import DataArrayPlots, DatasetPlots
-    from xevmiss.report.summary import Summary
 
 
 @xr.register_dataarray_accessor("evmiss")
@@ -106,7 +106,7 @@ class DatasetAccessor:
         self._dataset = dataset
 
     def _fit(self) -> xr.Dataset:
-        from xevmiss.model.formats import require_fit
+        from xevmiss.model.specification import require_fit
 
         return require_fit(self._dataset)
 
@@ -168,9 +168,9 @@ class DatasetAccessor:
         >>> round(fit.evmiss.return_level(200).return_level.item())
         74
         """
-        from xevmiss.inference import levels
+        from xevmiss.inference import return_levels
 
-        return levels.return_level(self._fit(), options)
+        return return_levels.return_level(self._fit(), options)
 
     @takes(Question)
     def confint(self, options: Question) -> xr.Dataset:
@@ -188,9 +188,9 @@ class DatasetAccessor:
         >>> round(fit.evmiss.confint().xi_upper.item(), 2)
         0.12
         """
-        from xevmiss.inference import levels
+        from xevmiss.inference import return_levels
 
-        return levels.confint(self._fit(), options)
+        return return_levels.confint(self._fit(), options)
 
     @takes(RarityQuestion)
     def return_period(self, options: RarityQuestion) -> xr.Dataset:
@@ -252,9 +252,9 @@ class DatasetAccessor:
         >>> fit.evmiss.goodness_of_fit().significant.item()
         False
         """
-        from xevmiss.inference import goodness
+        from xevmiss.inference import significance
 
-        return goodness.goodness_of_fit(self._fit(), false_discovery_rate, n_bootstrap, seed)
+        return significance.goodness_of_fit(self._fit(), false_discovery_rate, n_bootstrap, seed)
 
     def trend_test(self, *, false_discovery_rate: float = 0.05) -> xr.Dataset:
         """The likelihood ratio test of no trend, with the false discovery rate held over the grid.
@@ -269,9 +269,9 @@ class DatasetAccessor:
         >>> trend.evmiss.trend_test().significant.item()
         False
         """
-        from xevmiss.inference import trend_test
+        from xevmiss.inference import significance
 
-        return trend_test.trend_test(self._fit(), false_discovery_rate)
+        return significance.trend_test(self._fit(), false_discovery_rate)
 
     def posterior(self, *, n_draws: int = 1000, seed: int = 0, **point: Labels) -> xr.Dataset:
         """Draws from the posterior. Points are chosen as for :meth:`diagnostics`.
@@ -286,9 +286,9 @@ class DatasetAccessor:
         >>> fit.evmiss.posterior(n_draws=500).sizes["draw"]
         500
         """
-        from xevmiss.inference import posterior_draws
+        from xevmiss.inference import draws
 
-        return posterior_draws.posterior(self._fit(), n_draws, seed, point)
+        return draws.posterior(self._fit(), n_draws, seed, point)
 
     def diagnostics(
         self,
@@ -374,8 +374,9 @@ class DatasetAccessor:
         >>> "No cautions" in fit.evmiss.summary()
         True
         """
-        from xevmiss.inference.sentences import is_rarity, sentence
-        from xevmiss.report.summary import Summary, summary
+        from xevmiss.inference.rarity import is_rarity, sentence
+        from xevmiss.report.layout import Summary
+        from xevmiss.report.summary import summary
 
         if is_rarity(self._dataset):
             return Summary(sentence(self._dataset), [])
@@ -414,9 +415,9 @@ class DatasetAccessor:
         >>> len(fit.evmiss.level_table([50, 200]))
         2
         """
-        from xevmiss.report import long_tables
+        from xevmiss.report import tables
 
-        return long_tables.level_table(self._fit(), options)
+        return tables.level_table(self._fit(), options)
 
     def report(self, path: str | os.PathLike[str], **point: Labels) -> Path:
         """Write one self-contained HTML page. Points are chosen as for :meth:`diagnostics`.
@@ -431,6 +432,6 @@ class DatasetAccessor:
         >>> fit.evmiss.report("rain.html").name
         'rain.html'
         """
-        from xevmiss.report import html_report
+        from xevmiss.report import html
 
-        return html_report.report(self._fit(), path, point)
+        return html.report(self._fit(), path, point)

@@ -110,7 +110,7 @@ def _advice(file: _File, error: Exception, altered: list[Path], cache: Path) -> 
 
 
 def _simulate() -> xr.Dataset:
-    from xevmiss.study.demo_grid import simulate
+    from xevmiss.study.demo import simulate
 
     return simulate().load()
 

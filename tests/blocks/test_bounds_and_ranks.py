@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 from samples import assert_same_fit, caught, nothing_computed
 
 from xevmiss import from_blocks
-from xevmiss.core.statuses import SUSPECT_FILL_VALUE
+from xevmiss.core.flags import SUSPECT_FILL_VALUE
 
 RANKED = -np.sort(-np.random.default_rng(0).gumbel(50, 8, (30, 200)))[:, :4]
 YEARS = pd.Index(range(1991, 2021), name="year")

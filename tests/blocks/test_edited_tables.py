@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from samples import assert_same_fit, caught, network, nothing_computed, series, with_outages
 
 from xevmiss import from_blocks
-from xevmiss.core.statuses import SEASONAL_BLOCKS
+from xevmiss.core.flags import SEASONAL_BLOCKS
 
 RECORD = with_outages(network(2))
 YEARLY, MONTHLY = RECORD.evmiss.blocks(), RECORD.evmiss.blocks(block="MS")

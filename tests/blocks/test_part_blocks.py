@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from samples import caught, network, series
 
-from xevmiss.core.statuses import EXTREME_LEFT_OUT
+from xevmiss.core.flags import EXTREME_LEFT_OUT
 
 
 @pytest.mark.parametrize("sign", [1, -1])

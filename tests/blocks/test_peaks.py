@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from samples import assert_same_fit, caught, network, nothing_computed, series, with_outages
 
-from xevmiss.blocks import peak_rule
+from xevmiss.blocks import peaks
 
 DAYS = pd.date_range("2001", "2004-12-31")
 
@@ -155,10 +155,10 @@ def test_a_block_with_more_peaks_than_room_keeps_its_largest(monkeypatch, chunks
     record = stormy(0)
     whole = record.evmiss.blocks(threshold=-5, separation=0).block_peaks
     assert whole.count("rank").min() > 200
-    monkeypatch.setattr(peak_rule, "MOST_VALUES", 1)
+    monkeypatch.setattr(peaks, "MOST_VALUES", 1)
     record = record.chunk(time=chunks) if chunks else record
     kept = record.evmiss.blocks(threshold=-5, separation=0).block_peaks
-    xr.testing.assert_equal(kept, whole.isel(rank=slice(peak_rule.LEAST_ROOM)))
+    xr.testing.assert_equal(kept, whole.isel(rank=slice(peaks.LEAST_ROOM)))
 
 
 @pytest.mark.parametrize("is_lazy", [(False, False), (True, False), (False, True), (True, True)])

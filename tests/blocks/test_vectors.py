@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from xevmiss.blocks.kernels.exceedance_scan import Found, scan
-from xevmiss.blocks.kernels.segments import STRIP
-from xevmiss.blocks.series import reduce
-from xevmiss.core.compilation import read_only
+from xevmiss.blocks.high_values import Found, scan
+from xevmiss.blocks.series import STRIP, reduce
+from xevmiss.core.jit import read_only
 
 
 def awkward(shape, dtype):

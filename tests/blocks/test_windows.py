@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from samples import assert_same_fit, caught, network, nothing_computed, series, series_on
 
-from xevmiss.blocks.crossing import crossing_caution
-from xevmiss.core.durations import with_durations
-from xevmiss.core.statuses import CURVES_CROSS
+from xevmiss.blocks.windows import crossing_caution
+from xevmiss.core.cf import with_durations
+from xevmiss.core.flags import CURVES_CROSS
 
 HOURLY = series("2001-01-01", "2003-12-31 23:00", "h")
 

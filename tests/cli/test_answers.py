@@ -9,7 +9,7 @@ from samples import printed_rows, rain_grid, rain_network, rain_series
 from scipy.stats import genextreme
 
 from xevmiss.cli import answers
-from xevmiss.report import chosen_cells, spreadsheets
+from xevmiss.report import facts, spreadsheets
 
 
 def saved(record, **options):
@@ -68,7 +68,7 @@ def test_points_choose_rows(table):
 def test_a_large_grid_gives_the_same_table_in_chunks(table, monkeypatch):
     saved(rain_grid())
     whole = table("levels fit.nc")
-    monkeypatch.setattr(chosen_cells, "CHUNK_VALUES", 40)
+    monkeypatch.setattr(facts, "CHUNK_VALUES", 40)
     pd.testing.assert_frame_equal(table("levels fit.nc"), whole)
     assert whole.iloc[-1].status == "no_data"
 

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from scipy.stats import genextreme
 
-from xevmiss.study import demo_grid as simulation
+from xevmiss.study import demo as simulation
 
 
 def test_the_demo_prints_the_errors_of_the_fit_that_it_saves(run):

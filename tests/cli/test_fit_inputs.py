@@ -9,7 +9,7 @@ import xarray as xr
 from samples import rain_grid, rain_network, rain_series
 
 import xevmiss
-from xevmiss.io import chunking, stores
+from xevmiss.io import files, netcdf
 
 NONE = {"interval": None}
 
@@ -79,8 +79,8 @@ def test_fields_that_cannot_be_used(refused):
 
 @pytest.mark.parametrize("source", ["side", "side.nc"])
 def test_a_pooled_fit_in_many_chunks(fitted, monkeypatch, source):
-    monkeypatch.setattr(chunking, "CHUNK_BYTES", 200_000)
-    monkeypatch.setattr(stores, "WORTH_INFLATING", 0)
+    monkeypatch.setattr(files, "CHUNK_BYTES", 200_000)
+    monkeypatch.setattr(netcdf, "WORTH_INFLATING", 0)
     record = rain_grid(shape=(3, 4))
     side = ((record.lon > 4) & (record.lat > 0)).rename("side")
     tiles = {"rain": {"zlib": True, "chunksizes": (4000, 2, 2)}}

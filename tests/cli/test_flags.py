@@ -9,10 +9,10 @@ from samples import printed_rows, rain_network
 
 import xevmiss
 from xevmiss.cli import COMMANDS, main
-from xevmiss.cli.fit_command import fit
+from xevmiss.cli.fit import fit
 from xevmiss.cli.terminal import with_flags
-from xevmiss.core.declaration import option_names
-from xevmiss.fit_options import FitOptions
+from xevmiss.core.options import option_names
+from xevmiss.options import FitOptions
 
 READER_OPTIONS = list(inspect.signature(xevmiss.read_table).parameters)[1:]
 SAME_AS = {

@@ -8,7 +8,7 @@ from samples import rain_grid
 from xarray.backends.netCDF4_ import NetCDF4ArrayWrapper
 
 import xevmiss
-from xevmiss.io import chunking
+from xevmiss.io import files
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 PACKED = {"dtype": "int16", "scale_factor": 0.01, "_FillValue": -32767}
@@ -136,7 +136,7 @@ def test_a_table_with_counts_is_a_block_table(fitted, refused, series_file):
 
 @pytest.mark.parametrize("output", ["", "-o fit.nc", "-o fit.zarr", "-o fit.csv"])
 def test_the_record_is_read_once(run, grid_file, monkeypatch, output):
-    monkeypatch.setattr(chunking, "CHUNK_BYTES", 50_000)
+    monkeypatch.setattr(files, "CHUNK_BYTES", 50_000)
     sizes, read = [], NetCDF4ArrayWrapper._getitem
 
     def counted(self, key):

@@ -12,10 +12,10 @@ import xarray as xr
 from samples import rain_grid, rain_network
 from xarray.backends.netCDF4_ import NetCDF4ArrayWrapper
 
-from xevmiss.cli import fit_command as command
-from xevmiss.cli.saved_fit import open_fit
-from xevmiss.io import chunking
-from xevmiss.io.saving import write_arrays
+from xevmiss.cli import fit as command
+from xevmiss.cli.summary import open_fit
+from xevmiss.io import files
+from xevmiss.io.save import write_arrays
 
 OUTPUTS = ["fit.nc", "fit.zarr", "fit.csv"]
 
@@ -165,7 +165,7 @@ def test_summary_refuses_what_is_no_fit(refused, grid_file, series_file):
 
 @pytest.mark.parametrize("is_terminal", [True, False])
 def test_progress_shows_only_on_a_terminal(grid_file, monkeypatch, capsys, is_terminal):
-    monkeypatch.setattr(chunking, "CHUNK_BYTES", 50_000)
+    monkeypatch.setattr(files, "CHUNK_BYTES", 50_000)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
     command.fit.main(["grid.nc"], standalone_mode=False)
     printed = capsys.readouterr()

@@ -51,9 +51,18 @@ def test_an_edit_in_another_file_is_not_missed(install):
     assert start(install).communicate()[0].startswith("[-1.79")
 
 
+def test_an_edit_that_no_kernel_depends_on_compiles_nothing(install):
+    start(install).communicate()
+    before = cached(install)
+    source = install / "xevmiss/core/elementary.py"
+    source.write_text(source.read_text() + "UNUSED = 1\n")
+    assert start(install).communicate()[0] == EXPECTED
+    assert cached(install) == before
+
+
 def test_runs_where_no_cache_can_be_written(install):
     # Files in the folders' places stop even root, whom permissions do not.
-    (install / "xevmiss/blocks/kernels/__pycache__").touch()
+    (install / "xevmiss/blocks/__pycache__").touch()
     (install / "home").touch()
     home = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "LOCALAPPDATA"], str(install / "home"))
     assert start(install, **home).communicate()[0] == EXPECTED

@@ -12,7 +12,7 @@ from samples import gappy_maxima, quietly, rain_series, seasonal_cells, table_of
 
 from xevmiss.core import interpreter
 from xevmiss.core.interpreter import Interpreter, interpreting_small_jobs
-from xevmiss.core.kernel_cache import Variant
+from xevmiss.core.jit import Variant
 
 
 def interpreted(monkeypatch, data, seconds=600.0, **options):

@@ -11,9 +11,9 @@ from samples import gappy_maxima, quietly, table_of
 from scipy import stats
 
 import xevmiss
-from xevmiss.core.statuses import FAR_OUTSIDE
-from xevmiss.inference.sentences import sentence
-from xevmiss.inference.trend_test import trend_test
+from xevmiss.core.flags import FAR_OUTSIDE
+from xevmiss.inference.rarity import sentence
+from xevmiss.inference.significance import trend_test
 
 YEARS = np.arange(1880, 2031)
 GMST = xr.DataArray(((YEARS - 1880) / 140) ** 2, {"year": YEARS}, attrs={"units": "K"})

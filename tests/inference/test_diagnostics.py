@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from samples import fitted, gev_table, grid_table, heat_series, scipy_gev
 from scipy import stats
 
-from xevmiss.model.distribution import GEV
+from xevmiss.model.gev import GEV
 
 
 @pytest.mark.parametrize("sign", [1, -1])

@@ -9,9 +9,9 @@ from samples import gappy_maxima, quietly, table_of
 from scipy import stats
 
 import xevmiss
-from xevmiss.inference.plotting_positions import plotting_positions
+from xevmiss.inference.diagnostics import plotting_positions
 from xevmiss.inference.points import fit_at
-from xevmiss.inference.profile_curves import profile
+from xevmiss.inference.return_levels import profile
 from xevmiss.pipeline import refit
 
 pytestmark = pytest.mark.filterwarnings("ignore::xevmiss.EvmissWarning")

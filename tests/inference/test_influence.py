@@ -6,7 +6,7 @@ from samples import fitted, gev_table, network_table, scipy_gev
 from scipy import integrate, stats
 
 import xevmiss
-from xevmiss.inference.information import NEAR_GUMBEL, expected_information, score
+from xevmiss.inference.influence import NEAR_GUMBEL, expected_information, score
 
 
 def scipy_score(value, theta, log_density, step=1e-6):

@@ -14,9 +14,9 @@ from samples import gappy_maxima, table_of
 from scipy import stats
 
 import xevmiss
-from xevmiss.core.statuses import NO_MAXIMUM, POOR_INTEGRATION
-from xevmiss.inference import credible, intervals
-from xevmiss.inference.questions import DEFAULT_SHAPE_PRIOR
+from xevmiss.core.flags import NO_MAXIMUM, POOR_INTEGRATION
+from xevmiss.inference import intervals, posterior
+from xevmiss.inference.options import DEFAULT_SHAPE_PRIOR
 from xevmiss.pipeline import refit
 
 pytestmark = pytest.mark.filterwarnings("ignore::xevmiss.EvmissWarning")
@@ -223,7 +223,7 @@ def test_answers_depend_on_no_chunks_neighbours_units_or_other_questions(tmp_pat
 def test_an_answer_that_is_not_settled_is_cautioned(monkeypatch):
     fit = table_of(*gappy_maxima(8, (20,))).evmiss.fit()
     assert not fit.evmiss.return_level(interval="posterior", confidence=0.9999).cautions
-    monkeypatch.setattr(credible, "ROUNDS", credible.ROUNDS[:1])
+    monkeypatch.setattr(posterior, "ROUNDS", posterior.ROUNDS[:1])
     with pytest.warns(xevmiss.EvmissWarning, match="poor_integration"):
         found = fit.evmiss.return_level(interval="posterior", confidence=0.9999)
     assert found.cautions & POOR_INTEGRATION

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 from xevmiss import EvmissWarning
-from xevmiss.io.opening import open_record
+from xevmiss.io.open import open_record
 
 eccodes = pytest.importorskip("eccodes")
 pytest.importorskip("cfgrib")

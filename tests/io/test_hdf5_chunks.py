@@ -14,10 +14,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from samples import rain_grid
 
-from xevmiss.io import hdf5_chunks, stores
-from xevmiss.io.hdf5_chunks import read_chunks
-from xevmiss.io.opening import open_record
-from xevmiss.io.request import RecordOptions, Request
+from xevmiss.io import hdf5, netcdf
+from xevmiss.io.hdf5 import read_chunks
+from xevmiss.io.open import open_record
+from xevmiss.io.options import RecordOptions, Request
 
 DEFLATED = {"zlib": True, "chunksizes": (100, 2, 2)}
 
@@ -25,7 +25,7 @@ DEFLATED = {"zlib": True, "chunksizes": (100, 2, 2)}
 @pytest.fixture(autouse=True)
 def small_files_too(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(stores, "WORTH_INFLATING", 0)
+    monkeypatch.setattr(netcdf, "WORTH_INFLATING", 0)
 
 
 def assert_same_bits(found, expected):
@@ -72,7 +72,7 @@ def test_any_layout(layout, kind, order, filters, fill, name, stack_bytes):
     with netCDF4.Dataset(path) as file:
         file.set_auto_maskandscale(False)
         whole = file[name][:]
-    with mock.patch.object(hdf5_chunks, "STACK_BYTES", stack_bytes):
+    with mock.patch.object(hdf5, "STACK_BYTES", stack_bytes):
         found = read_chunks(path, f"/{name}", whole.shape, whole.dtype, layout["key"])
     assert (found is None) == bool(filters["fletcher32"])
     if found is not None:
@@ -92,7 +92,7 @@ def test_every_real_file(data):
                     found = read_chunks(path, f"/{name}", variable.shape, variable.dtype, key)
                     assert_same_bits(found, variable[:])
                     n_inflated += 1
-        ours = stores.open_store(path, Request(options=RecordOptions(group="/"))).dataset
+        ours = netcdf.open_store(path, Request(options=RecordOptions(group="/"))).dataset
         with ours:
             ours.load()
         xr.testing.assert_identical(ours, xr.load_dataset(path, decode_timedelta=False))

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from samples import rain_grid
 
-from xevmiss.io.opening import open_record
+from xevmiss.io.open import open_record
 
 DAYS = pd.date_range("2000", periods=12)
 HALVES = slice(6), slice(6, None)

@@ -11,8 +11,8 @@ from samples import rain_grid, rain_series
 
 import xevmiss
 from xevmiss import EvmissWarning
-from xevmiss.io import chunking
-from xevmiss.io.opening import open_record
+from xevmiss.io import files
+from xevmiss.io.open import open_record
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 
@@ -100,7 +100,7 @@ def test_a_file_with_one_step_in_a_chunk_is_read_in_few_tasks():
 
 
 def test_chunks_are_whole_multiples_of_the_files_own(monkeypatch):
-    monkeypatch.setattr(chunking, "CHUNK_BYTES", 50_000)
+    monkeypatch.setattr(files, "CHUNK_BYTES", 50_000)
     rain_grid(shape=(4, 6)).to_netcdf("tiles.nc", encoding={"rain": {"chunksizes": (700, 2, 3)}})
     rain = open_record("tiles.nc").rain.data
     assert rain.npartitions > 1

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from samples import assert_same_fit, caught, network, nothing_computed, series
 
 from xevmiss import from_blocks
-from xevmiss.io.plain_values import as_plain
+from xevmiss.io.masking import as_plain
 
 PACKED = {"scale_factor": np.float32(0.1), "add_offset": np.float32(250)}
 RECORD = series(end="2000-12-31")

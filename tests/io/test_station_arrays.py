@@ -4,8 +4,8 @@ import pytest
 import xarray as xr
 from samples import rain_network
 
-from xevmiss.io import station_arrays
-from xevmiss.io.opening import open_record
+from xevmiss.io import stations
+from xevmiss.io.open import open_record
 
 WHOLE = rain_network(("a", "b", "c", "d")).drop_vars("station").isel(time=slice(300, 1200))
 WHOLE.rain[2] = np.nan  # A station with no rows at all
@@ -116,7 +116,7 @@ def test_arrays_that_cannot_be_read_without_a_guess(layout, words):
 
 
 def test_stations_that_share_no_times_are_refused_before_memory_runs_out(monkeypatch):
-    monkeypatch.setattr(station_arrays, "MOST_VALUES", 1000)
+    monkeypatch.setattr(stations, "MOST_VALUES", 1000)
     ragged = xr.Dataset(
         {"rain": ("obs", np.ones(300)), "n": ("station", [3] * 100, {"sample_dimension": "obs"})},
         {"time": ("obs", pd.date_range("2000", periods=300, freq="s"))},

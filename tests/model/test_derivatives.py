@@ -6,11 +6,11 @@ import oracles
 import pytest
 from samples import gappy_maxima
 
-from xevmiss.model.kernels import codes
-from xevmiss.model.kernels.likelihood import evaluate
-from xevmiss.model.kernels.sample import Samples, load
-from xevmiss.model.kernels.targets import evaluate_target
+from xevmiss.model import workspace
+from xevmiss.model.likelihood import evaluate
+from xevmiss.model.sample import Samples, load
 from xevmiss.model.specification import Model
+from xevmiss.model.targets import evaluate_target
 
 SHAPES = [-0.3, -0.0051, -0.0049, -1e-9, 0.0, 1e-12, 1e-4, 0.0049, 0.0051, 0.3]
 TRENDS = [None, "location", "location_scale", "proportional"]
@@ -101,7 +101,7 @@ def test_target_derivatives(kind, trend, xi):
     problem = Problem(trend, xi)
     problem.likelihood(problem.theta)
     question = problem.cell["question"]
-    question["kind"], question["argument"] = getattr(codes, kind), 3.0
+    question["kind"], question["argument"] = getattr(workspace, kind), 3.0
     question["climates"][:2] = [[1.2, -1.5], [0.3, 0.8]]
     assert_derivatives(problem.target, problem.theta)
 

@@ -9,7 +9,7 @@ import xarray as xr
 from samples import gappy_maxima, quietly, seasonal_cells, table_of
 
 import xevmiss
-from xevmiss.core.statuses import CAUTIONS
+from xevmiss.core.flags import CAUTIONS
 
 
 def has(fit, name):

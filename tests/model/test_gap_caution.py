@@ -7,10 +7,15 @@ from samples import quietly
 from scipy import stats
 
 from benchmarks import caution_rates, real_gaps
-from xevmiss.core.statuses import GAPS_SUSPECT
-from xevmiss.study.processes import SeasonalTemperature
-from xevmiss.study.replicates import fit_records
-from xevmiss.study.scenarios import SCENARIOS, Outages, Scenario, scattered
+from xevmiss.core.flags import GAPS_SUSPECT
+from xevmiss.study.simulation import (
+    SCENARIOS,
+    Outages,
+    Scenario,
+    SeasonalTemperature,
+    fit_records,
+    scattered,
+)
 
 
 def drawn(scenario, n=100):

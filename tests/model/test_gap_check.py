@@ -7,7 +7,7 @@ import xarray as xr
 from samples import quietly, table_of
 from scipy import stats
 
-from xevmiss.model import gap_caution
+from xevmiss.model import cautions
 
 
 def plain_statistic(fit):
@@ -34,7 +34,7 @@ def test_flags_the_cells_whose_plain_statistic_is_significant():
 
 @pytest.mark.parametrize(("critical", "is_flagged"), [(23.65, True), (23.75, False)])
 def test_the_statistic_at_amos_is_23_7(data, monkeypatch, critical, is_flagged):
-    monkeypatch.setattr(gap_caution, "CRITICAL_FOR_TABLE", critical)
+    monkeypatch.setattr(cautions, "CRITICAL_FOR_TABLE", critical)
     with xr.open_dataset(data / "stations/ahccd_1950-2013.nc") as stations:
         table = stations.tasmax.sel(location="Amos").evmiss.blocks()
     fit = quietly(table.drop_vars("seasonal_exposure").evmiss.fit, interval=None)

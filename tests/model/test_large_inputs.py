@@ -10,7 +10,7 @@ import xarray as xr
 from samples import quietly, seasonal_cells
 from xarray.backends.netCDF4_ import NetCDF4ArrayWrapper
 
-from xevmiss.io import chunking
+from xevmiss.io import files
 from xevmiss.pipeline import TABLE_CHUNK_VALUES
 
 
@@ -68,7 +68,7 @@ def test_dask_computes_a_whole_fit():
 def test_a_file_is_streamed_in_slabs_of_many_steps(tmp_path, monkeypatch):
     record = seasonal_cells(0, n_cells=40)
     record.to_netcdf(tmp_path / "record.nc", encoding={"tx": {"chunksizes": (1, 40)}})
-    monkeypatch.setattr(chunking, "CHUNK_BYTES", record.nbytes // 10)
+    monkeypatch.setattr(files, "CHUNK_BYTES", record.nbytes // 10)
     sizes, read = [], NetCDF4ArrayWrapper._getitem
 
     def counting(self, key):

@@ -6,9 +6,9 @@ import oracles
 import pytest
 from samples import gappy_maxima, table_of
 
-from xevmiss.core.apply import apply_to_cells
-from xevmiss.model.estimation import block_scores
-from xevmiss.model.formats import fitted_variables, model_of
+from xevmiss.core.parallel import apply_to_cells
+from xevmiss.model.fit import block_scores
+from xevmiss.model.specification import fitted_variables, model_of
 from xevmiss.pipeline import refit
 
 MAXIMA, EXPOSURE = gappy_maxima(8)

@@ -16,17 +16,10 @@ import xarray as xr
 from samples import rain_grid, rain_network, rain_series
 
 import xevmiss
-from xevmiss.core.statuses import CAUTIONS, STATUSES
-from xevmiss.report.fit_call import call_of
-from xevmiss.report.html_report import report
-from xevmiss.report.page import (
-    checks_chapters,
-    pictures,
-    record_chapters,
-    results_chapters,
-    scope,
-    subjects,
-)
+from xevmiss.core.flags import CAUTIONS, STATUSES
+from xevmiss.report import html, markup, scope
+from xevmiss.report.html import report
+from xevmiss.report.words import call_of
 
 MARKUP = '</title></pre><script>document.title="ran"</script><img src="leak.png">$\\oops$ & "q"'
 BROWSER_FLAGS = (
@@ -66,7 +59,7 @@ class Page(HTMLParser):
 @pytest.fixture
 def written(tmp_path, monkeypatch):
     """The page without its figures, which take most of the time."""
-    for module in (checks_chapters, record_chapters, results_chapters, subjects):
+    for module in (html, html, html, html):
         monkeypatch.setattr(module, "picture", lambda caption, *_, **__: f"[{caption}]")
     return lambda fit, **point: Page(report(fit, tmp_path / "r.html", point).read_text("utf-8"))
 
@@ -290,5 +283,5 @@ def test_a_picture_of_noise_stays_small():
         ax = plt.subplots(figsize=(7, 5.5))[1]
         return ax.imshow(np.random.default_rng(0).random((1000, 1000)), interpolation="nearest")
 
-    picture = pictures.picture("noise", speckle)
+    picture = markup.picture("noise", speckle)
     assert len(base64.b64encode(picture.content)) < 5e6 / 14

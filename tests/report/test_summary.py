@@ -7,8 +7,8 @@ from samples import printed_rows, rain_grid, rain_network, rain_series
 from scipy.stats import genextreme
 
 import xevmiss
-from xevmiss.core.statuses import CAUTIONS, STATUSES
-from xevmiss.report.summary_layout import number
+from xevmiss.core.flags import CAUTIONS, STATUSES
+from xevmiss.report.layout import number
 
 
 class Page(HTMLParser):

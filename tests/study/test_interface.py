@@ -12,12 +12,12 @@ from scipy import stats
 
 from xevmiss import study
 from xevmiss.cli import main
-from xevmiss.study import replicates
-from xevmiss.study.scenarios import SCENARIOS
+from xevmiss.study import simulation
+from xevmiss.study.simulation import SCENARIOS
 
 
 def test_a_replicate_is_a_maximum_likelihood_fit(tiny):
-    complete, gappy = next(replicates.batches("exponential", SCENARIOS["exponential"], 30, 0))
+    complete, gappy = next(simulation.batches("exponential", SCENARIOS["exponential"], 30, 0))
     for approach, values in (("full", complete), ("naive", gappy)):
         shape, mu, sigma = stats.genextreme.fit(np.nanmax(values[7], axis=-1), 0)
         fit = tiny.sel(scenario="exponential", approach=approach, replicate=7)
@@ -35,7 +35,7 @@ def test_records_depend_on_the_seed_and_not_on_what_else_is_run(tiny):
 
 
 def test_batches_differ_and_bound_the_memory(monkeypatch, tiny):
-    monkeypatch.setattr(replicates, "BATCH", 40)
+    monkeypatch.setattr(simulation, "BATCH", 40)
     tracemalloc.start()
     found = study.run("summer_outages", methods="full", replicates=610)
     peak = tracemalloc.get_traced_memory()[1]

@@ -4,14 +4,15 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from xevmiss.study.processes import (
+from xevmiss.study.simulation import (
     HOTTEST_DAY,
+    SCENARIOS,
     Independent,
     MaxAutoregressive,
     SeasonalTemperature,
     penultimate_gev,
+    scattered,
 )
-from xevmiss.study.scenarios import SCENARIOS, scattered
 
 
 def missing_in(name, n=200):

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from xevmiss import study
-from xevmiss.study.statistics import OF_LEVELS, measure
+from xevmiss.study.scores import OF_LEVELS, measure
 
 PLAIN = {
     "bias": np.mean,

@@ -7,6 +7,19 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
+
+from xevmiss.blocks.options import BlockOptions
+from xevmiss.io.record import Record
+from xevmiss.time.calendars import DAY, LONGEST_YEARS, Gregorian
+from xevmiss.time.seasons import Season
+from xevmiss.time.steps import Span, StepGrid, counted_grid, given_grid, inferred_grid
+from xevmiss.time.timestamps import lone_date_notes, lost_bounds_notes
+
+# MERGED: Which steps could have been observed, and to which block each belongs.
+#
+# Steps are numbered along a regular grid that is never built, so its length costs nothing.
+
 
 # A block counts as whole if this much of it lies inside the record.
 WHOLE_ENOUGH = 0.9
@@ -99,3 +112,246 @@ class Layout:
         needed = np.asarray(needed, np.int64)
         reaches_in = (start <= self.offsets[1:] - needed) & (stop >= self.offsets[:-1] + needed)
         return reaches_in & (stop - start >= needed)
+
+
+# MERGED: Where blocks begin and end, as runs of steps.
+
+
+MAX_BLOCKS = 200_000
+MAX_STEPS = 2**31 - 1  # Counts are 32-bit.
+
+
+@dataclass(frozen=True, eq=False)
+class Boundaries:
+    """Candidate blocks. Those that turn out to hold no possible step are dropped later."""
+
+    blocks: Runs
+    per_year: float | None = None
+    start_ticks: np.ndarray | None = None  # If the calendar sets them, and not the steps
+    stop_ticks: np.ndarray | None = None
+    labels: np.ndarray | None = None
+    covered: Runs | None = None  # The steps that have a block, if blocks have holes
+
+
+def years_around(grid: StepGrid, steps: np.ndarray, margin: int = 1) -> np.ndarray:
+    first, last = grid.calendar.month_of(grid.start_of(steps[[0, -1]])) // 12
+    return np.arange(first - margin, last + margin + 1)
+
+
+def by_span(grid: StepGrid, steps: np.ndarray, span: Span) -> Boundaries:
+    """Blocks of one length. As in pandas, the first is the one that holds the first step."""
+    ends = grid.start_of(steps[[0, -1]])
+    months, offsets = grid.calendar.month_and_offset(ends)
+    if span.months:
+        first = months[0] - (months[0] - span.first_month) % span.cycle
+        edges = first + span.months * _count_through((months[1] - first) // span.months)
+        ticks, per_year = grid.calendar.month_start(edges), 12 / span.months
+    else:
+        first = ends[0] - offsets[0] % DAY
+        if span.first_weekday is not None:
+            first -= (grid.calendar.weekday(ends[0]) - span.first_weekday) % 7 * DAY
+        ticks = first + span.ticks * _count_through((ends[1] - first) // span.ticks)
+        per_year = grid.calendar.days_per_year * DAY / span.ticks
+    return _between(grid, ticks[:-1], ticks[1:], per_year)
+
+
+def by_months(grid: StepGrid, steps: np.ndarray, months: tuple[int, ...]) -> Boundaries:
+    first = years_around(grid, steps) * 12 + months[0] - 1
+    starts, stops = grid.calendar.month_start(first), grid.calendar.month_start(first + len(months))
+    return _between(grid, starts, stops, 1.0)
+
+
+def by_season(grid: StepGrid, steps: np.ndarray, season: Season, n_years: int) -> Boundaries:
+    """Blocks of whole years, which start when the season does."""
+    ticks = season.starts(grid.calendar, years_around(grid, steps, n_years))
+    first = np.searchsorted(grid.first_from(ticks), steps[0], side="right") - 1
+    ticks = ticks[first::n_years]
+    return _between(grid, ticks[:-1], ticks[1:], 1 / n_years)
+
+
+def by_count(steps: np.ndarray, length: int) -> Boundaries:
+    edges = steps[0] + length * _count_through((steps[-1] - steps[0]) // length)
+    return Boundaries(Runs(edges[:-1], edges[1:]))
+
+
+def require_few_enough(n_blocks: int) -> None:
+    if n_blocks > MAX_BLOCKS:
+        raise ValueError(
+            f"That makes {n_blocks:,} blocks, and the limit is {MAX_BLOCKS:,}. Use a longer block, "
+            "or look for a mistyped date at either end of the record."
+        )
+
+
+def require_short_enough(n_steps: int, years: float = 0.0) -> None:
+    if n_steps > MAX_STEPS or years > LONGEST_YEARS:
+        raise ValueError(
+            f"A block would have {n_steps:,} steps, and the limit is {MAX_STEPS:,} steps or "
+            f"{LONGEST_YEARS} years. Use blocks of a year, or count at a longer step with step=."
+        )
+
+
+def _count_through(last_block: int) -> np.ndarray:
+    require_few_enough(last_block + 1)
+    return np.arange(last_block + 2)
+
+
+def _between(grid: StepGrid, starts: np.ndarray, stops: np.ndarray, per_year: float) -> Boundaries:
+    blocks = Runs(grid.first_from(starts), grid.first_from(stops))
+    if np.any(blocks.stop <= blocks.start) or (
+        grid.is_yearly and np.max(stops - starts) < 359 * DAY
+    ):
+        raise ValueError(
+            f"The blocks are shorter than the record's step, '{grid.span}'. Use a longer block "
+            "and no season, or give block extremes to xevmiss.from_blocks."
+        )
+    return Boundaries(blocks, per_year, starts, stops)
+
+
+# MERGED: Blocks that the user marks with a label on each row.
+
+
+CALENDAR_BLOCKS = [
+    *(Span(months=12, first_month=month) for month in range(12)),
+    *(Span(months=3, first_month=month, cycle=3) for month in range(3)),
+    Span(months=1, cycle=1),
+]
+
+
+def by_labels(
+    labels: np.ndarray, steps: np.ndarray, grid: StepGrid | None, in_season: Runs | None
+) -> Boundaries:
+    """A row whose label is missing is in no block."""
+    codes, names = pd.factorize(labels)
+    labelled, names = codes[codes >= 0], np.asarray(names)
+    if not len(names):
+        raise ValueError("Every label in block is missing. Give each row its block's label.")
+    if np.any(np.diff(labelled) < 0):
+        name = names[labelled[np.argmax(np.diff(labelled) < 0) + 1]]
+        raise ValueError(
+            f"The block label {name} comes back after other labels. Give each block a label of "
+            "its own, such as its year; for the same months of every year, use season=."
+        )
+    require_few_enough(len(names))
+    if np.any((np.diff(steps) == 0) & (np.diff(codes) != 0)):
+        raise ValueError("The block label changes inside a step. Use a shorter step.")
+    if grid and len(labelled) == len(codes) and (found := _on_calendar(codes, names, steps, grid)):
+        return found
+    return _as_given(codes, names, steps, grid, in_season)
+
+
+def _on_calendar(
+    codes: np.ndarray, names: np.ndarray, steps: np.ndarray, grid: StepGrid
+) -> Boundaries | None:
+    """Labels that mark calendar years, quarters or months get their counts from the calendar."""
+    changes = np.flatnonzero(np.diff(codes))
+    firsts, lasts = steps[np.append(0, changes + 1)], steps[np.append(changes, -1)]
+    for span in CALENDAR_BLOCKS if len(changes) else ():
+        try:
+            found = by_span(grid, steps, span)
+        except ValueError:  # These blocks are shorter than a step, or too many.
+            continue
+        held, blocks = found.blocks.find(firsts), found.blocks
+        if np.any(held != blocks.find(lasts)) or not np.diff(held).all():
+            continue
+        if names.dtype.kind in "iuf" and np.all(names - held == names[0]):
+            labels = np.arange(held[-1] + 1, dtype=names.dtype) + names[0]
+            return Boundaries(blocks, found.per_year, labels=labels)
+        return Boundaries(Runs(blocks.start[held], blocks.stop[held]), found.per_year, labels=names)
+    return None
+
+
+def _as_given(
+    codes: np.ndarray,
+    names: np.ndarray,
+    steps: np.ndarray,
+    grid: StepGrid | None,
+    in_season: Runs | None,
+) -> Boundaries:
+    firsts = np.flatnonzero(np.diff(codes, prepend=-2))
+    start, stop = steps[firsts], steps[np.append(firsts[1:], len(steps)) - 1] + 1
+    count = in_season.count_before if in_season else np.asarray
+    unclaimed = np.flatnonzero(count(start[1:]) > count(stop[:-1]))
+    if grid and len(unclaimed):
+        date = grid.calendar.describe(grid.start_of(stop[unclaimed[:1]])[0])
+        raise ValueError(
+            f"The rows from {date} are absent, between two block labels, so neither block can be "
+            "counted. Reindex the record to every step before you label it, or give block as an "
+            "offset such as 'YS-OCT'."
+        )
+    run_code = codes[firsts]
+    start, stop, run_code = start[run_code >= 0], stop[run_code >= 0], run_code[run_code >= 0]
+    first_run = np.searchsorted(run_code, np.arange(len(names)))
+    last_run = np.append(first_run[1:], len(start)) - 1
+    inner = (stop[last_run] - start[first_run])[1:-1]
+    if grid and len(inner):  # A short block at an end of the axis is a part of a usual one.
+        short, usual = WHOLE_ENOUGH * inner.min(), int(np.median(inner))
+        if codes[0] >= 0 and stop[last_run[0]] - start[0] < short:
+            start[0] = stop[last_run[0]] - usual
+        if codes[-1] >= 0 and stop[-1] - start[first_run[-1]] < short:
+            stop[-1] = start[first_run[-1]] + usual
+    blocks = Runs(start[first_run], stop[last_run])
+    return Boundaries(blocks, labels=names, covered=Runs(start, stop))
+
+
+# MERGED: The step of each of a record's rows.
+
+
+ANY_NUMBER = 2**62
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    steps: np.ndarray  # of the rows, in order of time
+    order: np.ndarray | None = None  # The rows in order of time, unless they are so already
+    grid: StepGrid | None = None  # None if the record has no dates
+    value_grid: StepGrid | None = None  # Finer than `grid` if steps are totals. None if irregular.
+    notes: tuple[str, ...] = ()
+
+    def n_values(self, last_steps: np.ndarray, window: int) -> np.ndarray:
+        """How many values the windows that end at these steps hold, if they are complete."""
+        if self.grid is None or self.value_grid is self.grid:
+            return np.full(len(last_steps), window)
+        if self.value_grid is None:
+            return np.full(len(last_steps), ANY_NUMBER)
+        edges = [self.grid.start_of(last_steps + offset) for offset in (1 - window, 1)]
+        clock = self.value_grid.calendar
+        if isinstance(clock, Gregorian) and clock.zone and not self.grid.is_zoned:
+            edges = [clock.from_local(ticks) for ticks in edges]
+        return self.value_grid.first_from(edges[1]) - self.value_grid.first_from(edges[0])
+
+
+def find_sampling(record: Record, options: BlockOptions) -> Sampling:
+    if record.dates is None:
+        return Sampling(np.arange(record.array.sizes[record.dim]))
+    span, months = options.step_span, options.months
+    times = record.timestamps(span is not None and (span.months > 0 or span.ticks >= DAY))
+    first_month = months[0] - 1 if months else getattr(options.block_span, "first_month", 0)
+    value_grid: StepGrid | None
+    if span is None:
+        grid = value_grid = inferred_grid(times, first_month)
+    elif options.statistic is None:
+        grid = value_grid = counted_grid(times, span, first_month, options.turning_months)
+    else:
+        grid, value_grid = given_grid(times, span, first_month), _value_grid(record, options)
+        if value_grid and value_grid.days > 1.03 * grid.days:
+            raise ValueError(
+                f"step='{span}' is shorter than the record's own step, '{value_grid.span}', so "
+                f"it has no {options.statistic}. Give a longer step, or leave it out."
+            )
+    notes = lone_date_notes(times.calendar, times.ticks)
+    if record.time_bounds is None and "point" not in str(record.array.attrs.get("cell_methods")):
+        notes += lost_bounds_notes(record.array, record.dim, times)
+    return Sampling(grid.step_of(times.ticks), times.order, grid, value_grid, tuple(notes))
+
+
+def _value_grid(record: Record, options: BlockOptions) -> StepGrid | None:
+    try:
+        return inferred_grid(record.timestamps(), 0)
+    except ValueError:
+        if options.min_periods is not None:
+            return None
+    raise ValueError(
+        f"The times of {record.dim!r} fit no regular step, so they do not say when the "
+        f"{options.statistic} of a step is complete. Give min_periods=, the fewest values with "
+        "which one counts."
+    )

@@ -1,4 +1,4 @@
-"""The `xevmiss` command. Each subcommand is a module, imported only when it runs."""
+"""The `xevmiss` command. A subcommand's module is imported only when it runs."""
 
 import gc
 from importlib import import_module
@@ -10,15 +10,16 @@ from xevmiss.cli.terminal import one_line_errors, one_line_warnings, stopping_cl
 from xevmiss.core.interpreter import interpreting_small_jobs
 from xevmiss.core.interrupts import is_command, raise_from_now_on
 
+# Each command's module, and its line of help
 COMMANDS = {
-    "demo": "Simulate a grid with gaps, fit it, and draw the result.",
-    "fit": "Fit a GEV distribution to a series, a network or a grid.",
-    "summary": "Print the summary of a saved fit.",
-    "levels": "Give a saved fit's return levels, as a table.",
-    "rarity": "Give the return period of a value, or attribute it.",
-    "report": "Write a saved fit up as one HTML page.",
-    "plot": "Draw a saved fit.",
-    "study": "Compare the methods on simulated records.",
+    "demo": ("simulations", "Simulate a grid with gaps, fit it, and draw the result."),
+    "fit": ("fit", "Fit a GEV distribution to a series, a network or a grid."),
+    "summary": ("summary", "Print the summary of a saved fit."),
+    "levels": ("answers", "Give a saved fit's return levels, as a table."),
+    "rarity": ("answers", "Give the return period of a value, or attribute it."),
+    "report": ("summary", "Write a saved fit up as one HTML page."),
+    "plot": ("plot", "Draw a saved fit."),
+    "study": ("simulations", "Compare the methods on simulated records."),
 }
 EXAMPLES = """\b
 Examples:
@@ -36,15 +37,14 @@ class Subcommands(click.Group):
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
-        return (
-            getattr(import_module(f"xevmiss.cli.{name}_command"), name)
-            if name in COMMANDS
-            else None
-        )
+        if name not in COMMANDS:
+            return None
+        module, _ = COMMANDS[name]
+        return getattr(import_module(f"xevmiss.cli.{module}"), name)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
-            formatter.write_dl(list(COMMANDS.items()))
+            formatter.write_dl([(name, text) for name, (_, text) in COMMANDS.items()])
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         with one_line_errors():

@@ -1,26 +1,42 @@
-"""What `xevmiss levels` and `xevmiss rarity` share: where a table goes, and how it is printed."""
+"""`xevmiss levels` and `xevmiss rarity`."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Annotated, Any, ClassVar, TypeVar
 
 import click
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xevmiss.cli.point_flags import point_given
+from xevmiss.cli.flags import GroupedCommand, given, point_flags, point_given
 from xevmiss.cli.running import on_threads
-from xevmiss.cli.saved_fit import open_fit
-from xevmiss.cli.summary_command import echo
-from xevmiss.core.metadata import read_attribute
-from xevmiss.io.outputs import check_output, replacing
+from xevmiss.cli.summary import echo, open_fit
+from xevmiss.core.cf import read_attribute
+from xevmiss.core.options import Option, Options, concatenated, numbers_in
+from xevmiss.inference.options import (
+    AT,
+    PERIODS,
+    AttributionQuestion,
+    LevelQuestion,
+    Periods,
+    Question,
+    RarityQuestion,
+)
+from xevmiss.inference.rarity import probability_ratio, return_period, sentence
+from xevmiss.inference.return_levels import return_level
+from xevmiss.io.save import check_output, replacing
+from xevmiss.model.options import Climate
 from xevmiss.report import spreadsheets
-from xevmiss.report.chosen_cells import chosen, in_chunks
-from xevmiss.report.facts import facts
-from xevmiss.report.fit_words import climate_words, interval_words
-from xevmiss.report.long_table_layout import flag_notes, table_section
-from xevmiss.report.summary_layout import Row, Section, Summary
+from xevmiss.report.facts import chosen, facts, in_chunks
+from xevmiss.report.layout import Row, Section, Summary
+from xevmiss.report.tables import flag_notes, table_of_levels, table_of_rarity, table_section
+from xevmiss.report.words import cell_sizes, climate_words, interval_words, naming, place
+
+# MERGED: What `xevmiss levels` and `xevmiss rarity` share: where a table goes, and how it is printed.
+
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 MOST_ROWS_PRINTED = 20_000
@@ -90,3 +106,108 @@ def _question(answer: xr.Dataset) -> list[Row]:
         ("Interval", read_attribute(answer, "interval") and interval_words(answer)),
     ]
     return [row for row in rows if row[1]]
+
+
+# MERGED: `xevmiss levels`.
+
+
+LEVELS_EXAMPLES = """\b
+Examples:
+  xevmiss levels fit.nc --return-periods 2 10 100 200
+  xevmiss levels fit.nc --point station=162 --confidence 0.9
+  xevmiss levels fit.nc --interval posterior --output design.xlsx
+  xevmiss levels trend.nc --at year=2020 --lat 49.6 --lon 6.1
+"""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PeriodsAsked(Options):
+    return_periods: Annotated[
+        Periods | None, replace(PERIODS, help="The return periods. By default, the fit's.")
+    ] = None
+
+
+class LevelsCommand(GroupedCommand):
+    groups: ClassVar = {"Levels": PeriodsAsked, "By default, as in the fit": Question}
+
+
+@click.command(cls=LevelsCommand, epilog=LEVELS_EXAMPLES)
+@click.argument("path", metavar="FIT")
+@point_flags
+@output_flags
+def levels(path: str, **flags: Any) -> None:
+    """Give a saved fit's return levels: a row for each station and period.
+
+    They come from the fit's own model, with no refit. Totals over windows get intensities too.
+    """
+    asked = PeriodsAsked(**given(flags, PeriodsAsked)).return_periods
+    question = LevelQuestion(asked, **given(flags, Question))
+    with chosen_fit(path, flags) as fit:
+        n_periods = np.size(read_attribute(fit, "return_periods") if asked is None else asked)
+        target = checked_target(path, flags, fit["status"].size * n_periods)
+        answer = return_level(fit, question).compute()
+        deliver("Return levels", fit, answer, table_of_levels(fit, answer), target)
+
+
+# MERGED: `xevmiss rarity`.
+
+
+MOST_SENTENCES = 6
+RARITY_EXAMPLES = """\b
+Examples:
+  xevmiss rarity fit.nc --value 120
+  xevmiss rarity fit.nc --value 35 38 --point station=162 --output rarity.csv
+  xevmiss rarity trend.nc --value 38.5 --at year=2019 --reference year=1950
+"""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Event(Options):
+    value: Annotated[
+        Sequence[float] | None,
+        Option("Its size, in the fit's units. Required.", "X,...", numbers_in, gather=concatenated),
+    ] = None
+    reference: Annotated[
+        Climate | None,
+        replace(AT, help="Attribute it: the covariates of the climate to compare --at with."),
+    ] = None
+
+
+class RarityCommand(GroupedCommand):
+    groups: ClassVar = {"The event": Event, "By default, as in the fit": Question}
+
+
+@click.command(cls=RarityCommand, epilog=RARITY_EXAMPLES)
+@click.argument("path", metavar="FIT")
+@point_flags
+@output_flags
+def rarity(path: str, **flags: Any) -> None:
+    """Say how rare a value is under a saved fit: its return period, with an interval.
+
+    With --reference, say how much likelier and more intense it is than in another climate.
+    """
+    event, asked = Event(**given(flags, Event)), given(flags, Question)
+    if event.value is None:
+        raise click.UsageError("Give the event's size, as in --value 120.")
+    values = list(dict.fromkeys(event.value))
+    value = values if len(values) > 1 else values[0]
+    with chosen_fit(path, flags) as fit:
+        target = checked_target(path, flags, fit["status"].size * len(values))
+        if event.reference is None:
+            subject, answer = "Return periods", return_period(fit, RarityQuestion(value, **asked))
+        else:
+            question = AttributionQuestion(value, reference=event.reference, **asked)
+            subject, answer = "Attribution", probability_ratio(fit, question)
+        answer = answer.compute()
+        table = table_of_rarity(fit, answer)
+        deliver(subject, fit, answer, table, target, list(_sentences(fit, answer)))
+
+
+def _sentences(fit: xr.Dataset, answer: xr.Dataset) -> Iterator[str]:
+    """In the order of the table's rows, each after its place if there are several."""
+    periods = answer["period"].transpose(*cell_sizes(fit), ...)
+    for index in np.ndindex(periods.shape) if periods.size <= MOST_SENTENCES else ():
+        one = answer.isel(dict(zip(periods.dims, index, strict=True)))
+        if one["period"].notnull():
+            where = f"At {place(one, naming(fit))}. " if fit["status"].ndim else ""
+            yield where + sentence(one)

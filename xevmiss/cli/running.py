@@ -17,7 +17,7 @@ import xarray as xr
 from tqdm import tqdm
 from tqdm.dask import TqdmCallback
 
-from xevmiss.core.threads import n_threads
+from xevmiss.core.parallel import n_threads
 from xevmiss.io.files import require_package
 
 if TYPE_CHECKING:

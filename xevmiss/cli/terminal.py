@@ -28,10 +28,9 @@ def with_flags(message: str) -> str:
 
 @cache
 def _keywords() -> set[str]:
-    from xevmiss.core.declaration import option_names
-    from xevmiss.fit_options import DatasetFitOptions
-    from xevmiss.io.request import RecordOptions
-    from xevmiss.io.text.table_options import TableOptions
+    from xevmiss.core.options import option_names
+    from xevmiss.io.options import RecordOptions, TableOptions
+    from xevmiss.options import DatasetFitOptions
 
     return {
         n for each in (DatasetFitOptions, TableOptions, RecordOptions) for n in option_names(each)

@@ -7,7 +7,7 @@ import numpy as np
 from llvmlite.ir import FunctionType
 from numpy.polynomial import Chebyshev, Polynomial
 
-from xevmiss.core.compilation import inlined, instruction
+from xevmiss.core.jit import inlined, instruction
 
 # log 2 in two parts; the first has enough trailing zeros that its multiples are exact.
 LN2_HIGH = 0.6931471803691238

@@ -2,14 +2,13 @@
 
 import numpy as np
 import xarray as xr
+from numpy.polynomial import Polynomial
+from scipy.special import digamma, gamma, log_ndtr, ndtri_exp
 
+from xevmiss.core.cf import OPTIONAL, describe, read_attribute
 from xevmiss.core.messages import warn
-from xevmiss.core.metadata import OPTIONAL, describe, read_attribute
-from xevmiss.inference import information as formulas
-from xevmiss.inference.levels import period_coordinate
-from xevmiss.inference.order_statistics import adjusted_variate
-from xevmiss.inference.points import Point, cells_of, fit_at, require_fitted
-from xevmiss.inference.pointwise import (
+from xevmiss.inference.diagnostics import (
+    adjusted_variate,
     block_climates,
     block_exposures,
     block_variates,
@@ -19,10 +18,15 @@ from xevmiss.inference.pointwise import (
     variate_or_end,
     with_table,
 )
-from xevmiss.inference.query import as_result
-from xevmiss.inference.questions import Periods, require_likelihood
-from xevmiss.model.formats import model_of
-from xevmiss.model.periods import variate_of_period
+from xevmiss.inference.intervals import as_result
+from xevmiss.inference.options import Periods, require_likelihood
+from xevmiss.inference.points import Point, cells_of, fit_at, require_fitted
+from xevmiss.inference.return_levels import period_coordinate
+from xevmiss.model.gev import GEV, standard_level, standard_level_by_xi, variate_of_period
+from xevmiss.model.specification import TRENDS, Model, model_of
+
+# MERGED: Influence curves of the parameters and the return levels, at chosen points.
+
 
 # The curves span the first of these either way, and up to the second if blocks lie there.
 LEAST_REACH, MOST_REACH = 4, 10
@@ -53,7 +57,7 @@ def influence_of(points: xr.Dataset, periods: Periods | None) -> xr.Dataset:
     grid = _grid(blocks["observed_quantile"].values)
     curves = stacked([_curves(cell, grid, coordinate.values) for cell in cells], points)
     result = with_table(as_result(points, {}, {}).assign(curves | blocks), points)
-    if (points["xi"] <= formulas.LEAST_XI).any():
+    if (points["xi"] <= LEAST_XI).any():
         result.attrs["comment"] = NO_INFORMATION
     quantiles = ("normal_quantile", grid, labels("normal quantile", "xi", points))
     return result.assign_coords(normal_quantile=quantiles, return_period=coordinate)
@@ -63,7 +67,7 @@ def _block_quantiles(cell: xr.Dataset) -> dict[str, xr.Variable]:
     observed = block_variates(cell).events[:, 0]
     variates = observed, adjusted_variate(observed, block_exposures(cell))
     return {
-        name: xr.Variable("block", formulas.normal_quantile(variate), labels(words, "xi", cell))
+        name: xr.Variable("block", normal_quantile(variate), labels(words, "xi", cell))
         for (name, words), variate in zip(ON_BLOCK.items(), variates, strict=True)
     }
 
@@ -76,14 +80,14 @@ def _grid(quantiles: np.ndarray) -> np.ndarray:
 
 def _curves(cell: xr.Dataset, grid: np.ndarray, periods: np.ndarray) -> dict[str, xr.Variable]:
     model, gev = model_of(cell), distribution(cell)
-    variates = formulas.variate_of_normal_quantile(grid)
+    variates = variate_of_normal_quantile(grid)
     seen = variate_or_end(gev, np.array(model.observable))
     if "threshold" in cell:
         seen[0] = max(seen[0], gev.variate(float(cell["threshold"].mean())))
-    scores = formulas.censored_score(variates, gev.sigma, gev.xi, *seen)
+    scores = censored_score(variates, gev.sigma, gev.xi, *seen)
     of_maxima = _inverse_information(cell)[:, :3] @ scores  # At `at`, the slopes score 0.
     level_variates = variate_of_period(periods, model.blocks_per_year)
-    levels = formulas.level_gradient(level_variates, gev.sigma, gev.xi) @ of_maxima[:3]
+    levels = level_gradient(level_variates, gev.sigma, gev.xi) @ of_maxima[:3]
     curves = dict(zip(model.parameters, model.signs[:, None] * of_maxima, strict=True))
     curves["return_level"] = model.sign * levels
     return {
@@ -99,13 +103,13 @@ def _curves(cell: xr.Dataset, grid: np.ndarray, periods: np.ndarray) -> dict[str
 def _inverse_information(cell: xr.Dataset) -> np.ndarray:
     """For one block: the expected information of the paper's model, and else the observed."""
     model, used = model_of(cell), cell.isel(block=cell["weight"].values > 0)
-    if cell["xi"] <= formulas.LEAST_XI:
+    if cell["xi"] <= LEAST_XI:
         return np.full(cell["covariance"].shape, np.nan)
     if model.shape is not None or model.floor is not None or any(n in cell for n in OPTIONAL):
         signs = np.outer(model.signs, model.signs)
         return cell["covariance"].values * signs * used["weight"].values.sum()
     offsets = [used[f"covariate_{name}"] - used[f"at_{name}"] for name in model.covariates]
-    information = formulas.mean_information(
+    information = mean_information(
         model,
         distribution(cell),
         distribution(used, block_climates(used)),
@@ -114,3 +118,114 @@ def _inverse_information(cell: xr.Dataset) -> np.ndarray:
     )
     scale = np.outer(*[np.diag(information) ** -0.5] * 2)  # So that units cannot upset the inverse
     return np.linalg.inv(information * scale) * scale
+
+
+# MERGED: Influence functions: the inverse expected information times the score of one complete block.
+#
+# Everything here is of maxima, in the order mu, sigma, xi and then any slopes.
+
+
+LEAST_XI = -0.5  # At or below this, the expected information is infinite.
+# The closed form divides by xi^4. Nearer to 0 than this, it is interpolated from either side.
+NEAR_GUMBEL = 0.015
+NODES = NEAR_GUMBEL * np.array([-4, -3, -2, -1, 1, 2, 3, 4])
+
+
+def normal_quantile(variate: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return ndtri_exp(-np.exp(-variate))
+
+
+def variate_of_normal_quantile(quantile: np.ndarray) -> np.ndarray:
+    return -np.log(-log_ndtr(quantile))
+
+
+def score(variate: np.ndarray, sigma: float, xi: float) -> np.ndarray:
+    """The gradient of a block's log-density, on (parameter, variate)."""
+    steepness = (1 + xi - np.exp(-variate)) * np.exp(-xi * variate)
+    by_sigma = (steepness * standard_level(variate, xi) - 1) / sigma
+    return np.array(
+        [steepness / sigma, by_sigma, steepness * standard_level_by_xi(variate, xi) - variate]
+    )
+
+
+def censored_score(
+    variate: np.ndarray, sigma: float, xi: float, lowest: float, highest: float
+) -> np.ndarray:
+    """The score if a maximum beyond these variates is known only to be so.
+
+    With peaks or the r largest it is the mean score of the blocks that have that maximum.
+    """
+    scores = score(variate, sigma, xi)
+    for end, is_beyond in ((lowest, variate <= lowest), (highest, variate >= highest)):
+        if is_beyond.any():
+            intensity = np.exp(-end)
+            of_log_g = (
+                -intensity * np.exp(-xi * end) / sigma * level_gradient(np.array([end]), sigma, xi)
+            )
+            scores[:, is_beyond] = of_log_g.T * (1 if end == lowest else -1 / np.expm1(intensity))
+    return scores
+
+
+def level_gradient(variate: np.ndarray, sigma: float, xi: float) -> np.ndarray:
+    """On (variate, parameter)."""
+    by_xi = sigma * standard_level_by_xi(variate, xi)
+    return np.column_stack([np.ones_like(variate), standard_level(variate, xi), by_xi])
+
+
+def expected_information(xi: float) -> np.ndarray:
+    """That of one block with sigma = 1 (Prescott and Walden 1980), or NaN where there is none."""
+    if xi <= LEAST_XI:
+        return np.full((3, 3), np.nan)
+    if abs(xi) >= NEAR_GUMBEL:
+        return _closed_form(xi)
+    entries = np.array([_closed_form(node).ravel() for node in NODES]).T
+    return np.reshape([Polynomial.fit(NODES, e, len(NODES) - 1)(xi) for e in entries], (3, 3))
+
+
+def _closed_form(xi: float) -> np.ndarray:
+    g, c = gamma(2 + xi), 1 - np.euler_gamma
+    p = (1 + xi) ** 2 * gamma(1 + 2 * xi)
+    q = g * (digamma(1 + xi) + (1 + xi) / xi)
+    mu_sigma = -(p - g) / xi
+    mu_xi = -(q - p / xi) / xi
+    sigma_sigma = (1 - 2 * g + p) / xi**2
+    sigma_xi = -(c + (1 - g) / xi - q + p / xi) / xi**2
+    xi_xi = (np.pi**2 / 6 + (c + 1 / xi) ** 2 - 2 * q / xi + p / xi**2) / xi**2
+    return np.array(
+        [[p, mu_sigma, mu_xi], [mu_sigma, sigma_sigma, sigma_xi], [mu_xi, sigma_xi, xi_xi]]
+    )
+
+
+def mean_information(
+    model: Model, gev: GEV, blocks: GEV, offsets: np.ndarray, weight: np.ndarray
+) -> np.ndarray:
+    """The information per block, with each block's share of the prior's.
+
+    `blocks` has each used block's own mu and sigma, and `offsets` its covariates less those of
+    `gev`, on (block, covariate).
+    """
+    chain = _chain(model, gev, blocks, offsets)
+    total = np.einsum("b,bij,ik,bkl->jl", weight, chain, expected_information(gev.xi), chain)
+    total[2, 2] += _prior_information(model.shape_prior, gev.xi)
+    return total / weight.sum()
+
+
+def _chain(model: Model, gev: GEV, blocks: GEV, offsets: np.ndarray) -> np.ndarray:
+    """The derivatives of each block's mu and sigma, over its sigma, and of xi: (block, 3, all)."""
+    zero, one = np.zeros(len(offsets)), np.ones(len(offsets))
+    by_slope = {
+        "mu": [one / blocks.sigma, zero, zero],
+        "log_sigma": [zero, one, zero],
+        "relative": [gev.sign * blocks.mu / blocks.sigma, one, zero],
+    }
+    by_mu = one / (gev.sigma if model.trend == "proportional" else blocks.sigma)
+    columns = np.array([[by_mu, zero, zero], [zero, one / gev.sigma, zero], [zero, zero, one]])
+    slopes = [np.array(by_slope[of]) * x for of in TRENDS[model.trend][1] for x in offsets.T]
+    return np.array([*columns, *slopes]).T
+
+
+def _prior_information(prior: str | tuple[float, float] | None, xi: float) -> float:
+    if isinstance(prior, tuple):
+        return 1 / prior[1] ** 2
+    return 5 / (0.5 - xi) ** 2 + 8 / (0.5 + xi) ** 2 if prior else 0.0

@@ -3,27 +3,35 @@
 A kind of interval is a function in `LIMITS`. It works on the maxima, or the negated minima.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from statistics import NormalDist
 
 import numpy as np
+import xarray as xr
 
-from xevmiss.core.cells import Cells, batch_size
-from xevmiss.core.compilation import read_only
+from xevmiss.core.cf import described, global_attributes
+from xevmiss.core.coordinates import bounds_and_mappings
+from xevmiss.core.flags import NO_MAXIMUM, OK
+from xevmiss.core.jit import read_only
 from xevmiss.core.messages import warn
-from xevmiss.core.statuses import NO_MAXIMUM, OK
-from xevmiss.core.threads import in_batches
-from xevmiss.inference.credible import credible_limits
-from xevmiss.inference.kernels.interval_cells import Targets, delta_cells, profile_cells
-from xevmiss.inference.questions import Interval, IntervalMethod
-from xevmiss.inference.resampling import bootstrap_draws, percentiles
-from xevmiss.model.estimation import estimates_of
-from xevmiss.model.formats import ALTERED
-from xevmiss.model.kernels import codes
+from xevmiss.core.parallel import Cells, apply_to_cells, batch_size, in_batches
+from xevmiss.inference.bootstrap import bootstrap_draws, percentiles
+from xevmiss.inference.cautions import answer_cautions
+from xevmiss.inference.fitted_cells import Targets, delta_cells, profile_cells
+from xevmiss.inference.options import Interval, IntervalMethod
+from xevmiss.inference.posterior import credible_limits
+from xevmiss.model.covariates import climate_field, climate_values
+from xevmiss.model.fit import estimates_of
 from xevmiss.model.observations import events_per_cell, samples_of
-from xevmiss.model.specification import Model
+from xevmiss.model.specification import ALTERED, Model, fitted_variables, model_of
+from xevmiss.model.workspace import CHANGE, GUMBEL_VARIATE, LEVEL, LOG_RATIO, PARAMETER
+
+# MERGED: Estimates and intervals for functions of the parameters, in cells that have been fitted.
+#
+# A kind of interval is a function in `LIMITS`. It works on the maxima, or the negated minima.
+
 
 MOST_DRAWS_HELD = 10_000_000  # By one thread's bootstrap
 
@@ -159,26 +167,104 @@ def _infer_batch(
 def _hold_at_floor(answer: np.ndarray, model: Model, targets: Targets) -> None:
     """No level lies beyond the floor, and no value beyond it is ever seen. mu is left as it is."""
     (lowest, highest), arguments = model.observable, targets.arguments
-    is_level = (targets.kinds == codes.LEVEL) & (arguments != 0)
+    is_level = (targets.kinds == LEVEL) & (arguments != 0)
     answer[is_level] = answer[is_level].clip(lowest, highest)
     is_answered = ~np.isnan(answer)
-    for kind, below, above in ((codes.VARIATE, -np.inf, np.inf), (codes.LOG_RATIO, 0.0, np.nan)):
+    for kind, below, above in ((GUMBEL_VARIATE, -np.inf, np.inf), (LOG_RATIO, 0.0, np.nan)):
         answer[(targets.kinds == kind) & is_answered & (arguments < lowest)] = below
         answer[(targets.kinds == kind) & is_answered & (arguments > highest)] = above
 
 
 def _flips(model: Model, targets: Targets) -> np.ndarray:
     """Where a target of the negated series must be negated back, on (cell, target)."""
-    is_parameter = targets.kinds == codes.PARAMETER
+    is_parameter = targets.kinds == PARAMETER
     is_location = np.isin(targets.arguments, np.flatnonzero(model.signs < 0))
-    return np.isin(targets.kinds, (codes.LEVEL, codes.CHANGE)) | (is_parameter & is_location)
+    return np.isin(targets.kinds, (LEVEL, CHANGE)) | (is_parameter & is_location)
 
 
 def _targets(cells: Cells, model: Model, kinds: np.ndarray, batch: slice) -> Targets:
-    signs = np.where(kinds >= codes.VARIATE, model.sign, 1.0)
+    signs = np.where(kinds >= GUMBEL_VARIATE, model.sign, 1.0)
     return Targets(
         read_only(kinds, np.int64),
         read_only(cells.take("arguments", batch) * signs),
         cells.stack([f"target_{name}" for name in model.covariates], batch),
         cells.stack([f"reference_{name}" for name in model.covariates], batch),
     )
+
+
+# MERGED: Ask a fit for targets: functions of its parameters, each with an interval.
+
+
+CovariateFields = Mapping[str, xr.DataArray]
+
+
+def climate(
+    fit: xr.Dataset, given: object, option: str = "at", default: CovariateFields | None = None
+) -> CovariateFields:
+    """A value for every covariate. Those not given are the default's, or else the fit's own."""
+    series = {name: fit.variables[f"covariate_{name}"] for name in model_of(fit).covariates}
+    climate_values(given, list(series), option)
+    rest = default or {name: xr.DataArray(fit.variables[f"at_{name}"]) for name in series}
+    fields = {name: climate_field(name, series, given, option, fit) for name in series}
+    return {name: rest[name] if field is None else field for name, field in fields.items()}
+
+
+def ask(
+    fit: xr.Dataset,
+    kinds: Iterable[int],
+    arguments: xr.Variable,
+    interval: Interval,
+    at: CovariateFields | None = None,
+    reference: CovariateFields | None = None,
+) -> dict[str, xr.Variable]:
+    """What `intervals.infer` gives, with the targets of kernels/targets.py on "target"."""
+    at = at or climate(fit, None)
+    inputs = fitted_variables(fit, with_blocks=interval.needs_blocks) | {"arguments": arguments}
+    inputs |= {f"target_{name}": values.variable for name, values in at.items()}
+    inputs |= {f"reference_{name}": values.variable for name, values in (reference or at).items()}
+    work = partial(infer, model=model_of(fit), kinds=tuple(kinds), interval=interval)
+    inputs |= {"status": fit.variables["status"]} if interval.method == "posterior" else {}
+    return apply_to_cells(work, inputs, outputs_of(interval))
+
+
+def with_limits(
+    name: str, answer: Mapping[str, xr.Variable], interval: Interval
+) -> dict[str, xr.Variable]:
+    """The limits of an answer, and the count of failed refits, as far as the interval has them."""
+    limits = {f"{name}_{end}": answer[end] for end in ("lower", "upper") if interval.method}
+    return limits | (
+        {"n_bootstrap_failed": answer["n_failed"]} if interval.method == "bootstrap" else {}
+    )
+
+
+def as_result(
+    fit: xr.Dataset,
+    variables: Mapping[str, xr.Variable],
+    options: Mapping[str, object] | Interval,
+    climates: Iterable[CovariateFields] = (),
+    fields: Iterable[xr.DataArray] = (),
+) -> xr.Dataset:
+    """A Dataset on the fit's cells. With covariates, `cautions` marks extrapolation."""
+    climates = [values for values in climates if values]
+    if climates and "cautions" not in variables:
+        variables = {**variables, "cautions": answer_cautions(fit, climates)}
+    cell_dims = set(fit["status"].dims)
+    kept = {
+        n: c for n, c in fit.coords.items() if set(c.dims) <= cell_dims and n != "return_period"
+    }
+    extras = [name for name in fit.variables if name in bounds_and_mappings(fit)]
+    result = (
+        fit[extras]
+        .drop_vars(set(fit[extras].coords) - {*kept, *extras})
+        .assign_coords(fit["status"].coords)
+    )
+    result = result.drop_vars("return_period", errors="ignore").assign(described(variables, fit))
+    for field in [*fields, *(values for each in climates for values in each.values())]:
+        new = {
+            n: c.variable for n, c in field.coords.items() if c.dims and not set(c.dims) & cell_dims
+        }
+        result = result.assign_coords(new)
+    if isinstance(options, Interval):
+        options = options.attributes
+    result.attrs = global_attributes(options)
+    return result

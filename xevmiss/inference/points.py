@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xevmiss.core.durations import duration_label
+from xevmiss.core.cf import duration_label
+from xevmiss.core.flags import STATUSES
 from xevmiss.core.messages import choices, listed
 from xevmiss.core.places import GEOGRAPHIC, Data, geographic, is_spatial, nearest
-from xevmiss.core.statuses import STATUSES
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 # One label of a coordinate, or one for each of several points

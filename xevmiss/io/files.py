@@ -1,11 +1,18 @@
-"""Find the files that are asked for, and name them in errors."""
+"""Find the files that are asked for, name them in errors, and choose the chunks to read."""
 
 import glob
+import math
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+# MERGED: Find the files that are asked for, and name them in errors.
+
 
 PathName = str | os.PathLike[str]
 
@@ -65,3 +72,40 @@ def naming(path: Path) -> Iterator[None]:
         raise
     except (ValueError, TypeError) as error:
         raise ValueError(f"{path}: {error}") from error
+
+
+# MERGED: The chunks in which to read an array that dask does not hold.
+
+
+CHUNK_BYTES = 64 * 2**20
+# Each chunk leaves a few numbers for each cell, so it should hold many more steps than that.
+WANTED_STEPS = 366
+WORTH_A_TASK = 8 * 2**20
+
+
+def reading_chunks(
+    array: xr.DataArray | xr.Variable, dim: Hashable, n_parts: int = 1
+) -> dict[Hashable, int]:
+    """Chunk sizes that are whole multiples of the file's own, and neither tiny nor huge.
+
+    An array that would fill few is cut into about `n_parts`, for threads to share.
+    """
+    stored = array.encoding.get("preferred_chunks") or {}
+    unit = {d: min(int(np.max(stored.get(d, 1))), max(n, 1)) for d, n in array.sizes.items()}
+    chunks = dict(unit)
+    itemsize = max(array.dtype.itemsize, 4)
+    share = max(-(-array.size // n_parts), WORTH_A_TASK // itemsize)
+    budget = min(CHUNK_BYTES // itemsize, share)
+
+    def grow(name: Hashable, limit: int) -> None:
+        room = budget // math.prod(size for d, size in chunks.items() if d != name)
+        wanted = min(room, limit)
+        whole = (
+            array.sizes[name] if wanted >= array.sizes[name] else wanted // unit[name] * unit[name]
+        )
+        chunks[name] = max(whole, chunks[name])
+
+    grow(dim, WANTED_STEPS)
+    for name in reversed(array.dims):  # The last dimension is the one that lies together on disk.
+        grow(name, array.sizes[name])
+    return chunks

@@ -5,19 +5,26 @@ steps would hide when a total began, and keep just one of two fields that are va
 """
 
 from collections import defaultdict
+from collections.abc import Callable
+from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from xevmiss.core.messages import choices, listed
+from xevmiss.core.messages import choices, listed, warn
 from xevmiss.io.files import damaged, naming, require_package
-from xevmiss.io.grib_times import on_valid_times
-from xevmiss.io.grib_values import Fields, GribValues
-from xevmiss.io.request import Opened, Request
+from xevmiss.io.options import Opened, Request
+
+# MERGED: GRIB, through cfgrib, with each variable on one axis of valid times.
+#
+# cfgrib gives the names, units and grid of a variable's first field. Its own cube of starts and
+# steps would hide when a total began, and keep just one of two fields that are valid together.
+
 
 SUFFIXES = (".grib", ".grib1", ".grib2", ".grb", ".grb1", ".grb2")
 KINDS = ["name", "level_type", "step_type"]  # Fields that share these are one variable.
@@ -166,3 +173,184 @@ def _merged(datasets: list[xr.Dataset]) -> xr.Dataset:
     if "time_bounds" in differing:
         merged["time"].attrs.pop("bounds", None)
     return merged
+
+
+# MERGED: From a GRIB variable's forecasts to one value for each valid time.
+#
+# The fields are the rows of a table. Each has the `start` of its forecast, and the `begin` and `end`
+# of the stretch that it covers, in seconds.
+
+
+Read = Callable[[int], tuple[np.ndarray, float]]  # From an offset to values and their rounding
+Course = Literal["rises", "falls", "level", "signed"]
+DAY = 86_400
+LAYER = ["level", "number"]
+ENOUGH_RISES = 60  # After so many with no fall, the rest of the file need not be read.
+LONGEST_MONTH = 31 / 28  # over the shortest
+
+
+def on_valid_times(name: str, fields: pd.DataFrame, read: Read) -> pd.DataFrame:
+    """The fields to use. Where `less` is not None, it is the offset of a total to subtract."""
+    fields = fields.astype({"offset": object}).sort_values([*LAYER, "start", "end"], kind="stable")
+    fields = _without_copies(name, fields, read).assign(less=None)
+    spans = fields["end"] > fields["begin"]
+    if spans.any():  # A forecast's step 0 covers no time.
+        fields = fields[spans]
+        if fields["step_type"].iloc[0] == "accum":
+            fields = _by_step(name, fields, read)
+        fields = _of_one_length(name, fields)
+    if (repeats := fields[fields.duplicated([*LAYER, "end"])]).size:
+        raise ValueError(
+            f"Several forecasts of {name!r} are valid at {_date(repeats['end'].iloc[0])}, so they "
+            "are not one record. Keep the steps that reach to the next start. To fit a hindcast, "
+            "open it with xarray and give members=."
+        )
+    return fields
+
+
+def _without_copies(name: str, fields: pd.DataFrame, read: Read) -> pd.DataFrame:
+    """Downloads that overlap are often put together with `cat`."""
+    keys = [*LAYER, "start", "begin", "end"]
+    for _, copies in fields[fields.duplicated(keys, keep=False)].groupby(keys):
+        first, *others = (read(offset)[0] for offset in copies["offset"])
+        if not all(np.array_equal(first, other, equal_nan=True) for other in others):
+            raise ValueError(
+                f"{name!r} has different fields for {_date(copies['end'].iloc[0])}, perhaps of "
+                "two versions or runs. Keep one of them, with ecCodes' grib_copy."
+            )
+    return fields.drop_duplicates(keys)
+
+
+def _by_step(name: str, fields: pd.DataFrame, read: Read) -> pd.DataFrame:
+    """Running totals become the amount of each step. Labels are checked against the values."""
+    running = [*LAYER, "start", "begin"]
+    if fields.duplicated(running).any():
+        if _course(fields, running, read) == "falls":
+            note = "is labelled as totals from the start of each forecast, but it falls"
+            warn([f"{name!r} {note}. Each value is taken as the amount of its own step."])
+            return fields.assign(begin=_earlier(fields, running, "end", fields["begin"]))
+    else:
+        running = [*LAYER, "start"]
+        if not _runs_from_midnight(name, fields, running, read):
+            return fields
+        fields = fields.assign(begin=fields["start"])
+    return fields.assign(
+        less=_earlier(fields, running, "offset", None),
+        begin=_earlier(fields, running, "end", fields["begin"]),
+    )
+
+
+def _runs_from_midnight(name: str, fields: pd.DataFrame, running: list[str], read: Read) -> bool:
+    """ERA5-Land's totals do, through forecasts of a day, and their steps need not say so."""
+    is_daily = (fields["start"] % DAY == 0).all() and (
+        fields["end"] - fields["start"]
+    ).max() > DAY / 2
+    course = (
+        _course(fields, running, read) if is_daily and fields.duplicated(running).any() else None
+    )
+    if course == "rises":
+        warn([f"{name!r} only ever rises through the day. It is taken as a total from midnight."])
+    if course == "signed":
+        warn(
+            [
+                f"{name!r} is taken as labelled, as the amount of each step. If it is ERA5-Land's, "
+                "it is a total from midnight: download only 00:00, which holds each day's total."
+            ]
+        )
+    return course == "rises"
+
+
+def _earlier(fields: pd.DataFrame, running: list[str], key: str, otherwise: Any) -> np.ndarray:
+    return np.where(fields.duplicated(running), np.roll(fields[key].to_numpy(), 1), otherwise)
+
+
+def _course(fields: pd.DataFrame, running: list[str], read: Read) -> Course:
+    """How the values go within forecasts. Totals of what may be negative can go either way."""
+    rises = 0
+    for _, forecast in fields.groupby(running):
+        values, rounding = zip(*map(read, forecast["offset"]), strict=True)
+        totals, slack = np.stack(values).reshape(len(values), -1), 2 * max(rounding)
+        slack += 1e-6 * np.nanmax(np.abs(totals), initial=0)
+        if np.any(totals < -slack):
+            return "signed"
+        gains = np.diff(totals, axis=0)
+        if np.any(gains < -slack):
+            return "falls"
+        rises += int((gains > slack).any(axis=1).sum())
+        if rises >= ENOUGH_RISES:
+            break
+    return "rises" if rises else "level"
+
+
+def _of_one_length(name: str, fields: pd.DataFrame) -> pd.DataFrame:
+    """The total of three hours is not comparable with that of one."""
+    lengths = fields["end"] - fields["begin"]
+    usual = lengths.mode().iloc[0]
+    is_usual = lengths.between(usual / LONGEST_MONTH - 1, usual * LONGEST_MONTH + 1)
+    if not is_usual.all():
+        warn(
+            [
+                f"{(~is_usual).sum():,} of the {len(fields):,} fields of {name!r} cover another "
+                f"length of time than the usual {usual / 3600:g} h, the first up to "
+                f"{_date(fields['end'][~is_usual].min())}. They count as missing."
+            ]
+        )
+    return fields[is_usual]
+
+
+def _date(seconds: int) -> str:
+    return f"{pd.Timestamp(seconds, unit='s'):%Y-%m-%d %H:%M}"
+
+
+# MERGED: The values of a GRIB file's fields, read as they are needed.
+
+
+class Fields:
+    """Reads a file's fields by their offsets. It holds nothing open, so it can go to a cluster."""
+
+    def __init__(self, path: Path, shape: tuple[int, ...]) -> None:
+        self.shown, self.path, self.shape = str(path), str(path.resolve()), shape
+
+    def read(self, offset: int) -> tuple[np.ndarray, float]:
+        """The values, and the most that packing may have changed them."""
+        import cfgrib
+        from cfgrib.dataset import get_values_in_order
+        from cfgrib.xarray_plugin import ECCODES_LOCK
+
+        try:
+            with ECCODES_LOCK:
+                message = cfgrib.FileStream(self.path, errors="raise")[offset]
+                values = np.reshape(get_values_in_order(message, self.shape), self.shape)
+                missing, rounding = message["missingValue"], message.get("packingError", 0.0)
+        except Exception as error:
+            raise damaged(self.shown, error) from error
+        return np.where(values == missing, np.nan, values), rounding
+
+
+class GribValues(BackendArray):
+    """`offsets` has two layers: each field, and any earlier total that is taken from it."""
+
+    def __init__(self, fields: Fields, offsets: np.ndarray) -> None:
+        self.fields, self.offsets = fields, offsets
+        self.shape, self.dtype = (*offsets.shape[1:], *fields.shape), np.dtype(np.float32)
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+
+    def _read(self, key: tuple[int | slice | np.ndarray, ...]) -> np.ndarray:
+        split = self.offsets.ndim - 1
+        offsets, part = self.offsets[:, *key[:split]], key[split:]
+        shape = np.broadcast_to(0, self.fields.shape)[part].shape
+        result = np.full((*offsets.shape[1:], *shape), np.nan, self.dtype)
+        read = lru_cache(2)(self.fields.read)
+        for place in np.ndindex(offsets.shape[1:]):
+            offset, less = offsets[:, *place]
+            if less is not None:
+                (before, slack), (total, rounding) = read(less), read(offset)
+                gain = total[part] - before[part]
+                # Packing can make a total that has not changed seem to fall.
+                result[place] = np.where((gain < 0) & (gain >= -slack - rounding), 0, gain)
+            elif offset is not None:
+                result[place] = read(offset)[0][part]
+        return result

@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xevmiss.core.cf import require_free_names
 from xevmiss.core.coordinates import bounds_and_mappings, cell_coordinates, marks_a_place
 from xevmiss.core.messages import choices, listed
-from xevmiss.core.metadata import require_free_names
-from xevmiss.io.calendars import as_dates, date_coordinate, dates_along, loaded
-from xevmiss.io.plain_values import as_plain, called, require_numbers, without_quantities
-from xevmiss.io.repeated_times import require_distinct
-from xevmiss.io.time_bounds import time_bounds
-from xevmiss.io.timestamps import Timestamps, read_timestamps
+from xevmiss.io.masking import as_plain, called, require_numbers, without_quantities
+from xevmiss.time.calendars import as_dates, date_coordinate, dates_along, loaded
+from xevmiss.time.timestamps import Timestamps, read_timestamps, require_distinct, time_bounds
+
+# MERGED: Find the variable and its time dimension in what the user passed.
+
 
 ON_RECORD = "xevmiss_on_record"  # The attribute of a covariate that has a value for each row
 
@@ -170,3 +171,42 @@ def _refuse_ragged(data: xr.Dataset | xr.DataArray) -> None:
                 f"{name!r} marks this as a CF ragged array, with all stations along one "
                 "dimension. Open the file with xevmiss.open_record, which gives it (station, time)."
             )
+
+
+# MERGED: Give one axis of time to a file that has two, or none.
+
+
+NAMES = ("time", "valid_time")
+
+
+def from_forecasts(dataset: xr.Dataset) -> xr.Dataset:
+    """Starts and steps, as cfgrib saves them, become valid times if no two are the same.
+
+    Left apart, each step would be fitted as a cell of its own.
+    """
+    valid = dataset.variables.get("valid_time")
+    if valid is None or valid.dims != ("time", "step") or valid.dtype.kind != "M":
+        return dataset
+    times = pd.DatetimeIndex(loaded(valid).values.ravel())
+    if not (times.is_unique and times.is_monotonic_increasing):
+        return dataset
+    joined = {
+        name: v.stack(valid=valid.dims).transpose("valid", ...)
+        for name, v in dataset.data_vars.variables.items()
+        if set(valid.dims) <= set(v.dims) and name != "valid_time"
+    }
+    flat = dataset.drop_dims(valid.dims).assign(joined).rename_dims(valid="time")
+    return flat.assign_coords(time=("time", times, valid.attrs))
+
+
+def from_one_step(dataset: xr.Dataset, names: list[Hashable]) -> xr.Dataset:
+    """A file of a single step may date it by a coordinate with no dimension."""
+    dates = [n for n in NAMES[::-1] if n in dataset.coords and dataset[n].dtype.kind in "MO"]
+    if not dates or any(dataset[name].ndim for name in dates):
+        return dataset
+    time = dataset.variables[dates[0]]
+    values = {
+        name: dataset.variables[name].set_dims(["time", *dataset[name].dims]) for name in names
+    }
+    axis = xr.Variable("time", np.atleast_1d(time.values), time.attrs)
+    return dataset.drop_vars(dates).assign(values).assign_coords(time=axis)

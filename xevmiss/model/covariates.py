@@ -1,21 +1,27 @@
 """Line covariates up with a table's blocks, and check that they can be fitted."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xevmiss.blocks.fill_values import is_fill_value
+from xevmiss.blocks.maxima import is_fill_value
+from xevmiss.core.cf import read_attribute
 from xevmiss.core.messages import choices, listed
-from xevmiss.io.record import as_plain, require_numbers
-from xevmiss.model.covariate_matching import on_blocks
-from xevmiss.model.covariate_years import other_years
-from xevmiss.model.fields import climate_field
-from xevmiss.model.kernels.codes import COLLINEAR, MAX_COVARIATES
-from xevmiss.model.model_options import Climate, Covariate
+from xevmiss.core.parallel import segment_means
+from xevmiss.io.masking import as_plain, in_units, require_numbers
+from xevmiss.io.record import ON_RECORD
+from xevmiss.model.options import Climate, Covariate
+from xevmiss.model.workspace import COLLINEAR, MAX_COVARIATES
+from xevmiss.time.calendars import DAY, as_dates, calendar_of, dates_along, loaded
+from xevmiss.time.timestamps import require_dates
+
+# MERGED: Line covariates up with a table's blocks, and check that they can be fitted.
+
 
 HOW = "Give covariates='year', or a dictionary such as {'soi': soi} of DataArrays."
 
@@ -153,3 +159,317 @@ def _require_independent(shared: Mapping[str, np.ndarray]) -> None:
                 f"The covariate {name!r} is collinear with {listed(list(shared)[:k])}, so their "
                 "slopes cannot be told apart. Drop one of them."
             )
+
+
+# MERGED: Give a covariate one value for each block: by its block, by its year, or as a mean over time.
+
+
+# Dates become moments of a year of twelve 31-day months, on which all calendars can be compared.
+MONTH = 31 * DAY
+YEAR = 12 * MONTH
+
+
+@dataclass(frozen=True, eq=False)
+class NamedCovariate:
+    name: str
+    array: xr.DataArray
+    dim: Hashable  # The one that is not the cells'
+
+    def refusal(self, words: str) -> ValueError:
+        return ValueError(f"The covariate {self.name!r} {words}")
+
+    def picked(self, keys: np.ndarray, wanted: np.ndarray) -> xr.Variable:
+        """For each block, the row that has the key it wants."""
+        self.require_unique(index := pd.Index(keys))
+        return _taken(self.array.variable, self.dim, index.get_indexer(wanted))
+
+    def averaged(self, keys: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> xr.Variable:
+        """For each block, the mean of the rows whose keys run from its start up to its stop."""
+        values = self.array.variable.transpose(..., self.dim)
+        if np.any(np.diff(keys) < 0):
+            values, keys = values[..., np.argsort(keys)], np.sort(keys)
+        first, stop = np.searchsorted(keys, starts), np.searchsorted(keys, stops)
+        edges = np.unique(np.concatenate([[0, len(keys)], first, stop]))
+        means = xr.Variable(values.dims, segment_means(values.data, edges))
+        return _taken(means, self.dim, np.where(stop > first, np.searchsorted(edges, first), -1))
+
+    def require_unique(self, index: pd.Index) -> None:
+        if not index.is_unique:
+            raise self.refusal(f"repeats a value of {self.dim!r}. Give each once.")
+
+
+def on_blocks(name: str, given: xr.DataArray | None, table: xr.Dataset) -> xr.Variable:
+    """The covariate on (block, ...), with NaN where it is absent. None stands for the year."""
+    if given is None:
+        return xr.Variable("block", _years(name, table).astype(np.float64))
+    given = on_cells(given, f"The covariate {name!r}", table)
+    cell_dims = [dim for dim in table["block_extreme"].dims if dim != "block"]
+    along = [dim for dim in given.dims if dim not in cell_dims]
+    if len(along) != 1:
+        raise ValueError(
+            f"The covariate {name!r} has the dimensions {listed(given.dims)}. It needs one of "
+            f"time, year or block, and may also have any of the record's: {listed(cell_dims)}."
+        )
+    if not given.size:
+        raise ValueError(f"The covariate {name!r} is empty. Check the selection that made it.")
+    return _matched(NamedCovariate(name, given, along[0]), table)
+
+
+def _matched(covariate: NamedCovariate, table: xr.Dataset) -> xr.Variable:
+    array, dim = covariate.array, covariate.dim
+    dates, is_own_dim = dates_along(array, dim), dim == table.attrs.get("dim")
+    years = [c for n, c in array.coords.items() if str(n).lower() == "year" and c.dims == (dim,)]
+    if is_own_dim and "block_end" in table and table["block_end"].dtype.kind == "i":
+        return _by_row(covariate, table)
+    if dim == "block" and not (is_own_dim and "block_end" in table):
+        return _by_block(covariate, table)
+    if dates is not None:
+        require_dates(str(dim), dates)
+        covariate.require_unique(dates)
+        return _by_date(covariate, _moments(dates), table)
+    if years and ("year" in table.coords or _is_from_record(table)):
+        return covariate.picked(loaded(years[0]).values, _years(covariate.name, table))
+    if (years or is_own_dim) and not _is_from_record(table):
+        return _by_block(covariate, table)
+    raise covariate.refusal(
+        f"runs along {dim!r}, which cannot be matched to the blocks. Give it dates, a 'year' "
+        "coordinate, or one value for each block on the dimension 'block'."
+    )
+
+
+def _by_row(covariate: NamedCovariate, table: xr.Dataset) -> xr.Variable:
+    """A record with no dates has row numbers for the starts and ends of its blocks."""
+    rows, starts = covariate.array[covariate.dim].values, table["block_start"].values
+    is_checkable = covariate.dim in covariate.array.coords and table.attrs["block"] != "labels"
+    if np.any(starts >= len(rows)) or (is_checkable and np.any(rows[starts] != table["block"])):
+        raise covariate.refusal(f"is not on the record's {covariate.dim!r}. Build it from that.")
+    return covariate.averaged(np.arange(len(rows)), starts, table["block_end"].values)
+
+
+def _by_block(covariate: NamedCovariate, table: xr.Dataset) -> xr.Variable:
+    labels, blocks = covariate.array[covariate.dim], table["block"]
+    if covariate.dim not in covariate.array.coords:
+        if labels.size != blocks.size:
+            raise covariate.refusal(
+                f"has {labels.size} values for {blocks.size} blocks. Give it one for each, or a "
+                "'year' coordinate."
+            )
+        return covariate.picked(labels.values, labels.values)
+    dates, block_dates = as_dates(labels), as_dates(blocks)
+    if dates is None or block_dates is None:
+        return covariate.picked(labels.values, blocks.values)
+    return covariate.picked(_moments(dates), _moments(block_dates))
+
+
+def _by_date(covariate: NamedCovariate, moments: np.ndarray, table: xr.Dataset) -> xr.Variable:
+    block_dates = as_dates(table.get("block_start", table["block"]))
+    starts = None if block_dates is None else _moments(block_dates)
+    if ON_RECORD not in covariate.array.attrs:
+        if starts is not None and _are_block_dates(moments, starts):
+            return covariate.picked(moments, starts)
+        if pd.Index(moments // YEAR).is_unique:
+            return covariate.picked(moments // YEAR, _years(covariate.name, table))
+    if starts is not None and "block_end" in table:
+        return covariate.averaged(moments, starts, _moments(table["block_end"].to_index()))
+    years = _years(covariate.name, table).astype(np.int64)
+    if not _are_calendar_years(table, years, starts):
+        raise covariate.refusal(
+            "cannot be averaged over blocks whose ends are not known. Fit the record itself, or "
+            "give one value for each block: with the blocks' dates, or on the dimension 'block'."
+        )
+    return covariate.averaged(moments, years * YEAR, (years + 1) * YEAR)
+
+
+def _are_block_dates(moments: np.ndarray, starts: np.ndarray) -> bool:
+    """As after resampling to the same blocks, which dates the water year 2000 in October 1999."""
+    inside = starts[(starts >= moments.min()) & (starts <= moments.max())]
+    if len(inside) < 2 or np.isin(inside, moments).mean() <= 0.5:
+        return False
+    spacing, block_spacing = (np.diff(np.sort(dates)).min() for dates in (moments, starts))
+    return bool(0.8 * block_spacing <= spacing <= 1.25 * block_spacing)
+
+
+def _are_calendar_years(table: xr.Dataset, years: np.ndarray, starts: np.ndarray | None) -> bool:
+    if not len(years):
+        return True
+    if _is_from_record(table):
+        per_year, season = (read_attribute(table, key) for key in ("blocks_per_year", "season"))
+        return per_year == 1 and not season and starts is not None and not np.any(starts % YEAR)
+    months = [] if starts is None else np.unique(starts % YEAR // MONTH).tolist()
+    starts_midyear = len(months) == 1 and months[0] not in (0, 11)
+    return pd.Index(years).is_unique and not starts_midyear
+
+
+def _is_from_record(table: xr.Dataset) -> bool:
+    return "block" in table.attrs
+
+
+def _years(name: str, table: xr.Dataset) -> np.ndarray:
+    if "year" not in table.coords:
+        raise ValueError(
+            f"The covariate {name!r} goes by year, but these blocks have no years. Give the "
+            "record dates, or name the index of the maxima 'year'."
+        )
+    return table["year"].values
+
+
+def _moments(dates: pd.Index) -> np.ndarray:
+    calendar = calendar_of(dates)
+    months, offsets = calendar.month_and_offset(calendar.ticks(dates))
+    return months * MONTH + offsets
+
+
+def _taken(values: xr.Variable, dim: Hashable, rows: np.ndarray) -> xr.Variable:
+    """Those rows as blocks, with NaN for row -1."""
+    taken = values.isel({dim: np.maximum(rows, 0)}).transpose(dim, ...).astype(np.float64)
+    taken = xr.Variable(("block", *taken.dims[1:]), taken.data)
+    if not len(rows):
+        return taken.copy(data=np.empty(taken.shape))
+    taken = taken.where(xr.Variable("block", rows >= 0) & (abs(taken) < np.inf))
+    return taken.chunk({"block": -1}) if taken.chunks else taken
+
+
+# MERGED: A covariate's value in a year, as in ``reference={"year": 1900}`` for global temperature.
+
+
+MOST_OTHER_YEARS = 4000  # An attribute of a NetCDF file should stay under 64 kB.
+
+
+def other_years(given: xr.DataArray | None, on_blocks: xr.Variable, table: xr.Dataset) -> dict:
+    """Attributes that keep a series' values for the years before and after the record.
+
+    There are none unless the yearly means are what the blocks were given, in the years of both.
+    """
+    if given is None or given.ndim != 1 or on_blocks.chunks or "year" not in table.coords:
+        return {}
+    yearly = _yearly_means(given)
+    of_blocks = pd.Series(on_blocks.values).groupby(table["year"].values).mean().dropna()
+    own, given_to_blocks = yearly.align(of_blocks, join="inner")
+    others = yearly.drop(of_blocks.index, errors="ignore")
+    # The means of a year's months and of its days differ a little.
+    is_alike = (own - given_to_blocks).abs().max() <= 1e-3 * of_blocks.std()
+    if not (is_alike and 0 < len(others) <= MOST_OTHER_YEARS):
+        return {}
+    return {"other_years": others.index.to_numpy(np.float64), "other_values": others.to_numpy()}
+
+
+def in_years(
+    name: str, covariate: xr.Variable, years: xr.DataArray, fit: xr.Dataset
+) -> xr.DataArray:
+    """The mean of the covariate over each year's blocks, or its value in another year."""
+    if "year" not in fit.coords:
+        raise ValueError(f"These blocks have no years. Give the value, as in {{{name!r}: ...}}.")
+    known, values = fit["year"].values, xr.Variable(covariate.dims, covariate.data)
+    if "other_years" in covariate.attrs and covariate.ndim == 1:
+        known = np.append(known, covariate.attrs["other_years"])
+        values = xr.Variable("block", np.append(values, covariate.attrs["other_values"]))
+    present = known[np.isfinite(values.values)] if values.ndim == 1 else known
+    _require_years(name, loaded(years).values, present)
+    is_used = (xr.Variable("block", known) == years.variable) & values.notnull()
+    count = is_used.sum("block")
+    return xr.DataArray(
+        values.where(is_used, 0.0).sum("block") / count.where(count > 0), years.coords
+    )
+
+
+def _require_years(name: str, wanted: np.ndarray, present: np.ndarray) -> None:
+    for year in np.setdiff1d(wanted[~np.isnan(wanted)], present)[:1]:
+        span = (
+            f", but has years from {present.min():g} to {present.max():g}" if len(present) else ""
+        )
+        raise ValueError(
+            f"The fit holds no value of {name!r} for the year {year:g}{span}. Give the value "
+            f"itself, as in {{{name!r}: ...}}."
+        )
+
+
+def _yearly_means(given: xr.DataArray) -> "pd.Series[float]":
+    """Of the years that the series covers whole."""
+    dates: Any = dates_along(given, given.dims[0])
+    named = [c for name, c in given.coords.items() if str(name).lower() == "year" and c.dims]
+    if dates is None and not (named and named[0].dtype.kind in "iuf"):
+        return pd.Series([], dtype=np.float64)
+    years = loaded(named[0]).values if dates is None else np.asarray(dates.year)
+    by_year = pd.Series(given.values, dtype=np.float64).groupby(years)
+    return by_year.mean()[by_year.count() >= 0.95 * by_year.count().median()].dropna()
+
+
+# MERGED: Values at which a fit is asked about: covariates for `at` and `reference`, and event sizes.
+
+
+def climate_values(given: object, names: list[str], option: str) -> Mapping[str, object]:
+    """The covariates that were given a value. One needs no name, and a year stands for any."""
+    if given is None:
+        return {}
+    if not names:
+        raise ValueError(f"{option}= needs a fit with covariates, such as covariates='year'.")
+    if not isinstance(given, Mapping):
+        if len(names) > 1:
+            raise ValueError(f"{option}= must name its covariates, as in {{{names[0]!r}: ...}}.")
+        return {names[0]: given}
+    for name in given:
+        if name not in (*names, "year"):
+            valid = choices(name, dict.fromkeys([*names, "year"]))
+            raise ValueError(f"{option}= names {name!r}, which is no covariate. {valid}")
+    if set(given) > set(names):
+        raise ValueError(f"{option}= gives every covariate, and a year too. Give one or the other.")
+    return given
+
+
+def climate_field(
+    name: str, covariates: Mapping[str, xr.Variable], given: object, option: str, fit: xr.Dataset
+) -> xr.DataArray | None:
+    """The value that `at` or `reference` gives one covariate, by its name or by a year, if any."""
+    chosen = climate_values(given, list(covariates), option)
+    prefix = "" if option == "at" else f"{option}_"
+    if name in chosen:
+        units = covariates[name].attrs.get("units")
+        return as_field(chosen[name], f"{option}[{name!r}]", prefix + name, fit, units)
+    if "year" not in chosen or "year" in covariates:
+        return None
+    years = as_field(chosen["year"], f"{option}['year']", prefix + "year", fit, "year")
+    return in_years(name, covariates[name], years, fit).assign_attrs(years=years.variable)
+
+
+def as_field(
+    given: object, what: str, dim: str, fit: xr.Dataset, units: str | None = None
+) -> xr.DataArray:
+    """A number, a list along a new dimension `dim`, or a DataArray lined up with the cells.
+
+    Quantities of pint are converted to the units.
+    """
+    given = in_units(given, units, what)
+    values = given if isinstance(given, xr.DataArray) else np.asarray(given)
+    if values.dtype.kind not in "iuf" or values.size == 0:
+        raise ValueError(
+            f"{what} must be a number, a list of numbers or a DataArray, not {given!r}."
+        )
+    if isinstance(values, xr.DataArray):
+        if "block" in values.dims:  # The fit's own blocks must stay apart from these.
+            values = values.rename(block=f"{dim}_block")
+        return on_cells(values, what, fit).astype(np.float64, keep_attrs=True)
+    if values.ndim > 1 or not np.isfinite(values).all():
+        raise ValueError(f"{what} must be finite, and a field must be a DataArray, not {given!r}.")
+    return xr.DataArray(
+        values.astype(np.float64), {dim: values} if values.ndim else None, [dim][: values.ndim]
+    )
+
+
+def on_cells(values: xr.DataArray, what: str, fit: xr.Dataset) -> xr.DataArray:
+    """The values at the fit's cells, all of which they must cover."""
+    extremes = fit["block_extreme"]
+    for dim in values.dims:
+        is_cell_dim = dim in extremes.dims and dim != "block"
+        is_selected = dim in fit.coords and fit[dim].ndim == 0 and dim != "return_period"
+        try:
+            if (is_cell_dim or is_selected) and dim in values.indexes and dim in fit.coords:
+                if is_selected or not values.indexes[dim].equals(fit.indexes[dim]):
+                    values = values.sel({dim: fit[dim].values})
+            elif is_cell_dim and values.sizes[dim] != extremes.sizes[dim]:
+                raise KeyError(dim)
+        except (KeyError, ValueError):
+            raise ValueError(
+                f"{what} does not cover the record's {dim!r}. Put it on the same cells first, "
+                "with .interp_like or .reindex_like."
+            ) from None
+    return values

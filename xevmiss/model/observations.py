@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xevmiss.core.cells import Cells
-from xevmiss.core.compilation import read_only
-from xevmiss.model.kernels.codes import LOG_SIGMA
-from xevmiss.model.kernels.sample import Samples
+from xevmiss.core.jit import read_only
+from xevmiss.core.parallel import Cells
+from xevmiss.model.sample import Samples
 from xevmiss.model.specification import Model
+from xevmiss.model.workspace import LOG_SIGMA
 
 
 @dataclass

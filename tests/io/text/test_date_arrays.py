@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from xevmiss.io.text import date_arrays, numbers
-from xevmiss.io.text.cell_texts import NUMBER
-from xevmiss.io.text.date_styles import DAY_OF_YEAR, STYLES, formatted
+from xevmiss.io.text import dates as dates_module
+from xevmiss.io.text import numbers
+from xevmiss.io.text.cells import NUMBER
+from xevmiss.io.text.dates import DAY_OF_YEAR, STYLES, formatted
 
 WRITTEN = [
     *("%Y-%m-%d", "%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S.%fZ", "%Y-%m-%dT%H:%M+01:00"),
@@ -26,12 +27,12 @@ def test_dates(monkeypatch, written):
         texts[index] = f"{text[:at]}{rng.integers(10)}{text[at + 1 :]}"
     texts += [text.replace("/0", "/") for text in texts[:100]]
     styles = [*STYLES, DAY_OF_YEAR, formatted(written), formatted(written.split()[0])]
-    monkeypatch.setattr(date_arrays, "FEWEST", 3)
-    together = [date_arrays.parse_all(texts, style) for style in styles]
+    monkeypatch.setattr(dates_module, "FEWEST", 3)
+    together = [dates_module.parse_all(texts, style) for style in styles]
     assert max((~np.isnat(found.local)).sum() for found in together) > 300
-    monkeypatch.setattr(date_arrays, "FEWEST", 10**9)
+    monkeypatch.setattr(dates_module, "FEWEST", 10**9)
     for style, found in zip(styles, together, strict=True):
-        singly = date_arrays.parse_all(texts, style)
+        singly = dates_module.parse_all(texts, style)
         np.testing.assert_array_equal(found.local, singly.local)
         is_date = ~np.isnat(singly.local)
         np.testing.assert_array_equal(found.offsets[is_date], singly.offsets[is_date])

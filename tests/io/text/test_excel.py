@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from xevmiss.io.text import size_limits as limits
+from xevmiss.io.text import cells as limits
 
 openpyxl = pytest.importorskip("openpyxl")
 

@@ -4,7 +4,7 @@ import gzip
 
 import pytest
 
-from xevmiss.io.text import size_limits as limits
+from xevmiss.io.text import cells as limits
 from xevmiss.text import TableError, read_table
 
 TABLE = "date,x\n2001-01-13,1\n2001-01-14,2\n"

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from xevmiss.io.text import delimited, regular_rows
+from xevmiss.io.text import split
 from xevmiss.text import TableError
 
 CELLS = ["1.5", "-20", "", " 7 ", '"3"', '" 4" ', "NA", "123456.789012", "1e3"]
@@ -21,10 +21,10 @@ def outcome(read, content, **options):
 @pytest.mark.parametrize("separator", [",", ";", "\t", "  "])
 def test_both_ways_agree(monkeypatch, read, separator):
     rng, used = np.random.default_rng(0), []
-    monkeypatch.setattr(regular_rows, "FEWEST_PACKED", 3)
+    monkeypatch.setattr(split, "FEWEST_PACKED", 3)
 
     def quick(*arguments):
-        used.append(regular_rows.split_regular(*arguments))
+        used.append(split.split_regular(*arguments))
         return used[-1]
 
     for trial in range(60):
@@ -35,9 +35,9 @@ def test_both_ways_agree(monkeypatch, read, separator):
         rows = [["date", "x", "y"], *([f"2001-01-1{n}", *row] for n, row in enumerate(cells))]
         content = str(rng.choice(["\n", "\r\n"])).join(map(separator.join, rows))
         options = {"missing_values": "-20", "where": {"y": ["", 7, 1.5]}} if trial % 3 == 0 else {}
-        monkeypatch.setattr(delimited, "split_regular", quick)
+        monkeypatch.setattr(split, "split_regular", quick)
         found = outcome(read, content, **options)
-        monkeypatch.setattr(delimited, "split_regular", lambda *_: None)
+        monkeypatch.setattr(split, "split_regular", lambda *_: None)
         expected = outcome(read, content, **options)
         if isinstance(expected, str):
             assert found == expected

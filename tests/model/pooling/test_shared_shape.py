@@ -9,7 +9,7 @@ from scipy.stats import genextreme
 import xevmiss
 from benchmarks.pooling import window_coverage
 from benchmarks.simulated_fields import windows_of_storms
-from xevmiss.core.statuses import CURVES_CROSS
+from xevmiss.core.flags import CURVES_CROSS
 
 
 def fit(maxima, **options):

@@ -1,16 +1,273 @@
 """A column of text to times, in the one style that fits all of it."""
 
 import re
-from datetime import datetime, timezone
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta, timezone
+from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from xevmiss.io.text import date_styles as styles
-from xevmiss.io.text.date_arrays import Dates, parse_all
-from xevmiss.io.text.date_styles import DAY_FIRST, MONTH_FIRST, Style
-from xevmiss.io.text.errors import TableError, option
-from xevmiss.io.text.table import Column
+from xevmiss.io.text.cells import TableError, characters_of, option
+from xevmiss.io.text.table import Column, Integers, Mask, groups
+
+# MERGED: The ways in which one date can be written.
+
+
+@dataclass(frozen=True)
+class Style:
+    """Calling it parses one date. Its pattern says where the parts are, to parse many at once."""
+
+    parse: Callable[[str], datetime | None]
+    pattern: re.Pattern[str] | None
+
+    def __call__(self, text: str) -> datetime | None:
+        return self.parse(text)
+
+
+_MONTH_NAMES = (
+    "january february march april may june july august september october november december"
+)
+_MONTHS = {
+    spelling: number
+    for number, name in enumerate(_MONTH_NAMES.split(), 1)
+    for spelling in (name, name[:3], name[:4], str(number), f"{number:02}")
+}
+_YEAR, _DAY = r"(?P<year>\d{4})", r"(?P<day>\d\d?)"
+_MONTH, _MONTH_NAME = r"(?P<month>\d\d?)", r"(?P<month>[a-z]{3,9})\.?"
+_ANY_MONTH = r"(?P<month>\d\d?|[a-z]{3,9})"
+_CLOCK = (
+    r"(?P<hour>\d\d|\d(?!\d))(?:[:h]?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:\.\d+)?))?)?"
+    r" ?(?P<half>[ap]m)? ?(?P<zone>z|utc|gmt|[-+]\d\d(?::?\d\d)?)?"
+)
+_THEN_CLOCK = rf"(?:(?:[t_:-]|,? +){_CLOCK})?"
+_DIRECTIVES = {"Y": "year", "m": "month", "d": "day", "H": "hour", "M": "minute", "S": "second"}
+_DECIMAL = re.compile(r"-?\d{1,3}[.,]\d{1,3}")
+GROUPED_YEAR = re.compile(r"1[,.' ][5-9]\d\d|2[,.' ][01]\d\d")  # as a spreadsheet may show it
+_FLAGS = re.IGNORECASE | re.ASCII
+_TRAILING_CLOCK = re.compile(rf"[ t]{_CLOCK}$", _FLAGS)
+TWO_DIGIT_YEAR = re.compile(rf"\d\d?([-/. ]){_ANY_MONTH}\1\d\d{_THEN_CLOCK}", _FLAGS)
+
+
+def month_number(text: str) -> int:
+    return _MONTHS[text.lower()]
+
+
+def _parse(pattern: re.Pattern[str], text: str) -> datetime | None:
+    if not (match := pattern.fullmatch(text)):
+        return None
+    parts = match.groupdict()
+    try:
+        month = month_number(parts.get("month", "1"))
+        date = datetime(int(parts["year"]), month, int(parts.get("day", 1)))
+        if "yday" in parts:
+            date += timedelta(int(parts["yday"]) - 1)
+        return _at_clock(date, parts) if date.year == int(parts["year"]) else None
+    except (KeyError, ValueError, OverflowError):
+        return None
+
+
+def _at_clock(date: datetime, parts: dict[str, str]) -> datetime:
+    if not parts.get("hour"):
+        return date
+    hour, minute, second = (
+        int(parts["hour"]),
+        int(parts["minute"] or 0),
+        float(parts["second"] or 0),
+    )
+    if minute > 59 or second >= 60 or (hour, minute, second) > (24, 0, 0):
+        raise ValueError("no such time of day")
+    if parts["half"]:
+        hour = hour % 12 + 12 * (parts["half"].lower() == "pm")
+    moment = date + timedelta(0, 3600 * hour + 60 * minute + second)
+    return moment.replace(tzinfo=_zone(parts["zone"])) if parts["zone"] else moment
+
+
+def _zone(text: str) -> timezone:
+    digits = "".join(filter(str.isdigit, text)).ljust(4, "0")
+    offset = timedelta(hours=int(digits[:2]), minutes=int(digits[2:]))
+    return timezone(-offset if text.startswith("-") else offset)
+
+
+def _style(pattern: str) -> Style:
+    compiled = re.compile(pattern, _FLAGS)
+    return Style(partial(_parse, compiled), compiled)
+
+
+DAY_FIRST = _style(rf"{_DAY}[-/. ] ?{_MONTH}[-/. ] ?{_YEAR}{_THEN_CLOCK}")
+MONTH_FIRST = _style(rf"{_MONTH}[-/. ] ?{_DAY}[-/. ] ?{_YEAR}{_THEN_CLOCK}")
+DAY_OF_YEAR = _style(rf"{_YEAR}-(?P<yday>\d{{1,3}}){_THEN_CLOCK}")
+YEAR = _style(rf"{_YEAR}(?:[.,]0+)?")
+COMPACT = _style(rf"(?P<year>[1-9]\d{{3}})(?P<month>\d\d)(?P<day>\d\d)(?:(?:[t_:-]| *){_CLOCK})?")
+COMPACT_MONTH = _style(r"(?P<year>[12]\d{3})(?P<month>\d\d)")
+# No number is written in one of these ways.
+PUNCTUATED = [
+    _style(rf"{_YEAR}[-/. ]{_ANY_MONTH}[-/. ]{_DAY}{_THEN_CLOCK}"),
+    DAY_FIRST,
+    MONTH_FIRST,
+    _style(rf"{_DAY}\.?[-/ ]?{_MONTH_NAME}[-/ ]?{_YEAR}{_THEN_CLOCK}"),
+    _style(rf"{_MONTH_NAME}[-/ ]{_DAY},?[-/ ]{_YEAR}{_THEN_CLOCK}"),
+    _style(rf"{_YEAR}[-/]{_ANY_MONTH}"),
+    _style(rf"{_ANY_MONTH}[-/ ]{_YEAR}"),
+]
+STYLES = [*PUNCTUATED, COMPACT, COMPACT_MONTH, YEAR]
+
+
+@lru_cache(16)
+def formatted(date_format: str) -> Style:
+    """The style of a ``strptime`` format, which need not describe the time of day."""
+
+    def parse(text: str) -> datetime | None:
+        try:
+            return datetime.strptime(text, date_format)
+        except ValueError:
+            return parse_with_clock(text)
+
+    def parse_with_clock(text: str) -> datetime | None:
+        if re.search("%[HIX]", date_format) or not (clock := _TRAILING_CLOCK.search(text)):
+            return None
+        try:
+            date = datetime.strptime(text[: clock.start()].strip(), date_format)
+            return _at_clock(date, clock.groupdict())
+        except (ValueError, OverflowError):
+            return None
+
+    return Style(parse, _pattern_of(date_format))
+
+
+def _pattern_of(date_format: str) -> re.Pattern[str] | None:
+    """The pattern of a format that has only numbers, each in a place that its length decides."""
+    pieces = re.split("%(.)", date_format)
+    if not set(pieces[1::2]) <= set(_DIRECTIVES) or re.search(r"\d", date_format):
+        return None
+    digits = r"\d\d?" if all(pieces[2:-1:2]) else r"\d\d"
+    parts = {letter: rf"(?P<{name}>{digits})" for letter, name in _DIRECTIVES.items()}
+    parts["Y"] = _YEAR
+    pattern = "".join(parts[p] if i % 2 else re.escape(p) for i, p in enumerate(pieces))
+    clock = "" if set("HMS") & set(pieces[1::2]) else rf"(?:[ t]{_CLOCK})?"
+    return re.compile(pattern + clock, _FLAGS)
+
+
+@lru_cache(20_000)
+def date_likeness(text: str, date_format: str | None) -> int:
+    """2 for what can only be a date, 1 for a date that could be a number, otherwise 0."""
+    if date_format and formatted(date_format)(text):
+        return 1 if text.isdigit() else 2
+    if GROUPED_YEAR.fullmatch(text):
+        return 1
+    if not 4 <= len(text) <= 60 or _DECIMAL.fullmatch(text):
+        return 0
+    if not text.isdigit() and (TWO_DIGIT_YEAR.fullmatch(text) or any(s(text) for s in PUNCTUATED)):
+        return 2
+    if COMPACT(text):
+        return 1 if text.isdigit() else 2
+    return int(bool(YEAR(text) or COMPACT_MONTH(text)))
+
+
+# MERGED: Many dates at once.
+#
+# Texts that differ only in their digits have their parts in the same places, so one match of the
+# style's pattern serves them all. Whatever is unusual is parsed singly, with the same result.
+
+
+FEWEST = 30  # texts of one shape that are worth parsing together
+_LONGEST = 40
+_MONTH_STARTS = np.arange("1000-01", "3001-01", dtype="M8[M]").astype("M8[D]")
+_BATCH = 16_000  # few enough to stay in the processor's cache
+
+
+class Dates(NamedTuple):
+    local: np.ndarray  # NaT where the text is no date
+    offsets: np.ndarray  # from UTC; NaT where the text has none
+
+
+def parse_all(texts: Sequence[str], style: Style) -> Dates:
+    dates = Dates(np.full(len(texts), "NaT", "M8[us]"), np.full(len(texts), "NaT", "m8[us]"))
+    pending = np.ones(len(texts), bool)
+    for rows, characters in _by_shape(texts) if style.pattern else ():
+        model = next((texts[row] for row in rows[:400].tolist() if style(texts[row])), "")
+        if style.pattern and (match := style.pattern.fullmatch(model)) and (date := style(model)):
+            month = month_number(match.groupdict().get("month", "1"))  # it may be a name
+            for start in range(0, len(rows), _BATCH):
+                part = slice(start, start + _BATCH)
+                local, is_settled = _like(match, characters[part], month)
+                dates.local[rows[part]], pending[rows[part]] = local, ~is_settled
+            dates.offsets[rows] = np.array(date.utcoffset(), "m8[us]")
+    singly = np.flatnonzero(pending)
+    parsed = [style(texts[row]) for row in singly.tolist()]
+    dates.local[singly] = np.array(
+        [date and date.replace(tzinfo=None) for date in parsed], "M8[us]"
+    )
+    dates.offsets[singly] = np.array([date and date.utcoffset() for date in parsed], "m8[us]")
+    return dates
+
+
+def _by_shape(texts: Sequence[str]) -> Iterator[tuple[Integers, Integers]]:
+    """The rows of each common shape, and the codes of their characters."""
+    if len(texts) < FEWEST or (characters := characters_of(texts, _LONGEST)) is None:
+        return
+    digits = characters - np.uint8(ord("0"))
+    digits *= digits < 10
+    # The digits of a UTC offset count as shape, so that all the texts of a shape share it.
+    is_signed = (characters[:, 13:] == ord("+")) | (characters[:, 13:] == ord("-"))
+    if is_signed.any():
+        digits[:, 13:] *= ~np.logical_or.accumulate(is_signed, axis=1)
+    pieces = (characters - digits).view(np.uint64)
+    if (pieces[1:] == pieces[:-1]).all():
+        yield np.arange(len(texts)), characters
+        return
+    shapes = groups(pieces.T)
+    counts = np.bincount(shapes)
+    order = np.argsort(shapes, kind="stable")
+    for count, end in zip(counts.tolist(), counts.cumsum().tolist(), strict=True):
+        if count >= FEWEST:
+            yield order[end - count : end], characters[order[end - count : end]]
+
+
+def _like(match: re.Match[str], characters: Integers, month: int) -> tuple[np.ndarray, Mask]:
+    """The dates of texts that are laid out as the match is, and which of them are beyond doubt."""
+    parts = {name: text for name, text in match.groupdict().items() if text}
+
+    def digits(start: int, end: int) -> Integers:
+        value = np.zeros(len(characters), np.int64)
+        for position in range(start, end):
+            value = 10 * value + (characters[:, position] - ord("0"))
+        return value
+
+    def number(name: str, default: int) -> Integers:
+        whole = parts.get(name, "").partition(".")[0]
+        if not whole.isdigit():
+            return np.full(len(characters), default)
+        return digits(match.start(name), match.start(name) + len(whole))
+
+    year, months, day = number("year", 0), number("month", month), number("day", 1)
+    hour, minute, second = number("hour", 0), number("minute", 0), number("second", 0)
+    fraction = parts.get("second", "").partition(".")[2]
+    is_settled = (year >= 1000) & (year < 3000) & (hour < 24) & (minute < 60) & (second < 60)
+    is_settled &= len(fraction) <= 6
+    if "zone" in parts:
+        zone = np.frombuffer(parts["zone"].encode(), np.uint8)
+        is_settled &= (characters[:, slice(*match.span("zone"))] == zone).all(axis=1)
+    if "half" in parts:
+        hour = hour % 12 + 12 * (parts["half"].lower() == "pm")
+    month_index = (12 * (year - 1000) + months - 1).clip(0, len(_MONTH_STARTS) - 13)
+    start, end = (
+        _MONTH_STARTS[month_index],
+        _MONTH_STARTS[month_index + (12 if "yday" in parts else 1)],
+    )
+    date = start + (number("yday", 1) + day - 2)
+    exists = (date >= start) & (date < end) & (months >= 1) & (months <= 12)
+    microseconds = ((60 * hour + minute) * 60 + second) * 1_000_000
+    if 0 < len(fraction) <= 6:
+        last = match.end("second")
+        microseconds += digits(last - len(fraction), last) * 10 ** (6 - len(fraction))
+    local = date.astype("M8[us]") + microseconds
+    return np.where(exists, local, np.datetime64("NaT")), is_settled
+
+
+# MERGED: A column of text to times, in the one style that fits all of it.
 
 
 def check_date_format(date_format: str) -> None:
@@ -31,7 +288,7 @@ def check_date_format(date_format: str) -> None:
 
 def read_dates(column: Column, date_format: str | None, style: Style | None = None) -> xr.Variable:
     """The time of each row."""
-    style = styles.formatted(date_format) if date_format else style
+    style = formatted(date_format) if date_format else style
     dates = parse_all(column.texts, style) if style else _in_own_style(column)
     _require_dates(column, dates, date_format)
     if date_format and "%y" in date_format:
@@ -44,7 +301,7 @@ def read_dates(column: Column, date_format: str | None, style: Style | None = No
 
 def _in_own_style(column: Column) -> Dates:
     sample = column.texts[:: 1 + len(column.texts) // 100]
-    style = max(styles.STYLES, key=lambda parse: sum(bool(parse(text)) for text in sample))
+    style = max(STYLES, key=lambda parse: sum(bool(parse(text)) for text in sample))
     if style not in (DAY_FIRST, MONTH_FIRST):
         return parse_all(column.texts, style)
     readings = [parse_all(column.texts, style) for style in (DAY_FIRST, MONTH_FIRST)]
@@ -66,7 +323,7 @@ def _require_dates(column: Column, dates: Dates, date_format: str | None) -> Non
     if not failed.any():
         return
     text = column.texts[failed.argmax()]
-    if not date_format and styles.TWO_DIGIT_YEAR.fullmatch(text):
+    if not date_format and TWO_DIGIT_YEAR.fullmatch(text):
         raise TableError(
             f"{column.locate(text)}, whose year has two digits. Write years in full, or give the "
             f"order of the parts, as in {option('date_format', _two_digit_format(text))}."

@@ -7,8 +7,8 @@ from contextlib import suppress
 from itertools import chain
 from pathlib import Path
 
-from xevmiss.io.text import size_limits as limits
-from xevmiss.io.text.errors import TableError
+from xevmiss.io.text import cells as limits
+from xevmiss.io.text.cells import TableError
 
 # The UTF-32 mark starts with the UTF-16 one, so it comes first.
 MARKS = {

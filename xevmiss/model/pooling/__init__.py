@@ -8,13 +8,17 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
-from xevmiss.core import statuses
-from xevmiss.core.metadata import described
-from xevmiss.model.model_options import ModelOptions
+from xevmiss.core import flags
+from xevmiss.core.cf import described
+from xevmiss.model.options import ModelOptions
 from xevmiss.model.pooling.evidence import evidence_of, field_of, with_prior
-from xevmiss.model.pooling.shared_shape import require_windows, shared_shape_priors
-from xevmiss.model.pooling.surroundings import neighbour_priors, territory_of
-from xevmiss.model.pooling.window_order import has_order, ordering_priors
+from xevmiss.model.pooling.graph import neighbour_priors, territory_of
+from xevmiss.model.pooling.windows import (
+    has_order,
+    ordering_priors,
+    require_windows,
+    shared_shape_priors,
+)
 
 
 def pooled_fit(
@@ -33,12 +37,11 @@ def pooled_fit(
         alone = fit_table(table)
         priors = neighbour_priors(evidence_of(alone), territory, alone)
     fit = fit_table(with_prior(table, priors, alone))
-    is_fitted = fit.variables["status"] == statuses.OK
+    is_fitted = fit.variables["status"] == flags.OK
     cautions = (
         fit.variables["cautions"]
-        | np.int16(statuses.MOSTLY_BORROWED)
-        * (is_fitted & (alone.variables["status"] != statuses.OK))
-        | np.int16(statuses.UNLIKE_NEIGHBOURS) * (is_fitted & field_of(priors, "is_unlike"))
+        | np.int16(flags.MOSTLY_BORROWED) * (is_fitted & (alone.variables["status"] != flags.OK))
+        | np.int16(flags.UNLIKE_NEIGHBOURS) * (is_fitted & field_of(priors, "is_unlike"))
     )
     fit.update(described({"borrowed": _borrowed(fit), "cautions": cautions}, fit))
     return fit

@@ -9,15 +9,12 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from xevmiss.core import statuses
-from xevmiss.core.apply import apply_to_cells
-from xevmiss.core.cells import Cells, batch_size
-from xevmiss.core.metadata import described
-from xevmiss.core.threads import in_batches
-from xevmiss.model.estimation import block_scores, estimates_of
-from xevmiss.model.formats import fitted_variables, model_of
-from xevmiss.model.kernels.codes import LOG_SIGMA, MU, SLOPES, XI
-from xevmiss.model.specification import Model
+from xevmiss.core import flags
+from xevmiss.core.cf import described
+from xevmiss.core.parallel import Cells, apply_to_cells, batch_size, in_batches
+from xevmiss.model.fit import block_scores, estimates_of
+from xevmiss.model.specification import Model, fitted_variables, model_of
+from xevmiss.model.workspace import LOG_SIGMA, MU, N_GEV_PARAMETERS, XI
 
 # The mean of a Gumbel variable lies this many scales above its location, and its sd is this many.
 GUMBEL_MEAN, GUMBEL_SD = np.euler_gamma, np.pi / np.sqrt(6)
@@ -90,7 +87,7 @@ def _fill(out: np.ndarray, cells: Cells, model: Model, batch: slice, scores: np.
     np.divide(influence, np.where(norm > 0, norm, 1.0)[..., None], out=out["influence"])
 
     status = cells.arrays["status"][batch]
-    out["is_fitted"] = (status == statuses.OK) & np.isfinite(norm + out["variance"]).all(axis=1)
+    out["is_fitted"] = (status == flags.OK) & np.isfinite(norm + out["variance"]).all(axis=1)
     out["count"] = cells.arrays["n_peaks"][batch] if "n_peaks" in cells.arrays else is_used.sum(1)
     if "block_peaks" in cells.arrays:
         out["kind"] = OVER_THRESHOLD if "threshold" in cells.arrays else LARGEST
@@ -100,7 +97,7 @@ def _fill(out: np.ndarray, cells: Cells, model: Model, batch: slice, scores: np.
     mean = extreme.sum(axis=1, where=is_used) / np.maximum(n, 1)
     squares = np.sum((extreme - mean[:, None]) ** 2, axis=1, where=is_used)
     scale = np.sqrt(squares / np.maximum(n - 1, 1)) / GUMBEL_SD
-    can_borrow = np.isin(status[rest], (statuses.TOO_FEW_BLOCKS, statuses.NO_MAXIMUM)) & (
+    can_borrow = np.isin(status[rest], (flags.TOO_FEW_BLOCKS, flags.NO_MAXIMUM)) & (
         scale > 1e-12 * abs(mean)
     )
     out["count"][rest] *= can_borrow
@@ -112,14 +109,14 @@ def moved(theta: np.ndarray, shift: np.ndarray, model: Model) -> tuple[np.ndarra
     """The parameters at covariates that are `shift` further on, and their derivatives."""
     result = theta.copy()
     jacobian = np.tile(np.eye(theta.shape[1]), (len(theta), 1, 1))
-    for k in range(SLOPES, theta.shape[1]):
+    for k in range(N_GEV_PARAMETERS, theta.shape[1]):
         of = MU if model.parameters[k].startswith("mu_") else LOG_SIGMA
-        jacobian[:, of, k] = shift[:, (k - SLOPES) % shift.shape[1]]
+        jacobian[:, of, k] = shift[:, (k - N_GEV_PARAMETERS) % shift.shape[1]]
         result[:, of] += theta[:, k] * jacobian[:, of, k]
     if model.trend == "proportional":
         jacobian[:, MU, MU] = np.exp(result[:, LOG_SIGMA] - theta[:, LOG_SIGMA])
         result[:, MU] *= jacobian[:, MU, MU]
-        jacobian[:, MU, SLOPES:] = result[:, MU, None] * shift
+        jacobian[:, MU, N_GEV_PARAMETERS:] = result[:, MU, None] * shift
     return result, jacobian
 
 

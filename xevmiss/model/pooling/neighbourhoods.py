@@ -4,13 +4,191 @@ A weight depends on distances alone, and falls smoothly to zero. So the order of
 between distances, the date line and the poles make no difference.
 """
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from xevmiss.core.threads import in_batches
-from xevmiss.model.pooling.neighbour_sums import Nearby, Tree, mark_around, set_widths, sum_around
+from xevmiss.core.jit import compiled, entry_point, integer, summing
+from xevmiss.core.parallel import in_batches
+
+# MERGED: Kernels that sum over neighbourhoods, with the weights max(1 - narrowness distance^2, 0).
+
+
+NARROWEST = 1e200  # For more cells at one place than a neighbourhood holds
+
+
+class Tree(NamedTuple):
+    """Node k has the children 2k and 2k + 1. The last half of the nodes are patches of cells."""
+
+    cells: np.ndarray  # Patch after patch
+    places: np.ndarray  # On (cell, 3), in that order
+    starts: np.ndarray  # Of each patch, and the end of the last
+    boxes: np.ndarray  # On (node, lowest or highest, 3)
+    narrowness: np.ndarray  # On (cell, size), in that order
+    radius: np.ndarray  # The widest in each patch
+
+
+class Nearby(NamedTuple):
+    """Room for the cells around one patch."""
+
+    cells: np.ndarray
+    places: np.ndarray  # On (3, cell)
+    squared: np.ndarray  # Distances from one cell
+    chosen: np.ndarray
+    weights: np.ndarray
+
+
+@entry_point
+def set_widths(
+    tree: Tree, patches: np.ndarray, sizes: np.ndarray, reach: float, nearby: Nearby
+) -> None:
+    """Give each neighbourhood the width at which its weights add up to its size."""
+    for patch in patches:
+        first, stop = tree.starts[patch], tree.starts[patch + 1]
+        box = tree.boxes[len(tree.radius) + patch]
+        diagonal = math.sqrt(_squared_gap(box[1], box[0], box[1], box[0]))
+        bound = min(max(diagonal * math.sqrt(0.5 * sizes[-1] / (stop - first)), 1e-12), reach)
+        while True:
+            n, least = _gather(tree, patch, bound, nearby), NARROWEST
+            for i in range(first, stop):
+                _set_distances(tree.places[i], nearby, n)
+                for k in range(len(sizes)):
+                    guess = tree.narrowness[i - 1, k] if i > first else 0.0
+                    found = _narrowness(nearby.squared, n, sizes[k], guess)
+                    tree.narrowness[i, k] = max(found, 1.0 / (reach * reach))
+                least = min(least, tree.narrowness[i, -1])
+            tree.radius[patch] = 1.0 / math.sqrt(least)
+            if tree.radius[patch] <= bound or bound >= reach or n == len(tree.cells):
+                break
+            bound = min(tree.radius[patch] * (1 + 1e-9), 4.0 * bound, reach)
+
+
+@entry_point
+def mark_around(tree: Tree, patches: np.ndarray, nearby: Nearby, is_near: np.ndarray) -> None:
+    for patch in patches:
+        for j in range(_gather(tree, patch, tree.radius[patch], nearby)):
+            is_near[nearby.cells[j]] = True
+
+
+@entry_point
+def sum_around(
+    tree: Tree,
+    patches: np.ndarray,
+    is_wanted: np.ndarray,
+    values: np.ndarray,
+    nearby: Nearby,
+    sums: np.ndarray,
+) -> None:
+    """Add to `sums`, on (size, wanted cell, column), for as many of the widest sizes as it has."""
+    row = 0
+    for patch in patches:
+        n = _gather(tree, patch, tree.radius[patch], nearby)
+        for i in range(tree.starts[patch], tree.starts[patch + 1]):
+            if not is_wanted[tree.cells[i]]:
+                continue
+            _set_distances(tree.places[i], nearby, n)
+            cells, count = nearby.cells, n
+            for k in range(1, len(sums) + 1):
+                count = _choose(cells, count, tree.narrowness[i, -k], nearby)
+                cells = nearby.chosen
+                _add_rows(values, cells, nearby.weights, count, sums[-k, row])
+            row += 1
+
+
+@compiled
+def _gather(tree: Tree, patch: int, distance: float, nearby: Nearby) -> int:
+    """List the cells within a distance of a patch's box, and count them."""
+    n_patches = len(tree.radius)
+    low, high = tree.boxes[n_patches + patch, 0], tree.boxes[n_patches + patch, 1]
+    n, node, limit = 0, 1, distance * distance
+    while True:
+        is_near = _squared_gap(low, high, tree.boxes[node, 0], tree.boxes[node, 1]) <= limit
+        if is_near and node < n_patches:
+            node *= 2
+            continue
+        if is_near:
+            for i in range(tree.starts[node - n_patches], tree.starts[node - n_patches + 1]):
+                nearby.cells[n] = tree.cells[i]
+                for axis in range(3):
+                    nearby.places[axis, n] = tree.places[i, axis]
+                n += _squared_gap(low, high, tree.places[i], tree.places[i]) <= limit
+        while node % 2:
+            node //= 2
+        if node == 0:
+            return n
+        node += 1
+
+
+@summing
+def _squared_gap(low: np.ndarray, high: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float:
+    total = 0.0
+    for axis in range(3):
+        total += max(low[axis] - upper[axis], lower[axis] - high[axis], 0.0) ** 2
+    return total
+
+
+@compiled
+def _set_distances(place: np.ndarray, nearby: Nearby, n: int) -> None:
+    x, y, z, out = nearby.places[0], nearby.places[1], nearby.places[2], nearby.squared
+    x0, y0, z0 = place[0], place[1], place[2]
+    for j in range(n):
+        out[j] = (x[j] - x0) ** 2 + (y[j] - y0) ** 2 + (z[j] - z0) ** 2
+
+
+@summing
+def _narrowness(squared: np.ndarray, n: int, size: float, narrowness: float) -> float:
+    """The total weight is convex and piecewise linear in it, so Newton's method ends exactly."""
+    last = -1.0
+    for _ in range(100):
+        count, total = 0.0, 0.0
+        for j in range(n):
+            is_inside = 1.0 if narrowness * squared[j] < 1.0 else 0.0
+            count += is_inside
+            total += is_inside * squared[j]
+        if count == last:
+            break
+        last = count
+        narrowness = min((count - size) / total, NARROWEST) if count > size else 0.0
+    return narrowness
+
+
+@compiled
+def _choose(cells: np.ndarray, n: int, narrowness: float, nearby: Nearby) -> int:
+    """Keep those that have a weight, with their distances, and count them."""
+    count, squared, chosen, weights = np.uint64(0), nearby.squared, nearby.chosen, nearby.weights
+    for j in range(n):
+        distance = squared[j]
+        chosen[count], squared[count] = cells[j], distance
+        count += np.uint64(narrowness * distance < 1.0)
+    for j in range(count):
+        weights[j] = 1.0 - narrowness * squared[j]
+    return integer(count)
+
+
+@summing
+def _add_rows(
+    values: np.ndarray, rows: np.ndarray, weights: np.ndarray, n: int, out: np.ndarray
+) -> None:
+    """Four at a time, so that the sum is stored less often."""
+    for j in range(0, n - 3, 4):
+        a, b, c, d = values[rows[j]], values[rows[j + 1]], values[rows[j + 2]], values[rows[j + 3]]
+        wa, wb, wc, wd = weights[j], weights[j + 1], weights[j + 2], weights[j + 3]
+        for k in range(len(out)):
+            out[k] += wa * a[k] + wb * b[k] + wc * c[k] + wd * d[k]
+    for j in range(n - n % 4, n):
+        a, wa = values[rows[j]], weights[j]
+        for k in range(len(out)):
+            out[k] += wa * a[k]
+
+
+# MERGED: Weighted sums over each cell's nearest cells, at several sizes of neighbourhood.
+#
+# A weight depends on distances alone, and falls smoothly to zero. So the order of the cells, ties
+# between distances, the date line and the poles make no difference.
+
 
 # The total weight of each neighbourhood. About twice as many cells have some of it.
 SIZES = np.array([4.0, 30.0, 170.0])

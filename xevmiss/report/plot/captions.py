@@ -7,28 +7,28 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xevmiss.blocks.spans import parse_span
-from xevmiss.core.metadata import read_attribute
+from xevmiss.core.cf import read_attribute
+from xevmiss.core.flags import CAUTIONS, STATUSES
 from xevmiss.core.places import is_spatial
-from xevmiss.core.statuses import CAUTIONS, STATUSES
 from xevmiss.inference.points import place_of
-from xevmiss.report import fit_words
+from xevmiss.report.words import INTERVALS, POOLS, labels, period_unit, units_of, with_units
+from xevmiss.time.steps import parse_span
 
 WORTH_READING = 1_000_000  # values, to tell which years a title should give
 SPANS = {1: "monthly", 3: "quarterly", 12: "annual"}
 
 
-def with_units(array: xr.DataArray, words: str | None = None) -> str:
+def axis_label(array: xr.DataArray, words: str | None = None) -> str:
     words = words or str(array.attrs.get("long_name") or array.name or "")
-    return fit_words.with_units(words, str(array.attrs.get("units") or ""))
+    return with_units(words, str(array.attrs.get("units") or ""))
 
 
 def period_name(period: float, fit: xr.Dataset) -> str:
-    return f"{period:g}-{fit_words.period_unit(fit)}"
+    return f"{period:g}-{period_unit(fit)}"
 
 
 def interval_name(method: str, confidence: float) -> str:
-    return f"{100 * confidence:g}% {fit_words.INTERVALS[method]}"
+    return f"{100 * confidence:g}% {INTERVALS[method]}"
 
 
 def climate_name(at: Mapping[str, Any]) -> str:
@@ -43,7 +43,7 @@ def place(cell: xr.Dataset) -> str:
     """Its scalar coordinates, with a window as "24 h"."""
     coordinates = {name: c.variable for name, c in cell.coords.items() if not c.ndim}
     if "window" in coordinates:
-        coordinates["window"] = fit_words.labels(cell, "window")
+        coordinates["window"] = labels(cell, "window")
     coordinates.pop("window_hours", None)
     return place_of(xr.Dataset(coords=coordinates))
 
@@ -60,7 +60,7 @@ def quantity(table: xr.Dataset) -> str:
 
 def subject(table: xr.Dataset) -> str:
     """Such as "rain: DJF maxima, 1951 to 2016"."""
-    pooled = fit_words.POOLS.get(read_attribute(table, "pool"))
+    pooled = POOLS.get(read_attribute(table, "pool"))
     details = filter(None, [sample_name(table), _years(table), pooled])
     return f"{quantity(table)}: {', '.join(details)}"
 
@@ -77,7 +77,7 @@ def sample_name(table: xr.Dataset) -> str:
         peaks = "troughs under" if is_minimum else "peaks over"
         season = kind if read_attribute(table, "season") else ""
         is_one = table["threshold"].ndim == 0 and not table["threshold"].chunks
-        value = f"{number(float(table['threshold']))} {fit_words.units_of(table)}" if is_one else ""
+        value = f"{number(float(table['threshold']))} {units_of(table)}" if is_one else ""
         return f"{season} {peaks} {value.strip() or 'a threshold'}{detail}".strip()
     if (largest := read_attribute(table, "largest") or 1) > 1:
         return f"{largest} {'lowest' if is_minimum else 'largest'} {kind} events{detail}"

@@ -1,18 +1,29 @@
 """The numbers that a fit's curves are drawn from, at chosen points."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from xevmiss.core.metadata import read_attribute
-from xevmiss.inference.diagnostics import diagnostics_of, split_keywords
-from xevmiss.inference.levels import level_variables, period_coordinate
-from xevmiss.inference.points import Point, cells_of, fit_at
-from xevmiss.inference.pointwise import asked_climate, with_climate
-from xevmiss.inference.query import Climate
-from xevmiss.inference.questions import AS_FITTED, Interval, Periods, as_periods
+from xevmiss.blocks.options import BlockOptions
+from xevmiss.core.cf import has_counts, read_attribute
+from xevmiss.core.places import Data
+from xevmiss.inference.diagnostics import (
+    asked_climate,
+    diagnostics_of,
+    split_keywords,
+    with_climate,
+)
+from xevmiss.inference.intervals import CovariateFields
+from xevmiss.inference.options import AS_FITTED, Interval, Periods, as_periods
+from xevmiss.inference.points import Point, cells_of, fit_at, select
+from xevmiss.inference.return_levels import level_variables, period_coordinate
+from xevmiss.io.record import Record, find_record
+
+# MERGED: The numbers that a fit's curves are drawn from, at chosen points.
+
 
 MOST_TRIALS = 200
 
@@ -43,7 +54,9 @@ def band_of(fit: xr.Dataset, options: Mapping[str, Any]) -> Interval:
     return split_keywords(fit, given)[0]
 
 
-def levels_of(cell: xr.Dataset, periods: np.ndarray, interval: Interval, at: Climate) -> xr.Dataset:
+def levels_of(
+    cell: xr.Dataset, periods: np.ndarray, interval: Interval, at: CovariateFields
+) -> xr.Dataset:
     coordinate = period_coordinate(periods, cell)
     return xr.Dataset(
         level_variables(cell, coordinate, interval, at), {"return_period": coordinate}
@@ -69,3 +82,34 @@ def curves_at(
         )
         for cell in cells_of(fit_at(with_climate(fit, at), point))
     ]
+
+
+# MERGED: A raw record at chosen points.
+
+
+def open_series(data: Data, variable: Hashable | None, options: BlockOptions) -> Record:
+    """The record, with all that describes its cells as coordinates."""
+    if has_counts(data):
+        raise ValueError(
+            "This plot needs the raw record, and this holds only its blocks. Call it on the "
+            "record, or use plot.blocks on a fit."
+        )
+    record = find_record(data, variable, options.time_axis)
+    cell_dims = set(record.array.dims) - {record.dim}
+    places = {
+        name: c.variable
+        for name, c in record.carried.coords.items()
+        if name not in record.array.coords and set(c.dims) <= cell_dims
+    }
+    return replace(record, array=record.array.assign_coords(places), carried=xr.Dataset())
+
+
+def cells_in(record: Record) -> xr.DataArray:
+    return record.array.isel({record.dim: 0}, drop=True)
+
+
+def series_at(record: Record, point: Point) -> list[Record]:
+    """The record of each point, in memory."""
+    series = select(record.array, point, cells_in(record).dims).compute()
+    each = [series] if series.ndim == 1 else list(series.transpose(..., record.dim))
+    return [replace(record, array=array) for array in each]

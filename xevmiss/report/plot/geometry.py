@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from xevmiss.core.messages import listed
 from xevmiss.core.places import geographic, on_sphere, planar_axis
-from xevmiss.report.plot.captions import with_units
+from xevmiss.report.plot.captions import axis_label
 
 NO_POSITIONS = (
     "A map needs the cells' positions, and this has {}. Assign coordinates lat and lon, or choose "
@@ -91,7 +91,7 @@ def _planar_names(cells: xr.DataArray) -> tuple[Hashable, Hashable] | None:
 
 def _placed(cells: xr.DataArray, x_name: Hashable, y_name: Hashable, *, on_globe: bool) -> Geometry:
     x, y = (_numeric(cells[name]) for name in (x_name, y_name))
-    names = with_units(cells[x_name]), with_units(cells[y_name])
+    names = axis_label(cells[x_name]), axis_label(cells[y_name])
     x = x.copy(data=_gathered(x.values)) if on_globe else x
     if x.ndim == y.ndim == 1 and x.dims != y.dims:
         order = {c.dims[0]: np.argsort(c.values) for c in (y, x)}

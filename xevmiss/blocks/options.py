@@ -1,0 +1,400 @@
+"""The options that say how a record is cut into blocks."""
+
+import math
+import numbers
+import reprlib
+from collections.abc import Hashable, Sequence
+from copy import copy
+from dataclasses import dataclass, field
+from datetime import timedelta
+from functools import partial
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xevmiss.core.compat import wrapped_array
+from xevmiss.core.messages import whole_number
+from xevmiss.core.options import Option, Options, concatenated
+from xevmiss.io.masking import in_units
+from xevmiss.io.record import TimeAxis
+from xevmiss.time.seasons import season_months
+from xevmiss.time.steps import Span, parse_span
+
+# MERGED: The options that take more than one extreme from a block.
+
+
+PEAK_CHOICES = ("threshold", "peaks_per_year", "largest")
+USUAL_SEPARATION = "2D"
+MOST_LARGEST = 1000
+
+
+def _is_number(given: Any) -> bool:
+    is_real = isinstance(given, numbers.Real) and not isinstance(given, bool | np.timedelta64)
+    return is_real and math.isfinite(given)
+
+
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _threshold(name: str, given: Any) -> float | xr.DataArray:
+    if isinstance(given, np.ndarray) and not given.ndim:
+        given = given.item()
+    if _is_number(given):
+        return float(given)
+    is_field = isinstance(given, xr.DataArray) and given.dtype.kind in "iuf"
+    if is_field and not hasattr(wrapped_array(given.variable), "magnitude"):
+        return given
+    raise ValueError(
+        f"{name} must be a plain number in the record's units, or a DataArray of them on the "
+        f"record's cells, not {reprlib.repr(given)}. To have it chosen, give peaks_per_year=."
+    )
+
+
+def _rate(name: str, given: Any) -> float:
+    if not (_is_number(given) and given > 0):
+        raise ValueError(f"{name} must be a positive number, such as 4, not {given!r}.")
+    return float(given)
+
+
+def _separation(name: str, given: Any) -> str | int:
+    """A number of steps, or a length of time in its usual spelling."""
+    if isinstance(given, numbers.Real) and not isinstance(given, np.timedelta64):
+        return whole_number(name, given, least=0)
+    is_duration = isinstance(given, timedelta | np.timedelta64)
+    if (is_duration and not given) or (isinstance(given, str) and given.rstrip("Ddhmins") == "0"):
+        return 0
+    span = parse_span(name, given, "'2D', '12h', or a number of steps")
+    if span.months:
+        raise ValueError(f"{name}={given!r} has no fixed length. Give it in days, such as '30D'.")
+    return str(span)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PeakOptions(Options):
+    """With none of them, a block gives its one extreme."""
+
+    threshold: Annotated[
+        float | xr.DataArray | None,
+        Option(
+            "Fit the peaks over this value, or under it for minima: a number or a field.",
+            "VALUE|NAME|FILE",
+            _number_or_name,
+            _threshold,
+            store=lambda value: "field" if isinstance(value, xr.DataArray) else value,
+            flag_help="Fit the peaks over this value, or under it for minima: a number, a "
+            "variable of the input, a NetCDF or Zarr file, or NAME=FILE.",
+        ),
+    ] = None
+    peaks_per_year: Annotated[
+        float | None,
+        Option(
+            "Fit the peaks over the threshold that gives so many in a fully observed year.",
+            "RATE",
+            float,
+            _rate,
+        ),
+    ] = None
+    largest: Annotated[
+        int | None,
+        Option(
+            "Fit the so many most extreme events of each block.",
+            "N",
+            int,
+            partial(whole_number, least=1),
+        ),
+    ] = None
+    separation: Annotated[
+        str | int | timedelta | None,
+        Option(
+            "Exceedances no further apart than this are one event: a length of time, or a number "
+            f"of steps. {USUAL_SEPARATION} by default. With 0, each is its own.",
+            "2D|STEPS",
+            lambda text: int(text) if text.lstrip("-").isdecimal() else text,
+            _separation,
+        ),
+    ] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        chosen = [f"{name}=" for name in PEAK_CHOICES if getattr(self, name) is not None]
+        if len(chosen) > 1:
+            raise ValueError(
+                f"{' and '.join(chosen)} each say which events are fitted. Give one of them."
+            )
+        if self.separation is not None and not chosen:
+            raise ValueError(
+                "separation= tells one event from the next, and a block's one extreme has no need "
+                "of that. Leave it out, or give threshold=, peaks_per_year= or largest= too."
+            )
+        if (self.largest or 0) > MOST_LARGEST:
+            raise ValueError(
+                f"largest={self.largest} is over the limit of {MOST_LARGEST}. Only a block's few "
+                "largest events are extremes: try 3 to 10."
+            )
+
+    @property
+    def has_peaks(self) -> bool:
+        """Whether a block gives several events, and not just its extreme."""
+        return any(getattr(self, name) is not None for name in PEAK_CHOICES)
+
+    @property
+    def separation_span(self) -> Span | None:
+        """None for a number of steps."""
+        given = USUAL_SEPARATION if self.separation is None else self.separation
+        return parse_span("separation", given, "") if isinstance(given, str) else None
+
+
+# MERGED: How raw values become the series whose extremes are wanted.
+
+
+Statistic = Literal["sum", "mean"]
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    is_minimum: bool = False
+    window: int = 1  # in steps
+    statistic: Statistic | None = None  # With none, a step gives its most extreme value.
+    missing_values: tuple[float, ...] = ()
+    # The fewest values with which a window counts, and the steps from which each number holds.
+    n_needed: np.ndarray = field(default_factory=partial(np.ones, 1, np.int64))
+    needed_from: np.ndarray = field(default_factory=partial(np.zeros, 1, np.int64))
+    # Rows that only stand for absent steps, so that a window can end there.
+    stand_ins: np.ndarray = field(default_factory=partial(np.empty, 0, np.int64))
+
+    @property
+    def makes_copies(self) -> bool:
+        return bool(self.statistic or self.missing_values)
+
+    def needed_at(self, steps: np.ndarray) -> np.ndarray:
+        return self.n_needed[np.searchsorted(self.needed_from[1:], steps, side="right")]
+
+    def is_real(self, rows: slice) -> np.ndarray:
+        flags = np.ones(rows.stop - rows.start, bool)
+        first, stop = np.searchsorted(self.stand_ins, [rows.start, rows.stop])
+        flags[self.stand_ins[first:stop] - rows.start] = False
+        return flags
+
+
+# MERGED: The options that say how a record is cut into blocks.
+
+
+YEAR = Span(months=12)
+Extreme = Literal["max", "min"]
+Length = int | str | timedelta | np.timedelta64
+MOST_WINDOWS = 100
+
+
+def _codes_in(text: str) -> list[float | str]:
+    """Codes that are no numbers stay text, for the reader of a text file."""
+    codes: list[float | str] = []
+    for part in text.split(","):
+        try:
+            codes += [float(word) for word in part.split()]
+        except ValueError:
+            codes.append(part.strip())
+    return codes
+
+
+def _missing_codes(name: str, given: Any) -> tuple[float, ...]:
+    given = in_units(given, "1", name)
+    codes = np.ravel(list(given) if isinstance(given, set | frozenset) else given)
+    if codes.dtype.kind not in "iuf":
+        raise ValueError(
+            f"{name} must be a number or a list of numbers, not {given!r}. Give a code that is "
+            "text to xevmiss.open_record or read_table, as they read the file."
+        )
+    return tuple(float(code) for code in codes if np.isfinite(code))
+
+
+def _is_count(given: Any) -> bool:
+    return isinstance(given, numbers.Real) and not isinstance(given, np.timedelta64)
+
+
+def _lengths_in(text: str) -> list[int | str]:
+    parts = [part.strip() for part in text.split(",")]
+    return [int(part) if part.lstrip("-").isdecimal() else part for part in parts]
+
+
+def _gathered_lengths(name: str, lists: list[list[int | str]]) -> int | str | list[int | str]:
+    lengths = list(dict.fromkeys(concatenated(name, lists)))
+    return lengths if len(lengths) > 1 else lengths[0]
+
+
+def _window(name: str, given: Any) -> int | str | tuple[int | str, ...]:
+    """Numbers of steps, and durations in their usual spelling."""
+    if isinstance(given, xr.DataArray | np.ndarray):
+        given = np.asarray(given)[()]
+    if isinstance(given, str) or not isinstance(given, Sequence | np.ndarray | pd.Index):
+        return _length(name, given)
+    if not 0 < len(given) <= MOST_WINDOWS:
+        raise ValueError(f"{name} lists {len(given):,} lengths. Give from 1 to {MOST_WINDOWS}.")
+    return tuple(_length(name, length) for length in given)
+
+
+def _length(name: str, given: Any) -> int | str:
+    if _is_count(given):
+        return whole_number(name, given, least=1)
+    given = str(given) if isinstance(given, str) else given
+    return str(parse_span(name, given, "'6h', '5D', a whole number of steps, or a list of those"))
+
+
+def _stored_block(block: Any) -> str | int:
+    if isinstance(block, xr.DataArray):
+        return "labels"
+    return int(block) if _is_count(block) else str(block)
+
+
+def _stored_season(season: Any) -> str | tuple[int, ...] | None:
+    if season is None:
+        return None
+    return season.upper() if isinstance(season, str) else season_months(season)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class BlockOptions(PeakOptions):
+    dim: Annotated[
+        Hashable | None,
+        Option("The time dimension. By default, the one that holds dates.", "NAME"),
+    ] = None
+    block: Annotated[
+        str | int | timedelta | xr.DataArray,
+        Option(
+            "A pandas offset (YS, YS-OCT, 2YS, MS), a number of steps, or a variable of labels.",
+            "BLOCK",
+            lambda text: int(text) if text.lstrip("-").isdecimal() else text,
+            store=_stored_block,
+        ),
+    ] = "YS"
+    season: Annotated[
+        str | int | Sequence[int] | None,
+        Option(
+            "One block a year, of consecutive months: DJF, or 11,12,1,2,3.",
+            "DJF|11,12,1",
+            lambda text: text if text.isalpha() else list(map(int, text.replace(",", " ").split())),
+            store=_stored_season,
+        ),
+    ] = None
+    extreme: Annotated[Extreme, Option("Fit the highest values, or the lowest.")] = "max"
+    step: Annotated[
+        str | timedelta | None,
+        Option(
+            "The step that is counted, such as D. By default, the commonest spacing. With a "
+            "statistic, each step gives the sum or mean of its values.",
+            "STEP",
+        ),
+    ] = None
+    window: Annotated[
+        Length | Sequence[Length],
+        Option(
+            "Take extremes of a running statistic over so many steps, or over a duration such as "
+            "6h. A list of them adds the dimension window.",
+            "N|6h,...",
+            _lengths_in,
+            _window,
+            store=None,  # The plan saves it, in steps.
+            gather=_gathered_lengths,
+        ),
+    ] = 1
+    statistic: Annotated[Statistic | None, Option("That of each window, or of each step.")] = None
+    min_periods: Annotated[
+        int | None,
+        Option(
+            "The fewest values with which a window, or a step's statistic, counts. By default, "
+            "all of them.",
+            "N",
+            int,
+            partial(whole_number, least=1),
+        ),
+    ] = None
+    missing_values: Annotated[
+        float | Sequence[float] | None,
+        Option(
+            "Codes that mean missing, such as -9999.",
+            "CODE,...",
+            _codes_in,
+            _missing_codes,
+            gather=concatenated,
+        ),
+    ] = None
+    edges: Annotated[
+        Literal["drop", "keep"],
+        Option("Drop a part block at either end of a record, or keep it, with the rest missing."),
+    ] = "drop"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        has_window = self.windows != (1,)
+        if has_window and self.statistic is None:
+            raise ValueError(
+                f"window={self.window!r} needs its statistic: statistic='sum' for a total, such as "
+                "5-day rain, or statistic='mean', such as a 7-day low flow."
+            )
+        if self.months and self.block_span != YEAR:
+            raise ValueError("A season is one block a year, so give season or block, not both.")
+        is_windowed = has_window or "window" in self.given() or self.step_span
+        if self.min_periods and not (self.statistic and is_windowed):
+            raise ValueError(
+                "min_periods= counts the values of a window, or of a step with a statistic. Give "
+                "one of those too. To leave out blocks with few values, give max_missing=."
+            )
+
+    def changed(self, **changes: object) -> Self:
+        """A copy that still knows which options were given."""
+        other = copy(self)
+        vars(other).update(changes)
+        return other
+
+    @property
+    def has_window_list(self) -> bool:
+        return isinstance(self.window, tuple)
+
+    @property
+    def windows(self) -> tuple[int | Span, ...]:
+        given = self.window if isinstance(self.window, tuple) else (self.window,)
+        return tuple(w if isinstance(w, int) else parse_span("window", w, "") for w in given)
+
+    @property
+    def turning_months(self) -> tuple[int, ...]:
+        """Those in which a block may begin or end, with 0 for January."""
+        span = self.block_span
+        if self.months:
+            return tuple(sorted({self.months[0] - 1, self.months[-1] % 12}))
+        if span is None or not span.months:
+            return ()
+        every = math.gcd(span.months, span.cycle)
+        return tuple(range(span.first_month % every, 12, every))
+
+    @property
+    def block_span(self) -> Span | None:
+        """None for a number of steps or for labels."""
+        if isinstance(self.block, xr.DataArray) or self.block_length:
+            return None
+        examples = "'YS', 'YS-OCT', '2YS', 'MS', a number of steps, or a DataArray of labels"
+        return parse_span("block", self.block, examples)
+
+    @property
+    def block_length(self) -> int | None:
+        return whole_number("block", self.block, 1) if _is_count(self.block) else None
+
+    @property
+    def step_span(self) -> Span | None:
+        return (
+            None if self.step is None else parse_span("step", self.step, "'h', '3h', 'D' or 'MS'")
+        )
+
+    @property
+    def months(self) -> tuple[int, ...]:
+        return () if self.season is None else season_months(self.season)
+
+    @property
+    def time_axis(self) -> TimeAxis:
+        labels = self.block.dims if isinstance(self.block, xr.DataArray) else ()
+        spans = (self.block_span, self.step_span, *self.windows)
+        return TimeAxis(self.dim, labels, any(isinstance(span, Span) for span in spans))

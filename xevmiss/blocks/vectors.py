@@ -1,0 +1,132 @@
+"""Two short loops in LLVM's vector types, which suit any processor.
+
+Left to itself, LLVM spends longer on entering and leaving such loops than on their values.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from xevmiss.core.jit import instruction
+
+LANES = 8
+WORD = 64
+CACHE_LINE, READ_AHEAD = 64, 2048  # bytes
+
+
+@instruction
+def range_and_count(context: Any, values: Any, start: Any, stop: Any) -> Any:
+    """The highest, lowest and number of the finite values from `start` to `stop`.
+
+    The array is contiguous, and the bounds are `LANES` or more apart. With no such value, the
+    highest is `-inf` and the lowest `inf`.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        data, (first, end) = context.make_array(values)(context, builder, given[0]).data, given[1:]
+        floats = ir.VectorType(context.get_value_type(values.dtype), LANES)
+        integers = ir.VectorType(ir.IntType(32), LANES)
+
+        def better(sign: str) -> Any:
+            return lambda new, old: builder.select(builder.fcmp_ordered(sign, new, old), new, old)
+
+        merges = better(">"), better("<"), builder.add
+        totals = [
+            cgutils.alloca_once_value(builder, kind([value] * LANES))
+            for kind, value in ((floats, -math.inf), (floats, math.inf), (integers, 0))
+        ]
+
+        def include(place: Any, is_new: Any) -> None:
+            run = _finite(builder, _load(builder, data, place, floats))
+            counted = builder.zext(builder.fcmp_ordered("ord", run, run), integers)
+            news = run, run, builder.and_(counted, is_new)
+            for total, merge, new in zip(totals, merges, news, strict=True):
+                builder.store(merge(new, builder.load(total)), total)
+
+        last = builder.sub(end, end.type(LANES))
+        with cgutils.for_range_slice(builder, first, last, end.type(LANES)) as (place, _):
+            include(place, integers([1] * LANES))
+        # The last run overlaps the one before, and what it repeats is not counted again.
+        n_repeated = builder.and_(builder.sub(first, end), end.type(LANES - 1))
+        edge = _repeated(builder, builder.trunc(n_repeated, integers.element))
+        is_new = builder.icmp_signed(">=", integers(list(range(LANES))), edge)
+        include(last, builder.zext(is_new, integers))
+        results = [
+            _across_lanes(builder, builder.load(total), merge)
+            for total, merge in zip(totals, merges, strict=True)
+        ]
+        return context.make_tuple(builder, signature.return_type, results)
+
+    result = types.Tuple((values.dtype, values.dtype, types.int32))
+    return result(values, types.int64, types.int64), generate
+
+
+@instruction
+def flag_words(context: Any, values: Any, start: Any, factor: Any, floors: Any, first: Any) -> Any:
+    """A bit for each of `WORD` values: whether it is finite, and whether it is high as well.
+
+    It is high if, times the factor, it reaches its floor. Those are read from `first` on.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        kind = ir.VectorType(context.get_value_type(values.dtype), WORD)
+        run, floor = (
+            _load(builder, context.make_array(array)(context, builder, own).data, place, kind)
+            for array, own, place in ((values, *given[:2]), (floors, *given[3:]))
+        )
+        run = builder.fmul(_finite(builder, run), _repeated(builder, given[2], WORD))
+        flags = builder.fcmp_ordered("ord", run, run), builder.fcmp_ordered(">=", run, floor)
+        words = [builder.bitcast(each, ir.IntType(WORD)) for each in flags]
+        return context.make_tuple(builder, signature.return_type, words)
+
+    result = types.UniTuple(types.uint64, 2)
+    return result(values, types.int64, values.dtype, floors, types.int64), generate
+
+
+def _finite(builder: Any, run: Any) -> Any:
+    """0 x + x turns an infinity into NaN, which fails every comparison."""
+    zeros = builder.fmul(run, run.type([0.0] * run.type.count), flags=["contract"])
+    return builder.fadd(run, zeros, flags=["contract"])
+
+
+def _load(builder: Any, data: Any, place: Any, kind: Any) -> Any:
+    """It also asks for what comes later, which is harmless beyond the array's end."""
+    integer, pointer = ir.IntType(32), builder.gep(data, [place])
+    start = builder.bitcast(pointer, cgutils.voidptr_t)
+    prefetch = builder.module.declare_intrinsic(
+        "llvm.prefetch", [start.type], ir.FunctionType(ir.VoidType(), [start.type, *[integer] * 3])
+    )
+    n_bytes = kind.count * (4 if kind.element == ir.FloatType() else 8)
+    for offset in range(READ_AHEAD, READ_AHEAD + n_bytes, CACHE_LINE):
+        # To be read, kept in every level of the cache, and as data
+        builder.call(prefetch, [builder.gep(start, [integer(offset)]), *map(integer, (0, 3, 1))])
+    return builder.load(builder.bitcast(pointer, kind.as_pointer()), align=1)
+
+
+def _repeated(builder: Any, value: Any, n: int = LANES) -> Any:
+    vector = ir.VectorType(value.type, n)(None)
+    return _shuffled(builder, builder.insert_element(vector, value, ir.IntType(32)(0)), [0] * n)
+
+
+def _shuffled(builder: Any, vector: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), len(lanes))(lanes))
+
+
+def _across_lanes(builder: Any, vector: Any, merge: Any) -> Any:
+    while (half := vector.type.count // 2) > 0:
+        halves = (_shuffled(builder, vector, list(range(k, k + half))) for k in (0, half))
+        vector = merge(*halves)
+    return builder.extract_element(vector, ir.IntType(32)(0))
+
+
+def _range_and_count_in_python(values: np.ndarray, start: int, stop: int) -> tuple[Any, Any, int]:
+    run = values[start:stop]
+    finite = run[np.isfinite(run)]
+    return finite.max(initial=-np.inf), finite.min(initial=np.inf), len(finite)
+
+
+range_and_count.in_python = _range_and_count_in_python

@@ -1,0 +1,259 @@
+"""`xevmiss fit`."""
+
+import re
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, ClassVar
+
+import click
+import numpy as np
+import xarray as xr
+
+from xevmiss.blocks.from_blocks import from_blocks
+from xevmiss.blocks.options import BlockOptions
+from xevmiss.cli.flags import GroupedCommand, given
+from xevmiss.cli.running import cluster, on_threads
+from xevmiss.cli.summary import closed_at_exit, open_fit, print_summary
+from xevmiss.core.cf import global_attributes, has_counts
+from xevmiss.core.messages import EvmissWarning, listed, warn
+from xevmiss.inference.options import LevelOptions
+from xevmiss.io.fields import FieldFile, open_covariate, open_field, source_of
+from xevmiss.io.files import find_files, naming, require_package
+from xevmiss.io.open import TEXT, format_of, has_variable, open_files, values_in
+from xevmiss.io.options import Opened, RecordOptions, Request, TableOptions
+from xevmiss.io.record import find_record
+from xevmiss.io.save import SUFFIXES, check_output, replacing, write_arrays
+from xevmiss.model.cautions import caution_notes
+from xevmiss.model.options import ModelOptions
+from xevmiss.options import FitOptions
+from xevmiss.report import spreadsheets
+from xevmiss.report.facts import facts
+from xevmiss.report.summary import reported_part, summary
+from xevmiss.report.tables import flag_notes, to_dataframe, write_csv
+from xevmiss.time.calendars import date_coordinate
+
+# MERGED: `xevmiss fit`.
+
+
+EXAMPLES = """\b
+Examples:
+  xevmiss fit ozone.csv
+  xevmiss fit gauges.csv --station-column id --block YS-OCT --output fit.csv
+  xevmiss fit rain.txt --variable RR --scale 0.1 --units mm --season DJF
+  xevmiss fit "tx_*.nc" --covariate year --at year=2020 --output fit.nc
+  xevmiss fit rain.nc --window 1h,6h,24h --statistic sum --pool windows
+  xevmiss fit rain.grib --peaks-per-year 4 --pool neighbours --regions land=mask.nc
+  xevmiss fit era5.zarr --variable t2m --workers 8 --output fit.zarr
+"""
+
+
+class FitCommand(GroupedCommand):
+    groups: ClassVar = {
+        "Input": RecordOptions,
+        "Text files": TableOptions,
+        "Blocks": BlockOptions,
+        "Model": ModelOptions,
+        "Levels": LevelOptions,
+    }
+
+
+@click.command(cls=FitCommand, epilog=EXAMPLES)
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
+@click.option("--variable", metavar="NAME", help="The variable or column, if there are several.")
+@click.option("--output", "-o", metavar="FILE", help="Save the fit as .nc, .zarr, .csv or .xlsx.")
+@click.option("--overwrite", is_flag=True, help="Replace an existing output.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed scheduler.")
+@click.option("--workers", metavar="N", type=click.IntRange(1), help="Run on N local processes.")
+def fit(
+    inputs: Sequence[str],
+    variable: str | None,
+    output: str | None,
+    overwrite: bool,
+    scheduler: str | None,
+    workers: int | None,
+    **flags: Any,
+) -> None:
+    """Fit a GEV distribution to the block extremes of a record with gaps, and print a summary.
+
+    INPUT is NetCDF, Zarr, GRIB, text or .xlsx. Several files, or a glob, are joined along time.
+    """
+    if scheduler is not None and workers is not None:
+        raise click.UsageError("Give --scheduler or --workers, not both.")
+    paths = find_files(inputs)
+    target = None if output is None else Path(output).expanduser()
+    if target:
+        suffixes, sources = (*SUFFIXES, *spreadsheets.SUFFIXES), [*paths, *other_files(flags)]
+        check_output(target, suffixes, overwrite=overwrite, inputs=sources)
+        spreadsheets.require_room(target, 0)
+        if target.suffix.lower() == ".zarr":
+            require_package("zarr", "Writing Zarr")
+    with warnings.catch_warnings():
+        # A lazy fit cannot count its cautions as it goes. They are counted below.
+        warnings.filterwarnings("ignore", "In some cells", EvmissWarning)
+        with on_threads(with_bar=False):
+            opened = open_inputs(paths, variable, flags)
+        with cluster(scheduler, workers) as computed:
+            data = opened.data.chunk() if computed and not opened.data.chunks else opened.data
+            with on_threads():
+                result = data.evmiss.fit(**opened.keywords)
+            result.attrs |= opened.attrs
+            if target:
+                spreadsheets.require_room(target, result["status"].size)
+            is_lazy = result["status"].chunks is not None
+            result = _finish(computed(result) if computed else result, target, bool(computed))
+    if is_lazy:
+        warn(caution_notes(result["status"].values, result["cautions"].values, counted=True))
+    print_summary(result)
+
+
+def _finish(result: xr.Dataset, target: Path | None, is_computed: bool) -> xr.Dataset:
+    """Compute the fit once, save it if that is wanted, and keep what the summary needs."""
+    if target is None:
+        with on_threads(with_bar=not is_computed):
+            return reported_part(result)
+    with replacing(target) as temporary, on_threads(with_bar=not is_computed):
+        if target.suffix.lower() in spreadsheets.SUFFIXES:
+            result = reported_part(result)
+            (write_csv if target.suffix.lower() == ".csv" else _write_workbook)(result, temporary)
+            return result
+        write_arrays(result, temporary)
+        with open_fit(temporary) as saved:
+            return reported_part(saved)
+
+
+def _write_workbook(fit: xr.Dataset, path: Path) -> None:
+    table, title = to_dataframe(fit), summary(fit).title
+    notes = ([note] for note in flag_notes(table))
+    spreadsheets.save_workbook(table, path, "Fit", [[title], *facts(fit), *notes])
+
+
+# MERGED: From the flags of `xevmiss fit` to the data and the keywords of `fit()`.
+
+
+FIELDS = ("threshold", "regions")  # Options that may have a value for each cell
+YEAR_NAMES = ("year", "years", "water_year")
+USUAL_YEARS = (1700, 2300)
+WITHIN_YEAR = re.compile("time|month|week|day|doy|hour", re.IGNORECASE)
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    data: xr.Dataset
+    keywords: dict[str, Any]
+    attrs: dict[str, object]  # What was done in the reading, for the fit to record
+
+
+def other_files(flags: Mapping[str, Any]) -> list[Path]:
+    """The files that are read besides the record's."""
+    patterns = [source for _, source in flags["covariates"]]
+    patterns += [source.file for source in _fields(given(flags, FitOptions)).values()]
+    return find_files(filter(None, patterns))
+
+
+def open_inputs(paths: Sequence[Path], variable: str | None, flags: Mapping[str, Any]) -> Inputs:
+    keywords, table = given(flags, FitOptions), given(flags, TableOptions)
+    fields, covariates = _fields(keywords), keywords.get("covariates", {})
+    is_text, date_format = format_of(paths[0]) is TEXT, table.get("date_format")
+    if not is_text and any(covariates.values()):  # Then it is meant for a covariate's file.
+        table.pop("date_format", None)
+    options = RecordOptions(**given(flags, RecordOptions))
+    request = Request(variable, options, table, keywords.pop("missing_values", ()))
+    if _is_labelled(keywords.get("block", "YS"), paths[0], request):
+        fields["block"] = FieldFile(keywords["block"], None)
+    # A bad option is refused before any reading.
+    stand_ins: dict[str, Any] = {name: 1 for name in ("block", "threshold") if name in fields}
+    axis = FitOptions(**keywords | stand_ins).time_axis
+    beside = [name for name, file in covariates.items() if not file and name != "year"]
+    beside += [source.name for source in fields.values() if not source.file]
+    request = replace(request, beside=beside, time_axis=axis)
+
+    record, chosen = open_files(paths, request)
+    if is_text and "largest" in keywords and _are_ranks(values_in(Opened(record, chosen), request)):
+        record, chosen = open_files(paths, replace(request, table_options=table | {"ranked": True}))
+    closed_at_exit(record)
+    for line in record.attrs.get("made_missing", "").splitlines():
+        warn([line])
+    names = values_in(Opened(record, chosen), request)
+    chosen = names[0] if len(names) == 1 and not has_counts(record) else chosen
+    for option, source in fields.items():
+        if source.file:
+            keywords[option] = open_field(option, source, record)
+        elif option != "regions":  # That is taken by its name.
+            keywords[option] = record[source.name]
+    if covariates:
+        keywords["covariates"] = {
+            name: open_covariate(name, file, date_format) if file else name
+            for name, file in covariates.items()
+        }
+    attrs = _reading_attributes(request)
+    if years := _years_of_extremes(record, chosen, keywords):
+        return Inputs(_as_table(record, chosen, years, keywords), keywords, attrs)
+    if not has_counts(record):
+        with naming(paths[0]):
+            if chosen is None and any(_years_of_extremes(record, n, keywords) for n in names):
+                raise ValueError(f"It holds {listed(names)}. Choose one with variable=.")
+            find_record(record, chosen, axis)
+    return Inputs(record, keywords | {"variable": chosen}, attrs)
+
+
+def _fields(keywords: Mapping[str, Any]) -> dict[str, FieldFile]:
+    return {n: source_of(keywords[n]) for n in FIELDS if isinstance(keywords.get(n), str)}
+
+
+def _is_labelled(block: str | int, path: Path, request: Request) -> bool:
+    """Whether --block is no length of time, but a variable of the input."""
+    try:
+        _ = BlockOptions(block=block).block_span
+    except ValueError:
+        if not has_variable(path, str(block), request):
+            raise
+        return True
+    return False
+
+
+def _are_ranks(names: Sequence[Hashable]) -> bool:
+    """Whether columns are numbered from 1 after one word, as r1, r2, r3 are."""
+    word = str(names[0]).removesuffix("1")
+    return len(names) > 1 and all(name == f"{word}{k}" for k, name in enumerate(names, 1))
+
+
+def _reading_attributes(request: Request) -> dict[str, object]:
+    done = {"missing_values": tuple(request.numeric_codes), "scale": request.options.scale}
+    return {name: value for name, value in global_attributes(done).items() if done.get(name)}
+
+
+def _years_of_extremes(
+    record: xr.Dataset, variable: Hashable | None, keywords: Mapping[str, Any]
+) -> Hashable | None:
+    """The dimension of years, if there is one value a year and no date: these are the extremes."""
+    if variable is None or has_counts(record) or "block" in keywords:
+        return None
+    array = record[variable]
+    if any(date_coordinate(array, dim) or WITHIN_YEAR.match(str(dim)) for dim in array.dims):
+        return None
+    named = [dim for dim in array.dims if str(dim).lower() in YEAR_NAMES]
+    dims = [keywords["dim"]] if "dim" in keywords else named
+    if len(dims) != 1 or dims[0] not in array.xindexes or array[dims[0]].dtype.kind not in "iuf":
+        return None
+    years = array[dims[0]].values
+    is_usual = np.all((years >= USUAL_YEARS[0]) & (years <= USUAL_YEARS[1]))
+    is_whole = np.all(years % 1 == 0) and len(set(years)) == len(years)
+    return dims[0] if is_whole and (dims[0] in named or is_usual) else None
+
+
+def _as_table(
+    record: xr.Dataset, variable: Hashable, dim: Hashable, keywords: dict[str, Any]
+) -> xr.Dataset:
+    """The block table. The keywords that made it are taken out."""
+    keywords.pop("dim", None)
+    for name, covariate in keywords.get("covariates", {}).items():
+        if isinstance(covariate, str) and name != "year":
+            keywords["covariates"][name] = record[name].rename(
+                {dim: "year"} if dim != "year" else {}
+            )
+    places = [n for n, v in record.data_vars.items() if dim not in v.dims and n != variable]
+    extremes = record.set_coords(places)[variable]
+    extreme = keywords.pop("extreme", "max")
+    return from_blocks(extremes, dim=dim, extreme=extreme, blocks_per_year=1)

@@ -1,0 +1,346 @@
+"""CF metadata of block tables and fits, and the number of the format that they are saved in."""
+
+import re
+import zlib
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xevmiss._version import __version__
+from xevmiss.core.coordinates import grid_mappings, reference
+from xevmiss.core.flags import CAUTIONS, STATUSES
+from xevmiss.core.messages import warn
+
+# MERGED: CF metadata for block tables and fits, as tables.
+
+
+FORMAT = 2  # The newest. A result is marked with the oldest that can hold it: see `format_of`.
+TABLE = ("block_extreme", "n_observed", "n_possible", "in_record")
+# What a table or a fit may hold beside its extremes, and the likelihood then uses.
+PRIOR = ("prior_mean", "prior_precision")
+BOUNDS = ("block_lower", "block_upper")
+OPTIONAL = ("block_peaks", "threshold", *BOUNDS, *PRIOR)
+# The options that format 1 does not know, each with the value at which it changes nothing.
+SINCE_FORMAT_2 = {
+    **dict.fromkeys(
+        ["members", "pool", "floor", "shape", "threshold", "peaks_per_year", "largest"]
+    ),
+    "gap_risk": 1.0,
+    "estimator": "likelihood",
+}
+COUNTS = ("n_observed", "n_possible")
+
+SUFFIXES = {"_se": "standard error of", "_lower": "lower limit of", "_upper": "upper limit of"}
+SLOPES = {
+    "mu": "GEV location",
+    "log_sigma": "log GEV scale",
+    "relative": "log of location and scale",
+}
+Attribute: TypeAlias = str | float | tuple[float, ...] | np.ndarray | None
+
+FLAGS: dict[str, dict[str, Attribute]] = {
+    "status": {
+        "flag_values": np.array([flag.code for flag in STATUSES.values()], np.int8),
+        "flag_meanings": " ".join(STATUSES),
+    },
+    "cautions": {
+        "flag_masks": np.array([flag.code for flag in CAUTIONS.values()], np.int16),
+        "flag_meanings": " ".join(CAUTIONS),
+    },
+    "in_record": {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "outside inside"},
+}
+CALENDARS_WITH_LEAP_SECONDS = ("standard", "proleptic_gregorian", "julian")
+# Dimensions that go before the cells' own, as CF recommends.
+LEADING = ("parameter", "other_parameter", "return_period", "rank", "block")
+
+
+def describe(name: str, table: xr.Dataset) -> dict[str, Any]:
+    """The attributes of a result that is derived from a block table or a fit."""
+    extremes = table["block_extreme"].attrs
+    base, prefix = name, ""
+    for suffix, words in SUFFIXES.items():
+        if name.endswith(suffix) and name not in DESCRIPTIONS and not _slope(name, table):
+            base, prefix = name.removesuffix(suffix), words + " "
+    long_name, units = _slope(base, table) or DESCRIPTIONS[base]
+    if base in DESCRIPTIONS:
+        long_name = long_name.format(quantity=extremes["quantity"], extreme=extremes["extreme"])
+        periods = "blocks" if read_attribute(table, "blocks_per_year") is None else "years"
+        units = extremes.get("units") if units == DATA else units and units.format(periods=periods)
+    attrs = {"long_name": prefix + long_name, "units": units, **FLAGS.get(name, {})}
+    if name == "weight":  # So that a fit can tell if its blocks were cut afterwards.
+        attrs["blocks_in_table"] = table.sizes["block"]
+    return {key: value for key, value in attrs.items() if value is not None}
+
+
+def described(variables: Mapping[str, xr.Variable], table: xr.Dataset) -> dict[str, xr.Variable]:
+    """The variables with their attributes and the usual order of dimensions."""
+    mapping = reference(table["block_extreme"], "grid_mapping")
+    cell_dims = [dim for dim in table["block_extreme"].dims if dim != "block"]
+    result = {}
+    for name, variable in variables.items():
+        attrs = describe(name, table)
+        if mapping and set(cell_dims) <= set(variable.dims):
+            attrs["grid_mapping"] = mapping
+        order = [dim for dim in (*LEADING, ..., *cell_dims) if dim is ... or dim in variable.dims]
+        variable = variable.transpose(*order)
+        result[name] = xr.Variable(variable.dims, variable.data, attrs)
+    return result
+
+
+def labelled_table(
+    variables: Mapping[str, xr.Variable],
+    coordinates: Mapping[str, np.ndarray],
+    source: xr.DataArray,
+    carried: xr.Dataset,
+    options: Mapping[str, object],
+) -> xr.Dataset:
+    require_free_names(
+        [*carried.variables, *carried.dims, *variables["in_record"].dims[:-1]],
+        {*variables, *coordinates},
+    )
+    attrs = {**carried.attrs, **global_attributes(options)}
+    extremes = variables["block_extreme"].copy(deep=False)
+    extremes.attrs = _quantity(source, carried, options)
+    bare = xr.Dataset({"block_extreme": extremes}, attrs=attrs)
+    result = described({k: v for k, v in variables.items() if k != "from_record"}, bare)
+    result["block_extreme"].attrs |= extremes.attrs
+    if "from_record" in variables:
+        result["from_record"] = variables["from_record"]
+    result[KIND] = kind_of(extremes.attrs, extremes.sizes["block"])
+    blocks = {name: _block_coordinate(name, values, bare) for name, values in coordinates.items()}
+    table = xr.Dataset({**result, **carried.data_vars.variables}, carried.coords, attrs)
+    return table.assign_coords(blocks).assign_attrs(xevmiss_format=format_of(table))
+
+
+def parameter_coordinate(dim: str, names: Iterable[str], fit: xr.Dataset) -> xr.Variable:
+    """Saved as characters: CF allows no string variable that is named after its one dimension."""
+    return xr.Variable(dim, np.array(list(names), object), describe(dim, fit), {"dtype": "S1"})
+
+
+def require_free_names(inherited: Iterable[Hashable], new: Iterable[str]) -> None:
+    for name in set(inherited) & set(new):
+        raise ValueError(
+            f"The input has a coordinate or dimension {name!r}, a name that the result needs. "
+            f"Rename it first, with .rename({name}='my_{name}')."
+        )
+
+
+def global_attributes(options: Mapping[str, object]) -> dict[str, object]:
+    attrs = {"Conventions": "CF-1.11", "xevmiss_version": __version__, "xevmiss_format": 1}
+    return attrs | {name: _storable(value) for name, value in options.items()}
+
+
+def format_of(dataset: xr.Dataset) -> int:
+    """2 if the first release would misread this table or fit, and so must refuse it."""
+    saved = {name: read_attribute(dataset, name) for name in SINCE_FORMAT_2}
+    has_option = any(saved[name] not in (None, usual) for name, usual in SINCE_FORMAT_2.items())
+    has_variable = any(name in dataset.data_vars for name in (*OPTIONAL, "predictive_level"))
+    return 2 if has_option or has_variable or np.ndim(dataset.attrs.get("window", 1)) else 1
+
+
+def sign_of(extreme: str) -> float:
+    """The factor that turns a table's extremes into maxima: minima are fitted negated."""
+    return -1.0 if extreme == "min" else 1.0
+
+
+def read_attribute(dataset: xr.Dataset, name: str) -> Any:
+    """An option that was stored: None, a string, a number or a tuple of numbers."""
+    value = dataset.attrs.get(name, "none")
+    if isinstance(value, str):
+        return None if value == "none" else value
+    return tuple(np.ravel(value).tolist()) if np.ndim(value) else np.asarray(value).item()
+
+
+def _storable(value: object) -> object:
+    """NetCDF has no None, and gives a list of one number back as that number."""
+    if isinstance(value, tuple):
+        return np.array(value) if len(value) > 1 else _storable(value[0] if value else None)
+    return "none" if value is None else value
+
+
+def _slope(name: str, fit: xr.Dataset) -> tuple[str, str | None] | None:
+    match = re.fullmatch(f"({'|'.join(SLOPES)})_slope_(.+)", name)
+    if not match or f"covariate_{match[2]}" not in fit:
+        return None
+    units = fit["block_extreme"].attrs.get("units") if match[1] == "mu" else "1"
+    per = fit[f"covariate_{match[2]}"].attrs.get("units", "1")
+    if units is not None and per != "1":
+        units = f"{_bracketed(units)}/{_bracketed(per)}"
+    return f"slope of {SLOPES[match[1]]} in {match[2]}", units
+
+
+def _bracketed(units: str) -> str:
+    return units if re.fullmatch(r"\w+", units) else f"({units})"
+
+
+def _quantity(
+    source: xr.DataArray, carried: xr.Dataset, options: Mapping[str, object]
+) -> dict[str, object]:
+    """What the extremes are of, for every later name and unit."""
+    quantity = str(source.attrs.get("long_name") or source.name or "the data")
+    attrs = {"quantity": source.attrs.get("quantity", quantity), "extreme": options["extreme"]}
+    if source.attrs.get("units") is not None:
+        attrs["units"] = str(source.attrs["units"])
+    mappings = grid_mappings(source)
+    if mappings and all(name in carried.variables for name in mappings):
+        attrs["grid_mapping"] = reference(source, "grid_mapping")
+    return attrs
+
+
+def _block_coordinate(name: str, values: np.ndarray, table: xr.Dataset) -> xr.Variable:
+    variable = xr.Variable("block", values, describe(name, table))
+    if values.dtype.kind == "M" or (len(values) and hasattr(values[0], "calendar")):
+        variable.encoding = {"units": "seconds since 1970-01-01", "dtype": "float64"}
+        if name == "block":
+            variable.attrs = {"long_name": "start of the block", "standard_name": "time"}
+        if values.dtype.kind == "M" or values[0].calendar in CALENDARS_WITH_LEAP_SECONDS:
+            variable.attrs["units_metadata"] = "leap_seconds: none"
+    if variable.encoding or values.dtype.kind == "f":
+        variable.encoding["_FillValue"] = None
+    return variable
+
+
+def has_counts(data: xr.Dataset | xr.DataArray) -> bool:
+    """Whether the data is block extremes already, not a raw record."""
+    return isinstance(data, xr.Dataset) and all(name in data.variables for name in COUNTS)
+
+
+def require_readable(dataset: xr.Dataset) -> None:
+    version = read_attribute(dataset, "xevmiss_format")
+    if version is None:
+        raise ValueError(
+            "This has lost the attributes that say how it was made, such as 'xevmiss_format'. "
+            "Use the dataset as xevmiss gave it, or keep attributes with keep_attrs=True."
+        )
+    if not isinstance(version, int | float) or not version >= 1:
+        raise ValueError(f"'xevmiss_format' is {version!r}, which is no format. Fit it again.")
+    if version > FORMAT:
+        writer = read_attribute(dataset, "xevmiss_version")
+        raise ValueError(
+            f"This was saved in the newer format {version} (by xevmiss {writer}), and xevmiss "
+            f"{__version__} reads up to format {FORMAT}. Upgrade: pip install --upgrade xevmiss."
+        )
+
+
+# MERGED: The long name and units of every variable that xevmiss makes.
+
+
+DATA = "{units}"  # Stands for the units of the data.
+# Each variable's long name and units.
+DESCRIPTIONS: dict[str, tuple[str, str | None]] = {
+    "block": ("block", None),
+    "block_start": ("start of the block", None),
+    "block_end": ("end of the block", None),
+    "year": ("year of the block's last step", "1"),
+    "parameter": ("parameter", None),
+    "other_parameter": ("other parameter", None),
+    "block_extreme": ("block {extreme}imum of {quantity}", DATA),
+    "n_observed": ("number of steps observed", "1"),
+    "n_possible": ("number of steps in the block", "1"),
+    "in_record": ("whether the block lies inside the cell's record", "1"),
+    "block_lower": ("lower bound of the block {extreme}imum", DATA),
+    "block_upper": ("upper bound of the block {extreme}imum", DATA),
+    "block_peaks": ("most extreme events of the block, in order", DATA),
+    "threshold": ("threshold of the peaks", DATA),
+    "seasonal_exposure": ("rough exposure, given the season of the extremes", "1"),
+    "n_peaks": ("number of peaks used", "1"),
+    "exposure": ("power of the GEV distribution for the block", "1"),
+    "weight": ("weight of the block in the likelihood", "1"),
+    "mu": ("GEV location", DATA),
+    "sigma": ("GEV scale", DATA),
+    "xi": ("GEV shape", "1"),
+    "covariance": ("covariance of the estimates, in the product of their units", None),
+    "return_level": ("return level of {quantity}", DATA),
+    "predictive_level": ("predictive return level of {quantity}", DATA),
+    "predictive_period": ("predictive return period of the value", "{periods}"),
+    "reference_period": ("return period of the value in the reference climate", "{periods}"),
+    "prior_mean": ("mean of the pooled prior, with log sigma for sigma", None),
+    "prior_precision": ("precision of the pooled prior, with log sigma for sigma", None),
+    "borrowed": ("share of the information on xi that is borrowed", "1"),
+    "aic": ("Akaike information criterion", "1"),
+    "log_likelihood": ("log-likelihood", "1"),
+    "n_blocks": ("number of blocks used", "1"),
+    "missing_fraction": ("fraction of the record that is missing", "1"),
+    "status": ("status of the fit", "1"),
+    "cautions": ("reasons to doubt the fit", "1"),
+    "trend_p_value": ("p-value of the likelihood ratio test of no trend", "1"),
+    "n_bootstrap_failed": ("number of bootstrap refits with no maximum", "1"),
+    "return_period": ("return period", "{periods}"),
+    "period": ("return period of the value", "{periods}"),
+    "value": ("value asked about", DATA),
+    "ratio": ("probability ratio", "1"),
+    "intensity_change": ("change in intensity", DATA),
+    "statistic": ("Anderson-Darling statistic", "1"),
+    "p_value": ("p-value of the Anderson-Darling test", "1"),
+    "significant": ("whether the GEV is rejected, at the false discovery rate", "1"),
+}
+
+
+# MERGED: A mark on each block of a table, since `xr.concat` keeps only the first table's attributes.
+
+
+KIND = "block_kind"
+MIXED = (
+    "This joins tables that differ in their units, or maxima with minima, and all are fitted as "
+    "the first. Convert the records alike before you make their tables, or fit them apart. If "
+    f"they do agree, say so with .drop_vars({KIND!r})."
+)
+
+
+def kind_of(extremes: Mapping[Any, object], n_blocks: int) -> xr.Variable:
+    """From the extremes' attributes. It is small enough to outlast masking, as a float."""
+    code = zlib.crc32(f"{extremes['extreme']} {extremes.get('units')}".encode()) % 2**20
+    attrs = {"long_name": "code for the units and the kind of extreme", "units": "1"}
+    return xr.Variable("block", np.full(n_blocks, code, np.int32), attrs)
+
+
+def without_kinds(table: xr.Dataset) -> xr.Dataset:
+    """It warns if they differ."""
+    if KIND not in table.data_vars:
+        return table
+    mark = table.variables[KIND]
+    # Masking by a lazy condition ties the mark to the record, which must not be read for it.
+    codes = np.empty(0) if mark.chunks else np.ravel(mark.values)
+    if len(np.unique(codes[codes > 0])) > 1:
+        warn([MIXED])
+    return table.drop_vars(KIND)
+
+
+# MERGED: The lengths of a fit's windows, as numbers and in words.
+
+
+HOURS_PER_MONTH = 730.5
+LONGEST_IN_HOURS = 48
+
+
+def duration_label(hours: float) -> str:
+    """Such as "10 min", "24 h", "5 days" or "3 months"."""
+    seconds = round(float(hours) * 3600, 3)
+    units = {"months": HOURS_PER_MONTH * 3600, "days": 86_400} if hours > LONGEST_IN_HOURS else {}
+    for unit, length in (units | {"h": 3600, "min": 60}).items():
+        if seconds % length == 0:
+            return f"{seconds / length:g} {unit}".removesuffix("s" if seconds == length else "")
+    return f"{seconds:g} s"
+
+
+def window_hours(fit: xr.Dataset) -> xr.DataArray | None:
+    """Each window's length: on `window`, or a scalar. None with no window, or with no dates."""
+    if "window_hours" in fit.coords:
+        return fit["window_hours"]
+    hours = read_attribute(fit, "window_hours")
+    return None if hours is None else xr.DataArray(hours, name="window_hours")
+
+
+def with_durations(fit: xr.Dataset) -> xr.Dataset:
+    """A fit or a table whose windows are durations again, if it was opened undecoded."""
+    if "window_hours" not in fit.coords or "window" not in fit.coords:
+        return fit
+    window = fit["window"]
+    if window.dtype.kind == "m" or window.attrs.get("units", "1") == "1":
+        return fit
+    durations = pd.to_timedelta(window.values.ravel(), window.attrs["units"]).values
+    attrs = {key: value for key, value in window.attrs.items() if key not in ("units", "dtype")}
+    return fit.assign_coords(window=(window.dims, durations.reshape(window.shape), attrs))

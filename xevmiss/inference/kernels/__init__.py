@@ -1,1 +1,0 @@
-"""Each kind of interval, compiled, for one cell at a time."""

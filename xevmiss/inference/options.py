@@ -1,0 +1,183 @@
+"""The options for return periods and intervals, which a fit and its methods share."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from enum import Enum
+from functools import partial
+from typing import Annotated, Any, Literal, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xevmiss.core.cf import Attribute, read_attribute
+from xevmiss.core.messages import fraction, warn, whole_number
+from xevmiss.core.options import (
+    Option,
+    Options,
+    by_name,
+    concatenated,
+    named_number,
+    numbers_in,
+    option_names,
+)
+from xevmiss.model.options import Climate, Values
+
+IntervalMethod: TypeAlias = Literal["profile", "delta", "bootstrap", "posterior", None]
+Periods: TypeAlias = float | Sequence[float] | np.ndarray
+
+
+class Fitted(Enum):
+    """The default of an option that is taken from the fit."""
+
+    AS_FITTED = "as fitted"
+
+    def __repr__(self) -> str:
+        return "<as fitted>"
+
+
+AS_FITTED = Fitted.AS_FITTED
+MOST_REFITS = 100_000
+# The mean and standard deviation of xi for a posterior, if the fit has no prior on it. In
+# simulation, a narrower one is worse calibrated, and a wider one has a greater quantile loss.
+DEFAULT_SHAPE_PRIOR = (0.0, 0.35)
+
+
+@dataclass(frozen=True)
+class Interval:
+    method: IntervalMethod = "profile"
+    confidence: float | tuple[float, ...] = 0.95  # One for all targets, or one for each
+    n_bootstrap: int = 1000
+    seed: int = 0
+
+    @property
+    def needs_blocks(self) -> bool:
+        return self.method in ("profile", "bootstrap", "posterior")
+
+    @property
+    def attributes(self) -> dict[str, Attribute]:
+        sampling = {"n_bootstrap": self.n_bootstrap, "seed": self.seed}
+        used = sampling if self.method == "bootstrap" else {}
+        return {"interval": self.method, "confidence": self.confidence, **used}
+
+
+def as_periods(given: object) -> np.ndarray:
+    periods = np.atleast_1d(np.asarray(given))
+    if periods.ndim != 1 or not periods.size or periods.dtype.kind not in "iuf":
+        raise ValueError(f"Return periods must be numbers, such as [10, 100], not {given!r}.")
+    if not np.all((periods > 1) & np.isfinite(periods)):
+        raise ValueError(
+            f"Return periods must be finite and above 1, such as [10, 100], not {periods.tolist()}."
+        )
+    return np.array(list(dict.fromkeys(periods.tolist())), np.float64)
+
+
+def as_refits(name: str, given: Any) -> int:
+    if whole_number(name, given, least=2) > MOST_REFITS:
+        raise ValueError(
+            f"{name}={given:,} is over the limit of {MOST_REFITS:,}. Give 10,000 or fewer, which "
+            "settle a limit to about a hundredth of the interval's width."
+        )
+    return int(given)
+
+
+def require_likelihood(fit: xr.Dataset, what: str) -> None:
+    if read_attribute(fit, "estimator") == "lmoments":
+        raise ValueError(
+            f"{what} needs a likelihood, and this fit is by L-moments. Refit without estimator=."
+        )
+
+
+def usual_interval(fit: xr.Dataset) -> IntervalMethod:
+    return "bootstrap" if read_attribute(fit, "estimator") == "lmoments" else "profile"
+
+
+def warn_of_unused(given: Iterable[str], method: IntervalMethod) -> None:
+    needs = {} if method == "bootstrap" else dict.fromkeys(["n_bootstrap", "seed"], "'bootstrap'")
+    needs |= {} if method else {"confidence": "'profile'"}
+    warn(
+        f"{name}= has no effect on interval={method!r}. Leave it out, or give interval={other}."
+        for name, other in needs.items()
+        if name in given
+    )
+
+
+PERIODS = Option(
+    "The return periods, in years.",
+    "YEARS,...",
+    numbers_in,
+    lambda _, given: tuple(as_periods(given).tolist()),
+    gather=concatenated,
+)
+INTERVAL = Option(
+    "How the interval is found. The posterior also gives predictive levels and periods."
+)
+CONFIDENCE = Option("That of the interval.", "FRACTION", float, partial(fraction, example=0.95))
+N_BOOTSTRAP = Option("Refits for the bootstrap.", "N", int, as_refits)
+SEED = Option("For the bootstrap.", "N", int, partial(whole_number, least=0))
+AT = Option(
+    "Covariate values, or a year; by default, the fit's. A list adds a dimension.",
+    "NAME=VALUE",
+    named_number,
+    gather=by_name,
+)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LevelOptions(Options):
+    """The levels and intervals that a new fit holds."""
+
+    return_periods: Annotated[Periods, PERIODS] = (10.0, 25.0, 50.0, 100.0)
+    interval: Annotated[IntervalMethod, INTERVAL] = "profile"
+    confidence: Annotated[float, CONFIDENCE] = 0.95
+    n_bootstrap: Annotated[int, N_BOOTSTRAP] = 1000
+    seed: Annotated[int, SEED] = 0
+
+    @property
+    def interval_settings(self) -> Interval:
+        warn_of_unused(self.given(LevelOptions), self.interval)
+        return Interval(self.interval, self.confidence, self.n_bootstrap, self.seed)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class IntervalQuestion(Options):
+    interval: Annotated[IntervalMethod | Literal[Fitted.AS_FITTED], INTERVAL] = AS_FITTED
+    confidence: Annotated[float | Fitted, CONFIDENCE] = AS_FITTED
+    n_bootstrap: Annotated[int | Fitted, N_BOOTSTRAP] = AS_FITTED
+    seed: Annotated[int | Fitted, SEED] = AS_FITTED
+
+    def interval_for(self, fit: xr.Dataset) -> Interval:
+        """The options given, and else the fit's own. If it has no intervals, the usual kind."""
+        stored = {name: read_attribute(fit, name) for name in option_names(IntervalQuestion)}
+        stored["interval"] = stored["interval"] or usual_interval(fit)
+        given = {n: v for n, v in self.given(IntervalQuestion).items() if v is not AS_FITTED}
+        stored["n_bootstrap"] = min(stored["n_bootstrap"], MOST_REFITS)
+        checked = LevelOptions(**stored | given)
+        if checked.interval not in ("bootstrap", None):
+            require_likelihood(fit, f"interval={checked.interval!r}, unlike 'bootstrap',")
+        warn_of_unused(given, checked.interval)
+        return Interval(checked.interval, checked.confidence, checked.n_bootstrap, checked.seed)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Question(IntervalQuestion):
+    at: Annotated[Climate | None, AT] = None
+
+
+@dataclass(frozen=True, eq=False)
+class LevelQuestion(Question):
+    periods: Annotated[
+        Periods | None,
+        replace(PERIODS, help="One return period or several. By default, the fit's."),
+    ] = None
+
+
+@dataclass(frozen=True, eq=False)
+class RarityQuestion(Question):
+    value: Annotated[Values, Option("The event: a number, a list or a field.")]
+
+
+@dataclass(frozen=True, eq=False)
+class AttributionQuestion(RarityQuestion):
+    reference: Annotated[
+        Climate | None, replace(AT, help="The covariates of the climate to compare with.")
+    ] = field(default=None, kw_only=True)

@@ -1,0 +1,287 @@
+"""Profile-likelihood limits.
+
+A limit is the furthest that the target goes while the log-likelihood stays above the cut. Seen so,
+it needs no change of parameters, and one search serves every target. Newton's method on the
+Lagrange conditions finds nearly all limits in a few steps; a barrier method, which never leaves
+the region above the cut, finds the rest.
+"""
+
+import math
+
+import numpy as np
+
+from xevmiss.core.jit import compiled, inlined
+from xevmiss.model.likelihood import evaluate
+from xevmiss.model.optimise import (
+    ROUGHLY,
+    bilinear,
+    climb,
+    dot,
+    factorise,
+    has_run_off,
+    safe_length,
+    solve,
+    to_barrier,
+    xi_room,
+)
+from xevmiss.model.targets import evaluate_target
+from xevmiss.model.workspace import (
+    EXPOSURE,
+    EXTREME,
+    GUMBEL_VARIATE,
+    LOG_RATIO,
+    LOG_SIGMA,
+    MU,
+    N_GEV_PARAMETERS,
+    PARAMETER,
+    SUPPORT,
+    WEIGHT,
+    XI,
+    Cell,
+    copy_point,
+    copy_vector,
+    has_fixed_shape,
+    n_covariates,
+    size_of,
+)
+
+# MERGED: Profile-likelihood limits.
+#
+# A limit is the furthest that the target goes while the log-likelihood stays above the cut. Seen so,
+# it needs no change of parameters, and one search serves every target. Newton's method on the
+# Lagrange conditions finds nearly all limits in a few steps; a barrier method, which never leaves
+# the region above the cut, finds the rest.
+
+
+ON_THE_CUT = 1e-4
+LAST_STEP = 2e-4  # Its length squared, in standard errors. An extreme shape bends too sharply.
+
+
+@compiled
+def profile_limit(cell: Cell, terms: np.ndarray, direction: float) -> float:
+    """The upper (+1) or lower (-1) limit of a target that is finite at the best point.
+
+    The parameters that attain it are left in `cell.current`.
+    """
+    cell.question.direction = direction
+    if _from_delta_limit(cell, terms) and _solve_lagrange(cell, terms):
+        return cell.target.value
+    copy_vector(cell.best.theta, cell.current.theta, size_of(cell))
+    return barrier_limit(cell, terms)
+
+
+@inlined
+def _from_delta_limit(cell: Cell, terms: np.ndarray) -> bool:
+    evaluate_target(cell, cell.best.theta)
+    gradient, drop = cell.target.gradient, cell.best.value - cell.question.cut
+    reach = math.sqrt(2.0 * drop / bilinear(gradient, cell.covariance, gradient, size_of(cell)))
+    for j in range(size_of(cell)):
+        cell.scratch.step[j] = (
+            cell.question.direction * reach * dot(cell.covariance[j], gradient, size_of(cell))
+        )
+    copy_point(cell.best, cell.current, size_of(cell))
+    return _advance(cell, terms)
+
+
+@compiled
+def _advance(cell: Cell, terms: np.ndarray) -> bool:
+    """Take as much of the step as keeps the log-likelihood near the cut or above it."""
+    floor = cell.question.cut - 0.75 * (cell.best.value - cell.question.cut)
+    length = safe_length(cell, cell.current.theta, cell.scratch.step)
+    for _ in range(8):
+        for j in range(size_of(cell)):
+            cell.trial.theta[j] = cell.current.theta[j] + length * cell.scratch.step[j]
+        if evaluate(cell, terms, cell.trial) and cell.trial.value > floor:
+            copy_point(cell.trial, cell.current, size_of(cell))
+            return True
+        length *= 0.6
+    return False
+
+
+@compiled
+def _solve_lagrange(cell: Cell, terms: np.ndarray) -> bool:
+    """Solve for the point on the cut where the two gradients are opposed."""
+    point, target, size = cell.current, cell.target, size_of(cell)
+    for _ in range(25):
+        if not math.isfinite(evaluate_target(cell, point.theta)):
+            return False
+        variance = bilinear(target.gradient, cell.covariance, target.gradient, size)
+        multiplier = -bilinear(point.gradient, cell.covariance, target.gradient, size) / variance
+        for j in range(size):
+            for k in range(j + 1):
+                # The last term leaves the step as it is, but hides curvature across the cut.
+                cell.scratch.factor[j, k] = (
+                    -point.hessian[j, k]
+                    - multiplier * target.hessian[j, k]
+                    + 1e3 * target.gradient[j] * target.gradient[k] / variance
+                )
+        is_concave = factorise(cell.scratch.factor, size)
+        solve(cell.scratch.factor, point.gradient, cell.scratch.step, size)
+        solve(cell.scratch.factor, target.gradient, cell.scratch.other_step, size)
+        rate = dot(point.gradient, cell.scratch.other_step, size)
+        if not rate * cell.question.direction < 0.0:
+            return False
+        gain = dot(point.gradient, cell.scratch.step, size)
+        share = (cell.question.cut - point.value - gain) / rate
+        gain -= rate * rate / dot(target.gradient, cell.scratch.other_step, size)
+        for j in range(size):
+            cell.scratch.step[j] += share * cell.scratch.other_step[j]
+        step = cell.scratch.step
+        curve = bilinear(step, point.hessian, step, size)
+        miss = abs(point.value - cell.question.cut)
+        is_near = miss < 1e-3 and max(gain, abs(curve)) < LAST_STEP and abs(point.theta[XI]) < 0.8
+        if is_near or (miss < 1e-6 and gain < 1e-8):
+            # With the Lagrangian's curvature, this last step is good to third order.
+            bend = bilinear(step, target.hessian, step, size) + curve / multiplier
+            target.value += dot(target.gradient, step, size) + 0.5 * bend
+            return is_concave
+        if not _advance(cell, terms):
+            return False
+    return False
+
+
+@compiled
+def barrier_limit(cell: Cell, terms: np.ndarray) -> float:
+    """The limit that is reached from `cell.current.theta`, a point above the cut."""
+    point, gradient = cell.current, cell.target.gradient
+    cell.question.centre = evaluate_target(cell, point.theta)
+    cell.question.spread = math.sqrt(bilinear(gradient, cell.covariance, gradient, size_of(cell)))
+    if cell.question.spread == 0.0:
+        return cell.question.centre
+    for stage in range(12):
+        sharpness = 2.0 * 5.0**stage
+        if evaluate(cell, terms, point) and to_barrier(cell, point, sharpness):
+            climb(cell, terms, ROUGHLY, sharpness)
+        if has_run_off(point.theta) or not evaluate(cell, terms, point):
+            break
+        if point.value - cell.question.cut < 0.01 * ON_THE_CUT:
+            break
+        copy_vector(point.theta, cell.scratch.kept, size_of(cell))
+        if stage > 0 and xi_room(cell, point.theta) > 0.05 and _solve_lagrange(cell, terms):
+            return cell.target.value
+        copy_vector(cell.scratch.kept, point.theta, size_of(cell))
+    # In a very heavy tail the lower end point meets the smallest value, to within rounding, and
+    # the barrier stalls short of the limit. There, only the Lagrange conditions are proof.
+    is_on_cut = evaluate(cell, terms, point) and point.value - cell.question.cut < ON_THE_CUT
+    if is_on_cut and point.theta[XI] < 1.0:
+        return evaluate_target(cell, point.theta)
+    return cell.question.direction * math.inf
+
+
+@compiled
+def start_at_shortest_tail(cell: Cell, terms: np.ndarray) -> bool:
+    """Go to the best fit with xi just above -1, and say if it is above the cut.
+
+    The likelihood always rises into that corner, so a limit can lie there although the search
+    from the estimate ends elsewhere. At xi = -1 the fit is an exponential distribution reflected
+    about the largest value.
+    """
+    if size_of(cell) > N_GEV_PARAMETERS or has_fixed_shape(cell) or not cell.sample.n:
+        return False
+    end, total = -math.inf, 0.0
+    for i in range(cell.sample.n):
+        end = max(end, terms[EXTREME, i])
+    for i in range(cell.sample.n):
+        total += terms[WEIGHT, i] * terms[EXPOSURE, i] * (end - terms[EXTREME, i])
+    for i in range(cell.sample.first_bound, cell.sample.first_bound + cell.sample.n_bounds):
+        total += terms[WEIGHT, i] * terms[EXPOSURE, i] * max(end - terms[EXTREME, i], 0.0)
+    sigma, theta = total / cell.sample.total_weight, cell.current.theta
+    if (
+        cell.sample.is_maxima
+        and -cell.sample.total_weight * (1.0 + math.log(sigma)) < cell.question.cut - 1.0
+    ):
+        return False  # That is its height, to which no prior adds.
+    theta[MU], theta[LOG_SIGMA], theta[XI] = end - sigma * 0.9999, math.log(sigma), -0.9999
+    return evaluate(cell, terms, cell.current) and cell.current.value > cell.question.cut
+
+
+# MERGED: The profile interval of any target, including those that are infinite for some parameters.
+
+
+@compiled
+def limit(cell: Cell, terms: np.ndarray, direction: float, has_corner: bool) -> float:
+    """The limit in a direction. `has_corner` says that a fit at xi = -1 is above the cut."""
+    estimate = evaluate_target(cell, cell.best.theta)
+    can_be_infinite = cell.question.kind == GUMBEL_VARIATE or cell.question.kind == LOG_RATIO
+    is_shape = cell.question.kind == PARAMETER and cell.question.argument == XI
+    if estimate == direction * math.inf or (is_shape and has_fixed_shape(cell)):
+        return estimate
+    if can_be_infinite and _is_unbounded(cell, terms, direction):
+        return direction * math.inf
+    if math.isfinite(estimate):
+        found = profile_limit(cell, terms, direction)
+    else:
+        found = _from_inside_support(cell, terms, direction, estimate)
+    if has_corner and start_at_shortest_tail(cell, terms):
+        cell.question.direction = direction
+        other = evaluate_target(cell, cell.current.theta)
+        other = barrier_limit(cell, terms) if math.isfinite(other) else other
+        found = other if other * direction > found * direction else found
+    return found
+
+
+@compiled
+def _is_unbounded(cell: Cell, terms: np.ndarray, direction: float) -> bool:
+    """Whether a fit above the cut makes the value impossible, and so the target infinite."""
+    for climate in range(2 if cell.question.kind == LOG_RATIO else 1):
+        if _extreme_support(cell, terms, climate, -1.0) > 0.0:
+            continue
+        # A ratio of two impossible events is undefined: come back until only one of them is.
+        inside, outside = 0.0, 1.0
+        for _ in range(40):
+            share = outside if inside == 0.0 and outside == 1.0 else 0.5 * (inside + outside)
+            value = _target_on_the_way(cell, share)
+            if math.isinf(value):
+                if value * direction > 0.0:
+                    return True
+                break
+            inside, outside = (inside, 0.999 * share) if math.isnan(value) else (share, outside)
+    return False
+
+
+@compiled
+def _from_inside_support(cell: Cell, terms: np.ndarray, direction: float, outside: float) -> float:
+    """The limit of a target that is infinite or undefined at the estimate.
+
+    The search starts from the fit above the cut that makes the value most nearly possible.
+    """
+    for climate in range(2 if cell.question.kind == LOG_RATIO else 1):
+        _extreme_support(cell, terms, climate, 1.0)
+        for share in (0.9, 0.99, 0.999, 0.9999):
+            value = _target_on_the_way(cell, share)
+            if value == direction * math.inf:
+                return value
+            is_above = evaluate(cell, terms, cell.trial) and cell.trial.value > cell.question.cut
+            if is_above and math.isfinite(value):
+                copy_vector(cell.trial.theta, cell.current.theta, size_of(cell))
+                cell.question.direction = direction
+                return barrier_limit(cell, terms)
+    return direction * math.inf if math.isnan(outside) else outside
+
+
+@compiled
+def _extreme_support(cell: Cell, terms: np.ndarray, climate: int, direction: float) -> float:
+    kind, cell.question.kind = cell.question.kind, SUPPORT
+    _swap_climates(cell, climate)
+    found = profile_limit(cell, terms, direction)
+    _swap_climates(cell, climate)
+    cell.question.kind = kind
+    return found
+
+
+@inlined
+def _swap_climates(cell: Cell, other: int) -> None:
+    for c in range(n_covariates(cell)):
+        cell.question.climates[c, 0], cell.question.climates[c, other] = (
+            cell.question.climates[c, other],
+            cell.question.climates[c, 0],
+        )
+
+
+@compiled
+def _target_on_the_way(cell: Cell, share: float) -> float:
+    """The target at a share of the way from the best point to the current one."""
+    for j in range(size_of(cell)):
+        start = cell.best.theta[j]
+        cell.trial.theta[j] = start + share * (cell.current.theta[j] - start)
+    return evaluate_target(cell, cell.trial.theta)

@@ -1,0 +1,332 @@
+"""Join files along time, once it is sure that they are parts of one record."""
+
+import math
+import re
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from pathlib import Path
+from typing import NoReturn
+
+import cftime
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xevmiss.core.coordinates import bounds_and_mappings
+from xevmiss.core.places import geographic
+from xevmiss.io.files import CHUNK_BYTES, WANTED_STEPS
+from xevmiss.io.options import plain_units
+from xevmiss.io.stations import ID_NAME, counts_rows, id_along, ids_in, lined_up
+from xevmiss.time.calendars import dates_along
+
+# MERGED: Refuse to join files that differ in what they mean.
+
+
+ALIKE = "Give files of one variable, run and set of places, or fit them one at a time."
+# Attributes that say what a variable is. Those that a file leaves out are not compared.
+MEANINGS = ("standard_name", "positive", "GRIB_paramId", "GRIB_stepType", "GRIB_typeOfLevel")
+# Global attributes that say which run or station a file is of, in CMIP, CORDEX and elsewhere.
+ORIGINS = (
+    *("source_id", "model_id", "driving_source_id", "driving_model_id", "frequency"),
+    *("variant_label", "realization", "realization_index", "physics_version", "member_id"),
+    *("initialization_method", "driving_variant_label", "driving_model_ensemble_member"),
+    *("sub_experiment_id", "station_id", "site_id", "site_code", "wmo_id"),
+)
+EXPERIMENTS = ("experiment_id", "driving_experiment_id", "driving_experiment_name", "scenario")
+PAST = re.compile(r"historical|historicalExt|esm-hist|hist|20c3m", re.I)
+NO_SEQUEL = re.compile(r".*(control|co2|evaluation|amip|hist-|historical(nat|ghg|misc)).*", re.I)
+# Numbers with no dimension that differ from file to file of one record.
+INCIDENTAL = ("expver", "step", "forecast_period", "forecast_reference_time")
+LEVELS = re.compile(
+    r"height.*|depth.*|.*level|p?lev|altitude|realization|member|number|lat(itude)?|lon(gitude)?"
+)
+STATION_DRIFT_DEGREES = 0.05  # Agencies correct their stations' positions.
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One file's share of a record."""
+
+    path: Path
+    dataset: xr.Dataset
+    dim: Hashable
+
+    @property
+    def times(self) -> pd.Index:
+        dates = dates_along(self.dataset, self.dim)
+        return self.dataset.indexes[self.dim] if dates is None else dates
+
+    @property
+    def values(self) -> dict[Hashable, xr.Variable]:
+        others = bounds_and_mappings(self.dataset)
+        variables = self.dataset.data_vars.variables
+        return {n: v for n, v in variables.items() if self.dim in v.dims and n not in others}
+
+
+def refuse(first: Part, second: Part, what: str, *shown: object, remedy: str = ALIKE) -> NoReturn:
+    detail = f": {shown[0]} and {shown[1]}" if shown else ""
+    raise ValueError(f"{first.path} and {second.path} differ in {what}{detail}. {remedy}")
+
+
+def require_one_meaning(parts: Sequence[Part]) -> None:
+    """The parts are in order of time."""
+    stated: dict[str, tuple[Part, object]] = {}
+    for part in parts:
+        for trait, value in _traits(part):
+            before, earlier = stated.get(trait, (part, value))
+            if value != earlier and part.dataset.attrs.get(f"parent_{trait}") != earlier:
+                refuse(before, part, trait, earlier, value)
+            stated[trait] = part, value
+    for key in EXPERIMENTS:
+        for before, after in pairwise(part for part in parts if key in part.dataset.attrs):
+            earlier, later = str(before.dataset.attrs[key]), str(after.dataset.attrs[key])
+            if not _follows(earlier, later, after.dataset.attrs.get(f"parent_{key}")):
+                remedy = "Give one scenario at a time, with or without the historical run."
+                refuse(before, after, key, earlier, later, remedy=remedy)
+
+
+def _follows(earlier: str, later: str, parent: str | None) -> bool:
+    """A scenario carries on from the historical run. That only branches from the control."""
+    if earlier == later:
+        return True
+    if PAST.fullmatch(earlier):
+        return not NO_SEQUEL.fullmatch(later)
+    return parent == earlier and "control" not in earlier.lower()
+
+
+def _traits(part: Part) -> Iterator[tuple[str, object]]:
+    dataset = part.dataset
+    timed = {
+        *part.values,
+        *(n for n in bounds_and_mappings(dataset) if part.dim in dataset[n].dims),
+    }
+    yield "their variables", sorted(map(str, timed))
+    yield "their dimension of time", part.dim
+    for name, variable in part.values.items():
+        units = variable.attrs.get("units")
+        yield f"the units of {name!r}", units and plain_units(units)
+        yield f"the dimensions of {name!r}", sorted(map(str, variable.dims))
+        for key in MEANINGS:
+            if str(variable.attrs.get(key, "unknown")) != "unknown":
+                yield f"the {key} of {name!r}", str(variable.attrs[key])
+        if methods := _time_methods(variable, part.dim):
+            yield f"the cell_methods of {name!r}", methods
+    for key in ORIGINS:
+        if key in dataset.attrs:
+            yield key, str(dataset.attrs[key])
+    for name, variable in dataset.variables.items():
+        if "grid_mapping_name" in variable.attrs:
+            for key, value in variable.attrs.items():
+                if key == "grid_mapping_name":
+                    yield f"the {key} of {name!r}", value
+                elif np.asarray(value).dtype.kind in "iuf" and not key.startswith("_"):
+                    yield f"the {key} of {name!r}", [f"{number:.6g}" for number in np.ravel(value)]
+
+
+def _time_methods(variable: xr.Variable, dim: Hashable) -> str:
+    """The "maximum" of "area: mean time: maximum (interval: 1 hour)"."""
+    text = re.sub(r"\(.*?\)", "", str(variable.attrs.get("cell_methods", "")))
+    entries = re.findall(r"((?:\w+:\s*)+)(\w+)", text)
+    times = {"time", str(dim)}
+    return ", ".join(method for names, method in entries if times & set(re.findall(r"\w+", names)))
+
+
+def require_same_places(first: Part, part: Part, by_id: Sequence[Hashable]) -> None:
+    """Along the dimensions `by_id`, the stations were lined up. Along others, they must match."""
+    for name, variable in first.values.items():
+        shapes = [
+            {dim: size for dim, size in v.sizes.items() if dim not in (first.dim, *by_id)}
+            for v in (variable, part.values[name])
+        ]
+        if shapes[0] != shapes[1]:
+            refuse(first, part, f"the shape of {name!r}", *shapes)
+    for name in dict.fromkeys([*_places(first, by_id), *_places(part, by_id)]):
+        ours, theirs = first.dataset.variables.get(name), part.dataset.variables.get(name)
+        if ours is None or theirs is None:
+            refuse(
+                first,
+                part,
+                repr(name),
+                *("absent" if v is None else "given" for v in (ours, theirs)),
+            )
+        if not same_values(ours, theirs):
+            shown = (ours.values, theirs.values) if ours.size == theirs.size == 1 else ()
+            refuse(first, part, repr(name), *shown)
+
+
+def _places(part: Part, by_id: Sequence[Hashable]) -> Iterator[Hashable]:
+    """What says where, or of which member, the values are."""
+    dataset = part.dataset
+    cell_dims = {dim for v in part.values.values() for dim in v.dims} - {part.dim, *by_id}
+    for name in set(dataset.variables) - bounds_and_mappings(dataset):
+        variable = dataset.variables[name]
+        if not set(variable.dims) <= cell_dims or name in INCIDENTAL or variable.dtype.kind == "M":
+            continue
+        is_named = LEVELS.fullmatch(str(name).lower()) or ID_NAME.fullmatch(str(name))
+        is_label = is_named or "cf_role" in variable.attrs
+        # Names must be the same, and with no coordinate so must all that is known of a row.
+        is_all_there_is = variable.ndim == 1 and (
+            variable.dtype.kind in "OSUT" or counts_rows(dataset[variable.dims[0]])
+        )
+        if name in dataset.coords or is_label or is_all_there_is:
+            yield name
+
+
+def require_same_stations(parts: Sequence[Part], name: Hashable, needs_shared: bool) -> None:
+    """Ids must tell stations apart, and one id must mean one place in every file."""
+    ids = [ids_in(part.dataset[name]) for part in parts]
+    for part, own in zip(parts, ids, strict=True):
+        if not own.is_unique and not all(other.equals(own) for other in ids):
+            raise ValueError(
+                f"{part.path}: {name!r} holds {own[own.duplicated()][0]!r} twice, so its stations "
+                "cannot be lined up with those of the other files. Give each its own id."
+            )
+    if needs_shared and ids[0].append(ids[1:]).is_unique:
+        refuse(parts[0], parts[1], f"every {name!r}", repr(ids[0][0]), repr(ids[1][0]))
+    dims = parts[0].dataset[name].dims
+    for kind in ("latitude", "longitude"):
+        known: dict[str, tuple[Part, float]] = {}
+        for part, own in zip(parts, ids, strict=True):
+            dataset = part.dataset.set_coords(list(part.dataset.data_vars))
+            angle = geographic(dataset, kind)
+            if angle is None or dataset[angle].dims != dims or not own.is_unique:
+                continue
+            for station, degrees in zip(own, dataset[angle].values.tolist(), strict=True):
+                before, earlier = known.setdefault(station, (part, degrees))
+                if abs((degrees - earlier + 180) % 360 - 180) > STATION_DRIFT_DEGREES:
+                    what = f"{angle!r} at the {name!r} {station!r}"
+                    refuse(before, part, what, f"{earlier:g}", f"{degrees:g}")
+
+
+def same_values(ours: xr.Variable, theirs: xr.Variable) -> bool:
+    if dict(ours.sizes) != dict(theirs.sizes):
+        return False
+    theirs = theirs.transpose(*ours.dims)
+    if ours.dtype.kind == theirs.dtype.kind == "f":  # One file may hold them as float32.
+        return np.allclose(ours.values, theirs.values, rtol=2e-7, atol=1e-10, equal_nan=True)
+    return ours.equals(theirs)
+
+
+# MERGED: Join files along time, once it is sure that they are parts of one record.
+
+
+GREGORIAN = ("standard", "proleptic_gregorian")
+REFORM = np.datetime64("1582-10-15")  # From this day on, those two are one calendar.
+
+
+def join(parts: Sequence[Part], is_text: bool) -> xr.Dataset:
+    """Tables may each list stations of their own. Arrays must have some in common."""
+    parts = _in_order(_on_one_calendar(parts))
+    require_one_meaning(parts)
+    first, time = parts[0], parts[0].dim
+    dims = dict.fromkeys(dim for v in first.values.values() for dim in v.dims if dim != time)
+    ids = {dim: id_along([part.dataset for part in parts], dim) for dim in dims}
+    ids = {dim: name for dim, name in ids.items() if name is not None}
+    parts = [_facing(part, first, [dim for dim in dims if dim not in ids]) for part in parts]
+    for part in parts[1:]:
+        require_same_places(first, part, list(ids))
+    datasets = _with_shared_variables(parts)
+    for dim, name in ids.items():
+        require_same_stations(parts, name, needs_shared=not is_text)
+        datasets = lined_up(datasets, dim, name, time)
+    joined = xr.concat(
+        datasets,
+        time,
+        data_vars="minimal",
+        coords="minimal",
+        compat="override",
+        join="override",
+        combine_attrs="override",
+    ).set_coords(ids.values())
+    for name in first.values:
+        variable = joined.variables[name]
+        # Each file has its own packing, and the first one's might not hold the others' values.
+        variable.encoding = {k: v for k, v in variable.encoding.items() if k == "grid_mapping"}
+        if variable.chunks:
+            variable.data = _merged(variable, time).data
+    if lines := [
+        p.dataset.attrs["made_missing"] for p in parts if "made_missing" in p.dataset.attrs
+    ]:
+        joined.attrs["made_missing"] = "\n".join(lines)
+    return joined
+
+
+def _on_one_calendar(parts: Sequence[Part]) -> list[Part]:
+    """xarray gives NumPy's dates where it can, and so two kinds on either side of 1582."""
+    calendars = [_calendar(part.times) for part in parts]
+    models = [part for part in parts if isinstance(part.times, xr.CFTimeIndex)]
+    wanted = _calendar((models or parts)[0].times)
+    results = []
+    for part, calendar in zip(parts, calendars, strict=True):
+        is_numpy = isinstance(part.times, pd.DatetimeIndex)
+        if is_numpy and models and wanted in GREGORIAN and part.times.min() >= REFORM:
+            part = replace(part, dataset=_in_cftime(part, wanted))
+        elif calendar != wanted:
+            k = next(k for k, other in enumerate(calendars) if other != calendars[0])
+            refuse(parts[0], parts[k], "calendar", calendars[0], calendars[k])
+        results.append(part)
+    return results
+
+
+def _calendar(times: pd.Index) -> str:
+    if isinstance(times, pd.DatetimeIndex):
+        return "proleptic_gregorian"
+    return getattr(times, "calendar", "none")
+
+
+def _in_cftime(part: Part, calendar: str) -> xr.Dataset:
+    units = "microseconds since 1970-01-01"
+    dated = {
+        name: xr.Variable(
+            v.dims, cftime.num2date(v.values.astype("M8[us]").view("i8"), units, calendar), v.attrs
+        )
+        for name, v in part.dataset.variables.items()
+        if v.dtype.kind == "M" and part.dim in v.dims
+    }
+    coords = {name: dated.pop(name) for name in list(dated) if name in part.dataset.coords}
+    return part.dataset.assign(dated).assign_coords(coords)
+
+
+def _in_order(parts: Sequence[Part]) -> list[Part]:
+    parts = sorted(parts, key=lambda part: part.times.min())
+    for before, after in pairwise(parts):
+        if after.times.min() <= before.times.max():
+            end = min(before.times.max(), after.times.max())
+            raise ValueError(
+                f"{before.path} and {after.path} overlap in {after.dim!r}, from "
+                f"{after.times.min()} to {end}. If they are of one place and run, cut that stretch "
+                "from one of them. If not, fit them one at a time."
+            )
+    return parts
+
+
+def _facing(part: Part, first: Part, dims: Sequence[Hashable]) -> Part:
+    """The part with any axis turned that runs the other way than the first's, as latitude may."""
+    dataset = part.dataset
+    for dim in (dim for dim in dims if dim in dataset.xindexes and dim in first.dataset.xindexes):
+        ours, theirs = first.dataset.variables[dim], dataset.variables[dim]
+        if not same_values(ours, theirs) and same_values(ours, theirs[::-1]):
+            dataset = dataset.isel({dim: slice(None, None, -1)})
+    return replace(part, dataset=dataset)
+
+
+def _with_shared_variables(parts: Sequence[Part]) -> list[xr.Dataset]:
+    """A note on each step that only some files have, such as ERA5's `expver`, is left out."""
+    kinds = [{n: part.dim in v.dims for n, v in part.dataset.variables.items()} for part in parts]
+    shared = {n for n, timed in kinds[0].items() if all(own.get(n) == timed for own in kinds)}
+    return [part.dataset.drop_vars(set(part.dataset.variables) - shared) for part in parts]
+
+
+def _merged(variable: xr.Variable, dim: Hashable) -> xr.Variable:
+    """Put short files together, as each chunk leaves a few numbers for every cell."""
+    sizes = variable.chunksizes
+    step_bytes = variable.dtype.itemsize * math.prod(max(sizes[d]) for d in sizes if d != dim)
+    most = min(CHUNK_BYTES // step_bytes, 10 * WANTED_STEPS)
+    lengths: list[int] = []
+    for length in sizes[dim]:
+        if lengths and lengths[-1] + length <= most:
+            lengths[-1] += length
+        else:
+            lengths.append(length)
+    return variable.chunk({dim: tuple(lengths)})

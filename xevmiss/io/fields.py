@@ -1,0 +1,160 @@
+"""Covariates, thresholds and regions that come in files of their own."""
+
+import csv
+import os
+from collections.abc import Hashable
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+import xarray as xr
+
+from xevmiss.core.coordinates import bounds_and_mappings
+from xevmiss.core.messages import choices, listed
+from xevmiss.io.files import CHUNK_BYTES, find_files, naming
+from xevmiss.io.masking import as_plain
+from xevmiss.io.open import TEXT, format_of, open_files
+from xevmiss.io.options import Request
+from xevmiss.io.record import TimeAxis, find_record
+from xevmiss.io.stations import id_along, ids_in
+from xevmiss.io.text import TableError, read_table
+from xevmiss.time.calendars import as_dates
+
+# MERGED: Open a covariate that is given as NAME=FILE.
+
+
+def open_covariate(name: str, pattern: str, date_format: str | None) -> xr.DataArray:
+    """The variable of that name in the files, or else their only one."""
+    paths = find_files([pattern])
+    first, is_text = paths[0], format_of(paths[0]) is TEXT
+    if is_text:
+        dataset, table_options = _read_text(first, name, date_format)
+    else:
+        dataset, table_options = format_of(first).open(first, Request()).dataset, {}
+    with dataset:
+        variable: Hashable = _choose_covariate(name, dataset, first)
+    if len(paths) > 1 or not is_text:
+        dataset = open_files(paths, Request(str(variable), table_options=table_options)).dataset
+    with dataset, naming(first):
+        values = _dated_by_bounds(dataset[variable], dataset)
+        values = values.compute() if values.nbytes <= CHUNK_BYTES else values
+    # Nameless, so that it is not mistaken for a variable of the record.
+    values = xr.DataArray(values.variable, values.coords).rename(None)
+    # An area mean often keeps a latitude and a longitude, of one point each.
+    return values.squeeze(drop=True) if values.size > 1 else values
+
+
+def _read_text(path: Path, name: str, date_format: str | None) -> tuple[xr.Dataset, dict[str, str]]:
+    """The record's date format is for a covariate too, but only if its dates need one."""
+    try:
+        return _read_columns(path, name, None), {}
+    except TableError:
+        if date_format is None:
+            raise
+        return _read_columns(path, name, date_format), {"date_format": date_format}
+
+
+def _read_columns(path: Path, name: str, date_format: str | None) -> xr.Dataset:
+    """The named column comes first: if it is empty or damaged, no other may stand in for it."""
+    read = partial(read_table, path, date_format=date_format)
+    try:
+        return read(variable=name)
+    except TableError as error:
+        if "no column is called" not in str(error):
+            raise
+        return read()
+
+
+def _choose_covariate(name: str, dataset: xr.Dataset, path: Path) -> Hashable:
+    names = [
+        n for n, v in dataset.data_vars.items() if n not in bounds_and_mappings(dataset) and v.ndim
+    ]
+    chosen = [n for n in names if str(n).casefold() == name.casefold()] or names
+    if len(chosen) != 1:
+        raise ValueError(
+            f"{path} has no variable {name!r}. Call the covariate after its variable. "
+            f"{choices(name, names)}"
+        )
+    return chosen[0]
+
+
+def _dated_by_bounds(values: xr.DataArray, dataset: xr.Dataset) -> xr.DataArray:
+    """As in a record, a value belongs to the middle of its interval, wherever it is stamped."""
+    if all(as_dates(values[dim]) is None for dim in values.dims):
+        return values
+    record = find_record(dataset, values.name, TimeAxis())
+    if record.time_bounds is None:
+        return values
+    start, end = record.time_bounds.T
+    return values.assign_coords({record.dim: start + (end - start) / 2})
+
+
+# MERGED: Open a field, such as a threshold or a region for each cell, from a file of its own.
+
+
+class FieldFile(NamedTuple):
+    name: str | None  # None for the file's only variable
+    file: str | None  # None for the record's own files
+
+
+def source_of(text: str) -> FieldFile:
+    """From NAME, FILE or NAME=FILE."""
+    if os.path.exists(os.path.expanduser(text)) and Path(text).suffix:
+        return FieldFile(None, text)
+    name, equals, file = text.partition("=")
+    if equals:
+        return FieldFile(name.strip(), file.strip())
+    is_file = Path(text).suffix.lower() in (".nc", ".zarr", ".csv", ".txt")
+    return FieldFile(None, text) if is_file else FieldFile(text, None)
+
+
+def open_field(option: str, source: FieldFile, record: xr.Dataset) -> xr.DataArray:
+    path, *others = find_files([str(source.file)])
+    if others:
+        raise ValueError(f"{option}= takes one file, and {source.file} matches several. Name one.")
+    if format_of(path) is TEXT:
+        with naming(path):
+            return _by_station(option, path, source.name, record)
+    with format_of(path).open(path, Request(source.name)).dataset as dataset, naming(path):
+        names = [str(n) for n, v in dataset.data_vars.items() if set(v.dims) & set(record.dims)]
+        names = [
+            name for name in names if name not in {*record.coords, *bounds_and_mappings(dataset)}
+        ]
+        field = dataset[_choose_field(option, source.name, names)].compute()
+        field = as_plain(field) if field.dtype.kind in "iuf" else field
+    # A percentile over time often keeps that dimension, with one step.
+    lone = [dim for dim, size in field.sizes.items() if size == 1 != record.sizes.get(dim)]
+    return field.squeeze(lone, drop=True)
+
+
+def _choose_field(option: str, name: str | None, names: list[str]) -> str:
+    if name is None and len(names) == 1:
+        return names[0]
+    if name is None or name not in names:
+        raise ValueError(
+            f"Say which variable is meant, as --{option} NAME=FILE. {choices(name, names)}"
+        )
+    return name
+
+
+def _by_station(option: str, path: Path, name: str | None, record: xr.Dataset) -> xr.DataArray:
+    """From a table with a header, and the stations' ids in its first column."""
+    try:
+        table = pd.read_csv(
+            path, sep=None, engine="python", dtype=str, keep_default_na=False, encoding="utf-8-sig"
+        )
+    except (csv.Error, pd.errors.ParserError, UnicodeError) as error:
+        raise ValueError(f"It is not a UTF-8 table of stations ({error}).") from error
+    table = table.rename(columns=str.strip).map(str.strip)
+    column = table.set_index(table.columns[0])[_choose_field(option, name, list(table.columns[1:]))]
+    labels = [record[n] for dim in record.dims if (n := id_along([record], dim)) is not None]
+    labels = [own for own in labels if ids_in(own).isin(column.index).any()]
+    if len(labels) != 1 or not column.index.is_unique:
+        raise ValueError("Its first column must hold the ids of the record's stations, each once.")
+    ids = ids_in(labels[0])
+    values = column.reindex(ids)
+    if (absent := ids[values.isna() | (values == "")]).size:
+        raise ValueError(f"It has no value for {listed(absent[:10])}. Give each station a row.")
+    values = pd.to_numeric(values) if option == "threshold" else values
+    return xr.DataArray(values.to_numpy(), labels[0].coords, labels[0].dims)

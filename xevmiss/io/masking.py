@@ -1,0 +1,262 @@
+"""Values as plain numbers, with NaN for all that CF and netCDF call missing."""
+
+from dataclasses import dataclass
+from functools import partial
+from operator import methodcaller
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import xarray as xr
+from xarray.coding.common import lazy_elemwise_func
+
+from xevmiss.core.messages import warn
+
+# MERGED: The one way in for values: plain numbers, NaN where missing, and units as an attribute.
+
+
+Data = TypeVar("Data", bound=xr.Dataset | xr.DataArray)
+MOST_DENSE_BYTES = 2**30
+
+
+def as_plain(array: xr.DataArray) -> xr.DataArray:
+    """Unpacked, and NaN wherever CF or netCDF says missing. It stays lazy if it is."""
+    array = without_quantities(array)
+    variable = cf_masked(_dense(array), called(array))
+    if variable is array.variable:
+        return array
+    plain = xr.DataArray(variable, array.coords, name=array.name)
+    plain.encoding = variable.encoding
+    return plain
+
+
+def require_numbers(array: xr.DataArray) -> None:
+    if array.dtype.kind in "iuf":
+        return
+    remedy = "Convert it with .astype(float), or choose a numeric variable."
+    if array.dtype.kind == "m":
+        remedy = "Open the file with decode_timedelta=False."
+    raise TypeError(f"{called(array)} holds {array.dtype} values, not numbers. {remedy}")
+
+
+def called(data: xr.Dataset | xr.DataArray) -> str:
+    return repr(data.name) if isinstance(data, xr.DataArray) and data.name else "The data"
+
+
+def is_quantity(given: object) -> bool:
+    """Whether this is a pint quantity, or a DataArray of one. pint itself is never imported."""
+    given = given.variable if isinstance(given, xr.DataArray) else given
+    given = given._data if isinstance(given, xr.Variable) else given
+    return hasattr(type(given), "m_as")
+
+
+def in_units(given: Any, units: str | None, what: str) -> Any:
+    """A pint quantity as numbers in these units. Anything else is returned as it is."""
+    if isinstance(given, list | tuple) and any(map(is_quantity, given)):
+        return [in_units(item, units, what) for item in given]
+    if not is_quantity(given):
+        return given
+    quantity = given.data if isinstance(given, xr.DataArray) else given
+    try:
+        numbers = quantity.m_as("dimensionless" if units in (None, "1") else units)
+    except Exception as error:  # pint's parser raises errors of many classes.
+        wanted = "the data state no units" if units is None else f"it is needed in {units!r}"
+        raise ValueError(
+            f"{what} is a quantity in {quantity.units:D}, and {wanted}. Give it as plain "
+            "numbers, in the units of the values that it goes with."
+        ) from error
+    if not isinstance(given, xr.DataArray):
+        return numbers
+    return without_quantities(given.copy(data=numbers)).assign_attrs(units=units or "1")
+
+
+def without_quantities(data: Data) -> Data:
+    """The data and its coordinates with any pint units moved to the attribute `units`."""
+    variables = data.variables if isinstance(data, xr.Dataset) else data.coords.variables
+    plain = {name: _magnitude(v) for name, v in variables.items() if is_quantity(v)}
+    if coords := {name: v for name, v in plain.items() if name in data.coords}:
+        data = cast(Data, data.drop_vars(coords).assign_coords(coords))
+    if isinstance(data, xr.Dataset):
+        others = {name: v for name, v in plain.items() if name not in coords}
+        return data.assign(others) if others else data
+    if not is_quantity(data):
+        return data
+    return data.copy(data=data.data.magnitude).assign_attrs(_magnitude(data.variable).attrs)
+
+
+def _magnitude(variable: xr.Variable) -> xr.Variable:
+    quantity: Any = variable._data
+    units = "1" if quantity.unitless and not f"{quantity.units:~}" else f"{quantity.units:D}"
+    return xr.Variable(variable.dims, quantity.magnitude, variable.attrs | {"units": units})
+
+
+def _dense(array: xr.DataArray) -> xr.Variable:
+    """Of a nullable column of pandas, or a sparse array, whose fill value is a value like any."""
+    variable = array.variable
+    if not isinstance(array.dtype, np.dtype):
+        return variable.copy(data=array.data.to_numpy(np.float64, na_value=np.nan))
+    if not hasattr(getattr(variable._data, "_meta", variable._data), "todense"):
+        return variable
+    if variable.chunks:
+        meta = np.empty((0,) * array.ndim, array.dtype)
+        return variable.copy(data=array.data.map_blocks(methodcaller("todense"), meta=meta))
+    if (n_bytes := array.size * array.dtype.itemsize) > MOST_DENSE_BYTES:
+        raise ValueError(
+            f"{called(array)} is a sparse array of {n_bytes / 1e9:,.1f} GB in full. Give it chunks "
+            "with .chunk('auto'), so that it is filled in a part at a time."
+        )
+    return variable.copy(data=array.data.todense())
+
+
+# MERGED: What CF and netCDF call missing, and xarray leaves in: invalid and never-written values.
+
+
+PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+VALIDITY = ("valid_range", "valid_min", "valid_max")
+# What netCDF leaves where nothing was written. Bytes have no value to spare for that.
+DEFAULT_FILLS = {
+    **{"i2": -32767, "i4": -2147483647, "i8": -9223372036854775806},
+    **{"u2": 65535, "u4": 4294967295, "u8": 18446744073709551614},
+    **dict.fromkeys(["f4", "f8"], 9.969209968386869e36),
+}
+MOST_CODES = 5  # More kinds of invalid value than this look like measurements.
+IF_STALE = (
+    "If the range is wrong, as after a change of units, correct or delete the attributes "
+    "valid_range, valid_min and valid_max."
+)
+
+Interval = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Packing:
+    """How the values were stored."""
+
+    dtype: np.dtype
+    scale: float
+    offset: float
+    is_unsigned: bool
+
+    @classmethod
+    def of(cls, variable: xr.Variable) -> "Packing":
+        stored = variable.encoding
+        return cls(
+            np.dtype(stored.get("dtype", variable.dtype)),
+            float(np.ravel(stored.get("scale_factor", 1))[0]),
+            float(np.ravel(stored.get("add_offset", 0))[0]),
+            str(stored.get("_Unsigned")).lower() == "true",
+        )
+
+    def around(self, value: float) -> Interval:
+        """The unpacked values that rounding could have made of this one."""
+        is_rounded = self.dtype.kind in "iu" and (self.scale, self.offset) != (1, 0)
+        margin = abs(self.scale) / 2 if is_rounded else 0.0
+        if self.dtype == np.float32:
+            margin = 2e-7 * (abs(value) + abs(self.offset))
+        return value - margin, value + margin
+
+    def unpacked(self, value: float) -> float:
+        if self.is_unsigned and value < 0:
+            value = int(value) + 256**self.dtype.itemsize
+        return float(value) * self.scale + self.offset
+
+
+def cf_masked(variable: xr.Variable, name: str) -> xr.Variable:
+    """The variable unpacked, with NaN for all that is missing. It stays lazy if it is."""
+    variable = _decoded(variable)
+    packing = Packing.of(variable)
+    valid, codes = _valid_interval(variable, packing), _codes(variable, packing)
+    if valid is None and not codes:
+        return variable
+    dtype = np.promote_types(variable.dtype, np.float32)
+    mask = partial(_masked, name, valid, codes, dtype, "dtype" in variable.encoding)
+    if variable._in_memory:
+        data = mask(variable.values)
+    else:
+        data = lazy_elemwise_func(variable._data, mask, dtype)
+    attrs = {key: value for key, value in variable.attrs.items() if key not in VALIDITY}
+    encoding = {k: v for k, v in variable.encoding.items() if k not in (*PACKING, "dtype")}
+    return xr.Variable(variable.dims, data, attrs, encoding)
+
+
+def _decoded(variable: xr.Variable) -> xr.Variable:
+    if not any(key in variable.attrs for key in PACKING):
+        return variable
+    bare = variable.copy(deep=False)
+    bare.attrs = dict(variable.attrs)
+    bare.encoding = {key: v for key, v in variable.encoding.items() if key not in variable.attrs}
+    dataset = xr.decode_cf(
+        xr.Dataset({"values": bare}),
+        decode_times=False,
+        decode_timedelta=False,
+        decode_coords=False,
+    )
+    decoded = dataset.variables["values"]
+    return decoded.load() if variable._in_memory else decoded
+
+
+def _valid_interval(variable: xr.Variable, packing: Packing) -> Interval | None:
+    both, least, most = (_numbers(variable.attrs.get(key)) for key in VALIDITY)
+    limits = (both[:1], both[1:]) if len(both) == 2 else (least[:1], most[:1])
+    if not any(map(len, limits)):
+        return None
+    ends = [-np.inf, np.inf]
+    for side, limit in enumerate(limits):
+        if not len(limit) or not np.isfinite(limit[0]):
+            continue
+        # CF wants the limits packed. Files that give them unpacked say so by a wider type.
+        if limit.dtype.kind == "f" and packing.dtype.kind in "iu":
+            ends[side] = packing.around(float(limit[0]))[side]
+        else:
+            side = 1 - side if packing.scale < 0 else side
+            ends[side] = packing.around(packing.unpacked(limit[0]))[side]
+    return ends[0], ends[1]
+
+
+def _numbers(attribute: Any) -> np.ndarray:
+    if isinstance(attribute, str):
+        attribute = attribute.strip("[]() ").replace(",", " ").split()
+    values = np.ravel(() if attribute is None else attribute)
+    try:
+        return values if values.dtype.kind in "iuf" else values.astype(float)
+    except (TypeError, ValueError):
+        return np.empty(0)
+
+
+def _codes(variable: xr.Variable, packing: Packing) -> list[Interval]:
+    stored = variable.encoding
+    codes: list[float] = []
+    if "dtype" in stored and stored.get("_FillValue") is None and not packing.is_unsigned:
+        codes += filter(None, [DEFAULT_FILLS.get(packing.dtype.str[1:])])
+    # xarray compares exactly, so a code in double precision misses values in single.
+    named = _numbers(stored.get("missing_value"))
+    if packing.dtype == np.float32 and named.dtype == np.float64:
+        codes += named[np.isfinite(named)].tolist()
+    return [packing.around(packing.unpacked(code)) for code in codes]
+
+
+def _masked(
+    name: str,
+    valid: Interval | None,
+    codes: list[Interval],
+    dtype: np.dtype,
+    is_as_stored: bool,
+    values: np.ndarray,
+) -> np.ndarray:
+    values = np.ma.filled(values.astype(dtype, copy=False), np.nan)
+    least, most = (f.reduce(values, axis=None, initial=np.nan) for f in (np.fmin, np.fmax))
+    with np.errstate(over="ignore"):  # A limit may lie beyond single precision.
+        for low, high in codes:
+            if least <= high and most >= low:
+                values = np.where((values >= low) & (values <= high), np.nan, values)
+        if valid is None or not (least < valid[0] or most > valid[1]):
+            return values
+        is_invalid = (values < valid[0]) | (values > valid[1])
+    invalid = values[is_invalid]
+    if len(np.unique(invalid[:: len(invalid) // 10_000 + 1])) > MOST_CODES:
+        outside = f"outside its valid range, {valid[0]:.6g} to {valid[1]:.6g}"
+        # Arithmetic keeps attributes, so a range in kelvin outlives a change to degrees Celsius.
+        if not is_as_stored and 2 * len(invalid) > np.count_nonzero(np.abs(values) > 0):
+            warn([f"{name} lies mostly {outside}, so that range is not used. {IF_STALE}"])
+            return values
+        warn([f"{name} has many different values {outside}, which count as missing. {IF_STALE}"])
+    return np.where(is_invalid, np.nan, values)

@@ -1,0 +1,371 @@
+"""Open a record, from one file or many, ready for `fit()`."""
+
+import os
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import xarray as xr
+from dask.base import tokenize
+
+from xevmiss.core.cf import BOUNDS, COUNTS
+from xevmiss.core.coordinates import bounds_and_mappings
+from xevmiss.core.messages import choices, listed
+from xevmiss.io.concat import Part, join
+from xevmiss.io.files import CHUNK_BYTES, PathName, find_files, first_bytes, naming, reading_chunks
+from xevmiss.io.grib import is_grib, open_grib
+from xevmiss.io.masking import as_plain
+from xevmiss.io.netcdf import close_all, is_netcdf, open_store
+from xevmiss.io.options import Code, Opened, RecordOptions, Request, as_codes, converted
+from xevmiss.io.record import TimeAxis, from_forecasts, from_one_step
+from xevmiss.io.stations import on_shared_times, ragged_marks
+from xevmiss.io.text import TableError, read_table
+from xevmiss.time.calendars import date_coordinate
+
+# MERGED: Open a record, from one file or many, ready for `fit()`.
+
+
+def open_record(
+    paths: PathName | Iterable[PathName],
+    variable: str | None = None,
+    *,
+    dim: str | None = None,
+    group: str | None = None,
+    missing_values: Code | Iterable[Code] | None = None,
+    scale: float | None = None,
+    units: str | None = None,
+    wide: bool = False,
+    ranked: bool = False,
+    station_column: str | None = None,
+    time_column: str | None = None,
+    date_format: str | None = None,
+    where: Mapping[str, Code | Iterable[Code]] | None = None,
+) -> xr.Dataset:
+    """Open a record from NetCDF, Zarr, GRIB, text or ``.xlsx``, as ``xevmiss fit`` does.
+
+    Several files are put in order and joined along time, with their stations lined up by id.
+    Whatever CF calls missing is NaN. Ragged station arrays become ``(station, time)``, and GRIB's
+    forecasts become one axis of valid times.
+
+    Parameters
+    ----------
+    paths
+        A file, a glob, or a list of them.
+    variable
+        The one variable or column to keep; by default, all. One in a group may be given as
+        ``"group/name"``.
+    dim
+        The dimension to join along, if it is not the only one that holds dates.
+    group
+        The NetCDF or Zarr group, if several hold a record.
+    missing_values
+        Codes that mean missing, as they are before `scale`. For text files they may be text.
+    scale
+        Multiply the values by this: 0.1 for tenths.
+    units
+        The units, after any `scale`. It converts nothing.
+    wide, ranked, station_column, time_column, date_format, where
+        For text files and workbooks, as in `read_table`.
+
+    Returns
+    -------
+    xarray.Dataset
+        Its values are lazy, in chunks that suit the files, unless they come from text or from a
+        ragged array. Close it, or open it in a ``with`` block, to release the files.
+
+    Raises
+    ------
+    ValueError
+        If a file cannot be read, or the files are not parts of one record.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, xarray as xr, xevmiss
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> for year in (2001, 2002):
+    ...     days = xr.date_range(str(year), periods=365)
+    ...     tenths = xr.DataArray([215] * 365, {"time": days}, name="tx")
+    ...     tenths.to_netcdf(pathlib.Path(folder.name) / f"tx_{year}.nc")
+    >>> with xevmiss.open_record(f"{folder.name}/tx_*.nc", scale=0.1, units="degC") as record:
+    ...     record.sizes["time"], float(record.tx.max()), record.tx.units
+    (730, 21.5, 'degC')
+    >>> folder.cleanup()
+    """
+    table = {
+        "wide": wide,
+        "ranked": ranked,
+        "station_column": station_column,
+        "time_column": time_column,
+        "date_format": date_format,
+        "where": where,
+    }
+    if not isinstance(variable, str | None):
+        raise TypeError(f"variable= must be one name, not {variable!r}. Leave it out to keep all.")
+    request = Request(
+        variable,
+        RecordOptions(group=group, scale=scale, units=units),
+        {name: value for name, value in table.items() if value not in (None, False)},
+        [] if missing_values is None else as_codes("missing_values", missing_values),
+        time_axis=TimeAxis(dim),
+    )
+    return open_files(_files(paths), request).dataset
+
+
+def open_files(paths: Sequence[Path], request: Request) -> Opened:
+    """The joined files, and the name that the variable has there."""
+    formats = [format_of(path) for path in paths]
+    _require_fitting_options(dict(zip(paths, formats, strict=True)), request)
+    files: list[xr.Dataset] = []
+    try:
+        contents = []
+        for path, known in zip(paths, formats, strict=True):
+            dataset, variable = known.open(path, request)
+            files.append(dataset)
+            with naming(path):
+                is_lazy, is_part = known is not TEXT, len(paths) > 1
+                contents.append(
+                    prepared(path, Opened(dataset, variable), request, is_lazy, is_part)
+                )
+        record, variable = contents[0]
+        if len(paths) > 1:
+            record = join(list(map(partial(_part, request), paths, contents)), formats[0] is TEXT)
+        record = _converted(record, variable, request).copy()
+    except BaseException:
+        close_all(files)
+        raise
+    record.set_close(partial(close_all, files))
+    return Opened(record, variable)
+
+
+def has_variable(path: Path, name: str, request: Request) -> bool:
+    wanted = Request(name, request.options, request.table_options, request.text_codes)
+    try:
+        with format_of(path).open(path, wanted).dataset as dataset:
+            return format_of(path) is TEXT or name in dataset.variables
+    except ValueError:
+        return False
+
+
+def _files(paths: PathName | Iterable[PathName]) -> list[Path]:
+    patterns = [paths] if isinstance(paths, str | os.PathLike) else paths
+    if isinstance(patterns, Iterable) and not isinstance(patterns, Mapping | xr.DataArray):
+        patterns = list(patterns)
+        if not patterns:
+            raise ValueError("The list of paths is empty. Check the pattern that made it.")
+        if all(isinstance(pattern, str | os.PathLike) for pattern in patterns):
+            return find_files(patterns)
+    raise TypeError(f"Give a path, a glob or a list of them, not {type(paths).__name__}.")
+
+
+def _require_fitting_options(formats: Mapping[Path, object], request: Request) -> None:
+    texts = [path for path, known in formats.items() if known is TEXT]
+    if texts and len(texts) < len(formats):
+        raise ValueError(f"{texts[0]} is text, and other inputs are not. Give files of one kind.")
+    for path, known in formats.items():
+        if request.options.group is not None and known not in STORES:
+            raise ValueError(f"group= is for NetCDF and Zarr, and {path} is neither. Leave it out.")
+        for name in request.table_options if known is not TEXT else ():
+            raise ValueError(f"{name}= is for text files, and {path} is not one. Leave it out.")
+        if request.text_codes and known is not TEXT:
+            raise ValueError(
+                f"{path} holds numbers, so missing_values= must be numbers, not "
+                f"{listed(request.text_codes)}."
+            )
+
+
+def _part(request: Request, path: Path, opened: Opened) -> Part:
+    dataset, dim = opened.dataset, time_dimension(opened, request)
+    if "xevmiss_format" in dataset.attrs:
+        raise ValueError(
+            f"{path} is a saved fit or block table, which is not joined. Fit it alone."
+        )
+    if dim is None or (dim not in dataset.xindexes and date_coordinate(dataset, dim) is None):
+        raise ValueError(
+            f"{path} has no one coordinate of time, so it cannot be joined to other files. If it "
+            "has several, choose one with dim=. If not, fit it alone."
+        )
+    if not dataset.sizes[dim]:
+        raise ValueError(f"{path} is empty: {dim!r} has length 0. Leave it out.")
+    return Part(path, dataset, dim)
+
+
+def _converted(record: xr.Dataset, variable: Hashable | None, request: Request) -> xr.Dataset:
+    options, codes = request.options, request.numeric_codes
+    relabels = options.scale is not None or options.units is not None
+    if not (relabels or codes):
+        return record
+    if "xevmiss_format" in record.attrs:
+        raise ValueError(
+            "This is a saved fit or block table, so it is too late for scale=, units= or "
+            "missing_values=. Give them with the raw record."
+        )
+    names = values_in(Opened(record, variable), request)
+    if relabels and len(names) > 1:
+        raise ValueError(
+            f"scale= and units= are for one variable, and there are {listed(names)}. Choose one "
+            "with variable=."
+        )
+    names += [name for name in BOUNDS if name in record]
+    return record.assign({n: converted(n, record.variables[n], codes, options) for n in names})
+
+
+# MERGED: Text files and workbooks, by way of the table reader.
+
+
+def open_text(path: Path, request: Request) -> Opened:
+    """The reader matches names loosely, and keeps the header's own spelling."""
+    options, codes = request.table_options, request.missing_values
+    table = read_table(path, variable=request.variable, missing_values=codes, **options)
+    names = _values_in(table)
+    for name in request.beside:
+        if name in table.coords:
+            continue
+        if options.get("wide"):
+            raise ValueError(f"{path}: every column is a station. Give {name!r} in its own file.")
+        column = _column(path, name, request)
+        (header,) = _values_in(column)
+        names = [other for other in names if other != header] or names
+        table = table.drop_vars([header] if header not in names else [], errors="ignore")
+        table[name] = column[header]
+    return Opened(table, names[0] if len(names) == 1 else None)
+
+
+def _column(path: Path, name: str, request: Request) -> xr.Dataset:
+    """A number that means missing in the record may be a covariate's true value."""
+    options = {**request.table_options, "ranked": False}
+    try:
+        return read_table(path, variable=name, missing_values=request.text_codes, **options)
+    except TableError as error:  # The reader's remedy would name the wrong flag.
+        raise TableError(
+            str(error).replace("--variable", "--covariate").replace("variable=", "covariates=")
+        ) from error
+
+
+def _values_in(table: xr.Dataset) -> list[Hashable]:
+    return values_in(Opened(table, None), Request())
+
+
+# MERGED: The formats that can be opened. A new one is a module and a row here.
+
+
+class Format(NamedTuple):
+    name: str
+    recognises: Callable[[Path, bytes], bool]  # From the path and the file's first bytes
+    open: Callable[[Path, Request], Opened]
+
+
+TEXT = Format("text", lambda path, start: True, open_text)
+STORES = (
+    Format("Zarr", lambda path, start: path.is_dir(), open_store),
+    Format("NetCDF", is_netcdf, open_store),
+)
+FORMATS = (Format("GRIB", is_grib, open_grib), *STORES, TEXT)  # The first to know a file has it.
+
+
+def format_of(path: Path) -> Format:
+    start = first_bytes(path)
+    return next(known for known in FORMATS if known.recognises(path, start))
+
+
+# MERGED: What is done to each file before it is joined: choose, mask, chunk, and lay along one time.
+
+
+INFLATED_PARTS = 8  # Inflating is slow enough to share among threads, even in a small file.
+
+
+def prepared(path: Path, opened: Opened, request: Request, is_lazy: bool, is_part: bool) -> Opened:
+    dataset, variable = opened
+    if "xevmiss_format" in dataset.attrs and all(name in dataset for name in COUNTS):
+        return Opened(dataset.chunk("auto") if dataset.nbytes > CHUNK_BYTES else dataset, variable)
+    if not is_lazy:
+        return opened
+    _require_variables(opened, request)
+    names = values_in(opened, request)
+    dataset = _without_others(dataset, names, request) if variable is not None else dataset
+    kept = [n for n in (*names, *request.beside, *BOUNDS, *COUNTS) if n in dataset.data_vars]
+    dataset = dataset.assign({name: as_plain(dataset[name]).variable for name in kept})
+    dataset = on_shared_times(dataset)
+    names = values_in(Opened(dataset, variable), request)
+    dim = time_dimension(Opened(dataset, variable), request)
+    for name, values in dataset.variables.items():
+        if name not in names and dim in values.dims and values.nbytes <= CHUNK_BYTES:
+            values.load()  # Bounds and the like are needed at once.
+    large = [n for n, v in dataset.data_vars.items() if n in names or v.nbytes > CHUNK_BYTES]
+    dataset = dataset.assign(
+        {name: _lazy(path, dataset[name], dim, request, not is_part) for name in large}
+    )
+    if request.time_axis.dim is None:
+        dataset = from_forecasts(dataset)
+    return Opened(from_one_step(dataset, names) if is_part else dataset, variable)
+
+
+def values_in(opened: Opened, request: Request) -> list[Hashable]:
+    """The variable that was asked for, or else each that could be fitted."""
+    dataset, variable = opened
+    if variable is not None:
+        return [variable]
+    others = {*bounds_and_mappings(dataset), *ragged_marks(dataset), *COUNTS, *BOUNDS}
+    others.update(dataset.coords)
+    variables = dataset.variables  # Each dataset[name] would look at every variable.
+    names = [
+        name
+        for name, v in variables.items()
+        if name not in others and v.ndim and v.dtype.kind in "iuf"
+    ]
+    names = [name for name in names if name not in request.beside] or names
+    times = _dated(dataset, request)
+    return [name for name in names if set(times) & set(variables[name].dims)] or names
+
+
+def time_dimension(opened: Opened, request: Request) -> Hashable | None:
+    """None if it is not plain. Then the fit says why."""
+    dataset, names = opened.dataset, values_in(opened, request)
+    dims = {dim for name in names for dim in dataset.variables[name].dims}
+    found = [dim for dim in _dated(dataset, request) if dim in dims]
+    found = [dim for dim in found if dim in dataset.xindexes] or found or list(dims)
+    return found[0] if len(found) == 1 else None
+
+
+def _dated(dataset: xr.Dataset, request: Request) -> list[Hashable]:
+    if request.time_axis.dim is not None:
+        return [request.time_axis.dim]
+    dated = [dim for dim in dataset.dims if date_coordinate(dataset, dim) is not None]
+    return dated or [dim for dim in dataset.dims if str(dim).lower() == "year"]
+
+
+def _require_variables(opened: Opened, request: Request) -> None:
+    dataset, variable = opened
+    names = [name for name in dataset.data_vars if name not in bounds_and_mappings(dataset)]
+    if not names:
+        raise ValueError("It holds no variables but coordinates. Check that it is the right file.")
+    if variable is not None and variable not in dataset.data_vars:
+        raise ValueError(f"There is no variable {variable!r}. {choices(variable, names)}")
+    for name in (name for name in request.beside if name not in dataset.variables):
+        raise ValueError(f"There is no variable {name!r}. {choices(name, dataset.variables)}")
+    if (dim := request.time_axis.dim) is not None and dim not in dataset.dims:
+        raise ValueError(f"There is no dimension {dim!r}. {choices(dim, dataset.dims)}")
+
+
+def _without_others(dataset: xr.Dataset, names: list[Hashable], request: Request) -> xr.Dataset:
+    """Without the other records. What describes the places or the times stays."""
+    wanted = {*names, *request.beside}
+    others = values_in(Opened(dataset, None), request)
+    times = set(_dated(dataset, request))
+    return dataset.drop_vars(
+        [n for n in others if n not in wanted and times & set(dataset[n].dims)]
+    )
+
+
+def _lazy(
+    path: Path, array: xr.DataArray, dim: Hashable | None, request: Request, is_alone: bool
+) -> xr.Variable:
+    if not array.ndim or array.dtype.kind not in "iuf" or array.variable._in_memory:
+        return array.variable
+    n_parts = INFLATED_PARTS if array.encoding.get("zlib") and is_alone else 1
+    chunks = reading_chunks(array, dim if dim in array.dims else array.dims[0], n_parts)
+    # A cluster that outlives this run must not take a rewritten file for the old one.
+    state = path.stat()
+    source = str(path.resolve()), state.st_mtime_ns, state.st_size, request.options.group
+    token = tokenize(source, request.variable, list(request.beside), array.name, chunks)
+    return array.variable.chunk(chunks, from_array_kwargs={"name": f"read-{token}"})

@@ -1,0 +1,262 @@
+"""Station networks: CF's ragged layouts on one time axis, and stations lined up by their ids."""
+
+import re
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xevmiss.core.coordinates import bounds_and_mappings, reference
+from xevmiss.core.messages import listed
+from xevmiss.core.places import is_spatial
+from xevmiss.time.calendars import loaded
+
+# MERGED: CF's layouts in which each station has its own times, put on one axis of time.
+
+
+COUNT, INDEX = "sample_dimension", "instance_dimension"
+# Stations that share no times fill a square that is nearly all gaps.
+MOST_VALUES, LEAST_FILLED = 200_000_000, 0.02
+
+
+def ragged_marks(dataset: xr.Dataset) -> list[Hashable]:
+    """The variables that say which rows are whose."""
+    return [name for name, v in dataset.variables.items() if {COUNT, INDEX} & set(v.attrs)]
+
+
+def on_shared_times(dataset: xr.Dataset) -> xr.Dataset:
+    """A ragged or incomplete array as (station, time). Any other dataset comes back as it is."""
+    marks = ragged_marks(dataset)
+    if len(marks) > 1:
+        raise ValueError(
+            f"{listed(marks)} make this a ragged array of profiles or tracks. Only time series at "
+            "fixed stations are read: take one level of each station, and save that."
+        )
+    feature = str(dataset.attrs.get("featureType", "timeSeries"))
+    if marks and feature.lower() != "timeseries":
+        raise ValueError(
+            f"This is a ragged array of the feature type {feature!r}. Only 'timeSeries', at fixed "
+            "stations, is read."
+        )
+    if marks:
+        mark = loaded(dataset.variables[marks[0]])
+        dataset = dataset.drop_vars(marks)
+        return _spread(dataset, *_stations_of_rows(marks[0], mark, dataset))
+    if "featureType" in dataset.attrs and feature.lower() == "timeseries":
+        return _from_incomplete(dataset)
+    return dataset
+
+
+def _stations_of_rows(
+    name: Hashable, mark: xr.Variable, dataset: xr.Dataset
+) -> tuple[Hashable, int, Hashable, np.ndarray]:
+    """The stations' dimension and number, the rows' dimension, and each row's station or -1."""
+    numbers = mark.values
+    if INDEX in mark.attrs:
+        station, row = mark.attrs[INDEX], mark.dims[0]
+        index = np.where(pd.isna(numbers), -1, numbers).astype(np.int64)
+        n_stations = dataset.sizes.get(station, int(index.max(initial=-1)) + 1)
+        if index.max(initial=-1) >= n_stations:
+            raise ValueError(
+                f"{name!r} goes up to {index.max()}, and there are {n_stations} along {station!r}. "
+                "CF counts them from 0: if these count from 1, subtract 1."
+            )
+        return station, n_stations, row, index
+    station, row = mark.dims[0], mark.attrs[COUNT]
+    counts = np.where(pd.isna(numbers), 0, numbers).astype(np.int64)
+    spare = dataset.sizes.get(row, 0) - counts.sum()
+    if spare < 0 or counts.min(initial=0) < 0:
+        raise ValueError(
+            f"{name!r} counts {counts.sum():,} rows, and {row!r} has {counts.sum() + spare:,}. "
+            "If the file was cut along that dimension, use the whole one."
+        )
+    index = np.repeat([*range(len(counts)), -1], [*counts, spare])
+    return station, len(counts), row, index
+
+
+def _from_incomplete(dataset: xr.Dataset) -> xr.Dataset:
+    """Each station has a row of times, padded to the length of the longest."""
+    times = [v for v in _dates_in(dataset).values() if v.ndim == 2]
+    if len(times) != 1 or any(dim in _dates_in(dataset) for dim in times[0].dims):
+        return dataset
+    described = {v.dims[0] for v in dataset.variables.values() if v.ndim == 1}
+    described -= set(dataset.xindexes) if len(described & set(times[0].dims)) > 1 else set()
+    station, row = sorted(times[0].dims, key=lambda dim: dim not in described)
+    rows = {
+        name: v.stack({"row": (station, row)})
+        for name, v in dataset.variables.items()
+        if {station, row} <= set(v.dims)
+    }
+    index = np.repeat(np.arange(dataset.sizes[station]), dataset.sizes[row])
+    coords = [name for name in rows if name in dataset.coords]
+    flat = dataset.drop_dims([row]).assign(rows).set_coords(coords)
+    return _spread(flat, station, dataset.sizes[station], "row", index)
+
+
+def _dates_in(dataset: xr.Dataset) -> dict[Hashable, xr.Variable]:
+    others = bounds_and_mappings(dataset)
+    return {
+        name: v
+        for name, v in dataset.variables.items()
+        if name not in others and (v.dtype.kind == "M" or " since " in v.encoding.get("units", ""))
+    }
+
+
+def _time_of_rows(dataset: xr.Dataset, row: Hashable) -> Hashable:
+    names = [name for name, v in _dates_in(dataset).items() if v.dims == (row,)]
+    plain = [n for n in names if n == "time" or dataset[n].attrs.get("standard_name") == "time"]
+    if len(plain or names) != 1:
+        raise ValueError(
+            f"One variable must date the rows along {row!r}, and those that hold dates are "
+            f"{listed(names)}. Give it CF units and the standard name 'time'."
+        )
+    return (plain or names)[0]
+
+
+def _spread(
+    dataset: xr.Dataset, station: Hashable, n_stations: int, row: Hashable, index: np.ndarray
+) -> xr.Dataset:
+    time = _time_of_rows(dataset, row)
+    steps, dates = pd.factorize(dataset[time].values, sort=True)
+    rows = np.flatnonzero((index >= 0) & (steps >= 0))
+    places, shape = index[rows] * len(dates) + steps[rows], (n_stations, len(dates))
+    if shape[0] * shape[1] > max(MOST_VALUES, len(rows) / LEAST_FILLED):
+        raise ValueError(
+            f"The {n_stations:,} stations have {len(dates):,} different times among "
+            f"{len(rows):,} values. Round {time!r} to their step, or save fewer to a file."
+        )
+    result = dataset.drop_dims([row])
+    result.coords[time] = xr.Variable(time, dates, dataset[time].attrs, dataset[time].encoding)
+    bounds = reference(dataset[time], "bounds")
+    if bounds in dataset.variables:
+        edges = dataset.variables[bounds].transpose(row, ...)
+        firsts = np.unique(steps, return_index=True)[1][-len(dates) :]
+        result[bounds] = (time, *edges.dims[1:]), edges.values[firsts]
+    for name, variable in dataset.data_vars.variables.items():
+        if row in variable.dims and variable.dtype.kind in "iuf" and name not in (time, bounds):
+            values = loaded(variable).transpose(row, ...)
+            _require_placed(name, values.values, rows)
+            spread = _placed(values.values[rows], places, shape, name, dates)
+            result[name] = xr.Variable((station, time, *values.dims[1:]), spread, variable.attrs)
+    return result
+
+
+def _require_placed(name: Hashable, values: np.ndarray, rows: np.ndarray) -> None:
+    """A writer may leave spare rows for later, which are empty."""
+    lost = np.count_nonzero(pd.notna(np.delete(values, rows, axis=0)))
+    if lost:
+        raise ValueError(
+            f"{name!r} has {lost:,} values in rows with no station or no date. Give them theirs, "
+            "or make them missing."
+        )
+
+
+def _placed(
+    values: np.ndarray,
+    places: np.ndarray,
+    shape: tuple[int, int],
+    name: Hashable,
+    dates: np.ndarray,
+) -> np.ndarray:
+    dtype = values.dtype if values.dtype.kind == "f" else np.float64
+    is_seen = pd.notna(values).reshape(len(values), -1).any(axis=1)
+    values, places = values[is_seen], places[is_seen]
+    spread = np.full((shape[0] * shape[1], *values.shape[1:]), np.nan, dtype)
+    spread[places] = values
+    for k in np.nonzero((spread[places] != values) & pd.notna(values))[0][:1]:
+        station, step = divmod(places[k], shape[1])
+        raise ValueError(
+            f"{name!r} has different values for one time, {pd.Index(dates)[step]}, at the station "
+            f"in position {station} (from 0). Correct the time, or remove the wrong value."
+        )
+    return spread.reshape(*shape, *values.shape[1:])
+
+
+# MERGED: Line up the stations, or members, of several files by their ids.
+
+
+ID_NAME = re.compile(
+    r"(.*[_ ])?(id|ids|code|number|no|nr)|.*(station|stn|site|gauge|sta)_?(id)?", re.I
+)
+LABEL_NAME = re.compile(r".*(name|label|location|member|realization)s?", re.I)
+
+
+def id_along(datasets: Sequence[xr.Dataset], dim: Hashable) -> Hashable | None:
+    """The variable that tells apart what lies along a dimension, unless that is a grid's axis."""
+    first = datasets[0]
+    if is_spatial(first, dim) or (dim in first.coords and first[dim].dtype.kind == "f"):
+        return None
+    shared = [n for n in first.variables if all(_labels(d, n, dim) for d in datasets)]
+    ranks = {name: _rank([dataset[name] for dataset in datasets], dim) for name in shared}
+    ranked = [name for name, rank in ranks.items() if rank is not None]
+    return min(ranked, key=lambda name: ranks[name] or 0, default=None)
+
+
+def ids_in(labels: xr.DataArray) -> pd.Index:
+    """As text, since one file may hold bytes or numbers where another holds strings."""
+    values = labels.values
+    if values.dtype.kind == "f":
+        values = values.astype(np.int64)
+    texts = (v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values)
+    return pd.Index([text.strip(" \0") for text in texts], dtype=object)
+
+
+def lined_up(
+    datasets: Sequence[xr.Dataset], dim: Hashable, name: Hashable, time: Hashable
+) -> list[xr.Dataset]:
+    """Each dataset with the stations of all, in one order. Those that it lacks are gaps."""
+    ids = [ids_in(dataset[name]) for dataset in datasets]
+    if all(own.equals(ids[0]) for own in ids):
+        return list(datasets)
+    every = ids[0].append(ids[1:])
+    bare = [dataset.drop_indexes([dim], errors="ignore") for dataset in datasets]
+    along = [n for n, v in bare[0].variables.items() if dim in v.dims and time not in v.dims]
+    along = [n for n in along if all(n in dataset.variables for dataset in bare)]
+    # What describes a station comes from the first file that has it.
+    described = {
+        n: xr.Variable.concat([dataset.variables[n] for dataset in bare], dim).isel(
+            {dim: np.flatnonzero(~every.duplicated())}
+        )
+        for n in along
+        if n == name or n != dim or not counts_rows(bare[0][dim])
+    }
+    coords = [n for n in described if n == name or n in bare[0].coords]
+    results = []
+    for dataset, own in zip(bare, ids, strict=True):
+        static = [n for n, v in dataset.variables.items() if dim in v.dims and time not in v.dims]
+        timed = dataset.drop_vars(static).assign_coords({dim: own})
+        timed = timed.reindex({dim: every.unique()}).drop_vars([dim])
+        results.append(timed.assign(described).set_coords(coords))
+    return results
+
+
+def _labels(dataset: xr.Dataset, name: Hashable, dim: Hashable) -> bool:
+    labels = dataset.variables.get(name)
+    if labels is None or labels.dims != (dim,) or labels.dtype.kind not in "iufOSUT":
+        return False
+    # Whole numbers with a fill value are decoded as floats.
+    return labels.dtype.kind != "f" or bool(np.all(labels.values % 1 == 0))
+
+
+def _rank(labels: list[xr.DataArray], dim: Hashable) -> int | None:
+    """The lower, the surer that this is an id."""
+    name, is_text = labels[0].name, labels[0].dtype.kind in "OSUT"
+    if str(labels[0].attrs.get("cf_role", "")).endswith("_id"):
+        return 0
+    if not all(ids_in(own).is_unique for own in labels):
+        return None
+    if name == dim and not all(map(counts_rows, labels)):
+        return 1
+    if name == dim:  # From 0, it can only be a row's number. From 1, it may be either.
+        return 5 if all(own.values[0] == 1 for own in labels) else None
+    if ID_NAME.fullmatch(str(name)):
+        return 2
+    return (3 if LABEL_NAME.fullmatch(str(name)) else 4) if is_text else None
+
+
+def counts_rows(labels: xr.DataArray) -> bool:
+    values = labels.values
+    if values.dtype.kind not in "iu" or not len(values):
+        return False
+    return values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))

@@ -1,0 +1,237 @@
+"""A text file or a workbook, whose first lines can be looked at before it is made a table."""
+
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from datetime import date, time, timedelta
+from functools import cache
+from itertools import islice
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from xevmiss.io.options import Code
+from xevmiss.io.text import cells as limits
+from xevmiss.io.text.cells import TableError, gap, listed, quoted
+from xevmiss.io.text.decoding import decode_lines
+from xevmiss.io.text.header import find_layout
+from xevmiss.io.text.numbers import declare_codes, rows_where
+from xevmiss.io.text.split import build_table, first_lines, in_batches, read_delimited
+from xevmiss.io.text.table import (
+    HEAD_ROWS,
+    Column,
+    Hints,
+    Mask,
+    Row,
+    Table,
+    TableLayout,
+    no_table,
+    trimmed,
+)
+from xevmiss.io.text.time_columns import read_time
+
+if TYPE_CHECKING:
+    from openpyxl.cell import Cell
+
+
+# MERGED: A file whose first lines can be looked at before it is made a table.
+
+
+class Source:
+    def __init__(self, content: bytes, hints: Hints, where: Mapping[str, Sequence[Code]]) -> None:
+        self.hints, self._content, self._where = hints, content, where
+        self._sheet: Table | None = None
+        if content.startswith(ZIP_SIGNATURE):
+            self._sheet, self._head = read_workbook(content, hints)
+        else:
+            self._head = first_lines(decode_lines(content))
+        self.head = "".join(line[:2000].rstrip("\n") + "\n" for line in self._head)
+        self.head = self.head.replace("\N{NO-BREAK SPACE}", " ")
+
+    def lines(self) -> Iterator[str]:
+        return iter(()) if self._sheet else decode_lines(self._content)
+
+    def stated(self, pattern: str) -> str | None:
+        """The pattern's group, where it first occurs in the first lines."""
+        match = re.search(pattern, self.head, re.IGNORECASE | re.MULTILINE)
+        return match[1].strip() if match else None
+
+    def table(self, start: str = "", rewrite: Callable[[str], str] | None = None) -> Table:
+        """Read by the general rules, from the first line that matches `start`."""
+        if self._sheet:
+            return self._finished(self._sheet)
+        found = (i for i, line in enumerate(self._head) if re.search(start, line, re.IGNORECASE))
+        skipped = next(found, 0)
+        content = self._content
+        if skipped or rewrite:
+            lines = islice(self.lines(), skipped, None)
+            content = ("\n" * skipped + "".join(map(rewrite or str, lines))).encode()
+        return self._finished(read_delimited(content, self.hints))
+
+    def table_of(self, headers: list[str], rows: Iterable[Row], date_position: int = 0) -> Table:
+        """From rows that a format's own reader has split."""
+        layout = TableLayout(headers, [None] * len(headers), 1, date_position)
+        return self._finished(build_table(layout, in_batches(rows, layout), ""))
+
+    def _finished(self, table: Table) -> Table:
+        declare_codes(table, [line[:2000] for line in self._head[: table.lines[0] - 1]])
+        table.kept = rows_where(table, self._where) if self._where else None
+        return table
+
+
+# MERGED: A sheet of an .xlsx workbook to a table of the same texts that a CSV file would hold.
+
+
+ZIP_SIGNATURE = b"PK\x03\x04"
+
+
+def read_workbook(content: bytes, hints: Hints) -> tuple[Table, list[str]]:
+    """The table, and the first rows of its sheet as lines."""
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # about styles that it skips
+            return _read_sheet(_Workbook(content), hints)
+    except (TableError, MemoryError):
+        raise
+    except ImportError as error:
+        raise TableError(
+            "reading .xlsx needs openpyxl. Run: pip install 'xevmiss[excel]'"
+        ) from error
+    except Exception as error:  # damage surfaces as zip, zlib, XML, key, type and value errors
+        raise TableError(
+            "it is a damaged workbook or another kind of zip file. "
+            "Unpack it, or save it again as .xlsx or CSV."
+        ) from error
+
+
+def _read_sheet(workbook: "_Workbook", hints: Hints) -> tuple[Table, list[str]]:
+    layouts = {
+        name: layout
+        for name in workbook.sheet_names()
+        if (layout := _layout(workbook.rows(name), hints))
+    }
+    if not layouts:
+        raise no_table()
+    if len(layouts) > 1:
+        raise TableError(
+            f"several sheets hold tables: {listed(layouts)}. Save one as a file of its own."
+        )
+    ((name, layout),) = layouts.items()
+    if layout.problem:
+        raise TableError(layout.problem)
+    width = len(layout.headers)
+    body = islice(workbook.rows(name), layout.first_line - 1, None)
+    rows = ((line, cells + [""] * (width - len(cells))) for line, cells in body)
+    head = islice(workbook.rows(name), layout.first_line + 20)
+    lines = ["\t".join(cells) + "\n" for _, cells in head]
+    return build_table(layout, in_batches(rows, layout), ""), lines
+
+
+def _layout(rows: Iterator[Row], hints: Hints) -> TableLayout | None:
+    head = list(islice(rows, HEAD_ROWS))
+    width = max((len(cells) for _, cells in head), default=0)
+    padded = [(line, cells + [""] * (width - len(cells))) for line, cells in head]
+    return find_layout(padded, hints, "") if width > 1 else None
+
+
+class _Workbook:
+    def __init__(self, content: bytes) -> None:
+        import openpyxl
+
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            limits.check_bytes(sum(member.file_size for member in archive.infolist()))
+        self.load = cache(
+            lambda results: openpyxl.load_workbook(
+                io.BytesIO(content), read_only=True, data_only=results
+            )
+        )
+
+    def sheet_names(self) -> list[str]:
+        return [sheet.title for sheet in self.load(False).worksheets]
+
+    def rows(self, name: str) -> Iterator[Row]:
+        # Results alone would not tell an empty cell from a formula that was never calculated.
+        results = self._cells(name, results=True)
+        for line, cells in self._cells(name, results=False):
+            if any(cell.data_type == "f" for cell in cells):
+                calculated = next(row for number, row in results if number == line)
+                cells = [_result(*pair) for pair in zip(cells, calculated, strict=True)]
+            yield line, trimmed([_text(cell) for cell in cells])
+
+    def _cells(self, name: str, *, results: bool) -> Iterator[tuple[int, Sequence["Cell"]]]:
+        sheet = self.load(results)[name]
+        sheet.reset_dimensions()  # some programs declare too small a range
+        count = 0
+        for line, cells in enumerate(sheet.iter_rows(), 1):
+            count += max(len(cells), 20)  # an empty row costs time too
+            limits.check_cells(count, f"the rows of sheet {quoted(name)}")
+            yield line, cells
+
+
+def _result(written: "Cell", calculated: "Cell") -> "Cell":
+    if written.data_type == "f" and calculated.value is None and calculated.data_type != "str":
+        raise TableError(
+            f"cell {written.coordinate} holds a formula with no stored result. "
+            "Open the workbook in a spreadsheet program and save it again."
+        )
+    return calculated
+
+
+def _text(cell: "Cell") -> str:
+    value = cell.value
+    if value is None:
+        return ""
+    if isinstance(value, date | time):
+        return value.isoformat().removesuffix("T00:00:00")
+    if isinstance(value, timedelta):
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+    if type(value) is int and re.fullmatch("00+", cell.number_format):
+        return str(value).zfill(len(cell.number_format))  # an id shown with leading zeros
+    return str(value)
+
+
+# MERGED: What several agencies' readers share.
+
+
+FAILED = gap("that failed a quality check")
+SUSPECT = gap("flagged as suspect")
+ACCUMULATED = gap("on days measured only as a total of several")
+WATER_YEARS = {"default_block": "YS-OCT"}
+
+
+def required(table: Table, name: str) -> Column:
+    if column := table.get(name):
+        return column
+    raise TableError(
+        f"it looks like an agency's format, but has no column {quoted(name)}. Give the file as it "
+        "was downloaded, or save only the dates and the values, under names of your own."
+    )
+
+
+def use_station(table: Table, name: str) -> Column | None:
+    column = table.get(name)
+    table.station_column = column.name if column else None
+    return column
+
+
+def times_of(table: Table, source: Source) -> np.ndarray:
+    station = table.get(table.station_column) if table.station_column else None
+    return read_time(table, source.hints.time_names, source.hints.date_format, station)[0].values
+
+
+def covered(table: Table, source: Source, days: np.ndarray) -> Mask:
+    """The rows within a total of several days, which is entered on its last day."""
+    rows = np.flatnonzero(days > 1)
+    if not len(rows):
+        return np.zeros(len(days), bool)
+    station = table.get(table.station_column) if table.station_column else None
+    day = times_of(table, source).astype("M8[D]").view(np.int64)
+    day = day + (station.codes.astype(np.int64) << 32 if station else 0)
+    order = np.argsort(day, kind="stable")
+    first = np.searchsorted(day[order], day[rows] - np.minimum(days[rows], 1e6) + 1)
+    after = np.searchsorted(day[order], day[rows], "right")
+    depth = np.bincount(first, minlength=len(day) + 1) - np.bincount(after, minlength=len(day) + 1)
+    return np.asarray(depth.cumsum()[np.argsort(order)] > 0)

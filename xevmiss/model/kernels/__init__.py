@@ -1,1 +1,0 @@
-"""The likelihood and the solver, compiled, for one cell at a time."""

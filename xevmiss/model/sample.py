@@ -1,0 +1,469 @@
+"""Turn one cell's blocks into the terms of its likelihood, in units of the cell's own."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from xevmiss.core import flags
+from xevmiss.core.elementary import exp, log, polynomial
+from xevmiss.core.jit import compiled, inlined, integer, summing
+from xevmiss.model.optimise import bilinear, factorise
+from xevmiss.model.targets import place_climates
+from xevmiss.model.workspace import (
+    BOUND,
+    CHANGE,
+    COLLINEAR,
+    COVARIATES,
+    EXPOSURE,
+    EXTREME,
+    GUMBEL_VARIATE,
+    INTENSITY,
+    LANES,
+    LEVEL,
+    LOG_EXPOSURE,
+    LOG_SIGMA,
+    LOWER,
+    MU,
+    N_GEV_PARAMETERS,
+    PARAMETER,
+    PROPORTIONAL,
+    RANK,
+    SIGMA,
+    TILE,
+    VARIATE,
+    WEIGHT,
+    XI,
+    Cell,
+    copy_vector,
+    has_fixed_shape,
+    n_covariates,
+    size_of,
+)
+
+# MERGED: Turn one cell's blocks into the terms of its likelihood, in units of the cell's own.
+
+
+# Below xi = -1 the likelihood has no bound, as the upper end closes in on the largest event. A
+# maximum known to lie above every event keeps that end away, as with low flows at their floor.
+LEAST_SHAPE_IF_CENSORED = -3.0
+
+
+class Samples(NamedTuple):
+    """What is known of each block, as maxima. An array that is not needed has an empty last axis.
+
+    Apart from its listed events, a block's largest value lies between `lower` and `upper`, which
+    may be infinite. Where they are NaN, it lies below the last event.
+    """
+
+    events: np.ndarray  # on (cell, block, rank), falling, and padded with NaN
+    lower: np.ndarray  # on (cell, block)
+    upper: np.ndarray
+    exposure: np.ndarray
+    weight: np.ndarray
+    covariates: np.ndarray  # on (cell, covariate, block)
+    at: np.ndarray  # on (cell, covariate): where the parameters are reported
+    prior_mean: np.ndarray  # on (cell, parameter), as estimates are reported
+    prior_precision: np.ndarray  # on (cell, parameter, parameter), with log sigma for sigma
+
+
+@compiled
+def load(cell: Cell, terms: np.ndarray, samples: Samples, index: int, min_blocks: int) -> int:
+    """Gather and standardise the blocks of positive weight. Returns a status."""
+    sample, precision = cell.sample, samples.prior_precision[index]
+    gather(cell, terms, samples, index, integer(0), samples.weight.shape[1])
+    cell.prior.size = 0
+    for j in range(len(precision)):
+        cell.prior.size = size_of(cell) if precision[j, j] > 0.0 else cell.prior.size
+    least, n_values = (N_GEV_PARAMETERS, N_GEV_PARAMETERS)
+    if not cell.prior.size:
+        least, n_values = max(min_blocks, size_of(cell)), max(min_blocks // 2, size_of(cell))
+    if sample.n_blocks < (least if sample.is_maxima else min(least, min_blocks)):
+        return flags.TOO_FEW_BLOCKS
+    status = choose_units(cell, terms, n_values)
+    if status != flags.OK:
+        return status
+    if n_covariates(cell):
+        _choose_covariate_units(cell, samples.covariates[index], samples.weight[index])
+    standardise(cell, terms)
+    if n_covariates(cell) and not _are_independent(
+        cell, samples.covariates[index], samples.weight[index]
+    ):
+        return flags.BAD_COVARIATE
+    set_start(cell, terms)
+    if cell.prior.size:
+        set_own_prior(cell, samples.at[index], samples.prior_mean[index], precision)
+    return flags.OK
+
+
+@compiled
+def gather(
+    cell: Cell, terms: np.ndarray, samples: Samples, index: int, first: int, stop: int
+) -> None:
+    """Lay out the terms of a range of blocks, in the data's units."""
+    sample = cell.sample
+    sample.n = sample.n_bounds = sample.n_blocks = 0
+    sample.is_maxima = samples.events.shape[2] == 1 and samples.upper.shape[1] == 0
+    weight = samples.weight[index, first:stop]
+    for i in range(len(weight)):
+        sample.n_blocks += weight[i] > 0.0
+    if sample.is_maxima and sample.n_blocks == len(weight):
+        sample.n = n = len(weight)
+        events = samples.events[index, first:stop].flat
+        for i in range(n):
+            terms[EXTREME, i] = events[i]
+        copy_vector(samples.exposure[index, first:stop], terms[EXPOSURE], n)
+        copy_vector(samples.exposure[index, first:stop], terms[LOG_EXPOSURE], n)
+        copy_vector(weight, terms[WEIGHT], n)
+        for c in range(n_covariates(cell)):
+            copy_vector(samples.covariates[index, c, first:stop], terms[COVARIATES + c], n)
+    else:
+        for block in range(first, stop):
+            if samples.weight[index, block] > 0.0:
+                _add_block(cell, terms, samples, index, block)
+    sample.padded = (sample.n + LANES - 1) // LANES * LANES
+    for i in range(sample.n, sample.padded):
+        for row in range(len(terms)):
+            terms[row, i] = terms[row, 0]
+        terms[WEIGHT, i] = 0.0
+
+
+@inlined
+def _add_block(cell: Cell, terms: np.ndarray, samples: Samples, index: int, block: int) -> None:
+    sample, events, exposure = (
+        cell.sample,
+        samples.events[index, block],
+        samples.exposure[index, block],
+    )
+    bound = -1
+    if samples.upper.shape[1] and not math.isnan(samples.upper[index, block]):
+        bound = _add_bound(cell, terms, samples, index, block)
+    for rank in range(len(events)):
+        if math.isnan(events[rank]):
+            break
+        i, is_last = sample.n, rank + 1 == len(events) or math.isnan(events[rank + 1])
+        _describe(cell, terms, i, samples, index, block)
+        terms[EXTREME, i], terms[RANK, i], terms[BOUND, i] = events[rank], rank, bound
+        terms[EXPOSURE, i], terms[LOG_EXPOSURE, i] = (
+            exposure if is_last and bound < 0 else 0.0,
+            exposure,
+        )
+        sample.n += 1
+
+
+@compiled
+def _add_bound(cell: Cell, terms: np.ndarray, samples: Samples, index: int, block: int) -> int:
+    """Returns its column. Blocks that stay below one threshold in one climate share a term."""
+    sample, lower, upper = cell.sample, samples.lower[index, block], samples.upper[index, block]
+    i, exposure = sample.first_bound + sample.n_bounds, samples.exposure[index, block]
+    if (
+        sample.n_bounds
+        and not n_covariates(cell)
+        and terms[EXTREME, i - 1] == upper
+        and lower == terms[LOWER, i - 1] == -math.inf
+    ):
+        terms[EXPOSURE, i - 1] += exposure * samples.weight[index, block] / terms[WEIGHT, i - 1]
+        return i - 1
+    _describe(cell, terms, i, samples, index, block)
+    terms[LOWER, i], terms[EXTREME, i], terms[EXPOSURE, i] = lower, upper, exposure
+    sample.n_bounds += 1
+    return i
+
+
+@inlined
+def _describe(
+    cell: Cell, terms: np.ndarray, i: int, samples: Samples, index: int, block: int
+) -> None:
+    terms[WEIGHT, i] = samples.weight[index, block]
+    for c in range(n_covariates(cell)):
+        terms[COVARIATES + c, i] = samples.covariates[index, c, block]
+
+
+@summing
+def standardise(cell: Cell, terms: np.ndarray) -> None:
+    """Put freshly gathered terms in the cell's standard units."""
+    sample, total_weight = cell.sample, 0.0
+    centre, over_spread = sample.centre, 1.0 / sample.spread
+    for i in range(sample.padded):
+        terms[EXTREME, i] = (terms[EXTREME, i] - centre) * over_spread
+        terms[LOG_EXPOSURE, i] = log(terms[LOG_EXPOSURE, i])
+        total_weight += terms[WEIGHT, i]
+    sample.total_weight, sample.least_shape = total_weight, -1.0
+    for i in range(sample.first_bound, sample.first_bound + sample.n_bounds):
+        terms[EXTREME, i] = (terms[EXTREME, i] - centre) * over_spread
+        terms[LOWER, i] = (terms[LOWER, i] - centre) * over_spread
+        if terms[LOWER, i] > -math.inf and _is_above_events(cell, terms, terms[LOWER, i]):
+            sample.least_shape = LEAST_SHAPE_IF_CENSORED
+    for c in range(n_covariates(cell)):
+        row, centre, spread = (
+            terms[COVARIATES + c],
+            sample.covariate_centre[c],
+            sample.covariate_spread[c],
+        )
+        for i in range(sample.padded):
+            row[i] = (row[i] - centre) / spread
+        for i in range(sample.first_bound, sample.first_bound + sample.n_bounds):
+            row[i] = (row[i] - centre) / spread
+
+
+@compiled
+def _is_above_events(cell: Cell, terms: np.ndarray, bound: float) -> bool:
+    n_above = 0
+    for i in range(cell.sample.n):
+        n_above += terms[EXTREME, i] >= bound
+    return n_above == 0
+
+
+@compiled
+def _choose_covariate_units(cell: Cell, covariates: np.ndarray, weight: np.ndarray) -> None:
+    sample = cell.sample
+    for c in range(n_covariates(cell)):
+        total = 0.0
+        for i in range(len(weight)):
+            total += covariates[c, i] if weight[i] > 0.0 else 0.0
+        sample.covariate_centre[c] = total / sample.n_blocks
+        sample.covariate_spread[c] = math.sqrt(_covariance(cell, covariates, weight, c, c))
+
+
+@compiled
+def _are_independent(cell: Cell, covariates: np.ndarray, weight: np.ndarray) -> bool:
+    """False if a covariate is absent, constant or a combination of the others."""
+    correlation, spread = cell.scratch.factor, cell.sample.covariate_spread
+    for c in range(n_covariates(cell)):
+        if not spread[c] > 1e-12 * abs(cell.sample.covariate_centre[c]):
+            return False
+        for other in range(c):
+            covariance = _covariance(cell, covariates, weight, c, other)
+            correlation[c, other] = covariance / (spread[c] * spread[other])
+        correlation[c, c] = 1.0 - COLLINEAR
+    return factorise(correlation, n_covariates(cell))
+
+
+@summing
+def _covariance(
+    cell: Cell, covariates: np.ndarray, weight: np.ndarray, c: int, other: int
+) -> float:
+    centre, total = cell.sample.covariate_centre, 0.0
+    for i in range(len(weight)):
+        product = (covariates[c, i] - centre[c]) * (covariates[other, i] - centre[other])
+        total += product if weight[i] > 0.0 else 0.0
+    return total / cell.sample.n_blocks
+
+
+# MERGED: A cell's standard units, and the point from which its search starts.
+
+
+# For a start, log gamma(1 - xi) / xi is Euler's constant plus a few terms zeta(k) xi^(k - 1) / k.
+LOG_GAMMA_SERIES = (0.1696, 0.2074, 0.2706, 0.4007, 0.8225, 0.5772)
+
+
+@compiled
+def choose_units(cell: Cell, terms: np.ndarray, least: int) -> int:
+    """Centre on the median and scale by the quartiles, which no outlier can upset.
+
+    It needs the least number of values: events, or the middles of bounds. Returns a status.
+    """
+    sample, values, n = cell.sample, terms[EXTREME], cell.sample.n
+    if sample.n_bounds:
+        values = terms[VARIATE]
+        copy_vector(terms[EXTREME], values, n)
+        for i in range(sample.first_bound, sample.first_bound + sample.n_bounds):
+            values[n] = 0.5 * (terms[LOWER, i] + terms[EXTREME, i])
+            n += math.isfinite(values[n])
+    if n < least:
+        return flags.TOO_FEW_BLOCKS
+    ordered = terms[INTENSITY]
+    count = _order_a_tile(cell, values, n, ordered)
+    sample.centre, sample.spread = (
+        ordered[count // 2],
+        ordered[3 * count // 4] - ordered[count // 4],
+    )
+    if sample.spread == 0.0:
+        for i in range(n):
+            sample.spread = max(sample.spread, abs(values[i] - sample.centre))
+    if not sample.spread > 1e-15 * abs(sample.centre):
+        return flags.CONSTANT
+    _start_from_l_moments(cell, ordered, count)
+    return flags.OK
+
+
+@summing
+def set_start(cell: Cell, terms: np.ndarray) -> None:
+    """Move the start from the distribution of the values to that of a complete block."""
+    sample, start, total = cell.sample, cell.sample.start, 0.0
+    if sample.is_maxima:
+        for i in range(sample.padded):
+            total += terms[WEIGHT, i] * terms[EXPOSURE, i]
+        make_up_for(start, log(total / sample.total_weight))
+    elif sample.n:  # With xi = 0, the best mu has a closed form.
+        start[XI], over_sigma = 0.0, exp(-start[LOG_SIGMA])
+        for k in range(sample.n + sample.n_bounds):
+            i = k if k < sample.n else sample.first_bound + k - sample.n
+            total += terms[WEIGHT, i] * terms[EXPOSURE, i] * exp(-terms[EXTREME, i] * over_sigma)
+        start[MU] = log(sample.total_weight / total) / over_sigma
+    if has_fixed_shape(cell):
+        start[XI] = cell.model.shape
+
+
+@inlined
+def _order_a_tile(cell: Cell, values: np.ndarray, n: int, ordered: np.ndarray) -> int:
+    """Sort a tile's worth of evenly spaced values by counting ranks, which has no branches."""
+    count = min(n, TILE)
+    chosen, key, rank = cell.tile.mu, cell.tile.key, cell.tile.rank
+    for i in range(count):
+        chosen[i] = values[i]
+    for i in range(TILE if n > TILE else 0):
+        chosen[i] = values[i * n // TILE]
+    a, b, c = chosen[0], chosen[count // 2], chosen[count - 1]
+    typical = max(min(a, b), min(max(a, b), c))
+    for i in range(TILE):  # Single precision, about a typical value, is enough to find a start.
+        key[i], rank[i] = chosen[i] - typical, 0
+    for i in range(count, TILE):
+        key[i] = math.inf
+    for j in range(0, count, 4):
+        p, q, r, s = key[j], key[j + 1], key[j + 2], key[j + 3]
+        for i in range(TILE):
+            rank[i] += np.uint32(p < key[i]) + (q < key[i]) + (r < key[i]) + (s < key[i])
+    for i in range(count):
+        ordered[i] = math.nan
+    for i in range(count):
+        ordered[rank[i]] = chosen[i]
+    for i in range(1, count):  # Tied values share a rank, and leave the next ones empty.
+        if math.isnan(ordered[i]):
+            ordered[i] = ordered[i - 1]
+    return count
+
+
+@summing
+def _start_from_l_moments(cell: Cell, ordered: np.ndarray, n: int) -> None:
+    """A quick and guarded approximation to the estimates of moments.py."""
+    b0 = b1 = b2 = 0.0
+    for i in range(n):
+        x = ordered[i] - cell.sample.centre
+        b0, b1, b2 = b0 + x, b1 + x * i, b2 + x * i * (i - 1.0)
+    scale = 1.0 / (n * cell.sample.spread)
+    b0, b1, b2 = b0 * scale, b1 * scale / (n - 1), b2 * scale / ((n - 1) * (n - 2))
+    c = (2.0 * b1 - b0) / (3.0 * b2 - b0) - math.log(2.0) / math.log(3.0)
+    xi = min(max(-7.859 * c - 2.9554 * c * c, -0.45), 0.45)
+    xi = xi if abs(xi) > 1e-3 else 1e-3
+    gamma = exp(xi * polynomial(xi, LOG_GAMMA_SERIES))
+    sigma = (2.0 * b1 - b0) * xi / (gamma * (exp(xi * math.log(2.0)) - 1.0))
+    if not 0.0 < sigma < 5.0:  # Ties or an outlier have upset the moments: use the quartiles.
+        sigma, b0 = 0.6, 0.2
+    cell.sample.start[MU] = b0 - sigma * (gamma - 1.0) / xi
+    cell.sample.start[LOG_SIGMA], cell.sample.start[XI] = log(sigma), xi
+
+
+@inlined
+def make_up_for(theta: np.ndarray, log_exposure: float) -> None:
+    """Move the parameters so that G^r is, near enough, what G was."""
+    theta[MU] -= exp(theta[LOG_SIGMA]) * log_exposure
+    theta[LOG_SIGMA] -= theta[XI] * log_exposure
+
+
+# MERGED: Between the standard units in which a cell is solved and those in which it is reported.
+#
+# Reported parameters are mu, sigma, xi and the slopes, with mu and sigma at the covariates `at`.
+
+
+@inlined
+def set_climate(cell: Cell, column: int, covariates: np.ndarray) -> None:
+    for c in range(n_covariates(cell)):
+        offset = covariates[c] - cell.sample.covariate_centre[c]
+        cell.question.climates[c, column] = offset / cell.sample.covariate_spread[c]
+
+
+@inlined
+def unit_of(cell: Cell, j: int) -> float:
+    """The reported size of one standard unit of mu, log sigma, xi or a slope."""
+    if j < N_GEV_PARAMETERS:
+        return cell.sample.spread if j == MU else 1.0
+    is_location = cell.model.trend != PROPORTIONAL and j - N_GEV_PARAMETERS < n_covariates(cell)
+    spread = cell.sample.covariate_spread[(j - N_GEV_PARAMETERS) % n_covariates(cell)]
+    return (cell.sample.spread if is_location else 1.0) / spread
+
+
+@compiled
+def report(cell: Cell, at: np.ndarray, estimates: np.ndarray, covariance: np.ndarray) -> None:
+    """Write out the best point and its covariance."""
+    report_point(cell, cell.best.theta, at, estimates)
+    jacobian, size = cell.scratch.factor, size_of(cell)
+    for k in range(size):
+        jacobian[LOG_SIGMA, k] *= estimates[LOG_SIGMA]
+    for j in range(size):
+        for k in range(j + 1):
+            covariance[j, k] = bilinear(jacobian[j], cell.covariance, jacobian[k], size)
+            covariance[k, j] = covariance[j, k]
+
+
+@compiled
+def report_point(cell: Cell, theta: np.ndarray, at: np.ndarray, estimates: np.ndarray) -> None:
+    """Write out theta as it is reported.
+
+    The Jacobian of that, with log sigma for sigma, is left in `cell.scratch.factor`.
+    """
+    jacobian, tile, spread = cell.scratch.factor, cell.tile, cell.sample.spread
+    set_climate(cell, 0, at)
+    place_climates(cell, theta)
+    estimates[MU] = cell.sample.centre + spread * tile.mu[0]
+    estimates[LOG_SIGMA] = spread * math.exp(tile.log_sigma[0])
+    for k in range(size_of(cell)):
+        jacobian[MU, k], jacobian[LOG_SIGMA, k] = spread * tile.d_mu[k, 0], tile.d_log_sigma[k, 0]
+    for j in range(XI, size_of(cell)):
+        estimates[j] = unit_of(cell, j) * theta[j]
+        for k in range(size_of(cell)):
+            jacobian[j, k] = unit_of(cell, j) if j == k else 0.0
+
+
+@compiled
+def set_own_prior(cell: Cell, at: np.ndarray, mean: np.ndarray, precision: np.ndarray) -> None:
+    """Take a normal prior on the reported parameters to standard units, linearised at its mean."""
+    prior, size = cell.prior, size_of(cell)
+    restore(cell, at, mean)
+    copy_vector(cell.current.theta, prior.mean, size)
+    report_point(cell, prior.mean, at, cell.scratch.step)
+    jacobian = cell.scratch.factor
+    for j in range(size):
+        prior.tilt[j] = 0.0
+        for k in range(size):
+            total = 0.0
+            for a in range(size):
+                for b in range(size):
+                    total += jacobian[a, j] * precision[a, b] * jacobian[b, k]
+            prior.precision[j, k] = total
+
+
+@compiled
+def restore(cell: Cell, at: np.ndarray, estimates: np.ndarray) -> None:
+    """Set `cell.current.theta` from reported estimates."""
+    theta = cell.current.theta
+    theta[MU] = (estimates[MU] - cell.sample.centre) / cell.sample.spread
+    theta[LOG_SIGMA] = math.log(estimates[LOG_SIGMA] / cell.sample.spread)
+    for j in range(XI, size_of(cell)):
+        theta[j] = estimates[j] / unit_of(cell, j)
+    if n_covariates(cell):  # Go from `at` back to the centre of the covariates.
+        set_climate(cell, 0, at)
+        for c in range(n_covariates(cell)):
+            cell.question.climates[c, 0] *= -1.0
+        place_climates(cell, theta)
+        theta[MU], theta[LOG_SIGMA] = cell.tile.mu[0], cell.tile.log_sigma[0]
+
+
+@inlined
+def set_target(cell: Cell, kind: int, argument: float) -> None:
+    is_data_value = kind >= GUMBEL_VARIATE
+    cell.question.kind = kind
+    cell.question.argument = (
+        (argument - cell.sample.centre) / cell.sample.spread if is_data_value else argument
+    )
+
+
+@compiled
+def reported_target(cell: Cell, value: float) -> float:
+    if cell.question.kind == LEVEL:
+        return cell.sample.centre + cell.sample.spread * value
+    if cell.question.kind == PARAMETER:
+        return value * unit_of(cell, int(cell.question.argument))
+    if cell.question.kind == SIGMA:
+        return max(value, 0.0) * cell.sample.spread
+    return value * cell.sample.spread if cell.question.kind == CHANGE else value

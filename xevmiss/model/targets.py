@@ -1,0 +1,131 @@
+"""The functions of the parameters that get intervals, with their derivatives.
+
+| kind      | argument       | value                                                           |
+|-----------|----------------|-----------------------------------------------------------------|
+| PARAMETER | its index      | xi or a slope                                                   |
+| SIGMA     |                | sigma                                                           |
+| LEVEL     | Gumbel variate | the return level; at 0, mu                                      |
+| VARIATE   | a data value   | its Gumbel variate, which gives its return period               |
+| SUPPORT   | a data value   | 1 + xi z, which is positive where the value is possible         |
+| LOG_RATIO | a data value   | the log of its yearly chance, less that in the reference climate|
+| CHANGE    | a data value   | the value, less the one as rare in the reference climate        |
+
+Column 0 of `climates` holds the covariates at which they apply, and column 1 the reference.
+"""
+
+import math
+
+import numpy as np
+
+from xevmiss.core.elementary import exp
+from xevmiss.core.jit import compiled, inlined, integer
+from xevmiss.model.gev import (
+    ZERO_JET,
+    Jet,
+    Standard,
+    add_scaled,
+    at_scale,
+    compose,
+    in_parameters,
+    quantile,
+    variate,
+    with_derivatives,
+)
+from xevmiss.model.likelihood import add_tile, place, set_stationary, store
+from xevmiss.model.workspace import (
+    CHANGE,
+    LEVEL,
+    LOG_RATIO,
+    LOG_SIGMA,
+    MU,
+    N_GEV_PARAMETERS,
+    PARAMETER,
+    SIGMA,
+    SUPPORT,
+    XI,
+    Cell,
+    clear,
+    size_of,
+)
+
+
+@compiled
+def evaluate_target(cell: Cell, theta: np.ndarray) -> float:
+    """Set `cell.target` at theta, and return its value."""
+    target, xi = cell.target, theta[XI]
+    if size_of(cell) == N_GEV_PARAMETERS and cell.question.kind != PARAMETER:
+        set_stationary(target, _in_one_climate(cell, theta[MU], theta[LOG_SIGMA], xi))
+        return target.value
+    clear(target, size_of(cell))
+    if cell.question.kind == PARAMETER:
+        target.value, target.gradient[int(cell.question.argument)] = (
+            theta[int(cell.question.argument)],
+            1.0,
+        )
+        return target.value
+    place_climates(cell, theta)
+    if cell.question.kind == CHANGE:
+        _store_change(cell)
+    else:
+        store(cell, 0, _in_one_climate(cell, cell.tile.mu[0], cell.tile.log_sigma[0], xi))
+        store(cell, 1, ZERO_JET)
+    if cell.question.kind == LOG_RATIO:
+        reference = _in_one_climate(cell, cell.tile.mu[1], cell.tile.log_sigma[1], xi)
+        store(cell, 1, add_scaled(ZERO_JET, -1.0, reference))
+    add_tile(cell, integer(2), target, integer(1))
+    return target.value
+
+
+@inlined
+def place_climates(cell: Cell, theta: np.ndarray) -> None:
+    place(cell, theta, cell.question.climates[:], integer(0), integer(0), integer(2))
+
+
+@compiled
+def _in_one_climate(cell: Cell, mu: float, log_sigma: float, xi: float) -> Jet:
+    sigma = exp(log_sigma)
+    if cell.question.kind == SIGMA:
+        return sigma, 0.0, sigma, 0.0, 0.0, 0.0, 0.0, sigma, 0.0, 0.0
+    if cell.question.kind == LEVEL:
+        z, z_x, z_xx = quantile(cell.question.argument, xi)
+        rise, rise_x = sigma * z, sigma * z_x
+        return mu + rise, 1.0, rise, rise_x, 0.0, 0.0, 0.0, rise, rise_x, sigma * z_xx
+    z = (cell.question.argument - mu) / sigma
+    if cell.question.kind == SUPPORT:
+        standard = 1.0 + xi * z, xi, z, 0.0, 1.0, 0.0
+    elif xi * z <= -1.0:
+        standard = math.copysign(math.inf, z), 0.0, 0.0, 0.0, 0.0, 0.0
+    else:
+        standard = with_derivatives(variate(z, xi), z, xi)
+    if cell.question.kind == LOG_RATIO:
+        standard = _log_yearly_chance(standard, cell.model.blocks_per_year)
+    return at_scale(in_parameters(standard, z), 1.0 / sigma)
+
+
+@inlined
+def _log_yearly_chance(inner: Standard, blocks_per_year: float) -> Standard:
+    """log(1 - G^k), from the variate."""
+    log_intensity = math.log(blocks_per_year) - inner[0]
+    if log_intensity < -30.0:
+        return compose(log_intensity, -1.0, 0.0, inner)
+    intensity = exp(min(log_intensity, 6.0))
+    share = intensity / math.expm1(intensity)
+    curvature = share * (1.0 - intensity - share)
+    return compose(math.log(-math.expm1(-intensity)), -share, curvature, inner)
+
+
+@inlined
+def _store_change(cell: Cell) -> None:
+    """value - (mu + sigma z), with z of the first climate, and mu and sigma of the reference."""
+    over_sigma, sigma = exp(-cell.tile.log_sigma[0]), exp(cell.tile.log_sigma[1])
+    z = (cell.question.argument - cell.tile.mu[0]) * over_sigma
+    store(cell, 0, at_scale(in_parameters((0.0, -sigma, 0.0, 0.0, 0.0, 0.0), z), over_sigma))
+    rise = sigma * z
+    change = cell.question.argument - cell.tile.mu[1] - rise
+    store(cell, 1, (change, -1.0, -rise, 0.0, 0.0, 0.0, 0.0, -rise, 0.0, 0.0))
+    for j in range(size_of(cell)):  # The product's terms that belong to neither climate alone.
+        z_j = -cell.tile.d_mu[j, 0] * over_sigma - z * cell.tile.d_log_sigma[j, 0]
+        for k in range(size_of(cell)):
+            cross = z_j * sigma * cell.tile.d_log_sigma[k, 1]
+            cell.target.hessian[j, k] -= cross
+            cell.target.hessian[k, j] -= cross
