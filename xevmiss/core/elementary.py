@@ -1,4 +1,8 @@
-"""Branch-free `exp`, `log`, `max` and `min`: LLVM vectorises these, and not the usual ones."""
+"""Branch-free `exp`, `log`, `max` and `min`: LLVM vectorises these, and not the usual ones.
+
+`exp` and `log` split their argument into a power of two and a small remainder, and evaluate a
+polynomial in the remainder. The power of two is read from the number's bits, or written to them.
+"""
 
 import math
 from typing import Any
@@ -18,19 +22,19 @@ ROUNDER_BITS = int(np.float64(ROUNDER).view(np.int64))
 ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
-def _economised(series: list[float], domain: tuple[float, float], n: int) -> tuple[float, ...]:
+def _economise(series: list[float], domain: tuple[float, float], n: int) -> tuple[float, ...]:
     """The n coefficients that best stand in for a longer power series, by way of Chebyshev's."""
     tail = Polynomial([0.0] * n + series[n:]).convert(domain, Chebyshev).truncate(n)
     return tuple((np.add(series[:n], tail.convert(kind=Polynomial).coef)).tolist()[::-1])
 
 
-EXP_SERIES = _economised([1 / math.factorial(k) for k in range(2, 16)], (-0.347, 0.347), 10)
-ATANH_SERIES = _economised([2 / (2 * k + 1) for k in range(1, 13)], (0.0, 0.02944), 7)
+EXP_SERIES = _economise([1 / math.factorial(k) for k in range(2, 16)], (-0.347, 0.347), 10)
+ATANH_SERIES = _economise([2 / (2 * k + 1) for k in range(1, 13)], (0.0, 0.02944), 7)
 
 
 @inlined
 def polynomial(x: float, coefficients: tuple[float, ...]) -> float:
-    """Highest power first. Odd and even terms are summed apart, to halve the chain of waiting."""
+    """Highest power first. Odd and even terms are summed apart, so that they run in parallel."""
     odd, even = coefficients[:2]
     for coefficient in coefficients[2:]:
         odd, even = even, odd * (x * x) + coefficient
@@ -52,20 +56,20 @@ def exp(x: float) -> float:
 @inlined
 def log(x: float) -> float:
     """The logarithm of a positive normal number."""
-    k, f = _split(x)
+    k, f = _exponent_and_fraction(x)
     return _log_of_parts(k, f)
 
 
 @inlined
 def log1p(u: float) -> float:
     """log(1 + u). Near 0, where the addition rounds away digits that matter, u is used as it is."""
-    k, f = _split(1.0 + u)
+    k, f = _exponent_and_fraction(1.0 + u)
     return _log_of_parts(k, u if k == 0.0 else f)
 
 
 @inlined
-def _split(x: float) -> tuple[float, float]:
-    """k and f in x = 2^k (1 + f), with 1 + f between the roots of a half and of two."""
+def _exponent_and_fraction(x: float) -> tuple[float, float]:
+    """k and f in x = 2^k (1 + f), with 1 + f between sqrt(1/2) and sqrt(2)."""
     bits = np.float64(x).view(np.int64)
     exponent = (bits - ROOT_HALF_BITS) >> 52
     k = np.int64(exponent + ROUNDER_BITS).view(np.float64) - ROUNDER
@@ -78,7 +82,7 @@ def _log_of_parts(k: float, f: float) -> float:
     return k * math.log(2) + (f - s * (f - s * s * polynomial(s * s, ATANH_SERIES)))
 
 
-def _chooser(name: str) -> Any:
+def _max_or_min(name: str) -> Any:
     """max or min of two numbers that are not NaN, a promise that lets LLVM vectorise them."""
 
     def typer(context: Any, first: Any, second: Any) -> Any:
@@ -94,16 +98,18 @@ def _chooser(name: str) -> Any:
     return instruction(typer)
 
 
-larger, smaller = _chooser("llvm.maxnum"), _chooser("llvm.minnum")
+larger = _max_or_min("llvm.maxnum")
+smaller = _max_or_min("llvm.minnum")
 
 
 @instruction
 def choose(context: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
-    """A conditional expression that is never a branch, which would hide a running maximum."""
+    """A conditional expression with no branch. A branch hides a running maximum from LLVM."""
     signature = if_true(condition, if_true, if_true)
     return signature, lambda context, builder, signature, given: builder.select(*given)
 
 
-# For the interpreter
-larger.in_python, smaller.in_python = max, min
+# What `core/interpreter.py` runs in place of these instructions.
+larger.in_python = max
+smaller.in_python = min
 choose.in_python = lambda condition, if_true, if_false: if_true if condition else if_false

@@ -1,4 +1,11 @@
-"""How kernels are compiled with numba, and kept on the disk."""
+"""How kernels are compiled with numba, and kept on the disk.
+
+Python calls only the kernels that are marked `@entry_point`. The other decorators are for the
+functions that those call in turn.
+
+Numba's cache notices an edit only in a kernel's own file, and a stale kernel gives wrong numbers.
+So each compiled kernel is named by a digest of every function and constant that it uses.
+"""
 
 import hashlib
 import pickle
@@ -6,82 +13,95 @@ import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator, Set
 from contextlib import suppress
-from functools import cache, update_wrapper
-from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
+from functools import cache, partial, update_wrapper
+from importlib import import_module
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, TypeVar, cast
 
+import llvmlite
 import numba
 import numpy as np
 from llvmlite import binding
 from numba.extending import intrinsic
 
 from xevmiss._version import __version__
-from xevmiss.core.interpreter import running
-from xevmiss.core.numba_compat import DeferringCompiler
-
-# MERGED: How kernels are compiled, kept apart from what they compute.
-
+from xevmiss.core.interpreter import active_interpreter
+from xevmiss.core.numba_compat import (
+    NO_C_WRAPPER,
+    NO_PYTHON_WRAPPER,
+    NO_REFERENCE_COUNTS,
+    REFERENCE_COUNTS,
+    DeferringCompiler,
+    compile_options,
+    enable_disk_cache,
+)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Not fastmath=True: that assumes away the NaN and infinity that mark gaps and dead ends.
-_EXACT: dict[str, Any] = {
+ENTRY_OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
+    # fastmath=True would assume away the NaN and infinity that mark gaps and impossible parameters.
     "fastmath": {"contract"},
-    "no_cfunc_wrapper": True,
+    **NO_C_WRAPPER,
 }
-# Inner functions allocate nothing, so they can do without reference counts and Python wrappers.
-_INNER = {**_EXACT, "_nrt": False, "no_cpython_wrapper": True, "pipeline_class": DeferringCompiler}
+INNER_OPTIONS: dict[str, Any] = {
+    **ENTRY_OPTIONS,
+    **NO_PYTHON_WRAPPER,
+    **NO_REFERENCE_COUNTS,
+    "pipeline_class": DeferringCompiler,
+}
+NOTICE = "xevmiss is compiling what this needs, which takes a while. Later runs start at once."
 
 # Numba compiles a function anew for each constant that is passed to it, unless wrapped in this.
 integer: Any = np.int64
 
 
+def entry_point(function: Function) -> Function:
+    """A kernel that Python calls: compiled on first use, then loaded from the disk."""
+    variants: dict[Hashable, Variant] = {}
+    kernel = cast(FunctionType, function)
+    lock = threading.Lock()
+
+    def call(*arguments: Any) -> Any:
+        types = _argument_type(arguments)
+        with lock:
+            if types not in variants:
+                variants[types] = Variant(kernel, types)
+            variant = variants[types]
+            interpreter = active_interpreter()
+            if interpreter and not (variant.is_loaded or variant.is_on_disk):
+                with suppress(NotImplementedError):
+                    return interpreter.run(kernel, arguments)
+        return variant.load(arguments)(*arguments)
+
+    return cast(Function, update_wrapper(call, function))
+
+
 def compiled(function: Function) -> Function:
-    """A function that only other kernels call."""
-    return cast(Function, numba.njit(**_INNER)(function))
+    """A function that only other kernels call, and that makes no arrays."""
+    return cast(Function, numba.njit(**INNER_OPTIONS)(function))
 
 
 def allocating(function: Function) -> Function:
     """A function that only other kernels call, and that makes arrays."""
-    return cast(Function, numba.njit(**{**_INNER, "_nrt": True})(function))
+    return cast(Function, numba.njit(**INNER_OPTIONS | REFERENCE_COUNTS)(function))
 
 
 def inlined(function: Function) -> Function:
     """A formula that becomes part of its caller's loop, so that the loop can be vectorised."""
-    return cast(Function, numba.njit(**_INNER, forceinline=True)(function))
+    return cast(Function, numba.njit(**INNER_OPTIONS, forceinline=True)(function))
 
 
 def summing(function: Function) -> Function:
-    """Inlined too, and its sums may be taken in any order, as a vectorised sum needs."""
-    options = {**_INNER, "fastmath": {"contract", "reassoc", "nsz"}, "forceinline": True}
+    """An inlined function whose sums may be taken in any order, as a vectorised sum needs."""
+    options = INNER_OPTIONS | {"fastmath": {"contract", "reassoc", "nsz"}, "forceinline": True}
     return cast(Function, numba.njit(**options)(function))
 
 
 def instruction(definition: Callable[..., Any]) -> Any:
     """An LLVM instruction that Python cannot spell. `definition` gives its signature and code."""
     return intrinsic(definition)
-
-
-def entry_point(function: Function) -> Function:
-    """A kernel that Python calls: compiled on first use, then loaded from the disk."""
-    variants: dict[Hashable, Variant] = {}
-    kernel, lock = cast(FunctionType, function), threading.Lock()
-
-    def call(*arguments: Any) -> Any:
-        key = _kind(arguments)
-        with lock:
-            if key not in variants:
-                variants[key] = Variant(kernel, key, _EXACT)
-            variant, interpreter = variants[key], running()
-            if interpreter and not (variant.is_loaded or variant.is_on_disk):
-                with suppress(NotImplementedError):
-                    return interpreter.run(kernel, arguments)
-        return variant.loaded(arguments)(*arguments)
-
-    return cast(Function, update_wrapper(call, function))
 
 
 def read_only(array: Any, dtype: Any = np.float64) -> np.ndarray:
@@ -91,115 +111,157 @@ def read_only(array: Any, dtype: Any = np.float64) -> np.ndarray:
     return view
 
 
-def _kind(argument: Any) -> Any:
-    """What numba compiles a variant for: an argument's type, and not its values."""
-    if isinstance(argument, np.ndarray | np.generic):
-        return type(argument), argument.dtype, argument.ndim, argument.flags.writeable
-    if isinstance(argument, tuple):
-        return type(argument), *map(_kind, argument)
-    return type(argument)
+@cache
+def processor() -> str:
+    """The name and the features of the processor that kernels are compiled for."""
+    config: Any = numba.config  # Its settings are made at run time, out of a type checker's sight.
+    features = config.CPU_FEATURES
+    if features is None:
+        features = binding.get_host_cpu_features().flatten()
+    return f"{config.CPU_NAME or binding.get_host_cpu_name()} {features}"
 
 
-# MERGED: A kernel for one kind of arguments: compiled once, kept on the disk, and loaded from there.
-
-
-NOTICE = "xevmiss is compiling what this needs, which takes a while. Later runs start at once."
+# Compiling and loading
 
 
 class Variant:
-    def __init__(self, function: FunctionType, key: Hashable, options: dict[str, Any]) -> None:
-        """Numba names its cache files after the function, so each variant gets a name of its own.
+    """A kernel for one set of argument types: compiled once, and then loaded from the disk.
 
-        Then an edit in another file is not missed, and processes that compile at once cannot mix
-        up each other's variants.
-        """
-        parts = _definition((function, key, options, processor(), __version__), set())
-        self._digest = hashlib.sha256("\n".join(parts).encode()).hexdigest()[:16]
+    Numba names its cache files after the function, so each variant has its digest added to its
+    name. That also keeps processes that compile at once from mixing up each other's variants.
+    """
+
+    def __init__(self, function: FunctionType, types: Hashable) -> None:
+        self._digest = digest_of(function, types)
         self._function = FunctionType(function.__code__, function.__globals__, function.__name__)
         self._function.__qualname__ += f"_{self._digest}"
-        self._options, self._lock = options, threading.Lock()
-        self._dispatcher = numba.njit(**options)(self._function)
-        with suppress(RuntimeError, OSError):  # With nowhere to write, each process compiles.
-            self._dispatcher.enable_caching()
+        self._lock = threading.Lock()
+        self._dispatcher = numba.njit(**ENTRY_OPTIONS)(self._function)
+        self._folder = enable_disk_cache(self._dispatcher)  # Without one, each process compiles.
 
     @property
     def is_loaded(self) -> bool:
-        return bool(self._dispatcher.overloads)
+        return bool(self._dispatcher.signatures)
 
     @property
     def is_on_disk(self) -> bool:
-        folder = self._dispatcher.stats.cache_path
-        return bool(folder) and any(Path(folder).glob(f"*{self._digest}*.nbc"))
+        return self._folder is not None and any(self._folder.glob(f"*{self._digest}*.nbc"))
 
-    def loaded(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
+    def load(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
+        """The compiled kernel, from memory, from the disk or from the compiler."""
         with self._lock:
             if not self.is_loaded:
                 if not self.is_on_disk:
-                    _announce()
-                self._load(tuple(numba.typeof(argument) for argument in arguments))
+                    _announce_compiling()
+                self._compile(tuple(numba.typeof(argument) for argument in arguments))
         return self._dispatcher
 
-    def _load(self, signature: tuple[Any, ...]) -> None:
+    def _compile(self, signature: tuple[Any, ...]) -> None:
         try:
             self._dispatcher.compile(signature)
         except (OSError, EOFError, pickle.UnpicklingError):
             # The disk is full, or it was when a file was written. The cache only saves time.
             if not self.is_loaded:
-                self._dispatcher = numba.njit(**self._options)(self._function)
+                self._dispatcher = numba.njit(**ENTRY_OPTIONS)(self._function)
                 self._dispatcher.compile(signature)
 
 
+def _argument_type(argument: Any) -> Any:
+    """What numba compiles a variant for. This is much quicker than `numba.typeof`."""
+    if isinstance(argument, np.ndarray | np.generic):
+        return type(argument), argument.dtype, argument.ndim, argument.flags.writeable
+    if isinstance(argument, tuple):
+        return type(argument), *map(_argument_type, argument)
+    return type(argument)
+
+
 @cache
-def _announce() -> None:
+def _announce_compiling() -> None:
     if sys.stderr is not None and sys.stderr.isatty():
         print(f"\r{NOTICE}", file=sys.stderr, flush=True)
 
 
-def _definition(value: Any, seen: set[FunctionType]) -> Iterator[str]:
-    """All that compiling a value depends on, as text.
+# The digest that names a compiled kernel
 
-    For a function, that is its code and the definition of every function and constant that it uses.
+
+def digest_of(function: FunctionType, types: Hashable) -> str:
+    """A hash of all that a kernel's machine code depends on."""
+    versions = __version__, numba.__version__, llvmlite.__version__, np.__version__
+    inputs = function, types, ENTRY_OPTIONS, DeferringCompiler, processor(), versions
+    return hashlib.sha256("\n".join(_definition(inputs, {})).encode()).hexdigest()[:16]
+
+
+def _definition(value: Any, seen: dict[FunctionType, int]) -> Iterator[str]:
+    """A value as lines of text, which differ if it would compile to something else.
+
+    Our own functions and classes are followed to all that they use. Those of libraries are only
+    named, since the libraries' versions are in the digest. `seen` numbers the functions so far.
     """
+    parts: Any = ()
     if hasattr(value, "__wrapped__"):  # A kernel or an LLVM instruction
-        yield from _definition((getattr(value, "targetoptions", None), value.__wrapped__), seen)
-    elif isinstance(value, FunctionType):
-        yield value.__qualname__
-        if value not in seen and value.__module__.startswith("xevmiss."):
-            seen.add(value)
+        parts = compile_options(value), value.__wrapped__
+    elif isinstance(value, FunctionType) and _is_ours(value.__module__):
+        # The number tells apart functions that share a name, such as two closures.
+        yield f"{value.__qualname__} {seen.get(value)}"
+        if value not in seen:
+            seen[value] = len(seen)
             enclosed = [cell.cell_contents for cell in value.__closure__ or ()]
-            used = _globals_used(value.__code__, value.__globals__)
-            yield from _definition((value.__code__, value.__defaults__, enclosed, list(used)), seen)
+            used = list(_globals_used(value.__code__, value.__globals__))
+            parts = value.__code__, value.__defaults__, value.__kwdefaults__, enclosed, used
     elif isinstance(value, CodeType):
-        arguments = value.co_varnames[: value.co_argcount]
-        yield from _definition((value.co_code, arguments, value.co_names, value.co_consts), seen)
+        counts = value.co_argcount, value.co_kwonlyargcount
+        yield repr((value.co_code, value.co_exceptiontable, value.co_flags, counts))
+        parts = value.co_varnames[: sum(counts)], value.co_names, value.co_consts
     elif isinstance(value, type):
-        yield f"{value.__module__}.{value.__qualname__}{getattr(value, '_fields', '')}"
-    elif isinstance(value, np.ndarray):
+        yield f"{value.__module__}.{value.__qualname__}"
+        parts = _class_members(value)
+    elif isinstance(value, np.ndarray | np.generic):  # Their repr may round, or leave values out.
         yield f"{value.dtype} {value.shape} {value.tobytes().hex()}"
-    elif isinstance(value, tuple | list | dict | set | frozenset):
-        items = value.items() if isinstance(value, dict) else value
-        yield f"{type(value).__name__} of {len(value)}"
-        for item in sorted(items, key=repr) if isinstance(value, Set) else items:
-            yield from _definition(item, seen)
+    elif isinstance(value, tuple | list | dict | Set):
+        yield f"{type(value).__name__}{getattr(value, '_fields', '')} of {len(value)}"
+        parts = value.items() if isinstance(value, dict) else value
+        parts = sorted(parts, key=repr) if isinstance(value, Set) else parts
+    elif isinstance(value, partial):
+        parts = value.func, value.args, value.keywords
+    elif isinstance(value, MethodType):
+        parts = value.__func__, value.__self__
+    elif isinstance(value, property):
+        parts = (value.fget,)
+    elif _is_ours(type(value).__module__) and not hasattr(type(value), "__members__"):
+        parts = type(value), vars(value)  # An instance of a class of ours, other than an enum
+    elif hasattr(value, "__name__"):  # A module, or a library's function
+        yield f"{type(value).__name__} {getattr(value, '__module__', None)} {value.__name__}"
     else:
-        yield getattr(value, "__name__", None) or repr(value)
+        yield repr(value)
+    for part in parts:
+        yield from _definition(part, seen)
+
+
+def _is_ours(module: str | None) -> bool:
+    return str(module).partition(".")[0] == "xevmiss"
+
+
+def _class_members(cls: Any) -> list[Any]:
+    """What compiled code can use of a class. Of a named tuple, that is only its fields."""
+    if hasattr(cls, "_fields"):
+        return [cls._fields, cls._field_defaults]
+    if not _is_ours(cls.__module__):
+        return []
+    own = [(n, v) for n, v in vars(cls).items() if callable(v) or not n.startswith("_")]
+    return [cls.__bases__, [member for member in own if not isinstance(member[1], type)]]
 
 
 def _globals_used(code: CodeType, namespace: dict[str, Any]) -> Iterator[Any]:
-    """The globals that the code names, with those that it takes from a module of ours."""
-    for name in code.co_names:
-        if name in namespace:
-            yield (value := namespace[name])
-            if isinstance(value, ModuleType) and value.__name__.startswith("xevmiss."):
-                yield [vars(value)[each] for each in code.co_names if each in vars(value)]
+    """The globals that the code names, and all that it may take from a module of ours."""
+    values = [namespace[name] for name in code.co_names if name in namespace]
+    values += [import_module(name) for name in code.co_names if name.startswith("xevmiss.")]
+    modules = set()
+    while values:
+        value = values.pop(0)
+        yield value
+        if isinstance(value, ModuleType) and _is_ours(value.__name__) and value not in modules:
+            modules.add(value)
+            values += [vars(value)[name] for name in code.co_names if name in vars(value)]
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _globals_used(constant, namespace)
-
-
-@cache
-def processor() -> str:
-    """The name and the features of the processor that kernels are compiled for."""
-    name, features = vars(numba.config)["CPU_NAME"], vars(numba.config)["CPU_FEATURES"]
-    features = binding.get_host_cpu_features().flatten() if features is None else features
-    return f"{name or binding.get_host_cpu_name()} {features}"
