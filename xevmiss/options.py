@@ -14,7 +14,7 @@ VARIABLE = Option("Needed if several variables have the time dimension.", store=
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class FitOptions(LevelOptions, ModelOptions, BlockOptions):
-    """What is fitted. A fit saves it as its attributes."""
+    """The options of all stages, with the checks that span them. A fit saves them as attributes."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -26,9 +26,10 @@ class FitOptions(LevelOptions, ModelOptions, BlockOptions):
         if self.estimator == "lmoments":
             self._require_moments_suffice()
             if "interval" not in self.given():
-                vars(self)["interval"] = "bootstrap"
+                object.__setattr__(self, "interval", "bootstrap")  # The class is frozen.
 
     def _require_moments_suffice(self) -> None:
+        """Refuse the options that need a likelihood, which L-moments do not have."""
         names = (
             "covariates",
             "shape_prior",
@@ -54,9 +55,13 @@ class FitOptions(LevelOptions, ModelOptions, BlockOptions):
 
 @dataclass(frozen=True, eq=False)
 class DatasetBlockOptions(BlockOptions):
+    """On a Dataset, `blocks()` also takes the name of the variable."""
+
     variable: Annotated[Hashable | None, VARIABLE] = None
 
 
 @dataclass(frozen=True, eq=False)
 class DatasetFitOptions(FitOptions):
+    """On a Dataset, `fit()` also takes the name of the variable."""
+
     variable: Annotated[Hashable | None, VARIABLE] = None

@@ -1,11 +1,21 @@
-"""The calls `blocks()` and `fit()`, which take a record or a block table through the stages."""
+"""The calls `blocks()` and `fit()`, which take a record or a block table through the stages.
 
+    record --blocks--> block table --model--> estimates --inference--> return levels
+
+A fit holds its own block table, so it can be fitted again. `refit` does that with the fit's own
+options. A call of `fit()` on a fit starts from the defaults instead, and warns of what it drops.
+"""
+
+import math
 from collections.abc import Hashable
 from functools import partial
 from typing import Any
 
+import dask.array
 import numpy as np
 import xarray as xr
+from dask.array.utils import meta_from_array
+from dask.highlevelgraph import HighLevelGraph
 
 from xevmiss.blocks.options import BlockOptions
 from xevmiss.blocks.table import record_table
@@ -22,27 +32,26 @@ from xevmiss.core.cf import (
 from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.messages import warn
 from xevmiss.core.options import declared
+from xevmiss.core.parallel import even_size, n_threads
 from xevmiss.core.places import with_places
 from xevmiss.inference.options import LevelOptions
 from xevmiss.inference.return_levels import level_variables, period_coordinate
 from xevmiss.io.record import find_record
-from xevmiss.model.cautions import caution_notes, warning_as_computed
-from xevmiss.model.covariates import climate_values, fill_value_notes, named_covariates
-from xevmiss.model.fit import as_ends_of_graph, fit_blocks, in_fitting_chunks, with_covariates
-from xevmiss.model.methods import DISCARD_ABOVE, exposure_at_risk
-from xevmiss.model.options import ModelOptions
+from xevmiss.model.cautions import caution_notes, warn_when_computed
+from xevmiss.model.covariates import climate_values, covariates_by_name, fill_value_notes
+from xevmiss.model.fit import fit_blocks, prepare_table
+from xevmiss.model.gaps import exposure_at_risk
+from xevmiss.model.options import DISCARD_ABOVE, ModelOptions
 from xevmiss.model.specification import model_of
 from xevmiss.options import FitOptions
-
-# MERGED: The calls `blocks()` and `fit()`, which take a record or a block table through the stages.
-
 
 WITHOUT_COUNTS = (
     "These are a table's block extremes without their counts, so every block counts as complete. "
     "Call .evmiss.fit() on the whole table."
 )
-# A record chunked along time gives one large chunk of table, which one thread would have to fit.
-# It is cut into parts that take long enough to outweigh dask's cost for the fit's many variables.
+# A record that is chunked along time gives one large chunk of table, which one thread would have to
+# fit. So the table is cut into chunks of about this many values, by the kind of interval. Each then
+# takes long enough to outweigh what dask spends on the fit's many variables.
 TABLE_CHUNK_VALUES = {
     "bootstrap": 50_000,
     "posterior": 50_000,
@@ -50,10 +59,14 @@ TABLE_CHUNK_VALUES = {
     "delta": 2_000_000,
     None: 2_000_000,
 }
+# These options have already shaped a fit's table, so `refit` does not apply them again.
+IN_THE_TABLE = ("covariates", "at", "members", "pool", "regions")
+
 Data = xr.Dataset | xr.DataArray
 
 
 def blocks(data: Data, variable: Hashable | None, options: BlockOptions) -> xr.Dataset:
+    """Reduce a record to its block table. A table that is given is only checked."""
     if isinstance(data, xr.Dataset) and has_counts(data):
         return checked_table(without_kinds(data), variable, options, method=None)
     table, notes = record_table(find_record(data, variable, options.time_axis), options)
@@ -62,18 +75,19 @@ def blocks(data: Data, variable: Hashable | None, options: BlockOptions) -> xr.D
 
 
 def fit(data: Data, variable: Hashable | None, options: FitOptions) -> xr.Dataset:
-    covariates = named_covariates(options.covariates, data)
+    """Fit a record or a block table, and add its return levels. All notes go into one warning."""
+    covariates = covariates_by_name(options.covariates, data)
     if options.trend is not None and not covariates:
         raise ValueError(f"trend={options.trend!r} needs covariates, such as covariates='year'.")
-    climate_values(options.at, list(covariates), "at")
+    climate_values(options.at, list(covariates), "at")  # Refuse a bad `at` before any long work.
     if isinstance(data, xr.Dataset) and variable is None:
-        data = _without_covariates(data, [c for c in covariates.values() if c is not None])
-
+        data = _drop_covariates(data, [c for c in covariates.values() if c is not None])
     if isinstance(options.regions, str) and options.regions in getattr(data, "data_vars", ()):
         data = data.set_coords(options.regions)
     if options.pool == "neighbours":
         data = with_places(data)
     require_both_counts(data)
+
     notes: list[str] = []
     if isinstance(data, xr.Dataset) and has_counts(data):
         table = checked_table(without_kinds(data), variable, options, options.method)
@@ -83,42 +97,39 @@ def fit(data: Data, variable: Hashable | None, options: FitOptions) -> xr.Datase
         table, notes = record_table(record, options, options.method)
         if record.dim == "block" and {"quantity", "extreme"} <= set(record.array.attrs):
             notes.append(WITHOUT_COUNTS)
-    table = table if table.sizes["block"] else _in_memory(table)
-    table = with_covariates(table, options, covariates)
-    result = _with_levels(_fitted(table, options), options)
+    if not table.sizes["block"]:
+        table = _make_eager(table)
+
+    table = prepare_table(table, options, covariates)
+    result = _add_levels(_fit_parameters(table, options), options)
     if isinstance(data, xr.Dataset) and "min_blocks" in data.attrs and "status" in data:
-        notes += left_behind(data, result, options)
+        notes += _dropped_option_notes(data, result, options)
     if result["status"].chunks is not None:
-        warning = warning_as_computed(result.variables["status"], result.variables["cautions"])
+        warning = warn_when_computed(result.variables["status"], result.variables["cautions"])
         result["cautions"] = result["cautions"].copy(data=warning.data)
-        result = as_ends_of_graph(result)
+        result = _alias_shared_variables(result)
     else:
         notes += caution_notes(result["status"].values, result["cautions"].values, counted=True)
     warn([*notes, *fill_value_notes(covariates)])
     return result
 
 
-def refit(fit: xr.Dataset, **changes: Any) -> xr.Dataset:
-    """A fit made again with its own model, but for some changes. It gives no warnings."""
-    table, options = as_fitted(fit, changes)
-    result = _with_levels(fit_blocks(table, options), options)
-    if "prior_mean" in result:
-        result.attrs |= {name: fit.attrs[name] for name in ("pool", "regions") if name in fit.attrs}
-    return result
-
-
-def _fitted(table: xr.Dataset, options: FitOptions) -> xr.Dataset:
-    table = in_fitting_chunks(table, TABLE_CHUNK_VALUES[options.interval])
+def _fit_parameters(table: xr.Dataset, options: FitOptions) -> xr.Dataset:
+    """Estimate the parameters, in each cell alone or with pooling."""
+    table = _rechunk_for_fitting(table, TABLE_CHUNK_VALUES[options.interval])
     fit_table = partial(fit_blocks, options=options)
     if not options.pool:
         return fit_table(table)
-    from xevmiss.model.pooling import pooled_fit  # It brings in much of scipy, which is slow.
+    from xevmiss.model.pooling import pooled_fit  # This imports much of scipy, which is slow.
 
     return pooled_fit(table, options, fit_table)
 
 
-def _with_levels(fit: xr.Dataset, options: LevelOptions) -> xr.Dataset:
-    """In place: copies would take a third of a small fit's time."""
+def _add_levels(fit: xr.Dataset, options: LevelOptions) -> xr.Dataset:
+    """Add the return levels and their cautions, and put the variables in their order.
+
+    It changes `fit` in place, since copies would take a third of a small fit's time.
+    """
     fit.attrs |= global_attributes(options.attributes(LevelOptions))
     periods = period_coordinate(options.return_periods, fit)
     levels = level_variables(fit, periods, options.interval_settings)
@@ -131,52 +142,101 @@ def _with_levels(fit: xr.Dataset, options: LevelOptions) -> xr.Dataset:
     return fit[list(dict.fromkeys([*first, *levels, *fit.variables]))]
 
 
-def _in_memory(table: xr.Dataset) -> xr.Dataset:
-    """A table with no blocks has nothing to compute, and dask cannot work along none."""
-    lazy = {
-        n: v for n, v in table.data_vars.variables.items() if n not in bounds_and_mappings(table)
+def _make_eager(table: xr.Dataset) -> xr.Dataset:
+    """Make a table with no blocks eager. It has nothing to compute, and dask cannot fit it."""
+    eager = {
+        name: variable.copy(data=np.zeros(variable.shape, variable.dtype))
+        for name, variable in _data_variables(table).items()
+        if variable.chunks is not None
     }
-    return table.assign(
-        {
-            n: v.copy(data=np.zeros(v.shape, v.dtype))
-            for n, v in lazy.items()
-            if v.chunks is not None
-        }
-    )
+    return table.assign(eager)
 
 
-def _without_covariates(data: xr.Dataset, covariates: list[xr.DataArray]) -> xr.Dataset:
-    """Variables that are given as covariates are not the one to fit, if there is another."""
-    variables = {
-        n: v for n, v in data.data_vars.variables.items() if n not in bounds_and_mappings(data)
-    }
+def _drop_covariates(data: xr.Dataset, covariates: list[xr.DataArray]) -> xr.Dataset:
+    """Drop the variables that are given as covariates, if that leaves another one to fit."""
+    variables = _data_variables(data)
     used = [name for name, v in variables.items() if any(c.variable is v for c in covariates)]
     dims = {dim for name in used for dim in variables[name].dims}
-    others = [n for n, v in variables.items() if n not in used and dims & set(v.dims)]
+    others = [name for name, v in variables.items() if name not in used and dims & set(v.dims)]
     return data.drop_vars(used) if others and not is_own_table(data) else data
 
 
-# MERGED: Fit a saved fit's blocks again: with its own options, or with a word on those left behind.
+def _data_variables(data: xr.Dataset) -> dict[Hashable, xr.Variable]:
+    """The data variables, without those that only describe coordinates."""
+    skipped = bounds_and_mappings(data)
+    return {name: v for name, v in data.data_vars.variables.items() if name not in skipped}
 
 
-# These shape the table, which a refit takes as it stands.
-IN_THE_TABLE = ("covariates", "at", "members", "pool", "regions")
+# How a lazy fit is cut into tasks
+
+
+def _alias_shared_variables(fit: xr.Dataset) -> xr.Dataset:
+    """Give a task of its own to each lazy variable that is also an input of another one.
+
+    Without that, `dask.compute(dataset)` loses the variable.
+    """
+    lazy = {name: v for name, v in fit.data_vars.variables.items() if v.chunks}
+    graphs = [variable.data.dask.dependencies for variable in lazy.values()]
+    inputs = {layer for graph in graphs for layers in graph.values() for layer in layers}
+    used = {name: v for name, v in lazy.items() if v.data.name in inputs}
+    return fit.assign({name: v.copy(data=_alias(v.data)) for name, v in used.items()})
+
+
+def _alias(array: Any) -> Any:
+    """The same dask array under a new name."""
+    name = f"alias-{array.name}"
+    layer: Any = {(name, *place): (array.name, *place) for place in np.ndindex(array.numblocks)}
+    graph = HighLevelGraph.from_collections(name, layer, [array])
+    return dask.array.Array(graph, name, array.chunks, meta=meta_from_array(array))
+
+
+def _rechunk_for_fitting(table: xr.Dataset, most_values: int) -> xr.Dataset:
+    """Rechunk a lazy table, so that a chunk has all the blocks and about `most_values` at most."""
+    extremes = table["block_extreme"]
+    if extremes.chunks is None:
+        return table
+    sizes = {dim: max(chunks) for dim, chunks in extremes.chunksizes.items() if dim != "block"}
+    chunks: dict[Hashable, Any] = {"block": -1}
+    for dim, size in sizes.items():
+        n_events = extremes.sizes["block"] * table.sizes.get("rank", 1)
+        n_values = max(math.prod(sizes.values()) * n_events, 1)
+        part = even_size(size, size * most_values // n_values, n_threads())
+        if part < size:
+            sizes[dim] = chunks[dim] = part  # Zarr needs chunks of one size along a dimension.
+    lazy = {name: v for name, v in table.data_vars.variables.items() if v.chunks is not None}
+    return table.assign(
+        {name: v.chunk({d: chunks[d] for d in v.dims if d in chunks}) for name, v in lazy.items()}
+    )
+
+
+# Fitting a fit's blocks again
+
+
+def refit(fit: xr.Dataset, **changes: Any) -> xr.Dataset:
+    """Fit a fit's blocks again, with its own options but for some changes. It gives no warnings."""
+    table, options = _table_and_options(fit, changes)
+    result = _add_levels(fit_blocks(table, options), options)
+    if "prior_mean" in result:
+        result.attrs |= {name: fit.attrs[name] for name in ("pool", "regions") if name in fit.attrs}
+    return result
 
 
 def saved_options(fit: xr.Dataset) -> dict[str, Any]:
-    """The options of the model and its levels that differ from their defaults, as attributes."""
+    """The options of a fit's model and levels that differ from their defaults."""
     saved = {}
     for field in (*declared(ModelOptions), *declared(LevelOptions)):
         value = read_attribute(fit, field.name)
         if field.name in fit.attrs and value != field.default:
             saved[field.name] = value
-    implied = {"trend": "location"}
-    if saved.get("method") == "discard":
-        saved = {k: v for k, v in saved.items() if (k, v) != ("max_missing", DISCARD_ABOVE)}
-    return {name: value for name, value in saved.items() if implied.get(name, ...) != value}
+    # These two are the defaults that follow from other options.
+    if saved.get("trend") == "location":
+        del saved["trend"]
+    if saved.get("method") == "discard" and saved.get("max_missing") == DISCARD_ABOVE:
+        del saved["max_missing"]
+    return saved
 
 
-def left_behind(earlier: xr.Dataset, later: xr.Dataset, options: FitOptions) -> list[str]:
+def _dropped_option_notes(earlier: xr.Dataset, later: xr.Dataset, options: FitOptions) -> list[str]:
     """A note of the earlier fit's options that were neither given again nor came out the same."""
     lost = {
         name: value
@@ -188,7 +248,7 @@ def left_behind(earlier: xr.Dataset, later: xr.Dataset, options: FitOptions) -> 
         or "covariates" not in options.given()
         or earlier.attrs["covariates"] != later.attrs["covariates"]
     ):
-        lost.pop("at", None)
+        lost.pop("at", None)  # It means nothing unless the covariates are the same.
     if not lost:
         return []
     words = ", ".join(f"{name}={value!r}" for name, value in lost.items())
@@ -198,25 +258,26 @@ def left_behind(earlier: xr.Dataset, later: xr.Dataset, options: FitOptions) -> 
     ]
 
 
-def as_fitted(fit: xr.Dataset, changes: dict[str, Any]) -> tuple[xr.Dataset, FitOptions]:
-    """A fit's table, and its options with some changes. `pool=None` drops a pooled prior."""
+def _table_and_options(fit: xr.Dataset, changes: dict[str, Any]) -> tuple[xr.Dataset, FitOptions]:
+    """The table and the options for `refit`. The change `pool=None` drops a pooled prior."""
     saved = {name: v for name, v in saved_options(fit).items() if name not in IN_THE_TABLE}
-    if (saved | changes).get("interval") != "bootstrap":
-        saved = {name: v for name, v in saved.items() if name not in ("n_bootstrap", "seed")}
-    if (saved | changes).get("interval", ...) is None:
+    interval = (saved | changes).get("interval", "default")
+    if interval != "bootstrap":
+        saved.pop("n_bootstrap", None)
+        saved.pop("seed", None)
+    if interval is None:
         saved.pop("confidence", None)
     options = FitOptions(**saved | changes)
     if options.method in ("events", "weight2") and options.method != fit.attrs["method"]:
         raise ValueError(f"method={options.method!r} needs the raw record. Fit that.")
-    results = [
-        n
-        for n in fit.variables
-        if "return_period" in fit[n].dims
-        or n in ("return_period", "n_bootstrap_failed", "log_likelihood", "aic")
-    ]
-    table = fit.drop_vars(results)
+    # The new fit may not replace these results, so they must not be left over from the old one.
+    stale = ("return_period", "n_bootstrap_failed", "log_likelihood", "aic")
+    table = fit.drop_vars(
+        [name for name, v in fit.variables.items() if name in stale or "return_period" in v.dims]
+    )
     if "pool" in changes:
         table = table.drop_vars(["prior_mean", "prior_precision", "borrowed"], errors="ignore")
+    # Recover what these two methods took from the raw record.
     if options.method == "weight2":
         table["from_record"] = fit["weight"]
     if options.method == "events":

@@ -1,4 +1,9 @@
-"""When a fit is cautioned, and which cautions are worth a warning."""
+"""When a fit is cautioned, and which cautions are worth a warning.
+
+A caution is a bit in a cell's `cautions`, which says that its numbers may mislead. core/flags.py
+gives each one's meaning and remedy. This file has the rules that raise them: those about the
+extremes, those about the return levels, and those about where the gaps fall.
+"""
 
 import re
 from collections.abc import Callable
@@ -13,34 +18,60 @@ from xevmiss.core.flags import CAUTIONS, IMPOSSIBLE_SIGN, NO_MAXIMUM, OK, SHORT_
 from xevmiss.core.jit import read_only
 from xevmiss.core.messages import warn
 from xevmiss.model.fit_cells import Fits
+from xevmiss.model.gaps import NEARLY_COMPLETE
 from xevmiss.model.sample import Samples
 from xevmiss.model.workspace import XI
 
-# MERGED: When a fit is cautioned, and which cautions are worth a warning.
-
-
+# A cell is cautioned if none of its blocks has this share of its values.
 WELL_OBSERVED = 0.9
-# Those of a table's cautions that are about the record, and so hold for any fit to it.
-OF_THE_RECORD = flags.SUSPECT_FILL_VALUE | flags.EXTREME_LEFT_OUT | flags.SEASONAL_BLOCKS
-# The share of the fitted cells above which each caution is a warning too. Chance raises most of
-# them in some cells of any large grid.
+# These cautions of a table are about the record itself, so every fit to the table inherits them.
+RECORD_CAUTIONS = flags.SUSPECT_FILL_VALUE | flags.EXTREME_LEFT_OUT | flags.SEASONAL_BLOCKS
+# A caution also gives a warning if more than this share of the fitted cells have it. Most shares
+# are above 0, because chance raises those cautions in some cells of any large grid.
 WARNED_ABOVE = {
     "no_complete_block": 0.0,
     "suspect_fill_value": 0.0,
-    **dict.fromkeys(["gaps_suspect", "extreme_left_out", "impossible_sign", "short_record"], 0.05),
-    **dict.fromkeys(["seasonal_blocks", "poor_integration", "curves_cross", "far_outside"], 0.05),
+    "gaps_suspect": 0.05,
+    "extreme_left_out": 0.05,
+    "impossible_sign": 0.05,
+    "short_record": 0.05,
+    "seasonal_blocks": 0.05,
+    "poor_integration": 0.05,
+    "curves_cross": 0.05,
+    "far_outside": 0.05,
 }
-# A maximum is far outside if it is so many sigma above mu, and so many times as far as the next.
-FAR_IN_SIGMAS, FAR_BEYOND_NEXT = 25.0, 6.0
-# Months differ if Kruskal and Wallis's test says so at this level, and by this share of the ranks.
-SEASONS_LEVEL, SEASONS_SHARE = 0.001, 0.03
-# Zero is no limit on these scales.
+
+# The largest maximum is an outlier if it lies this many sigma above mu, and also this many times as
+# far above the median as the second largest.
+FAR_IN_SIGMAS = 25.0
+FAR_BEYOND_NEXT = 6.0
+# Months differ if the Kruskal-Wallis test is significant at this level, and they also explain this
+# share of the variance of the ranks.
+SEASONS_LEVEL = 0.001
+SEASONS_SHARE = 0.03
+# In these units a level may cross zero, even if no extreme has done so.
 TEMPERATURE = re.compile(r"(?i).*(celsius|fahrenheit|(deg(ree)?s?|[°º])[ _.]?[CF])|[CF]")
+
+# The critical values of the gap check in gaps.py: the 99% and 99.9% points of chi-squared with one
+# degree of freedom. A bare table has no other check. A record has `is_moved_by_seasons` too, so
+# there the gap check only has to catch what the seasons do not explain.
+CRITICAL_FOR_TABLE = 6.6348966010212145
+CRITICAL_FOR_RECORD = 10.827566170662733
+# The seasons matter if they move an estimate by this many standard errors, or xi by SHAPE_CHANGE.
+# A bias of that many standard errors brings a 95% interval's coverage below 90%.
+STANDARD_ERRORS = 0.75
+SHAPE_CHANGE = 0.07
+# If the squared changes in log r add up to less than this, they cannot move a fit that far.
+LEAST_EXPOSURE_CHANGE = 0.1
 
 
 def caution_notes(status: np.ndarray, cautions: np.ndarray, *, counted: bool) -> list[str]:
-    """One note for each. Without counts the words are fixed, so that Python shows them once."""
-    notes, present = [], np.bitwise_or.reduce(cautions, axis=None)
+    """A note for each caution that is common enough for a warning.
+
+    Unless the cells are `counted`, a note's words never vary, so that Python shows it only once.
+    """
+    notes = []
+    present = np.bitwise_or.reduce(cautions, axis=None)
     for name, share in WARNED_ABOVE.items():
         flag = CAUTIONS[name]
         count = np.count_nonzero(cautions & flag.code) if present & flag.code else 0
@@ -50,8 +81,8 @@ def caution_notes(status: np.ndarray, cautions: np.ndarray, *, counted: bool) ->
     return notes
 
 
-def warning_as_computed(status: xr.Variable, cautions: xr.Variable) -> xr.Variable:
-    """A lazy fit's cautions, which warn chunk by chunk."""
+def warn_when_computed(status: xr.Variable, cautions: xr.Variable) -> xr.Variable:
+    """Wrap a lazy fit's cautions, so that each chunk gives its warnings when it is computed."""
     return xr.apply_ufunc(
         _warn_of, status, cautions, dask="parallelized", output_dtypes=[np.int16]
     ).copy(deep=False)
@@ -59,12 +90,15 @@ def warning_as_computed(status: xr.Variable, cautions: xr.Variable) -> xr.Variab
 
 def _warn_of(status: np.ndarray, cautions: np.ndarray) -> np.ndarray:
     for note in caution_notes(np.asarray(status), np.asarray(cautions), counted=False):
-        warn([note])  # One by one, so that Python knows each when it comes again.
+        warn([note])  # One at a time, so that Python recognises a repeat from another chunk.
     return cautions
 
 
+# Cautions about the extremes
+
+
 def has_outlier(rise: np.ndarray, maxima: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """`rise` is that of each cell's largest maximum above mu, in units of sigma."""
+    """Whether each cell's largest maximum is far beyond the rest. It is `rise` sigma above mu."""
     found = rise > FAR_IN_SIGMAS
     if found.any():
         used = np.where(weight[found] > 0, maxima[found], np.nan)
@@ -74,7 +108,10 @@ def has_outlier(rise: np.ndarray, maxima: np.ndarray, weight: np.ndarray) -> np.
 
 
 def follows_seasons(extreme: np.ndarray, weight: np.ndarray, season: np.ndarray) -> np.ndarray:
-    """Whether the extremes, on (cell, block), differ with each block's part of the year."""
+    """Whether the extremes, on (cell, block), differ between the parts of the year.
+
+    This is the Kruskal-Wallis test, for all cells at once.
+    """
     from scipy.special import chdtrc
 
     is_used = (weight > 0) & np.isfinite(extreme)
@@ -87,12 +124,15 @@ def follows_seasons(extreme: np.ndarray, weight: np.ndarray, season: np.ndarray)
     return (chdtrc(degrees, statistic) < SEASONS_LEVEL) & (statistic - degrees > SEASONS_SHARE * n)
 
 
+# Cautions about the return levels
+
+
 def with_level_cautions(
     fit: xr.Dataset, cautions: xr.Variable, levels: xr.Variable, periods: np.ndarray
 ) -> xr.Variable:
-    """The cautions, with `short_record` and `impossible_sign` as they are for these levels."""
+    """Set `short_record` and `impossible_sign` for these levels, and keep the other cautions."""
     years = fit.variables["n_blocks"] / (read_attribute(fit, "blocks_per_year") or 1.0)
-    if "borrowed" in fit:
+    if "borrowed" in fit:  # Pooling makes a record worth more years than it has.
         years = years / (1 - fit.variables["borrowed"].clip(0, 0.9))
     has_sign = not TEMPERATURE.fullmatch(str(fit["block_extreme"].attrs.get("units", "")).strip())
     names = ("status", "mu", "sigma", "block_extreme")
@@ -121,40 +161,35 @@ def _level_cautions(
     sigma: np.ndarray,
     extremes: np.ndarray,
 ) -> np.ndarray:
-    """A record is too short for periods beyond the square of its length: 100 years for 10."""
+    """The two cautions about levels, on plain arrays.
+
+    A record is too short for periods beyond the square of its length, such as 100 years for 10. A
+    level has an impossible sign if it lies across zero from all of the cell's extremes.
+    """
     is_short = (status == OK) & (period > np.square(years) * (1 + 1e-9))
     is_impossible = np.zeros(np.broadcast_shapes(levels.shape[:-1], np.shape(mu)), bool)
-    for sign in (1.0, -1.0) if has_sign else ():
-        could_be = sign * mu > -sigma  # This spares most cells a look at their blocks.
-        if np.any(could_be) and np.any(is_beyond := sign * levels < 0):
-            asked = np.asarray(could_be & is_beyond.any(axis=-1))
-            own = np.broadcast_to(extremes, (*asked.shape, extremes.shape[-1]))[asked]
-            is_impossible[asked] |= ~(sign * own < 0).any(axis=-1)
+    if has_sign:
+        for side in (1.0, -1.0):  # All extremes are positive, or all are negative.
+            could_be = side * mu > -sigma  # This spares most cells a look at their blocks.
+            if np.any(could_be) and np.any(is_across := side * levels < 0):
+                asked = np.asarray(could_be & is_across.any(axis=-1))
+                own = np.broadcast_to(extremes, (*asked.shape, extremes.shape[-1]))[asked]
+                is_impossible[asked] |= ~(side * own < 0).any(axis=-1)
     kept = np.nan_to_num(cautions).astype(np.int16) & ~(SHORT_RECORD | IMPOSSIBLE_SIGN)
     return np.asarray(kept | SHORT_RECORD * is_short | IMPOSSIBLE_SIGN * is_impossible, np.int16)
 
 
-# MERGED: Whether the places of a cell's gaps matter to a fit by `adjust`, which takes them as random.
-#
-# A cell whose extremes have a season is fitted again with the rough exposures that allow for it.
+# Cautions about where a record's gaps fall. The method "adjust" takes them to be random.
 
 
-# A bias of so many standard errors brings a 95% interval's coverage below 90%.
-STANDARD_ERRORS = 0.75
-SHAPE_CHANGE = 0.07
-# Exposures whose logs change by less than this, in a sum of squares, cannot move a fit so far.
-WORTH_A_FIT = 0.1
-# The 99% and 99.9% points of chi-squared with one degree of freedom, for the test of G^(r^g). It is
-# all that a bare table has. For a record it is left to catch what is no matter of season.
-CRITICAL_FOR_TABLE, CRITICAL_FOR_RECORD = 6.6348966010212145, 10.827566170662733
+def fails_gap_check(samples: Samples, fits: Fits) -> np.ndarray:
+    """Whether each cell of a record fails the gap check.
 
-WITH_GAPS_BELOW = 0.97
-
-
-def is_unlike_random(samples: Samples, fits: Fits) -> np.ndarray:
-    """For a record. It takes more blocks with gaps than the two ends, where a flood may fall."""
+    More than two of its blocks must have gaps. The first and last blocks of a record are often
+    incomplete, and one flood in either would be enough to fail the check.
+    """
     is_unlike = fits.gap_statistic > CRITICAL_FOR_RECORD
-    has_gaps = (samples.exposure[is_unlike] < WITH_GAPS_BELOW) & (samples.weight[is_unlike] > 0)
+    has_gaps = (samples.exposure[is_unlike] < NEARLY_COMPLETE) & (samples.weight[is_unlike] > 0)
     is_unlike[is_unlike] = has_gaps.sum(axis=1) > 2
     return is_unlike
 
@@ -166,16 +201,18 @@ def is_moved_by_seasons(
     least_exposure: float,
     estimate: Callable[[Samples], Fits],
 ) -> np.ndarray:
-    """`seasonal` has the rough exposures on (cell, block), or NaN.
+    """Whether each cell's fit changes if its exposures allow for the season of its extremes.
 
-    A block that they put under the least exposure, and far under its share, is left out.
+    `seasonal` has rough exposures that do so, on (cell, block), or NaN. `estimate` fits the cells
+    again with them. It leaves out a block whose seasonal exposure is below `least_exposure`, and
+    also no more than half of its n_i / n.
     """
     is_moved = np.zeros(len(seasonal), bool)
     was_tried = (fits.status == OK) | (fits.status == NO_MAXIMUM)
     cells = np.flatnonzero(was_tried & (seasonal > 0).any(axis=1))
     share, weight, seasonal = samples.exposure[cells], samples.weight[cells], seasonal[cells]
     ratio = np.divide(seasonal, share, out=np.ones_like(share), where=(weight > 0) & (seasonal > 0))
-    is_worth = np.sum(np.log(ratio) ** 2, axis=1) > WORTH_A_FIT
+    is_worth = np.sum(np.log(ratio) ** 2, axis=1) > LEAST_EXPOSURE_CHANGE
     if not is_worth.any():
         return is_moved
     cells, ratio, exposure = cells[is_worth], ratio[is_worth], (share * ratio)[is_worth]

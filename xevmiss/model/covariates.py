@@ -1,4 +1,12 @@
-"""Line covariates up with a table's blocks, and check that they can be fitted."""
+"""Covariates: find them, give them one value for each block, and check that they can be fitted.
+
+A covariate may come by block, by year or as a series in time, which is average over each block. It
+may also differ from cell to cell. A fit keeps it as `covariate_NAME`, and keeps as `at_NAME` the
+value at which mu and sigma are reported.
+
+The options `at` and `reference` choose a *climate*: a value for each covariate, or a year whose
+values are looked up. The last part of this file reads those.
+"""
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
@@ -20,27 +28,34 @@ from xevmiss.model.workspace import COLLINEAR, MAX_COVARIATES
 from xevmiss.time.calendars import DAY, as_dates, calendar_of, dates_along, loaded
 from xevmiss.time.timestamps import require_dates
 
-# MERGED: Line covariates up with a table's blocks, and check that they can be fitted.
+HOW_TO_GIVE = "Give covariates='year', or a dictionary such as {'soi': soi} of DataArrays."
+# Dates are compared as instants in a year of twelve 31-day months, which every calendar fits into.
+MONTH = 31 * DAY
+YEAR = 12 * MONTH
+MOST_OTHER_YEARS = 4000  # An attribute of a NetCDF file should stay under 64 kB.
 
 
-HOW = "Give covariates='year', or a dictionary such as {'soi': soi} of DataArrays."
-
-
-def named_covariates(
+def covariates_by_name(
     given: Covariate | Sequence[Covariate] | None, source: xr.Dataset | xr.DataArray
 ) -> dict[str, xr.DataArray | None]:
     """Each covariate by name. None stands for the year of the block."""
+    if given is None:
+        return {}
     found: dict[str, xr.DataArray | None] = {}
-    for item in given if isinstance(given, list | tuple) else [] if given is None else [given]:
+    for item in given if isinstance(given, list | tuple) else [given]:
         if not isinstance(item, str | Mapping):
-            raise TypeError(f"covariates needs a name for each covariate. {HOW}")
+            raise TypeError(f"covariates needs a name for each covariate. {HOW_TO_GIVE}")
         for name, values in ({item: item} if isinstance(item, str) else item).items():
             if name in found:
                 raise ValueError(f"The covariate {name!r} is given twice. Give each once.")
-            found[_checked_name(name)] = _looked_up(name, values, source)
+            covariate = _look_up(name, values, source)
+            _require_plain_name(name)
+            found[name] = covariate
     if len(found) > MAX_COVARIATES:
         raise ValueError(f"{len(found)} covariates were given, and the limit is {MAX_COVARIATES}.")
-    for name in {f"{n}_{end}" for n in found for end in ("se", "lower", "upper")} & set(found):
+    clashes = {f"{name}_{end}" for name in found for end in ("se", "lower", "upper")} & set(found)
+    if clashes:
+        name = min(clashes)
         raise ValueError(f"The covariate name {name!r} clashes with another's results. Rename it.")
     return found
 
@@ -48,12 +63,12 @@ def named_covariates(
 def covariate_variables(
     covariates: Mapping[str, xr.DataArray | None], at: Climate | None, table: xr.Dataset
 ) -> dict[str, xr.Variable]:
-    """`covariate_NAME` on the blocks, and `at_NAME`."""
-    series = {name: _on_blocks(name, given, table) for name, given in covariates.items()}
+    """The variables `covariate_NAME`, on the blocks, and `at_NAME`, where the fit is reported."""
+    series = {name: _covariate_on_blocks(name, given, table) for name, given in covariates.items()}
     variables = {}
     for name, values in series.items():
         chosen = climate_field(name, series, at, "at", table)
-        point = _last(values, table) if chosen is None else _one_value(name, chosen, table)
+        point = _last_value(values, table) if chosen is None else _one_value(name, chosen, table)
         attrs = {"long_name": f"{name} at which the fit is reported"}
         variables[f"covariate_{name}"] = values
         variables[f"at_{name}"] = xr.Variable(
@@ -64,22 +79,26 @@ def covariate_variables(
 
 
 def fill_value_notes(covariates: Mapping[str, xr.DataArray | None]) -> list[str]:
-    """Files of climate indices often hold a code such as -99.9. Lazy ones are not looked at."""
+    """Notes on covariates that hold a code such as -99.9, as files of climate indices often do.
+
+    Lazy covariates are not computed for this.
+    """
     notes = []
     for name, given in covariates.items():
         if given is None or given.chunks or not given.size:
             continue
-        ends = np.array([outer.reduce(given.values, axis=None) for outer in (np.fmin, np.fmax)])
-        notes += [
-            f"The covariate {name!r} holds {code:g}, a usual code for missing data. If it is one, "
-            "mask it with .where."
-            for code in ends[is_fill_value(ends)][:1]
-        ]
+        ends = np.array([end.reduce(given.values, axis=None) for end in (np.fmin, np.fmax)])
+        codes = ends[is_fill_value(ends)]
+        if len(codes):
+            notes.append(
+                f"The covariate {name!r} holds {codes[0]:g}, a usual code for missing data. If it "
+                "is one, mask it with .where."
+            )
     return notes
 
 
 def require_present(name: str, covariate: np.ndarray, weight: np.ndarray, blocks: Any) -> None:
-    """For a covariate that all cells share, on (block,)."""
+    """Refuse a covariate that all cells share, if it is absent for a block that any cell uses."""
     is_used = (weight > 0).reshape(-1, len(covariate)).any(axis=0)
     absent = np.flatnonzero(is_used & ~np.isfinite(covariate))
     if len(absent):
@@ -90,35 +109,35 @@ def require_present(name: str, covariate: np.ndarray, weight: np.ndarray, blocks
         )
 
 
-def _checked_name(name: object) -> str:
+def _require_plain_name(name: object) -> None:
     if not (isinstance(name, str) and re.fullmatch(r"\w+", name)):
         raise ValueError(
             f"The covariate name {name!r} cannot be part of a variable's name. Use letters, "
             "digits and underscores."
         )
-    return name
 
 
-def _looked_up(name: str, values: object, source: xr.Dataset | xr.DataArray) -> xr.DataArray | None:
+def _look_up(name: str, values: object, source: xr.Dataset | xr.DataArray) -> xr.DataArray | None:
+    """The covariate as a DataArray, from its values or its name in the source. None is the year."""
     if isinstance(values, str):
         if values == "year":
             return None
         known = [*source.coords, *(source.data_vars if isinstance(source, xr.Dataset) else ())]
         if values not in known:
             valid = choices(values, dict.fromkeys(["year", *known]))
-            raise ValueError(f"There is no covariate {values!r}. {valid} {HOW}")
+            raise ValueError(f"There is no covariate {values!r}. {valid} {HOW_TO_GIVE}")
         values = source[values]
     if isinstance(values, pd.Series):
         values = xr.DataArray(values.rename_axis(values.index.name or "year"))
     if not isinstance(values, xr.DataArray):
         raise TypeError(
-            f"The covariate {name!r} is a {type(values).__name__}, with no dates. {HOW}"
+            f"The covariate {name!r} is a {type(values).__name__}, with no dates. {HOW_TO_GIVE}"
         )
     require_numbers(values.rename(name))
     return as_plain(values)
 
 
-def _last(values: xr.Variable, table: xr.Dataset) -> xr.Variable:
+def _last_value(values: xr.Variable, table: xr.Dataset) -> xr.Variable:
     """The value of the latest block that has one. A given table may list the newest year first."""
     years = table["year"].values if "year" in table.coords else np.zeros(values.sizes["block"])
     position = xr.Variable("block", np.argsort(np.argsort(years, kind="stable")))
@@ -126,13 +145,6 @@ def _last(values: xr.Variable, table: xr.Dataset) -> xr.Variable:
         return values.sum("block") * np.nan
     last = ((abs(values) < np.inf) * position).max("block")
     return values.where(position == last, 0.0).sum("block", skipna=False)
-
-
-def _on_blocks(name: str, given: xr.DataArray | None, table: xr.Dataset) -> xr.Variable:
-    values = on_blocks(name, given, table)
-    units = "year" if given is None else given.attrs.get("units", "1")
-    attrs = {"long_name": f"{name} of the block", "units": str(units)}
-    return xr.Variable(values.dims, values.data, attrs | other_years(given, values, table))
 
 
 def _one_value(name: str, value: xr.DataArray, table: xr.Dataset) -> xr.Variable:
@@ -145,6 +157,7 @@ def _one_value(name: str, value: xr.DataArray, table: xr.Dataset) -> xr.Variable
 
 
 def _require_independent(shared: Mapping[str, np.ndarray]) -> None:
+    """Refuse shared covariates that are constant or collinear, since no cell could be fitted."""
     if not shared:
         return
     values = np.array(list(shared.values()))
@@ -161,29 +174,27 @@ def _require_independent(shared: Mapping[str, np.ndarray]) -> None:
             )
 
 
-# MERGED: Give a covariate one value for each block: by its block, by its year, or as a mean over time.
-
-
-# Dates become moments of a year of twelve 31-day months, on which all calendars can be compared.
-MONTH = 31 * DAY
-YEAR = 12 * MONTH
+# One value for each block
 
 
 @dataclass(frozen=True, eq=False)
 class NamedCovariate:
+    """A covariate as it was given, on its way to the blocks."""
+
     name: str
     array: xr.DataArray
-    dim: Hashable  # The one that is not the cells'
+    dim: Hashable  # The dimension that is matched to the blocks. The others are those of the cells.
 
-    def refusal(self, words: str) -> ValueError:
+    def error(self, words: str) -> ValueError:
         return ValueError(f"The covariate {self.name!r} {words}")
 
-    def picked(self, keys: np.ndarray, wanted: np.ndarray) -> xr.Variable:
+    def pick(self, keys: np.ndarray, wanted: np.ndarray) -> xr.Variable:
         """For each block, the row that has the key it wants."""
-        self.require_unique(index := pd.Index(keys))
-        return _taken(self.array.variable, self.dim, index.get_indexer(wanted))
+        index = pd.Index(keys)
+        self.require_unique(index)
+        return _take_rows(self.array.variable, self.dim, index.get_indexer(wanted))
 
-    def averaged(self, keys: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> xr.Variable:
+    def average(self, keys: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> xr.Variable:
         """For each block, the mean of the rows whose keys run from its start up to its stop."""
         values = self.array.variable.transpose(..., self.dim)
         if np.any(np.diff(keys) < 0):
@@ -191,105 +202,120 @@ class NamedCovariate:
         first, stop = np.searchsorted(keys, starts), np.searchsorted(keys, stops)
         edges = np.unique(np.concatenate([[0, len(keys)], first, stop]))
         means = xr.Variable(values.dims, segment_means(values.data, edges))
-        return _taken(means, self.dim, np.where(stop > first, np.searchsorted(edges, first), -1))
+        return _take_rows(
+            means, self.dim, np.where(stop > first, np.searchsorted(edges, first), -1)
+        )
 
     def require_unique(self, index: pd.Index) -> None:
         if not index.is_unique:
-            raise self.refusal(f"repeats a value of {self.dim!r}. Give each once.")
+            raise self.error(f"repeats a value of {self.dim!r}. Give each once.")
 
 
-def on_blocks(name: str, given: xr.DataArray | None, table: xr.Dataset) -> xr.Variable:
+def _covariate_on_blocks(name: str, given: xr.DataArray | None, table: xr.Dataset) -> xr.Variable:
     """The covariate on (block, ...), with NaN where it is absent. None stands for the year."""
     if given is None:
-        return xr.Variable("block", _years(name, table).astype(np.float64))
-    given = on_cells(given, f"The covariate {name!r}", table)
+        years = _years(name, table).astype(np.float64)
+        return xr.Variable("block", years, {"long_name": f"{name} of the block", "units": "year"})
+    at_cells = on_cells(given, f"The covariate {name!r}", table)
     cell_dims = [dim for dim in table["block_extreme"].dims if dim != "block"]
-    along = [dim for dim in given.dims if dim not in cell_dims]
+    along = [dim for dim in at_cells.dims if dim not in cell_dims]
     if len(along) != 1:
         raise ValueError(
-            f"The covariate {name!r} has the dimensions {listed(given.dims)}. It needs one of "
+            f"The covariate {name!r} has the dimensions {listed(at_cells.dims)}. It needs one of "
             f"time, year or block, and may also have any of the record's: {listed(cell_dims)}."
         )
-    if not given.size:
+    if not at_cells.size:
         raise ValueError(f"The covariate {name!r} is empty. Check the selection that made it.")
-    return _matched(NamedCovariate(name, given, along[0]), table)
+    values = _match_to_blocks(NamedCovariate(name, at_cells, along[0]), table)
+    attrs = {"long_name": f"{name} of the block", "units": str(given.attrs.get("units", "1"))}
+    return xr.Variable(values.dims, values.data, attrs | _other_year_attrs(given, values, table))
 
 
-def _matched(covariate: NamedCovariate, table: xr.Dataset) -> xr.Variable:
+def _match_to_blocks(covariate: NamedCovariate, table: xr.Dataset) -> xr.Variable:
+    """Match a covariate to the blocks by the first that applies: rows, blocks, dates or years."""
     array, dim = covariate.array, covariate.dim
-    dates, is_own_dim = dates_along(array, dim), dim == table.attrs.get("dim")
+    dates = dates_along(array, dim)
+    is_own_dim = dim == table.attrs.get("dim")
     years = [c for n, c in array.coords.items() if str(n).lower() == "year" and c.dims == (dim,)]
     if is_own_dim and "block_end" in table and table["block_end"].dtype.kind == "i":
-        return _by_row(covariate, table)
+        return _match_by_row(covariate, table)
     if dim == "block" and not (is_own_dim and "block_end" in table):
-        return _by_block(covariate, table)
+        return _match_by_block(covariate, table)
     if dates is not None:
         require_dates(str(dim), dates)
         covariate.require_unique(dates)
-        return _by_date(covariate, _moments(dates), table)
+        return _match_by_date(covariate, _instants(dates), table)
     if years and ("year" in table.coords or _is_from_record(table)):
-        return covariate.picked(loaded(years[0]).values, _years(covariate.name, table))
+        return covariate.pick(loaded(years[0]).values, _years(covariate.name, table))
     if (years or is_own_dim) and not _is_from_record(table):
-        return _by_block(covariate, table)
-    raise covariate.refusal(
+        return _match_by_block(covariate, table)
+    raise covariate.error(
         f"runs along {dim!r}, which cannot be matched to the blocks. Give it dates, a 'year' "
         "coordinate, or one value for each block on the dimension 'block'."
     )
 
 
-def _by_row(covariate: NamedCovariate, table: xr.Dataset) -> xr.Variable:
-    """A record with no dates has row numbers for the starts and ends of its blocks."""
+def _match_by_row(covariate: NamedCovariate, table: xr.Dataset) -> xr.Variable:
+    """Average over each block's rows. A record with no dates has row numbers as its block ends."""
     rows, starts = covariate.array[covariate.dim].values, table["block_start"].values
     is_checkable = covariate.dim in covariate.array.coords and table.attrs["block"] != "labels"
     if np.any(starts >= len(rows)) or (is_checkable and np.any(rows[starts] != table["block"])):
-        raise covariate.refusal(f"is not on the record's {covariate.dim!r}. Build it from that.")
-    return covariate.averaged(np.arange(len(rows)), starts, table["block_end"].values)
+        raise covariate.error(f"is not on the record's {covariate.dim!r}. Build it from that.")
+    return covariate.average(np.arange(len(rows)), starts, table["block_end"].values)
 
 
-def _by_block(covariate: NamedCovariate, table: xr.Dataset) -> xr.Variable:
+def _match_by_block(covariate: NamedCovariate, table: xr.Dataset) -> xr.Variable:
+    """Pick each block's value by its label, or by its position if the covariate has no labels."""
     labels, blocks = covariate.array[covariate.dim], table["block"]
     if covariate.dim not in covariate.array.coords:
         if labels.size != blocks.size:
-            raise covariate.refusal(
+            raise covariate.error(
                 f"has {labels.size} values for {blocks.size} blocks. Give it one for each, or a "
                 "'year' coordinate."
             )
-        return covariate.picked(labels.values, labels.values)
+        return covariate.pick(labels.values, labels.values)
     dates, block_dates = as_dates(labels), as_dates(blocks)
     if dates is None or block_dates is None:
-        return covariate.picked(labels.values, blocks.values)
-    return covariate.picked(_moments(dates), _moments(block_dates))
+        return covariate.pick(labels.values, blocks.values)
+    return covariate.pick(_instants(dates), _instants(block_dates))
 
 
-def _by_date(covariate: NamedCovariate, moments: np.ndarray, table: xr.Dataset) -> xr.Variable:
+def _match_by_date(
+    covariate: NamedCovariate, instants: np.ndarray, table: xr.Dataset
+) -> xr.Variable:
+    """Pick the values of a covariate that has one for each block or year, and average any other."""
     block_dates = as_dates(table.get("block_start", table["block"]))
-    starts = None if block_dates is None else _moments(block_dates)
+    starts = None if block_dates is None else _instants(block_dates)
     if ON_RECORD not in covariate.array.attrs:
-        if starts is not None and _are_block_dates(moments, starts):
-            return covariate.picked(moments, starts)
-        if pd.Index(moments // YEAR).is_unique:
-            return covariate.picked(moments // YEAR, _years(covariate.name, table))
+        if starts is not None and _are_block_dates(instants, starts):
+            return covariate.pick(instants, starts)
+        if pd.Index(instants // YEAR).is_unique:
+            return covariate.pick(instants // YEAR, _years(covariate.name, table))
     if starts is not None and "block_end" in table:
-        return covariate.averaged(moments, starts, _moments(table["block_end"].to_index()))
+        return covariate.average(instants, starts, _instants(table["block_end"].to_index()))
     years = _years(covariate.name, table).astype(np.int64)
     if not _are_calendar_years(table, years, starts):
-        raise covariate.refusal(
-            "cannot be averaged over blocks whose ends are not known. Fit the record itself, or "
+        raise covariate.error(
+            "cannot be average over blocks whose ends are not known. Fit the record itself, or "
             "give one value for each block: with the blocks' dates, or on the dimension 'block'."
         )
-    return covariate.averaged(moments, years * YEAR, (years + 1) * YEAR)
+    return covariate.average(instants, years * YEAR, (years + 1) * YEAR)
 
 
-def _are_block_dates(moments: np.ndarray, starts: np.ndarray) -> bool:
-    """As after resampling to the same blocks, which dates the water year 2000 in October 1999."""
-    inside = starts[(starts >= moments.min()) & (starts <= moments.max())]
-    if len(inside) < 2 or np.isin(inside, moments).mean() <= 0.5:
+def _are_block_dates(instants: np.ndarray, starts: np.ndarray) -> bool:
+    """Whether the dates are the starts of the blocks, as after resampling to the same blocks.
+
+    Such dates cannot be matched by year: they put the water year 2000 in October 1999.
+    """
+    inside = starts[(starts >= instants.min()) & (starts <= instants.max())]
+    if len(inside) < 2 or np.isin(inside, instants).mean() <= 0.5:
         return False
-    spacing, block_spacing = (np.diff(np.sort(dates)).min() for dates in (moments, starts))
+    spacing, block_spacing = (np.diff(np.sort(dates)).min() for dates in (instants, starts))
     return bool(0.8 * block_spacing <= spacing <= 1.25 * block_spacing)
 
 
 def _are_calendar_years(table: xr.Dataset, years: np.ndarray, starts: np.ndarray | None) -> bool:
+    """Whether each block can be taken to run from January to December."""
     if not len(years):
         return True
     if _is_from_record(table):
@@ -313,14 +339,15 @@ def _years(name: str, table: xr.Dataset) -> np.ndarray:
     return table["year"].values
 
 
-def _moments(dates: pd.Index) -> np.ndarray:
+def _instants(dates: pd.Index) -> np.ndarray:
+    """Dates as integers that can be compared between calendars."""
     calendar = calendar_of(dates)
     months, offsets = calendar.month_and_offset(calendar.ticks(dates))
     return months * MONTH + offsets
 
 
-def _taken(values: xr.Variable, dim: Hashable, rows: np.ndarray) -> xr.Variable:
-    """Those rows as blocks, with NaN for row -1."""
+def _take_rows(values: xr.Variable, dim: Hashable, rows: np.ndarray) -> xr.Variable:
+    """Take these rows of `dim` as the blocks, with NaN for row -1 and for infinite values."""
     taken = values.isel({dim: np.maximum(rows, 0)}).transpose(dim, ...).astype(np.float64)
     taken = xr.Variable(("block", *taken.dims[1:]), taken.data)
     if not len(rows):
@@ -329,18 +356,16 @@ def _taken(values: xr.Variable, dim: Hashable, rows: np.ndarray) -> xr.Variable:
     return taken.chunk({"block": -1}) if taken.chunks else taken
 
 
-# MERGED: A covariate's value in a year, as in ``reference={"year": 1900}`` for global temperature.
+# A covariate's value in a given year, as in reference={"year": 1900} for global temperature
 
 
-MOST_OTHER_YEARS = 4000  # An attribute of a NetCDF file should stay under 64 kB.
-
-
-def other_years(given: xr.DataArray | None, on_blocks: xr.Variable, table: xr.Dataset) -> dict:
+def _other_year_attrs(given: xr.DataArray, on_blocks: xr.Variable, table: xr.Dataset) -> dict:
     """Attributes that keep a series' values for the years before and after the record.
 
-    There are none unless the yearly means are what the blocks were given, in the years of both.
+    They are kept only if, in the years of the record, the series' yearly means are the values that
+    the blocks were given. Otherwise the two could not be compared.
     """
-    if given is None or given.ndim != 1 or on_blocks.chunks or "year" not in table.coords:
+    if given.ndim != 1 or on_blocks.chunks or "year" not in table.coords:
         return {}
     yearly = _yearly_means(given)
     of_blocks = pd.Series(on_blocks.values).groupby(table["year"].values).mean().dropna()
@@ -353,7 +378,7 @@ def other_years(given: xr.DataArray | None, on_blocks: xr.Variable, table: xr.Da
     return {"other_years": others.index.to_numpy(np.float64), "other_values": others.to_numpy()}
 
 
-def in_years(
+def _value_in_years(
     name: str, covariate: xr.Variable, years: xr.DataArray, fit: xr.Dataset
 ) -> xr.DataArray:
     """The mean of the covariate over each year's blocks, or its value in another year."""
@@ -373,18 +398,18 @@ def in_years(
 
 
 def _require_years(name: str, wanted: np.ndarray, present: np.ndarray) -> None:
-    for year in np.setdiff1d(wanted[~np.isnan(wanted)], present)[:1]:
-        span = (
-            f", but has years from {present.min():g} to {present.max():g}" if len(present) else ""
-        )
-        raise ValueError(
-            f"The fit holds no value of {name!r} for the year {year:g}{span}. Give the value "
-            f"itself, as in {{{name!r}: ...}}."
-        )
+    absent = np.setdiff1d(wanted[~np.isnan(wanted)], present)
+    if not len(absent):
+        return
+    span = f", but has years from {present.min():g} to {present.max():g}" if len(present) else ""
+    raise ValueError(
+        f"The fit holds no value of {name!r} for the year {absent[0]:g}{span}. Give the value "
+        f"itself, as in {{{name!r}: ...}}."
+    )
 
 
 def _yearly_means(given: xr.DataArray) -> "pd.Series[float]":
-    """Of the years that the series covers whole."""
+    """The series' mean in each year that it covers whole."""
     dates: Any = dates_along(given, given.dims[0])
     named = [c for name, c in given.coords.items() if str(name).lower() == "year" and c.dims]
     if dates is None and not (named and named[0].dtype.kind in "iuf"):
@@ -394,11 +419,15 @@ def _yearly_means(given: xr.DataArray) -> "pd.Series[float]":
     return by_year.mean()[by_year.count() >= 0.95 * by_year.count().median()].dropna()
 
 
-# MERGED: Values at which a fit is asked about: covariates for `at` and `reference`, and event sizes.
+# The values at which a fit is asked about: the climates `at` and `reference`, and sizes of events
 
 
 def climate_values(given: object, names: list[str], option: str) -> Mapping[str, object]:
-    """The covariates that were given a value. One needs no name, and a year stands for any."""
+    """Check `at` or `reference`, and return it as a mapping from names to values.
+
+    If the fit has only one covariate, its value needs no name. The name "year" stands for every
+    covariate that is not named.
+    """
     if given is None:
         return {}
     if not names:
@@ -428,15 +457,16 @@ def climate_field(
     if "year" not in chosen or "year" in covariates:
         return None
     years = as_field(chosen["year"], f"{option}['year']", prefix + "year", fit, "year")
-    return in_years(name, covariates[name], years, fit).assign_attrs(years=years.variable)
+    return _value_in_years(name, covariates[name], years, fit).assign_attrs(years=years.variable)
 
 
 def as_field(
     given: object, what: str, dim: str, fit: xr.Dataset, units: str | None = None
 ) -> xr.DataArray:
-    """A number, a list along a new dimension `dim`, or a DataArray lined up with the cells.
+    """Make a DataArray of a number, a list or a DataArray that a user gave.
 
-    Quantities of pint are converted to the units.
+    A list goes along the new dimension `dim`, and a DataArray is lined up with the fit's cells.
+    Quantities of pint are converted to `units`. Errors call the argument `what`.
     """
     given = in_units(given, units, what)
     values = given if isinstance(given, xr.DataArray) else np.asarray(given)
@@ -450,13 +480,13 @@ def as_field(
         return on_cells(values, what, fit).astype(np.float64, keep_attrs=True)
     if values.ndim > 1 or not np.isfinite(values).all():
         raise ValueError(f"{what} must be finite, and a field must be a DataArray, not {given!r}.")
-    return xr.DataArray(
-        values.astype(np.float64), {dim: values} if values.ndim else None, [dim][: values.ndim]
-    )
+    if values.ndim == 0:
+        return xr.DataArray(values.astype(np.float64))
+    return xr.DataArray(values.astype(np.float64), {dim: values}, [dim])
 
 
 def on_cells(values: xr.DataArray, what: str, fit: xr.Dataset) -> xr.DataArray:
-    """The values at the fit's cells, all of which they must cover."""
+    """Select the values at the fit's cells. It is an error if they do not cover them all."""
     extremes = fit["block_extreme"]
     for dim in values.dims:
         is_cell_dim = dim in extremes.dims and dim != "block"

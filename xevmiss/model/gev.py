@@ -1,4 +1,17 @@
-"""The GEV distribution."""
+"""The generalised extreme value (GEV) distribution.
+
+Equation (2) of Simpson and Northrop (2026) is written here in three steps:
+
+    z = (x - mu) / sigma            the standard value
+    y = log(1 + xi z) / xi          its Gumbel variate, which is z itself if xi = 0
+    G = exp(-exp(-y))               the distribution function
+
+A return level, their equation (4), takes the same steps backwards. With k blocks a year, the T-year
+level has G^k = 1 - 1/T.
+
+The first half of this file works on NumPy arrays. The second half has the formulas for one block
+that kernels use, each with its first and second derivatives.
+"""
 
 import math
 from typing import Any, NamedTuple, TypeAlias
@@ -10,26 +23,14 @@ from scipy.special import exprel, hyp1f1
 from xevmiss.core.elementary import exp, log1p, polynomial
 from xevmiss.core.jit import inlined, summing
 
-# MERGED: Return periods and Gumbel variates. With k blocks a year, the T-year level has G^k = 1 - 1/T.
-
-
 Numbers: TypeAlias = float | np.ndarray
 
 
-def variate_of_period(period: Numbers, blocks_per_year: float) -> np.ndarray:
-    return -np.log(-np.log1p(-1.0 / period) / blocks_per_year)
-
-
-def period_of_variate(variate: Numbers, blocks_per_year: float) -> np.ndarray:
-    with np.errstate(over="ignore", divide="ignore"):
-        return -1.0 / np.expm1(-blocks_per_year * np.exp(-variate))
-
-
-# MERGED: The GEV distribution on plain arrays, through its Gumbel variate y: G = exp(-exp(-y)).
-
-
 class GEV(NamedTuple):
-    """For minima `sign` is -1, so that a larger variate is always a more extreme value."""
+    """One distribution, whose mu and sigma may be arrays.
+
+    For minima `sign` is -1, so that a larger variate is always a more extreme value.
+    """
 
     mu: Any
     sigma: Any
@@ -40,7 +41,7 @@ class GEV(NamedTuple):
         return self.mu + self.sign * self.sigma * standard_level(variate, self.xi)
 
     def variate(self, value: ArrayLike) -> np.ndarray:
-        """Infinite beyond an end of the distribution."""
+        """The Gumbel variate of a value. It is infinite beyond an end of the distribution."""
         z = self.sign * (np.asarray(value, np.float64) - self.mu) / self.sigma
         with np.errstate(divide="ignore"):
             return z if self.xi == 0 else np.log1p(np.maximum(self.xi * z, -1.0)) / self.xi
@@ -52,8 +53,19 @@ class GEV(NamedTuple):
         return np.where(np.isinf(y), 0.0, inside)
 
 
+def variate_of_period(period: Numbers, blocks_per_year: float) -> np.ndarray:
+    """The Gumbel variate of the level that has this return period, in years."""
+    return -np.log(-np.log1p(-1.0 / period) / blocks_per_year)
+
+
+def period_of_variate(variate: Numbers, blocks_per_year: float) -> np.ndarray:
+    """The return period, in years, of the level that has this Gumbel variate."""
+    with np.errstate(over="ignore", divide="ignore"):
+        return -1.0 / np.expm1(-blocks_per_year * np.exp(-variate))
+
+
 def standard_level(variate: Numbers, xi: float) -> np.ndarray:
-    """(exp(xi y) - 1) / xi."""
+    """The standard value z = (exp(xi y) - 1) / xi of the Gumbel variate y."""
     return variate * exprel(xi * variate)
 
 
@@ -71,18 +83,14 @@ def variate_of_probability(probability: Numbers) -> np.ndarray:
     return -np.log(-np.log(probability))
 
 
-# MERGED: The GEV formulas for one block, each with its first and second derivatives.
-#
-# z = (x - mu) / sigma is the standard value, and y = log(1 + xi z) / xi its Gumbel variate, so that
-# G = exp(-exp(-y)). A name such as `f_zx` is a derivative of f in z and xi.
-#
-# A *jet* is a value and its derivatives in mu (m), log sigma (s) and xi (x), in the order
-# value, m, s, x, mm, ms, mx, ss, sx, xx.
+# The formulas for kernels. A name such as `f_zx` is the derivative of f in z and xi.
 
-
-# A value and its derivatives in z and xi: value, z, x, zz, zx, xx.
-Standard: TypeAlias = tuple[float, float, float, float, float, float]
+# A *jet* is a value with its first and second derivatives in mu (m), log sigma (s) and xi (x), in
+# the order value, m, s, x, mm, ms, mx, ss, sx, xx.
 Jet: TypeAlias = tuple[float, float, float, float, float, float, float, float, float, float]
+ZERO_JET: Jet = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+# The same for a function of z and xi, in the order value, z, x, zz, zx, xx.
+JetInZ: TypeAlias = tuple[float, float, float, float, float, float]
 
 # Closer to the Gumbel case than this, dividing by xi loses digits, and a series takes over.
 NEAR_GUMBEL = 0.005
@@ -92,20 +100,22 @@ QUANTILE_SERIES = tuple(1 / (math.factorial(k) * (k + 3)) for k in range(5, -1, 
 
 @inlined
 def variate(z: float, xi: float) -> float:
-    """y, which is NaN outside the support 1 + xi z > 0."""
+    """The Gumbel variate y, which is NaN outside the support 1 + xi z > 0."""
     xi = xi if abs(xi) > 1e-100 else 1e-100
     return log1p(xi * z) * (1.0 / xi) if xi * z > -1.0 else math.nan
 
 
 @inlined
-def with_derivatives(y: float, z: float, xi: float) -> Standard:
+def variate_derivatives(y: float, z: float, xi: float) -> JetInZ:
+    """The Gumbel variate y of z, with its derivatives in z and xi."""
     u = xi * z
     y_z = 1.0 / (1.0 + u)
     za = z * y_z
     over_xi = 1.0 / xi
     y_x = (za - y) * over_xi
     y_xx = -(za * za + 2.0 * y_x) * over_xi
-    if abs(xi) < NEAR_GUMBEL and abs(u) < NEAR_GUMBEL:  # The same relations, read backwards.
+    if abs(xi) < NEAR_GUMBEL and abs(u) < NEAR_GUMBEL:
+        # Take y_xx from its series, and solve the relation above for y_x.
         y_xx = z * z * z * polynomial(u, VARIATE_SERIES)
         y_x = -0.5 * (za * za + xi * y_xx)
     return y, y_z, y_x, -xi * y_z * y_z, -za * y_z, y_xx
@@ -128,7 +138,7 @@ def quantile(y: float, xi: float) -> tuple[float, float, float]:
 
 
 @inlined
-def compose(f: float, f_y: float, f_yy: float, inner: Standard) -> Standard:
+def compose(f: float, f_y: float, f_yy: float, inner: JetInZ) -> JetInZ:
     """The chain rule for a function f of the variate."""
     _, y_z, y_x, y_zz, y_zx, y_xx = inner
     return (
@@ -142,7 +152,7 @@ def compose(f: float, f_y: float, f_yy: float, inner: Standard) -> Standard:
 
 
 @inlined
-def in_parameters(standard: Standard, z: float) -> Jet:
+def jet_in_parameters(standard: JetInZ, z: float) -> Jet:
     """The chain rule from z to mu and log sigma, if sigma is 1."""
     f, f_z, f_x, f_zz, f_zx, f_xx = standard
     stretch = f_z + z * f_zz
@@ -150,8 +160,8 @@ def in_parameters(standard: Standard, z: float) -> Jet:
 
 
 @inlined
-def at_scale(jet: Jet, over_sigma: float) -> Jet:
-    """The same jet for any sigma."""
+def rescale_jet(jet: Jet, over_sigma: float) -> Jet:
+    """Turn a jet that was worked out for sigma = 1 into the jet for any sigma."""
     f, m, s, x, mm, ms, mx, ss, sx, xx = jet
     return f, m * over_sigma, s, x, mm * over_sigma**2, ms * over_sigma, mx * over_sigma, ss, sx, xx
 
@@ -162,49 +172,56 @@ def standard_log_density(y: float, intensity: float, z: float, xi: float, w: flo
 
     With log r added, that is the log-density of G^r if sigma is 1.
     """
-    inner = with_derivatives(y, z, xi)
+    inner = variate_derivatives(y, z, xi)
     y_z, y_x = inner[1], inner[2]
     power, rate = w * (1.0 + xi), w * intensity
     f, f_z, f_x, f_zz, f_zx, f_xx = compose(-power * y - rate, rate - power, -rate, inner)
-    return in_parameters((f, f_z, f_x - w * y, f_zz, f_zx - w * y_z, f_xx - 2.0 * w * y_x), z)
+    return jet_in_parameters((f, f_z, f_x - w * y, f_zz, f_zx - w * y_z, f_xx - 2.0 * w * y_x), z)
 
 
 @inlined
 def log_density(standard: Jet, weight: float, log_sigma: float, over_sigma: float) -> Jet:
-    """For any sigma, from a weighted sum of standard log-densities and their total weight."""
-    f, m, s, x, mm, ms, mx, ss, sx, xx = at_scale(standard, over_sigma)
+    """The log-density for any sigma, from a sum of standard ones and their total weight."""
+    f, m, s, x, mm, ms, mx, ss, sx, xx = rescale_jet(standard, over_sigma)
     return f - weight * log_sigma, m, s - weight, x, mm, ms, mx, ss, sx, xx
 
 
 @inlined
 def intensity_above(z: float, xi: float, exposure: float) -> Jet:
-    """The jet of r L(z) if sigma is 1: 0 above the support, and infinite below it."""
+    """The jet of -log(G(z)^r) if sigma is 1. It is 0 above the support, and infinite below it."""
     if math.isinf(z) or xi * z <= -1.0:
         return (0.0 if z > 0.0 else math.inf, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     y = variate(z, xi)
     intensity = exposure * exp(-y)
-    return in_parameters(compose(intensity, -intensity, intensity, with_derivatives(y, z, xi)), z)
+    return jet_in_parameters(
+        compose(intensity, -intensity, intensity, variate_derivatives(y, z, xi)), z
+    )
 
 
 @inlined
 def log_probability_between(
     a: float, b: float, xi: float, exposure: float, over_sigma: float
 ) -> Jet:
-    """The jet of log(G(b)^r - G(a)^r), as -r L(b) + log(1 - exp(-d)) with d = r L(a) - r L(b)."""
+    """The jet of log(G(b)^r - G(a)^r), for the standard values a and b.
+
+    It is computed as log G(b)^r + log(1 - exp(-d)), where d = log G(b)^r - log G(a)^r.
+    """
     total = add_scaled(ZERO_JET, -1.0, intensity_above(b, xi, exposure))
     d = add_scaled(total, 1.0, intensity_above(a, xi, exposure))
-    if d[0] < 500.0:
-        first, (_, m, s, x) = 1.0 / math.expm1(d[0]), d[:4]
+    if d[0] < 500.0:  # Beyond this, G(a)^r is nothing beside G(b)^r.
+        first = 1.0 / math.expm1(d[0])
+        _, m, s, x = d[:4]
         products = 0.0, 0.0, 0.0, 0.0, m * m, m * s, m * x, s * s, s * x, x * x
         total = add_scaled(total, first, (0.0, m, s, x, d[4], d[5], d[6], d[7], d[8], d[9]))
         total = add_scaled(total, -first * (1.0 + first), products)
         value = math.log(-math.expm1(-d[0])), 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
         total = add_scaled(total, 1.0, value)
-    return at_scale(total, over_sigma)
+    return rescale_jet(total, over_sigma)
 
 
 @summing
 def add_scaled(total: Jet, weight: float, jet: Jet) -> Jet:
+    """total + weight * jet, written out because a kernel cannot build a tuple in a loop."""
     return (
         total[0] + weight * jet[0],
         total[1] + weight * jet[1],
@@ -217,6 +234,3 @@ def add_scaled(total: Jet, weight: float, jet: Jet) -> Jet:
         total[8] + weight * jet[8],
         total[9] + weight * jet[9],
     )
-
-
-ZERO_JET: Jet = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)

@@ -1,13 +1,30 @@
-"""The one likelihood. With L = -log G and l = -L', it is a weighted sum of two kinds of term.
+"""The likelihood of block maxima with gaps.
 
-    an event z                        log l(z) - r L(z)
-    a maximum between a and b         log(G(b)^r - G(a)^r)
+If the maximum of a complete block of n values has the GEV distribution G, then the maximum of a
+block in which only n_i of them were observed has
 
-An event's exposure r is its block's if no lesser event of the block is known, and else 0. Sample.py
-makes these terms of maxima, the r largest, peaks over a threshold and bounds.
+    Pr(M_i <= m) = G(m; mu, sigma, xi) ^ r_i,        r_i = n_i / n.
 
-The logarithms, the exponentials and the derivatives have a loop each. In one long loop the
-processor would wait on each event's chain of results, with too little else in view to get on with.
+This is section 3.3 of Simpson and Northrop (2026), "Accounting for missing data when modelling
+block maxima". G is their equation (2), and their equation (6) writes G^r as a GEV distribution with
+another location and scale. We call r the block's *exposure*. `measure_completeness` in gaps.py
+computes n_i / n, and `exposure_and_weight` there gives each method's r and weight w.
+
+With the Gumbel variate y = log(1 + xi (m - mu) / sigma) / xi, G is exp(-exp(-y)). The maxima m_i
+therefore have the log-likelihood
+
+    sum_i  w_i [ log(r_i / sigma) - (1 + xi) y_i - r_i exp(-y_i) ].
+
+`log_likelihood` is that sum in plain NumPy. The kernels below it compute the same sum with its
+derivatives, and extend it in three ways:
+
+- A block may have several *events*: its largest values, or its peaks over a threshold. Each event
+  adds the term in brackets, but the block adds -r exp(-y) only once. We attach that part to its
+  smallest event, or to its bound if it has one, and give the other events r = 0 in it.
+- A maximum may be known only to lie between a and b. This *bound* adds w log(G(b)^r - G(a)^r).
+- mu and sigma may follow covariates, and the logarithms of priors may be added.
+
+The kernels work in a cell's standard units (sample.py), and leave out the constant sum of w log r.
 """
 
 import math
@@ -19,6 +36,7 @@ from xevmiss.core.jit import compiled, inlined, integer, summing
 from xevmiss.model.gev import (
     ZERO_JET,
     Jet,
+    Numbers,
     add_scaled,
     log_density,
     log_probability_between,
@@ -44,50 +62,66 @@ from xevmiss.model.workspace import (
     XI,
     Cell,
     Point,
-    clear,
+    clear_point,
     has_fixed_shape,
     n_covariates,
     size_of,
 )
 
-# MERGED: The one likelihood. With L = -log G and l = -L', it is a weighted sum of two kinds of term.
-#
-#     an event z                        log l(z) - r L(z)
-#     a maximum between a and b         log(G(b)^r - G(a)^r)
-#
-# An event's exposure r is its block's if no lesser event of the block is known, and else 0. Sample.py
-# makes these terms of maxima, the r largest, peaks over a threshold and bounds.
-#
-# The logarithms, the exponentials and the derivatives have a loop each. In one long loop the
-# processor would wait on each event's chain of results, with too little else in view to get on with.
+# A fixed shape is given this curvature, so that no search moves it and it has no variance.
+FIXED_SHAPE_CURVATURE = 1e100
+# The places in a jet (see gev.py): its value, then its derivatives in mu, log sigma and xi.
+VALUE, M, S, X, MM, MS, MX, SS, SX, XX = range(10)
 
 
-# A fixed shape gets this curvature, so that no search moves it and no variance comes of it.
-RIGID = 1e100
+def log_likelihood(
+    maxima: np.ndarray,
+    mu: Numbers,
+    sigma: Numbers,
+    xi: float,
+    exposure: Numbers,
+    weight: Numbers = 1.0,
+) -> float:
+    """The log-likelihood of maxima that each have the distribution G^exposure.
+
+    No fit calls this. It is here to be read, and the tests hold the kernels to it.
+    """
+    z = (maxima - mu) / sigma
+    if not np.all((sigma > 0) & (1 + xi * z > 0)):
+        return -np.inf
+    y = z if xi == 0 else np.log1p(xi * z) / xi
+    return np.sum(weight * (np.log(exposure / sigma) - (1 + xi) * y - exposure * np.exp(-y)))
+
+
+# The kernels. The logarithms, the exponentials and the derivatives have a loop each. In one long
+# loop the processor would wait on each event's chain of results, with no other work in view.
 
 
 @compiled
 def evaluate(cell: Cell, terms: np.ndarray, point: Point) -> bool:
-    """Set the penalised log-likelihood at `point.theta`, less its constant. False if it is -inf."""
+    """Set the penalised log-likelihood at `point.theta`, with its gradient and Hessian.
+
+    Returns False if the likelihood is zero there, or the shape is below the least that is allowed.
+    """
     set_likelihood(cell, terms, point)
     add_priors(cell, point)
-    is_valid = point.theta[XI] > cell.sample.least_shape and math.isfinite(
-        point.value + point.hessian[XI, XI]
-    )
+    is_finite = math.isfinite(point.value + point.hessian[XI, XI])
+    is_valid = point.theta[XI] > cell.sample.least_shape and is_finite
     if has_fixed_shape(cell):
         for j in range(size_of(cell)):
             point.hessian[j, XI] = point.hessian[XI, j] = 0.0
-        point.gradient[XI], point.hessian[XI, XI] = 0.0, -RIGID
+        point.gradient[XI] = 0.0
+        point.hessian[XI, XI] = -FIXED_SHAPE_CURVATURE
     return is_valid
 
 
 @compiled
 def height(cell: Cell, terms: np.ndarray, point: Point) -> float:
-    """The value that `evaluate` would set, or -inf. It is quicker, as it sets no derivatives."""
+    """The value that `evaluate_likelihood` would set, or -inf. It is quicker, having no Hessian."""
     if size_of(cell) == N_GEV_PARAMETERS:
-        point.value = _stationary(cell, terms, point.theta)[VALUE]
+        point.value = _stationary_jet(cell, terms, point.theta)[VALUE]
     else:
-        _with_trend(cell, terms, point, integer(0))
+        _set_likelihood_with_trend(cell, terms, point, integer(0))
     add_priors(cell, point)
     is_valid = point.theta[XI] > cell.sample.least_shape and math.isfinite(point.value)
     return point.value if is_valid else -math.inf
@@ -95,15 +129,18 @@ def height(cell: Cell, terms: np.ndarray, point: Point) -> float:
 
 @inlined
 def set_likelihood(cell: Cell, terms: np.ndarray, point: Point) -> None:
+    """Set the log-likelihood at `point.theta` and its derivatives, without the priors."""
     if size_of(cell) == N_GEV_PARAMETERS:
-        set_stationary(point, _stationary(cell, terms, point.theta))
+        set_from_jet(point, _stationary_jet(cell, terms, point.theta))
     else:
-        _with_trend(cell, terms, point, integer(1))
+        _set_likelihood_with_trend(cell, terms, point, integer(1))
 
 
 @summing
-def _stationary(cell: Cell, terms: np.ndarray, theta: np.ndarray) -> Jet:
-    mu, log_sigma, xi, sample = theta[MU], theta[LOG_SIGMA], theta[XI], cell.sample
+def _stationary_jet(cell: Cell, terms: np.ndarray, theta: np.ndarray) -> Jet:
+    """The log-likelihood and its derivatives, if all blocks share mu and sigma."""
+    sample = cell.sample
+    mu, log_sigma, xi = theta[MU], theta[LOG_SIGMA], theta[XI]
     over_sigma = exp(-log_sigma)
     x, y, intensity = terms[EXTREME], terms[VARIATE], terms[INTENSITY]
     for i in range(sample.padded):
@@ -117,26 +154,31 @@ def _stationary(cell: Cell, terms: np.ndarray, theta: np.ndarray) -> Jet:
         )
     total = log_density(total, sample.total_weight, log_sigma, over_sigma)
     for i in range(sample.first_bound, sample.first_bound + sample.n_bounds):
-        total = add_scaled(total, 1.0, _bound(terms, i, mu, over_sigma, xi))
+        total = add_scaled(total, 1.0, _bound_jet(terms, i, mu, over_sigma, xi))
     return total
 
 
 @inlined
-def evaluated_event(terms: np.ndarray, i: int, theta: np.ndarray) -> Jet:
-    """One event's part in the stationary likelihood that was last evaluated, at theta."""
-    over_sigma, weight = exp(-theta[LOG_SIGMA]), terms[WEIGHT, i]
+def event_jet(terms: np.ndarray, i: int, theta: np.ndarray) -> Jet:
+    """One event's term of the stationary log-likelihood, which has just been evaluated at theta."""
+    over_sigma = exp(-theta[LOG_SIGMA])
+    weight = terms[WEIGHT, i]
     z = (terms[EXTREME, i] - theta[MU]) * over_sigma
     jet = standard_log_density(terms[VARIATE, i], terms[INTENSITY, i], z, theta[XI], weight)
     return log_density(jet, weight, theta[LOG_SIGMA], over_sigma)
 
 
 @compiled
-def _with_trend(cell: Cell, terms: np.ndarray, point: Point, wants_derivatives: int) -> None:
-    clear(point, size_of(cell))
-    xi, sample, tile = point.theta[XI], cell.sample, cell.tile
+def _set_likelihood_with_trend(
+    cell: Cell, terms: np.ndarray, point: Point, wants_derivatives: int
+) -> None:
+    """Add up the events and then the bounds, one tile at a time."""
+    clear_point(point, size_of(cell))
+    sample, tile = cell.sample, cell.tile
+    xi = point.theta[XI]
     for first in range(0, sample.padded, TILE):
         count = min(TILE, sample.padded - first)
-        place(cell, point.theta, terms, integer(COVARIATES), first, count)
+        set_tile_parameters(cell, point.theta, terms, integer(COVARIATES), first, count)
         x, y = terms[EXTREME, first:], terms[VARIATE, first:]
         weight, intensity = terms[WEIGHT, first:], terms[INTENSITY, first:]
         for i in range(count):
@@ -147,19 +189,22 @@ def _with_trend(cell: Cell, terms: np.ndarray, point: Point, wants_derivatives: 
         _set_intensities(y, terms[EXPOSURE, first:], intensity, count)
         for i in range(count):
             jet = standard_log_density(y[i], intensity[i], tile.z[i], xi, weight[i])
-            store(cell, i, log_density(jet, weight[i], tile.log_sigma[i], tile.over_sigma[i]))
+            store_jet(cell, i, log_density(jet, weight[i], tile.log_sigma[i], tile.over_sigma[i]))
         add_tile(cell, count, point, wants_derivatives)
     stop = sample.first_bound + sample.n_bounds
     for first in range(sample.first_bound, stop, TILE):
         count = min(TILE, stop - first)
-        place(cell, point.theta, terms, integer(COVARIATES), first, count)
+        set_tile_parameters(cell, point.theta, terms, integer(COVARIATES), first, count)
         for i in range(count):
-            store(cell, i, _bound(terms, first + i, tile.mu[i], exp(-tile.log_sigma[i]), xi))
+            store_jet(
+                cell, i, _bound_jet(terms, first + i, tile.mu[i], exp(-tile.log_sigma[i]), xi)
+            )
         add_tile(cell, count, point, wants_derivatives)
 
 
 @compiled
-def _bound(terms: np.ndarray, i: int, mu: float, over_sigma: float, xi: float) -> Jet:
+def _bound_jet(terms: np.ndarray, i: int, mu: float, over_sigma: float, xi: float) -> Jet:
+    """The term w log(G(b)^r - G(a)^r) of the bound in column i, and its derivatives."""
     a, b = (terms[LOWER, i] - mu) * over_sigma, (terms[EXTREME, i] - mu) * over_sigma
     terms[VARIATE, i] = variate(b, xi)
     jet = log_probability_between(a, b, xi, terms[EXPOSURE, i], over_sigma)
@@ -167,19 +212,18 @@ def _bound(terms: np.ndarray, i: int, mu: float, over_sigma: float, xi: float) -
 
 
 @inlined
-def _set_intensities(y: np.ndarray, exposure: np.ndarray, out: np.ndarray, count: int) -> None:
-    for i in range(count):
-        out[i] = exposure[i] * exp(-y[i])
+def _set_intensities(y: np.ndarray, exposure: np.ndarray, intensity: np.ndarray, n: int) -> None:
+    """The intensity is -log(G^r) = r exp(-y). This is where the gaps enter the likelihood."""
+    for i in range(n):
+        intensity[i] = exposure[i] * exp(-y[i])
 
 
-# MERGED: From the model's parameters to each block's own, and from each block's jet back again.
-
-
-VALUE, M, S, X, MM, MS, MX, SS, SX, XX = range(10)
+# With a trend, each term has its own mu and log sigma. These are worked out for a tile of terms at
+# a time, and the chain rule takes the terms' jets back to the model's parameters.
 
 
 @compiled
-def place(
+def set_tile_parameters(
     cell: Cell, theta: np.ndarray, rows: np.ndarray, first_row: int, first: int, count: int
 ) -> None:
     """Set mu and log sigma of a tile of blocks, and their derivatives in each parameter.
@@ -187,13 +231,15 @@ def place(
     The covariates are `rows[first_row:, first : first + count]`.
     """
     for i in range(count):
-        cell.tile.mu[i], cell.tile.d_mu[MU, i] = theta[MU], 1.0
-        cell.tile.log_sigma[i], cell.tile.d_log_sigma[LOG_SIGMA, i] = theta[LOG_SIGMA], 1.0
+        cell.tile.mu[i] = theta[MU]
+        cell.tile.log_sigma[i] = theta[LOG_SIGMA]
+        cell.tile.d_mu[MU, i] = 1.0
+        cell.tile.d_log_sigma[LOG_SIGMA, i] = 1.0
     for j in range(N_GEV_PARAMETERS, size_of(cell)):
-        is_second_set = j - N_GEV_PARAMETERS >= n_covariates(cell)
+        is_scale_slope = j - N_GEV_PARAMETERS >= n_covariates(cell)
         covariate = rows[first_row + (j - N_GEV_PARAMETERS) % n_covariates(cell), first:]
         if cell.model.trend == PROPORTIONAL or (
-            cell.model.trend == LOCATION_SCALE and is_second_set
+            cell.model.trend == LOCATION_SCALE and is_scale_slope
         ):
             _add_slope(cell.tile.log_sigma, cell.tile.d_log_sigma[j], theta[j], covariate, count)
         else:
@@ -224,7 +270,8 @@ def _scale_location(cell: Cell, mu: float, log_sigma: float, count: int) -> None
 
 
 @inlined
-def store(cell: Cell, i: int, jet: Jet) -> None:
+def store_jet(cell: Cell, i: int, jet: Jet) -> None:
+    """Keep the jet of the tile's term i, for `add_tile`."""
     jets = cell.tile.jets
     jets[VALUE, i], jets[M, i], jets[S, i], jets[X, i] = jet[:4]
     jets[MM, i], jets[MS, i], jets[MX, i], jets[SS, i], jets[SX, i], jets[XX, i] = jet[4:]
@@ -236,11 +283,15 @@ def add_tile(cell: Cell, count: int, point: Point, wants_derivatives: int) -> No
     jets, d_mu, d_log_sigma = cell.tile.jets, cell.tile.d_mu, cell.tile.d_log_sigma
     value = x = xx = 0.0
     for i in range(count):
-        value, x, xx = value + jets[VALUE, i], x + jets[X, i], xx + jets[XX, i]
+        value += jets[VALUE, i]
+        x += jets[X, i]
+        xx += jets[XX, i]
     point.value += value
     point.gradient[XI] += x
     point.hessian[XI, XI] += xx
-    for j in range(size_of(cell) if wants_derivatives else 0):
+    if not wants_derivatives:
+        return
+    for j in range(size_of(cell)):
         if j == XI:
             continue
         first = with_xi = 0.0
@@ -252,7 +303,7 @@ def add_tile(cell: Cell, count: int, point: Point, wants_derivatives: int) -> No
         for k in range(j, size_of(cell)):
             if k == XI:
                 continue
-            # A proportional mu is curved: its second derivative is d_mu[j] * d_log_sigma[k].
+            # A proportional mu is not linear: its second derivative is d_mu[j] * d_log_sigma[k].
             curved = 1.0 if cell.model.trend == PROPORTIONAL and k >= N_GEV_PARAMETERS else 0.0
             second = 0.0
             for i in range(count):
@@ -264,8 +315,8 @@ def add_tile(cell: Cell, count: int, point: Point, wants_derivatives: int) -> No
 
 
 @inlined
-def set_stationary(point: Point, jet: Jet) -> None:
-    """With no trend, a jet is already in the model's parameters."""
+def set_from_jet(point: Point, jet: Jet) -> None:
+    """Copy a jet into a point. With no trend, a jet is already in the model's parameters."""
     gradient, hessian = point.gradient, point.hessian
     point.value, gradient[MU], gradient[LOG_SIGMA], gradient[XI] = jet[:4]
     hessian[MU, MU], hessian[LOG_SIGMA, LOG_SIGMA], hessian[XI, XI] = jet[MM], jet[SS], jet[XX]
@@ -274,12 +325,13 @@ def set_stationary(point: Point, jet: Jet) -> None:
     hessian[LOG_SIGMA, XI] = hessian[XI, LOG_SIGMA] = jet[SX]
 
 
-# MERGED: The priors: one on xi that all cells share, and a cell's own normal one on every parameter.
+# There are two priors: one on xi that all cells share, and a cell's own normal prior on all its
+# parameters, which pooling gives it.
 
 
 @inlined
 def add_priors(cell: Cell, point: Point) -> None:
-    """Add their logarithms, less their constants."""
+    """Add the logarithms of the priors to a point, without their constants."""
     value, slope, curvature = _log_shape_prior(cell, point.theta[XI])
     point.value += value
     point.gradient[XI] += slope
@@ -290,6 +342,7 @@ def add_priors(cell: Cell, point: Point) -> None:
 
 @inlined
 def _log_shape_prior(cell: Cell, xi: float) -> tuple[float, float, float]:
+    """Its value at xi, and its first and second derivatives."""
     model = cell.model
     if model.shape_prior == NORMAL_PRIOR:
         score = (xi - model.shape_mean) / model.shape_sd
@@ -307,8 +360,8 @@ def _add_own_prior(cell: Cell, point: Point) -> None:
     for j in range(prior.size):
         slope = 0.0
         for k in range(prior.size):
-            slope -= prior.precision[j, k] * _offset(cell, point.theta, k)
-        point.value += (0.5 * slope + prior.tilt[j]) * _offset(cell, point.theta, j)
+            slope -= prior.precision[j, k] * _from_prior_mean(cell, point.theta, k)
+        point.value += (0.5 * slope + prior.tilt[j]) * _from_prior_mean(cell, point.theta, j)
         if j < size:
             point.gradient[j] += slope + prior.tilt[j]
             for k in range(size):
@@ -316,6 +369,9 @@ def _add_own_prior(cell: Cell, point: Point) -> None:
 
 
 @inlined
-def _offset(cell: Cell, theta: np.ndarray, j: int) -> float:
-    """From the prior's mean. While a model with a trend is fitted without it, its slopes are 0."""
+def _from_prior_mean(cell: Cell, theta: np.ndarray, j: int) -> float:
+    """How far parameter j lies from the prior's mean.
+
+    A model with a trend is first fitted without it. The slopes then count as 0.
+    """
     return (theta[j] if j < size_of(cell) else 0.0) - cell.prior.mean[j]

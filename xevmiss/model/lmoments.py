@@ -1,7 +1,8 @@
 """Estimates by L-moments (Hosking, Wallis and Wood 1985), from unbiased sample moments.
 
 Gaps are allowed for by iteration: each maximum is replaced by that of a complete block at the same
-probability under the last fit, until the fit stops changing.
+probability under the last fit, until the fit stops changing. These are the adjusted maxima of
+Simpson and Northrop (2026), section 3.4.
 """
 
 import math
@@ -24,14 +25,20 @@ from xevmiss.model.workspace import (
 
 Three = tuple[float, float, float]
 LOG_2, LOG_3, EULER = math.log(2.0), math.log(3.0), 0.5772156649015329
-SETTLED = 1e-10
+TOLERANCE = 1e-10  # The iteration ends when the parameters change by less than this.
 
 
 @compiled
 def estimate_by_moments(cell: Cell, terms: np.ndarray) -> bool:
-    """Leave the estimates in `cell.best`, and the adjusted maxima in order in the row VARIATE."""
-    theta, n, adjusted = cell.best.theta, cell.sample.n, terms[VARIATE]
-    has_gaps, mu, log_sigma, xi = False, 0.0, 0.0, 0.0
+    """Set `cell.optimum.theta` to the estimates. False if there are none.
+
+    The row VARIATE is left holding the adjusted maxima in rising order, for the jackknife.
+    """
+    theta = cell.best.theta
+    n = cell.sample.n
+    adjusted = terms[VARIATE]
+    mu = log_sigma = xi = 0.0
+    has_gaps = False
     for i in range(n):
         has_gaps |= terms[LOG_EXPOSURE, i] != 0.0
     for _ in range(500):
@@ -41,14 +48,17 @@ def estimate_by_moments(cell: Cell, terms: np.ndarray) -> bool:
             if terms[LOG_EXPOSURE, i] != 0.0:
                 adjusted[i] += (sigma + xi * (x - mu)) * quantile(-terms[LOG_EXPOSURE, i], xi)[0]
         _sort(adjusted, n)
-        sums = _weighted_sums(adjusted, n)
-        theta[MU], theta[LOG_SIGMA], theta[XI] = _from_sums(cell, sums, n)
+        s0, s1, s2 = _weighted_sums(adjusted, n)
+        pairs = n * (n - 1.0)
+        theta[MU], theta[LOG_SIGMA], theta[XI] = _from_moments(
+            cell, s0 / n, s1 / pairs, s2 / (pairs * (n - 2))
+        )
         change = abs(theta[MU] - mu) + abs(theta[LOG_SIGMA] - log_sigma) + abs(theta[XI] - xi)
         if not math.isfinite(change):
             return False
-        if change < SETTLED or not has_gaps:
+        if change < TOLERANCE or not has_gaps:
             return True
-        # Deep gaps make the plain iteration swing from side to side.
+        # Go only part of the way, since deep gaps would make the iteration oscillate.
         mu += 0.7 * (theta[MU] - mu)
         log_sigma += 0.7 * (theta[LOG_SIGMA] - log_sigma)
         xi += 0.7 * (theta[XI] - xi)
@@ -57,8 +67,14 @@ def estimate_by_moments(cell: Cell, terms: np.ndarray) -> bool:
 
 @compiled
 def set_jackknife_covariance(cell: Cell, terms: np.ndarray) -> None:
-    """From the estimates with each adjusted maximum left out in turn, to first order."""
-    n, x, slopes, shift = cell.sample.n, terms[VARIATE], cell.scratch.factor, cell.scratch.step
+    """Set `cell.covariance` by leaving out each adjusted maximum in turn.
+
+    The change in the three moments is exact, and the estimates follow it to first order.
+    """
+    n = cell.sample.n
+    x = terms[VARIATE]
+    slopes = cell.scratch.factor  # Of each parameter in each moment, by finite differences
+    shift = cell.scratch.step
     s0, s1, s2 = _weighted_sums(x, n)
     b = s0 / n, s1 / (n * (n - 1)), s2 / (n * (n - 1) * (n - 2))
     for k in range(3):
@@ -66,7 +82,8 @@ def set_jackknife_covariance(cell: Cell, terms: np.ndarray) -> None:
             cell, b[0] + 1e-7 * (k == 0), b[1] + 1e-7 * (k == 1), b[2] + 1e-7 * (k == 2)
         )
         for j in range(N_GEV_PARAMETERS):
-            slopes[j, k], cell.covariance[j, k] = (moved[j] - cell.best.theta[j]) / 1e-7, 0.0
+            slopes[j, k] = (moved[j] - cell.best.theta[j]) / 1e-7
+            cell.covariance[j, k] = 0.0
     above1 = above2 = 0.0  # What the larger values lose, as each of their ranks falls by one
     for i in range(n - 1, -1, -1):
         d0 = (s0 - x[i]) / (n - 1) - b[0]
@@ -82,16 +99,11 @@ def set_jackknife_covariance(cell: Cell, terms: np.ndarray) -> None:
 
 @compiled
 def _weighted_sums(x: np.ndarray, n: int) -> Three:
+    """The sums behind the first three probability-weighted moments of sorted values."""
     s0 = s1 = s2 = 0.0
     for i in range(n):
         s0, s1, s2 = s0 + x[i], s1 + i * x[i], s2 + i * (i - 1) * x[i]
     return s0, s1, s2
-
-
-@inlined
-def _from_sums(cell: Cell, sums: Three, n: int) -> Three:
-    pairs = n * (n - 1.0)
-    return _from_moments(cell, sums[0] / n, sums[1] / pairs, sums[2] / (pairs * (n - 2)))
 
 
 @compiled
@@ -111,7 +123,8 @@ def _shape(ratio: float) -> float:
     c = 1.0 / ratio - LOG_2 / LOG_3
     xi = -7.859 * c - 2.9554 * c * c
     for _ in range(50):
-        (top, top_x, _), (bottom, bottom_x, _) = quantile(LOG_3, xi), quantile(LOG_2, xi)
+        top, top_x, _ = quantile(LOG_3, xi)
+        bottom, bottom_x, _ = quantile(LOG_2, xi)
         step = (top - ratio * bottom) * bottom / (top_x * bottom - top * bottom_x)
         xi -= step
         if abs(step) < 1e-8:

@@ -1,6 +1,8 @@
-"""What a block table says of each block, in the one form that the likelihood takes.
+"""Restate what a block table knows of each block as the events and bounds of the likelihood.
 
-A kind of observation is a function in `KINDS`, which restates some blocks as events and bounds.
+By default a block has one event, its extreme. Each other kind of observation is a function in
+`KINDS`, which changes the events and bounds of the blocks that it applies to. Minima are negated
+here, so that the kernels only ever see maxima.
 """
 
 import math
@@ -17,57 +19,64 @@ from xevmiss.model.workspace import LOG_SIGMA
 
 
 @dataclass
-class Known:
-    """Of the maxima, or of the negated minima: see `Samples`."""
+class Observations:
+    """The first three fields of `Samples`, while they are being put together."""
 
     events: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
 
-    def bound(
+    def set_bounds(
         self, where: np.ndarray, lower: np.ndarray | float, upper: np.ndarray | float
     ) -> None:
-        had = (self.lower, self.upper) if self.upper.shape == where.shape else (np.nan, np.nan)
-        self.lower, self.upper = np.where(where, lower, had[0]), np.where(where, upper, had[1])
+        has_bounds = self.upper.shape == where.shape  # Until then, the arrays have no blocks.
+        self.lower = np.where(where, lower, self.lower if has_bounds else np.nan)
+        self.upper = np.where(where, upper, self.upper if has_bounds else np.nan)
 
 
-def _largest(known: Known, cells: Cells, model: Model, batch: slice) -> None:
-    known.events = cells.take("block_peaks", batch, sign=model.sign)
+def _use_largest(observed: Observations, cells: Cells, model: Model, batch: slice) -> None:
+    """A block's events are its several largest values."""
+    observed.events = cells.take("block_peaks", batch, sign=model.sign)
 
 
-def _peaks(known: Known, cells: Cells, model: Model, batch: slice) -> None:
-    """A block whose ranks are all taken may have had more peaks, so it ends at its last."""
+def _apply_threshold(observed: Observations, cells: Cells, model: Model, batch: slice) -> None:
+    """Only events above the threshold count, and the rest of the block lies below it.
+
+    A block whose ranks are all taken may have had more peaks. So it gets no bound, and the rest of
+    it is only known to lie below its last event.
+    """
     threshold = thresholds(cells, model, batch)
-    known.events = np.where(known.events > threshold[..., None], known.events, np.nan)
-    known.bound(np.isnan(known.events[..., -1]), -np.inf, threshold)
+    observed.events = np.where(observed.events > threshold[..., None], observed.events, np.nan)
+    observed.set_bounds(np.isnan(observed.events[..., -1]), -np.inf, threshold)
 
 
-def _bounds(known: Known, cells: Cells, model: Model, batch: slice) -> None:
+def _apply_bounds(observed: Observations, cells: Cells, model: Model, batch: slice) -> None:
+    """A block with no extreme may have bounds on it. Equal bounds are an exact value."""
     lower, upper = given_bounds(cells, model, batch)
-    has_bound = (np.isfinite(lower) | np.isfinite(upper)) & np.isnan(known.events[..., 0])
+    has_bound = (np.isfinite(lower) | np.isfinite(upper)) & np.isnan(observed.events[..., 0])
     is_exact = has_bound & (lower == upper)
-    known.events = np.array(known.events)
-    known.events[..., 0][is_exact] = lower[is_exact]
-    known.bound(has_bound & ~is_exact, lower, upper)
+    observed.events = np.array(observed.events)
+    observed.events[..., 0][is_exact] = lower[is_exact]
+    observed.set_bounds(has_bound & ~is_exact, lower, upper)
 
 
-def _floor(known: Known, cells: Cells, model: Model, batch: slice) -> None:
-    """An extreme at the floor is "this or less"."""
+def _apply_floor(observed: Observations, cells: Cells, model: Model, batch: slice) -> None:
+    """An extreme at the floor stands for "this value or less", so it becomes a bound."""
     lowest, highest = model.observable
     for is_beyond, lower, upper in (
-        (known.events[..., 0] <= lowest, -np.inf, lowest),
-        (known.events[..., 0] >= highest, highest, np.inf),
+        (observed.events[..., 0] <= lowest, -np.inf, lowest),
+        (observed.events[..., 0] >= highest, highest, np.inf),
     ):
-        known.events = np.where(is_beyond[..., None], np.nan, known.events)
-        known.bound(is_beyond, lower, upper)
+        observed.events = np.where(is_beyond[..., None], np.nan, observed.events)
+        observed.set_bounds(is_beyond, lower, upper)
 
 
-# Each kind, after the variables or the option by which it is known.
-KINDS: dict[tuple[str, ...], Callable[[Known, Cells, Model, slice], None]] = {
-    ("block_peaks",): _largest,
-    ("threshold",): _peaks,
-    ("block_lower", "block_upper"): _bounds,
-    ("floor",): _floor,
+# Each kind of observation, under the variables or the option that call for it. They apply in turn.
+KINDS: dict[tuple[str, ...], Callable[[Observations, Cells, Model, slice], None]] = {
+    ("block_peaks",): _use_largest,
+    ("threshold",): _apply_threshold,
+    ("block_lower", "block_upper"): _apply_bounds,
+    ("floor",): _apply_floor,
 }
 
 
@@ -78,17 +87,22 @@ def samples_of(
     exposure: np.ndarray | None = None,
     weight: np.ndarray | None = None,
 ) -> Samples:
-    """The cells hold a fit, or a block table whose exposures and weights are given apart."""
+    """The samples of a batch of cells, in the form that the kernels take.
+
+    The cells hold a fit. They may hold a block table instead, if `exposure` and `weight` are given.
+    """
     maxima = cells.take("block_extreme", batch, sign=model.sign)
-    known = Known(maxima[..., None], maxima[:, :0], maxima[:, :0])
-    present = {*cells.arrays, *["floor"] * (model.floor is not None)}
+    observed = Observations(maxima[..., None], maxima[:, :0], maxima[:, :0])
+    present = set(cells.arrays)
+    if model.floor is not None:
+        present.add("floor")
     for names, restate in KINDS.items():
         if present.intersection(names):
-            restate(known, cells, model, batch)
+            restate(observed, cells, model, batch)
     return Samples(
-        read_only(known.events),
-        read_only(known.lower),
-        read_only(known.upper),
+        read_only(observed.events),
+        read_only(observed.lower),
+        read_only(observed.upper),
         cells.take("exposure", batch) if exposure is None else read_only(exposure),
         cells.take("weight", batch) if weight is None else read_only(weight),
         cells.stack([f"covariate_{name}" for name in model.covariates], batch, maxima.shape[1:]),
@@ -98,20 +112,21 @@ def samples_of(
 
 
 def thresholds(cells: Cells, model: Model, batch: slice) -> np.ndarray:
-    """On (cell, block), with no blocks if there is none. Members may each have their own."""
+    """The thresholds on (cell, block), or an array with no blocks if there are none.
+
+    They may differ between blocks, since each member of an ensemble may have its own.
+    """
     n_cells, n_blocks = cells.arrays["block_extreme"][batch].shape
     if "threshold" not in cells.arrays:
         return read_only(np.empty((n_cells, 0)))
     threshold = cells.take("threshold", batch, sign=model.sign)
-    return read_only(
-        np.broadcast_to(
-            threshold if threshold.ndim > 1 else threshold[:, None], (n_cells, n_blocks)
-        )
-    )
+    if threshold.ndim == 1:
+        threshold = threshold[:, None]
+    return read_only(np.broadcast_to(threshold, (n_cells, n_blocks)))
 
 
 def given_bounds(cells: Cells, model: Model, batch: slice) -> tuple[np.ndarray, np.ndarray]:
-    """Those of the maxima, infinite where there is none."""
+    """The table's lower and upper bounds on the maxima, infinite where there is none."""
     absent = np.full(cells.arrays["block_extreme"][batch].shape, np.nan)
     ends = [
         cells.take(name, batch, sign=model.sign) if name in cells.arrays else absent
@@ -122,6 +137,7 @@ def given_bounds(cells: Cells, model: Model, batch: slice) -> tuple[np.ndarray, 
 
 
 def _prior(cells: Cells, model: Model, batch: slice) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and precision of each cell's own prior. A precision of 0 means that it has none."""
     if "prior_mean" not in cells.arrays:
         n_cells = batch.stop - batch.start
         return read_only(np.empty((n_cells, 0))), read_only(np.empty((n_cells, 0, 0)))
@@ -133,5 +149,5 @@ def _prior(cells: Cells, model: Model, batch: slice) -> tuple[np.ndarray, np.nda
 
 
 def events_per_cell(cells: Cells) -> int:
-    """The most that there is room for."""
+    """The most events that a cell can have."""
     return math.prod(cells.arrays.get("block_peaks", cells.arrays["block_extreme"]).shape[1:])

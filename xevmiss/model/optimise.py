@@ -1,4 +1,12 @@
-"""Maximise the likelihood."""
+"""Maximise the likelihood of one cell.
+
+The GEV likelihood has no global maximum: it grows without bound for xi < -1, and in a small sample
+it may have several local maxima. The estimate is the highest local maximum with xi > -1, which
+`find_optimum` looks for and leaves in `cell.optimum`.
+
+There is one solver, `maximise`, which is Newton's method with a line search. Profile limits use it
+too, on a barrier function whose maximum tends to the limit (`apply_barrier`).
+"""
 
 import math
 
@@ -21,58 +29,63 @@ from xevmiss.model.workspace import (
     size_of,
 )
 
-# MERGED: Find the highest local maximum of the likelihood with xi > -1, and leave it in `cell.best`.
-
-
 # The shapes at which the likelihood is scanned, outwards from the Gumbel case.
 SHORT_TAILS = -np.concatenate([np.arange(0.0, 0.7, 0.1), np.arange(0.7, 0.99, 0.02)])
 HEAVY_TAILS = np.concatenate([np.arange(0.0, 2.0, 0.125), np.arange(2.0, 6.1, 0.25)])
-# A second maximum is worth looking for only with fewer blocks than this, or an unusual shape.
+# A second maximum is worth looking for only with fewer events than this, or an unusual shape.
 FEW_BLOCKS = 16
-# A scan ends where it is this far below the best maximum, and still falling.
-HOPELESS = 4.0
+# A scan ends where the log-likelihood is this far below the optimum, and still falling.
+SCAN_DEPTH = 4.0
+
+# Tolerances for twice the gain that is left. Below one, the last step is taken without a check.
+TOLERANCE = 1e-9
+ROUGHLY = 1e-3  # For a maximum that only serves as the start of another search
+# Beyond these, a search is on its way to an edge of the parameter space and not to a maximum.
+LEAST_SHAPE_MARGIN = 1e-4
+HIGHEST_XI = 8.0
+LOWEST_LOG_SIGMA = -60.0
+# A longer step than these could leap over a maximum.
+LONGEST_XI_STEP = 0.4
+LONGEST_LOG_SIGMA_STEP = 1.5
 
 
 @compiled
 def estimate(cell: Cell, terms: np.ndarray) -> bool:
-    """Search from the parameters in `cell.current`. False if there is no maximum."""
+    """Find `cell.optimum`, starting from `cell.current.theta`. False if there is no maximum."""
     cell.best.value = -math.inf
+    is_found = try_from_here(cell, terms)
     if has_fixed_shape(cell):
-        return try_from_here(cell, terms) or _try_from_quartiles(cell, terms)
-    if (
-        try_from_here(cell, terms)
-        and cell.sample.n >= FEW_BLOCKS
-        and -0.6 < cell.best.theta[XI] < 0.8
-    ):
+        if is_found:
+            return True
+        _start_from_quartiles(cell)
+        return try_from_here(cell, terms)
+    if is_found and cell.sample.n >= FEW_BLOCKS and -0.6 < cell.best.theta[XI] < 0.8:
         return True
-    _scan(cell, terms, SHORT_TAILS)
-    _scan(cell, terms, HEAVY_TAILS)
+    _scan_shapes(cell, terms, SHORT_TAILS)
+    _scan_shapes(cell, terms, HEAVY_TAILS)
     return cell.best.value > -math.inf
 
 
 @inlined
 def start_afresh(cell: Cell) -> None:
+    """Put `cell.current` at the sample's starting point, with no trend."""
     for j in range(size_of(cell)):
         cell.current.theta[j] = cell.sample.start[j] if j < N_GEV_PARAMETERS else 0.0
 
 
 @inlined
 def _start_from_quartiles(cell: Cell) -> None:
+    """Start near the Gumbel distribution that has the sample's median and quartiles."""
     start_afresh(cell)
     if cell.sample.is_maxima:
-        cell.current.theta[MU], cell.current.theta[LOG_SIGMA] = -0.2, -0.4
-
-
-@inlined
-def _try_from_quartiles(cell: Cell, terms: np.ndarray) -> bool:
-    _start_from_quartiles(cell)
-    return try_from_here(cell, terms)
+        cell.current.theta[MU] = -0.2
+        cell.current.theta[LOG_SIGMA] = -0.4
 
 
 @compiled
 def try_from_here(cell: Cell, terms: np.ndarray) -> bool:
-    """Climb from `cell.current.theta`, and keep the summit if it is the best so far."""
-    if not (enter_support(cell, terms) and climb(cell, terms, CONVERGED, None)):
+    """Maximise from `cell.current.theta`, and keep the result in `cell.optimum` if it is higher."""
+    if not (enter_support(cell, terms) and climb(cell, terms, TOLERANCE, None)):
         return False
     if cell.current.value > cell.best.value + 1e-7:
         copy_point(cell.current, cell.best, size_of(cell))
@@ -81,7 +94,7 @@ def try_from_here(cell: Cell, terms: np.ndarray) -> bool:
 
 @compiled
 def enter_support(cell: Cell, terms: np.ndarray) -> bool:
-    """Widen the distribution until it covers every block with ease, and evaluate it."""
+    """Increase sigma until every block lies well inside the support, and evaluate that point."""
     current = cell.current
     if cell.model.shape_prior == GEOPHYSICAL_PRIOR and abs(current.theta[XI]) >= 0.5:
         return False
@@ -98,13 +111,14 @@ def enter_support(cell: Cell, terms: np.ndarray) -> bool:
 
 
 @compiled
-def _scan(cell: Cell, terms: np.ndarray, shapes: np.ndarray) -> None:
-    """Follow the profile likelihood of xi, and climb from wherever a summit may be near."""
+def _scan_shapes(cell: Cell, terms: np.ndarray, shapes: np.ndarray) -> None:
+    """Follow the profile likelihood of xi, and maximise from wherever a maximum may be near."""
     current = cell.current
     _start_from_quartiles(cell)
     last_slope = math.nan
     for xi in shapes:
-        if abs(xi) > 0.35 and not math.isnan(last_slope):  # Keep the end point where it is.
+        if abs(xi) > 0.35 and not math.isnan(last_slope):
+            # Change sigma with xi, so that the distribution's end, mu - sigma / xi, stays put.
             current.theta[LOG_SIGMA] += math.log(xi / current.theta[XI])
         current.theta[XI] = xi
         cell.scratch.holds_shape = 1
@@ -113,35 +127,38 @@ def _scan(cell: Cell, terms: np.ndarray, shapes: np.ndarray) -> None:
         if not is_found:
             last_slope = math.nan
             continue
-        height = current.value
+        profile = current.value
         slope = current.gradient[XI] + dot(current.hessian[XI], cell.scratch.step, size_of(cell))
         copy_vector(current.theta, cell.scratch.kept, size_of(cell))
         if slope * last_slope < 0.0 or _newton_stays_near(cell):
             try_from_here(cell, terms)
             copy_vector(cell.scratch.kept, current.theta, size_of(cell))
-        if height < cell.best.value - HOPELESS and slope * xi < 0.0:
+        if profile < cell.best.value - SCAN_DEPTH and slope * xi < 0.0:
             return
         last_slope = slope
 
 
 @inlined
 def _newton_stays_near(cell: Cell) -> bool:
-    is_concave = factorise_information(cell, cell.current.hessian)
-    solve(cell.scratch.factor, cell.current.gradient, cell.scratch.step, size_of(cell))
+    """Whether a Newton step from the current point would find a maximum at a similar shape."""
+    is_concave = _newton_step(cell)
     return is_concave and abs(cell.scratch.step[XI]) < 0.1 * (1.0 + cell.current.theta[XI])
 
 
 @inlined
 def factorise_information(cell: Cell, hessian: np.ndarray) -> bool:
+    """Factorise minus the Hessian into `cell.scratch.factor`. True if it is positive definite."""
     for j in range(size_of(cell)):
         for k in range(j + 1):
             cell.scratch.factor[j, k] = -hessian[j, k]
+    if cell.scratch.holds_shape:
+        cell.scratch.factor[XI, XI] = 1e200
     return factorise(cell.scratch.factor, size_of(cell))
 
 
 @compiled
 def invert_information(cell: Cell) -> None:
-    """Set the covariance of the best point."""
+    """Set `cell.covariance` to the inverse of the observed information at the optimum."""
     factorise_information(cell, cell.best.hessian)
     for j in range(size_of(cell)):
         for k in range(size_of(cell)):
@@ -151,30 +168,25 @@ def invert_information(cell: Cell) -> None:
         cell.covariance[XI, XI] = 0.0
 
 
-# MERGED: The one solver: a safeguarded Newton ascent from `cell.current`.
-#
-# It climbs the likelihood, or, given a `sharpness`, the barrier function whose summit
-# tends to a profile limit as the sharpness grows.
-
-
-# Twice the gain that is left, below which the last step is taken without being checked.
-CONVERGED = 1e-9
-ROUGHLY = 1e-3  # For a summit that only shows the way to another
-# Beyond these the search is on its way to an end of the parameter space, not to a maximum.
-LEAST_XI_ROOM, HIGHEST_XI, LOWEST_LOG_SIGMA = 1e-4, 8.0, -60.0
-LONGEST_XI_STEP, LONGEST_LOG_SIGMA_STEP = 0.4, 1.5
+# The solver
 
 
 @compiled
 def climb(cell: Cell, terms: np.ndarray, tolerance: float, sharpness: float | None) -> bool:
-    """Climb from `cell.current`, which has been evaluated. True at a local maximum."""
-    current, trial, step, size = cell.current, cell.trial, cell.scratch.step, size_of(cell)
+    """Move `cell.current`, which has been evaluated, to a local maximum. False if none is reached.
+
+    With no `sharpness` the function is the log-likelihood. With one, it is that of `apply_barrier`.
+    """
+    current, trial = cell.current, cell.trial
+    step = cell.scratch.step
+    size = size_of(cell)
     for _ in range(200 if sharpness is None else 1000):
-        is_concave = _newton_step(cell, size)
+        is_concave = _newton_step(cell)
         gain = dot(step, current.gradient, size)
         if gain < tolerance:
-            for j in range(size if sharpness is None else 0):
-                current.theta[j] += step[j]
+            if sharpness is None:  # An unchecked step could cross a barrier.
+                for j in range(size):
+                    current.theta[j] += step[j]
             return is_concave
         length = safe_length(cell, current.theta, step)
         for _ in range(40):
@@ -190,7 +202,7 @@ def climb(cell: Cell, terms: np.ndarray, tolerance: float, sharpness: float | No
             return is_concave and gain < 1e3 * tolerance  # Rounding hides so small a gain.
         copy_point(trial, current, size)
         if has_run_off(current.theta) or (
-            sharpness is None and xi_room(cell, current.theta) < LEAST_XI_ROOM
+            sharpness is None and xi_room(cell, current.theta) < LEAST_SHAPE_MARGIN
         ):
             return False
     return False
@@ -198,6 +210,7 @@ def climb(cell: Cell, terms: np.ndarray, tolerance: float, sharpness: float | No
 
 @inlined
 def xi_room(cell: Cell, theta: np.ndarray) -> float:
+    """How far xi lies above the least shape that is allowed."""
     return theta[XI] - cell.sample.least_shape
 
 
@@ -207,31 +220,32 @@ def has_run_off(theta: np.ndarray) -> bool:
 
 
 @inlined
-def _newton_step(cell: Cell, size: int) -> bool:
-    for j in range(size):
-        for k in range(j + 1):
-            cell.scratch.factor[j, k] = -cell.current.hessian[j, k]
-    if cell.scratch.holds_shape:
-        cell.scratch.factor[XI, XI] = 1e200
-    is_concave = factorise(cell.scratch.factor, size)
-    solve(cell.scratch.factor, cell.current.gradient, cell.scratch.step, size)
+def _newton_step(cell: Cell) -> bool:
+    """Set `cell.scratch.step` from the current point. True if the function is concave there."""
+    is_concave = factorise_information(cell, cell.current.hessian)
+    solve(cell.scratch.factor, cell.current.gradient, cell.scratch.step, size_of(cell))
     return is_concave
 
 
 @inlined
 def safe_length(cell: Cell, theta: np.ndarray, step: np.ndarray) -> float:
     """The share of a step that leaps neither over a maximum nor past the least shape."""
-    room = LONGEST_XI_STEP if step[XI] > 0.0 else min(LONGEST_XI_STEP, 0.6 * xi_room(cell, theta))
-    return 1.0 / max(1.0, abs(step[XI]) / room, abs(step[LOG_SIGMA]) / LONGEST_LOG_SIGMA_STEP)
+    margin = LONGEST_XI_STEP if step[XI] > 0.0 else min(LONGEST_XI_STEP, 0.6 * xi_room(cell, theta))
+    return 1.0 / max(1.0, abs(step[XI]) / margin, abs(step[LOG_SIGMA]) / LONGEST_LOG_SIGMA_STEP)
 
 
 @compiled
 def to_barrier(cell: Cell, point: Point, sharpness: float) -> bool:
     """Turn a log-likelihood l into log(l - cut) + log(1 + xi) / 4 + sharpness * asinh(target).
 
-    The target is in standard errors from its estimate; asinh tames its growth in a heavy tail.
+    The two logarithms keep a search inside the confidence region and above the least shape. So as
+    the sharpness grows, the maximum tends to the target's profile limit. The target is measured in
+    standard errors from its estimate, and asinh slows its growth in a heavy tail.
+
+    Returns False if the point lies outside the region, or the target is not finite there.
     """
-    slack, target = point.value - cell.question.cut, cell.target
+    target = cell.target
+    slack = point.value - cell.question.cut
     if not slack > 0.0:
         return False
     scale = cell.question.direction / cell.question.spread
@@ -249,39 +263,43 @@ def to_barrier(cell: Cell, point: Point, sharpness: float) -> bool:
             )
     for j in range(size_of(cell)):
         point.gradient[j] = point.gradient[j] / slack + first * target.gradient[j]
-    room = xi_room(cell, point.theta)
-    point.value = math.log(slack) + 0.25 * math.log(room) + sharpness * math.asinh(score)
-    point.gradient[XI] += 0.25 / room
-    point.hessian[XI, XI] -= 0.25 / room**2
+    margin = xi_room(cell, point.theta)
+    point.value = math.log(slack) + 0.25 * math.log(margin) + sharpness * math.asinh(score)
+    point.gradient[XI] += 0.25 / margin
+    point.hessian[XI, XI] -= 0.25 / margin**2
     return True
 
 
-# MERGED: Symmetric systems of a few unknowns, which are too small to be worth a call to LAPACK.
+# Linear algebra. These symmetric systems have too few unknowns to be worth a call to LAPACK.
 
 
 @inlined
 def factorise(matrix: np.ndarray, size: int) -> bool:
-    """Overwrite with L and 1/D of L D L'. True if the matrix is positive definite.
+    """Overwrite a matrix with L and 1/D of its factors L D L'. True if it is positive definite.
 
-    Otherwise the pivots are made positive, so that a Newton step still points uphill.
+    If it is not, the pivots are made positive, so that a Newton step still increases the function.
     """
     is_definite = True
     for j in range(size):
-        pivot, floor = matrix[j, j], 1e-14 * abs(matrix[j, j]) + 1e-100
+        pivot = matrix[j, j]
+        floor = 1e-14 * abs(pivot) + 1e-100
         for k in range(j):
             total = matrix[j, k]
             for m in range(k):
                 total -= matrix[m, j] * matrix[k, m]
-            matrix[k, j], matrix[j, k] = total, total * matrix[k, k]  # L D is kept above.
+            matrix[k, j] = total  # L D is kept above the diagonal.
+            matrix[j, k] = total * matrix[k, k]
             pivot -= total * matrix[j, k]
         if not pivot > floor:
-            is_definite, pivot = False, max(abs(pivot), floor)
+            is_definite = False
+            pivot = max(abs(pivot), floor)
         matrix[j, j] = 1.0 / pivot
     return is_definite
 
 
 @inlined
 def solve(factor: np.ndarray, right: np.ndarray, result: np.ndarray, size: int) -> None:
+    """Solve A result = right, where `factor` is what `factorise` made of A."""
     for j in range(size):
         total = right[j]
         for k in range(j):
@@ -305,6 +323,7 @@ def dot(left: np.ndarray, right: np.ndarray, size: int) -> float:
 
 @inlined
 def bilinear(left: np.ndarray, matrix: np.ndarray, right: np.ndarray, size: int) -> float:
+    """left' matrix right."""
     total = 0.0
     for j in range(size):
         total += left[j] * dot(matrix[j], right, size)

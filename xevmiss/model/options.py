@@ -1,9 +1,12 @@
-"""The options that say which model is fitted, and to which blocks."""
+"""The options that say which model is fitted, to which blocks, and how cells are pooled.
+
+`import xevmiss` loads this file, so it must not import the kernels beside it.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, Literal, TypeAlias
+from typing import Annotated, Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -11,12 +14,48 @@ import xarray as xr
 
 from xevmiss.core.messages import fraction, number_above, whole_number
 from xevmiss.core.options import Option, Options, by_name, concatenated, named_number, numbers_in
-from xevmiss.model.methods import DISCARD_ABOVE, Method
 
-# MERGED: The options by which cells borrow from each other.
+Method: TypeAlias = Literal["adjust", "naive", "discard", "weight1", "weight2", "events"]
+Values: TypeAlias = float | Sequence[float] | xr.DataArray
+Climate: TypeAlias = Values | Mapping[str, Values]
+Covariate: TypeAlias = str | Mapping[str, xr.DataArray | pd.Series | str]
+ShapePrior: TypeAlias = Literal["geophysical"] | tuple[float, float]
+Estimator: TypeAlias = Literal["likelihood", "lmoments"]
+Trend: TypeAlias = Literal["location", "location_scale", "proportional"]
+
+METHODS: tuple[Method, ...] = get_args(Method)  # gaps.py says what each one does.
+DISCARD_ABOVE = 0.1  # The missing fraction above which method="discard" leaves a block out
 
 
-def _labels(name: str, given: object) -> xr.DataArray | str:
+def _check_shape_prior(name: str, given: object) -> ShapePrior:
+    if isinstance(given, str) and given == "geophysical":
+        return "geophysical"
+    pair = np.asarray(given)
+    is_pair = pair.shape == (2,) and pair.dtype.kind in "iuf" and np.isfinite(pair).all()
+    if not (is_pair and pair[0] > -1 and pair[1] > 0):
+        raise ValueError(
+            f"{name}={given!r} is not known. Give 'geophysical', or the (mean, sd) of a "
+            "normal prior on xi, with a mean above -1 and a positive sd, such as (0.1, 0.15)."
+        )
+    return float(pair[0]), float(pair[1])
+
+
+def _check_dimensions(name: str, given: object) -> tuple[Hashable, ...]:
+    dims = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not all(isinstance(dim, str) for dim in dims) or len(set(dims)) < len(dims):
+        raise ValueError(f"{name} must name a dimension, or list several once each, not {given!r}.")
+    return dims
+
+
+def _name_and_file(text: str) -> tuple[str, str]:
+    """Parse NAME or NAME=FILE from the command line."""
+    name, equals, source = text.partition("=")
+    if not name or (equals and not source):
+        raise ValueError(text)
+    return name.strip(), source.strip()
+
+
+def _check_regions(name: str, given: object) -> xr.DataArray | str:
     if not isinstance(given, xr.DataArray | str):
         raise TypeError(
             f"{name} is a {type(given).__name__}, which does not say which cell has which label. "
@@ -27,7 +66,7 @@ def _labels(name: str, given: object) -> xr.DataArray | str:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PoolOptions(Options):
-    """With none of them, each cell is fitted alone."""
+    """How cells borrow from each other. With none of these options, each cell is fitted alone."""
 
     pool: Annotated[
         Literal["neighbours", "neighbors", "windows"] | None,
@@ -42,7 +81,7 @@ class PoolOptions(Options):
             "Labels, such as land and sea: a DataArray, or the name of a variable. A cell "
             "borrows only from those with its own label.",
             "NAME|FILE",
-            check=_labels,
+            check=_check_regions,
             store=lambda given: "field" if isinstance(given, xr.DataArray) else given,
             flag_help="Labels, such as land and sea: a variable of the input, a NetCDF or Zarr "
             "file, or NAME=FILE. A cell borrows only from those with its own label.",
@@ -58,46 +97,10 @@ class PoolOptions(Options):
             )
 
 
-# MERGED: The options that say which model is fitted, and to which blocks.
-
-
-Values: TypeAlias = float | Sequence[float] | xr.DataArray
-Climate: TypeAlias = Values | Mapping[str, Values]
-Covariate: TypeAlias = str | Mapping[str, xr.DataArray | pd.Series | str]
-ShapePrior: TypeAlias = Literal["geophysical"] | tuple[float, float]
-Estimator: TypeAlias = Literal["likelihood", "lmoments"]
-Trend: TypeAlias = Literal["location", "location_scale", "proportional"]
-
-
-def _shape_prior(name: str, given: object) -> ShapePrior:
-    if isinstance(given, str) and given == "geophysical":
-        return "geophysical"
-    pair = np.asarray(given)
-    is_pair = pair.shape == (2,) and pair.dtype.kind in "iuf" and np.isfinite(pair).all()
-    if not (is_pair and pair[0] > -1 and pair[1] > 0):
-        raise ValueError(
-            f"{name}={given!r} is not known. Give 'geophysical', or the (mean, sd) of a "
-            "normal prior on xi, with a mean above -1 and a positive sd, such as (0.1, 0.15)."
-        )
-    return float(pair[0]), float(pair[1])
-
-
-def _dimensions(name: str, given: object) -> tuple[Hashable, ...]:
-    dims = tuple(given) if isinstance(given, list | tuple) else (given,)
-    if not all(isinstance(dim, str) for dim in dims) or len(set(dims)) < len(dims):
-        raise ValueError(f"{name} must name a dimension, or list several once each, not {given!r}.")
-    return dims
-
-
-def _name_and_file(text: str) -> tuple[str, str]:
-    name, equals, source = text.partition("=")
-    if not name or (equals and not source):
-        raise ValueError(text)
-    return name.strip(), source.strip()
-
-
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ModelOptions(PoolOptions):
+    """How gaps are allowed for, which blocks are used, and the form of the distribution."""
+
     method: Annotated[Method, Option("How gaps are allowed for.")] = "adjust"
     max_missing: Annotated[
         float | None,
@@ -129,7 +132,7 @@ class ModelOptions(PoolOptions):
             "Dimensions whose slices are further samples of one climate, such as ensemble members.",
             "NAME,...",
             lambda text: [name.strip() for name in text.split(",")],
-            _dimensions,
+            _check_dimensions,
             store=lambda dims: " ".join(dims or ()) or None,
             gather=concatenated,
         ),
@@ -158,7 +161,7 @@ class ModelOptions(PoolOptions):
             "geophysical, or the mean and standard deviation of a normal prior on xi.",
             "geophysical|MEAN,SD",
             lambda text: text if text.isalpha() else tuple(numbers_in(text)),
-            _shape_prior,
+            _check_shape_prior,
         ),
     ] = None
     covariates: Annotated[
@@ -191,7 +194,7 @@ class ModelOptions(PoolOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.max_missing is None and self.method == "discard":
-            vars(self)["max_missing"] = DISCARD_ABOVE
+            object.__setattr__(self, "max_missing", DISCARD_ABOVE)  # The class is frozen.
         if self.shape is not None and self.shape_prior is not None:
             raise ValueError("shape= fixes xi, so shape_prior= has nothing to act on. Give one.")
         if self.gap_risk != 1 and self.method not in ("adjust", "events"):

@@ -1,4 +1,13 @@
-"""Turn one cell's blocks into the terms of its likelihood, in units of the cell's own."""
+"""Turn one cell's blocks into the terms of its likelihood, and its optimum into estimates.
+
+A cell is solved in *standard units*: its values are centred on their median and divided by their
+interquartile range, and its covariates are standardised too. One set of tolerances and step lengths
+then suits every variable, whatever its units.
+
+`load_cell` lays out the terms, chooses those units and finds a start for the search. The last part
+of this file converts between the parameters theta that the solver sees and those that are reported:
+mu, sigma, xi and the slopes, in the data's units, with mu and sigma at the covariates `at`.
+"""
 
 import math
 from typing import NamedTuple
@@ -41,19 +50,21 @@ from xevmiss.model.workspace import (
     size_of,
 )
 
-# MERGED: Turn one cell's blocks into the terms of its likelihood, in units of the cell's own.
-
-
-# Below xi = -1 the likelihood has no bound, as the upper end closes in on the largest event. A
-# maximum known to lie above every event keeps that end away, as with low flows at their floor.
+# Below xi = -1 the likelihood has no bound, as the upper end closes in on the largest event. But if
+# a maximum is known to lie above every event, as with low flows at their floor, the end cannot
+# close in. Lower shapes are then allowed.
 LEAST_SHAPE_IF_CENSORED = -3.0
+# log gamma(1 - xi) / xi is Euler's constant plus the terms zeta(k) xi^(k - 1) / k. These few are
+# enough for a start.
+LOG_GAMMA_SERIES = (0.1696, 0.2074, 0.2706, 0.4007, 0.8225, 0.5772)
 
 
 class Samples(NamedTuple):
-    """What is known of each block, as maxima. An array that is not needed has an empty last axis.
+    """What is known of each block of many cells. Minima have been negated, to make them maxima.
 
     Apart from its listed events, a block's largest value lies between `lower` and `upper`, which
-    may be infinite. Where they are NaN, it lies below the last event.
+    may be infinite. Where they are NaN, it lies below the last event. An array that the model does
+    not need has an empty axis.
     """
 
     events: np.ndarray  # on (cell, block, rank), falling, and padded with NaN
@@ -69,24 +80,30 @@ class Samples(NamedTuple):
 
 @compiled
 def load(cell: Cell, terms: np.ndarray, samples: Samples, index: int, min_blocks: int) -> int:
-    """Gather and standardise the blocks of positive weight. Returns a status."""
-    sample, precision = cell.sample, samples.prior_precision[index]
+    """Load the blocks of cell `index` that have a positive weight. Returns the cell's status."""
+    sample = cell.sample
     gather(cell, terms, samples, index, integer(0), samples.weight.shape[1])
+    precision = samples.prior_precision[index]
     cell.prior.size = 0
     for j in range(len(precision)):
-        cell.prior.size = size_of(cell) if precision[j, j] > 0.0 else cell.prior.size
-    least, n_values = (N_GEV_PARAMETERS, N_GEV_PARAMETERS)
-    if not cell.prior.size:
-        least, n_values = max(min_blocks, size_of(cell)), max(min_blocks // 2, size_of(cell))
-    if sample.n_blocks < (least if sample.is_maxima else min(least, min_blocks)):
+        if precision[j, j] > 0.0:
+            cell.prior.size = size_of(cell)
+    if cell.prior.size:  # The prior makes up for a short record.
+        least_blocks = least_values = N_GEV_PARAMETERS
+    else:
+        least_blocks = max(min_blocks, size_of(cell))
+        least_values = max(min_blocks // 2, size_of(cell))
+    if not sample.is_maxima:  # A block may hold several events.
+        least_blocks = min(least_blocks, min_blocks)
+    if sample.n_blocks < least_blocks:
         return flags.TOO_FEW_BLOCKS
-    status = choose_units(cell, terms, n_values)
+    status = choose_units(cell, terms, least_values)
     if status != flags.OK:
         return status
     if n_covariates(cell):
         _choose_covariate_units(cell, samples.covariates[index], samples.weight[index])
     standardise(cell, terms)
-    if n_covariates(cell) and not _are_independent(
+    if n_covariates(cell) and not _has_independent_covariates(
         cell, samples.covariates[index], samples.weight[index]
     ):
         return flags.BAD_COVARIATE
@@ -100,14 +117,17 @@ def load(cell: Cell, terms: np.ndarray, samples: Samples, index: int, min_blocks
 def gather(
     cell: Cell, terms: np.ndarray, samples: Samples, index: int, first: int, stop: int
 ) -> None:
-    """Lay out the terms of a range of blocks, in the data's units."""
+    """Lay out the terms of a range of blocks, in the data's units.
+
+    The row LOG_EXPOSURE holds r itself until `standardise` takes its logarithm.
+    """
     sample = cell.sample
     sample.n = sample.n_bounds = sample.n_blocks = 0
     sample.is_maxima = samples.events.shape[2] == 1 and samples.upper.shape[1] == 0
     weight = samples.weight[index, first:stop]
     for i in range(len(weight)):
         sample.n_blocks += weight[i] > 0.0
-    if sample.is_maxima and sample.n_blocks == len(weight):
+    if sample.is_maxima and sample.n_blocks == len(weight):  # The usual case is a plain copy.
         sample.n = n = len(weight)
         events = samples.events[index, first:stop].flat
         for i in range(n):
@@ -121,6 +141,7 @@ def gather(
         for block in range(first, stop):
             if samples.weight[index, block] > 0.0:
                 _add_block(cell, terms, samples, index, block)
+    # Pad with copies of the first event, which are as finite as it is, but have no weight.
     sample.padded = (sample.n + LANES - 1) // LANES * LANES
     for i in range(sample.n, sample.padded):
         for row in range(len(terms)):
@@ -130,32 +151,39 @@ def gather(
 
 @inlined
 def _add_block(cell: Cell, terms: np.ndarray, samples: Samples, index: int, block: int) -> None:
-    sample, events, exposure = (
-        cell.sample,
-        samples.events[index, block],
-        samples.exposure[index, block],
-    )
+    """Append a block's events, and its bound if it has one."""
+    sample = cell.sample
+    events = samples.events[index, block]
+    exposure = samples.exposure[index, block]
     bound = -1
     if samples.upper.shape[1] and not math.isnan(samples.upper[index, block]):
         bound = _add_bound(cell, terms, samples, index, block)
     for rank in range(len(events)):
         if math.isnan(events[rank]):
             break
-        i, is_last = sample.n, rank + 1 == len(events) or math.isnan(events[rank + 1])
-        _describe(cell, terms, i, samples, index, block)
-        terms[EXTREME, i], terms[RANK, i], terms[BOUND, i] = events[rank], rank, bound
-        terms[EXPOSURE, i], terms[LOG_EXPOSURE, i] = (
-            exposure if is_last and bound < 0 else 0.0,
-            exposure,
-        )
+        i = sample.n
+        _copy_weight_and_covariates(cell, terms, i, samples, index, block)
+        terms[EXTREME, i] = events[rank]
+        terms[RANK, i] = rank
+        terms[BOUND, i] = bound
+        terms[LOG_EXPOSURE, i] = exposure
+        # A block adds -r exp(-y) once: at its bound if it has one, or else at its smallest event.
+        is_smallest = rank + 1 == len(events) or math.isnan(events[rank + 1])
+        terms[EXPOSURE, i] = exposure if is_smallest and bound < 0 else 0.0
         sample.n += 1
 
 
 @compiled
 def _add_bound(cell: Cell, terms: np.ndarray, samples: Samples, index: int, block: int) -> int:
-    """Returns its column. Blocks that stay below one threshold in one climate share a term."""
-    sample, lower, upper = cell.sample, samples.lower[index, block], samples.upper[index, block]
-    i, exposure = sample.first_bound + sample.n_bounds, samples.exposure[index, block]
+    """Append a block's bound, and return its column.
+
+    Successive blocks that stay below the same threshold share one term, if there is no trend. The
+    product of their G^r is G to the sum of their exposures.
+    """
+    sample = cell.sample
+    lower, upper = samples.lower[index, block], samples.upper[index, block]
+    exposure = samples.exposure[index, block]
+    i = sample.first_bound + sample.n_bounds
     if (
         sample.n_bounds
         and not n_covariates(cell)
@@ -164,14 +192,15 @@ def _add_bound(cell: Cell, terms: np.ndarray, samples: Samples, index: int, bloc
     ):
         terms[EXPOSURE, i - 1] += exposure * samples.weight[index, block] / terms[WEIGHT, i - 1]
         return i - 1
-    _describe(cell, terms, i, samples, index, block)
-    terms[LOWER, i], terms[EXTREME, i], terms[EXPOSURE, i] = lower, upper, exposure
+    _copy_weight_and_covariates(cell, terms, i, samples, index, block)
+    terms[LOWER, i], terms[EXTREME, i] = lower, upper
+    terms[EXPOSURE, i] = exposure
     sample.n_bounds += 1
     return i
 
 
 @inlined
-def _describe(
+def _copy_weight_and_covariates(
     cell: Cell, terms: np.ndarray, i: int, samples: Samples, index: int, block: int
 ) -> None:
     terms[WEIGHT, i] = samples.weight[index, block]
@@ -182,24 +211,23 @@ def _describe(
 @summing
 def standardise(cell: Cell, terms: np.ndarray) -> None:
     """Put freshly gathered terms in the cell's standard units."""
-    sample, total_weight = cell.sample, 0.0
+    sample = cell.sample
+    total_weight = 0.0
     centre, over_spread = sample.centre, 1.0 / sample.spread
     for i in range(sample.padded):
         terms[EXTREME, i] = (terms[EXTREME, i] - centre) * over_spread
         terms[LOG_EXPOSURE, i] = log(terms[LOG_EXPOSURE, i])
         total_weight += terms[WEIGHT, i]
-    sample.total_weight, sample.least_shape = total_weight, -1.0
+    sample.total_weight = total_weight
+    sample.least_shape = -1.0
     for i in range(sample.first_bound, sample.first_bound + sample.n_bounds):
         terms[EXTREME, i] = (terms[EXTREME, i] - centre) * over_spread
         terms[LOWER, i] = (terms[LOWER, i] - centre) * over_spread
         if terms[LOWER, i] > -math.inf and _is_above_events(cell, terms, terms[LOWER, i]):
             sample.least_shape = LEAST_SHAPE_IF_CENSORED
     for c in range(n_covariates(cell)):
-        row, centre, spread = (
-            terms[COVARIATES + c],
-            sample.covariate_centre[c],
-            sample.covariate_spread[c],
-        )
+        row = terms[COVARIATES + c]
+        centre, spread = sample.covariate_centre[c], sample.covariate_spread[c]
         for i in range(sample.padded):
             row[i] = (row[i] - centre) / spread
         for i in range(sample.first_bound, sample.first_bound + sample.n_bounds):
@@ -216,6 +244,7 @@ def _is_above_events(cell: Cell, terms: np.ndarray, bound: float) -> bool:
 
 @compiled
 def _choose_covariate_units(cell: Cell, covariates: np.ndarray, weight: np.ndarray) -> None:
+    """Take each covariate's mean and standard deviation over the blocks in use."""
     sample = cell.sample
     for c in range(n_covariates(cell)):
         total = 0.0
@@ -226,9 +255,10 @@ def _choose_covariate_units(cell: Cell, covariates: np.ndarray, weight: np.ndarr
 
 
 @compiled
-def _are_independent(cell: Cell, covariates: np.ndarray, weight: np.ndarray) -> bool:
+def _has_independent_covariates(cell: Cell, covariates: np.ndarray, weight: np.ndarray) -> bool:
     """False if a covariate is absent, constant or a combination of the others."""
-    correlation, spread = cell.scratch.factor, cell.sample.covariate_spread
+    correlation = cell.scratch.factor
+    spread = cell.sample.covariate_spread
     for c in range(n_covariates(cell)):
         if not spread[c] > 1e-12 * abs(cell.sample.covariate_centre[c]):
             return False
@@ -243,41 +273,40 @@ def _are_independent(cell: Cell, covariates: np.ndarray, weight: np.ndarray) -> 
 def _covariance(
     cell: Cell, covariates: np.ndarray, weight: np.ndarray, c: int, other: int
 ) -> float:
-    centre, total = cell.sample.covariate_centre, 0.0
+    centre = cell.sample.covariate_centre
+    total = 0.0
     for i in range(len(weight)):
         product = (covariates[c, i] - centre[c]) * (covariates[other, i] - centre[other])
         total += product if weight[i] > 0.0 else 0.0
     return total / cell.sample.n_blocks
 
 
-# MERGED: A cell's standard units, and the point from which its search starts.
-
-
-# For a start, log gamma(1 - xi) / xi is Euler's constant plus a few terms zeta(k) xi^(k - 1) / k.
-LOG_GAMMA_SERIES = (0.1696, 0.2074, 0.2706, 0.4007, 0.8225, 0.5772)
+# The standard units, and the point from which the search starts
 
 
 @compiled
 def choose_units(cell: Cell, terms: np.ndarray, least: int) -> int:
     """Centre on the median and scale by the quartiles, which no outlier can upset.
 
-    It needs the least number of values: events, or the middles of bounds. Returns a status.
+    The values are the events and the middles of the finite bounds, and there must be `least` of
+    them. This also sets a first start for the search. Returns a status.
     """
-    sample, values, n = cell.sample, terms[EXTREME], cell.sample.n
+    sample = cell.sample
+    values = terms[EXTREME]
+    n = sample.n
     if sample.n_bounds:
-        values = terms[VARIATE]
+        values = terms[VARIATE]  # This row and INTENSITY are free until the first evaluation.
         copy_vector(terms[EXTREME], values, n)
         for i in range(sample.first_bound, sample.first_bound + sample.n_bounds):
             values[n] = 0.5 * (terms[LOWER, i] + terms[EXTREME, i])
-            n += math.isfinite(values[n])
+            if math.isfinite(values[n]):
+                n += 1
     if n < least:
         return flags.TOO_FEW_BLOCKS
     ordered = terms[INTENSITY]
-    count = _order_a_tile(cell, values, n, ordered)
-    sample.centre, sample.spread = (
-        ordered[count // 2],
-        ordered[3 * count // 4] - ordered[count // 4],
-    )
+    count = _sort_subsample(cell, values, n, ordered)
+    sample.centre = ordered[count // 2]
+    sample.spread = ordered[3 * count // 4] - ordered[count // 4]
     if sample.spread == 0.0:
         for i in range(n):
             sample.spread = max(sample.spread, abs(values[i] - sample.centre))
@@ -290,13 +319,16 @@ def choose_units(cell: Cell, terms: np.ndarray, least: int) -> int:
 @summing
 def set_start(cell: Cell, terms: np.ndarray) -> None:
     """Move the start from the distribution of the values to that of a complete block."""
-    sample, start, total = cell.sample, cell.sample.start, 0.0
+    sample = cell.sample
+    start = sample.start
+    total = 0.0
     if sample.is_maxima:
         for i in range(sample.padded):
             total += terms[WEIGHT, i] * terms[EXPOSURE, i]
-        make_up_for(start, log(total / sample.total_weight))
+        compensate_for_exposure(start, log(total / sample.total_weight))
     elif sample.n:  # With xi = 0, the best mu has a closed form.
-        start[XI], over_sigma = 0.0, exp(-start[LOG_SIGMA])
+        start[XI] = 0.0
+        over_sigma = exp(-start[LOG_SIGMA])
         for k in range(sample.n + sample.n_bounds):
             i = k if k < sample.n else sample.first_bound + k - sample.n
             total += terms[WEIGHT, i] * terms[EXPOSURE, i] * exp(-terms[EXTREME, i] * over_sigma)
@@ -306,18 +338,23 @@ def set_start(cell: Cell, terms: np.ndarray) -> None:
 
 
 @inlined
-def _order_a_tile(cell: Cell, values: np.ndarray, n: int, ordered: np.ndarray) -> int:
-    """Sort a tile's worth of evenly spaced values by counting ranks, which has no branches."""
+def _sort_subsample(cell: Cell, values: np.ndarray, n: int, ordered: np.ndarray) -> int:
+    """Sort up to TILE evenly spaced values into `ordered`, and return how many there are.
+
+    It counts each value's rank, which needs no branches and so vectorises.
+    """
     count = min(n, TILE)
     chosen, key, rank = cell.tile.mu, cell.tile.key, cell.tile.rank
     for i in range(count):
         chosen[i] = values[i]
-    for i in range(TILE if n > TILE else 0):
-        chosen[i] = values[i * n // TILE]
+    if n > TILE:
+        for i in range(TILE):
+            chosen[i] = values[i * n // TILE]
     a, b, c = chosen[0], chosen[count // 2], chosen[count - 1]
     typical = max(min(a, b), min(max(a, b), c))
     for i in range(TILE):  # Single precision, about a typical value, is enough to find a start.
-        key[i], rank[i] = chosen[i] - typical, 0
+        key[i] = chosen[i] - typical
+        rank[i] = 0
     for i in range(count, TILE):
         key[i] = math.inf
     for j in range(0, count, 4):
@@ -336,7 +373,7 @@ def _order_a_tile(cell: Cell, values: np.ndarray, n: int, ordered: np.ndarray) -
 
 @summing
 def _start_from_l_moments(cell: Cell, ordered: np.ndarray, n: int) -> None:
-    """A quick and guarded approximation to the estimates of moments.py."""
+    """Set the start to a quick approximation of the estimates of lmoments.py, with a mild shape."""
     b0 = b1 = b2 = 0.0
     for i in range(n):
         x = ordered[i] - cell.sample.centre
@@ -351,23 +388,26 @@ def _start_from_l_moments(cell: Cell, ordered: np.ndarray, n: int) -> None:
     if not 0.0 < sigma < 5.0:  # Ties or an outlier have upset the moments: use the quartiles.
         sigma, b0 = 0.6, 0.2
     cell.sample.start[MU] = b0 - sigma * (gamma - 1.0) / xi
-    cell.sample.start[LOG_SIGMA], cell.sample.start[XI] = log(sigma), xi
+    cell.sample.start[LOG_SIGMA] = log(sigma)
+    cell.sample.start[XI] = xi
 
 
 @inlined
-def make_up_for(theta: np.ndarray, log_exposure: float) -> None:
-    """Move the parameters so that G^r is, near enough, what G was."""
+def compensate_for_exposure(theta: np.ndarray, log_exposure: float) -> None:
+    """Move the parameters so that G^r is about what G was.
+
+    This undoes equation (6) of Simpson and Northrop (2026), to first order in log r.
+    """
     theta[MU] -= exp(theta[LOG_SIGMA]) * log_exposure
     theta[LOG_SIGMA] -= theta[XI] * log_exposure
 
 
-# MERGED: Between the standard units in which a cell is solved and those in which it is reported.
-#
-# Reported parameters are mu, sigma, xi and the slopes, with mu and sigma at the covariates `at`.
+# Between standard units and reported ones
 
 
 @inlined
 def set_climate(cell: Cell, column: int, covariates: np.ndarray) -> None:
+    """Set a target's climate (column 0) or its reference (column 1), from the data's covariates."""
     for c in range(n_covariates(cell)):
         offset = covariates[c] - cell.sample.covariate_centre[c]
         cell.question.climates[c, column] = offset / cell.sample.covariate_spread[c]
@@ -384,10 +424,13 @@ def unit_of(cell: Cell, j: int) -> float:
 
 
 @compiled
-def report(cell: Cell, at: np.ndarray, estimates: np.ndarray, covariance: np.ndarray) -> None:
-    """Write out the best point and its covariance."""
-    report_point(cell, cell.best.theta, at, estimates)
-    jacobian, size = cell.scratch.factor, size_of(cell)
+def report_optimum(
+    cell: Cell, at: np.ndarray, estimates: np.ndarray, covariance: np.ndarray
+) -> None:
+    """Write out the optimum and its covariance as they are reported."""
+    report_parameters(cell, cell.best.theta, at, estimates)
+    jacobian = cell.scratch.factor
+    size = size_of(cell)
     for k in range(size):
         jacobian[LOG_SIGMA, k] *= estimates[LOG_SIGMA]
     for j in range(size):
@@ -397,18 +440,21 @@ def report(cell: Cell, at: np.ndarray, estimates: np.ndarray, covariance: np.nda
 
 
 @compiled
-def report_point(cell: Cell, theta: np.ndarray, at: np.ndarray, estimates: np.ndarray) -> None:
+def report_parameters(cell: Cell, theta: np.ndarray, at: np.ndarray, estimates: np.ndarray) -> None:
     """Write out theta as it is reported.
 
     The Jacobian of that, with log sigma for sigma, is left in `cell.scratch.factor`.
     """
-    jacobian, tile, spread = cell.scratch.factor, cell.tile, cell.sample.spread
+    jacobian = cell.scratch.factor
+    tile = cell.tile
+    spread = cell.sample.spread
     set_climate(cell, 0, at)
     place_climates(cell, theta)
     estimates[MU] = cell.sample.centre + spread * tile.mu[0]
     estimates[LOG_SIGMA] = spread * math.exp(tile.log_sigma[0])
     for k in range(size_of(cell)):
-        jacobian[MU, k], jacobian[LOG_SIGMA, k] = spread * tile.d_mu[k, 0], tile.d_log_sigma[k, 0]
+        jacobian[MU, k] = spread * tile.d_mu[k, 0]
+        jacobian[LOG_SIGMA, k] = tile.d_log_sigma[k, 0]
     for j in range(XI, size_of(cell)):
         estimates[j] = unit_of(cell, j) * theta[j]
         for k in range(size_of(cell)):
@@ -421,7 +467,7 @@ def set_own_prior(cell: Cell, at: np.ndarray, mean: np.ndarray, precision: np.nd
     prior, size = cell.prior, size_of(cell)
     restore(cell, at, mean)
     copy_vector(cell.current.theta, prior.mean, size)
-    report_point(cell, prior.mean, at, cell.scratch.step)
+    report_parameters(cell, prior.mean, at, cell.scratch.step)
     jacobian = cell.scratch.factor
     for j in range(size):
         prior.tilt[j] = 0.0
@@ -451,15 +497,17 @@ def restore(cell: Cell, at: np.ndarray, estimates: np.ndarray) -> None:
 
 @inlined
 def set_target(cell: Cell, kind: int, argument: float) -> None:
-    is_data_value = kind >= GUMBEL_VARIATE
+    """Choose the target (see targets.py). An argument that is a data value is standardised."""
     cell.question.kind = kind
-    cell.question.argument = (
-        (argument - cell.sample.centre) / cell.sample.spread if is_data_value else argument
-    )
+    if kind >= GUMBEL_VARIATE:  # This kind and all later ones take a data value.
+        cell.question.argument = (argument - cell.sample.centre) / cell.sample.spread
+    else:
+        cell.question.argument = argument
 
 
 @compiled
 def reported_target(cell: Cell, value: float) -> float:
+    """Convert a value of the chosen target from standard units to those of the data."""
     if cell.question.kind == LEVEL:
         return cell.sample.centre + cell.sample.spread * value
     if cell.question.kind == PARAMETER:

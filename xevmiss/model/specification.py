@@ -1,4 +1,8 @@
-"""The model that is fitted in every cell, and how it is read back from a fit."""
+"""The model that is fitted in every cell, and how it is read back from a fit.
+
+A fit is a plain Dataset, whose attributes say what its model is. So a saved fit can answer alone,
+but a user can also change one. The checks that it is still whole are here too.
+"""
 
 import math
 from dataclasses import dataclass, fields
@@ -6,10 +10,9 @@ from dataclasses import dataclass, fields
 import numpy as np
 import xarray as xr
 
-from xevmiss.core.cf import OPTIONAL, read_attribute, require_readable
+from xevmiss.core.cf import OPTIONAL, read_attribute, require_readable, sign_of
 from xevmiss.core.messages import warn
-from xevmiss.model.methods import Method
-from xevmiss.model.options import Estimator, ShapePrior, Trend
+from xevmiss.model.options import Estimator, Method, ShapePrior, Trend
 from xevmiss.model.sample import Samples
 from xevmiss.model.workspace import (
     GEOPHYSICAL_PRIOR,
@@ -23,9 +26,6 @@ from xevmiss.model.workspace import (
     allocate,
 )
 
-# MERGED: The model that is fitted in every cell.
-
-
 # Each trend's code, and what its slopes are slopes of.
 TRENDS: dict[Trend | None, tuple[int, tuple[str, ...]]] = {
     None: (STATIONARY, ()),
@@ -35,9 +35,28 @@ TRENDS: dict[Trend | None, tuple[int, tuple[str, ...]]] = {
 }
 
 
+# The variables that every fit has, and that its answers need.
+FIT_VARIABLES = (
+    "mu",
+    "sigma",
+    "xi",
+    "covariance",
+    "status",
+    "cautions",
+    "block_extreme",
+    "exposure",
+    "weight",
+)
+ALTERED = (
+    "Some estimates are not those of this fit's blocks and model, so its answers may be wrong. "
+    "The fit was changed by arithmetic or averaging, or joined to a fit of another model. Ask each "
+    "fit as it was made, and convert, average or join the answers."
+)
+
+
 @dataclass(frozen=True)
 class Model:
-    """What a fit's attributes say. A field is named after its option: see `formats.model_of`."""
+    """The options that decide the likelihood. Each field is named after a fit's attribute."""
 
     extreme: str = "max"
     blocks_per_year: float = 1.0
@@ -58,7 +77,7 @@ class Model:
 
     @property
     def sign(self) -> float:
-        return -1.0 if self.is_minimum else 1.0
+        return sign_of(self.extreme)
 
     @property
     def parameters(self) -> list[str]:
@@ -66,7 +85,13 @@ class Model:
         return ["mu", "sigma", "xi", *slopes]
 
     @property
+    def covariate_variables(self) -> list[str]:
+        """The names under which a fit holds its covariates, and where it is reported."""
+        return [f"{kind}_{name}" for name in self.covariates for kind in ("covariate", "at")]
+
+    @property
     def n_free(self) -> int:
+        """The number of parameters that are estimated."""
         return len(self.parameters) - (self.shape is not None)
 
     @property
@@ -81,49 +106,34 @@ class Model:
         return (-math.inf, -floor) if self.is_minimum else (floor, math.inf)
 
     def workspace(self, samples: Samples | None = None) -> Workspace:
-        """With room for the terms of any one cell of the samples."""
-        prior = {"shape_prior": GEOPHYSICAL_PRIOR if self.shape_prior else NO_PRIOR}
-        normal = {}
+        """A workspace for this model that is large enough for any one cell of the samples."""
+        prior: dict[str, float]
         if isinstance(self.shape_prior, tuple):
-            prior = {"shape_prior": NORMAL_PRIOR}
-            normal = dict(zip(("shape_mean", "shape_sd"), self.shape_prior, strict=True))
-        n_bounds = samples.upper.shape[1] if samples else 0
+            mean, sd = self.shape_prior
+            prior = {"shape_prior": NORMAL_PRIOR, "shape_mean": mean, "shape_sd": sd}
+        else:
+            prior = {"shape_prior": GEOPHYSICAL_PRIOR if self.shape_prior else NO_PRIOR}
         return allocate(
-            math.prod(samples.events.shape[1:]) if samples else 0,
-            n_bounds,
+            n_events=math.prod(samples.events.shape[1:]) if samples else 0,
+            n_bounds=samples.upper.shape[1] if samples else 0,
             trend=TRENDS[self.trend][0],
             n_covariates=len(self.covariates),
             size=len(self.parameters),
             blocks_per_year=self.blocks_per_year,
             shape=math.nan if self.shape is None else self.shape,
             **prior,
-            **normal,
         )
 
 
-# MERGED: Read a fit's model back from its attributes, and know which formats can be read.
-
-
-NEEDED = (
-    "mu",
-    "sigma",
-    "xi",
-    "covariance",
-    "status",
-    "cautions",
-    "block_extreme",
-    "exposure",
-    "weight",
-)
-ALTERED = (
-    "Some estimates are not those of this fit's blocks and model, so its answers may be wrong. "
-    "The fit was changed by arithmetic or averaging, or joined to a fit of another model. Ask each "
-    "fit as it was made, and convert, average or join the answers."
-)
+def model_of(fit: xr.Dataset) -> Model:
+    """The model of a fit. An option that an older format does not save has its default."""
+    saved = {field.name: read_attribute(fit, field.name) for field in fields(Model)}
+    saved["covariates"] = tuple(fit.attrs["covariates"].split()) if saved["trend"] else ()
+    return Model(**{name: value for name, value in saved.items() if value is not None})
 
 
 def require_fit(fit: xr.Dataset | xr.DataArray) -> xr.Dataset:
-    """The fit, if it is one and can be read."""
+    """Return the fit, or raise an error if it is not a whole fit in a format that can be read."""
     if isinstance(fit, xr.Dataset) and ("xevmiss_format" in fit.attrs or "xi" in fit):
         require_readable(fit)
     if (
@@ -133,13 +143,8 @@ def require_fit(fit: xr.Dataset | xr.DataArray) -> xr.Dataset:
     ):
         raise ValueError("This is not a fit. Make one with .evmiss.fit(), and call this on it.")
     model = model_of(fit)
-    covariates = [f"{kind}_{name}" for name in model.covariates for kind in ("covariate", "at")]
-    needed = [
-        *NEEDED,
-        *model.parameters,
-        *covariates,
-        *(read_attribute(fit, "observations") or "").split(),
-    ]
+    observations = (read_attribute(fit, "observations") or "").split()
+    needed = [*FIT_VARIABLES, *model.parameters, *model.covariate_variables, *observations]
     absent = [name for name in needed if name not in fit]
     if absent:
         raise ValueError(f"This fit has lost its variable {absent[0]!r}. Use the whole fit.")
@@ -153,29 +158,27 @@ def require_fit(fit: xr.Dataset | xr.DataArray) -> xr.Dataset:
 
 
 def warn_if_altered(fit: xr.Dataset) -> None:
-    """Arithmetic on a whole fit upsets the count of parameters that its AIC implies.
+    """Warn if arithmetic has been done on a whole fit, or it was joined to another model's.
 
-    A lazy fit is not computed for this. Profile limits make a closer check of their own.
+    A user who converts units with `fit / 10` divides xi by 10 too, and then gets plausible but
+    wrong levels. Profile limits notice this, since they go back to the blocks. Plain estimates and
+    delta intervals do not, so this is their only guard. It uses AIC / 2 + log-likelihood, which is
+    the number of free parameters until arithmetic changes it. A lazy fit is not computed for this.
     """
     if not {"aic", "log_likelihood"} <= set(fit.data_vars):
         return
-    aic, height, sigma = (fit.variables[name] for name in ("aic", "log_likelihood", "sigma"))
-    if any(variable.chunks for variable in (aic, height, sigma)):
+    aic, log_likelihood, sigma = (
+        fit.variables[name] for name in ("aic", "log_likelihood", "sigma")
+    )
+    if any(variable.chunks for variable in (aic, log_likelihood, sigma)):
         return
-    miss = abs(aic / 2 + height - model_of(fit).n_free)
-    if ((miss > 0.1 + 1e-6 * abs(aic)) & (sigma != 0)).any():
+    mismatch = abs(aic / 2 + log_likelihood - model_of(fit).n_free)
+    if ((mismatch > 0.1 + 1e-6 * abs(aic)) & (sigma != 0)).any():
         warn([ALTERED])
 
 
-def model_of(fit: xr.Dataset) -> Model:
-    """An option that is absent, as the newer ones are in format 1, has its default."""
-    saved = {field.name: read_attribute(fit, field.name) for field in fields(Model)}
-    saved["covariates"] = tuple(fit.attrs["covariates"].split()) if saved["trend"] else ()
-    return Model(**{name: value for name, value in saved.items() if value is not None})
-
-
 def fitted_variables(fit: xr.Dataset, *, with_blocks: bool) -> dict[str, xr.Variable]:
-    """All that an answer can depend on."""
+    """The variables of a fit that an answer can depend on, with or without those on its blocks."""
     model = model_of(fit)
     names = [*model.parameters, "covariance", *(f"at_{name}" for name in model.covariates)]
     if with_blocks:

@@ -1,16 +1,17 @@
-"""The functions of the parameters that get intervals, with their derivatives.
+"""Targets: the functions of the parameters that are given intervals, with their derivatives.
 
-| kind      | argument       | value                                                           |
-|-----------|----------------|-----------------------------------------------------------------|
-| PARAMETER | its index      | xi or a slope                                                   |
-| SIGMA     |                | sigma                                                           |
-| LEVEL     | Gumbel variate | the return level; at 0, mu                                      |
-| VARIATE   | a data value   | its Gumbel variate, which gives its return period               |
-| SUPPORT   | a data value   | 1 + xi z, which is positive where the value is possible         |
-| LOG_RATIO | a data value   | the log of its yearly chance, less that in the reference climate|
-| CHANGE    | a data value   | the value, less the one as rare in the reference climate        |
+| kind           | argument         | value                                                   |
+|----------------|------------------|---------------------------------------------------------|
+| PARAMETER      | its index        | xi or a slope                                           |
+| SIGMA          |                  | sigma                                                   |
+| LEVEL          | a Gumbel variate | the return level, which is mu if the variate is 0       |
+| GUMBEL_VARIATE | a data value     | its Gumbel variate, which gives its return period       |
+| SUPPORT        | a data value     | 1 + xi z, which is positive where the value is possible |
+| LOG_RATIO      | a data value     | the log of its yearly chance over that in the reference |
+| CHANGE         | a data value     | the value, less the one that is as rare in the reference|
 
-Column 0 of `climates` holds the covariates at which they apply, and column 1 the reference.
+`cell.search` says which target is wanted. A *climate* is a value for each covariate. Column 0 of
+`cell.search.climates` is the climate in which the target is taken, and column 1 is the reference.
 """
 
 import math
@@ -22,16 +23,16 @@ from xevmiss.core.jit import compiled, inlined, integer
 from xevmiss.model.gev import (
     ZERO_JET,
     Jet,
-    Standard,
+    JetInZ,
     add_scaled,
-    at_scale,
     compose,
-    in_parameters,
+    jet_in_parameters,
     quantile,
+    rescale_jet,
     variate,
-    with_derivatives,
+    variate_derivatives,
 )
-from xevmiss.model.likelihood import add_tile, place, set_stationary, store
+from xevmiss.model.likelihood import add_tile, set_from_jet, set_tile_parameters, store_jet
 from xevmiss.model.workspace import (
     CHANGE,
     LEVEL,
@@ -44,7 +45,7 @@ from xevmiss.model.workspace import (
     SUPPORT,
     XI,
     Cell,
-    clear,
+    clear_point,
     size_of,
 )
 
@@ -54,35 +55,36 @@ def evaluate_target(cell: Cell, theta: np.ndarray) -> float:
     """Set `cell.target` at theta, and return its value."""
     target, xi = cell.target, theta[XI]
     if size_of(cell) == N_GEV_PARAMETERS and cell.question.kind != PARAMETER:
-        set_stationary(target, _in_one_climate(cell, theta[MU], theta[LOG_SIGMA], xi))
+        set_from_jet(target, _target_jet(cell, theta[MU], theta[LOG_SIGMA], xi))
         return target.value
-    clear(target, size_of(cell))
+    clear_point(target, size_of(cell))
     if cell.question.kind == PARAMETER:
-        target.value, target.gradient[int(cell.question.argument)] = (
-            theta[int(cell.question.argument)],
-            1.0,
-        )
+        j = int(cell.question.argument)
+        target.value = theta[j]
+        target.gradient[j] = 1.0
         return target.value
     place_climates(cell, theta)
     if cell.question.kind == CHANGE:
         _store_change(cell)
     else:
-        store(cell, 0, _in_one_climate(cell, cell.tile.mu[0], cell.tile.log_sigma[0], xi))
-        store(cell, 1, ZERO_JET)
+        store_jet(cell, 0, _target_jet(cell, cell.tile.mu[0], cell.tile.log_sigma[0], xi))
+        store_jet(cell, 1, ZERO_JET)
     if cell.question.kind == LOG_RATIO:
-        reference = _in_one_climate(cell, cell.tile.mu[1], cell.tile.log_sigma[1], xi)
-        store(cell, 1, add_scaled(ZERO_JET, -1.0, reference))
+        reference = _target_jet(cell, cell.tile.mu[1], cell.tile.log_sigma[1], xi)
+        store_jet(cell, 1, add_scaled(ZERO_JET, -1.0, reference))
     add_tile(cell, integer(2), target, integer(1))
     return target.value
 
 
 @inlined
 def place_climates(cell: Cell, theta: np.ndarray) -> None:
-    place(cell, theta, cell.question.climates[:], integer(0), integer(0), integer(2))
+    """Set mu and log sigma in the two climates, as the first two terms of the tile."""
+    set_tile_parameters(cell, theta, cell.question.climates[:], integer(0), integer(0), integer(2))
 
 
 @compiled
-def _in_one_climate(cell: Cell, mu: float, log_sigma: float, xi: float) -> Jet:
+def _target_jet(cell: Cell, mu: float, log_sigma: float, xi: float) -> Jet:
+    """The target and its derivatives in one climate's mu, log sigma and xi."""
     sigma = exp(log_sigma)
     if cell.question.kind == SIGMA:
         return sigma, 0.0, sigma, 0.0, 0.0, 0.0, 0.0, sigma, 0.0, 0.0
@@ -96,15 +98,15 @@ def _in_one_climate(cell: Cell, mu: float, log_sigma: float, xi: float) -> Jet:
     elif xi * z <= -1.0:
         standard = math.copysign(math.inf, z), 0.0, 0.0, 0.0, 0.0, 0.0
     else:
-        standard = with_derivatives(variate(z, xi), z, xi)
+        standard = variate_derivatives(variate(z, xi), z, xi)
     if cell.question.kind == LOG_RATIO:
         standard = _log_yearly_chance(standard, cell.model.blocks_per_year)
-    return at_scale(in_parameters(standard, z), 1.0 / sigma)
+    return rescale_jet(jet_in_parameters(standard, z), 1.0 / sigma)
 
 
 @inlined
-def _log_yearly_chance(inner: Standard, blocks_per_year: float) -> Standard:
-    """log(1 - G^k), from the variate."""
+def _log_yearly_chance(inner: JetInZ, blocks_per_year: float) -> JetInZ:
+    """log(1 - G^k) with k blocks a year, from the Gumbel variate and its derivatives."""
     log_intensity = math.log(blocks_per_year) - inner[0]
     if log_intensity < -30.0:
         return compose(log_intensity, -1.0, 0.0, inner)
@@ -116,14 +118,20 @@ def _log_yearly_chance(inner: Standard, blocks_per_year: float) -> Standard:
 
 @inlined
 def _store_change(cell: Cell) -> None:
-    """value - (mu + sigma z), with z of the first climate, and mu and sigma of the reference."""
+    """Store the jets of value - (mu + sigma z), one for each climate.
+
+    z is the standard value in the first climate, and mu and sigma are those of the reference.
+    """
     over_sigma, sigma = exp(-cell.tile.log_sigma[0]), exp(cell.tile.log_sigma[1])
     z = (cell.question.argument - cell.tile.mu[0]) * over_sigma
-    store(cell, 0, at_scale(in_parameters((0.0, -sigma, 0.0, 0.0, 0.0, 0.0), z), over_sigma))
+    store_jet(
+        cell, 0, rescale_jet(jet_in_parameters((0.0, -sigma, 0.0, 0.0, 0.0, 0.0), z), over_sigma)
+    )
     rise = sigma * z
     change = cell.question.argument - cell.tile.mu[1] - rise
-    store(cell, 1, (change, -1.0, -rise, 0.0, 0.0, 0.0, 0.0, -rise, 0.0, 0.0))
-    for j in range(size_of(cell)):  # The product's terms that belong to neither climate alone.
+    store_jet(cell, 1, (change, -1.0, -rise, 0.0, 0.0, 0.0, 0.0, -rise, 0.0, 0.0))
+    # The product sigma z also has second derivatives that involve both climates at once.
+    for j in range(size_of(cell)):
         z_j = -cell.tile.d_mu[j, 0] * over_sigma - z * cell.tile.d_log_sigma[j, 0]
         for k in range(size_of(cell)):
             cross = z_j * sigma * cell.tile.d_log_sigma[k, 1]

@@ -1,9 +1,11 @@
-"""The memory in which one cell is fitted, allocated once and reused from cell to cell.
+"""The memory in which one cell is fitted. It is allocated once, and reused from cell to cell.
 
 A `Cell` is one NumPy record, so that kernels pass a single pointer and the compiler knows every
-stride. The classes here give its parts their types. Only `terms`, whose length varies, is apart.
+stride. The classes here are never instantiated: they declare the fields of that record. The terms
+of the likelihood vary in number, so they are kept in a separate array, `terms`.
 """
 
+import math
 from functools import cache
 from typing import Annotated, Any, NamedTuple, get_args, get_origin, get_type_hints
 
@@ -11,16 +13,14 @@ import numpy as np
 
 from xevmiss.core.jit import inlined, processor
 
-# MERGED: The numbers by which kernels and their callers name things.
-
-
 # How the parameters follow the covariates.
 STATIONARY, LOCATION, LOCATION_SCALE, PROPORTIONAL = range(4)
 
 NO_PRIOR, GEOPHYSICAL_PRIOR, NORMAL_PRIOR = range(3)
 
-# Places in the parameter vector. Location slopes come first, then any scale slopes.
-MU, LOG_SIGMA, XI, N_GEV_PARAMETERS = range(4)
+# Places in the parameter vector theta. The location's slopes follow, and then the scale's.
+MU, LOG_SIGMA, XI = range(3)
+N_GEV_PARAMETERS = 3
 
 # Functions of the parameters that can be given an interval: see targets.py.
 PARAMETER, SIGMA, LEVEL, GUMBEL_VARIATE, SUPPORT, LOG_RATIO, CHANGE = range(7)
@@ -30,22 +30,22 @@ MAX_COVARIATES = 10
 COLLINEAR = 1e-10
 
 
-# MERGED: The memory in which one cell is fitted, allocated once and reused from cell to cell.
-#
-# A `Cell` is one NumPy record, so that kernels pass a single pointer and the compiler knows every
-# stride. The classes here give its parts their types. Only `terms`, whose length varies, is apart.
-
-
 MAX_PARAMETERS = N_GEV_PARAMETERS + 2 * MAX_COVARIATES
 # Events are padded to a multiple of this, so that vector loops have no scalar tail.
 LANES = 8 if "+avx512f" in processor() else 4
-TILE = 64  # Terms whose own parameters are worked out at a time.
+TILE = 64  # With a trend, this many terms are worked on at a time.
 
-# The rows of `terms`: see likelihood.py. VARIATE and INTENSITY are those of the point last
-# evaluated. Only bounds have a LOWER. RANK and BOUND tell an event's place in its block.
-EXTREME, EXPOSURE, WEIGHT, LOG_EXPOSURE, VARIATE, INTENSITY, LOWER, RANK, BOUND, COVARIATES = range(
-    10
-)
+# The rows of `terms`, which has a column for each event and then for each bound (likelihood.py).
+EXTREME = 0  # An event's value, or a bound's upper end
+EXPOSURE = 1  # r, or 0 for an event that does not carry its block's -r exp(-y)
+WEIGHT = 2
+LOG_EXPOSURE = 3  # log r of the event's block
+VARIATE = 4  # y, at the point that was evaluated last
+INTENSITY = 5  # r exp(-y), at that point
+LOWER = 6  # A bound's lower end
+RANK = 7  # An event's rank in its block, from 0 for the largest
+BOUND = 8  # The column of the bound of an event's block, or -1
+COVARIATES = 9  # The first of the covariates' rows
 
 SIZE = -1  # In a shape, it stands for the most parameters that the model can have.
 Vector = Annotated[np.ndarray, "f8", SIZE]
@@ -54,10 +54,10 @@ ByCovariate = Annotated[np.ndarray, "f8", MAX_COVARIATES]
 ByTerm = Annotated[np.ndarray, "f8", TILE]
 
 
-class Form:
+class ModelSettings:
     """The model, as far as the solver needs to know it."""
 
-    size: int
+    size: int  # The number of parameters
     trend: int
     n_covariates: int
     blocks_per_year: float
@@ -73,25 +73,27 @@ class Prior:
     size: int  # 0 for none
     mean: Vector
     precision: Matrix
-    tilt: Vector  # Added to its gradient, by which the bootstrap moves a singular prior's mean
+    # This is added to the prior's gradient. The bootstrap uses it to move the mean of a prior whose
+    # precision is singular.
+    tilt: Vector
 
 
 class Sample:
-    """How many terms there are, and their standard units."""
+    """How many terms a cell has, and the standard units that they are in."""
 
     n_blocks: int
-    n: int  # events
-    padded: int
-    first_bound: int
+    n: int  # The number of events
+    padded: int  # That number, rounded up to a multiple of LANES
+    first_bound: int  # The column of `terms` at which the bounds begin
     n_bounds: int
-    is_maxima: int  # Each block has one event, and no bound.
-    least_shape: float
-    total_weight: float  # of the events
-    centre: float
+    is_maxima: int  # True if each block has one event and no bound
+    least_shape: float  # The search keeps xi above this.
+    total_weight: float  # Of the events
+    centre: float  # A value x is (x - centre) / spread in standard units.
     spread: float
     covariate_centre: ByCovariate
     covariate_spread: ByCovariate
-    start: Annotated[np.ndarray, "f8", N_GEV_PARAMETERS]
+    start: Annotated[np.ndarray, "f8", N_GEV_PARAMETERS]  # Where the search for the optimum starts
 
 
 class Point:
@@ -104,49 +106,55 @@ class Point:
 
 
 class Scratch:
-    factor: Matrix
+    """Working space for the solver. Any kernel may overwrite it."""
+
+    factor: Matrix  # Usually the factors of the information matrix
     step: Vector
     other_step: Vector
-    kept: Vector
-    holds_shape: int
+    kept: Vector  # Parameters to come back to
+    holds_shape: int  # While this is true, Newton's steps leave xi as it is.
 
 
 class TargetSearch:
-    """Which target is wanted (see targets.py), and which of its limits."""
+    """Which target is wanted (see targets.py), and which of its profile limits."""
 
     kind: int
     argument: float
     climates: Annotated[np.ndarray, "f8", MAX_COVARIATES, 2]
-    direction: float
-    cut: float
-    centre: float
-    spread: float
+    direction: float  # -1 for the lower limit, and 1 for the upper
+    cut: float  # The log-likelihood at a limit
+    centre: float  # The target's estimate
+    spread: float  # Its standard error
 
 
 class Tile:
+    """The own parameters of up to TILE terms, their derivatives in theta, and the terms' jets."""
+
     mu: ByTerm
     log_sigma: ByTerm
     over_sigma: ByTerm
     z: ByTerm
     d_mu: Annotated[np.ndarray, "f8", SIZE, TILE]
     d_log_sigma: Annotated[np.ndarray, "f8", SIZE, TILE]
-    key: Annotated[np.ndarray, "f4", TILE]
+    key: Annotated[np.ndarray, "f4", TILE]  # `key` and `rank` serve the sort that finds a start.
     rank: Annotated[np.ndarray, "u4", TILE]
     jets: Annotated[np.ndarray, "f8", 10, TILE]
 
 
 class Cell:
+    """All that is known of the cell that is being fitted, but for its terms."""
+
     tile: Tile
-    model: Form
+    model: ModelSettings
     prior: Prior
     sample: Sample
-    best: Point
-    current: Point
-    trial: Point
-    covariance: Matrix  # of the best point
+    best: Point  # The highest maximum that has been found
+    current: Point  # Where the search stands
+    trial: Point  # The step that it is trying
+    covariance: Matrix  # Of the optimum
     scratch: Scratch
     question: TargetSearch
-    target: Point
+    target: Point  # The target's value and derivatives
 
 
 class Workspace(NamedTuple):
@@ -154,32 +162,37 @@ class Workspace(NamedTuple):
     terms: np.ndarray
 
 
-def allocate(n_events: int, n_bounds: int, **form: float) -> Workspace:
-    cells = _aligned_zeros(
-        1, _record(Cell, MAX_PARAMETERS if form["n_covariates"] else N_GEV_PARAMETERS)
-    )
-    for name, value in form.items():
+def allocate(n_events: int, n_bounds: int, **settings: float) -> Workspace:
+    """A workspace for so many terms. The keywords are the fields of `ModelSettings`."""
+    size = MAX_PARAMETERS if settings["n_covariates"] else N_GEV_PARAMETERS
+    cells = _aligned_zeros(1, _record_dtype(Cell, size))
+    for name, value in settings.items():
         cells["model"][name] = value
-    cells["sample"]["first_bound"] = first_bound = (n_events // 8 + 1) * 8
-    n_rows, length = COVARIATES + int(form["n_covariates"]), first_bound + -(-n_bounds // 8) * 8
-    return Workspace(cells, _aligned_zeros(n_rows * length, np.dtype("f8")).reshape(n_rows, -1))
+    # The events and the bounds each fill whole cache lines, which hold 8 numbers.
+    first_bound = (n_events // 8 + 1) * 8
+    cells["sample"]["first_bound"] = first_bound
+    n_rows = COVARIATES + int(settings["n_covariates"])
+    n_columns = first_bound + math.ceil(n_bounds / 8) * 8
+    terms = _aligned_zeros(n_rows * n_columns, np.dtype("f8")).reshape(n_rows, n_columns)
+    return Workspace(cells, terms)
 
 
 def _aligned_zeros(n: int, dtype: np.dtype) -> np.ndarray:
-    """Starting on a cache line, so that no vector straddles two."""
+    """Zeros that start on a cache line, so that no vector straddles two lines."""
     raw = np.zeros(n * dtype.itemsize + 64, np.uint8)
     return np.frombuffer(raw, dtype, n, -raw.ctypes.data % 64)
 
 
 @cache
-def _record(kind: Any, size: int) -> np.dtype:
+def _record_dtype(kind: Any, size: int) -> np.dtype:
+    """The NumPy type of one of the classes above, or of one of their fields."""
     if kind in (int, float):
         return np.dtype("i8" if kind is int else "f8")
     if get_origin(kind) is Annotated:
         _, item, *shape = get_args(kind)
         return np.dtype((item, tuple(size if n == SIZE else n for n in shape)))
     parts = get_type_hints(kind, include_extras=True)
-    return np.dtype([(name, _record(part, size)) for name, part in parts.items()])
+    return np.dtype([(name, _record_dtype(part, size)) for name, part in parts.items()])
 
 
 @inlined
@@ -199,7 +212,7 @@ def n_covariates(cell: Cell) -> int:
 
 @inlined
 def has_fixed_shape(cell: Cell) -> bool:
-    return cell.model.shape == cell.model.shape
+    return not math.isnan(cell.model.shape)
 
 
 @inlined
@@ -219,7 +232,7 @@ def copy_point(source: Point, destination: Point, size: int) -> None:
 
 
 @inlined
-def clear(point: Point, size: int) -> None:
+def clear_point(point: Point, size: int) -> None:
     point.value = 0.0
     for j in range(size):
         point.gradient[j] = 0.0

@@ -1,6 +1,9 @@
-"""Let cells borrow from each other: fit each, learn a prior for it from the others, fit again.
+"""Pooling lets cells borrow from each other, by two fits with a prior between them.
 
-The fit keeps each cell's prior, so that any one cell answers alone afterwards.
+Each cell is first fitted alone, and evidence.py sums up what that fit says. A normal prior for each
+cell is then learnt from the others: from its neighbours (neighbours.py and prior.py), or from its
+other windows (windows.py). The second fit uses that prior and keeps it, so that any one cell of the
+fit can answer alone afterwards.
 """
 
 from collections.abc import Callable
@@ -11,8 +14,8 @@ import xarray as xr
 from xevmiss.core import flags
 from xevmiss.core.cf import described
 from xevmiss.model.options import ModelOptions
-from xevmiss.model.pooling.evidence import evidence_of, field_of, with_prior
-from xevmiss.model.pooling.graph import neighbour_priors, territory_of
+from xevmiss.model.pooling.evidence import assign_prior, evidence_of, field_of
+from xevmiss.model.pooling.neighbours import geography_of, neighbour_priors
 from xevmiss.model.pooling.windows import (
     has_order,
     ordering_priors,
@@ -24,26 +27,26 @@ from xevmiss.model.pooling.windows import (
 def pooled_fit(
     table: xr.Dataset, options: ModelOptions, fit_table: Callable[[xr.Dataset], xr.Dataset]
 ) -> xr.Dataset:
-    """The fit without levels. `fit_table` fits a table, with any prior that it holds."""
+    """The pooled fit, without levels. `fit_table` fits a table with any prior that it holds."""
     _require_compatible(options)
     if options.pool == "windows":
         require_windows(table)
         alone = fit_table(table)
         priors = shared_shape_priors(table, alone, fit_table)
         if has_order(table):
-            priors = ordering_priors(fit_table(with_prior(table, priors, alone)), priors)
+            priors = ordering_priors(fit_table(assign_prior(table, priors, alone)), priors)
     else:
-        territory = territory_of(table, options.regions)
+        geography = geography_of(table, options.regions)
         alone = fit_table(table)
-        priors = neighbour_priors(evidence_of(alone), territory, alone)
-    fit = fit_table(with_prior(table, priors, alone))
+        priors = neighbour_priors(evidence_of(alone), geography, alone)
+    fit = fit_table(assign_prior(table, priors, alone))
     is_fitted = fit.variables["status"] == flags.OK
     cautions = (
         fit.variables["cautions"]
         | np.int16(flags.MOSTLY_BORROWED) * (is_fitted & (alone.variables["status"] != flags.OK))
         | np.int16(flags.UNLIKE_NEIGHBOURS) * (is_fitted & field_of(priors, "is_unlike"))
     )
-    fit.update(described({"borrowed": _borrowed(fit), "cautions": cautions}, fit))
+    fit.update(described({"borrowed": _borrowed_share(fit), "cautions": cautions}, fit))
     return fit
 
 
@@ -57,8 +60,8 @@ def _require_compatible(options: ModelOptions) -> None:
         raise ValueError("shape= already gives every window one shape. Leave out pool='windows'.")
 
 
-def _borrowed(fit: xr.Dataset) -> xr.Variable:
-    """How far xi would follow a change in the prior's mean of it."""
+def _borrowed_share(fit: xr.Dataset) -> xr.Variable:
+    """The share of xi that is borrowed: how far it would follow a change in its prior mean."""
     xi = {"parameter": list(fit["parameter"].values).index("xi")}
     terms = fit.variables["covariance"].isel(xi) * fit.variables["prior_precision"].isel(xi)
     is_sigma = xr.Variable("other_parameter", fit["other_parameter"].values == "sigma")

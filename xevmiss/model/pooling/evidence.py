@@ -1,7 +1,10 @@
-"""What each cell's own fit says, and the prior that it gets, each as one record to a cell.
+"""What goes into pooling and what comes out: each cell's evidence, and its prior.
 
-Both are of the maxima, or of the negated minima, with log sigma for sigma. They are taken at the
-mean of the covariates, where the location and its slopes are nearly independent.
+A cell's *evidence* is its own fit, with each block's influence on the estimates. Evidence and
+priors are each one NumPy record to a cell, so that dask passes them around as one array.
+
+Both describe maxima, so minima are negated, and both have log sigma for sigma. They are taken at
+the mean of the covariates, where the location and its slopes are nearly independent.
 """
 
 from functools import partial
@@ -16,7 +19,7 @@ from xevmiss.model.fit import block_scores, estimates_of
 from xevmiss.model.specification import Model, fitted_variables, model_of
 from xevmiss.model.workspace import LOG_SIGMA, MU, N_GEV_PARAMETERS, XI
 
-# The mean of a Gumbel variable lies this many scales above its location, and its sd is this many.
+# A Gumbel variable's mean above its location, and its standard deviation, in units of its scale
 GUMBEL_MEAN, GUMBEL_SD = np.euler_gamma, np.pi / np.sqrt(6)
 MAXIMA, LARGEST, OVER_THRESHOLD = range(3)  # The kinds of sample
 AXES = ("parameter", "other_parameter")
@@ -26,9 +29,9 @@ def _evidence_type(model: Model, n_blocks: int) -> np.dtype:
     size = len(model.parameters)
     return np.dtype(
         [
-            ("estimate", float, (size,)),  # Of a cell with no fit, a rough location and scale
+            ("estimate", float, (size,)),  # For a cell with no fit, a rough location and scale
             ("variance", float, (size,)),
-            ("influence", float, (size, n_blocks)),  # Each block's share of the error, in its sd
+            ("influence", float, (size, n_blocks)),  # Each block's part in the error, in sds
             ("shift", float, (len(model.covariates),)),  # From `at` to the covariates' mean
             ("count", float),  # Of the extremes or peaks in use. With none, a cell is masked.
             ("kind", np.int8),
@@ -39,11 +42,13 @@ def _evidence_type(model: Model, n_blocks: int) -> np.dtype:
 
 
 def prior_type(size: int) -> np.dtype:
+    """The record of a normal prior. `is_unlike` says that the cell's own fit disagrees with it."""
     fields = [("mean", float, (size,)), ("precision", float, (size, size)), ("is_unlike", bool)]
     return np.dtype(fields, align=True)
 
 
 def evidence_of(fit: xr.Dataset) -> xr.Variable:
+    """The evidence of every cell of a fit. It is lazy if the fit is."""
     model = model_of(fit)
     inputs = fitted_variables(fit, with_blocks=True)
     inputs |= {name: fit.variables[name] for name in ("status", "n_peaks") if name in fit}
@@ -60,13 +65,16 @@ def _evidence(model: Model, dtype: np.dtype, cells: Cells, threaded: bool) -> di
 
     def work(batch: slice) -> None:
         with np.errstate(all="ignore"):
-            _fill(evidence[batch], cells, model, batch, scores[batch])
+            _fill_evidence(evidence[batch], cells, model, batch, scores[batch])
 
     in_batches(work, cells.size, batch_size(n_blocks, 8), threaded=threaded)
     return {"evidence": cells.restore(evidence), "count": cells.restore(evidence["count"])}
 
 
-def _fill(out: np.ndarray, cells: Cells, model: Model, batch: slice, scores: np.ndarray) -> None:
+def _fill_evidence(
+    out: np.ndarray, cells: Cells, model: Model, batch: slice, scores: np.ndarray
+) -> None:
+    """Write the evidence of a batch of cells into `out`."""
     extreme = cells.take("block_extreme", batch, sign=model.sign)
     is_used = (cells.take("weight", batch) > 0) & np.isfinite(extreme)
     for k, name in enumerate(model.covariates):
@@ -80,7 +88,7 @@ def _fill(out: np.ndarray, cells: Cells, model: Model, batch: slice, scores: np.
     covariance = cells.take("covariance", batch) * units[:, :, None] * units[:, None]
     if model.shape is not None:
         covariance[:, XI] = covariance[:, :, XI] = 0.0
-    out["estimate"], jacobian = moved(estimate, out["shift"], model)
+    out["estimate"], jacobian = shift_parameters(estimate, out["shift"], model)
     out["variance"] = np.einsum("cij,cij->ci", jacobian @ covariance, jacobian)
     influence = (jacobian @ covariance * model.signs) @ scores
     norm = np.sqrt(np.einsum("cib,cib->ci", influence, influence))
@@ -91,9 +99,13 @@ def _fill(out: np.ndarray, cells: Cells, model: Model, batch: slice, scores: np.
     out["count"] = cells.arrays["n_peaks"][batch] if "n_peaks" in cells.arrays else is_used.sum(1)
     if "block_peaks" in cells.arrays:
         out["kind"] = OVER_THRESHOLD if "threshold" in cells.arrays else LARGEST
+
+    # A cell with no fit of its own may still borrow one. The mean and the standard deviation of its
+    # extremes give it a rough location and scale.
     rest = np.flatnonzero(~out["is_fitted"])
     out["influence"][rest] = out["variance"][rest] = out["estimate"][rest] = 0.0
-    extreme, is_used, n = extreme[rest], is_used[rest], is_used[rest].sum(axis=1)
+    extreme, is_used = extreme[rest], is_used[rest]
+    n = is_used.sum(axis=1)
     mean = extreme.sum(axis=1, where=is_used) / np.maximum(n, 1)
     squares = np.sum((extreme - mean[:, None]) ** 2, axis=1, where=is_used)
     scale = np.sqrt(squares / np.maximum(n - 1, 1)) / GUMBEL_SD
@@ -105,8 +117,10 @@ def _fill(out: np.ndarray, cells: Cells, model: Model, batch: slice, scores: np.
     out["estimate"][rest, LOG_SIGMA] = np.log(np.where(can_borrow, scale, 1.0))
 
 
-def moved(theta: np.ndarray, shift: np.ndarray, model: Model) -> tuple[np.ndarray, np.ndarray]:
-    """The parameters at covariates that are `shift` further on, and their derivatives."""
+def shift_parameters(
+    theta: np.ndarray, shift: np.ndarray, model: Model
+) -> tuple[np.ndarray, np.ndarray]:
+    """The parameters at covariates that are greater by `shift`, and the Jacobian of that change."""
     result = theta.copy()
     jacobian = np.tile(np.eye(theta.shape[1]), (len(theta), 1, 1))
     for k in range(N_GEV_PARAMETERS, theta.shape[1]):
@@ -120,20 +134,22 @@ def moved(theta: np.ndarray, shift: np.ndarray, model: Model) -> tuple[np.ndarra
     return result, jacobian
 
 
-def as_reported(priors: np.ndarray, shift: np.ndarray, model: Model) -> np.ndarray:
-    """Priors for a list of cells, in the data's own sign and at the fit's own covariates."""
-    mean, _ = moved(priors["mean"], -shift, model)
-    jacobian = moved(mean, shift, model)[1] * model.signs
+def convert_to_reported(priors: np.ndarray, shift: np.ndarray, model: Model) -> np.ndarray:
+    """Convert priors, in place, to the data's own sign and to the covariates `at` of the fit."""
+    mean, _ = shift_parameters(priors["mean"], -shift, model)
+    jacobian = shift_parameters(mean, shift, model)[1] * model.signs
     priors["precision"] = jacobian.mT @ priors["precision"] @ jacobian
     priors["mean"] = mean * model.signs
     return priors
 
 
 def field_of(records: xr.Variable, name: str) -> xr.Variable:
+    """One field of an array of records, as a variable with its parameter dimensions."""
     values = records.data[name]
     return xr.Variable((*records.dims, *AXES)[: values.ndim], values)
 
 
-def with_prior(table: xr.Dataset, priors: xr.Variable, fit: xr.Dataset) -> xr.Dataset:
+def assign_prior(table: xr.Dataset, priors: xr.Variable, fit: xr.Dataset) -> xr.Dataset:
+    """The table with the variables `prior_mean` and `prior_precision`, which a fit then uses."""
     variables = {f"prior_{name}": field_of(priors, name) for name in ("mean", "precision")}
     return table.assign(described(variables, fit))

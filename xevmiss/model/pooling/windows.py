@@ -1,4 +1,14 @@
-"""Pool a cell's windows: one shape for all of them, and levels that are in order."""
+"""pool="windows": one shape for all the windows of a cell, and levels that are in order.
+
+The shared shape maximises the sum of the windows' likelihoods. The windows see the same storms, so
+its variance comes from their scores summed within each block. Each window then gets the prior that
+brings its own fit to just that shape, with just that variance.
+
+Totals must rise with the window, and means must not. One shape nearly ensures that, but each
+window's location and scale still have errors of their own. With one shape, levels that are in order
+at two return periods are in order at all periods between. So the levels at two periods are replaced
+by the nearest that are in order, and the prior is tilted to bring the fit there.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,32 +22,35 @@ from xevmiss.core.cf import read_attribute
 from xevmiss.core.parallel import Cells, apply_to_cells
 from xevmiss.model.fit import block_scores
 from xevmiss.model.gev import standard_level
-from xevmiss.model.pooling.evidence import evidence_of, prior_type, with_prior
+from xevmiss.model.pooling.evidence import assign_prior, evidence_of, prior_type
 from xevmiss.model.specification import Model, fitted_variables, model_of
 from xevmiss.model.workspace import LOG_SIGMA, XI
 
-# MERGED: One shape for all the windows of a cell.
-#
-# It maximises the sum of the windows' likelihoods. They see the same storms, so its variance comes
-# from their scores summed within each block. Each window then gets the prior that brings its own
-# fit to just that shape, with just that variance.
-
-
+# For the shared shape
 N_NEWTON_STEPS = 3
 LONGEST_STEP = 0.15
-SHAPES = (-0.8, 1.5)  # The steps stay between these.
-HOLDING = 1e4  # The precision of a prior that holds xi, while the likelihood is measured there
-LEAST_PRIOR_SHARE = 0.05  # Of the information. Without any, a prior could not move a window.
-UNLIKE = 3.5  # In standard deviations
+SHAPES = (-0.8, 1.5)  # The steps keep xi between these.
+HOLDING_PRECISION = 1e4  # The precision of a prior that holds xi still, while its score is measured
+# A prior has at least this share of the information, or it could not move its window.
+LEAST_PRIOR_SHARE = 0.05
+UNLIKE = 3.5  # A window is cautioned if its score is this many standard deviations from 0.
+
+# For the order of the levels
+VARIATES = np.array([0.0, 10.0])  # The Gumbel variates of 1.6 and 22,000 blocks
+# Levels are kept this many scales apart for each factor e in the window's length, so that rounding
+# cannot undo their order.
+MARGIN = 0.002
+TILTING_SHARE = 0.1  # A tilt needs some precision. It gets this share of the window's own.
+MOST_ROUNDS = 50
 
 
-class Profile(NamedTuple):
+class ShapeProfile(NamedTuple):
     """Each window's profile likelihood of xi, around the point where it was held."""
 
     shape: np.ndarray
     score: np.ndarray
     information: np.ndarray
-    lends: np.ndarray
+    is_pooled: np.ndarray  # Whether the window counts towards the shared shape
 
 
 def require_windows(table: xr.Dataset) -> None:
@@ -51,19 +64,28 @@ def require_windows(table: xr.Dataset) -> None:
 def shared_shape_priors(
     table: xr.Dataset, alone: xr.Dataset, fit_table: Callable[[xr.Dataset], xr.Dataset]
 ) -> xr.Variable:
+    """The priors that give each cell's windows one shape. `alone` is the fit without pooling.
+
+    Each Newton step fits all windows with xi held at the last shape, to measure their scores.
+    """
     model = model_of(alone)
     dtype = prior_type(len(model.parameters))
     has_enough = alone.variables["n_blocks"] >= model.min_blocks
     evidence = evidence_of(alone)
     priors = _over_windows(_first_guess, dtype, evidence)
     for k in range(N_NEWTON_STEPS + 1):
-        held = evidence_of(fit_table(with_prior(table, priors, alone)))
+        held = evidence_of(fit_table(assign_prior(table, priors, alone)))
         step = _newton_step if k < N_NEWTON_STEPS else _final_priors
         priors = _over_windows(step, dtype, held, priors, has_enough)
     return priors
 
 
 def _over_windows(function: Callable[..., Any], dtype: np.dtype, *inputs: xr.Variable) -> Any:
+    """Make priors on xi from a function of all of a cell's windows, which are its last axis.
+
+    The function returns the priors' means and precisions, and whether each window is unlike.
+    """
+
     def call(*arrays: np.ndarray) -> np.ndarray:
         priors = np.zeros(arrays[0].shape, dtype)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -90,89 +112,91 @@ def _sum(values: np.ndarray, where: np.ndarray) -> np.ndarray:
 
 
 def _first_guess(evidence: np.ndarray) -> tuple[np.ndarray, float, bool]:
+    """Hold xi at the mean of the windows' own shapes."""
     shapes, is_fitted = evidence["estimate"][..., XI].clip(*SHAPES), evidence["is_fitted"]
-    return _sum(shapes, is_fitted) / _sum(is_fitted, is_fitted), HOLDING, False
+    return _sum(shapes, is_fitted) / _sum(is_fitted, is_fitted), HOLDING_PRECISION, False
 
 
-def _profile(held: np.ndarray, priors: np.ndarray, has_enough: np.ndarray) -> Profile:
+def _profile(held: np.ndarray, priors: np.ndarray, has_enough: np.ndarray) -> ShapeProfile:
+    """Read each window's score and information from how far it pulled xi from where it was held."""
     is_held = priors["precision"][..., XI, XI] > 0
     shape = np.where(is_held, priors["mean"][..., XI], np.nan)
     precision = 1 / held["variance"][..., XI]
     score = precision * (held["estimate"][..., XI] - shape)
-    return Profile(shape, score, precision - HOLDING, held["is_fitted"] & has_enough)
+    return ShapeProfile(shape, score, precision - HOLDING_PRECISION, held["is_fitted"] & has_enough)
 
 
 def _newton_step(*arrays: np.ndarray) -> tuple[np.ndarray, float, bool]:
-    shape, score, information, lends = _profile(*arrays)
-    step = _sum(score, lends) / np.maximum(_sum(information, lends), 1.0)
-    return (shape + step.clip(-LONGEST_STEP, LONGEST_STEP)).clip(*SHAPES), HOLDING, False
+    """Hold xi one Newton step closer to the maximum of the summed likelihoods."""
+    shape, score, information, is_pooled = _profile(*arrays)
+    step = _sum(score, is_pooled) / np.maximum(_sum(information, is_pooled), 1.0)
+    return (shape + step.clip(-LONGEST_STEP, LONGEST_STEP)).clip(*SHAPES), HOLDING_PRECISION, False
 
 
 def _final_priors(held: np.ndarray, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
-    shape, score, information, lends = _profile(held, *arrays)
-    total = _sum(information, lends)
-    expected = held["count"] * total / _sum(held["count"], lends)  # Steadier than each one's own
+    """The priors that bring each window to the shared shape, with its sandwich variance."""
+    shape, score, information, is_pooled = _profile(held, *arrays)
+    total = _sum(information, is_pooled)
+    expected = (
+        held["count"] * total / _sum(held["count"], is_pooled)
+    )  # Steadier than each one's own
     influence = held["influence"][..., XI, :]
     is_used = influence != 0
     influence = (influence - _sum(influence, is_used) / _sum(is_used, is_used)) * is_used
     influence *= np.sqrt(expected[..., None] / _sum(influence**2, is_used))
-    by_block = np.sum(influence, axis=-2, where=lends[..., None])
+    by_block = np.sum(influence, axis=-2, where=is_pooled[..., None])
     wanted = total**2 / np.sum(by_block**2, axis=-1, keepdims=True)
     precision = np.maximum(wanted - information, LEAST_PRIOR_SHARE * wanted)
     precision = np.where(held["is_fitted"], precision, np.nan)
     return shape - score / precision, precision, score**2 > UNLIKE**2 * expected
 
 
-# MERGED: Keep the levels of a cell's windows in order: totals rise with the window, and means do not.
-#
-# One shape nearly ensures that, but each window's location and scale still have errors of their own.
-# With one shape, levels that are in order at two return periods are so at all between. So those two
-# are replaced by the nearest that are in order, and the prior is tilted to bring the fit there.
-
-
-VARIATES = np.array([0.0, 10.0])  # Return periods of 1.6 and 22,000 blocks
-MARGIN = 0.002  # In scales, for each factor e of the window, so that rounding cannot undo the order
-TILTING_SHARE = 0.1  # A tilt needs some precision: this share of what the window's own fit has.
-MOST_ROUNDS = 50
+# Levels that are in order
 
 
 def has_order(table: xr.Dataset) -> bool:
+    """Whether the windows are sums or means, whose levels must be in order."""
     return read_attribute(table, "statistic") is not None
 
 
 def ordering_priors(fit: xr.Dataset, priors: xr.Variable) -> xr.Variable:
-    """`priors` gave `fit` its one shape. Those of windows that are in order stay as they are."""
+    """Tilt the priors that gave `fit` its one shape, in the windows that are out of order."""
     model = model_of(fit)
     lengths = fit["window_hours" if "window_hours" in fit.coords else "window"].values
     to_mean = lengths if fit.attrs["statistic"] == "sum" else np.ones(len(lengths))
     is_amount = ~(fit.variables["block_extreme"] < 0).any("block")
-    given = [*(fit.variables[name] for name in ("mu", "sigma", "xi")), is_amount]
-    chunks = given[0].chunksizes
-    targets = xr.apply_ufunc(
-        partial(_in_order, lengths.astype(float), model.sign * to_mean),
+    mu, sigma, xi = (fit.variables[name] for name in ("mu", "sigma", "xi"))
+    given = [mu, sigma, xi, is_amount]
+    chunks = mu.chunksizes
+    new_mu, new_sigma = xr.apply_ufunc(
+        partial(_ordered_parameters, lengths.astype(float), model.sign * to_mean),
         *(v.chunk({"window": -1}) if chunks else v for v in given),
         input_core_dims=[["window"]] * len(given),
         output_core_dims=[["window"]] * 2,
         dask="parallelized",
         output_dtypes=[np.float64] * 2,
     )
-    inputs = fitted_variables(fit, with_blocks=True) | {"priors": priors, "own_sigma": given[1]}
-    inputs |= {"own_mu": given[0], "mu": targets[0], "sigma": targets[1]}
+    inputs = fitted_variables(fit, with_blocks=True) | {"priors": priors, "own_sigma": sigma}
+    inputs |= {"own_mu": mu, "mu": new_mu, "sigma": new_sigma}
     outputs: dict = {"priors": (prior_type(len(model.parameters)), ()), "is_moved": (bool, ())}
-    return apply_to_cells(partial(_tilted, model), inputs, outputs)["priors"]
+    return apply_to_cells(partial(_tilt_priors, model), inputs, outputs)["priors"]
 
 
-def _in_order(
+def _ordered_parameters(
     lengths: np.ndarray, to_mean: np.ndarray, *arrays: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The location and the scale. Dividing by `to_mean` gives the maxima of a mean."""
+    """The nearest mu and sigma whose levels are in order.
+
+    Dividing a window's extremes by `to_mean` turns them into the maxima of a mean.
+    """
     order = np.argsort(lengths)
     mu, sigma, xi, is_amount = (array[..., order] for array in np.broadcast_arrays(*arrays))
     lengths, to_mean = lengths[order], to_mean[order]
     shape: Any = xi[..., None, :]
     scale, growth = sigma / abs(to_mean), standard_level(VARIATES[:, None], shape)
     levels = (mu / to_mean)[..., None, :] + scale[..., None, :] * growth
-    is_amount = is_amount.all(axis=-1) & (to_mean[0] > 0)  # For minima, the means say it all.
+    # For minima, the order of the totals follows from that of the means.
+    is_amount = is_amount.all(axis=-1) & (to_mean[0] > 0)
     with np.errstate(invalid="ignore"):
         is_rising = (np.diff(levels * lengths) > 0).all(axis=(-2, -1)) | ~is_amount
         is_in_order = is_rising & (np.diff(levels) < 0).all(axis=(-2, -1))
@@ -194,9 +218,13 @@ def _in_order(
 def _nearest_in_order(
     means: np.ndarray, scale: np.ndarray, lengths: np.ndarray, is_amount: bool
 ) -> np.ndarray:
+    """Make the means fall with the window, and then any totals rise, until both hold."""
+    factors = [-np.ones_like(lengths)]
+    if is_amount:
+        factors.append(lengths)
     for _ in range(MOST_ROUNDS):
         before = means
-        for factor in (-np.ones_like(lengths), lengths)[: 2 if is_amount else 1]:
+        for factor in factors:
             sd = scale * abs(factor)
             margin = MARGIN * sd.min() * np.log(lengths)
             means = (
@@ -207,7 +235,11 @@ def _nearest_in_order(
     return means
 
 
-def _tilted(model: Model, cells: Cells, threaded: bool) -> dict[str, np.ndarray]:
+def _tilt_priors(model: Model, cells: Cells, threaded: bool) -> dict[str, np.ndarray]:
+    """Change the priors so that each moved window has its optimum at the new mu and sigma.
+
+    There the prior's gradient must cancel the likelihood's score.
+    """
     given, priors = cells.arrays, cells.arrays["priors"].copy()
     size = len(model.parameters)
     score = block_scores(cells, model, threaded=threaded)["score"].sum(axis=-1).reshape(-1, size)

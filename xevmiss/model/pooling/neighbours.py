@@ -1,4 +1,10 @@
-"""Where the cells lie, and which chunks lie near enough to lend to each other."""
+"""pool="neighbours": which cells may borrow from each other, and how the work is cut into tasks.
+
+Cells borrow only within their own region, and only along the dimensions that have places. A prior
+depends on cells up to N_PASSES neighbourhoods away. So for a lazy fit, the task for each chunk also
+reads the chunks within that distance, and the result does not depend on the chunks. prior.py has
+the statistics.
+"""
 
 import math
 from collections.abc import Hashable, Iterator
@@ -20,9 +26,8 @@ from xevmiss.model.pooling.neighbourhoods import neighbourhoods_of, reach_among
 from xevmiss.model.pooling.prior import N_PASSES, priors_from
 from xevmiss.model.specification import Model, model_of
 
-TASK_CELLS = (
-    10_000  # Smaller chunks are joined, or most of the work would be on their surroundings.
-)
+# Smaller chunks than this are joined, or most of the work would be on the cells around them.
+TASK_CELLS = 10_000
 NO_PLACES = (
     "pool='neighbours' needs to know where the cells are. Give them the coordinates lat and lon, "
     "or x and y, with .assign_coords or .set_coords; or give regions=, a DataArray of labels, "
@@ -30,33 +35,36 @@ NO_PLACES = (
 )
 
 
-class Territory(NamedTuple):
-    dims: tuple[Hashable, ...]  # Along these, cells may borrow. The others are kept apart.
-    places: np.ndarray  # On those and a last axis, which is empty if there are no places
-    regions: xr.Variable  # Numbers. A cell with NaN is left alone.
+class Geography(NamedTuple):
+    """Where the cells are, and which region each belongs to."""
+
+    dims: tuple[Hashable, ...]  # Cells borrow along these dimensions. The others are kept apart.
+    places: np.ndarray  # On those and an axis of coordinates, which is empty if there are none
+    regions: xr.Variable  # Each region has a number. A cell with NaN is fitted alone.
 
 
-class Chunk(NamedTuple):
-    """A chunk, with the dimensions that are kept apart first."""
+class EvidenceChunk(NamedTuple):
+    """One chunk of cells. The dimensions that are kept apart come first."""
 
     evidence: np.ndarray
     regions: np.ndarray
     places: np.ndarray
 
 
-def territory_of(table: xr.Dataset, regions: xr.DataArray | str | None) -> Territory:
-    labels = xr.Variable((), 0.0) if regions is None else _numbered(regions, table)
+def geography_of(table: xr.Dataset, regions: xr.DataArray | str | None) -> Geography:
+    labels = xr.Variable((), 0.0) if regions is None else _region_numbers(regions, table)
     places = cell_places(table["block_extreme"])
     if places is None and not labels.dims:
         raise ValueError(NO_PLACES)
     if places is None or (places.ndim == 1 and labels.dims):
-        return Territory(labels.dims, np.empty((*labels.shape, 0)), labels)
+        return Geography(labels.dims, np.empty((*labels.shape, 0)), labels)
     if math.prod(places.shape[:-1]) == 1:
         warn(["There is only one place, so pool='neighbours' has nothing to borrow from."])
-    return Territory(places.dims[:-1], places.values, labels)
+    return Geography(places.dims[:-1], places.values, labels)
 
 
-def _numbered(regions: xr.DataArray | str, table: xr.Dataset) -> xr.Variable:
+def _region_numbers(regions: xr.DataArray | str, table: xr.Dataset) -> xr.Variable:
+    """The regions' labels as numbers on the cells, with NaN for a cell that has no label."""
     cell_dims = [dim for dim in table["block_extreme"].dims if dim != "block"]
     if isinstance(regions, str):
         known = [name for name, c in table.coords.items() if set(c.dims) <= set(cell_dims)]
@@ -77,21 +85,23 @@ def _numbered(regions: xr.DataArray | str, table: xr.Dataset) -> xr.Variable:
     return xr.Variable(labels.dims, np.where(codes < 0, np.nan, codes))
 
 
-def neighbour_priors(evidence: xr.Variable, territory: Territory, fit: xr.Dataset) -> xr.Variable:
-    model, reach = model_of(fit), reach_among(territory.places)
-    evidence = evidence.transpose(..., *territory.dims)
-    regions = territory.regions.set_dims(evidence.sizes).transpose(*evidence.dims)
+def neighbour_priors(evidence: xr.Variable, geography: Geography, fit: xr.Dataset) -> xr.Variable:
+    """Each cell's prior, from the evidence of its neighbours. It is lazy if the evidence is."""
+    model = model_of(fit)
+    reach = reach_among(geography.places)
+    evidence = evidence.transpose(..., *geography.dims)
+    regions = geography.regions.set_dims(evidence.sizes).transpose(*evidence.dims)
     if evidence.chunks is None:
-        whole = Chunk(evidence.values, regions.values, territory.places)
+        whole = EvidenceChunk(evidence.values, regions.values, geography.places)
         return xr.Variable(evidence.dims, _chunk_priors(model, reach, whole, threaded=True))
-    n_apart = evidence.ndim - len(territory.dims)
-    chunks = (*evidence.chunks[:n_apart], *_joined(evidence.chunks[n_apart:]))
+    n_apart = evidence.ndim - len(geography.dims)
+    chunks = (*evidence.chunks[:n_apart], *_join_small_chunks(evidence.chunks[n_apart:]))
     arrays = evidence.data.rechunk(chunks), dask.array.asarray(regions.data).rechunk(chunks)
-    priors = _lazy_priors(model, reach, *arrays, territory.places)
+    priors = _lazy_priors(model, reach, *arrays, geography.places)
     return xr.Variable(evidence.dims, priors.rechunk(evidence.chunks))
 
 
-def _joined(chunks: tuple[tuple[int, ...], ...]) -> list[tuple[int, ...]]:
+def _join_small_chunks(chunks: tuple[tuple[int, ...], ...]) -> list[tuple[int, ...]]:
     """Join chunks in pairs, along the shortest side first, until they are large enough."""
     joined = list(chunks)
     while math.prod(map(max, joined)) < TASK_CELLS and any(len(sizes) > 1 for sizes in joined):
@@ -104,18 +114,20 @@ def _joined(chunks: tuple[tuple[int, ...], ...]) -> list[tuple[int, ...]]:
 def _lazy_priors(
     model: Model, reach: float, evidence: Any, regions: Any, places: np.ndarray
 ) -> Any:
+    """A dask array of priors, with a task for each chunk that also reads the chunks near it."""
     n_apart = evidence.ndim - (places.ndim - 1)
     chunked = dask.array.from_array(places, (*evidence.chunks[n_apart:], places.shape[-1:]))
-    lenders = dict(_chunks_near(places, evidence.chunks[n_apart:], N_PASSES * reach))
+    nearby_chunks = dict(_chunks_near(places, evidence.chunks[n_apart:], N_PASSES * reach))
     name = f"pooled-prior-{tokenize(model, reach, evidence, regions, chunked)}"
-    task, layer = partial(_task, model, reach), {}
+    task = partial(_task, model, reach)
+    layer = {}
     for index in np.ndindex(evidence.numblocks):
         apart, own = index[:n_apart], index[n_apart:]
         layer[name, *index] = (
             task,
             [
                 [(evidence.name, *apart, *k), (regions.name, *apart, *k), (chunked.name, *k, 0)]
-                for k in (own, *lenders[own])
+                for k in (own, *nearby_chunks[own])
             ],
         )
     graph = HighLevelGraph.from_collections(name, layer, [evidence, regions, chunked])  # type: ignore[arg-type]
@@ -130,54 +142,62 @@ def _chunks_near(
     indexes = list(np.ndindex(*map(len, chunks)))
     boxes = np.array([_box(places[part]) for part in dask.array.core.slices_from_chunks(chunks)])
     for own, box in zip(indexes, boxes, strict=True):
-        near = np.flatnonzero(_gap(box, boxes[:, 0], boxes[:, 1]) <= distance)
+        near = np.flatnonzero(_distance_to_boxes(box, boxes[:, 0], boxes[:, 1]) <= distance)
         yield own, [indexes[k] for k in near if indexes[k] != own]
 
 
 def _box(places: np.ndarray) -> np.ndarray:
+    """The lowest and the highest of each coordinate, which are NaN if there are no places."""
     axes = tuple(range(places.ndim - 1))
     return np.array([end.reduce(places, axes, initial=np.nan) for end in (np.fmin, np.fmax)])
 
 
-def _gap(box: np.ndarray, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
+def _distance_to_boxes(box: np.ndarray, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
+    """The distance from a box to each of the boxes with these corners, or 0 if they overlap."""
     return np.linalg.norm(np.maximum(np.maximum(box[0] - highest, lowest - box[1]), 0), axis=-1)
 
 
 def _task(model: Model, reach: float, pieces: list[list[np.ndarray]]) -> np.ndarray:
-    return _chunk_priors(model, reach, *(Chunk(*piece) for piece in pieces), threaded=False)
+    return _chunk_priors(model, reach, *(EvidenceChunk(*piece) for piece in pieces), threaded=False)
 
 
 def _chunk_priors(
-    model: Model, reach: float, own: Chunk, *others: Chunk, threaded: bool
+    model: Model, reach: float, own: EvidenceChunk, *others: EvidenceChunk, threaded: bool
 ) -> np.ndarray:
-    """One slice of the dimensions that are kept apart after another."""
+    """The priors of a chunk's own cells, from those cells and the cells of the chunks near it.
+
+    Each region is pooled by itself, and so is each slice of the dimensions that are kept apart.
+    """
     priors = np.zeros(own.evidence.shape, prior_type(len(model.parameters)))
-    box, pieces = _box(own.places), (own, *others)
+    pieces = (own, *others)
     places = np.concatenate([p.places.reshape(_n_places(p), p.places.shape[-1]) for p in pieces])
-    is_near = _gap(box, places, places) <= N_PASSES * reach
+    is_near = _distance_to_boxes(_box(own.places), places, places) <= N_PASSES * reach
     for apart in np.ndindex(own.evidence.shape[: own.evidence.ndim - own.places.ndim + 1]):
         evidence = [piece.evidence[*apart, ...].reshape(-1) for piece in pieces]
         regions = np.concatenate([piece.regions[*apart, ...].ravel() for piece in pieces])
         is_used = is_near & np.concatenate([part["count"] > 0 for part in evidence])
-        labels, found = pd.Series(np.where(is_used, regions, np.nan)), priors[*apart, ...].ravel()
+        labels = pd.Series(np.where(is_used, regions, np.nan))
+        found = priors[*apart, ...].ravel()  # A view, through which `priors` is filled
         for members in labels.groupby(labels).indices.values():
-            cells = np.flatnonzero(members < len(found))  # First, so they keep their numbers
+            # The chunk's own cells come first, so `keep_around` does not change their numbers.
+            cells = np.flatnonzero(members < len(found))
             if len(cells) and len(members) > 1:
                 near = neighbourhoods_of(places[members], reach, threaded=threaded)
-                needed = _gathered(evidence, members[near.keep_around(cells, N_PASSES)])
+                needed = _take_rows(evidence, members[near.keep_around(cells, N_PASSES)])
                 found[members[cells]] = priors_from(needed, near, cells, model)
     return priors
 
 
-def _n_places(piece: Chunk) -> int:
+def _n_places(piece: EvidenceChunk) -> int:
     return math.prod(piece.places.shape[:-1])
 
 
-def _gathered(parts: list[np.ndarray], rows: np.ndarray) -> np.ndarray:
-    """Some rows, in order, of the parts laid end to end. They are too large to copy twice."""
+def _take_rows(parts: list[np.ndarray], rows: np.ndarray) -> np.ndarray:
+    """`np.concatenate(parts)[rows]` for rising rows, without copying the large parts twice."""
     if len(parts) == 1 and len(rows) == len(parts[0]):
         return parts[0]
-    gathered, start = np.empty(len(rows), parts[0].dtype), 0
+    gathered = np.empty(len(rows), parts[0].dtype)
+    start = 0
     for part in parts:
         own = slice(*np.searchsorted(rows, [start, start + len(part)]))
         part.take(rows[own] - start, out=gathered[own], mode="clip")
