@@ -27,35 +27,39 @@ def log_likelihood(mu, sigma, xi, events, lower, upper, exposure):
     return total if np.isfinite(total) else -np.inf
 
 
-def assert_is_maximum(fit, height, names=("mu", "sigma", "xi")):
-    """The fit's height, summit and covariance are those of `height`, a function of the names."""
+def assert_is_maximum(fit, objective, names=("mu", "sigma", "xi")):
+    """Check a fit's estimates and covariance against a function of the named parameters.
+
+    Returns the function's value at the estimates.
+    """
     best = np.array([float(fit[name]) for name in names])
     errors = np.array([float(fit[f"{name}_se"]) for name in names])
     shifts = 1e-3 * np.diag(errors)
-    slopes = [height(*best + shift) - height(*best - shift) for shift in shifts]
+    slopes = [objective(*best + shift) - objective(*best - shift) for shift in shifts]
     np.testing.assert_allclose(np.array(slopes) / 2e-3, 0, atol=2e-3)
     signs = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
     curvature = [
-        [sum(s * t * height(*best + s * a + t * b) for s, t in signs) for a in shifts]
+        [sum(s * t * objective(*best + s * a + t * b) for s, t in signs) for a in shifts]
         for b in shifts
     ]
     covariance = fit.covariance.sel(parameter=list(names), other_parameter=list(names))
     found = np.linalg.inv(-np.array(curvature) / 4e-6)
     np.testing.assert_allclose(found, covariance / np.outer(errors, errors), atol=2e-3)
-    return height(*best)
+    return objective(*best)
 
 
-def fall_at_level(fit, height, level, period=100):
-    """How far the profile of a level lies below the fit."""
+def fall_at_level(fit, objective, level, period=100):
+    """How far the profile log-likelihood at a return level lies below its maximum."""
     wait = -1 / np.log1p(-1 / period)
 
     def held(point):
         sigma, xi = np.exp(point[0]), point[1]
-        return height(level - sigma * special.boxcox(wait, xi), sigma, xi)
+        return objective(level - sigma * special.boxcox(wait, xi), sigma, xi)
 
     sigma, start = float(fit.sigma), float(fit.xi)
     shapes = start + np.linspace(-0.4, 0.6, 21)
     starts = [(np.log((level - float(fit.mu)) / special.boxcox(wait, xi)), xi) for xi in shapes]
     return (
-        height(float(fit.mu), sigma, start) - oracles.maximise(held, max(starts, key=held), 0.02)[1]
+        objective(float(fit.mu), sigma, start)
+        - oracles.maximise(held, max(starts, key=held), 0.02)[1]
     )

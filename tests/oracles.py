@@ -1,10 +1,16 @@
-"""Slow, plain versions of the statistics, which share no code with the package."""
+"""Slow, plain versions of the statistics, which share no code with the package's kernels.
+
+`log_likelihood` is the package's own plain NumPy version, which no fit uses. It is held to
+`scipy_log_likelihood` in model/test_likelihood.py.
+"""
 
 import math
 
 import numba
 import numpy as np
 from scipy import optimize, special, stats
+
+from xevmiss.model import likelihood
 
 CUT = stats.chi2.ppf(0.95, 1) / 2
 HIGHEST_XI = 6.0
@@ -16,23 +22,21 @@ def simulate(rng, shape, mu=10.0, sigma=2.0, xi=0.1, exposure=1.0):
 
 
 def scipy_log_likelihood(x, mu, sigma, xi, exposure=1.0, weight=1.0):
-    """By way of the paper's mu(n_i) and sigma(n_i)."""
+    """From scipy's GEV density, with mu(n_i) and sigma(n_i) of the paper's equation (6)."""
     shift = np.log(exposure) if xi == 0 else np.expm1(xi * np.log(exposure)) / xi
     density = stats.genextreme.logpdf(x, -xi, mu + sigma * shift, sigma * exposure**xi)
     return np.sum(weight * density)
 
 
-@numba.njit(error_model="numpy")
-def log_likelihood(x, mu, sigma, xi, exposure):
-    """The same number, quickly enough to optimise."""
-    xi = xi if xi != 0 else 1e-100
-    y = np.log1p(xi * (x - mu) / sigma) / xi
-    total = (np.log(exposure / sigma) - (1 + xi) * y - exposure * np.exp(-y)).sum()
-    return total if math.isfinite(total) else -math.inf
+# The same number, compiled so that it is quick enough to optimise.
+log_likelihood = numba.njit(error_model="numpy")(likelihood.log_likelihood)
 
 
 def maximise(function, start, size=0.1, rounds=6):
-    """Nelder-Mead, restarted until it gains nothing. Gives the point, its value, and if it did."""
+    """Nelder-Mead, restarted until it gains nothing.
+
+    Returns the point, the function's value there, and whether the search settled.
+    """
     point = np.asarray(start, float)
     value = function(point)
     options = {"xatol": 1e-6, "fatol": 1e-9, "maxfev": 400 * len(point)}
@@ -53,13 +57,13 @@ def multi_start_fit(x, exposure):
     centre, spread = np.median(x), stats.iqr(x) or x.std()
     z, best = (x - centre) / spread, None
 
-    def height(p):
+    def objective(p):
         inside = -1 < p[2] < HIGHEST_XI and p[1] > -20
         return log_likelihood(z, p[0], math.exp(p[1]), p[2], exposure) if inside else -np.inf
 
     for xi in (-0.7, -0.2, 0.2, 0.8, 1.6):
         sigma = max(0.7, 1.3 * np.max(-xi * z))
-        point, value, has_settled = maximise(height, [0.0, np.log(sigma), xi], rounds=3)
+        point, value, has_settled = maximise(objective, [0.0, np.log(sigma), xi], rounds=3)
         is_interior = has_settled and -0.99 < point[2] < HIGHEST_XI - 0.1 and point[1] > -15
         if is_interior and (best is None or value > best[1]):
             best = point, value
@@ -86,8 +90,8 @@ def _at_level(xi, slack, above, y, exposure):
 def level_profile(x, level, period, exposure):
     """The log-likelihood's highest local maximum among fits with this return level.
 
-    It scans xi and the slack in the support's constraint, then polishes each peak. The rise that
-    has no end, towards large xi, is no maximum; the bounded one, towards xi = -1, counts.
+    It scans xi and the slack in the support's constraint, and then polishes each peak. The rise
+    towards large xi has no bound, so it is no maximum. The bounded rise towards xi = -1 counts.
     """
     spread = stats.iqr(x) or x.std()
     sample = (x - level) / spread, -np.log(-np.log1p(-1 / period)), exposure

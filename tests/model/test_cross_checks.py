@@ -13,15 +13,15 @@ def test_a_fixed_shape_is_held(xi):
     maxima, exposure = gappy_maxima(4)
     fit = quietly(table_of(maxima, exposure).evmiss.fit, shape=xi, return_periods=100)
 
-    def height(mu, sigma):
+    def objective(mu, sigma):
         return oracles.scipy_log_likelihood(maxima, mu, sigma, xi, exposure)
 
-    best = plain.assert_is_maximum(fit, height, ("mu", "sigma"))
+    best = plain.assert_is_maximum(fit, objective, ("mu", "sigma"))
     assert (fit.xi, fit.xi_se, fit.aic) == (xi, 0, pytest.approx(4 - 2 * best))
     z = special.boxcox(-1 / np.log(0.99), xi)
     for level in (fit.return_level_lower.item(), fit.return_level_upper.item()):
         scales = float(fit.sigma) * np.linspace(0.6, 1.7, 1500)
-        highest = max(height(level - z * sigma, sigma) for sigma in scales)
+        highest = max(objective(level - z * sigma, sigma) for sigma in scales)
         assert best - highest == pytest.approx(oracles.CUT, abs=2e-3)
     for interval in ("profile", "delta", "bootstrap"):
         limits = fit.evmiss.confint(interval=interval)

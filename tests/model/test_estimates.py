@@ -20,15 +20,15 @@ PRIORS = {
 }
 
 
-def assert_is_maximum(height, estimates, covariance):
+def assert_is_maximum(objective, estimates, covariance):
     """In units of standard errors, the slope is nil and the curvature is the information."""
     errors = np.sqrt(np.diag(covariance))
     steps = 1e-3 * np.diag(errors)
-    slope = [(height(estimates + a) - height(estimates - a)) / 2e-3 for a in steps]
+    slope = [(objective(estimates + a) - objective(estimates - a)) / 2e-3 for a in steps]
     np.testing.assert_allclose(slope, 0, atol=1e-4)
     signs = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
     curvature = [
-        [sum(i * j * height(estimates + i * a + j * b) for i, j in signs) / 4e-6 for a in steps]
+        [sum(i * j * objective(estimates + i * a + j * b) for i, j in signs) / 4e-6 for a in steps]
         for b in steps
     ]
     correlation = covariance / np.outer(errors, errors)

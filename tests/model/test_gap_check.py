@@ -14,10 +14,10 @@ def plain_statistic(fit):
     used = fit.where(fit.weight > 0).dropna("block", subset=["block_extreme"])
     x, r = used.block_extreme.values.astype(float), used.exposure.values
 
-    def height(p):
+    def objective(p):
         return oracles.log_likelihood(x, *p[:3], r ** p[3])
 
-    best = oracles.maximise(height, [fit.mu, fit.sigma, fit.xi, 1.0])[1]
+    best = oracles.maximise(objective, [fit.mu, fit.sigma, fit.xi, 1.0])[1]
     return 2 * (best - fit.log_likelihood.item())
 
 

@@ -1,13 +1,14 @@
-"""The likelihood against scipy, and every analytic derivative against finite differences."""
+"""The likelihood's kernel against NumPy and scipy, and its derivatives against differences."""
 
 import numba
 import numpy as np
 import oracles
 import pytest
 from samples import gappy_maxima
+from scipy import stats
 
 from xevmiss.model import workspace
-from xevmiss.model.likelihood import evaluate
+from xevmiss.model.likelihood import evaluate, log_likelihood
 from xevmiss.model.sample import Samples, load
 from xevmiss.model.specification import Model
 from xevmiss.model.targets import evaluate_target
@@ -44,6 +45,7 @@ class Problem:
         self.samples = Samples(
             x, none, none, exposure, weight, covariates, at, none, np.empty((1, 0, 0))
         )
+        self.covariates = covariates[0]
         self.work = model.workspace(self.samples)
         self.cell = self.work.cells[0]
         self.theta = np.append([0.1, 0.4, xi], rng.normal(0, 0.02, len(model.parameters) - 3))
@@ -81,6 +83,41 @@ def test_likelihood_is_scipys_with_the_papers_parameters(xi):
     assert value + problem.weight @ np.log(problem.exposure) == pytest.approx(expected, rel=1e-12)
 
 
+@pytest.mark.parametrize("xi", SHAPES)
+def test_plain_likelihood_is_scipys_with_the_papers_parameters(xi):
+    problem = Problem(None, xi)
+    arguments = problem.x, 10.0, 4.0, xi, problem.exposure, problem.weight
+    expected = oracles.scipy_log_likelihood(*arguments)
+    assert np.isfinite(expected)
+    assert log_likelihood(*arguments) == pytest.approx(expected, rel=1e-12)
+
+
+@pytest.mark.parametrize(("sigma", "xi"), [(1.0, -0.5), (1.0, 0.5), (-1.0, 0.0)])
+def test_plain_likelihood_is_zero_outside_the_support(sigma, xi):
+    assert log_likelihood(np.array([-3.0, 0.0, 3.0]), 0.0, sigma, xi, 1.0) == -np.inf
+
+
+@pytest.mark.parametrize("trend", TRENDS)
+@pytest.mark.parametrize("xi", SHAPES)
+def test_kernel_is_the_plain_likelihood(trend, xi):
+    problem = Problem(trend, xi)
+    value = problem.likelihood(problem.theta)[0]
+    centre, spread = problem.cell["sample"]["centre"], problem.cell["sample"]["spread"]
+    mu, sigma = centre + spread * problem.theta[0], spread * np.exp(problem.theta[1])
+    if trend:
+        covariates = stats.zscore(problem.covariates, axis=1)
+        change = problem.theta[3:].reshape(-1, 2) @ covariates
+    if trend in ("location", "location_scale"):
+        mu = mu + spread * change[0]
+    if trend in ("location_scale", "proportional"):
+        sigma = sigma * np.exp(change[-1])
+    if trend == "proportional":
+        mu = mu * np.exp(change[0])
+    expected = log_likelihood(problem.x, mu, sigma, xi, problem.exposure, problem.weight)
+    constant = problem.weight @ np.log(problem.exposure / spread)
+    assert value + constant == pytest.approx(expected, rel=1e-12)
+
+
 @pytest.mark.parametrize("trend", TRENDS)
 @pytest.mark.parametrize("xi", SHAPES)
 def test_likelihood_derivatives(trend, xi):
@@ -96,13 +133,15 @@ def test_prior_derivatives(prior):
 
 @pytest.mark.parametrize("xi", [-0.2, 0.0, 0.001, 0.0051, 0.3])
 @pytest.mark.parametrize("trend", TRENDS)
-@pytest.mark.parametrize("kind", ["SIGMA", "LEVEL", "VARIATE", "SUPPORT", "LOG_RATIO", "CHANGE"])
+@pytest.mark.parametrize(
+    "kind", ["SIGMA", "LEVEL", "GUMBEL_VARIATE", "SUPPORT", "LOG_RATIO", "CHANGE"]
+)
 def test_target_derivatives(kind, trend, xi):
     problem = Problem(trend, xi)
     problem.likelihood(problem.theta)
-    question = problem.cell["question"]
-    question["kind"], question["argument"] = getattr(workspace, kind), 3.0
-    question["climates"][:2] = [[1.2, -1.5], [0.3, 0.8]]
+    search = problem.cell["question"]
+    search["kind"], search["argument"] = getattr(workspace, kind), 3.0
+    search["climates"][:2] = [[1.2, -1.5], [0.3, 0.8]]
     assert_derivatives(problem.target, problem.theta)
 
 

@@ -54,10 +54,10 @@ def case(kind, seed=0, slope=0.0, sign=1):
         table = table.assign(block_peaks=(("block", "rank"), sign * events), **extra)
     if kind == "peaks":
         table.attrs["threshold"] = extra["threshold"]
-    height = partial(
+    objective = partial(
         plain.log_likelihood, events=events, lower=lower, upper=upper, exposure=EXPOSURE
     )
-    return table, options, height
+    return table, options, objective
 
 
 KINDS = ["largest", "peaks", "bounds", "floor"]
@@ -66,9 +66,9 @@ KINDS = ["largest", "peaks", "bounds", "floor"]
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_fit_is_the_plain_likelihoods_maximum(kind, sign):
-    table, options, height = case(kind, sign=sign)
+    table, options, objective = case(kind, sign=sign)
     fit = quietly(table.evmiss.fit, **options)
-    found = plain.assert_is_maximum(fit, lambda mu, sigma, xi: height(sign * mu, sigma, xi))
+    found = plain.assert_is_maximum(fit, lambda mu, sigma, xi: objective(sign * mu, sigma, xi))
     assert fit.log_likelihood == pytest.approx(found)
     assert fit.aic == pytest.approx(6 - 2 * found)
     assert fit.xevmiss_format == 2
@@ -76,11 +76,11 @@ def test_the_fit_is_the_plain_likelihoods_maximum(kind, sign):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_with_a_trend(kind):
-    table, options, height = case(kind, slope=0.03)
+    table, options, objective = case(kind, slope=0.03)
     fit = quietly(table.evmiss.fit, covariates="year", **options)
     found = plain.assert_is_maximum(
         fit,
-        lambda mu, sigma, xi, slope: height(mu + slope * (YEARS - YEARS[-1]), sigma, xi),
+        lambda mu, sigma, xi, slope: objective(mu + slope * (YEARS - YEARS[-1]), sigma, xi),
         ("mu", "sigma", "xi", "mu_slope_year"),
     )
     assert fit.log_likelihood == pytest.approx(found)
@@ -88,10 +88,10 @@ def test_with_a_trend(kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_profile_limits_lie_on_the_cut(kind):
-    table, options, height = case(kind)
+    table, options, objective = case(kind)
     fit = quietly(table.evmiss.fit, return_periods=100, **options)
     for limit in (fit.return_level_lower, fit.return_level_upper):
-        assert plain.fall_at_level(fit, height, limit.item()) == pytest.approx(
+        assert plain.fall_at_level(fit, objective, limit.item()) == pytest.approx(
             oracles.CUT, abs=2e-3
         )
 

@@ -39,11 +39,11 @@ def test_the_fit_maximises_the_penalised_likelihood(sign, trend):
     }
     fit = refit(fit.assign(prior))
 
-    def height(mu, sigma, *rest):
+    def objective(mu, sigma, *rest):
         point = np.array([mu, np.log(sigma), *rest])
         return each_block(sign, trend, *point).sum() - 0.5 * np.sum((root @ (point - mean)) ** 2)
 
-    plain.assert_is_maximum(fit, height, names)
+    plain.assert_is_maximum(fit, objective, names)
     limits = fit.evmiss.confint(interval="bootstrap")
     assert (limits.xi_upper - limits.xi_lower) / fit.xi_se == pytest.approx(3.92, rel=0.2)
 

@@ -11,7 +11,7 @@ import xevmiss
 from benchmarks.pooling import measured
 from benchmarks.simulated_fields import simulate
 from xevmiss.core.flags import MOSTLY_BORROWED, NO_DATA, OK, TOO_FEW_BLOCKS, UNLIKE_NEIGHBOURS
-from xevmiss.model.pooling import graph
+from xevmiss.model.pooling import neighbours
 
 SAME = ["mu", "sigma", "xi", "xi_se", "return_level", "borrowed"]
 
@@ -233,7 +233,7 @@ def test_records_with_gaps_are_pooled_by_events_and_peaks(peaks):
 
 
 def test_chunks_change_nothing_and_nothing_is_computed_early(monkeypatch):
-    monkeypatch.setattr(graph, "TASK_CELLS", 500)
+    monkeypatch.setattr(neighbours, "TASK_CELLS", 500)
     strip = xr.concat([simulate("coast", 1, k, 12, 20)[0] for k in range(25)], "lon")
     strip = strip.assign_coords(lat=np.arange(12) / 4, lon=np.arange(300) / 4)
     strip[:, :, 100:130] = np.nan
