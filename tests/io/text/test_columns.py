@@ -27,7 +27,7 @@ def test_variable_matches_in_any_case_and_keeps_the_counts(read):
 
 def test_an_unknown_variable_lists_the_columns(refusal):
     message = refusal("date,x\n" + ROWS, variable="y")
-    assert "variable= (--variable)" in message
+    assert "variable=" in message
     assert "'date', 'x'" in message
 
 

@@ -7,7 +7,7 @@ import pytest
 from xevmiss.io.text import dates as dates_module
 from xevmiss.io.text import numbers
 from xevmiss.io.text.cells import NUMBER
-from xevmiss.io.text.dates import DAY_OF_YEAR, STYLES, formatted
+from xevmiss.io.text.dates import DAY_OF_YEAR, STYLES, style_of_format
 
 WRITTEN = [
     *("%Y-%m-%d", "%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S.%fZ", "%Y-%m-%dT%H:%M+01:00"),
@@ -26,11 +26,11 @@ def test_dates(monkeypatch, written):
         at = rng.choice([i for i, letter in enumerate(text) if letter.isdigit()])
         texts[index] = f"{text[:at]}{rng.integers(10)}{text[at + 1 :]}"
     texts += [text.replace("/0", "/") for text in texts[:100]]
-    styles = [*STYLES, DAY_OF_YEAR, formatted(written), formatted(written.split()[0])]
-    monkeypatch.setattr(dates_module, "FEWEST", 3)
+    styles = [*STYLES, DAY_OF_YEAR, style_of_format(written), style_of_format(written.split()[0])]
+    monkeypatch.setattr(dates_module, "FEWEST_IN_BULK", 3)
     together = [dates_module.parse_all(texts, style) for style in styles]
     assert max((~np.isnat(found.local)).sum() for found in together) > 300
-    monkeypatch.setattr(dates_module, "FEWEST", 10**9)
+    monkeypatch.setattr(dates_module, "FEWEST_IN_BULK", 10**9)
     for style, found in zip(styles, together, strict=True):
         singly = dates_module.parse_all(texts, style)
         np.testing.assert_array_equal(found.local, singly.local)
@@ -43,5 +43,5 @@ def test_numbers(mark):
     rng = np.random.default_rng(0)
     for _ in range(3000):
         text = "".join(rng.choice(list(f"0179+-eE{mark}"), rng.integers(1, 6)))
-        is_read = numbers._all_at_once([text])[1] is not None
+        is_read = numbers._parse_plain_numbers([text])[1] is not None
         assert is_read == bool(NUMBER[mark].fullmatch(text))

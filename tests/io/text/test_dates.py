@@ -61,7 +61,7 @@ def test_the_last_row_can_settle_day_first_against_month_first(read):
 
 def test_dates_that_fit_both_orders_need_a_format(read, refusal):
     table = column("01/01/2001", "01/02/2001")
-    assert "date_format='%d/%m/%Y' (--date-format '%d/%m/%Y')" in refusal(table)
+    assert "date_format='%d/%m/%Y'" in refusal(table)
     assert_stamps(read(table, date_format="%d/%m/%Y"), "2001-01", "2001-02")
     assert_stamps(read(table, date_format="%m/%d/%Y"), "2001-01-01", "2001-01-02")
 
@@ -99,7 +99,7 @@ def test_offsets_on_only_some_lines_are_refused(refusal):
 
 def test_time_column_chooses_among_dates(read, refusal):
     table = "start,end,x\n2001-01-13,2001-01-20,1\n"
-    assert "time_column= (--time-column)" in refusal(table)
+    assert "time_column=" in refusal(table)
     assert_stamps(read(table, time_column="END"), "2001-01-20")
 
 

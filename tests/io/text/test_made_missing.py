@@ -25,7 +25,7 @@ def test_where_makes_gaps_whatever_the_rows_hold(read):
 
 def test_where_that_keeps_nothing_lists_the_values(refusal):
     assert "there are 'G', 'Y', 'R'" in refusal(TABLE, where={"Q": "g"})
-    assert "(--where)" in refusal(TABLE, where={"quality": "G"})
+    assert "where=" in refusal(TABLE, where={"quality": "G"})
 
 
 @pytest.mark.parametrize("options", [{"where": "Q=G"}, {"missing_values": {"x": 1}}])

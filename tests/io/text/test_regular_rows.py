@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from xevmiss.io.text import split
+from xevmiss.io.text import packed, split
 from xevmiss.text import TableError
 
 CELLS = ["1.5", "-20", "", " 7 ", '"3"', '" 4" ', "NA", "123456.789012", "1e3"]
@@ -21,10 +21,10 @@ def outcome(read, content, **options):
 @pytest.mark.parametrize("separator", [",", ";", "\t", "  "])
 def test_both_ways_agree(monkeypatch, read, separator):
     rng, used = np.random.default_rng(0), []
-    monkeypatch.setattr(split, "FEWEST_PACKED", 3)
+    monkeypatch.setattr(packed, "FEWEST_PACKED", 3)
 
     def quick(*arguments):
-        used.append(split.split_regular(*arguments))
+        used.append(packed.split_regular(*arguments))
         return used[-1]
 
     for trial in range(60):

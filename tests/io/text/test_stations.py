@@ -59,7 +59,7 @@ def test_stations_survive_netcdf(read, tmp_path):
             "lines 2 and 4 both hold station 'A' at 2001-01-13",
         ),
         ("id,date,x\nA,2001-01-13,1\n,2001-01-14,2\n", {"station_column": "id"}, "line 3 has"),
-        ("id,date,x\nA,2001-01-13,1\n", {"station_column": "site"}, "(--station-column)"),
+        ("id,date,x\nA,2001-01-13,1\n", {"station_column": "site"}, "station_column="),
         ("date,A (mm),B (cm)\n2001-01-13,1,2\n", {"wide": True}, "different units"),
         ("date,A,A\n2001-01-13,1,2\n", {"wide": True}, "2 columns are called 'A'"),
         (WIDE, {"wide": True, "station_column": "date"}, "wide or long"),

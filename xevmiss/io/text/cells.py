@@ -1,46 +1,38 @@
-"""What the text of a cell or a column's name says, and the error for text that cannot be read."""
+"""What the text of one cell says: a number, a missing value, or the name of a column.
+
+Cells stay text until the last step of reading. A value that is rejected on the way, say for its
+quality flag, is replaced by a text that holds the reason (see `gap`), so that the reader can say at
+the end what it left out and why.
+
+The reader's error and its limits on size are here too, since every step uses them.
+"""
 
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
-from typing import overload
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
 
-import numpy as np
-from numpy.typing import NDArray
-
-# MERGED: The reader's error, and the pieces of its one-line messages.
+# A file is refused past these sizes, so that a mistake cannot exhaust memory.
+FILE_BYTES = 500_000_000
+LINE_CHARACTERS = 1_000_000
+CELLS = 100_000_000
 
 
 class TableError(ValueError):
     """A file cannot be read as a table. The message names the file, the cause and the remedy."""
 
 
-def option(keyword: str, example: str | None = None) -> str:
-    """An option as Python and the command line each spell it."""
-    flag = "--" + keyword.replace("_", "-")
-    if example is None:
-        return f"{keyword}= ({flag})"
-    return f"{keyword}={example!r} ({flag} {example!r})"
-
-
-def quoted(text: str) -> str:
-    """Text from the file, made short and safe to print on one line."""
+def quote(text: str) -> str:
+    """Quote text from the file, so that it is short and safe to print on one line."""
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-def listed(names: Iterable[str], most: int = 40) -> str:
-    shown = [quoted(name) for name in names]
+def quote_all(names: Iterable[str], most: int = 40) -> str:
+    shown = [quote(name) for name in names]
     rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + rest
-
-
-# MERGED: Sizes past which a file is refused, so that a mistake cannot exhaust memory.
-
-
-FILE_BYTES = 500_000_000
-LINE_CHARACTERS = 1_000_000
-CELLS = 100_000_000
 
 
 def check_bytes(size: int) -> None:
@@ -59,13 +51,26 @@ def check_cells(count: int, what: str) -> None:
         )
 
 
-# MERGED: What the text of one cell is: a number, a word for a missing value, or a gap made here.
+def read_bytes(path: Path) -> bytes:
+    """Read a whole file, unless it is over the limit."""
+    try:
+        check_bytes(path.stat().st_size)
+        with path.open("rb") as file:
+            content = file.read(FILE_BYTES + 1)  # a pipe does not report its size
+    except OSError as error:
+        raise TableError(f"cannot open it ({error.strerror}). Check the path.") from error
+    check_bytes(len(content))
+    return content
+
+
+# Numbers, missing values and gaps
 
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "no data", "nodata"}
 MISSING |= {"-", "--", "---", "\N{EN DASH}", "\N{EM DASH}"}
+# Besides the point and the comma, these may separate thousands.
 SPACERS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
-# A gap holds its reason, after a code point that Unicode keeps for a program's own use.
+# The text of a gap starts with one of these code points, which Unicode keeps out of real text.
 _EXPECTED, _UNEXPECTED = _GAP_MARKS = "\ufdd0", "\ufdd1"
 
 
@@ -78,10 +83,36 @@ def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}  # by decimal mark
 
 
-def gap(reason: str, *, expected: bool = False) -> str:
-    """The text in place of a value that is not to be used. The reason follows a count.
+def is_number(text: str) -> bool:
+    return bool(NUMBER["."].fullmatch(text) or NUMBER[","].fullmatch(text))
 
-    A gap is expected if the caller asked for it or the file declares it; others are warned of.
+
+def plain_number(text: str) -> float:
+    """Parse a flag or a code, which has no thousands separator. Other text gives NaN."""
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        return math.nan
+
+
+def is_missing(text: str) -> bool:
+    return text.lower() in MISSING or text.startswith(_GAP_MARKS)
+
+
+def is_blank(cells: list[str]) -> bool:
+    """Whether a row is empty, or only a rule such as ``-----``."""
+    return not re.search(r"[^\s=+|#_-]", "".join(cells))
+
+
+def count_digits(text: str) -> int:
+    return sum(map(str.isdigit, text))
+
+
+def gap(reason: str, *, expected: bool = False) -> str:
+    """Return the text that stands in for a rejected value.
+
+    The reason is worded to follow a count, as in "12 flagged as suspect". A gap is expected if the
+    caller asked for it or the file declares it. The others are warned of.
     """
     return (_EXPECTED if expected else _UNEXPECTED) + reason
 
@@ -99,34 +130,10 @@ def is_expected(gap_text: str) -> bool:
     return gap_text.startswith(_EXPECTED)
 
 
-def is_missing(text: str) -> bool:
-    return text.lower() in MISSING or text.startswith(_GAP_MARKS)
+# The names of columns
 
 
-def is_number(text: str) -> bool:
-    return bool(NUMBER["."].fullmatch(text) or NUMBER[","].fullmatch(text))
-
-
-def plain_number(text: str) -> float:
-    """The value of a flag or a code, which has no thousands separator; NaN for other text."""
-    try:
-        return float(text.replace(",", "."))
-    except ValueError:
-        return math.nan
-
-
-def is_blank(cells: list[str]) -> bool:
-    """Whether a row is empty, or only a rule such as ``-----``."""
-    return not re.search(r"[^\s=+|#_-]", "".join(cells))
-
-
-def count_digits(text: str) -> int:
-    return sum(map(str.isdigit, text))
-
-
-# MERGED: What the name of a column says: its part in a date, and its units.
-
-
+# The names, in several languages, of the columns that hold a date or a part of one.
 _ROLES = {
     "date": "date dates datetime timestamp date/time date_time time_stamp valid_time datum fecha "
     "data dato yyyymmdd yyyy-mm-dd obs_date ob_date mess_datum",
@@ -139,10 +146,66 @@ _ROLES = {
     "second": "second",
 }
 ROLES = {name: role for role, names in _ROLES.items() for name in names.split()}
+# The first three letters of each month in the languages of western Europe.
+_MONTH_NAMES = (
+    "jan ene gen|feb fev|mar mrz mrt maa|apr avr abr|may mai mei mag maj|jun jui giu|jul jui lug|"
+    "aug aou ago|sep set|oct okt out ott|nov|dec dez dic des"
+)
 
 _BRACKETED = re.compile(r"[(\[]([^()\[\]]*)[)\]]$")
-# A list, since brackets hold much else: "Longitude (x)", "Amos (QC)", "Rain (corrected)".
-# "days" and the like are not on it, because xarray would decode such values as durations.
+
+# Each byte that is not UTF-8 is read as Windows-1252. Deciding for the whole file would let one
+# such byte garble the other lines, and so split a station in two.
+STRAY_BYTES = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
+_CODE_PAGES = [f"cp{page}" for page in (1250, 1251, *range(1253, 1259), 850, 852, 866, 874)]
+_CODE_PAGES += ["iso8859-2", "koi8-r", "mac-roman", "cp932", "gbk", "cp949", "cp950"]
+
+
+def fold_name(name: str) -> str:
+    """Make a name comparable, whatever its letter case, spacing and way of writing accents."""
+    return " ".join(unicodedata.normalize("NFC", name).casefold().split())
+
+
+def bare_name(name: str) -> str:
+    """The name in lower case, without what it has in brackets at its end."""
+    return fold_name(_BRACKETED.sub("", name))
+
+
+def plain_name(name: str) -> str:
+    """The name in lower case, without units, and with underscores between its words."""
+    return re.sub(r"[ .-]+", "_", bare_name(name))
+
+
+def garbled_spellings(name: str) -> Iterator[str]:
+    """Yield what a name would be read as if it had been saved in another common code page."""
+    for code_page in _CODE_PAGES:
+        with suppress(UnicodeError):
+            yield name.encode(code_page).decode("utf-8", "surrogateescape").translate(STRAY_BYTES)
+
+
+def time_role(name: str) -> str | None:
+    """The part of a date, such as "year", that a column of this name holds, if any."""
+    return ROLES.get(re.sub(r"_(utc|gmt|lst|local)$", "", bare_name(name).replace(" ", "_")))
+
+
+def hints_at_time(name: str) -> bool:
+    """Whether a name that has no role could still be that of the dates, as Obs_time could."""
+    return bool(re.search(r"dat[aeu]|time|zeit|fecha|stamp|period|when|year|_dt$", fold_name(name)))
+
+
+def is_month_name(name: str, month: int) -> bool:
+    """Whether this is a name of the given month, where January is 0."""
+    letters = unicodedata.normalize("NFD", bare_name(name)).encode("ascii", "ignore").decode()
+    return letters.rstrip(".").isalpha() and letters[:3] in _MONTH_NAMES.split("|")[month].split()
+
+
+# Units
+
+
+# Only these symbols count as units, since brackets hold much else: "Longitude (x)", "Amos (QC)".
+# "days" and the like are left out, because xarray would decode such values as durations.
 _SYMBOL = (
     r"(?:[kcm]?m|in|inch|inches|ft|s|h|hr|d|day|K|°[CF]|deg_?[CF]|[hk]?Pa|mbar|[kmuµμ]?g|[kM]?[WJ]"
     r"|[lL]|pp[mb]|%|knots?)(?:\^?-?[1-3]|[²³])?"
@@ -160,39 +223,6 @@ _UNIT_WORDS = {
     "hPa": "hectopascal|hektopascal",
 }
 _SYMBOLS = {word: symbol for symbol, words in _UNIT_WORDS.items() for word in words.split("|")}
-_MONTH_NAMES = (
-    "jan ene gen|feb fev|mar mrz mrt maa|apr avr abr|may mai mei mag maj|jun jui giu|jul jui lug|"
-    "aug aou ago|sep set|oct okt out ott|nov|dec dez dic des"
-)
-
-
-def folded(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", name).casefold().split())
-
-
-def bare_name(name: str) -> str:
-    """The name in lower case, without what it has in brackets at its end."""
-    return folded(_BRACKETED.sub("", name))
-
-
-def time_role(name: str) -> str | None:
-    return ROLES.get(re.sub(r"_(utc|gmt|lst|local)$", "", bare_name(name).replace(" ", "_")))
-
-
-def hints_at_time(name: str) -> bool:
-    """Whether a name that has no role could still be that of the dates, as Obs_time could."""
-    return bool(re.search(r"dat[aeu]|time|zeit|fecha|stamp|period|when|year|_dt$", folded(name)))
-
-
-def month_named(name: str, month: int) -> bool:
-    """Whether this is the name of a month, from 0, in one of the languages of western Europe."""
-    letters = unicodedata.normalize("NFD", bare_name(name)).encode("ascii", "ignore").decode()
-    return letters.rstrip(".").isalpha() and letters[:3] in _MONTH_NAMES.split("|")[month].split()
-
-
-def plain_name(name: str) -> str:
-    """The name in lower case, without units, and with underscores between its words."""
-    return re.sub(r"[ .-]+", "_", bare_name(name))
 
 
 def units_in(text: str) -> str | None:
@@ -202,55 +232,6 @@ def units_in(text: str) -> str | None:
 
 
 def as_units(text: str) -> str | None:
+    """The symbol of the units that a text names, or None if it names none."""
     text = text.strip("()[] ")
     return text if _UNITS.fullmatch(text) else _SYMBOLS.get(text.lower())
-
-
-# MERGED: Many short ASCII texts in one array, since a string for each costs more than parsing them.
-
-
-Bytes = NDArray[np.uint8]
-
-
-class PackedTexts(Sequence[str]):
-    def __init__(self, characters: Bytes) -> None:
-        self.characters = characters  # a row for each text, padded with zeros to a multiple of 8
-        self.array = characters.view(f"S{characters.shape[1]}")[:, 0]
-
-    def __len__(self) -> int:
-        return len(self.array)
-
-    @overload
-    def __getitem__(self, index: int) -> str: ...
-    @overload
-    def __getitem__(self, index: slice) -> list[str]: ...
-    def __getitem__(self, index: int | slice) -> str | list[str]:
-        if isinstance(index, slice):
-            return list(map(bytes.decode, self.array[index].tolist()))
-        return str(self.array[index].decode())
-
-    def __iter__(self) -> Iterator[str]:
-        for start in range(0, len(self), 2000):
-            yield from self[start : start + 2000]
-
-
-def characters_of(texts: Sequence[str], longest: int) -> Bytes | None:
-    """The texts as rows of character codes, unless one is too long or is not ASCII."""
-    if isinstance(texts, PackedTexts):
-        return texts.characters
-    if (length := max(map(len, texts))) > longest or not "".join(texts).isascii():
-        return None
-    return np.array(texts, f"S{length // 8 * 8 + 8}").view(np.uint8).reshape(len(texts), -1)
-
-
-def initials(texts: Sequence[str]) -> NDArray[np.unsignedinteger]:
-    """The codes of each text's first two characters; 0 where it has none."""
-    if isinstance(texts, PackedTexts):
-        return texts.characters[:, :2]
-    return np.array(texts, "U2").view(np.uint32).reshape(-1, 2)
-
-
-def starts_as_number(texts: Sequence[str]) -> NDArray[np.bool_]:
-    """Whether each starts with a digit, or a minus and a digit."""
-    first, second = initials(texts).T
-    return np.asarray(np.where(first == ord("-"), second, first) - ord("0") < 10)

@@ -1,4 +1,12 @@
-"""A column of text to times, in the one style that fits all of it."""
+"""Parse a column of texts as times, in the one style that fits all of it.
+
+The style is chosen for the whole column and never row by row, so 01/02/2001 cannot be day-first on
+one line and month-first on the next. If both readings fit, the caller must say which is meant.
+
+Long columns are parsed in bulk. Texts that differ only in their digits have the same shape, with
+their parts in the same places, so one match of the style's pattern serves them all. Any unusual
+text is parsed singly, with the same result.
+"""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -10,22 +18,17 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xevmiss.io.text.cells import TableError, characters_of, option
-from xevmiss.io.text.table import Column, Integers, Mask, groups
+from xevmiss.io.text.cells import TableError, count_digits
+from xevmiss.io.text.packed import characters_of
+from xevmiss.io.text.table import Column, Integers, Mask, group_rows
 
-# MERGED: The ways in which one date can be written.
+# How much a text looks like a date. 1987 and 20010113 could also be numbers.
+NOT_A_DATE, DATE_OR_NUMBER, DATE = 0, 1, 2
 
-
-@dataclass(frozen=True)
-class Style:
-    """Calling it parses one date. Its pattern says where the parts are, to parse many at once."""
-
-    parse: Callable[[str], datetime | None]
-    pattern: re.Pattern[str] | None
-
-    def __call__(self, text: str) -> datetime | None:
-        return self.parse(text)
-
+FEWEST_IN_BULK = 30  # Fewer texts of one shape than this are parsed singly.
+_LONGEST_DATE = 40  # characters
+_BATCH = 16_000  # few enough to stay in the processor's cache
+_MONTH_STARTS = np.arange("1000-01", "3001-01", dtype="M8[M]").astype("M8[D]")
 
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"
@@ -51,255 +54,41 @@ _TRAILING_CLOCK = re.compile(rf"[ t]{_CLOCK}$", _FLAGS)
 TWO_DIGIT_YEAR = re.compile(rf"\d\d?([-/. ]){_ANY_MONTH}\1\d\d{_THEN_CLOCK}", _FLAGS)
 
 
-def month_number(text: str) -> int:
-    return _MONTHS[text.lower()]
+@dataclass(frozen=True)
+class DateStyle:
+    """A way of writing dates. Calling it parses one text, or returns None.
+
+    The pattern, if there is one, says where the parts are, so that many can be parsed at once.
+    """
+
+    parse: Callable[[str], datetime | None]
+    pattern: re.Pattern[str] | None
+
+    def __call__(self, text: str) -> datetime | None:
+        return self.parse(text)
 
 
-def _parse(pattern: re.Pattern[str], text: str) -> datetime | None:
-    if not (match := pattern.fullmatch(text)):
-        return None
-    parts = match.groupdict()
-    try:
-        month = month_number(parts.get("month", "1"))
-        date = datetime(int(parts["year"]), month, int(parts.get("day", 1)))
-        if "yday" in parts:
-            date += timedelta(int(parts["yday"]) - 1)
-        return _at_clock(date, parts) if date.year == int(parts["year"]) else None
-    except (KeyError, ValueError, OverflowError):
-        return None
-
-
-def _at_clock(date: datetime, parts: dict[str, str]) -> datetime:
-    if not parts.get("hour"):
-        return date
-    hour, minute, second = (
-        int(parts["hour"]),
-        int(parts["minute"] or 0),
-        float(parts["second"] or 0),
-    )
-    if minute > 59 or second >= 60 or (hour, minute, second) > (24, 0, 0):
-        raise ValueError("no such time of day")
-    if parts["half"]:
-        hour = hour % 12 + 12 * (parts["half"].lower() == "pm")
-    moment = date + timedelta(0, 3600 * hour + 60 * minute + second)
-    return moment.replace(tzinfo=_zone(parts["zone"])) if parts["zone"] else moment
-
-
-def _zone(text: str) -> timezone:
-    digits = "".join(filter(str.isdigit, text)).ljust(4, "0")
-    offset = timedelta(hours=int(digits[:2]), minutes=int(digits[2:]))
-    return timezone(-offset if text.startswith("-") else offset)
-
-
-def _style(pattern: str) -> Style:
-    compiled = re.compile(pattern, _FLAGS)
-    return Style(partial(_parse, compiled), compiled)
-
-
-DAY_FIRST = _style(rf"{_DAY}[-/. ] ?{_MONTH}[-/. ] ?{_YEAR}{_THEN_CLOCK}")
-MONTH_FIRST = _style(rf"{_MONTH}[-/. ] ?{_DAY}[-/. ] ?{_YEAR}{_THEN_CLOCK}")
-DAY_OF_YEAR = _style(rf"{_YEAR}-(?P<yday>\d{{1,3}}){_THEN_CLOCK}")
-YEAR = _style(rf"{_YEAR}(?:[.,]0+)?")
-COMPACT = _style(rf"(?P<year>[1-9]\d{{3}})(?P<month>\d\d)(?P<day>\d\d)(?:(?:[t_:-]| *){_CLOCK})?")
-COMPACT_MONTH = _style(r"(?P<year>[12]\d{3})(?P<month>\d\d)")
-# No number is written in one of these ways.
-PUNCTUATED = [
-    _style(rf"{_YEAR}[-/. ]{_ANY_MONTH}[-/. ]{_DAY}{_THEN_CLOCK}"),
-    DAY_FIRST,
-    MONTH_FIRST,
-    _style(rf"{_DAY}\.?[-/ ]?{_MONTH_NAME}[-/ ]?{_YEAR}{_THEN_CLOCK}"),
-    _style(rf"{_MONTH_NAME}[-/ ]{_DAY},?[-/ ]{_YEAR}{_THEN_CLOCK}"),
-    _style(rf"{_YEAR}[-/]{_ANY_MONTH}"),
-    _style(rf"{_ANY_MONTH}[-/ ]{_YEAR}"),
-]
-STYLES = [*PUNCTUATED, COMPACT, COMPACT_MONTH, YEAR]
-
-
-@lru_cache(16)
-def formatted(date_format: str) -> Style:
-    """The style of a ``strptime`` format, which need not describe the time of day."""
-
-    def parse(text: str) -> datetime | None:
-        try:
-            return datetime.strptime(text, date_format)
-        except ValueError:
-            return parse_with_clock(text)
-
-    def parse_with_clock(text: str) -> datetime | None:
-        if re.search("%[HIX]", date_format) or not (clock := _TRAILING_CLOCK.search(text)):
-            return None
-        try:
-            date = datetime.strptime(text[: clock.start()].strip(), date_format)
-            return _at_clock(date, clock.groupdict())
-        except (ValueError, OverflowError):
-            return None
-
-    return Style(parse, _pattern_of(date_format))
-
-
-def _pattern_of(date_format: str) -> re.Pattern[str] | None:
-    """The pattern of a format that has only numbers, each in a place that its length decides."""
-    pieces = re.split("%(.)", date_format)
-    if not set(pieces[1::2]) <= set(_DIRECTIVES) or re.search(r"\d", date_format):
-        return None
-    digits = r"\d\d?" if all(pieces[2:-1:2]) else r"\d\d"
-    parts = {letter: rf"(?P<{name}>{digits})" for letter, name in _DIRECTIVES.items()}
-    parts["Y"] = _YEAR
-    pattern = "".join(parts[p] if i % 2 else re.escape(p) for i, p in enumerate(pieces))
-    clock = "" if set("HMS") & set(pieces[1::2]) else rf"(?:[ t]{_CLOCK})?"
-    return re.compile(pattern + clock, _FLAGS)
-
-
-@lru_cache(20_000)
-def date_likeness(text: str, date_format: str | None) -> int:
-    """2 for what can only be a date, 1 for a date that could be a number, otherwise 0."""
-    if date_format and formatted(date_format)(text):
-        return 1 if text.isdigit() else 2
-    if GROUPED_YEAR.fullmatch(text):
-        return 1
-    if not 4 <= len(text) <= 60 or _DECIMAL.fullmatch(text):
-        return 0
-    if not text.isdigit() and (TWO_DIGIT_YEAR.fullmatch(text) or any(s(text) for s in PUNCTUATED)):
-        return 2
-    if COMPACT(text):
-        return 1 if text.isdigit() else 2
-    return int(bool(YEAR(text) or COMPACT_MONTH(text)))
-
-
-# MERGED: Many dates at once.
-#
-# Texts that differ only in their digits have their parts in the same places, so one match of the
-# style's pattern serves them all. Whatever is unusual is parsed singly, with the same result.
-
-
-FEWEST = 30  # texts of one shape that are worth parsing together
-_LONGEST = 40
-_MONTH_STARTS = np.arange("1000-01", "3001-01", dtype="M8[M]").astype("M8[D]")
-_BATCH = 16_000  # few enough to stay in the processor's cache
-
-
-class Dates(NamedTuple):
+class ParsedDates(NamedTuple):
     local: np.ndarray  # NaT where the text is no date
     offsets: np.ndarray  # from UTC; NaT where the text has none
 
 
-def parse_all(texts: Sequence[str], style: Style) -> Dates:
-    dates = Dates(np.full(len(texts), "NaT", "M8[us]"), np.full(len(texts), "NaT", "m8[us]"))
-    pending = np.ones(len(texts), bool)
-    for rows, characters in _by_shape(texts) if style.pattern else ():
-        model = next((texts[row] for row in rows[:400].tolist() if style(texts[row])), "")
-        if style.pattern and (match := style.pattern.fullmatch(model)) and (date := style(model)):
-            month = month_number(match.groupdict().get("month", "1"))  # it may be a name
-            for start in range(0, len(rows), _BATCH):
-                part = slice(start, start + _BATCH)
-                local, is_settled = _like(match, characters[part], month)
-                dates.local[rows[part]], pending[rows[part]] = local, ~is_settled
-            dates.offsets[rows] = np.array(date.utcoffset(), "m8[us]")
-    singly = np.flatnonzero(pending)
-    parsed = [style(texts[row]) for row in singly.tolist()]
-    dates.local[singly] = np.array(
-        [date and date.replace(tzinfo=None) for date in parsed], "M8[us]"
-    )
-    dates.offsets[singly] = np.array([date and date.utcoffset() for date in parsed], "m8[us]")
-    return dates
-
-
-def _by_shape(texts: Sequence[str]) -> Iterator[tuple[Integers, Integers]]:
-    """The rows of each common shape, and the codes of their characters."""
-    if len(texts) < FEWEST or (characters := characters_of(texts, _LONGEST)) is None:
-        return
-    digits = characters - np.uint8(ord("0"))
-    digits *= digits < 10
-    # The digits of a UTC offset count as shape, so that all the texts of a shape share it.
-    is_signed = (characters[:, 13:] == ord("+")) | (characters[:, 13:] == ord("-"))
-    if is_signed.any():
-        digits[:, 13:] *= ~np.logical_or.accumulate(is_signed, axis=1)
-    pieces = (characters - digits).view(np.uint64)
-    if (pieces[1:] == pieces[:-1]).all():
-        yield np.arange(len(texts)), characters
-        return
-    shapes = groups(pieces.T)
-    counts = np.bincount(shapes)
-    order = np.argsort(shapes, kind="stable")
-    for count, end in zip(counts.tolist(), counts.cumsum().tolist(), strict=True):
-        if count >= FEWEST:
-            yield order[end - count : end], characters[order[end - count : end]]
-
-
-def _like(match: re.Match[str], characters: Integers, month: int) -> tuple[np.ndarray, Mask]:
-    """The dates of texts that are laid out as the match is, and which of them are beyond doubt."""
-    parts = {name: text for name, text in match.groupdict().items() if text}
-
-    def digits(start: int, end: int) -> Integers:
-        value = np.zeros(len(characters), np.int64)
-        for position in range(start, end):
-            value = 10 * value + (characters[:, position] - ord("0"))
-        return value
-
-    def number(name: str, default: int) -> Integers:
-        whole = parts.get(name, "").partition(".")[0]
-        if not whole.isdigit():
-            return np.full(len(characters), default)
-        return digits(match.start(name), match.start(name) + len(whole))
-
-    year, months, day = number("year", 0), number("month", month), number("day", 1)
-    hour, minute, second = number("hour", 0), number("minute", 0), number("second", 0)
-    fraction = parts.get("second", "").partition(".")[2]
-    is_settled = (year >= 1000) & (year < 3000) & (hour < 24) & (minute < 60) & (second < 60)
-    is_settled &= len(fraction) <= 6
-    if "zone" in parts:
-        zone = np.frombuffer(parts["zone"].encode(), np.uint8)
-        is_settled &= (characters[:, slice(*match.span("zone"))] == zone).all(axis=1)
-    if "half" in parts:
-        hour = hour % 12 + 12 * (parts["half"].lower() == "pm")
-    month_index = (12 * (year - 1000) + months - 1).clip(0, len(_MONTH_STARTS) - 13)
-    start, end = (
-        _MONTH_STARTS[month_index],
-        _MONTH_STARTS[month_index + (12 if "yday" in parts else 1)],
-    )
-    date = start + (number("yday", 1) + day - 2)
-    exists = (date >= start) & (date < end) & (months >= 1) & (months <= 12)
-    microseconds = ((60 * hour + minute) * 60 + second) * 1_000_000
-    if 0 < len(fraction) <= 6:
-        last = match.end("second")
-        microseconds += digits(last - len(fraction), last) * 10 ** (6 - len(fraction))
-    local = date.astype("M8[us]") + microseconds
-    return np.where(exists, local, np.datetime64("NaT")), is_settled
-
-
-# MERGED: A column of text to times, in the one style that fits all of it.
-
-
-def check_date_format(date_format: str) -> None:
-    try:
-        datetime.strptime("", date_format)
-    except re.error:  # a directive occurs twice
-        usable = False
-    except ValueError:
-        usable = re.search("%[YyG]", date_format) is not None
-    else:
-        usable = False
-    if not usable:
-        raise TableError(
-            f"{date_format!r} is not a date format with a year and each part once. "
-            f"Give the likes of {option('date_format', '%d/%m/%Y')}."
-        )
-
-
-def read_dates(column: Column, date_format: str | None, style: Style | None = None) -> xr.Variable:
-    """The time of each row."""
-    style = formatted(date_format) if date_format else style
-    dates = parse_all(column.texts, style) if style else _in_own_style(column)
+def read_dates(
+    column: Column, date_format: str | None, style: DateStyle | None = None
+) -> xr.Variable:
+    """The time of each row. With neither a format nor a style, the style is inferred."""
+    style = style_of_format(date_format) if date_format else style
+    dates = parse_all(column.texts, style) if style else _parse_in_best_style(column)
     _require_dates(column, dates, date_format)
     if date_format and "%y" in date_format:
         _check_century(column, dates)
-    times, attrs = _on_one_clock(column, dates)
+    times, attrs = _remove_offsets(column, dates)
     if not (times.view(np.int64) % 1_000_000).any():
         times = times.astype("datetime64[s]")
     return xr.Variable("time", times[column.codes], attrs)
 
 
-def _in_own_style(column: Column) -> Dates:
+def _parse_in_best_style(column: Column) -> ParsedDates:
     sample = column.texts[:: 1 + len(column.texts) // 100]
     style = max(STYLES, key=lambda parse: sum(bool(parse(text)) for text in sample))
     if style not in (DAY_FIRST, MONTH_FIRST):
@@ -309,16 +98,17 @@ def _in_own_style(column: Column) -> Dates:
     differ = readings[0].local != readings[1].local
     if not any(failures) and differ.any():
         text = column.texts[differ.argmax()]
-        first, second = re.findall(r"\D+", text)[:2]
+        marks = re.findall(r"\D+", text)
+        day_first = f"%d{marks[0]}%m{marks[1]}%Y"
+        month_first = f"%m{marks[0]}%d{marks[1]}%Y"
         raise TableError(
             f"{column.locate(text)}, and the whole column fits both day-first and month-first "
-            f"dates. Say which: {option('date_format', f'%d{first}%m{second}%Y')} or "
-            f"{option('date_format', f'%m{first}%d{second}%Y')}."
+            f"dates. Say which: date_format={day_first!r} or date_format={month_first!r}."
         )
     return readings[int(np.argmin(failures))]
 
 
-def _require_dates(column: Column, dates: Dates, date_format: str | None) -> None:
+def _require_dates(column: Column, dates: ParsedDates, date_format: str | None) -> None:
     failed = np.isnat(dates.local)
     if not failed.any():
         return
@@ -326,14 +116,16 @@ def _require_dates(column: Column, dates: Dates, date_format: str | None) -> Non
     if not date_format and TWO_DIGIT_YEAR.fullmatch(text):
         raise TableError(
             f"{column.locate(text)}, whose year has two digits. Write years in full, or give the "
-            f"order of the parts, as in {option('date_format', _two_digit_format(text))}."
+            f"order of the parts, as in date_format={_two_digit_format(text)!r}."
         )
     expected = f"in the format {date_format!r}" if date_format else "in the column's style"
-    options = f"{option('date_format')} or {option('time_column')}"
     if 2 * failed.sum() > len(failed):  # removing such lines would discard the record
-        remedy = f"Most of the column is not, so give {options}."
+        remedy = "Most of the column is not, so give date_format= or time_column=."
     else:
-        remedy = f"Correct its date, remove the line if it is no record, or give {options}."
+        remedy = (
+            "Correct its date, remove the line if it is no record, "
+            "or give date_format= or time_column=."
+        )
     raise TableError(f"{column.locate(text)}, which is not a date {expected}. {remedy}")
 
 
@@ -342,8 +134,8 @@ def _two_digit_format(text: str) -> str:
     return mark.join(["%d", "%b" if text.split(mark)[1].isalpha() else "%m", "%y"])
 
 
-def _check_century(column: Column, dates: Dates) -> None:
-    """Two-digit years are read as 1969 to 2068, which puts an older record in the future."""
+def _check_century(column: Column, dates: ParsedDates) -> None:
+    """Refuse dates in the future, which is where 1968 and before land if years have two digits."""
     year = dates.local.max().item().year
     if year > datetime.now().year:
         raise TableError(
@@ -352,7 +144,7 @@ def _check_century(column: Column, dates: Dates) -> None:
         )
 
 
-def _on_one_clock(column: Column, dates: Dates) -> tuple[np.ndarray, dict[str, str]]:
+def _remove_offsets(column: Column, dates: ParsedDates) -> tuple[np.ndarray, dict[str, str]]:
     """Times without their UTC offsets, and the attributes that say which clock they are on.
 
     Local time is kept, because UTC would move values into another day or year. Daylight saving
@@ -372,3 +164,229 @@ def _on_one_clock(column: Column, dates: Dates) -> tuple[np.ndarray, dict[str, s
     if varies and len(np.unique(local.astype("datetime64[D]"))) == len(np.unique(local)):
         return local, {"time_zone": "local time"}
     return local - (offsets - standard), {"time_zone": str(timezone(standard.item()))}
+
+
+def check_date_format(date_format: str) -> None:
+    try:
+        datetime.strptime("", date_format)
+    except re.error:  # a directive occurs twice
+        usable = False
+    except ValueError:
+        usable = re.search("%[YyG]", date_format) is not None
+    else:
+        usable = False
+    if not usable:
+        raise TableError(
+            f"{date_format!r} is not a date format with a year and each part once. "
+            "Give one such as date_format='%d/%m/%Y'."
+        )
+
+
+# The styles, and parsing one text
+
+
+def month_number(text: str) -> int:
+    return _MONTHS[text.lower()]
+
+
+def _parse(pattern: re.Pattern[str], text: str) -> datetime | None:
+    if not (match := pattern.fullmatch(text)):
+        return None
+    parts = match.groupdict()
+    try:
+        month = month_number(parts.get("month", "1"))
+        date = datetime(int(parts["year"]), month, int(parts.get("day", 1)))
+        if "yday" in parts:
+            date += timedelta(int(parts["yday"]) - 1)
+        return _add_time_of_day(date, parts) if date.year == int(parts["year"]) else None
+    except (KeyError, ValueError, OverflowError):
+        return None
+
+
+def _add_time_of_day(date: datetime, parts: dict[str, str]) -> datetime:
+    if not parts.get("hour"):
+        return date
+    hour = int(parts["hour"])
+    minute = int(parts["minute"] or 0)
+    second = float(parts["second"] or 0)
+    if minute > 59 or second >= 60 or (hour, minute, second) > (24, 0, 0):
+        raise ValueError("no such time of day")
+    if parts["half"]:
+        hour = hour % 12 + (12 if parts["half"].lower() == "pm" else 0)
+    moment = date + timedelta(0, 3600 * hour + 60 * minute + second)
+    return moment.replace(tzinfo=_zone(parts["zone"])) if parts["zone"] else moment
+
+
+def _zone(text: str) -> timezone:
+    digits = "".join(filter(str.isdigit, text)).ljust(4, "0")
+    offset = timedelta(hours=int(digits[:2]), minutes=int(digits[2:]))
+    return timezone(-offset if text.startswith("-") else offset)
+
+
+def _style(pattern: str) -> DateStyle:
+    compiled = re.compile(pattern, _FLAGS)
+    return DateStyle(partial(_parse, compiled), compiled)
+
+
+DAY_FIRST = _style(rf"{_DAY}[-/. ] ?{_MONTH}[-/. ] ?{_YEAR}{_THEN_CLOCK}")
+MONTH_FIRST = _style(rf"{_MONTH}[-/. ] ?{_DAY}[-/. ] ?{_YEAR}{_THEN_CLOCK}")
+DAY_OF_YEAR = _style(rf"{_YEAR}-(?P<yday>\d{{1,3}}){_THEN_CLOCK}")
+YEAR = _style(rf"{_YEAR}(?:[.,]0+)?")
+COMPACT = _style(rf"(?P<year>[1-9]\d{{3}})(?P<month>\d\d)(?P<day>\d\d)(?:(?:[t_:-]| *){_CLOCK})?")
+COMPACT_MONTH = _style(r"(?P<year>[12]\d{3})(?P<month>\d\d)")
+# The styles that cannot be mistaken for a number
+PUNCTUATED = [
+    _style(rf"{_YEAR}[-/. ]{_ANY_MONTH}[-/. ]{_DAY}{_THEN_CLOCK}"),
+    DAY_FIRST,
+    MONTH_FIRST,
+    _style(rf"{_DAY}\.?[-/ ]?{_MONTH_NAME}[-/ ]?{_YEAR}{_THEN_CLOCK}"),
+    _style(rf"{_MONTH_NAME}[-/ ]{_DAY},?[-/ ]{_YEAR}{_THEN_CLOCK}"),
+    _style(rf"{_YEAR}[-/]{_ANY_MONTH}"),
+    _style(rf"{_ANY_MONTH}[-/ ]{_YEAR}"),
+]
+STYLES = [*PUNCTUATED, COMPACT, COMPACT_MONTH, YEAR]
+
+
+@lru_cache(16)
+def style_of_format(date_format: str) -> DateStyle:
+    """The style of a ``strptime`` format. A time of day may follow without being in the format."""
+
+    def parse(text: str) -> datetime | None:
+        try:
+            return datetime.strptime(text, date_format)
+        except ValueError:
+            return parse_with_clock(text)
+
+    def parse_with_clock(text: str) -> datetime | None:
+        if re.search("%[HIX]", date_format) or not (clock := _TRAILING_CLOCK.search(text)):
+            return None
+        try:
+            date = datetime.strptime(text[: clock.start()].strip(), date_format)
+            return _add_time_of_day(date, clock.groupdict())
+        except (ValueError, OverflowError):
+            return None
+
+    return DateStyle(parse, _pattern_of(date_format))
+
+
+def _pattern_of(date_format: str) -> re.Pattern[str] | None:
+    """The pattern of a format whose parts are all numbers. None for any other format."""
+    pieces = re.split("%(.)", date_format)
+    if not set(pieces[1::2]) <= set(_DIRECTIVES) or re.search(r"\d", date_format):
+        return None
+    digits = r"\d\d?" if all(pieces[2:-1:2]) else r"\d\d"
+    parts = {letter: rf"(?P<{name}>{digits})" for letter, name in _DIRECTIVES.items()}
+    parts["Y"] = _YEAR
+    pattern = "".join(parts[p] if i % 2 else re.escape(p) for i, p in enumerate(pieces))
+    clock = "" if set("HMS") & set(pieces[1::2]) else rf"(?:[ t]{_CLOCK})?"
+    return re.compile(pattern + clock, _FLAGS)
+
+
+@lru_cache(20_000)
+def date_likeness(text: str, date_format: str | None) -> int:
+    """Rate a text as NOT_A_DATE, DATE_OR_NUMBER or DATE."""
+    if date_format and style_of_format(date_format)(text):
+        return DATE_OR_NUMBER if text.isdigit() else DATE
+    if GROUPED_YEAR.fullmatch(text):
+        return DATE_OR_NUMBER
+    if not 4 <= len(text) <= 60 or _DECIMAL.fullmatch(text):
+        return NOT_A_DATE
+    if not text.isdigit() and (TWO_DIGIT_YEAR.fullmatch(text) or any(s(text) for s in PUNCTUATED)):
+        return DATE
+    if COMPACT(text):
+        return DATE_OR_NUMBER if text.isdigit() else DATE
+    return DATE_OR_NUMBER if YEAR(text) or COMPACT_MONTH(text) else NOT_A_DATE
+
+
+def could_be_damaged_date(text: str) -> bool:
+    return count_digits(text) >= 3 and sum(map(str.isalpha, text)) <= 4
+
+
+# Parsing many texts at once
+
+
+def parse_all(texts: Sequence[str], style: DateStyle) -> ParsedDates:
+    dates = ParsedDates(np.full(len(texts), "NaT", "M8[us]"), np.full(len(texts), "NaT", "m8[us]"))
+    pending = np.ones(len(texts), bool)
+    if style.pattern:
+        for rows, characters in _group_by_shape(texts):
+            example = next((texts[row] for row in rows[:400].tolist() if style(texts[row])), "")
+            match, date = style.pattern.fullmatch(example), style(example)
+            if not (match and date):
+                continue
+            month = month_number(match.groupdict().get("month", "1"))  # It may be a name.
+            for start in range(0, len(rows), _BATCH):
+                part = slice(start, start + _BATCH)
+                local, is_certain = _parse_shape(match, characters[part], month)
+                dates.local[rows[part]] = local
+                pending[rows[part]] = ~is_certain
+            dates.offsets[rows] = np.array(date.utcoffset(), "m8[us]")
+    singly = np.flatnonzero(pending)
+    parsed = [style(texts[row]) for row in singly.tolist()]
+    dates.local[singly] = np.array(
+        [date and date.replace(tzinfo=None) for date in parsed], "M8[us]"
+    )
+    dates.offsets[singly] = np.array([date and date.utcoffset() for date in parsed], "m8[us]")
+    return dates
+
+
+def _group_by_shape(texts: Sequence[str]) -> Iterator[tuple[Integers, Integers]]:
+    """Yield the rows of each common shape, and the codes of their characters."""
+    if len(texts) < FEWEST_IN_BULK or (characters := characters_of(texts, _LONGEST_DATE)) is None:
+        return
+    digits = characters - np.uint8(ord("0"))
+    digits *= digits < 10  # Subtracting these turns every digit into 0, which leaves the shape.
+    # The digits of a UTC offset stay in the shape, so that texts of one shape have one offset.
+    # Its sign is sought from the 14th character on, which is past the hyphens of the date.
+    is_signed = (characters[:, 13:] == ord("+")) | (characters[:, 13:] == ord("-"))
+    if is_signed.any():
+        digits[:, 13:] *= ~np.logical_or.accumulate(is_signed, axis=1)
+    pieces = (characters - digits).view(np.uint64)
+    if (pieces[1:] == pieces[:-1]).all():
+        yield np.arange(len(texts)), characters
+        return
+    shapes = group_rows(pieces.T)
+    counts = np.bincount(shapes)
+    order = np.argsort(shapes, kind="stable")
+    for count, end in zip(counts.tolist(), counts.cumsum().tolist(), strict=True):
+        if count >= FEWEST_IN_BULK:
+            yield order[end - count : end], characters[order[end - count : end]]
+
+
+def _parse_shape(match: re.Match[str], characters: Integers, month: int) -> tuple[np.ndarray, Mask]:
+    """Parse texts that have the shape of the match. Also say which results are certain."""
+    parts = {name: text for name, text in match.groupdict().items() if text}
+
+    def digits(start: int, end: int) -> Integers:
+        value = np.zeros(len(characters), np.int64)
+        for position in range(start, end):
+            value = 10 * value + (characters[:, position] - ord("0"))
+        return value
+
+    def number(name: str, default: int) -> Integers:
+        whole = parts.get(name, "").partition(".")[0]
+        if not whole.isdigit():
+            return np.full(len(characters), default)
+        return digits(match.start(name), match.start(name) + len(whole))
+
+    year, months, day = number("year", 0), number("month", month), number("day", 1)
+    hour, minute, second = number("hour", 0), number("minute", 0), number("second", 0)
+    fraction = parts.get("second", "").partition(".")[2]
+    is_certain = (year >= 1000) & (year < 3000) & (hour < 24) & (minute < 60) & (second < 60)
+    is_certain &= len(fraction) <= 6
+    if "zone" in parts:
+        zone = np.frombuffer(parts["zone"].encode(), np.uint8)
+        is_certain &= (characters[:, slice(*match.span("zone"))] == zone).all(axis=1)
+    if "half" in parts:
+        hour = hour % 12 + (12 if parts["half"].lower() == "pm" else 0)
+    month_index = (12 * (year - 1000) + months - 1).clip(0, len(_MONTH_STARTS) - 13)
+    start = _MONTH_STARTS[month_index]
+    end = _MONTH_STARTS[month_index + (12 if "yday" in parts else 1)]
+    date = start + (number("yday", 1) + day - 2)
+    exists = (date >= start) & (date < end) & (months >= 1) & (months <= 12)
+    microseconds = ((60 * hour + minute) * 60 + second) * 1_000_000
+    if 0 < len(fraction) <= 6:
+        last = match.end("second")
+        microseconds += digits(last - len(fraction), last) * 10 ** (6 - len(fraction))
+    local = date.astype("M8[us]") + microseconds
+    return np.where(exists, local, np.datetime64("NaT")), is_certain

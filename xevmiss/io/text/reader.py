@@ -1,4 +1,8 @@
-"""``read_table``: from a file to a Dataset."""
+"""`read_table`: from a text file or a workbook to a Dataset.
+
+The file is first made a table of texts. Its rows are then given their times and stations, and its
+other columns become the variables. Whatever would take a guess, or lose a value, is an error.
+"""
 
 import os
 from collections import Counter
@@ -12,21 +16,25 @@ from xevmiss.core.cf import COUNTS
 from xevmiss.core.messages import warn
 from xevmiss.io.options import Code, TableOptions, as_codes, as_conditions
 from xevmiss.io.text.agencies import read_source
-from xevmiss.io.text.cells import TableError, option, plain_number, quoted
+from xevmiss.io.text.cells import TableError, plain_number, quote, read_bytes
 from xevmiss.io.text.dates import check_date_format
-from xevmiss.io.text.decoding import read_bytes
 from xevmiss.io.text.numbers import (
     EXCLUDED,
-    Account,
+    GapTally,
+    add_caller_codes,
     holds_numbers,
+    mask_texts,
     read_numbers,
-    use_codes,
-    without_texts,
 )
-from xevmiss.io.text.reshape import numbered_families, pivot, side_by_side, tidy_id, unfold
-from xevmiss.io.text.source import Source
-from xevmiss.io.text.table import Column, Hints, Table
-from xevmiss.io.text.time_columns import explain_repeats, needed_rows, places, read_time
+from xevmiss.io.text.reshape import numbered_families, pivot, stack_stations, tidy_id, unfold
+from xevmiss.io.text.source import TextSource
+from xevmiss.io.text.table import Column, HeaderHints, Table
+from xevmiss.io.text.time_columns import (
+    check_repeated_dates,
+    needed_rows,
+    observation_ids,
+    read_time,
+)
 from xevmiss.io.text.value_columns import (
     bound_names,
     describing_columns,
@@ -36,7 +44,15 @@ from xevmiss.io.text.value_columns import (
     with_ranks,
 )
 
-# MERGED: ``read_table``: from a file to a Dataset.
+
+@dataclass(frozen=True)
+class _DatedTable:
+    """A table with one date a row, and the time and station of each row."""
+
+    table: Table
+    time: xr.Variable
+    station: Column | None
+    keys: set[Column]  # The columns of stations, times and `where=`, which are not variables
 
 
 def read_table(
@@ -130,58 +146,50 @@ def read_table(
 def _read(
     path: Path, variable: str | None, options: TableOptions, codes: list[Code]
 ) -> tuple[xr.Dataset, list[str]]:
-    """The Dataset, and what to warn of."""
+    """Read a file. Return the Dataset and the warnings to give."""
     _check_options(options)
     written = options.time_column
     names = [name.strip() for name in written.split(",")] if written else []
-    hints = Hints(names, options.date_format, options.wide)
+    hints = HeaderHints(names, options.date_format, options.wide)
     table = read_source(
-        Source(read_bytes(path), hints, as_conditions("where", options.where or {}))
+        TextSource(read_bytes(path), hints, as_conditions("where", options.where or {}))
     )
-    if written and table.matching(written):
+    if written and table.columns_named(written):
         hints = replace(hints, time_names=[written])  # a name with a comma in it
-    dataset, account = assemble(table, variable, options, hints, use_codes(table, codes))
-    line = " ".join(filter(None, [account.line(), *account.table.remarks]))
-    if line:
-        dataset.attrs["made_missing"] = line
-    return dataset, [line] if account.table.remarks or not account.is_expected else []
+    dataset, tally = _assemble(table, variable, options, hints, add_caller_codes(table, codes))
+    gaps = " ".join(filter(None, [tally.sentence(), *tally.table.remarks]))
+    if gaps:
+        dataset.attrs["made_missing"] = gaps
+    needs_warning = tally.table.remarks or not tally.is_expected
+    return dataset, [gaps] if needs_warning else []
 
 
 def _check_options(options: TableOptions) -> None:
     if options.wide and options.station_column is not None:
-        raise TableError(
-            f"a table is wide or long. Give wide=True (--wide) or {option('station_column')}."
-        )
+        raise TableError("a table is wide or long. Give wide=True or station_column=.")
     if options.wide and options.ranked:
-        raise TableError(
-            "its columns are stations or ranks. Give wide=True (--wide) or ranked=True (--ranked)."
-        )
+        raise TableError("its columns are stations or ranks. Give wide=True or ranked=True.")
     if options.date_format is not None:
         check_date_format(options.date_format)
 
 
-# MERGED: From a table of texts to a Dataset.
-
-
-@dataclass(frozen=True)
-class _Dated:
-    table: Table
-    time: xr.Variable
-    station: Column | None
-    keys: set[Column]  # the columns that say where, when or whether, and so are no variables
-
-
-def assemble(
-    table: Table, variable: str | None, options: TableOptions, hints: Hints, codes: Sequence[str]
-) -> tuple[xr.Dataset, Account]:
-    """The Dataset, and the account of its gaps. `codes` are the texts that mean missing."""
-    dated = _dated(table, variable, options, hints, codes)
-    table, account = dated.table, Account(dated.table)
-    is_gathered = options.wide or options.ranked  # the columns make one variable
+def _assemble(
+    table: Table,
+    variable: str | None,
+    options: TableOptions,
+    hints: HeaderHints,
+    codes: Sequence[str],
+) -> tuple[xr.Dataset, GapTally]:
+    """Make the Dataset, and the tally of its gaps. `codes` are the texts that mean missing."""
+    dated = _date_rows(table, variable, options, hints, codes)
+    table = dated.table
+    tally = GapTally(table)
+    is_gathered = options.wide or options.ranked  # Then all the columns make one variable.
     names = [column.name for column in table.columns if column not in dated.keys]
     sides = {} if is_gathered else bound_names(names, dated.time.values)
-    # A name that no column has is given to values that have no column of their own.
-    is_column = variable and (table.matching(variable) or not (is_gathered or len(sides) == 2))
+    # `variable` usually names a column. But where the values are made from several columns (the
+    # stations, the ranks or two bounds), it may be a new name for them.
+    is_column = variable and (table.columns_named(variable) or not (is_gathered or len(sides) == 2))
     chosen = table.find(variable, "variable") if variable and is_column else None
     columns = value_columns(table, dated.keys, chosen, keeps_empty=is_gathered)
     if options.ranked:
@@ -190,102 +198,118 @@ def assemble(
     bounds = {side: c for side, c in bounds.items() if holds_numbers(c)}
     if bounds and chosen not in bounds.values():
         both = sorted({*columns, *bounds.values()}, key=lambda column: column.position)
-        dataset = _dataset(dated, both, account, None)
+        dataset = _build_dataset(dated, both, tally, None)
         sides = {side: variable_name(column) for side, column in bounds.items()}
         bounded, remarks = with_bounds(dataset, sides, None if chosen else variable or "value")
         if bounded is not None and (chosen or not variable or variable in bounded):
             table.remarks += remarks
-            return bounded, account
-        account = Account(table)
+            return bounded, tally
+        tally = GapTally(table)  # They were not bounds, so count the gaps afresh.
     if variable and not chosen and not is_gathered:
-        table.find(variable, "variable")
-    dataset = _dataset(dated, columns, account, (variable or "value") if options.wide else None)
+        table.find(variable, "variable")  # No column has that name, so this raises.
+    dataset = _build_dataset(dated, columns, tally, (variable or "value") if options.wide else None)
     if options.ranked:
-        return with_ranks(dataset, variable or "value"), account
+        return with_ranks(dataset, variable or "value"), tally
     if table.value_names is not None and not variable and "station" not in dataset.dims:
         for column in describing_columns(table, {*dated.keys, *columns}):
-            dataset.coords[column.name] = "time", column.each(plain_number, float)
-    return dataset, account
+            dataset.coords[column.name] = "time", column.apply(plain_number, float)
+    return dataset, tally
 
 
-def _dated(
-    table: Table, variable: str | None, options: TableOptions, hints: Hints, codes: Sequence[str]
-) -> _Dated:
+def _date_rows(
+    table: Table,
+    variable: str | None,
+    options: TableOptions,
+    hints: HeaderHints,
+    codes: Sequence[str],
+) -> _DatedTable:
+    """Find the time and the station of each row, and drop the rows that `where=` makes spare."""
     name = options.station_column or (None if options.wide else table.station_column)
     if name:
-        table.put(table.find(name, "station_column").rewritten(tidy_id))
+        table.put(table.find(name, "station_column").map_texts(tidy_id))
     station = table.find(name, "station_column") if name else None
     table.columns = [
-        column if column is station else without_texts(column, codes, expected=True)
+        column if column is station else mask_texts(column, codes, expected=True)
         for column in table.columns
     ]
     if not options.ranked:
         table = unfold(table, variable, hints, station)
-    station = table.columns[0] if station and station not in table.columns else station
+    if station and station not in table.columns:  # Unfolding has put the stations first.
+        station = table.columns[0]
     time, used, spare = read_time(table, hints.time_names, hints.date_format, station)
-    conditions = [column for name in options.where or () for column in table.matching(name)]
-    is_value = [] if len(table.columns) > len({*used, *spare, *conditions}) else conditions
-    keys = {*used, *spare, *conditions, *([station] if station else [])} - {*is_value}
+    conditions = [column for name in options.where or () for column in table.columns_named(name)]
+    keys = {*used, *spare, *conditions}
+    if station:
+        keys.add(station)
+    if len(table.columns) <= len({*used, *spare, *conditions}):
+        keys -= set(conditions)  # No other column is left, so `where=` is about the values.
     if table.kept is not None:
-        rows = needed_rows(places(time.values, station), table.kept)
-        table, time = table if rows.all() else table.take(rows), time[rows]
-        keys, used = (
-            {table.columns[c.position] for c in keys},
-            [table.columns[c.position] for c in used],
-        )
+        rows = needed_rows(observation_ids(time.values, station), table.kept)
+        if not rows.all():
+            table = table.take(rows)
+        time = time[rows]
+        # Taking rows makes new columns, at the same positions.
+        keys = {table.columns[column.position] for column in keys}
+        used = [table.columns[column.position] for column in used]
         station = station and table.columns[station.position]
     others = [c for c in table.columns if c not in used and c is not station]
     if not options.wide:
         value = table.get(variable) if variable else None
-        place = places(time.values, station)
-        explain_repeats(time.values, place, used, others, value, bool(options.station_column))
+        observation = observation_ids(time.values, station)
+        check_repeated_dates(
+            time.values, observation, used, others, value, bool(options.station_column)
+        )
     if station and not options.station_column and len(station.texts) == 1:
-        table.station, station = station.texts[0], None
-    return _Dated(table, time, station, keys)
+        table.station = station.texts[0]  # An agency's file of one station is a plain series.
+        station = None
+    return _DatedTable(table, time, station, keys)
 
 
 def _ranks_among(columns: list[Column]) -> list[Column]:
-    """Only the numbered columns, if there are such, and the counts."""
+    """Keep the counts and the numbered columns, if there is one such family. Else keep all."""
     families = list(numbered_families(columns).values())
     counts = [column for column in columns if variable_name(column) in COUNTS]
     return [*families[0], *counts] if len(families) == 1 else columns
 
 
-def _dataset(
-    dated: _Dated, columns: list[Column], account: Account, wide_name: str | None
+def _build_dataset(
+    dated: _DatedTable, columns: list[Column], tally: GapTally, wide_name: str | None
 ) -> xr.Dataset:
-    variables = _variables(dated.table, columns, account)
+    """Parse the columns and arrange them by station. `wide_name` names a wide table's values."""
+    variables = _parse_variables(dated.table, columns, tally)
     dimensions = {"time", "station"} if dated.station or wide_name else {"time"}
     if taken := dimensions & ({wide_name} if wide_name else set(variables)):
         raise TableError(
             f"{taken.pop()!r} is the name of a dimension, so it cannot be that of the values. "
-            f"Rename the column, or give another {option('variable')}."
+            "Rename the column, or give another variable=."
         )
     if dated.station:
         return pivot(variables, dated.time, dated.station)
     if wide_name:
         counts = {name: variables.pop(name) for name in COUNTS if name in variables}
         if not variables or wide_name in COUNTS:
-            raise TableError(f"{wide_name!r} is a count. Give another {option('variable')}.")
-        return side_by_side(variables, wide_name).assign(counts).assign_coords(time=dated.time)
+            raise TableError(f"{wide_name!r} is a count. Give another variable=.")
+        return stack_stations(variables, wide_name).assign(counts).assign_coords(time=dated.time)
     has_id = dated.table.station and "station" not in variables
     station = {"station": dated.table.station} if has_id else {}
     return xr.Dataset(variables, {"time": dated.time, **station})
 
 
-def _variables(table: Table, columns: list[Column], account: Account) -> dict[str, xr.Variable]:
+def _parse_variables(
+    table: Table, columns: list[Column], tally: GapTally
+) -> dict[str, xr.Variable]:
     names = list(map(variable_name, columns))
     name, count = Counter(names).most_common(1)[0]
     if count > 1:
-        raise TableError(f"{count} columns are called {quoted(name)}. Give each its own name.")
+        raise TableError(f"{count} columns are called {quote(name)}. Give each its own name.")
     if table.kept is not None:
         columns = [
-            column if name == "n_possible" else column.without(~table.kept, EXCLUDED)
+            column if name == "n_possible" else column.with_gaps(~table.kept, EXCLUDED)
             for name, column in zip(names, columns, strict=True)
         ]
     variables = {}
     for name, column, values in zip(names, columns, read_numbers(columns, table), strict=True):
         attrs = ({"units": column.units} if column.units else {}) | table.attrs
-        values = values if name in COUNTS else account.masked(column, values)
+        values = values if name in COUNTS else tally.mask_codes(column, values)
         variables[name] = xr.Variable("time", values, attrs)
     return variables

@@ -1,4 +1,12 @@
-"""Tables with months, days or stations across the page, or stations down it, to one row a date."""
+"""Rearrange tables that do not have one row for each date.
+
+Yearbooks put the twelve months, or the 31 days of a month, across the page. These are unfolded to
+one date a row. Their cells for dates that do not exist, such as 30 February, show which number the
+file uses for a missing value.
+
+A network has a column for each station (a wide table) or a column of station ids (a long table).
+Both become variables on ``time`` and ``station``.
+"""
 
 import re
 import unicodedata
@@ -10,51 +18,66 @@ from difflib import get_close_matches
 import numpy as np
 import xarray as xr
 
-from xevmiss.io.text import cells as limits
 from xevmiss.io.text.cells import (
     TableError,
+    check_cells,
     code_gap,
-    folded,
+    fold_name,
     is_missing,
-    month_named,
-    option,
+    is_month_name,
     plain_number,
-    quoted,
+    quote,
     time_role,
 )
 from xevmiss.io.text.dates import DAY_FIRST, MONTH_FIRST
 from xevmiss.io.text.header import is_spaced
 from xevmiss.io.text.numbers import holds_numbers
-from xevmiss.io.text.table import Column, Hints, Integers, Mask, Table
+from xevmiss.io.text.table import Column, HeaderHints, Integers, Mask, Table
 from xevmiss.io.text.time_columns import counts_within, read_time, time_roles
-from xevmiss.io.text.value_columns import require_widths
 
-# MERGED: Tables with the months, or the days of a month, across the page, to one date on each row.
-
-
-Families = dict[str, list[Column]]  # by the name of the values; blank if they have none
+# A family is a run of columns that hold one quantity, such as Rain01 to Rain31. Its key is the
+# name of the quantity, or is blank if the columns do not give one.
+Families = dict[str, list[Column]]
 
 
-def unfold(table: Table, variable: str | None, hints: Hints, station: Column | None) -> Table:
-    """The table as it is, unless its columns are months or days."""
-    if hints.wide or len(table.columns) < 13 or (variable and table.matching(variable)):
+def unfold(table: Table, variable: str | None, hints: HeaderHints, station: Column | None) -> Table:
+    """Give each date its own row, if the columns are months or days. Else return the table."""
+    if hints.wide or len(table.columns) < 13 or (variable and table.columns_named(variable)):
         return table
     columns = [column for column in table.columns if column is not station]
     roles = {role: column for column, role in time_roles(columns, station).items()}
     if months := _month_columns(columns, roles):
-        families, (times, exist) = {"": months}, _dates_of_months(table, roles, hints, station)
+        families = {"": months}
+        times, exist = _dates_of_months(table, roles, hints, station)
     elif families := _day_columns(columns, roles, table.value_names):
         times, exist = _dates_of_days(table, hints, station)
-        is_plain = exist.all() or _spare_texts(table, next(iter(families.values())), exist) is None
-        if times is None or (is_plain and table.value_names is None):
+        # 31 numbered columns could be stations, unless the short months leave cells spare.
+        could_be_stations = (
+            exist.all()
+            or _codes_on_impossible_dates(table, next(iter(families.values())), exist) is None
+        )
+        is_monthly = (times[:, 0].astype("M8[D]") == times[:, 0].astype("M8[M]")).all()
+        if not is_monthly or (could_be_stations and table.value_names is None):
             return table
     else:
         return table
-    assert times is not None
-    names = [folded(column.name) for column in table.columns]
-    if variable and "" in families and get_close_matches(folded(variable), names, cutoff=0.85):
-        table.find(variable, "variable")  # a slip, and not a name for the values
+    names = [fold_name(column.name) for column in table.columns]
+    if variable and "" in families and get_close_matches(fold_name(variable), names, cutoff=0.85):
+        table.find(variable, "variable")  # It is a misspelt column, so this raises.
     _require_whole_rows(table, next(iter(families.values())), exist, has_months=bool(months))
+    return _stack_families(table, families, times, exist, station, roles, variable or "value")
+
+
+def _stack_families(
+    table: Table,
+    families: Families,
+    times: np.ndarray,
+    exist: Mask,
+    station: Column | None,
+    roles: dict[str, Column],
+    default_name: str,
+) -> Table:
+    """Make each family one column, in order of time, without the dates that do not exist."""
     rows, across = np.nonzero(exist)
     order = np.argsort(times[rows, across], kind="stable")
     rows, across = rows[order], across[order]
@@ -68,8 +91,8 @@ def unfold(table: Table, variable: str | None, hints: Hints, station: Column | N
         texts = [text for column in family for text in column.texts]
         starts = np.cumsum([0] + [len(column.texts) for column in family[:-1]])
         codes = (np.column_stack([column.codes for column in family]) + starts)[rows, across]
-        column = replace(family[0].holding(texts, codes), lines=table.lines[rows])
-        stacked.append(replace(column, header=name or variable or "value"))
+        column = replace(family[0].with_cells(texts, codes), lines=table.lines[rows])
+        stacked.append(replace(column, header=name or default_name))
     return replace(
         table.with_columns(stacked),
         time=xr.Variable("time", times[rows, across].astype("M8[s]")),
@@ -81,15 +104,16 @@ def unfold(table: Table, variable: str | None, hints: Hints, station: Column | N
 def _require_whole_rows(
     table: Table, family: list[Column], exist: Mask, *, has_months: bool
 ) -> None:
-    """Where blanks stand for gaps between spaces, the later values have moved to other dates."""
+    """Refuse short rows. If a gap was left blank, the later values have moved to other dates."""
     positions = np.array([column.position for column in family])
     needed = (exist * (positions + 1)).max(axis=1)
     if has_months and is_spaced(table.delimiter):
         needed = np.maximum(needed, len(table.columns))
-    require_widths(table, (table.widths < needed) & (table.widths != positions[0]))
+    table.refuse_short_rows((table.widths < needed) & (table.widths != positions[0]))
 
 
 def _month_columns(columns: list[Column], roles: dict[str, Column]) -> list[Column]:
+    """The twelve columns of January to December, or none."""
     if not any(column.header for column in columns):
         has_twelve = set(roles) == {"year", "day"} and columns[-13] is roles["day"]
         return columns[-12:] if has_twelve else []
@@ -98,20 +122,21 @@ def _month_columns(columns: list[Column], roles: dict[str, Column]) -> list[Colu
     for start in range(min(len(columns) - 11, 20)):
         run = columns[start : start + 12]
         for first in range(12):
-            if all(month_named(c.header, (first + i) % 12) for i, c in enumerate(run)):
+            if all(is_month_name(c.header, (first + i) % 12) for i, c in enumerate(run)):
                 if first:
                     raise TableError(
                         f"its months run from {run[0].name} to {run[-1].name}, so it does not say "
                         "which of them lie in the year of their row. Save it with one date to a "
-                        "row, or read each month as a series with wide=True (--wide)."
+                        "row, or read each month as a series with wide=True."
                     )
                 return run
     return []
 
 
 def _dates_of_months(
-    table: Table, roles: dict[str, Column], hints: Hints, station: Column | None
-) -> tuple[np.ndarray | None, Mask]:
+    table: Table, roles: dict[str, Column], hints: HeaderHints, station: Column | None
+) -> tuple[np.ndarray, Mask]:
+    """The date of each cell of the twelve months, and whether that date exists."""
     day = roles.get("day")
     if day and not counts_within(day, 1, 31):
         text = next(t for t in day.texts if not 1 <= plain_number(t) <= 31 or not t.isdigit())
@@ -121,7 +146,7 @@ def _dates_of_months(
     chosen = table.find(names[0], "time_column") if names else year
     years = read_time(table.with_columns([replace(chosen, header="year")]), [], None, None)[0]
     months = years.values.astype("M8[M]")[:, None] + np.arange(12)
-    days = day.each(plain_number, float).astype(int)[:, None] - 1 if day else 0
+    days = day.apply(plain_number, float).astype(int)[:, None] - 1 if day else 0
     times = months.astype("M8[D]") + days
     return times, times.astype("M8[M]") == months
 
@@ -142,12 +167,13 @@ def numbered_families(columns: Sequence[Column]) -> Families:
 def _day_columns(
     columns: list[Column], roles: dict[str, Column], names: list[str] | None
 ) -> Families:
+    """The families of 31 columns that could be the days of a month."""
     if "day" in roles or len(columns) < 32:
         return {}
     if not any(column.header for column in columns):
         return {"": columns[-31:]} if roles.get("month") is columns[-32] else {}
     return {
-        "" if time_role(name) or folded(name) in ("d", "x") else name: family
+        "" if time_role(name) or fold_name(name) in ("d", "x") else name: family
         for name, family in numbered_families(columns).items()
         if len(family) == 31
         and any(map(holds_numbers, family))
@@ -156,23 +182,24 @@ def _day_columns(
 
 
 def _dates_of_days(
-    table: Table, hints: Hints, station: Column | None
-) -> tuple[np.ndarray | None, Mask]:
-    """None unless each row is dated by a month."""
+    table: Table, hints: HeaderHints, station: Column | None
+) -> tuple[np.ndarray, Mask]:
+    """The 31 days from the date of each row, and whether each lies in that row's month."""
     dated = replace(table, columns=list(table.columns))
     for column in [] if hints.date_format else table.columns:
-        for style in (DAY_FIRST, MONTH_FIRST):  # the days are all 1, which settles the order
+        for style in (DAY_FIRST, MONTH_FIRST):  # The days are all 1, which settles the order.
             if all((date := style(text)) and date.day == 1 for text in column.texts):
                 dated.put(replace(column, texts=[str(style(text))[:10] for text in column.texts]))
     starts = read_time(dated, hints.time_names, hints.date_format, station)[0].values[:, None]
     months = starts.astype("M8[M]")
     times = starts + np.arange(31).astype("m8[D]")
-    is_monthly = (starts.astype("M8[D]") == months).all()
-    return times if is_monthly else None, times.astype("M8[M]") == months
+    return times, times.astype("M8[M]") == months
 
 
-def _spare_texts(table: Table, family: list[Column], exist: Mask) -> set[float] | None:
-    """The one code, or none, that stands on dates such as 30 February. None if they hold values."""
+def _codes_on_impossible_dates(
+    table: Table, family: list[Column], exist: Mask
+) -> set[float] | None:
+    """The missing codes, at most one, on dates such as 30 February. None if those hold values."""
     texts = {
         column.texts[code]
         for column, exists in zip(family, exist.T, strict=True)
@@ -188,32 +215,32 @@ def _could_be_code(value: float) -> bool:
 
 
 def _learn_missing_code(table: Table, family: list[Column], exist: Mask) -> None:
-    codes = _spare_texts(table, family, exist)
+    codes = _codes_on_impossible_dates(table, family, exist)
     if codes is None:
         raise TableError(
             "it seems to have months or days across the page, but holds values on dates such as 30 "
-            f"February. If they are codes, give them to {option('missing_values')}. If the columns "
-            "are stations, give wide=True (--wide)."
+            "February. If they are codes, give them to missing_values=. If the columns "
+            "are stations, give wide=True."
         )
     table.missing_codes.update({code: code_gap(code) for code in codes})
 
 
-# MERGED: Wide and long tables to a ``station`` dimension.
+# Wide and long tables of stations
 
 
 def tidy_id(text: str) -> str:
-    """One spelling for ids that look the same, whatever their kinds of space and accent."""
+    """Give one spelling to ids that look the same, whatever their kinds of space and accent."""
     visible = unicodedata.normalize("NFC", text).replace("\N{ZERO WIDTH SPACE}", "")
     return " ".join(visible.split())
 
 
-def side_by_side(stations: dict[str, xr.Variable], name: str) -> xr.Dataset:
-    """One variable from a column for each station."""
+def stack_stations(stations: dict[str, xr.Variable], name: str) -> xr.Dataset:
+    """Make one variable of a wide table's columns."""
     units = {station.attrs.get("units", "") for station in stations.values()}
     if len(named := sorted(units - {""})) > 1:
         raise TableError(
             f"its columns are in different units ({', '.join(named)}), so they "
-            f"are not one quantity. Leave out wide=True (--wide) and give {option('variable')}."
+            "are not one quantity. Leave out wide=True and give variable=."
         )
     attrs = next(iter(stations.values())).attrs if len(units) == 1 else {}
     values = np.column_stack([station.values for station in stations.values()])
@@ -222,12 +249,12 @@ def side_by_side(stations: dict[str, xr.Variable], name: str) -> xr.Dataset:
 
 
 def pivot(variables: dict[str, xr.Variable], time: xr.Variable, station: Column) -> xr.Dataset:
-    """Rows of (station, time, values) on the sorted times of all the stations."""
+    """Spread a long table's rows over the stations, and over the sorted times of them all."""
     if "" in station.texts:
         raise TableError(f"{station.locate('')}. Give every row its station.")
     times, steps = np.unique(time.values, return_inverse=True)
-    shape = len(times), len(station.texts)
-    limits.check_cells(
+    shape = (len(times), len(station.texts))
+    check_cells(
         shape[0] * shape[1] * len(variables),
         f"{shape[0]:,} times by {shape[1]:,} stations by {len(variables)} variables",
     )
@@ -249,7 +276,7 @@ def _check_repeats(cells: Integers, time: xr.Variable, station: Column) -> None:
         earlier = np.argmax(cells == cells[row])
         raise TableError(
             f"lines {station.lines[earlier]} and {station.lines[row]} both hold station "
-            f"{quoted(station.texts[station.codes[row]])} at "
+            f"{quote(station.texts[station.codes[row]])} at "
             f"{np.datetime_as_string(time.values[row], 'auto')} ({repeated.sum():,} repeats in "
             "all). Keep one row for each station and time."
         )

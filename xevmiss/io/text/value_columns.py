@@ -1,4 +1,9 @@
-"""Which of a table's columns become variables."""
+"""Choose the columns that become variables.
+
+By default they are all the columns of numbers that are not about time or place. A table of block
+extremes may also hold counts of observed values, bounds on extremes that are not known exactly, or
+each block's several largest values. These are put in the form of a block table.
+"""
 
 from collections.abc import Collection, Hashable, Iterable
 
@@ -6,15 +11,17 @@ import numpy as np
 import xarray as xr
 
 from xevmiss.core.cf import BOUNDS, COUNTS
-from xevmiss.io.text.cells import TableError, is_gap, is_missing, listed, option, plain_name, quoted
+from xevmiss.io.text.cells import TableError, is_gap, is_missing, plain_name, quote, quote_all
 from xevmiss.io.text.numbers import holds_numbers
-from xevmiss.io.text.table import Column, Mask, Table
-
-# MERGED: Which of a table's columns become variables.
+from xevmiss.io.text.table import Column, Table
 
 
 def variable_name(column: Column) -> str:
-    """A block table's counts are known however they are spelt, or it would fit as complete."""
+    """The name of a column's variable.
+
+    Counts and bounds get their standard names however they are spelt. If its counts went
+    unrecognised, a block table would be fitted as if it had no gaps.
+    """
     key = plain_name(column.name)
     return key if key in (*COUNTS, *BOUNDS) else column.name
 
@@ -22,7 +29,10 @@ def variable_name(column: Column) -> str:
 def value_columns(
     table: Table, keys: Collection[Column], chosen: Column | None, *, keeps_empty: bool
 ) -> list[Column]:
-    """The chosen column, or else all that hold numbers; and any counts."""
+    """The chosen column, or else all that hold numbers, together with any counts.
+
+    With `keeps_empty`, a named column with no values is kept, as a station with no data should be.
+    """
     others = [column for column in table.columns if column not in keys]
     counts = [column for column in others if variable_name(column) in COUNTS]
     numeric = [c for c in others if holds_numbers(c) and not _numbers_the_rows(c)]
@@ -37,8 +47,8 @@ def value_columns(
         columns = numeric
     if not set(columns) - set(counts):
         raise TableError(
-            f"found no values among {listed(column.name for column in table.columns)}. "
-            f"Name their column with {option('variable')} to see why."
+            f"found no values among {quote_all(column.name for column in table.columns)}. "
+            "Name their column with variable= to see why."
         )
     return sorted({*columns, *counts}, key=lambda column: column.position)
 
@@ -66,7 +76,7 @@ def _numbers_the_rows(column: Column) -> bool:
 
 
 def _check_short_rows(table: Table, keys: Collection[Column], numeric: list[Column]) -> None:
-    """A row with some of its values but not all gives no way to tell which are absent."""
+    """Refuse a row with only some of its values, since it does not say which are absent."""
     if not numeric:
         return
     spaced = "space" in table.delimiter
@@ -76,35 +86,27 @@ def _check_short_rows(table: Table, keys: Collection[Column], numeric: list[Colu
             f"{table.widths.max()} cells. Put quotes round any name that holds a space."
         )
     first = numeric[0].position
-    after_keys = (
-        max((column.position for column in keys if column.position < first), default=-1) + 1
-    )
-    require_widths(table, (table.widths <= numeric[-1].position) & (table.widths != after_keys))
+    # A row that stops before its first value is fine, since all of its values are missing.
+    leading_keys = [column.position for column in keys if column.position < first]
+    after_keys = max(leading_keys, default=-1) + 1
+    table.refuse_short_rows((table.widths <= numeric[-1].position) & (table.widths != after_keys))
 
 
-def require_widths(table: Table, short: Mask) -> None:
-    if short.any():
-        row = np.argmax(short)
-        raise TableError(
-            f"line {table.lines[row]} has {table.widths[row]} cells but the header has "
-            f"{len(table.columns)}. Write NA for each missing value."
-        )
+# The counts, bounds and ranks of a table of block extremes
 
 
-# MERGED: What a table of block extremes may hold beside them: counts, bounds and ranks.
-
-
+_LOWER, _UPPER = BOUNDS
 _SIDES = {
-    name: side
-    for side, word, phrase in zip(BOUNDS, ("lower", "upper"), ("at_least", "at_most"), strict=True)
-    for name in (side, word, f"{word}_bound", phrase)
+    **dict.fromkeys([_LOWER, "lower", "lower_bound", "at_least"], _LOWER),
+    **dict.fromkeys([_UPPER, "upper", "upper_bound", "at_most"], _UPPER),
 }
 
 
 def bound_names(names: Iterable[str], times: np.ndarray) -> dict[str, str]:
-    """The name on each side, of the columns that may be bounds.
+    """The names of the columns that may be the lower and the upper bound, by side.
 
-    In a daily record, upper and lower are more likely to be two gauges.
+    The table must look like one of blocks. In a daily record, "upper" and "lower" are more likely
+    to be two gauges.
     """
     keys = {plain_name(name): name for name in names}
     sides = {_SIDES[key]: name for key, name in keys.items() if key in _SIDES}
@@ -117,20 +119,21 @@ def bound_names(names: Iterable[str], times: np.ndarray) -> dict[str, str]:
 def with_bounds(
     dataset: xr.Dataset, sides: dict[str, str], new_name: str | None
 ) -> tuple[xr.Dataset | None, list[str]]:
-    """The block table, or None if the columns are not bounds after all; and any remarks.
+    """Make a block table with bounds, and return it with any remarks.
 
-    With `new_name`, the extremes may be those of the rows whose two bounds are equal.
+    The table is None if the columns prove not to be bounds. If no column holds the extremes and
+    `new_name` is given, they are taken from the rows whose two bounds are equal, under that name.
     """
     blank = xr.full_like(dataset[next(iter(sides.values()))], np.nan)
     lower, upper = (dataset[sides[side]] if side in sides else blank for side in BOUNDS)
-    has_bound, is_exact = lower.notnull() | upper.notnull(), lower == upper
+    has_bound = lower.notnull() | upper.notnull()
+    is_exact = lower == upper
     others = [name for name in dataset.data_vars if name not in (*COUNTS, *sides.values())]
     names = [name for name in others if _could_be_extremes(dataset[name], lower, upper)]
     is_declared = any(plain_name(name) in BOUNDS for name in sides.values())
     if len(names) > 1:
         raise TableError(
-            f"its bounds could be those of {listed(map(str, names))}. "
-            f"Choose with {option('variable')}."
+            f"its bounds could be those of {quote_all(map(str, names))}. Choose with variable=."
         )
     if names:
         name, values = names[0], dataset[names[0]]
@@ -156,12 +159,15 @@ def with_bounds(
 
 
 def _could_be_extremes(values: xr.DataArray, lower: xr.DataArray, upper: xr.DataArray) -> bool:
-    """Not a covariate, which ignores the bounds, nor an estimate with limits on every row."""
-    has_bound, has_value = lower.notnull() | upper.notnull(), values.notnull()
-    shared, outside = (
-        int((has_bound & has_value).sum()),
-        int(((values < lower) | (values > upper)).sum()),
-    )
+    """Whether a column could hold the extremes that the bounds are about.
+
+    It is a covariate if it ignores the bounds, and an estimate with its confidence limits if it has
+    a value on just the rows that have a range.
+    """
+    has_bound = lower.notnull() | upper.notnull()
+    has_value = values.notnull()
+    shared = int((has_bound & has_value).sum())
+    outside = int(((values < lower) | (values > upper)).sum())
     is_estimate = bool((has_value == (has_bound & (lower != upper))).all())
     is_exact_elsewhere = bool(((lower == upper) & (values != lower) & has_value).any())
     is_covariate = 2 * outside > shared or (is_exact_elsewhere and outside > 1)
@@ -170,7 +176,8 @@ def _could_be_extremes(values: xr.DataArray, lower: xr.DataArray, upper: xr.Data
 
 def _are_often_equal(lower: xr.DataArray, upper: xr.DataArray) -> bool:
     """Whether the two are equal too often for two gauges, which tie only now and then."""
-    exact, apart = int((lower == upper).sum()), int(((lower < upper) | (lower > upper)).sum())
+    exact = int((lower == upper).sum())
+    apart = int(((lower < upper) | (lower > upper)).sum())
     return exact > 0 and 2 * exact >= apart
 
 
@@ -185,19 +192,17 @@ def _require_order(lower: xr.DataArray, values: xr.DataArray, upper: xr.DataArra
 
 
 def with_ranks(dataset: xr.Dataset, name: str) -> xr.Dataset:
-    """One variable from the columns of each block's most extreme values."""
+    """Stack the columns of each block's most extreme values into one variable, along `rank`."""
     names: list[Hashable] = [other for other in dataset.data_vars if other not in COUNTS]
     values = dataset[names].to_dataarray("rank").drop_vars("rank").transpose(..., "rank")
     steps = values.diff("rank")
     if len(names) < 2 or ((steps > 0).any() and (steps < 0).any()):
         raise TableError(
-            f"the values of {listed(map(str, names), 12)} are not in order on each row. "
-            "Keep only such columns, and sort each row, or leave out ranked=True (--ranked)."
+            f"the values of {quote_all(map(str, names), 12)} are not in order on each row. "
+            "Keep only such columns, and sort each row, or leave out ranked=True."
         )
     if name in (*values.dims, *COUNTS):
-        raise TableError(
-            f"{quoted(name)} cannot name the values. Give another {option('variable')}."
-        )
+        raise TableError(f"{quote(name)} cannot name the values. Give another variable=.")
     values.attrs = dataset[names[0]].attrs
     return _with_counts(
         dataset.drop_vars(names).assign({name: values}), values.notnull().any("rank")
@@ -205,7 +210,7 @@ def with_ranks(dataset: xr.Dataset, name: str) -> xr.Dataset:
 
 
 def _with_counts(dataset: xr.Dataset, is_known: xr.DataArray) -> xr.Dataset:
-    """Blocks with no counts are complete."""
+    """Add counts if there are none, taking every block with a value to be complete."""
     if any(name in dataset for name in COUNTS):
         return dataset
     observed = xr.Variable(is_known.dims, is_known.values.astype(float))

@@ -93,7 +93,7 @@ def test_nrfa_days_with_flags(read):
 def test_hydat_with_flow_and_level_in_one_column(read, refusal):
     rows = [f"00XX001,{kind},2001/01/0{day},{kind}.{day},B" for kind in (1, 2) for day in (1, 2, 3)]
     text = "\n".join(["Daily Discharge (m3/s) (PARAM = 1)", " ID,PARAM,Date,Value,SYM", *rows])
-    assert "(--where) the column 'PARAM' and one of '1', '2'" in refusal(text)
+    assert "where= the column 'PARAM' and one of '1', '2'" in refusal(text)
     record = read(text, where={"PARAM": 2})
     assert_array_equal(record.Value, [2.1, 2.2, 2.3])
     assert record.Value.units == "m"

@@ -1,4 +1,8 @@
-"""Weather services' files: GHCN, ECA&D, the Met Office, SMHI, BoM, INMET and Canada's."""
+"""Weather services' files: GHCN, ECA&D, the Met Office, SMHI, BoM, INMET and Canada's.
+
+Each reader sets the units, and makes gaps of the values that failed a check. It also makes gaps of
+totals of several days, which would otherwise pass for one day's extreme.
+"""
 
 import calendar
 import csv
@@ -9,31 +13,30 @@ from dataclasses import replace
 
 import numpy as np
 
-from xevmiss.io.text import cells as limits
 from xevmiss.io.text.cells import (
     TableError,
     as_units,
     bare_name,
+    check_cells,
     code_gap,
     gap,
     plain_name,
     plain_number,
-    quoted,
+    quote,
 )
 from xevmiss.io.text.numbers import EXCLUDED
-from xevmiss.io.text.reshape import numbered_families
 from xevmiss.io.text.source import (
     ACCUMULATED,
     FAILED,
     SUSPECT,
-    Source,
-    covered,
-    required,
+    TextSource,
+    require_column,
+    rows_in_totals,
     use_station,
 )
-from xevmiss.io.text.table import Column, Row, Table, first_rows, groups
+from xevmiss.io.text.table import Column, NumberedRow, Table, first_rows, group_rows
 
-# MERGED: NOAA's Global Historical Climatology Network, daily, in its three layouts.
+# NOAA's Global Historical Climatology Network (GHCN), daily, in its three layouts
 #
 # A quality flag that is not blank marks a value that failed a check. Totals of several days are
 # elements of their own, such as MDPR, so they never enter PRCP.
@@ -46,17 +49,19 @@ _ELEMENTS = {
     "0.1 m/s": "AWND WSF1 WSF2 WSF5 WSFG WSFI WSFM",
     "0.1 hPa": "ASLP ASTP",
 }
-UNITS = {element: units for units, elements in _ELEMENTS.items() for element in elements.split()}
-_HEADERS = ["ID", "DATE", "ELEMENT", "DATA_VALUE", "M_FLAG", "Q_FLAG", "S_FLAG"]
+_GHCN_UNITS = {
+    element: units for units, elements in _ELEMENTS.items() for element in elements.split()
+}
+_GHCN_HEADERS = ["ID", "DATE", "ELEMENT", "DATA_VALUE", "M_FLAG", "Q_FLAG", "S_FLAG"]
 _MONTH_LINE = re.compile(r"(\S{11})(\d{4})(0[1-9]|1[0-2])(\S{4})((?:[ \d-]{4}\d.{3}){31}) *")
 
 
-def read_ghcn_fixed_width(source: Source) -> Table:
-    """A .dly file: a line for each month and element, with a value and three flags for each day."""
-    return _by_element(source.table_of(_HEADERS, _days(source), 1))
+def read_ghcn_fixed_width(source: TextSource) -> Table:
+    """Read a .dly file: a line for each month and element, with a value and three flags a day."""
+    return _spread_elements(source.table_of(_GHCN_HEADERS, _ghcn_days(source), 1))
 
 
-def _days(source: Source) -> Iterator[Row]:
+def _ghcn_days(source: TextSource) -> Iterator[NumberedRow]:
     for number, line in enumerate(source.lines(), 1):
         if not line.strip():
             continue
@@ -69,45 +74,48 @@ def _days(source: Source) -> Iterator[Row]:
             yield number, [station, date, element, "" if value == "-9999" else value, *flags]
 
 
-def read_ghcn_elements(source: Source) -> Table:
-    """The files by station and by year: a row for each day and element."""
+def read_ghcn_elements(source: TextSource) -> Table:
+    """Read the files by station and by year, which have a row for each day and element."""
     table = source.table()
     if len(table.columns) < 6:
-        required(table, "Q_FLAG")
-    return _by_element(table)
+        require_column(table, "Q_FLAG")
+    return _spread_elements(table)
 
 
-def _by_element(table: Table) -> Table:
+def _spread_elements(table: Table) -> Table:
+    """Turn a row for each day and element into a row for each day, with a column per element."""
     station, date, element, values, _, quality = table.columns[:6]
-    values = values.without(quality.each(bool), FAILED)
+    values = values.with_gaps(quality.apply(bool), FAILED)
     if table.kept is not None:
-        values = values.without(~table.kept, EXCLUDED)
-    day = groups([station.codes, date.codes])
+        values = values.with_gaps(~table.kept, EXCLUDED)
+    day = group_rows([station.codes, date.codes])
     rows = first_rows(day)
-    limits.check_cells(len(rows) * len(element.texts), "its days and elements")
-    cell = groups([day, element.codes])
+    check_cells(len(rows) * len(element.texts), "its days and elements")
+    cell = group_rows([day, element.codes])
     repeated = values.codes != values.codes[first_rows(cell)][cell]
     if repeated.any():
         row = repeated.argmax()
-        name = quoted(element.texts[element.codes[row]])
+        name = quote(element.texts[element.codes[row]])
         raise TableError(
             f"line {table.lines[row]} has a second {name} for its station and day. Keep one."
         )
     columns = [replace(station.take(rows), header="ID"), replace(date.take(rows), header="DATE")]
     for code, name in enumerate(element.texts):
         own = element.codes == code
-        codes, lines = np.full(len(rows), len(values.texts)), table.lines[rows]
-        codes[day[own]], lines[day[own]] = values.codes[own], table.lines[own]
-        column = values.holding([*values.texts, ""], codes)
-        columns.append(replace(column, header=name, units=UNITS.get(name), lines=lines))
+        codes = np.full(len(rows), len(values.texts))  # The code of the blank that is added below
+        codes[day[own]] = values.codes[own]
+        lines = table.lines[rows]
+        lines[day[own]] = table.lines[own]
+        column = values.with_cells([*values.texts, ""], codes)
+        columns.append(replace(column, header=name, units=_GHCN_UNITS.get(name), lines=lines))
     table = table.with_columns(columns)
     table.station_column, table.time_column = "ID", "DATE"
     table.missing_codes[-9999] = code_gap(-9999)
     return table
 
 
-def read_ghcn_attributes(source: Source) -> Table:
-    """A column for each element, beside one of its flags: measurement, quality, source and time."""
+def read_ghcn_attributes(source: TextSource) -> Table:
+    """Read a column for each element, beside its flags: measurement, quality, source and time."""
     table = source.table()
     date = table.get("DATE")
     named = {plain_name(column.name): column for column in table.columns}
@@ -119,92 +127,102 @@ def read_ghcn_attributes(source: Source) -> Table:
     use_station(table, "STATION")
     table.value_names = [values.name for values, _ in pairs]
     table.missing_codes[-9999] = code_gap(-9999)
-    # Files that were ordered in other units look the same, but for their unpadded numbers.
+    # The same layout can be ordered in other units. Only the archive's own tenths are written as
+    # whole numbers, often padded with spaces, so units are set only for those.
     rain = table.get("PRCP")
     has_whole_rain = rain and any(rain.texts) and not any("." in text for text in rain.texts)
     has_decimals = any("." in text for values, _ in pairs for text in values.texts)
-    is_raw = not has_decimals and (has_whole_rain or source.stated(r'[,;]"?( +-?\d+)"?[,;]'))
+    is_raw = not has_decimals and (has_whole_rain or source.search(r'[,;]"?( +-?\d+)"?[,;]'))
     for values, flags in pairs:
-        failed = flags.each(lambda text: bool([*text.split(","), ""][1].strip()))
-        table.put(values.without(failed, FAILED), UNITS.get(values.name) if is_raw else None)
+        failed = flags.apply(lambda text: bool([*text.split(","), ""][1].strip()))
+        table.put(
+            values.with_gaps(failed, FAILED), _GHCN_UNITS.get(values.name) if is_raw else None
+        )
     return table
 
 
-# MERGED: The European Climate Assessment & Dataset's station files.
+# The European Climate Assessment & Dataset (ECA&D)
 
 
-def read_ecad(source: Source) -> Table:
-    """A quality code follows each value: 0 is valid, 1 suspect and 9 missing."""
+def read_ecad(source: TextSource) -> Table:
+    """Read a station file. A code follows each value: 0 is valid, 1 suspect and 9 missing."""
     table = source.table()
     use_station(table, "STAID")
-    table.station = source.stated(r"\(STAID: *(\d+)\)")
+    table.station = source.search(r"\(STAID: *(\d+)\)")
     table.missing_codes.setdefault(-9999, code_gap(-9999))
     table.value_names = []
     for values in list(table.columns):
         if quality := table.get(f"Q_{values.name}"):
-            stated = source.stated(rf"^\d+-\d+ {re.escape(values.name)} *:.* in (.*)") or ""
+            stated = source.search(rf"^\d+-\d+ {re.escape(values.name)} *:.* in (.*)") or ""
             units = re.sub(r"\S{1,3}C$", "degC", html.unescape(stated))
-            table.put(values.without(quality.among("1"), SUSPECT), as_units(units))
+            table.put(values.with_gaps(quality.isin("1"), SUSPECT), as_units(units))
             table.value_names.append(values.name)
     return table
 
 
-# MERGED: The Met Office's monthly station files, and its MIDAS archive in BADC-CSV.
+# The Met Office's monthly station files, and its MIDAS archive in BADC-CSV
 
 
-STATION_HEADER = r"^\s*yyyy\s+mm\s+tmax\s+tmin\s+af\s+rain\b"
-_STATION_UNITS = {"tmax": "degC", "tmin": "degC", "rain": "mm", "sun": "h"}
+MET_OFFICE_HEADER = r"^\s*yyyy\s+mm\s+tmax\s+tmin\s+af\s+rain\b"
+_MET_OFFICE_UNITS = {"tmax": "degC", "tmin": "degC", "rain": "mm", "sun": "h"}
 _NOT_MEASURED = re.compile(r"id|id_type|src_id|version_num|rec_st_ind|ob_.*|.*_[qj]|.*_stmp_.*")
 
 
-def read_met_office_station(source: Source) -> Table:
-    """A mark after a value means an estimate, or names the sensor. Remarks end some rows."""
-    table = source.table(start=STATION_HEADER, rewrite=_without_marks)
+def read_met_office_station(source: TextSource) -> Table:
+    """Read a station's monthly file."""
+    table = source.table(start=MET_OFFICE_HEADER, rewrite=_without_marks)
     for column in list(table.columns):
-        table.put(column, _STATION_UNITS.get(column.name))
+        table.put(column, _MET_OFFICE_UNITS.get(column.name))
     return table
 
 
 def _without_marks(line: str) -> str:
+    """Drop the marks after values, for an estimate or a sensor, and remarks at a row's end."""
     if not re.match(r"\s*\d{4}\s", line):
         return "\n" if re.match(r"\s*degC|Site closed", line, re.IGNORECASE) else line
     return re.sub(r"\s+[A-Za-z]{3}.*", "", re.sub(r"(?<=[\d-])[*#$]+", "", line))
 
 
-def read_midas(source: Source) -> Table:
-    """Metadata, then the table between the lines "data" and "end data"."""
+def read_midas(source: TextSource) -> Table:
+    """Read a MIDAS file, whose table lies between the lines "data" and "end data"."""
     table = source.table(start=r"^\W*data\W*$")
     station = use_station(table, "src_id") or use_station(table, "id")
     date = table.get("ob_date") or table.get("ob_end_time") or table.get("ob_time")
     if date:
         table.time_column = date.name
-        place = groups(column.codes for column in (station, date) if column)
-        table = table.best_of_each(place, _merit(table))
+        observation = group_rows(column.codes for column in (station, date) if column)
+        table = table.best_rows(observation, _midas_merit(table))
         table.value_names = [c.name for c in table.columns if not _NOT_MEASURED.fullmatch(c.name)]
-    units = _stated_units(source)
+    units = _midas_units(source)
     days, hours = table.get("ob_day_cnt"), table.get("ob_hour_count")
-    in_total = covered(table, source, days.each(plain_number, float)) if days else None
+    in_total = rows_in_totals(table, source, days.apply(plain_number, float)) if days else None
     for column in [c for c in table.columns if not _NOT_MEASURED.fullmatch(c.name)]:
         if quality := table.get(f"{column.name}_q"):
-            # Of five digits, the first is 2 or 3 if accumulated, and the third 1 if suspect.
-            digits = np.nan_to_num(quality.each(plain_number, float), posinf=0, neginf=0)
-            column = column.without(np.isin(digits // 10_000, (2, 3)), ACCUMULATED)
-            column = column.without(digits // 100 % 10 == 1, SUSPECT)
+            # The flag has five digits. The first is 2 or 3 for a total of several days, and the
+            # third is 1 for a suspect value.
+            digits = np.nan_to_num(quality.apply(plain_number, float), posinf=0, neginf=0)
+            column = column.with_gaps(np.isin(digits // 10_000, (2, 3)), ACCUMULATED)
+            column = column.with_gaps(digits // 100 % 10 == 1, SUSPECT)
         if in_total is not None:
-            column = column.without(in_total, ACCUMULATED)
+            column = column.with_gaps(in_total, ACCUMULATED)
         if hours and column.name.startswith("prcp"):
-            column = column.without(~_is_usual(hours), gap("measured over another number of hours"))
+            column = column.with_gaps(
+                ~_is_usual(hours), gap("measured over another number of hours")
+            )
         table.put(column, units.get(column.name))
     return table
 
 
-def _merit(table: Table) -> np.ndarray:
-    """Of rows for one time: that of the usual period, and then the checked version, which is 1."""
+def _midas_merit(table: Table) -> np.ndarray:
+    """Rank the rows of one time: first by having the usual period, then by being checked.
+
+    The checked version of a row has the version number 1.
+    """
     merit = np.zeros(len(table.lines))
     if period := table.get("ob_day_cnt") or table.get("ob_hour_count"):
-        merit += 2 * _is_usual(period)
+        merit[_is_usual(period)] += 2
     if version := table.get("version_num"):
-        merit += version.among("1")
+        merit[version.isin("1")] += 1
     return merit
 
 
@@ -212,39 +230,46 @@ def _is_usual(period: Column) -> np.ndarray:
     return np.asarray(period.codes == np.bincount(period.codes).argmax())
 
 
-def _stated_units(source: Source) -> dict[str, str | None]:
+def _midas_units(source: TextSource) -> dict[str, str | None]:
     lines = re.findall(r"^\"?long_name[\",].*", source.head, re.MULTILINE)
     rows = [next(csv.reader([line])) for line in lines]
     return {row[1]: as_units(row[3]) for row in rows if len(row) > 3}
 
 
-# MERGED: The Swedish Meteorological and Hydrological Institute's observations.
-#
-# Small tables about the station come first, and notes run down beside the first rows. Quality G is
-# checked; Y is suspect, aggregated or not yet checked, which covers much sound data, so it is kept.
+# The Swedish Meteorological and Hydrological Institute (SMHI)
 
 
-HEADER = r"^\W*(Fr\S+n )?Datum\b.*\WKvalitet\b"
+SMHI_HEADER = r"^\W*(Fr\S+n )?Datum\b.*\WKvalitet\b"
 
 
-def read_smhi(source: Source) -> Table:
-    table = source.table(start=HEADER, rewrite=lambda line: re.sub(r"(;[A-Z]);;.*", r"\1", line))
+def read_smhi(source: TextSource) -> Table:
+    """Read observations. Small tables about the station come first, and notes run beside the rows.
+
+    Quality R is rejected and G is checked. Y is suspect, aggregated or not yet checked. That covers
+    much sound data, so it is kept.
+    """
+    table = source.table(
+        start=SMHI_HEADER, rewrite=lambda line: re.sub(r"(;[A-Z]);;.*", r"\1", line)
+    )
     days = [column for column in table.columns if column.name.lower().startswith("representativ")]
     table.time_column = days[0].name if days else None
     table.value_names = []
-    for quality in table.matching("Kvalitet"):
+    for quality in table.columns_named("Kvalitet"):
         values = table.columns[quality.position - 1]
-        stated = source.stated(rf"^{re.escape(values.name)};[^;\n]*;([^;\n]+)") or ""
-        table.put(values.without(quality.among("R"), FAILED), values.units or as_units(stated))
+        stated = source.search(rf"^{re.escape(values.name)};[^;\n]*;([^;\n]+)") or ""
+        table.put(values.with_gaps(quality.isin("R"), FAILED), values.units or as_units(stated))
         table.value_names.append(values.name)
     return table
 
 
-# MERGED: The Bureau of Meteorology's daily rain and temperature.
+# Australia's Bureau of Meteorology (BoM)
 
 
-def read_bom(source: Source) -> Table:
-    """A column says over how many days each value was measured. Quality N is only "not checked"."""
+def read_bom(source: TextSource) -> Table:
+    """Read daily rain or temperature. A column says how many days each value covers.
+
+    Quality N means only that a value has not been checked, so it is kept.
+    """
     table = source.table()
     use_station(table, "Bureau of Meteorology station number")
     table.value_names = []
@@ -253,86 +278,43 @@ def read_bom(source: Source) -> Table:
             r"(?i)period over which (rain)|days of accumulation of (\w+)", days.name
         ):
             word = (about[1] or about[2]).lower()
-            lengths = days.each(plain_number, float)
+            lengths = days.apply(plain_number, float)
             for values in table.columns:
                 if values.name.lower().startswith(word):
-                    # Rain is entered on its last day. An extreme of several days has no known day.
-                    rows = covered(table, source, lengths) if about[1] else lengths > 1
-                    reason = ACCUMULATED if about[1] else gap("measured over several days")
-                    table.put(values.without(rows, reason))
+                    if about[1]:  # Rain is entered on the last day of its total.
+                        values = values.with_gaps(
+                            rows_in_totals(table, source, lengths), ACCUMULATED
+                        )
+                    else:  # The extreme of several days fell on one of them, but which is unknown.
+                        values = values.with_gaps(lengths > 1, gap("measured over several days"))
+                    table.put(values)
                     table.value_names.append(values.name)
     if not table.value_names:
-        required(table, "Rainfall amount")
+        require_column(table, "Rainfall amount")
     return table
 
 
-# MERGED: Brazil's weather service, INMET, and the water agency's HidroWeb.
+# Brazil's weather service, INMET
 
 
 INMET_HEADER = r"^\W*Data( \(YYYY-MM-DD\))?\W+Hora \(?UTC"
-HIDROWEB_HEADER = r"^\W*EstacaoCodigo\W+NivelConsistencia\W+Data\b"
-_INMET_UNITS = {"Vazao": "m3/s", "Chuva": "mm", "Cota": "cm"}
 
 
-def read_inmet(source: Source) -> Table:
+def read_inmet(source: TextSource) -> Table:
     table = source.table(start=INMET_HEADER)
     table.missing_codes[-9999] = code_gap(-9999)
-    table.station = source.stated(r"^CODIGO \(WMO\):\W+(\w+)")
+    table.station = source.search(r"^CODIGO \(WMO\):\W+(\w+)")
     return table
 
 
-def read_hidroweb(source: Source) -> Table:
-    """A month to a row, with a status for each day: 3 is doubtful and, for rain, 4 accumulated.
-
-    A month may be there both raw and checked, and a level both as readings and as daily means.
-    """
-    table = source.table(start=HIDROWEB_HEADER, rewrite=lambda line: line.removeprefix("//"))
-    use_station(table, "EstacaoCodigo")
-    if (means := table.get("MediaDiaria")) and table.get("Cota01"):
-        months = len(required(table, "Data").texts)
-        table = table.best_of_each(np.zeros(len(table.lines), int), means.among("1"))
-        if lost := months - len(required(table, "Data").texts):
-            table.remarks.append(f"{lost} months with no daily means were left out.")
-    keys = [required(table, "EstacaoCodigo"), required(table, "Data")]
-    level = np.nan_to_num(required(table, "NivelConsistencia").each(plain_number, float))
-    table = table.best_of_each(groups(key.codes for key in keys), level)
-    families = numbered_families(table.columns)
-    table.value_names = []
-    for name, units in _INMET_UNITS.items():
-        for day in families.get(name, ()):
-            if status := table.get(f"{day.name}Status"):
-                day = day.without(status.among("3"), SUSPECT)
-                day = day.without(status.among("4") & (name == "Chuva"), ACCUMULATED)
-            table.put(day, units)
-            table.value_names.append(day.name)
-    table.value_names = table.value_names or None
-    return table
+# Environment and Climate Change Canada
 
 
-# MERGED: The Water Survey of Canada's HYDAT, and Environment and Climate Change Canada's daily climate.
-
-
-_HYDAT_UNITS = {"1": "m3/s", "2": "m"}  # by PARAM: discharge, and water level
-
-
-def read_hydat(source: Source) -> Table:
-    """The symbols, for ice, an estimate or part of a day, qualify values that are still sound."""
-    table = source.table()
-    use_station(table, "ID")
-    parameter = required(table, "PARAM")
-    kinds = (parameter if table.kept is None else parameter.take(table.kept)).texts
-    values = [c for name in ("Value", "Flow", "Level") for c in table.matching(name)]
-    for column in values if len(kinds) == len(values) == 1 else ():
-        table.put(column, column.units or _HYDAT_UNITS.get(kinds[0]))
-    table.value_names = [column.name for column in values] or None
-    return table
-
-
-def read_canadian_climate(source: Source) -> Table:
-    """Flags A and F mark a total of several days, and C and L the days of unknown amount in it."""
+def read_canadian_climate(source: TextSource) -> Table:
+    """Read daily data. Flags A and F mark a total of several days, C and L its other days."""
     table = source.table()
     for column in list(table.columns):
         if flags := table.get(f"{bare_name(column.name)} flag"):
-            column = column.without(flags.among("A", "F"), ACCUMULATED)
-            table.put(column.without(flags.among("C", "L"), gap("whose amount is uncertain")))
+            column = column.with_gaps(flags.isin("A", "F"), ACCUMULATED)
+            table.put(column.with_gaps(flags.isin("C", "L"), gap("whose amount is uncertain")))
     return table
