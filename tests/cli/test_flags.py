@@ -62,6 +62,26 @@ def test_every_option_is_a_flag(option):
     assert with_flags(f"{option}=").startswith("--")
 
 
+@pytest.mark.parametrize(
+    ("python", "shell"),
+    [
+        ("Give method='events'.", "Give --method events."),
+        ("wide=True or station_column=.", "--wide or --station-column."),
+        ("interval=None", "--interval none"),
+        ("window=['1h', '6h']", "--window 1h,6h"),
+        ("shape_prior=(-0.1, 0.2)", "--shape-prior -0.1,0.2"),
+        ("date_format='%d %m %Y'", "--date-format '%d %m %Y'"),
+        ("missing_values='*'", "--missing-values '*'"),
+        ("at={'year': 2020, 'soi': 1}", "--at year=2020 --at soi=1"),
+        ("at={'year': [...]}", "--at year=..."),
+        ("covariates={name: array}", "--covariate {name: array}"),
+        ("the method of data/min_blocks.csv", "the method of data/min_blocks.csv"),
+    ],
+)
+def test_a_keyword_is_respelt_as_it_would_be_typed(python, shell):
+    assert with_flags(python) == shell
+
+
 def test_every_option_is_tried_below():
     assert {name for case in SAME_AS.values() for name in case} == {*option_names(FitOptions)}
 
@@ -110,11 +130,11 @@ def test_flags_settle_what_a_table_leaves_open(run, refused, series_file):
         ("fit grid.nc --variable rian", "Did you mean 'rain'"),
         ("fit grid.nc --return-periods 1", "above 1"),
         ("fit grid.nc --return-periods ten", "YEARS,..."),
-        ("fit grid.nc --season 13", "--season [13]"),
-        ("fit grid.nc --window 5", "--statistic 'sum'"),
+        ("fit grid.nc --season 13", "--season 13"),
+        ("fit grid.nc --window 5", "--statistic sum"),
         ("fit grid.nc --block XX", "'YS-OCT'"),
         ("fit grid.nc --confidence 95", "between 0 and 1"),
-        ("fit grid.nc --trend location", "--covariate 'year'"),
+        ("fit grid.nc --trend location", "--covariate year"),
         ("fit grid.nc --covariate year --at yaer=2000", "Did you mean 'year'"),
         ("fit grid.nc --covariate year --covariate year", "twice"),
         ("fit grid.nc --wide", "--wide is for text files"),

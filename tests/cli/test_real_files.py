@@ -107,6 +107,6 @@ def test_a_list_of_events_points_to_from_blocks(refused, data):
 
 def test_real_outages_point_to_events(run, data):
     result = run("fit --variable tasmax", data / "stations/ahccd_1950-2013.nc")
-    assert "--method 'events'" in result.stderr
+    assert "--method events" in result.stderr
     (amos,) = [line for line in result.stdout.splitlines() if "Amos" in line]
     assert "gaps_suspect" in amos

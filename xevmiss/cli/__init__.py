@@ -1,4 +1,8 @@
-"""The `xevmiss` command. A subcommand's module is imported only when it runs."""
+"""The `xevmiss` command.
+
+A subcommand's module is imported only when it runs, so that `--help` is quick and no command waits
+for libraries that only another needs.
+"""
 
 import gc
 from importlib import import_module
@@ -6,7 +10,7 @@ from importlib import import_module
 import click
 
 from xevmiss._version import __version__
-from xevmiss.cli.terminal import one_line_errors, one_line_warnings, stopping_cleanly
+from xevmiss.cli.terminal import clean_interrupts, one_line_errors, one_line_warnings
 from xevmiss.core.interpreter import interpreting_small_jobs
 from xevmiss.core.interrupts import is_command, raise_from_now_on
 
@@ -17,7 +21,7 @@ COMMANDS = {
     "summary": ("summary", "Print the summary of a saved fit."),
     "levels": ("answers", "Give a saved fit's return levels, as a table."),
     "rarity": ("answers", "Give the return period of a value, or attribute it."),
-    "report": ("summary", "Write a saved fit up as one HTML page."),
+    "report": ("plot", "Write a saved fit up as one HTML page."),
     "plot": ("plot", "Draw a saved fit."),
     "study": ("simulations", "Compare the methods on simulated records."),
 }
@@ -51,7 +55,7 @@ class Subcommands(click.Group):
             return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> object:
-        with stopping_cleanly(), one_line_errors(), one_line_warnings():
+        with clean_interrupts(), one_line_errors(), one_line_warnings():
             return super().invoke(ctx)
 
 
@@ -60,8 +64,10 @@ class Subcommands(click.Group):
 @click.pass_context
 def main(context: click.Context) -> None:
     """Extreme value analysis of records with gaps."""
-    raise_from_now_on()  # The subcommand is imported, and its work may need a clean-up.
+    # The subcommand has been imported. From here on, Ctrl-C must let its work clean up.
+    raise_from_now_on()
     if is_command():
+        # Garbage collection was off during the imports, and need never look at what they made.
         gc.freeze()
         gc.enable()
         context.with_resource(interpreting_small_jobs())

@@ -1,19 +1,22 @@
-"""`xevmiss levels` and `xevmiss rarity`."""
+"""`xevmiss levels` and `xevmiss rarity`: questions that a saved fit answers with a table.
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+Both choose points of the fit, check that the table has somewhere to go, and only then compute it.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, TypeVar
+from typing import Annotated, Any, ClassVar
 
 import click
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xevmiss.cli.flags import GroupedCommand, given, point_flags, point_given
+from xevmiss.cli.flags import Command, GroupedCommand, given_keywords, given_point, point_flags
 from xevmiss.cli.running import on_threads
-from xevmiss.cli.summary import echo, open_fit
+from xevmiss.cli.summary import open_fit, print_report
 from xevmiss.core.cf import read_attribute
 from xevmiss.core.options import Option, Options, concatenated, numbers_in
 from xevmiss.inference.options import (
@@ -35,12 +38,12 @@ from xevmiss.report.layout import Row, Section, Summary
 from xevmiss.report.tables import flag_notes, table_of_levels, table_of_rarity, table_section
 from xevmiss.report.words import cell_sizes, climate_words, interval_words, naming, place
 
-# MERGED: What `xevmiss levels` and `xevmiss rarity` share: where a table goes, and how it is printed.
-
-
-Command = TypeVar("Command", bound=Callable[..., Any])
 MOST_ROWS_PRINTED = 20_000
 MOST_ROWS_PRINTED_IF_SAVED = 60
+MOST_SENTENCES = 6
+
+
+# What the two commands share
 
 
 def output_flags(command: Command) -> Command:
@@ -50,15 +53,15 @@ def output_flags(command: Command) -> Command:
 
 
 @contextmanager
-def chosen_fit(path: str, flags: Mapping[str, Any]) -> Iterator[xr.Dataset]:
+def open_fit_at_points(path: str, flags: Mapping[str, Any]) -> Iterator[xr.Dataset]:
     """The saved fit, at the points that the flags choose."""
     with open_fit(path) as fit, on_threads():
-        point = point_given(fit, flags["lat"], flags["lon"], flags["labels"])
+        point = given_point(fit, flags["lat"], flags["lon"], flags["labels"])
         yield in_chunks(chosen(fit, point))
 
 
-def checked_target(source: str, flags: Mapping[str, Any], n_rows: int) -> Path | None:
-    """Where the table is saved, if anywhere. One that fits nowhere is refused before the work."""
+def output_path(source: str, flags: Mapping[str, Any], n_rows: int) -> Path | None:
+    """The file to save the table in, if any. Refuse a table too long for where it is to go."""
     if flags["output"] is None:
         if n_rows > MOST_ROWS_PRINTED:
             raise ValueError(
@@ -66,13 +69,14 @@ def checked_target(source: str, flags: Mapping[str, Any], n_rows: int) -> Path |
                 "table.csv, or choose points with --lat and --lon, or --point."
             )
         return None
-    target, inputs = Path(flags["output"]).expanduser(), [Path(source).expanduser()]
+    target = Path(flags["output"]).expanduser()
+    inputs = [Path(source).expanduser()]
     check_output(target, spreadsheets.SUFFIXES, overwrite=flags["overwrite"], inputs=inputs)
     spreadsheets.require_room(target, n_rows)
     return target
 
 
-def deliver(
+def save_and_print(
     subject: str,
     fit: xr.Dataset,
     answer: xr.Dataset,
@@ -82,7 +86,8 @@ def deliver(
 ) -> None:
     """Save the table if that is wanted, and print it unless it is long and saved."""
     title = f"{subject} of the {fit['block_extreme'].attrs['long_name']}"
-    about, notes = [*facts(fit), *_question(answer)], flag_notes(table)
+    about = [*facts(fit), *_question_rows(answer)]
+    notes = flag_notes(table)
     if target:
         with replacing(target) as scratch:
             if target.suffix.lower() == ".csv":
@@ -90,16 +95,16 @@ def deliver(
             else:
                 rows = [[title], *about, *([note] for note in (*sentences, *notes))]
                 spreadsheets.save_workbook(table, scratch, subject, rows)
-    is_printed = not target or len(table) <= MOST_ROWS_PRINTED_IF_SAVED
-    body = (
-        [table_section(fit, table), *(Section(notes=[s]) for s in sentences)] if is_printed else []
-    )
-    echo(Summary(title, [Section(rows=about), *body, Section(notes=notes)]))
+    sections = [Section(rows=about)]
+    if not target or len(table) <= MOST_ROWS_PRINTED_IF_SAVED:
+        sections.append(table_section(fit, table))
+        sections += [Section(notes=[text]) for text in sentences]
+    print_report(Summary(title, [*sections, Section(notes=notes)]))
     if target:
         click.echo(f"\nSaved {click.format_filename(target)}")
 
 
-def _question(answer: xr.Dataset) -> list[Row]:
+def _question_rows(answer: xr.Dataset) -> list[Row]:
     rows: list[Row] = [
         ("At", climate_words(answer)),
         ("Reference", climate_words(answer, "reference")),
@@ -108,7 +113,7 @@ def _question(answer: xr.Dataset) -> list[Row]:
     return [row for row in rows if row[1]]
 
 
-# MERGED: `xevmiss levels`.
+# xevmiss levels
 
 
 LEVELS_EXAMPLES = """\b
@@ -121,14 +126,14 @@ Examples:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class PeriodsAsked(Options):
+class PeriodOptions(Options):
     return_periods: Annotated[
         Periods | None, replace(PERIODS, help="The return periods. By default, the fit's.")
     ] = None
 
 
 class LevelsCommand(GroupedCommand):
-    groups: ClassVar = {"Levels": PeriodsAsked, "By default, as in the fit": Question}
+    groups: ClassVar = {"Levels": PeriodOptions, "By default, as in the fit": Question}
 
 
 @click.command(cls=LevelsCommand, epilog=LEVELS_EXAMPLES)
@@ -140,19 +145,18 @@ def levels(path: str, **flags: Any) -> None:
 
     They come from the fit's own model, with no refit. Totals over windows get intensities too.
     """
-    asked = PeriodsAsked(**given(flags, PeriodsAsked)).return_periods
-    question = LevelQuestion(asked, **given(flags, Question))
-    with chosen_fit(path, flags) as fit:
+    asked = PeriodOptions(**given_keywords(flags, PeriodOptions)).return_periods
+    question = LevelQuestion(asked, **given_keywords(flags, Question))
+    with open_fit_at_points(path, flags) as fit:
         n_periods = np.size(read_attribute(fit, "return_periods") if asked is None else asked)
-        target = checked_target(path, flags, fit["status"].size * n_periods)
+        target = output_path(path, flags, fit["status"].size * n_periods)
         answer = return_level(fit, question).compute()
-        deliver("Return levels", fit, answer, table_of_levels(fit, answer), target)
+        save_and_print("Return levels", fit, answer, table_of_levels(fit, answer), target)
 
 
-# MERGED: `xevmiss rarity`.
+# xevmiss rarity
 
 
-MOST_SENTENCES = 6
 RARITY_EXAMPLES = """\b
 Examples:
   xevmiss rarity fit.nc --value 120
@@ -162,7 +166,7 @@ Examples:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Event(Options):
+class EventOptions(Options):
     value: Annotated[
         Sequence[float] | None,
         Option("Its size, in the fit's units. Required.", "X,...", numbers_in, gather=concatenated),
@@ -174,7 +178,7 @@ class Event(Options):
 
 
 class RarityCommand(GroupedCommand):
-    groups: ClassVar = {"The event": Event, "By default, as in the fit": Question}
+    groups: ClassVar = {"The event": EventOptions, "By default, as in the fit": Question}
 
 
 @click.command(cls=RarityCommand, epilog=RARITY_EXAMPLES)
@@ -186,27 +190,32 @@ def rarity(path: str, **flags: Any) -> None:
 
     With --reference, say how much likelier and more intense it is than in another climate.
     """
-    event, asked = Event(**given(flags, Event)), given(flags, Question)
+    event = EventOptions(**given_keywords(flags, EventOptions))
+    asked = given_keywords(flags, Question)
     if event.value is None:
         raise click.UsageError("Give the event's size, as in --value 120.")
     values = list(dict.fromkeys(event.value))
     value = values if len(values) > 1 else values[0]
-    with chosen_fit(path, flags) as fit:
-        target = checked_target(path, flags, fit["status"].size * len(values))
+    with open_fit_at_points(path, flags) as fit:
+        target = output_path(path, flags, fit["status"].size * len(values))
         if event.reference is None:
-            subject, answer = "Return periods", return_period(fit, RarityQuestion(value, **asked))
+            subject = "Return periods"
+            answer = return_period(fit, RarityQuestion(value, **asked))
         else:
             question = AttributionQuestion(value, reference=event.reference, **asked)
-            subject, answer = "Attribution", probability_ratio(fit, question)
+            subject = "Attribution"
+            answer = probability_ratio(fit, question)
         answer = answer.compute()
         table = table_of_rarity(fit, answer)
-        deliver(subject, fit, answer, table, target, list(_sentences(fit, answer)))
+        save_and_print(subject, fit, answer, table, target, list(_sentences(fit, answer)))
 
 
 def _sentences(fit: xr.Dataset, answer: xr.Dataset) -> Iterator[str]:
-    """In the order of the table's rows, each after its place if there are several."""
+    """Put each row of a short table into words, after its place if there are several."""
     periods = answer["period"].transpose(*cell_sizes(fit), ...)
-    for index in np.ndindex(periods.shape) if periods.size <= MOST_SENTENCES else ():
+    if periods.size > MOST_SENTENCES:
+        return
+    for index in np.ndindex(periods.shape):
         one = answer.isel(dict(zip(periods.dims, index, strict=True)))
         if one["period"].notnull():
             where = f"At {place(one, naming(fit))}. " if fit["status"].ndim else ""

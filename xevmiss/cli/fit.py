@@ -1,4 +1,8 @@
-"""`xevmiss fit`."""
+"""`xevmiss fit`: open the files, fit them, save the result and print its summary.
+
+Python's `fit()` takes arrays where the command takes names of files or variables: for covariates,
+thresholds, regions and labels of blocks. The second half of this file opens those.
+"""
 
 import re
 import warnings
@@ -13,9 +17,9 @@ import xarray as xr
 
 from xevmiss.blocks.from_blocks import from_blocks
 from xevmiss.blocks.options import BlockOptions
-from xevmiss.cli.flags import GroupedCommand, given
+from xevmiss.cli.flags import GroupedCommand, given_keywords
 from xevmiss.cli.running import cluster, on_threads
-from xevmiss.cli.summary import closed_at_exit, open_fit, print_summary
+from xevmiss.cli.summary import close_at_exit, open_fit, print_report
 from xevmiss.core.cf import global_attributes, has_counts
 from xevmiss.core.messages import EvmissWarning, listed, warn
 from xevmiss.inference.options import LevelOptions
@@ -33,9 +37,6 @@ from xevmiss.report.facts import facts
 from xevmiss.report.summary import reported_part, summary
 from xevmiss.report.tables import flag_notes, to_dataframe, write_csv
 from xevmiss.time.calendars import date_coordinate
-
-# MERGED: `xevmiss fit`.
-
 
 EXAMPLES = """\b
 Examples:
@@ -84,7 +85,8 @@ def fit(
     paths = find_files(inputs)
     target = None if output is None else Path(output).expanduser()
     if target:
-        suffixes, sources = (*SUFFIXES, *spreadsheets.SUFFIXES), [*paths, *other_files(flags)]
+        suffixes = (*SUFFIXES, *spreadsheets.SUFFIXES)
+        sources = [*paths, *other_files(flags)]
         check_output(target, suffixes, overwrite=overwrite, inputs=sources)
         spreadsheets.require_room(target, 0)
         if target.suffix.lower() == ".zarr":
@@ -94,21 +96,25 @@ def fit(
         warnings.filterwarnings("ignore", "In some cells", EvmissWarning)
         with on_threads(with_bar=False):
             opened = open_inputs(paths, variable, flags)
-        with cluster(scheduler, workers) as computed:
-            data = opened.data.chunk() if computed and not opened.data.chunks else opened.data
+        with cluster(scheduler, workers) as compute_on_cluster:
+            data = opened.data
+            if compute_on_cluster and not data.chunks:
+                data = data.chunk()
             with on_threads():
                 result = data.evmiss.fit(**opened.keywords)
             result.attrs |= opened.attrs
             if target:
                 spreadsheets.require_room(target, result["status"].size)
             is_lazy = result["status"].chunks is not None
-            result = _finish(computed(result) if computed else result, target, bool(computed))
+            if compute_on_cluster:
+                result = compute_on_cluster(result)
+            result = _compute_and_save(result, target, is_computed=compute_on_cluster is not None)
     if is_lazy:
         warn(caution_notes(result["status"].values, result["cautions"].values, counted=True))
-    print_summary(result)
+    print_report(summary(result))
 
 
-def _finish(result: xr.Dataset, target: Path | None, is_computed: bool) -> xr.Dataset:
+def _compute_and_save(result: xr.Dataset, target: Path | None, *, is_computed: bool) -> xr.Dataset:
     """Compute the fit once, save it if that is wanted, and keep what the summary needs."""
     if target is None:
         with on_threads(with_bar=not is_computed):
@@ -116,7 +122,8 @@ def _finish(result: xr.Dataset, target: Path | None, is_computed: bool) -> xr.Da
     with replacing(target) as temporary, on_threads(with_bar=not is_computed):
         if target.suffix.lower() in spreadsheets.SUFFIXES:
             result = reported_part(result)
-            (write_csv if target.suffix.lower() == ".csv" else _write_workbook)(result, temporary)
+            write = write_csv if target.suffix.lower() == ".csv" else _write_workbook
+            write(result, temporary)
             return result
         write_arrays(result, temporary)
         with open_fit(temporary) as saved:
@@ -124,12 +131,13 @@ def _finish(result: xr.Dataset, target: Path | None, is_computed: bool) -> xr.Da
 
 
 def _write_workbook(fit: xr.Dataset, path: Path) -> None:
-    table, title = to_dataframe(fit), summary(fit).title
+    table = to_dataframe(fit)
+    title = summary(fit).title
     notes = ([note] for note in flag_notes(table))
     spreadsheets.save_workbook(table, path, "Fit", [[title], *facts(fit), *notes])
 
 
-# MERGED: From the flags of `xevmiss fit` to the data and the keywords of `fit()`.
+# From the flags to the data and the keywords of `fit()`
 
 
 FIELDS = ("threshold", "regions")  # Options that may have a value for each cell
@@ -139,7 +147,7 @@ WITHIN_YEAR = re.compile("time|month|week|day|doy|hour", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
-class Inputs:
+class FitInputs:
     data: xr.Dataset
     keywords: dict[str, Any]
     attrs: dict[str, object]  # What was done in the reading, for the fit to record
@@ -148,21 +156,25 @@ class Inputs:
 def other_files(flags: Mapping[str, Any]) -> list[Path]:
     """The files that are read besides the record's."""
     patterns = [source for _, source in flags["covariates"]]
-    patterns += [source.file for source in _fields(given(flags, FitOptions)).values()]
+    patterns += [source.file for source in _fields(given_keywords(flags, FitOptions)).values()]
     return find_files(filter(None, patterns))
 
 
-def open_inputs(paths: Sequence[Path], variable: str | None, flags: Mapping[str, Any]) -> Inputs:
-    keywords, table = given(flags, FitOptions), given(flags, TableOptions)
-    fields, covariates = _fields(keywords), keywords.get("covariates", {})
-    is_text, date_format = format_of(paths[0]) is TEXT, table.get("date_format")
-    if not is_text and any(covariates.values()):  # Then it is meant for a covariate's file.
+def open_inputs(paths: Sequence[Path], variable: str | None, flags: Mapping[str, Any]) -> FitInputs:
+    """Open the record, and every other file or variable that the flags name."""
+    keywords = given_keywords(flags, FitOptions)
+    table = given_keywords(flags, TableOptions)
+    fields = _fields(keywords)
+    covariates = keywords.get("covariates", {})
+    is_text = format_of(paths[0]) is TEXT
+    date_format = table.get("date_format")
+    if not is_text and any(covariates.values()):  # The format is for a covariate's file.
         table.pop("date_format", None)
-    options = RecordOptions(**given(flags, RecordOptions))
+    options = RecordOptions(**given_keywords(flags, RecordOptions))
     request = Request(variable, options, table, keywords.pop("missing_values", ()))
-    if _is_labelled(keywords.get("block", "YS"), paths[0], request):
+    if _block_names_a_variable(keywords.get("block", "YS"), paths[0], request):
         fields["block"] = FieldFile(keywords["block"], None)
-    # A bad option is refused before any reading.
+    # Check the options before any reading. A 1 stands in for each array that is yet to be read.
     stand_ins: dict[str, Any] = {name: 1 for name in ("block", "threshold") if name in fields}
     axis = FitOptions(**keywords | stand_ins).time_axis
     beside = [name for name, file in covariates.items() if not file and name != "year"]
@@ -172,7 +184,7 @@ def open_inputs(paths: Sequence[Path], variable: str | None, flags: Mapping[str,
     record, chosen = open_files(paths, request)
     if is_text and "largest" in keywords and _are_ranks(values_in(Opened(record, chosen), request)):
         record, chosen = open_files(paths, replace(request, table_options=table | {"ranked": True}))
-    closed_at_exit(record)
+    close_at_exit(record)
     for line in record.attrs.get("made_missing", "").splitlines():
         warn([line])
     names = values_in(Opened(record, chosen), request)
@@ -180,7 +192,7 @@ def open_inputs(paths: Sequence[Path], variable: str | None, flags: Mapping[str,
     for option, source in fields.items():
         if source.file:
             keywords[option] = open_field(option, source, record)
-        elif option != "regions":  # That is taken by its name.
+        elif option != "regions":  # `fit()` takes regions by their name.
             keywords[option] = record[source.name]
     if covariates:
         keywords["covariates"] = {
@@ -189,21 +201,22 @@ def open_inputs(paths: Sequence[Path], variable: str | None, flags: Mapping[str,
         }
     attrs = _reading_attributes(request)
     if years := _years_of_extremes(record, chosen, keywords):
-        return Inputs(_as_table(record, chosen, years, keywords), keywords, attrs)
+        return FitInputs(_as_table(record, chosen, years, keywords), keywords, attrs)
     if not has_counts(record):
         with naming(paths[0]):
             if chosen is None and any(_years_of_extremes(record, n, keywords) for n in names):
                 raise ValueError(f"It holds {listed(names)}. Choose one with variable=.")
             find_record(record, chosen, axis)
-    return Inputs(record, keywords | {"variable": chosen}, attrs)
+    return FitInputs(record, keywords | {"variable": chosen}, attrs)
 
 
 def _fields(keywords: Mapping[str, Any]) -> dict[str, FieldFile]:
+    """The options that were given as the name of a file or a variable, and not as a number."""
     return {n: source_of(keywords[n]) for n in FIELDS if isinstance(keywords.get(n), str)}
 
 
-def _is_labelled(block: str | int, path: Path, request: Request) -> bool:
-    """Whether --block is no length of time, but a variable of the input."""
+def _block_names_a_variable(block: str | int, path: Path, request: Request) -> bool:
+    """Whether --block names a variable of the input, and not a length of time."""
     try:
         _ = BlockOptions(block=block).block_span
     except ValueError:
@@ -227,7 +240,10 @@ def _reading_attributes(request: Request) -> dict[str, object]:
 def _years_of_extremes(
     record: xr.Dataset, variable: Hashable | None, keywords: Mapping[str, Any]
 ) -> Hashable | None:
-    """The dimension of years, if there is one value a year and no date: these are the extremes."""
+    """The dimension of years, if the variable has no dates and one value a year.
+
+    Such values are taken to be the yearly extremes themselves.
+    """
     if variable is None or has_counts(record) or "block" in keywords:
         return None
     array = record[variable]
@@ -246,7 +262,7 @@ def _years_of_extremes(
 def _as_table(
     record: xr.Dataset, variable: Hashable, dim: Hashable, keywords: dict[str, Any]
 ) -> xr.Dataset:
-    """The block table. The keywords that made it are taken out."""
+    """Make a block table of yearly extremes, and remove from `keywords` those that it uses."""
     keywords.pop("dim", None)
     for name, covariate in keywords.get("covariates", {}).items():
         if isinstance(covariate, str) and name != "year":

@@ -1,4 +1,8 @@
-"""Flags made from declared options, and the keywords that their text stands for."""
+"""The flags of the commands, and the Python keywords that they stand for.
+
+Most flags are made from the library's declared options (see `core/options.py`), so a new option is
+a flag with no more work. No flag has a default of its own: one that is not given is not passed on.
+"""
 
 import os
 import re
@@ -10,17 +14,17 @@ from typing import Any, ClassVar, TypeVar
 import click
 import xarray as xr
 
+from xevmiss.cli.terminal import flag_of
 from xevmiss.core.messages import warn
 from xevmiss.core.options import Field, Option, declared, has_plain_default
 from xevmiss.inference.points import Labels, PointNeeded, coordinate_meant
 
-# MERGED: Flags made from declared options, and the keywords that their text stands for.
-
-
 NUMBER = re.compile(r"-?\.?\d[\d.,e+-]*")
 
 
-class Parsed(click.ParamType):
+class OptionType(click.ParamType):
+    """The type of a flag whose text is parsed as its option declares."""
+
     name = "text"
 
     def __init__(self, option: Option) -> None:
@@ -35,18 +39,17 @@ class Parsed(click.ParamType):
             self.fail(f"{value!r} is not of the form {self._option.metavar}.", param, ctx)
 
 
-def flag_of(name: str) -> str:
-    return "--" + name.replace("_", "-")
+def options_with_flags(options: type) -> list[Field]:
+    """The options of this class that can be written as flags."""
+    return [
+        f for f in declared(options) if f.option.metavar or _choices_by_word(f) or f.type is bool
+    ]
 
 
-def flagged(options: type) -> list[Field]:
-    return [f for f in declared(options) if f.option.metavar or _words(f) or f.type is bool]
-
-
-def given(values: Mapping[str, Any], options: type) -> dict[str, Any]:
+def given_keywords(values: Mapping[str, Any], options: type) -> dict[str, Any]:
     """The options of this class that the user gave, as Python takes them."""
     keywords = {}
-    for field in flagged(options):
+    for field in options_with_flags(options):
         if found := values[field.name]:
             keywords[field.name] = _keyword(field, found)
     return keywords
@@ -57,24 +60,24 @@ def _keyword(field: Field, found: Any) -> object:
         return True
     if field.option.gather:
         return field.option.gather(field.name, list(found))
-    value = last_given(flag_of(field.name), found)
-    return _words(field).get(value) if _words(field) else value
+    value = last_value(flag_of(field.name), found)
+    words = _choices_by_word(field)
+    return words.get(value) if words else value
 
 
-def last_given(flag: str, values: Sequence[Any]) -> Any:
-    """Scripts override a flag by repeating it, so that is no error."""
+def last_value(flag: str, values: Sequence[Any]) -> Any:
+    """A flag's last value. A repeat only warns, since scripts override a flag that way."""
     if any(value != values[-1] for value in values):
         warn([f"{flag} is given more than once, and only its last value is used."])
     return values[-1]
 
 
-def _words(field: Field) -> dict[str, Any]:
+def _choices_by_word(field: Field) -> dict[str, Any]:
     """The shell's spelling of each choice."""
     return {str(c).lower(): c for c in field.choices if c is None or isinstance(c, str)}
 
 
-def _flag(field: Field) -> click.Option:
-    """No flag has a default of its own: what is not given is not passed on."""
+def _make_flag(field: Field) -> click.Option:
     option = field.option
     names = [*filter(None, [option.alias]), flag_of(field.name), field.name]
     text = option.flag_help or option.help
@@ -83,8 +86,8 @@ def _flag(field: Field) -> click.Option:
     if has_plain_default(field):
         values = field.default if isinstance(field.default, tuple) else [field.default]
         text += f" Default: {','.join(v if isinstance(v, str) else f'{v:g}' for v in values)}."
-    words = list(_words(field))
-    kind = click.Choice(words, case_sensitive=False) if words else Parsed(option)
+    words = list(_choices_by_word(field))
+    kind = click.Choice(words, case_sensitive=False) if words else OptionType(option)
     return click.Option(names, metavar=option.metavar, help=text, type=kind, multiple=True)
 
 
@@ -95,12 +98,14 @@ class GroupedCommand(click.Command):
 
     def __init__(self, *args: Any, **settings: Any) -> None:
         super().__init__(*args, **settings)
-        self._flags = {title: list(map(_flag, flagged(c))) for title, c in self.groups.items()}
+        self._flags = {
+            title: list(map(_make_flag, options_with_flags(c))) for title, c in self.groups.items()
+        }
         self._own = list(self.params)
         self.params += [flag for flags in self._flags.values() for flag in flags]
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        """So that `--return-periods 10 100` means `--return-periods 10,100`."""
+        """Join the numbers after a list's flag, so `--return-periods 10 100` means `10,100`."""
         flags = [flag for flags in self._flags.values() for flag in flags]
         lists = [name for flag in flags if "," in (flag.metavar or "") for name in flag.opts]
         joined: list[str] = []
@@ -119,11 +124,11 @@ class GroupedCommand(click.Command):
                 formatter.write_dl([row for p in params if (row := p.get_help_record(ctx))])
 
 
-# MERGED: The flags that choose stations or points of a saved fit.
+# The flags that choose stations or points of a saved fit
 
 
 Command = TypeVar("Command", bound=Callable[..., Any])
-FLAGS = (
+POINT_FLAGS = (
     click.option("--lat", multiple=True, type=float, help="The latitude of a point."),
     click.option("--lon", multiple=True, type=float, help="The longitude of a point."),
     click.option(
@@ -139,16 +144,17 @@ FLAGS = (
 
 def point_flags(command: Command) -> Command:
     """Give a command the arguments `lat`, `lon` and `labels`."""
-    for flag in reversed(FLAGS):
+    for flag in reversed(POINT_FLAGS):
         command = flag(command)
     return command
 
 
-def point_given(
+def given_point(
     fit: xr.Dataset, lat: Sequence[float], lon: Sequence[float], labels: Sequence[str]
 ) -> dict[str, Labels]:
     """The keywords that choose the points. Text becomes a number where its coordinate is one."""
-    dims, given = list(fit["status"].dims), dict[str, list[Hashable]]()
+    dims = list(fit["status"].dims)
+    point: dict[str, list[Hashable]] = {}
     for label in labels:
         if "=" not in label:
             raise click.UsageError(f"--point takes NAME=VALUE, as in station=162, not {label!r}.")
@@ -156,8 +162,8 @@ def point_given(
     for keyword, value in [*positions, *(label.split("=", 1) for label in labels)]:
         name = str(coordinate_meant(fit, str(keyword), dims))
         is_number = fit[name].dtype.kind in "iuf"
-        given.setdefault(name, []).append(_number(str(value)) if is_number else value)
-    return {name: values[0] if len(values) == 1 else values for name, values in given.items()}
+        point.setdefault(name, []).append(_number(str(value)) if is_number else value)
+    return {name: values[0] if len(values) == 1 else values for name, values in point.items()}
 
 
 def _number(text: str) -> float | str:
@@ -168,7 +174,7 @@ def _number(text: str) -> float | str:
 
 
 @contextmanager
-def asking_for_a_point() -> Iterator[None]:
+def suggest_point_flags() -> Iterator[None]:
     """If several cells are left where one is needed, give the flags that would choose one."""
     try:
         yield

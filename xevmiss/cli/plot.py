@@ -1,4 +1,7 @@
-"""`xevmiss plot`."""
+"""`xevmiss plot` and `xevmiss report`: the commands that draw a saved fit.
+
+They are apart from the other commands because matplotlib is slow to import.
+"""
 
 import re
 from collections.abc import Hashable, Sequence
@@ -7,10 +10,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
+import matplotlib
 import numpy as np
 import xarray as xr
 
-from xevmiss.cli.flags import Parsed, asking_for_a_point, last_given, point_flags, point_given
+from xevmiss.cli.flags import OptionType, given_point, last_value, point_flags, suggest_point_flags
+from xevmiss.cli.running import on_threads
 from xevmiss.cli.summary import open_fit
 from xevmiss.core.messages import warn
 from xevmiss.core.options import by_name, concatenated
@@ -18,23 +23,24 @@ from xevmiss.inference.options import AT, PERIODS, as_periods
 from xevmiss.inference.points import Point
 from xevmiss.io.save import check_output, replacing
 from xevmiss.model.specification import model_of
+from xevmiss.report import html
 from xevmiss.report.plot.geometry import position_names
 from xevmiss.report.plot.maps import LEVELS
 
-# The flags that each kind of plot takes, and its keywords for them.
-OF_LEVELS = {"--return-period": "return_periods", "--at": "at"}
+# The flags that each kind of plot takes, and the keyword that each flag becomes
+LEVEL_FLAGS = {"--return-period": "return_periods", "--at": "at"}
 KINDS = {
-    "diagnostics": OF_LEVELS,
-    "return-level": OF_LEVELS | {"--compare": "compare"},
-    "density": OF_LEVELS | {"--compare": "compare"},
+    "diagnostics": LEVEL_FLAGS,
+    "return-level": LEVEL_FLAGS | {"--compare": "compare"},
+    "density": LEVEL_FLAGS | {"--compare": "compare"},
     "blocks": {"--return-period": "return_periods"},
     "profile": {"--return-period": "return_period", "--at": "at"},
     "influence": {"--return-period": "return_periods"},
-    "gap-risk": OF_LEVELS,
-    "idf": OF_LEVELS,
+    "gap-risk": LEVEL_FLAGS,
+    "idf": LEVEL_FLAGS,
     "map": {"--return-period": "return_period", "--at": "at", "--stipple": "stipple"},
 }
-AT_POINTS = ("diagnostics", "return-level", "density", "blocks", "profile", "influence")
+POINT_KINDS = ("diagnostics", "return-level", "density", "blocks", "profile", "influence")
 SUFFIXES = (".png", ".pdf", ".svg")
 DOTS_PER_INCH = 150
 EXAMPLES = """\b
@@ -47,9 +53,9 @@ Examples:
 """
 
 
-class Picture(NamedTuple):
+class PlotChoice(NamedTuple):
     kind: str
-    result: str | None = None  # of a map
+    result: str | None = None  # The variable that a map shows
 
 
 @click.command(epilog=EXAMPLES)
@@ -68,12 +74,16 @@ class Picture(NamedTuple):
     "--return-periods",
     "periods",
     multiple=True,
-    type=Parsed(PERIODS),
+    type=OptionType(PERIODS),
     metavar=PERIODS.metavar,
     help="The levels to map or to mark. By default, the fit's longest.",
 )
 @click.option(
-    "--at", multiple=True, type=Parsed(AT), metavar=AT.metavar, help="A covariate of the levels."
+    "--at",
+    multiple=True,
+    type=OptionType(AT),
+    metavar=AT.metavar,
+    help="A covariate of the levels.",
 )
 @click.option("--compare", multiple=True, metavar="FIT", help="Another fit to draw with this one.")
 @click.option("--stipple", is_flag=True, help="Dot the cells of a map that fail the test of fit.")
@@ -102,13 +112,13 @@ def plot(
     """
     if results and kinds and "map" not in kinds:
         raise click.UsageError("--result goes with --kind map.")
-    output = output and [last_given("--output", output)]
+    output = output and [last_value("--output", output)]
     if output and (len(set(kinds)) > 1 or len(set(results)) > 1):
         raise click.UsageError("--output holds one plot. Leave it out to save several.")
     sources = [Path(name).expanduser() for name in (path, *compare)]
     with ExitStack() as files:
         fit, *others = (files.enter_context(open_fit(source)) for source in sources)
-        point = point_given(fit, lat, lon, labels)
+        point = given_point(fit, lat, lon, labels)
         flags: dict[str, Any] = {
             "--return-period": periods and as_periods(concatenated("", periods)).tolist(),
             "--at": by_name("at", at),
@@ -117,83 +127,95 @@ def plot(
         }
         flags = {flag: value for flag, value in flags.items() if value}
         kinds = kinds or (["map"] if results else _usual_kinds(fit, point, flags))
-        pictures = _pictures(fit, kinds, results)[: 1 if output else None]
-        _warn_of_unused(pictures, flags)
-        targets = [
-            Path(output[0]).expanduser() if output else _name(sources[0], p) for p in pictures
-        ]
+        plots = _choose_plots(fit, kinds, results)
+        if output:
+            plots = plots[:1]
+            targets = [Path(output[0]).expanduser()]
+        else:
+            targets = [_default_path(sources[0], choice) for choice in plots]
+        _warn_of_unused(plots, flags)
         for target in targets:
             check_output(target, SUFFIXES, overwrite=overwrite, inputs=sources)
-        flags |= {"--stipple": fit.evmiss.goodness_of_fit()} if stipple else {}
-        _save(fit, dict(zip(targets, pictures, strict=True)), point, flags)
+        if stipple:
+            flags["--stipple"] = fit.evmiss.goodness_of_fit()
+        _save(fit, dict(zip(targets, plots, strict=True)), point, flags)
 
 
 def _usual_kinds(fit: xr.Dataset, point: Point, flags: dict[str, Any]) -> Sequence[str]:
+    """The kinds of plot to draw when --kind is not given."""
     if "--compare" in flags:
         return ["return-level", "density"]
-    if "--stipple" in flags or _is_spread(fit, point):
+    if "--stipple" in flags or _leaves_a_map(fit, point):
         return ["map"]
     if fit["status"].sizes.get("window", 1) > 1 and "window" not in _chosen_dims(fit, point):
         return ["idf"]
-    return [kind for kind in AT_POINTS if _exists(fit, kind)]
-
-
-def _exists(fit: xr.Dataset, kind: str) -> bool:
-    return kind not in ("profile", "influence") or model_of(fit).estimator == "likelihood"
+    if model_of(fit).estimator == "likelihood":
+        return POINT_KINDS
+    return [kind for kind in POINT_KINDS if kind not in ("profile", "influence")]
 
 
 def _chosen_dims(fit: xr.Dataset, point: Point) -> set[Hashable]:
     return {dim for name in point for dim in fit[name].dims}
 
 
-def _is_spread(fit: xr.Dataset, point: Point) -> bool:
+def _leaves_a_map(fit: xr.Dataset, point: Point) -> bool:
     """Whether the point leaves a map: several cells, and no place among them chosen."""
     chosen = _chosen_dims(fit, point)
     left = fit["status"].isel(dict.fromkeys(chosen, 0))
     names = position_names(fit["status"])
-    placed = (
-        {dim for name in names for dim in fit[name].dims} if names else set(left.dims) - {"window"}
-    )
-    return left.size > 1 and len(placed) >= (1 if names else 2) and not chosen & placed
+    if names:
+        map_dims = {dim for name in names for dim in fit[name].dims}
+        can_be_mapped = len(map_dims) >= 1
+    else:  # With no positions, it takes two dimensions to make a map.
+        map_dims = set(left.dims) - {"window"}
+        can_be_mapped = len(map_dims) >= 2
+    return left.size > 1 and can_be_mapped and not chosen & map_dims
 
 
-def _pictures(fit: xr.Dataset, kinds: Sequence[str], results: Sequence[str]) -> list[Picture]:
+def _choose_plots(
+    fit: xr.Dataset, kinds: Sequence[str], results: Sequence[str]
+) -> list[PlotChoice]:
     results = results or ["return_level", *model_of(fit).parameters]
-    each = [Picture(k, name) for k in kinds for name in (results if k == "map" else [None])]
-    return list(dict.fromkeys(each))
+    plots = []
+    for kind in kinds:
+        if kind == "map":
+            plots += [PlotChoice(kind, name) for name in results]
+        else:
+            plots.append(PlotChoice(kind))
+    return list(dict.fromkeys(plots))
 
 
-def _takes(picture: Picture) -> dict[str, str]:
-    """The map of a parameter has no period, and is at the fit's own covariates."""
-    is_level = picture.result is None or picture.result in LEVELS
-    return {f: name for f, name in KINDS[picture.kind].items() if is_level or f not in OF_LEVELS}
+def _flags_for(choice: PlotChoice) -> dict[str, str]:
+    """The flags that apply to a plot. Those about levels do not apply to a parameter's map."""
+    is_level = choice.result is None or choice.result in LEVELS
+    return {f: name for f, name in KINDS[choice.kind].items() if is_level or f not in LEVEL_FLAGS}
 
 
-def _warn_of_unused(pictures: list[Picture], flags: dict[str, Any]) -> None:
+def _warn_of_unused(plots: list[PlotChoice], flags: dict[str, Any]) -> None:
     for flag in flags:
-        if not any(flag in _takes(picture) for picture in pictures):
+        if not any(flag in _flags_for(choice) for choice in plots):
             kinds = " or ".join(kind for kind in KINDS if flag in KINDS[kind])
-            level = ", for the result return_level" if flag in OF_LEVELS else ""
+            level = ", for the result return_level" if flag in LEVEL_FLAGS else ""
             warn([f"{flag} has no effect here. Leave it out, or give --kind {kinds}{level}."])
 
 
-def _name(source: Path, picture: Picture) -> Path:
-    words = "_".join(filter(None, [source.resolve().stem, *picture]))
+def _default_path(source: Path, choice: PlotChoice) -> Path:
+    words = "_".join(filter(None, [source.resolve().stem, *choice]))
     return Path(re.sub(r"[/\\]", "_", words) + ".png")
 
 
 def _save(
-    fit: xr.Dataset, pictures: dict[Path, Picture], point: dict[str, Any], flags: dict[str, Any]
+    fit: xr.Dataset, plots: dict[Path, PlotChoice], point: dict[str, Any], flags: dict[str, Any]
 ) -> None:
-    """Draw them all first, so that an error leaves no part of the set behind."""
+    """Save the plots. All are drawn first, so that an error leaves no part of the set behind."""
     import matplotlib.pyplot as plt
 
     plt.switch_backend("agg")
     figures = {}
-    with asking_for_a_point():
-        for target, picture in pictures.items():
-            keywords = {name: flags[f] for f, name in _takes(picture).items() if f in flags}
-            figures[target] = np.ravel(_draw(fit, picture, point | keywords))[0].figure
+    with suggest_point_flags():
+        for target, choice in plots.items():
+            keywords = {name: flags[f] for f, name in _flags_for(choice).items() if f in flags}
+            figures[target] = np.ravel(_draw(fit, choice, point | keywords))[0].figure
             plt.close(figures[target])
     for target, figure in figures.items():
         with replacing(target) as scratch:
@@ -201,13 +223,50 @@ def _save(
         click.echo(f"Saved {click.format_filename(target)}")
 
 
-def _draw(fit: xr.Dataset, picture: Picture, keywords: dict[str, Any]) -> Any:
-    if picture.kind != "map":
-        return getattr(fit.evmiss.plot, picture.kind.replace("-", "_"))(**keywords)
+def _draw(fit: xr.Dataset, choice: PlotChoice, keywords: dict[str, Any]) -> Any:
+    """Draw one plot. A map gets a panel for each value of any keyword that has several."""
+    if choice.kind != "map":
+        return getattr(fit.evmiss.plot, choice.kind.replace("-", "_"))(**keywords)
     lists = [n for n, v in keywords.items() if isinstance(v, list) and len(v) > 1]
     if fit["status"].sizes.get("window", 1) > 1 and not {"window", "window_hours"} & set(keywords):
         lists.append("window")
     panels = dict(zip(("col", "row"), lists, strict=False))
     if "return_period" in keywords and "return_period" not in lists:
         (keywords["return_period"],) = keywords["return_period"]
-    return fit.evmiss.plot.map(picture.result, **panels, **keywords)
+    return fit.evmiss.plot.map(choice.result, **panels, **keywords)
+
+
+# xevmiss report
+
+REPORT_EXAMPLES = """\b
+Examples:
+  xevmiss report fit.nc
+  xevmiss report fit.nc --lat 49.6 --lon 6.1 --output heat.html
+  xevmiss report fit.nc --point station=162 --point station=163
+"""
+
+
+@click.command(epilog=REPORT_EXAMPLES)
+@click.argument("path", metavar="FIT")
+@point_flags
+@click.option("--output", "-o", metavar="FILE", help="The page. By default, FIT's name with .html.")
+@click.option("--overwrite", is_flag=True, help="Replace an existing output.")
+def report(
+    path: str,
+    lat: Sequence[float],
+    lon: Sequence[float],
+    labels: Sequence[str],
+    output: str | None,
+    overwrite: bool,
+) -> None:
+    """Write a saved fit up as one HTML page, which needs no network and can be printed.
+
+    For a grid or a network it has maps, and the chosen points in detail, or else a typical one.
+    """
+    source = Path(path).expanduser()
+    target = Path(f"{source.resolve().stem}.html" if output is None else output).expanduser()
+    matplotlib.use("agg")
+    with open_fit(path) as fit, on_threads(with_bar=False):
+        check_output(target, html.SUFFIXES, overwrite=overwrite, inputs=[source])
+        html.report(fit, target, given_point(fit, lat, lon, labels))
+    click.echo(f"Saved {click.format_filename(target)}")

@@ -24,16 +24,19 @@ if TYPE_CHECKING:
     from distributed import Client
 
 CONNECT_SECONDS = 10
-BAR = {"desc": "Fitting", "unit": "task", "leave": False}
-Start = Callable[[xr.Dataset], xr.Dataset]
+PROGRESS_BAR = {"desc": "Fitting", "unit": "task", "leave": False}
+Compute = Callable[[xr.Dataset], xr.Dataset]
 
 
 @contextmanager
 def on_threads(*, with_bar: bool = True) -> Iterator[None]:
-    """Compute here. Leaving waits for running tasks, so that none writes after a clean-up."""
+    """Compute on this process's threads.
+
+    Leaving waits for the running tasks, so that none writes to a file after it has been cleaned up.
+    """
     pool = ThreadPoolExecutor(n_threads())
     has_bar = with_bar and sys.stderr.isatty()
-    bar = TqdmCallback(tqdm_class=tqdm, **BAR) if has_bar else nullcontext()
+    bar = TqdmCallback(tqdm_class=tqdm, **PROGRESS_BAR) if has_bar else nullcontext()
     try:
         with dask.config.set(scheduler="threads", pool=pool), bar:
             yield
@@ -42,8 +45,8 @@ def on_threads(*, with_bar: bool = True) -> Iterator[None]:
 
 
 @contextmanager
-def cluster(scheduler: str | None, workers: int | None) -> Iterator[Start | None]:
-    """A function that computes a fit on the cluster, or None if no cluster is asked for."""
+def cluster(scheduler: str | None, workers: int | None) -> Iterator[Compute | None]:
+    """Yield a function that computes a fit on the cluster, or None if none is asked for."""
     if scheduler is None and workers is None:
         yield None
         return
@@ -54,13 +57,13 @@ def cluster(scheduler: str | None, workers: int | None) -> Iterator[Start | None
         with _connect(scheduler, workers) as client:
             if workers is not None:
                 client.run(_ignore_interrupts)
-            yield partial(_computed_by, client)
+            yield partial(_compute_on_workers, client)
     except (distributed.KilledWorker, distributed.CancelledError) as error:
         raise OSError(f"The cluster did not finish: {error}") from error
 
 
 def _ignore_interrupts() -> None:
-    """A terminal sends Ctrl-C to the local workers too, and each would print a traceback."""
+    """Keep a worker quiet on Ctrl-C, which a terminal sends to the local workers too."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
@@ -77,11 +80,11 @@ def _connect(scheduler: str | None, workers: int | None) -> "Client":
             # Even with no dashboard it serves HTTP, and would complain if port 8787 were taken.
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
             silence_logs=logging.CRITICAL,
-            env={"PYTHONWARNINGS": "ignore"},  # Ours are sent here, to be shown once.
+            env={"PYTHONWARNINGS": "ignore"},  # Our warnings are sent here, to be shown once.
             set_as_default=False,
         )
     try:
-        get_address_host_port(str(scheduler))  # Client would raise, and then hang at exit.
+        get_address_host_port(str(scheduler))  # On a bad address, Client hangs at exit.
         return Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise OSError(
@@ -90,8 +93,8 @@ def _connect(scheduler: str | None, workers: int | None) -> "Client":
         ) from error
 
 
-def _computed_by(client: "Client", fit: xr.Dataset) -> xr.Dataset:
-    """The fit, held by the workers, with chunks that local threads can fetch.
+def _compute_on_workers(client: "Client", fit: xr.Dataset) -> xr.Dataset:
+    """Compute a fit on the workers, and return it with chunks that local threads can fetch.
 
     Workers never write: one that died while writing could leave a NetCDF file broken or locked.
     """
@@ -103,21 +106,21 @@ def _computed_by(client: "Client", fit: xr.Dataset) -> xr.Dataset:
     held = client.persist([variable.data for variable in lazy.values()])
     futures = futures_of(held)
     finished = as_completed(futures, loop=client.loop)
-    for future in tqdm(finished, total=len(futures), disable=None, **BAR):
+    for future in tqdm(finished, total=len(futures), disable=None, **PROGRESS_BAR):
         if future.status == "error":
             future.result()
     fit = fit.copy()
     for name, array in zip(lazy, held, strict=True):
-        fit.variables[name].data = _fetched(array)
+        fit.variables[name].data = _fetch_lazily(array)
     return fit
 
 
-def _fetched(array: dask.array.Array) -> dask.array.Array:
+def _fetch_lazily(array: dask.array.Array) -> dask.array.Array:
     from distributed import futures_of
 
     futures = {future.key[1:]: future for future in futures_of(array)}
 
-    def fetch(block_id: tuple[int, ...] = ()) -> np.ndarray:
+    def fetch(block_id: tuple[int, ...]) -> np.ndarray:
         return futures[block_id].result()
 
     name = f"fetch-{array.name}"

@@ -1,4 +1,4 @@
-"""`xevmiss demo` and `xevmiss study`."""
+"""`xevmiss demo` and `xevmiss study`: the commands that need no data, since they simulate it."""
 
 from functools import partial
 from pathlib import Path
@@ -11,11 +11,7 @@ from xevmiss.cli.running import on_threads
 from xevmiss.io.save import check_output, replacing
 from xevmiss.report.layout import Section, Summary
 from xevmiss.study import report, run
-from xevmiss.study.demo import N_YEARS, SOURCE, draw, simulate, true_level
 from xevmiss.study.simulation import SCENARIOS
-
-# MERGED: `xevmiss demo`.
-
 
 FIT, PICTURE = Path("xevmiss_demo.nc"), Path("xevmiss_demo.png")
 PERIOD = 100
@@ -28,8 +24,11 @@ def demo(overwrite: bool) -> None:
 
     Writes xevmiss_demo.nc and xevmiss_demo.png in the current folder.
     """
+    # This loads matplotlib, which `xevmiss study` does not need.
+    from xevmiss.study.demo import N_YEARS, SOURCE, draw, simulate, true_level
+
     for path in (FIT, PICTURE):
-        check_output(path, [path.suffix], overwrite=overwrite or _is_from_a_demo(path))
+        check_output(path, [path.suffix], overwrite=overwrite or _holds_text(path, SOURCE))
     record = simulate()
     click.echo(
         f"Fitting {N_YEARS} years of simulated daily rain in {record['rain'][0].size:,} cells. "
@@ -46,23 +45,25 @@ def demo(overwrite: bool) -> None:
     with replacing(FIT) as fit_path, replacing(PICTURE) as picture_path:
         adjusted.to_netcdf(fit_path)
         figure.savefig(picture_path, metadata={"Source": SOURCE})
-    click.echo(_report(fits, levels / truth - 1, truth))
+    click.echo(_error_table(fits, levels / truth - 1, truth))
 
 
-def _is_from_a_demo(path: Path) -> bool:
+def _holds_text(path: Path, text: str) -> bool:
+    """Search a file for a text. The demo knows its own files by the source that they name."""
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        return SOURCE.encode() in file.read(2**24)
+        return text.encode() in file.read(2**24)
 
 
-def _report(fits: dict[str, xr.Dataset], errors: xr.Dataset, truth: xr.DataArray) -> Summary:
+def _error_table(fits: dict[str, xr.Dataset], errors: xr.Dataset, truth: xr.DataArray) -> Summary:
     rows = []
     for method, fit in fits.items():
         is_fitted = errors[method].notnull().values
         error = errors[method].values[is_fitted]
         covers = (fit["return_level_lower"] <= truth) & (truth <= fit["return_level_upper"])
-        rmse, coverage = np.sqrt(np.mean(error**2)), covers.values[is_fitted].mean()
+        rmse = np.sqrt(np.mean(error**2))
+        coverage = covers.values[is_fitted].mean()
         figures = [f"{error.size}", f"{error.mean():+.1%}", f"{rmse:.1%}", f"{coverage:.1%}"]
         rows.append([method, *figures])
     header = ["method", "cells fitted", "bias", "rmse", "95% intervals that cover"]
@@ -71,9 +72,6 @@ def _report(fits: dict[str, xr.Dataset], errors: xr.Dataset, truth: xr.DataArray
         f"Error of the {PERIOD}-year level, relative to the truth",
         [Section(header, rows), Section(notes=[note])],
     )
-
-
-# MERGED: `xevmiss study`
 
 
 @click.command()

@@ -1,6 +1,12 @@
-"""Errors and warnings as single plain lines, in the command line's own words."""
+"""Errors and warnings as single plain lines, in the command line's own words.
 
+The library's messages name options as Python does, as in ``method='events'``. This is the one place
+that respells them as they would be typed, as in ``--method events``.
+"""
+
+import ast
 import re
+import shlex
 import signal
 import threading
 import warnings
@@ -12,46 +18,81 @@ import click
 
 from xevmiss.core.interrupts import INTERRUPTED
 
-# `name=value`, perhaps with its flag after it in brackets; or a bare name with an underscore.
+# A word that may be a keyword, with its value if one follows. It is not part of a path, a quoted
+# name or a call.
 KEYWORD = re.compile(
-    r"(?<![\w'/.(-])(?P<name>[a-z_]+)"
-    r"(?:=(?P<value>'[^']*'|-?\d+(?:\.\d+)?|[\[(][-\d., ]+[\])]|True)?"
-    r"(?: \((?P<flag>--[^)]*)\))?)?"
-    r"(?![\w/]|\.\w)"
+    r"""
+    (?<![\w'/.(-])
+    (?P<name>[a-z_]+)
+    (?:=(?P<value>
+        '(?:[^'\\]|\\.)*' | "(?:[^"\\]|\\.)*"
+        | -?\d+(?:\.\d+)?(?:e[-+]?\d+)? | True | None
+        | \[[^][]*\] | \([^()]*\) | \{[^{}]*\}
+    )?)?
+    (?![\w/]|\.\w)
+    """,
+    re.VERBOSE,
 )
 
 
+def flag_of(keyword: str) -> str:
+    return "--" + keyword.replace("_", "-")
+
+
 def with_flags(message: str) -> str:
-    """The message with each keyword of the Python calls spelled as its flag."""
+    """Respell each Python keyword in a message as its flag, and its value as it would be typed."""
     return KEYWORD.sub(_as_flag, message)
 
 
 @cache
-def _keywords() -> set[str]:
-    from xevmiss.core.options import option_names
+def _flags_by_keyword() -> dict[str, str]:
+    from xevmiss.core.options import declared
     from xevmiss.io.options import RecordOptions, TableOptions
     from xevmiss.options import DatasetFitOptions
 
-    return {
-        n for each in (DatasetFitOptions, TableOptions, RecordOptions) for n in option_names(each)
-    }
+    flags = {"overwrite": flag_of("overwrite")}
+    for options in (DatasetFitOptions, TableOptions, RecordOptions):
+        for field in declared(options):
+            flags[field.name] = field.option.alias or flag_of(field.name)
+    return flags
 
 
 def _as_flag(match: re.Match[str]) -> str:
     name = match["name"]
-    if name not in _keywords() or (match[0] == name and "_" not in name):
-        return match[0]  # An ordinary word
-    flag = "--covariate" if name == "covariates" else "--" + name.replace("_", "-")
-    return match["flag"] or " ".join(filter(None, [flag, match["value"]]))
+    is_ordinary_word = match[0] == name and "_" not in name
+    if is_ordinary_word or name not in _flags_by_keyword():
+        return match[0]
+    flag = _flags_by_keyword()[name]
+    if match["value"] in (None, "True"):
+        return flag
+    try:
+        value = ast.literal_eval(match["value"])
+    except (ValueError, SyntaxError):  # It only sketches a value, as {name: array} does.
+        return f"{flag} {match['value']}"
+    if isinstance(value, dict):
+        words = [f"{key}={_as_typed(item)}" for key, item in value.items()]
+    else:
+        words = [_as_typed(value)]
+    return " ".join(f"{flag} {shlex.quote(word)}" for word in words) or flag
 
 
-def _line(message: object) -> str:
+def _as_typed(value: object) -> str:
+    if isinstance(value, list | tuple):
+        return ",".join(map(_as_typed, value))
+    if value is Ellipsis:
+        return "..."
+    return "none" if value is None else str(value)
+
+
+def _one_line(message: object) -> str:
     words = " ".join(part.strip() for part in str(message).splitlines())
-    return with_flags("".join(c if c.isprintable() else repr(c)[1:-1] for c in words))
+    # Escape last, since respelling a value turns its escapes back into characters.
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in with_flags(words))
 
 
 @contextmanager
 def one_line_errors() -> Iterator[None]:
+    """Report the errors that a user can cause in one line, with no traceback."""
     try:
         yield
     except (click.exceptions.NoArgsIsHelpError, BrokenPipeError):
@@ -59,24 +100,25 @@ def one_line_errors() -> Iterator[None]:
     except click.UsageError as error:
         # With no context, click prints no usage lines before the message.
         hint = f" See '{error.ctx.command_path} --help'." if error.ctx else ""
-        raise click.UsageError(_line(error.format_message()) + hint) from None
+        raise click.UsageError(_one_line(error.format_message()) + hint) from None
     except OSError as error:
         named = f"{error.filename}: {error.strerror}." if error.filename else error
-        raise click.ClickException(_line(named)) from error
+        raise click.ClickException(_one_line(named)) from error
     except MemoryError as error:
         raise click.ClickException("Out of memory. Fit a part of the record at a time.") from error
     except (ValueError, TypeError, ImportError) as error:
-        raise click.ClickException(_line(error)) from error
+        raise click.ClickException(_one_line(error)) from error
 
 
 @contextmanager
 def one_line_warnings() -> Iterator[None]:
+    """Print each distinct warning once, in one line."""
     shown = set()
 
     def show(message: object, *_: object, **__: object) -> None:
         if str(message) not in shown:
             shown.add(str(message))
-            click.echo(f"Warning: {_line(message)}", err=True)
+            click.echo(f"Warning: {_one_line(message)}", err=True)
 
     with warnings.catch_warnings():
         warnings.filterwarnings("always", category=UserWarning, module="xevmiss")
@@ -85,7 +127,7 @@ def one_line_warnings() -> Iterator[None]:
 
 
 @contextmanager
-def stopping_cleanly() -> Iterator[None]:
+def clean_interrupts() -> Iterator[None]:
     """Treat a batch system's SIGTERM as Ctrl-C, so that temporary files are removed."""
     is_main = threading.current_thread() is threading.main_thread()
     before = signal.signal(signal.SIGTERM, signal.default_int_handler) if is_main else None
