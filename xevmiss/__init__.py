@@ -13,9 +13,10 @@ from xevmiss.core.messages import EvmissWarning
 
 exit_at_once_if_command()
 if is_command():
-    gc.disable()  # Until `cli.main` runs. Imports leave no garbage, and seeking it is slow.
+    # Imports leave no garbage, and looking for it slows them. `cli.main` turns this back on.
+    gc.disable()
 
-from xevmiss import accessor as accessor  # noqa: E402
+import_module("xevmiss.accessor")  # This registers `.evmiss`. It is the first slow import.
 
 if TYPE_CHECKING:
     from xevmiss import study, tutorial
@@ -34,8 +35,8 @@ __all__ = [
     "tutorial",
 ]
 
-# Imported on first use, to keep `import xevmiss` quick.
-_HOMES = {
+# The module of each name that is imported on first use, to keep `import xevmiss` quick.
+_LAZY_MODULES = {
     "open_record": "io.open",
     "from_blocks": "blocks.from_blocks",
     "read_table": "io.text",
@@ -44,8 +45,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(import_module(f"xevmiss.{_HOMES[name]}"), name)
+    if name in _LAZY_MODULES:
+        return getattr(import_module(f"xevmiss.{_LAZY_MODULES[name]}"), name)
     if name in __all__:
         return import_module(f"xevmiss.{name}")
     raise AttributeError(f"module 'xevmiss' has no attribute {name!r}")

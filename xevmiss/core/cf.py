@@ -1,4 +1,9 @@
-"""CF metadata of block tables and fits, and the number of the format that they are saved in."""
+"""The CF metadata of block tables and fits, and the format that they are saved in.
+
+Every variable gets its long name and units from `DESCRIPTIONS`, and every option is saved as a
+global attribute. A saved result is marked with the oldest format that can hold it, so that an older
+release reads all that it can, and refuses what it would misread.
+"""
 
 import re
 import zlib
@@ -10,16 +15,16 @@ import pandas as pd
 import xarray as xr
 
 from xevmiss._version import __version__
-from xevmiss.core.coordinates import grid_mappings, reference
+from xevmiss.core.coordinates import grid_mappings, linked_names
 from xevmiss.core.flags import CAUTIONS, STATUSES
 from xevmiss.core.messages import warn
 
-# MERGED: CF metadata for block tables and fits, as tables.
+FORMAT = 2  # The newest format. `saved_format` chooses the one that a result needs.
 
-
-FORMAT = 2  # The newest. A result is marked with the oldest that can hold it: see `format_of`.
+# The variables of every block table.
 TABLE = ("block_extreme", "n_observed", "n_possible", "in_record")
-# What a table or a fit may hold beside its extremes, and the likelihood then uses.
+COUNTS = ("n_observed", "n_possible")
+# Variables that a table or a fit may also hold, and that the likelihood then uses.
 PRIOR = ("prior_mean", "prior_precision")
 BOUNDS = ("block_lower", "block_upper")
 OPTIONAL = ("block_peaks", "threshold", *BOUNDS, *PRIOR)
@@ -31,17 +36,66 @@ SINCE_FORMAT_2 = {
     "gap_risk": 1.0,
     "estimator": "likelihood",
 }
-COUNTS = ("n_observed", "n_possible")
 
+DATA_UNITS = "{units}"  # Stands for the units of the data.
+# Each variable's long name and units.
+DESCRIPTIONS: dict[str, tuple[str, str | None]] = {
+    "block": ("block", None),
+    "block_start": ("start of the block", None),
+    "block_end": ("end of the block", None),
+    "year": ("year of the block's last step", "1"),
+    "parameter": ("parameter", None),
+    "other_parameter": ("other parameter", None),
+    "block_extreme": ("block {extreme}imum of {quantity}", DATA_UNITS),
+    "n_observed": ("number of steps observed", "1"),
+    "n_possible": ("number of steps in the block", "1"),
+    "in_record": ("whether the block lies inside the cell's record", "1"),
+    "block_lower": ("lower bound of the block {extreme}imum", DATA_UNITS),
+    "block_upper": ("upper bound of the block {extreme}imum", DATA_UNITS),
+    "block_peaks": ("most extreme events of the block, in order", DATA_UNITS),
+    "threshold": ("threshold of the peaks", DATA_UNITS),
+    "seasonal_exposure": ("rough exposure, given the season of the extremes", "1"),
+    "n_peaks": ("number of peaks used", "1"),
+    "exposure": ("power of the GEV distribution for the block", "1"),
+    "weight": ("weight of the block in the likelihood", "1"),
+    "mu": ("GEV location", DATA_UNITS),
+    "sigma": ("GEV scale", DATA_UNITS),
+    "xi": ("GEV shape", "1"),
+    "covariance": ("covariance of the estimates, in the product of their units", None),
+    "return_level": ("return level of {quantity}", DATA_UNITS),
+    "predictive_level": ("predictive return level of {quantity}", DATA_UNITS),
+    "predictive_period": ("predictive return period of the value", "{periods}"),
+    "reference_period": ("return period of the value in the reference climate", "{periods}"),
+    "prior_mean": ("mean of the pooled prior, with log sigma for sigma", None),
+    "prior_precision": ("precision of the pooled prior, with log sigma for sigma", None),
+    "borrowed": ("share of the information on xi that is borrowed", "1"),
+    "aic": ("Akaike information criterion", "1"),
+    "log_likelihood": ("log-likelihood", "1"),
+    "n_blocks": ("number of blocks used", "1"),
+    "missing_fraction": ("fraction of the record that is missing", "1"),
+    "status": ("status of the fit", "1"),
+    "cautions": ("reasons to doubt the fit", "1"),
+    "trend_p_value": ("p-value of the likelihood ratio test of no trend", "1"),
+    "n_bootstrap_failed": ("number of bootstrap refits with no maximum", "1"),
+    "return_period": ("return period", "{periods}"),
+    "period": ("return period of the value", "{periods}"),
+    "value": ("value asked about", DATA_UNITS),
+    "ratio": ("probability ratio", "1"),
+    "intensity_change": ("change in intensity", DATA_UNITS),
+    "statistic": ("Anderson-Darling statistic", "1"),
+    "p_value": ("p-value of the Anderson-Darling test", "1"),
+    "significant": ("whether the GEV is rejected, at the false discovery rate", "1"),
+}
+# The long names of standard errors, limits and slopes are made from those above.
 SUFFIXES = {"_se": "standard error of", "_lower": "lower limit of", "_upper": "upper limit of"}
-SLOPES = {
+SLOPE_NAMES = {
     "mu": "GEV location",
     "log_sigma": "log GEV scale",
     "relative": "log of location and scale",
 }
 Attribute: TypeAlias = str | float | tuple[float, ...] | np.ndarray | None
 
-FLAGS: dict[str, dict[str, Attribute]] = {
+FLAG_ATTRS: dict[str, dict[str, Attribute]] = {
     "status": {
         "flag_values": np.array([flag.code for flag in STATUSES.values()], np.int8),
         "flag_meanings": " ".join(STATUSES),
@@ -54,40 +108,95 @@ FLAGS: dict[str, dict[str, Attribute]] = {
 }
 CALENDARS_WITH_LEAP_SECONDS = ("standard", "proleptic_gregorian", "julian")
 # Dimensions that go before the cells' own, as CF recommends.
-LEADING = ("parameter", "other_parameter", "return_period", "rank", "block")
+LEADING_DIMS = ("parameter", "other_parameter", "return_period", "rank", "block")
 
 
-def describe(name: str, table: xr.Dataset) -> dict[str, Any]:
-    """The attributes of a result that is derived from a block table or a fit."""
-    extremes = table["block_extreme"].attrs
-    base, prefix = name, ""
-    for suffix, words in SUFFIXES.items():
-        if name.endswith(suffix) and name not in DESCRIPTIONS and not _slope(name, table):
-            base, prefix = name.removesuffix(suffix), words + " "
-    long_name, units = _slope(base, table) or DESCRIPTIONS[base]
-    if base in DESCRIPTIONS:
-        long_name = long_name.format(quantity=extremes["quantity"], extreme=extremes["extreme"])
-        periods = "blocks" if read_attribute(table, "blocks_per_year") is None else "years"
-        units = extremes.get("units") if units == DATA else units and units.format(periods=periods)
-    attrs = {"long_name": prefix + long_name, "units": units, **FLAGS.get(name, {})}
-    if name == "weight":  # So that a fit can tell if its blocks were cut afterwards.
-        attrs["blocks_in_table"] = table.sizes["block"]
-    return {key: value for key, value in attrs.items() if value is not None}
+HOURS_PER_MONTH = 730.5
+LONGEST_IN_HOURS = 48  # A longer window is labelled in days or months.
+
+
+def sign_of(extreme: str) -> float:
+    """The factor that turns a table's extremes into maxima: minima are fitted negated."""
+    return -1.0 if extreme == "min" else 1.0
+
+
+def has_counts(data: xr.Dataset | xr.DataArray) -> bool:
+    """Whether the data is block extremes already, not a raw record."""
+    return isinstance(data, xr.Dataset) and all(name in data.variables for name in COUNTS)
+
+
+# Each variable's attributes
 
 
 def described(variables: Mapping[str, xr.Variable], table: xr.Dataset) -> dict[str, xr.Variable]:
-    """The variables with their attributes and the usual order of dimensions."""
-    mapping = reference(table["block_extreme"], "grid_mapping")
+    """The variables with their CF attributes, and their dimensions in the usual order."""
+    mapping = linked_names(table["block_extreme"], "grid_mapping")
     cell_dims = [dim for dim in table["block_extreme"].dims if dim != "block"]
     result = {}
     for name, variable in variables.items():
         attrs = describe(name, table)
         if mapping and set(cell_dims) <= set(variable.dims):
             attrs["grid_mapping"] = mapping
-        order = [dim for dim in (*LEADING, ..., *cell_dims) if dim is ... or dim in variable.dims]
+        order = [
+            dim for dim in (*LEADING_DIMS, ..., *cell_dims) if dim is ... or dim in variable.dims
+        ]
         variable = variable.transpose(*order)
         result[name] = xr.Variable(variable.dims, variable.data, attrs)
     return result
+
+
+def describe(name: str, table: xr.Dataset) -> dict[str, Any]:
+    """The attributes of a result that is derived from a block table or a fit."""
+    extremes = table["block_extreme"].attrs
+    base = name
+    prefix = ""
+    for suffix, words in SUFFIXES.items():
+        if (
+            name.endswith(suffix)
+            and name not in DESCRIPTIONS
+            and not _slope_description(name, table)
+        ):
+            base = name.removesuffix(suffix)
+            prefix = words + " "
+    long_name, units = _slope_description(base, table) or DESCRIPTIONS[base]
+    if base in DESCRIPTIONS:
+        long_name = long_name.format(quantity=extremes["quantity"], extreme=extremes["extreme"])
+        periods = "blocks" if read_attribute(table, "blocks_per_year") is None else "years"
+        if units == DATA_UNITS:
+            units = extremes.get("units")
+        elif units is not None:
+            units = units.format(periods=periods)
+    attrs = {"long_name": prefix + long_name, "units": units, **FLAG_ATTRS.get(name, {})}
+    if name == "weight":  # So that a fit can tell if its blocks were cut afterwards.
+        attrs["blocks_in_table"] = table.sizes["block"]
+    return {key: value for key, value in attrs.items() if value is not None}
+
+
+def _slope_description(name: str, fit: xr.Dataset) -> tuple[str, str | None] | None:
+    """The long name and units of a slope, such as "mu_slope_year". None for any other name."""
+    match = re.fullmatch(f"({'|'.join(SLOPE_NAMES)})_slope_(.+)", name)
+    if not match or f"covariate_{match[2]}" not in fit:
+        return None
+    units = fit["block_extreme"].attrs.get("units") if match[1] == "mu" else "1"
+    per = fit[f"covariate_{match[2]}"].attrs.get("units", "1")
+    if units is not None and per != "1":
+        units = f"{_in_brackets(units)}/{_in_brackets(per)}"
+    return f"slope of {SLOPE_NAMES[match[1]]} in {match[2]}", units
+
+
+def _in_brackets(units: str) -> str:
+    return units if re.fullmatch(r"\w+", units) else f"({units})"
+
+
+def parameter_coordinate(dim: str, names: Iterable[str], fit: xr.Dataset) -> xr.Variable:
+    """The names of the parameters.
+
+    They are saved as characters, since CF allows no string variable named after its dimension.
+    """
+    return xr.Variable(dim, np.array(list(names), object), describe(dim, fit), {"dtype": "S1"})
+
+
+# A new block table
 
 
 def labelled_table(
@@ -97,30 +206,30 @@ def labelled_table(
     carried: xr.Dataset,
     options: Mapping[str, object],
 ) -> xr.Dataset:
+    """A block table, from its variables and the coordinates of its blocks.
+
+    `source` is the data that it was made from, and `carried` is what describes that data's cells.
+    """
     require_free_names(
         [*carried.variables, *carried.dims, *variables["in_record"].dims[:-1]],
         {*variables, *coordinates},
     )
     attrs = {**carried.attrs, **global_attributes(options)}
     extremes = variables["block_extreme"].copy(deep=False)
-    extremes.attrs = _quantity(source, carried, options)
+    extremes.attrs = _quantity_attrs(source, carried, options)
     bare = xr.Dataset({"block_extreme": extremes}, attrs=attrs)
     result = described({k: v for k, v in variables.items() if k != "from_record"}, bare)
     result["block_extreme"].attrs |= extremes.attrs
     if "from_record" in variables:
         result["from_record"] = variables["from_record"]
-    result[KIND] = kind_of(extremes.attrs, extremes.sizes["block"])
+    result[BLOCK_KIND] = _block_kind(extremes.attrs, extremes.sizes["block"])
     blocks = {name: _block_coordinate(name, values, bare) for name, values in coordinates.items()}
     table = xr.Dataset({**result, **carried.data_vars.variables}, carried.coords, attrs)
     return table.assign_coords(blocks).assign_attrs(xevmiss_format=format_of(table))
 
 
-def parameter_coordinate(dim: str, names: Iterable[str], fit: xr.Dataset) -> xr.Variable:
-    """Saved as characters: CF allows no string variable that is named after its one dimension."""
-    return xr.Variable(dim, np.array(list(names), object), describe(dim, fit), {"dtype": "S1"})
-
-
 def require_free_names(inherited: Iterable[Hashable], new: Iterable[str]) -> None:
+    """Refuse an input that already uses a name which the result needs."""
     for name in set(inherited) & set(new):
         raise ValueError(
             f"The input has a coordinate or dimension {name!r}, a name that the result needs. "
@@ -128,65 +237,17 @@ def require_free_names(inherited: Iterable[Hashable], new: Iterable[str]) -> Non
         )
 
 
-def global_attributes(options: Mapping[str, object]) -> dict[str, object]:
-    attrs = {"Conventions": "CF-1.11", "xevmiss_version": __version__, "xevmiss_format": 1}
-    return attrs | {name: _storable(value) for name, value in options.items()}
-
-
-def format_of(dataset: xr.Dataset) -> int:
-    """2 if the first release would misread this table or fit, and so must refuse it."""
-    saved = {name: read_attribute(dataset, name) for name in SINCE_FORMAT_2}
-    has_option = any(saved[name] not in (None, usual) for name, usual in SINCE_FORMAT_2.items())
-    has_variable = any(name in dataset.data_vars for name in (*OPTIONAL, "predictive_level"))
-    return 2 if has_option or has_variable or np.ndim(dataset.attrs.get("window", 1)) else 1
-
-
-def sign_of(extreme: str) -> float:
-    """The factor that turns a table's extremes into maxima: minima are fitted negated."""
-    return -1.0 if extreme == "min" else 1.0
-
-
-def read_attribute(dataset: xr.Dataset, name: str) -> Any:
-    """An option that was stored: None, a string, a number or a tuple of numbers."""
-    value = dataset.attrs.get(name, "none")
-    if isinstance(value, str):
-        return None if value == "none" else value
-    return tuple(np.ravel(value).tolist()) if np.ndim(value) else np.asarray(value).item()
-
-
-def _storable(value: object) -> object:
-    """NetCDF has no None, and gives a list of one number back as that number."""
-    if isinstance(value, tuple):
-        return np.array(value) if len(value) > 1 else _storable(value[0] if value else None)
-    return "none" if value is None else value
-
-
-def _slope(name: str, fit: xr.Dataset) -> tuple[str, str | None] | None:
-    match = re.fullmatch(f"({'|'.join(SLOPES)})_slope_(.+)", name)
-    if not match or f"covariate_{match[2]}" not in fit:
-        return None
-    units = fit["block_extreme"].attrs.get("units") if match[1] == "mu" else "1"
-    per = fit[f"covariate_{match[2]}"].attrs.get("units", "1")
-    if units is not None and per != "1":
-        units = f"{_bracketed(units)}/{_bracketed(per)}"
-    return f"slope of {SLOPES[match[1]]} in {match[2]}", units
-
-
-def _bracketed(units: str) -> str:
-    return units if re.fullmatch(r"\w+", units) else f"({units})"
-
-
-def _quantity(
+def _quantity_attrs(
     source: xr.DataArray, carried: xr.Dataset, options: Mapping[str, object]
 ) -> dict[str, object]:
-    """What the extremes are of, for every later name and unit."""
+    """The attributes that say what the extremes are of. Later names and units come from them."""
     quantity = str(source.attrs.get("long_name") or source.name or "the data")
     attrs = {"quantity": source.attrs.get("quantity", quantity), "extreme": options["extreme"]}
     if source.attrs.get("units") is not None:
         attrs["units"] = str(source.attrs["units"])
     mappings = grid_mappings(source)
     if mappings and all(name in carried.variables for name in mappings):
-        attrs["grid_mapping"] = reference(source, "grid_mapping")
+        attrs["grid_mapping"] = linked_names(source, "grid_mapping")
     return attrs
 
 
@@ -203,12 +264,40 @@ def _block_coordinate(name: str, values: np.ndarray, table: xr.Dataset) -> xr.Va
     return variable
 
 
-def has_counts(data: xr.Dataset | xr.DataArray) -> bool:
-    """Whether the data is block extremes already, not a raw record."""
-    return isinstance(data, xr.Dataset) and all(name in data.variables for name in COUNTS)
+# Saved options and formats
+
+
+def global_attributes(options: Mapping[str, object]) -> dict[str, object]:
+    attrs = {"Conventions": "CF-1.11", "xevmiss_version": __version__, "xevmiss_format": 1}
+    return attrs | {name: _as_attribute(value) for name, value in options.items()}
+
+
+def _as_attribute(value: object) -> object:
+    """NetCDF has no None, and gives a list of one number back as that number."""
+    if isinstance(value, tuple):
+        return np.array(value) if len(value) > 1 else _as_attribute(value[0] if value else None)
+    return "none" if value is None else value
+
+
+def read_attribute(dataset: xr.Dataset, name: str) -> Any:
+    """An option that was stored: None, a string, a number or a tuple of numbers."""
+    value = dataset.attrs.get(name, "none")
+    if isinstance(value, str):
+        return None if value == "none" else value
+    return tuple(np.ravel(value).tolist()) if np.ndim(value) else np.asarray(value).item()
+
+
+def format_of(dataset: xr.Dataset) -> int:
+    """The oldest format that holds this table or fit: 2 if release 0.1 would misread it."""
+    saved = {name: read_attribute(dataset, name) for name in SINCE_FORMAT_2}
+    has_option = any(saved[name] not in (None, usual) for name, usual in SINCE_FORMAT_2.items())
+    has_variable = any(name in dataset.data_vars for name in (*OPTIONAL, "predictive_level"))
+    has_several_windows = np.ndim(dataset.attrs.get("window", 1)) > 0
+    return 2 if has_option or has_variable or has_several_windows else 1
 
 
 def require_readable(dataset: xr.Dataset) -> None:
+    """Refuse a table or a fit that has lost its attributes, or is in a newer format."""
     version = read_attribute(dataset, "xevmiss_format")
     if version is None:
         raise ValueError(
@@ -225,109 +314,63 @@ def require_readable(dataset: xr.Dataset) -> None:
         )
 
 
-# MERGED: The long name and units of every variable that xevmiss makes.
+# A mark on each block of the units and the kind of extreme
+#
+# `xr.concat` keeps only the first table's attributes. A table in inches joined to one in
+# millimetres, or minima joined to maxima, would then give a plausible fit and no sign of a fault.
+# Only a variable outlasts the join, so each block carries a code for those two attributes.
 
 
-DATA = "{units}"  # Stands for the units of the data.
-# Each variable's long name and units.
-DESCRIPTIONS: dict[str, tuple[str, str | None]] = {
-    "block": ("block", None),
-    "block_start": ("start of the block", None),
-    "block_end": ("end of the block", None),
-    "year": ("year of the block's last step", "1"),
-    "parameter": ("parameter", None),
-    "other_parameter": ("other parameter", None),
-    "block_extreme": ("block {extreme}imum of {quantity}", DATA),
-    "n_observed": ("number of steps observed", "1"),
-    "n_possible": ("number of steps in the block", "1"),
-    "in_record": ("whether the block lies inside the cell's record", "1"),
-    "block_lower": ("lower bound of the block {extreme}imum", DATA),
-    "block_upper": ("upper bound of the block {extreme}imum", DATA),
-    "block_peaks": ("most extreme events of the block, in order", DATA),
-    "threshold": ("threshold of the peaks", DATA),
-    "seasonal_exposure": ("rough exposure, given the season of the extremes", "1"),
-    "n_peaks": ("number of peaks used", "1"),
-    "exposure": ("power of the GEV distribution for the block", "1"),
-    "weight": ("weight of the block in the likelihood", "1"),
-    "mu": ("GEV location", DATA),
-    "sigma": ("GEV scale", DATA),
-    "xi": ("GEV shape", "1"),
-    "covariance": ("covariance of the estimates, in the product of their units", None),
-    "return_level": ("return level of {quantity}", DATA),
-    "predictive_level": ("predictive return level of {quantity}", DATA),
-    "predictive_period": ("predictive return period of the value", "{periods}"),
-    "reference_period": ("return period of the value in the reference climate", "{periods}"),
-    "prior_mean": ("mean of the pooled prior, with log sigma for sigma", None),
-    "prior_precision": ("precision of the pooled prior, with log sigma for sigma", None),
-    "borrowed": ("share of the information on xi that is borrowed", "1"),
-    "aic": ("Akaike information criterion", "1"),
-    "log_likelihood": ("log-likelihood", "1"),
-    "n_blocks": ("number of blocks used", "1"),
-    "missing_fraction": ("fraction of the record that is missing", "1"),
-    "status": ("status of the fit", "1"),
-    "cautions": ("reasons to doubt the fit", "1"),
-    "trend_p_value": ("p-value of the likelihood ratio test of no trend", "1"),
-    "n_bootstrap_failed": ("number of bootstrap refits with no maximum", "1"),
-    "return_period": ("return period", "{periods}"),
-    "period": ("return period of the value", "{periods}"),
-    "value": ("value asked about", DATA),
-    "ratio": ("probability ratio", "1"),
-    "intensity_change": ("change in intensity", DATA),
-    "statistic": ("Anderson-Darling statistic", "1"),
-    "p_value": ("p-value of the Anderson-Darling test", "1"),
-    "significant": ("whether the GEV is rejected, at the false discovery rate", "1"),
-}
-
-
-# MERGED: A mark on each block of a table, since `xr.concat` keeps only the first table's attributes.
-
-
-KIND = "block_kind"
-MIXED = (
+BLOCK_KIND = "block_kind"
+MIXED_KINDS = (
     "This joins tables that differ in their units, or maxima with minima, and all are fitted as "
     "the first. Convert the records alike before you make their tables, or fit them apart. If "
-    f"they do agree, say so with .drop_vars({KIND!r})."
+    f"they do agree, say so with .drop_vars({BLOCK_KIND!r})."
 )
 
 
-def kind_of(extremes: Mapping[Any, object], n_blocks: int) -> xr.Variable:
-    """From the extremes' attributes. It is small enough to outlast masking, as a float."""
+def _block_kind(extremes: Mapping[Any, object], n_blocks: int) -> xr.Variable:
+    """Each block's code, from the attributes of the extremes.
+
+    Saved tables hold these codes, so the formula never changes. A code has only 20 bits, so that it
+    stays exact when masking turns it into a float.
+    """
     code = zlib.crc32(f"{extremes['extreme']} {extremes.get('units')}".encode()) % 2**20
     attrs = {"long_name": "code for the units and the kind of extreme", "units": "1"}
     return xr.Variable("block", np.full(n_blocks, code, np.int32), attrs)
 
 
 def without_kinds(table: xr.Dataset) -> xr.Dataset:
-    """It warns if they differ."""
-    if KIND not in table.data_vars:
+    """The table without its blocks' codes. This warns if they differ."""
+    if BLOCK_KIND not in table.data_vars:
         return table
-    mark = table.variables[KIND]
-    # Masking by a lazy condition ties the mark to the record, which must not be read for it.
+    mark = table.variables[BLOCK_KIND]
+    # After masking by a lazy condition, computing the codes would read the whole record.
     codes = np.empty(0) if mark.chunks else np.ravel(mark.values)
     if len(np.unique(codes[codes > 0])) > 1:
-        warn([MIXED])
-    return table.drop_vars(KIND)
+        warn([MIXED_KINDS])
+    return table.drop_vars(BLOCK_KIND)
 
 
-# MERGED: The lengths of a fit's windows, as numbers and in words.
-
-
-HOURS_PER_MONTH = 730.5
-LONGEST_IN_HOURS = 48
+# The lengths of a fit's windows
 
 
 def duration_label(hours: float) -> str:
-    """Such as "10 min", "24 h", "5 days" or "3 months"."""
+    """A length of time in words, such as "10 min", "24 h", "5 days" or "3 months"."""
     seconds = round(float(hours) * 3600, 3)
-    units = {"months": HOURS_PER_MONTH * 3600, "days": 86_400} if hours > LONGEST_IN_HOURS else {}
-    for unit, length in (units | {"h": 3600, "min": 60}).items():
+    units: dict[str, float] = {"h": 3600, "min": 60}
+    if hours > LONGEST_IN_HOURS:
+        units = {"months": HOURS_PER_MONTH * 3600, "days": 86_400, **units}
+    for unit, length in units.items():
+        if seconds == length:
+            return f"1 {unit.removesuffix('s')}"
         if seconds % length == 0:
-            return f"{seconds / length:g} {unit}".removesuffix("s" if seconds == length else "")
+            return f"{seconds / length:g} {unit}"
     return f"{seconds:g} s"
 
 
 def window_hours(fit: xr.Dataset) -> xr.DataArray | None:
-    """Each window's length: on `window`, or a scalar. None with no window, or with no dates."""
+    """The length of each window, or of the only one. None if there is no window, or no dates."""
     if "window_hours" in fit.coords:
         return fit["window_hours"]
     hours = read_attribute(fit, "window_hours")
@@ -335,7 +378,7 @@ def window_hours(fit: xr.Dataset) -> xr.DataArray | None:
 
 
 def with_durations(fit: xr.Dataset) -> xr.Dataset:
-    """A fit or a table whose windows are durations again, if it was opened undecoded."""
+    """The fit or table with its windows as durations, if they were read as plain numbers."""
     if "window_hours" not in fit.coords or "window" not in fit.coords:
         return fit
     window = fit["window"]

@@ -1,11 +1,27 @@
-"""Every private name of xarray, dask and cfgrib that xevmiss uses, each with its reason.
+"""Every private or undocumented name of xarray, dask and cfgrib that xevmiss uses, and why.
 
-`tests/core/test_compat.py` fails, and names the one, when a library changes it.
+`tests/core/test_compat.py` fails, and names the one, when a library changes it. Numba's are in
+`core/numba_compat.py`. Dask is slow to import and cfgrib is optional, so each is imported on use.
 """
 
-from typing import Any
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from typing import Any, TypeAlias
 
+import numpy as np
 import xarray as xr
+from xarray.backends import BackendArray, locks
+from xarray.coding.common import lazy_elemwise_func
+from xarray.core import indexing
+
+# An integer, a slice or an array of integers for each axis.
+ArrayKey: TypeAlias = tuple[int | slice | np.ndarray, ...]
+
+
+# xarray
+
+# xarray holds this lock while it calls the HDF5 library, which is not safe on several threads.
+HDF5_LOCK = locks.HDF5_LOCK
 
 
 def is_in_memory(variable: xr.Variable) -> bool:
@@ -16,3 +32,134 @@ def is_in_memory(variable: xr.Variable) -> bool:
 def wrapped_array(variable: xr.Variable) -> Any:
     """The array inside a variable. The public `.data` would read a whole file to give it."""
     return variable._data
+
+
+def map_lazily(
+    function: Callable[[np.ndarray], np.ndarray], variable: xr.Variable, dtype: np.dtype
+) -> Any:
+    """Data that applies an elementwise function to each part of a variable as that is read.
+
+    The public `xr.apply_ufunc` is lazy only with dask, and would read an unchunked file whole.
+    """
+    return lazy_elemwise_func(variable._data, function, dtype)
+
+
+def read_lazily(
+    read: Callable[[ArrayKey], np.ndarray],
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    *,
+    takes_arrays: bool,
+) -> Any:
+    """Data for a variable, of which `read` is asked for only the parts that are used.
+
+    Unless `takes_arrays`, its keys hold only integers and slices. This follows xarray's guide to
+    writing a backend, whose tools lie in the private `xarray.core`.
+    """
+    support = indexing.IndexingSupport.OUTER if takes_arrays else indexing.IndexingSupport.BASIC
+    return indexing.LazilyIndexedArray(_ReaderArray(read, shape, dtype, support))
+
+
+class _ReaderArray(BackendArray):
+    def __init__(self, read: Any, shape: tuple[int, ...], dtype: np.dtype, support: Any) -> None:
+        self.read = read
+        self.shape = shape
+        self.dtype = dtype
+        self.support = support
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(key, self.shape, self.support, self.read)
+
+
+# dask
+
+
+def is_sparse(variable: xr.Variable) -> bool:
+    """Whether a variable holds a sparse array, or chunks of one. `_meta` is an empty chunk."""
+    array = wrapped_array(variable)
+    return hasattr(getattr(array, "_meta", array), "todense")
+
+
+def cpu_count() -> int:
+    """The number of cores that dask uses. Unlike `os.cpu_count`, it heeds a container's limits."""
+    from dask.system import CPU_COUNT
+
+    return CPU_COUNT
+
+
+def chosen_scheduler() -> Callable[..., Any] | None:
+    """The function that runs graphs, if the user has opened a cluster or set a scheduler."""
+    from dask.base import get_scheduler
+
+    return get_scheduler()
+
+
+def chunk_slices(chunks: tuple[tuple[int, ...], ...]) -> list[tuple[slice, ...]]:
+    """Where each chunk lies in its array, in the order of `chunk_keys`."""
+    from dask.array.core import slices_from_chunks
+
+    return slices_from_chunks(chunks)
+
+
+# Dask has no public way to look inside a graph, or to run part of one within a task. The second
+# pass over a record needs both, so that it reads a chunk again only if the first pass asks for it.
+
+
+def chunk_keys(array: Any) -> list[Any]:
+    """The key of each chunk of a dask array, with the last axis changing fastest."""
+    from dask.core import flatten
+
+    return list(flatten(array.__dask_keys__()))
+
+
+def task_dependencies(graph: Mapping[Any, Any], key: Any) -> set[Any]:
+    from dask.core import get_dependencies
+
+    return get_dependencies(graph, key)
+
+
+def is_task(value: Any) -> bool:
+    """Whether a value of a graph is something to run, and not plain data."""
+    from dask.core import istask
+
+    return istask(value)
+
+
+def copy_key(key: Any, seed: str) -> Any:
+    """A new key for a copy of a task, so that the scheduler runs it apart from the original."""
+    from dask.base import clone_key
+
+    return clone_key(key, seed)
+
+
+def run_tasks(graph: Mapping[Any, Any], keys: list[Any], known: dict[Any, Any]) -> Any:
+    """The values of some keys, given those that are `known`. No scheduler or progress bar hears."""
+    from dask.core import get
+
+    return get(graph, keys, known)
+
+
+# cfgrib has no public way to read one message as it would in a whole file. These are its own steps.
+
+
+def grib_times(message: Any) -> tuple[int, int, int]:
+    """When a field's forecast starts, and when the field begins and ends, in seconds since 1970."""
+    from cfgrib.cfmessage import from_grib_date_time, from_grib_step
+
+    start = from_grib_date_time(message)
+    begin, end = (from_grib_step(message, f"{key}:int") for key in ("startStep", "endStep"))
+    return start, start + round(3600 * begin), start + round(3600 * end)
+
+
+def grib_values(message: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """A field's values on its grid, even if alternate rows are stored in opposite directions."""
+    from cfgrib.dataset import get_values_in_order
+
+    return np.reshape(get_values_in_order(message, shape), shape)
+
+
+def eccodes_lock() -> AbstractContextManager[Any]:
+    """The lock that cfgrib holds while it calls ecCodes, which is not safe on several threads."""
+    from cfgrib.xarray_plugin import ECCODES_LOCK
+
+    return ECCODES_LOCK

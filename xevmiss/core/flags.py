@@ -1,16 +1,35 @@
-"""The statuses and cautions of a fit: their codes, meanings and remedies."""
+"""The statuses and cautions of a fit: their codes, meanings and remedies.
+
+Each cell has one status, which says whether it has estimates. It may also have any number of
+cautions, which are reasons to doubt them. Each caution is one bit of the variable `cautions`.
+"""
 
 from typing import NamedTuple
 
 # Saved fits hold these numbers, so they never change.
-OK, NO_DATA, TOO_FEW_BLOCKS, CONSTANT, NO_MAXIMUM, BAD_COVARIATE, NOT_POSITIVE = range(7)
-SHORT_TAIL, HEAVY_TAIL, GAPS_SUSPECT, NO_COMPLETE_BLOCK, SUSPECT_FILL_VALUE, EXTRAPOLATED = (
-    1 << bit for bit in range(6)
-)
-EXTREME_LEFT_OUT, IMPOSSIBLE_SIGN, SHORT_RECORD, SEASONAL_BLOCKS, POOR_INTEGRATION = (
-    1 << bit for bit in range(6, 11)
-)
-MOSTLY_BORROWED, UNLIKE_NEIGHBOURS, CURVES_CROSS, FAR_OUTSIDE = (1 << bit for bit in range(11, 15))
+OK = 0
+NO_DATA = 1
+TOO_FEW_BLOCKS = 2
+CONSTANT = 3
+NO_MAXIMUM = 4
+BAD_COVARIATE = 5
+NOT_POSITIVE = 6
+
+SHORT_TAIL = 1
+HEAVY_TAIL = 2
+GAPS_SUSPECT = 4
+NO_COMPLETE_BLOCK = 8
+SUSPECT_FILL_VALUE = 16
+EXTRAPOLATED = 32
+EXTREME_LEFT_OUT = 64
+IMPOSSIBLE_SIGN = 128
+SHORT_RECORD = 256
+SEASONAL_BLOCKS = 512
+POOR_INTEGRATION = 1024
+MOSTLY_BORROWED = 2048
+UNLIKE_NEIGHBOURS = 4096
+CURVES_CROSS = 8192
+FAR_OUTSIDE = 16384
 
 
 class Flag(NamedTuple):

@@ -1,4 +1,8 @@
-"""Ctrl-C while the command is still importing, when there is nothing to clean up."""
+"""Ctrl-C while the command is still importing, when there is nothing to clean up.
+
+A KeyboardInterrupt inside an import prints a traceback, or is taken for a failed import. So the
+command exits at once until its imports are done. This module must import nothing slow itself.
+"""
 
 import os
 import signal
@@ -6,7 +10,7 @@ import sys
 import threading
 from types import FrameType
 
-INTERRUPTED = 130
+INTERRUPTED = 130  # The shell's exit status for Ctrl-C
 
 
 def is_command() -> bool:
@@ -16,13 +20,14 @@ def is_command() -> bool:
 
 
 def exit_at_once_if_command() -> None:
-    """A KeyboardInterrupt inside an import is a traceback, or is taken for a failed import."""
+    """Make Ctrl-C end the process, unless someone else has chosen how to handle it."""
     is_main = threading.current_thread() is threading.main_thread()
     if is_main and is_command() and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, _exit)
 
 
 def raise_from_now_on() -> None:
+    """Make Ctrl-C raise KeyboardInterrupt again, so that unfinished outputs are removed."""
     if signal.getsignal(signal.SIGINT) is _exit:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 

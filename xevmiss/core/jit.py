@@ -85,7 +85,8 @@ def compiled(function: Function) -> Function:
 
 def allocating(function: Function) -> Function:
     """A function that only other kernels call, and that makes arrays."""
-    return cast(Function, numba.njit(**INNER_OPTIONS | REFERENCE_COUNTS)(function))
+    options: dict[str, Any] = INNER_OPTIONS | REFERENCE_COUNTS
+    return cast(Function, numba.njit(**options)(function))
 
 
 def inlined(function: Function) -> Function:
@@ -95,8 +96,8 @@ def inlined(function: Function) -> Function:
 
 def summing(function: Function) -> Function:
     """An inlined function whose sums may be taken in any order, as a vectorised sum needs."""
-    options = INNER_OPTIONS | {"fastmath": {"contract", "reassoc", "nsz"}, "forceinline": True}
-    return cast(Function, numba.njit(**options)(function))
+    options: dict[str, Any] = INNER_OPTIONS | {"fastmath": {"contract", "reassoc", "nsz"}}
+    return cast(Function, numba.njit(**options, forceinline=True)(function))
 
 
 def instruction(definition: Callable[..., Any]) -> Any:

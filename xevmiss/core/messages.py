@@ -1,4 +1,4 @@
-"""The wording that errors and warnings share."""
+"""The warning that xevmiss gives, and the checks and wording that its errors share."""
 
 import difflib
 import inspect
@@ -21,12 +21,15 @@ def warn(notes: Iterable[str]) -> None:
     message = " ".join(notes)
     if not message:
         return
-    if _is_on_worker():  # Its own warnings go to its log, where no one looks.
+    if _is_on_worker():  # A worker's warnings go only to its log, so send this to the client.
         sys.modules["distributed"].warn(message, EvmissWarning)
         return
-    level, frame, package = 1, inspect.currentframe(), f"{Path(__file__).parents[1]}{os.sep}"
+    package = f"{Path(__file__).parents[1]}{os.sep}"
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_code.co_filename.startswith(package):
-        level, frame = level + 1, frame.f_back
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, EvmissWarning, stacklevel=level)
 
 
@@ -38,6 +41,7 @@ def _is_on_worker() -> bool:
 
 
 def listed(names: Iterable[object]) -> str:
+    """The names in quotes, with commas between them."""
     shown = [repr(name) for name in names]
     if len(shown) > 60:  # A table may have thousands of columns.
         return f"{', '.join(shown[:12])} and {len(shown) - 12:,} more"
@@ -51,29 +55,33 @@ def choices(given: object, valid: Iterable[object]) -> str:
     return (f"Did you mean {near[0]!r}? " if near else "") + f"Choose from {listed(valid)}."
 
 
+# Checks of an option's value. Those that return it give it in its usual type.
+
+
+def is_number(given: object) -> bool:
+    return isinstance(given, numbers.Real) and not isinstance(given, bool)
+
+
 def require_choice(option: str, given: object, valid: Iterable[object]) -> None:
     if not (given is None or isinstance(given, str)) or given not in valid:
         raise ValueError(f"{option}={given!r} is not known. {choices(given, valid)}")
 
 
 def whole_number(option: str, given: Any, least: int) -> int:
-    is_number = isinstance(given, numbers.Real) and not isinstance(given, bool)
-    if not (is_number and least <= given < 2**63 and given == int(given)):
+    if not (is_number(given) and least <= given < 2**63 and given == int(given)):
         raise ValueError(f"{option} must be a whole number, {least} or more, not {given!r}.")
     return int(given)
 
 
 def number_above(option: str, given: Any, least: float = -math.inf) -> float:
-    is_number = isinstance(given, numbers.Real) and not isinstance(given, bool)
-    if not (is_number and least < given < math.inf):
+    if not (is_number(given) and least < given < math.inf):
         above = f" above {least:g}" if least > -math.inf else ", in the data's units"
         raise ValueError(f"{option} must be a plain number{above}, not {given!r}.")
     return float(given)
 
 
 def fraction(option: str, given: Any, example: float, *, allows_ends: bool = False) -> float:
-    is_number = isinstance(given, numbers.Real) and not isinstance(given, bool)
-    if not (is_number and (0 <= given <= 1 if allows_ends else 0 < given < 1)):
+    if not (is_number(given) and (0 <= given <= 1 if allows_ends else 0 < given < 1)):
         raise ValueError(
             f"{option} must be a fraction between 0 and 1, such as {example}, not {given!r}."
         )

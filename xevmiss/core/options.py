@@ -11,6 +11,7 @@ from dataclasses import MISSING, dataclass, fields
 from functools import wraps
 from typing import (
     Any,
+    ClassVar,
     Concatenate,
     Literal,
     NamedTuple,
@@ -27,22 +28,29 @@ Keywords = ParamSpec("Keywords")
 Item = TypeVar("Item")
 Owner = TypeVar("Owner")
 Result = TypeVar("Result")
-Declared = TypeVar("Declared", bound="Options")
+SomeOptions = TypeVar("SomeOptions", bound="Options")
 
 
 @dataclass(frozen=True)
 class Option:
+    """How an option is explained, read from the shell, checked and saved."""
+
     help: str
-    metavar: str | None = None  # The form of the flag's text. Without it or choices, no flag.
+    # The form of the flag's text, such as NAME=FILE. A flag that takes text needs this or choices.
+    metavar: str | None = None
     parse: Callable[[str], object] = str  # From the flag's text to the keyword's value
-    check: Callable[[str, Any], object] | None = None  # From the name and value to the usual form
-    store: Callable[[Any], object] | None = lambda value: value  # Its attribute; None to save none
+    # Takes the option's name and value. It raises an error, or gives the value in its usual form.
+    check: Callable[[str, Any], object] | None = None
+    # Gives the attribute that a result saves. If this is None, the option is not saved.
+    store: Callable[[Any], object] | None = lambda value: value
     gather: Callable[[str, list[Any]], object] | None = None  # Joins the values of a repeated flag
-    flag_help: str | None = None  # If the shell needs other words
-    alias: str | None = None  # Another flag
+    flag_help: str | None = None  # The help in the shell, if that needs other words
+    alias: str | None = None  # A second name for the flag
 
 
 class Field(NamedTuple):
+    """One field of a class of options."""
+
     name: str
     type: Any
     default: object
@@ -50,7 +58,7 @@ class Field(NamedTuple):
 
     @property
     def choices(self) -> list[Any]:
-        """Those of a Literal, if the option takes nothing else but None."""
+        """The values of a Literal type, if the option takes nothing else but None."""
         kinds = [self.type] if get_origin(self.type) is Literal else get_args(self.type)
         kinds = [kind for kind in kinds if kind is not type(None)]
         is_choice = kinds and all(get_origin(kind) is Literal for kind in kinds)
@@ -59,11 +67,13 @@ class Field(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """Checked as they are made, so that a mistake shows before any long work."""
+    """A set of options. They are checked when it is made, so a mistake shows before long work."""
+
+    _given: ClassVar[dict[str, object]]  # Each instance has its own, but it is not a field.
 
     def __new__(cls, *values: object, **keywords: object) -> Self:
         options = super().__new__(cls)
-        vars(options)["_given"] = keywords
+        object.__setattr__(options, "_given", keywords)  # The class is frozen.
         return options
 
     def __post_init__(self) -> None:
@@ -75,12 +85,12 @@ class Options:
                 plain = [c for c in field.choices if c is None or isinstance(c, str)]
                 require_choice(field.name, value, plain)
             if field.option.check:
-                vars(self)[field.name] = field.option.check(field.name, value)
+                object.__setattr__(self, field.name, field.option.check(field.name, value))
 
     def given(self, among: "type[Options] | None" = None) -> dict[str, Any]:
         """The keywords that the caller wrote, as written."""
         names = option_names(among or type(self))
-        return {name: value for name, value in vars(self)["_given"].items() if name in names}
+        return {name: value for name, value in self._given.items() if name in names}
 
     def attributes(self, among: "type[Options] | None" = None) -> dict[str, Any]:
         """What a result saves of these options."""
@@ -104,9 +114,9 @@ def option_names(options: Any) -> list[str]:
 
 
 def takes(
-    options: Callable[Keywords, Declared],
+    options: Callable[Keywords, SomeOptions],
 ) -> Callable[
-    [Callable[[Owner, Declared], Result]], Callable[Concatenate[Owner, Keywords], Result]
+    [Callable[[Owner, SomeOptions], Result]], Callable[Concatenate[Owner, Keywords], Result]
 ]:
     """Give a method the signature of a class of options, for editors and for `help()`.
 
@@ -114,7 +124,7 @@ def takes(
     """
 
     def decorate(
-        method: Callable[[Owner, Declared], Result],
+        method: Callable[[Owner, SomeOptions], Result],
     ) -> Callable[Concatenate[Owner, Keywords], Result]:
         n_positional = sum(not field.kw_only for field in fields(options))  # type: ignore[arg-type]
 
@@ -128,10 +138,11 @@ def takes(
                 )
             return method(owner, options(*values, **keywords))
 
-        own, types = inspect.signature(method), {f.name: f.type for f in declared(options)}
-        parameters = inspect.signature(vars(options)["__init__"]).parameters.values()
+        own = inspect.signature(method)
+        types = {field.name: field.type for field in declared(options)}
+        parameters = inspect.signature(options.__init__).parameters.values()
         typed = [p.replace(annotation=types.get(p.name, p.empty)) for p in parameters]
-        vars(call)["__signature__"] = own.replace(parameters=typed)
+        call.__signature__ = own.replace(parameters=typed)  # type: ignore[attr-defined]
         call.__annotations__ = types | {"return": own.return_annotation}
         section = "\n".join(["Parameters", "----------", *_help_lines(options)])
         call.__doc__ = (inspect.getdoc(method) or "").replace("{options}", section)
@@ -150,17 +161,20 @@ def has_plain_default(field: Field) -> bool:
     return field.default is not MISSING and isinstance(field.default, str | int | float | tuple)
 
 
+# Ways to parse a flag's text, and to gather the values of a flag that is repeated
+
+
 def numbers_in(text: str) -> list[float]:
     return [float(part) for part in re.split(r"\s*,\s*|\s+", text)]
-
-
-def concatenated(name: str, lists: list[list[Any]]) -> list[Any]:
-    return [item for items in lists for item in items]
 
 
 def named_number(text: str) -> tuple[str, float]:
     name, value = text.split("=")
     return name.strip(), float(value)
+
+
+def concatenated(name: str, lists: list[list[Any]]) -> list[Any]:
+    return [item for items in lists for item in items]
 
 
 def by_name(option: str, pairs: list[tuple[str, Item]]) -> dict[str, Item]:

@@ -1,4 +1,9 @@
-"""Apply a function to every cell of a grid: in batches, on threads, or lazily with dask."""
+"""Apply a function to every cell of a grid: in batches, on threads, or lazily with dask.
+
+`apply_to_cells` takes the labels off, and gives a function the arrays of one chunk as `Cells`.
+That function calls a kernel on a batch of cells at a time, through `run_in_batches`. Kernels are
+serial, so all threads are dask's: one for each chunk of a lazy array, or else one for each batch.
+"""
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -7,20 +12,64 @@ from typing import Any, TypeAlias
 
 import dask.array
 import dask.config
-import dask.local
-import dask.system
 import dask.threaded
 import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
 
+from xevmiss.core.compat import cpu_count
 from xevmiss.core.jit import read_only
-
-# MERGED: Apply a function of plain cells to labelled variables, lazily if any of them is lazy.
-
 
 # Dimensions that belong to one cell, and so are never split among tasks.
 OWN_DIMS = ("block", "rank", "parameter", "other_parameter", "target")
+BATCH_VALUES = 200_000  # A batch of each table stays in the processor's cache.
+SERIAL_SCHEDULERS = ("sync", "synchronous", "single-threaded")
+
+MaybeLazy: TypeAlias = np.ndarray | dask.array.Array
+
+
+class Cells:
+    """Named arrays over a grid, seen as one list of cells.
+
+    Each array may end in core axes, such as the blocks. Its other axes are those of the grid, and
+    broadcast against the other arrays'.
+    """
+
+    def __init__(self, arrays: dict[str, Any], n_core_axes: dict[str, int]) -> None:
+        arrays = {name: np.asarray(array) for name, array in arrays.items()}
+        splits = {name: array.ndim - n_core_axes[name] for name, array in arrays.items()}
+        self.shape = np.broadcast_shapes(*(arrays[name].shape[:k] for name, k in splits.items()))
+        self.size = math.prod(self.shape)
+        self.arrays = {}
+        for name, array in arrays.items():
+            core = array.shape[splits[name] :]
+            self.arrays[name] = np.broadcast_to(array, self.shape + core).reshape(self.size, *core)
+
+    def take(
+        self, name: str, batch: slice, dtype: DTypeLike = np.float64, sign: float = 1.0
+    ) -> Any:
+        """A batch of one array, times `sign`, in the form that kernels take."""
+        part = self.arrays[name][batch]
+        return read_only(part if sign == 1.0 else part * sign, dtype)
+
+    def take_distinct(self, name: str, batch: slice, dtype: DTypeLike = np.float64) -> Any:
+        """As `take`, but only one row if the array is the same in every cell."""
+        return self.take(name, slice(1) if self.arrays[name].strides[0] == 0 else batch, dtype)
+
+    def stack(self, names: Sequence[str], batch: slice, own: tuple[int, ...] = ()) -> np.ndarray:
+        """Several arrays side by side, on (cell, name, ...). There may be none."""
+        stacked = np.empty((batch.stop - batch.start, len(names), *own))
+        for k, name in enumerate(names):
+            stacked[:, k] = self.arrays[name][batch]
+        return read_only(stacked)
+
+    def blank(self, *own: int, fill: float = np.nan, dtype: DTypeLike = np.float64) -> np.ndarray:
+        """A new array for a result, with a row of this shape for each cell."""
+        return np.full((self.size, *own), fill, dtype)
+
+    def restore(self, array: np.ndarray) -> np.ndarray:
+        """An array with a row for each cell, put back on the grid."""
+        return array.reshape(self.shape + array.shape[1:])
 
 
 def is_lazy(variables: Mapping[Any, xr.Variable]) -> bool:
@@ -33,15 +82,19 @@ def apply_to_cells(
     outputs: Mapping[str, tuple[type, tuple[str, ...]]],
     new_sizes: Mapping[Hashable, int] | None = None,
 ) -> dict[str, xr.Variable]:
-    """Call `function(cells, threaded=...)` once for each chunk. Outputs give dtype and own dims."""
-    own = {name: [dim for dim in OWN_DIMS if dim in v.dims] for name, v in inputs.items()}
+    """Call `function(cells, threaded=...)` once for each chunk, lazily if any input is lazy.
+
+    `outputs` gives the dtype and the core dimensions of each result, and `new_sizes` the sizes of
+    any dimensions that no input has.
+    """
+    core_dims = {name: [dim for dim in OWN_DIMS if dim in v.dims] for name, v in inputs.items()}
     lazy = is_lazy(inputs)
-    variables = _chunked_alike(inputs) if lazy else list(inputs.values())
-    n_own = {name: len(dims) for name, dims in own.items()}
+    variables = _unify_chunks(inputs) if lazy else list(inputs.values())
+    n_core_axes = {name: len(dims) for name, dims in core_dims.items()}
     results = xr.apply_ufunc(
-        partial(_on_arrays, function, n_own, tuple(outputs), not lazy),
+        partial(_apply_to_arrays, function, n_core_axes, tuple(outputs), not lazy),
         *variables,
-        input_core_dims=list(own.values()),
+        input_core_dims=list(core_dims.values()),
         output_core_dims=[dims for _, dims in outputs.values()],
         dask="parallelized",
         keep_attrs=False,
@@ -53,93 +106,51 @@ def apply_to_cells(
     return dict(zip(outputs, results, strict=True))
 
 
-def _chunked_alike(inputs: Mapping[str, xr.Variable]) -> list[xr.Variable]:
+def _unify_chunks(inputs: Mapping[str, xr.Variable]) -> list[xr.Variable]:
+    """The inputs, with each dimension chunked as in the first that has chunks along it."""
     chunks: dict[Hashable, Any] = dict.fromkeys(OWN_DIMS, -1)
     for variable in inputs.values():
         chunks = dict(variable.chunksizes) | chunks
     return [v.chunk({dim: chunks.get(dim, -1) for dim in v.dims}) for v in inputs.values()]
 
 
-def _on_arrays(
+def _apply_to_arrays(
     function: Callable[..., dict[str, np.ndarray]],
-    n_own: dict[str, int],
+    n_core_axes: dict[str, int],
     outputs: tuple[str, ...],
     threaded: bool,
     *arrays: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
-    results = function(Cells(dict(zip(n_own, arrays, strict=True)), n_own), threaded=threaded)
+    results = function(
+        Cells(dict(zip(n_core_axes, arrays, strict=True)), n_core_axes), threaded=threaded
+    )
     return tuple(results[name] for name in outputs)
 
 
-# MERGED: Arrays over any grid, seen as one list of cells and taken a batch at a time.
-
-
-BATCH_VALUES = 200_000  # A batch of each table stays in the processor's cache.
-
-
-class Cells:
-    """Named arrays that broadcast against each other, ahead of each one's own last axes."""
-
-    def __init__(self, arrays: dict[str, Any], n_own_axes: dict[str, int]) -> None:
-        arrays = {name: np.asarray(array) for name, array in arrays.items()}
-        splits = {name: array.ndim - n_own_axes[name] for name, array in arrays.items()}
-        self.shape = np.broadcast_shapes(*(arrays[name].shape[:k] for name, k in splits.items()))
-        self.size = math.prod(self.shape)
-        self.arrays = {}
-        for name, array in arrays.items():
-            own = array.shape[splits[name] :]
-            self.arrays[name] = np.broadcast_to(array, self.shape + own).reshape(self.size, *own)
-
-    def take(
-        self, name: str, batch: slice, dtype: DTypeLike = np.float64, sign: float = 1.0
-    ) -> Any:
-        part = self.arrays[name][batch]
-        return read_only(part if sign == 1.0 else part * sign, dtype)
-
-    def take_distinct(self, name: str, batch: slice, dtype: DTypeLike = np.float64) -> Any:
-        """Only one row, of an array that is the same in every cell."""
-        return self.take(name, slice(1) if self.arrays[name].strides[0] == 0 else batch, dtype)
-
-    def stack(self, names: Sequence[str], batch: slice, own: tuple[int, ...] = ()) -> np.ndarray:
-        """Several arrays side by side, on (cell, name, ...). There may be none."""
-        stacked = np.empty((batch.stop - batch.start, len(names), *own))
-        for k, name in enumerate(names):
-            stacked[:, k] = self.arrays[name][batch]
-        return read_only(stacked)
-
-    def blank(self, *own: int, fill: float = np.nan, dtype: DTypeLike = np.float64) -> np.ndarray:
-        return np.full((self.size, *own), fill, dtype)
-
-    def restore(self, array: np.ndarray) -> np.ndarray:
-        return array.reshape(self.shape + array.shape[1:])
+# Sharing work on arrays in memory among dask's threads
 
 
 def batch_size(n_blocks: int, work_per_block: int = 1) -> int:
+    """How many cells to put in a batch."""
     return max(BATCH_VALUES // (max(n_blocks, 1) * work_per_block), 1)
 
 
-# MERGED: Share work on in-memory arrays among dask's threads.
-
-
-SERIAL_SCHEDULERS = ("sync", "synchronous", "single-threaded")
-
-
 def n_threads() -> int:
-    """As many as dask's settings allow."""
+    """As many threads as dask's settings allow."""
     if dask.config.get("scheduler", None) in SERIAL_SCHEDULERS:
         return 1
-    return int(dask.config.get("num_workers", None) or dask.system.CPU_COUNT)
+    return int(dask.config.get("num_workers", None) or cpu_count())
 
 
 def run_here(tasks: dict[Any, Any], keys: list[Any]) -> Any:
     """Run a graph in this process. Even with a cluster open, the data is already here."""
     if n_threads() == 1:
-        return dask.local.get_sync(tasks, keys)
+        return dask.get(tasks, keys)
     return dask.threaded.get(tasks, keys, num_workers=n_threads())
 
 
 def even_size(n: int, most: int, n_workers: int) -> int:
-    """The size of equal parts of n things, so many that no worker is left waiting at the end."""
+    """The size, up to `most`, of equal parts of n things that the workers can share evenly."""
     n_parts = -(-n // max(most, 1))
     if n_parts > 1:
         n_parts = -(-n_parts // n_workers) * n_workers
@@ -158,16 +169,14 @@ def in_batches(work: Callable[[slice], None], n: int, size: int, *, threaded: bo
         work(batch)
 
 
-# MERGED: Means over stretches of the last axis, lazily if the array is lazy.
-
-
-MaybeLazy: TypeAlias = np.ndarray | dask.array.Array
+# Means over segments of the last axis
 
 
 def segment_means(values: MaybeLazy, edges: np.ndarray) -> MaybeLazy:
     """The mean of the finite values from each edge to the next. Edges rise from 0 to the end."""
     if not isinstance(values, dask.array.Array):
         return _means(values, edges)
+    # Move each boundary between chunks to an edge, so that no segment is split.
     cuts = np.unique(np.searchsorted(edges, np.cumsum([0, *values.chunks[-1]])))
     whole = values.rechunk({values.ndim - 1: tuple(np.diff(edges[cuts]).tolist())})
     chunks = (*whole.chunks[:-1], tuple(np.diff(cuts).tolist()))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from xevmiss.core.places import cell_places, with_places
+from xevmiss.core.coordinates import cell_places, with_places
 
 
 def test_variables_that_hold_places_become_coordinates():

@@ -1,0 +1,222 @@
+"""Each private name of another library still does what xevmiss needs of it.
+
+If one of these fails after an upgrade, mend the name that the test is called after, in
+`core/compat.py` or `core/numba_compat.py`.
+"""
+
+import pickle
+
+import dask
+import dask.array
+import numba
+import numpy as np
+import pytest
+import xarray as xr
+from numba.extending import intrinsic
+
+from xevmiss.core import compat, numba_compat
+
+VALUES = np.arange(12.0).reshape(3, 4)
+
+
+def unread_variable(takes_arrays=False):
+    """A variable that has not been read, and the list of the keys that it is asked for."""
+    keys = []
+
+    def read(key):
+        keys.append(key)
+        return xr.Variable(("y", "x"), VALUES)[key].values
+
+    data = compat.read_lazily(read, VALUES.shape, VALUES.dtype, takes_arrays=takes_arrays)
+    return xr.Variable(("y", "x"), data), keys
+
+
+def test_xarray_in_memory(tmp_path):
+    xr.DataArray(VALUES).to_netcdf(tmp_path / "values.nc")
+    with xr.open_dataarray(tmp_path / "values.nc") as array:
+        assert not compat.is_in_memory(array.variable)
+        assert not compat.is_in_memory(array.chunk().variable)
+        assert compat.is_in_memory(array.load().variable)
+
+
+def test_xarray_data():
+    assert compat.wrapped_array(xr.Variable(("y", "x"), VALUES)) is VALUES
+    variable, keys = unread_variable()
+    compat.wrapped_array(variable)
+    assert not keys
+
+
+@pytest.mark.parametrize("takes_arrays", [False, True])
+def test_xarray_core_indexing(takes_arrays):
+    variable, keys = unread_variable(takes_arrays)
+    part = variable[1, [0, 1, 3]]
+    assert not keys
+    assert part.values.tolist() == [4, 5, 7]
+    ((row, columns),) = keys
+    assert row == 1
+    assert isinstance(columns, np.ndarray if takes_arrays else slice)
+
+
+def test_xarray_core_indexing_can_go_to_a_cluster():
+    data = compat.read_lazily(VALUES.__getitem__, VALUES.shape, VALUES.dtype, takes_arrays=False)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(xr.Variable(("y", "x"), data))), VALUES)
+
+
+def test_xarray_lazy_elemwise_func():
+    variable, keys = unread_variable()
+    negated = xr.Variable(variable.dims, compat.map_lazily(np.negative, variable, VALUES.dtype))
+    assert not keys
+    np.testing.assert_array_equal(negated[2], -VALUES[2])
+    assert [key[0] for key in keys] == [2]
+
+
+def test_xarray_hdf5_lock_is_the_one_that_netcdf4_is_read_under():
+    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+    with NETCDF4_PYTHON_LOCK:
+        assert compat.HDF5_LOCK.locked()
+    assert not compat.HDF5_LOCK.locked()
+
+
+def test_dask_meta():
+    sparse = pytest.importorskip("sparse")
+    variable = xr.Variable(("y", "x"), sparse.COO.from_numpy(VALUES))
+    assert compat.is_sparse(variable)
+    assert compat.is_sparse(variable.chunk())
+    assert not compat.is_sparse(xr.Variable(("y", "x"), VALUES).chunk())
+
+
+def test_dask_cpu_count():
+    assert compat.cpu_count() >= 1
+
+
+def test_dask_get_scheduler():
+    with dask.config.set(scheduler=None):
+        assert compat.chosen_scheduler() is None
+    with dask.config.set(scheduler="synchronous"):
+        assert compat.chosen_scheduler() is dask.get
+
+
+def test_dask_flatten_and_slices_from_chunks():
+    array = dask.array.from_array(VALUES, chunks=(2, 3))
+    chunks = dask.get(dict(array.dask), compat.chunk_keys(array))
+    assert len(chunks) == 4
+    for chunk, where in zip(chunks, compat.chunk_slices(array.chunks), strict=True):
+        np.testing.assert_array_equal(chunk, VALUES[where])
+
+
+def test_dask_get_dependencies_istask_and_get():
+    source = dask.array.from_array(VALUES, chunks=-1)
+    array = -source
+    graph = dict(array.dask)
+    (key,), (source_key,) = compat.chunk_keys(array), compat.chunk_keys(source)
+    assert compat.task_dependencies(graph, key) == {source_key}
+    assert compat.is_task(graph[key])
+    assert not compat.is_task(VALUES)
+    (found,) = compat.run_tasks({key: graph[key]}, [key], {source_key: 2 * VALUES})
+    np.testing.assert_array_equal(found, -2 * VALUES)
+
+
+def test_dask_clone_key():
+    key = ("read-0a1b", 0, 1)
+    assert compat.copy_key(key, "a") == compat.copy_key(key, "a")
+    assert len({key, compat.copy_key(key, "a"), compat.copy_key(key, "b")}) == 3
+
+
+@pytest.fixture
+def message():
+    cfgrib = pytest.importorskip("cfgrib")
+    return cfgrib.Message.from_sample_name("regular_ll_sfc_grib2")
+
+
+def test_cfgrib_from_grib_date_time_and_from_grib_step(message):
+    message["dataDate"] = 19700102
+    message["dataTime"] = 600
+    message["stepType"] = "accum"
+    message["stepRange"] = "3-6"
+    assert compat.grib_times(message) == (30 * 3600, 33 * 3600, 36 * 3600)
+
+
+def test_cfgrib_get_values_in_order(message):
+    shape = message["Nj"], message["Ni"]
+    values = np.arange(float(np.prod(shape))).reshape(shape)
+    message["values"] = values.ravel().tolist()
+    np.testing.assert_array_equal(compat.grib_values(message, shape), values)
+    message["alternativeRowScanning"] = 1
+    np.testing.assert_array_equal(compat.grib_values(message, shape)[1], values[1, ::-1])
+
+
+def test_cfgrib_eccodes_lock():
+    pytest.importorskip("cfgrib")
+    with compat.eccodes_lock():
+        assert compat.eccodes_lock().locked()
+
+
+def total_of_ones(n):
+    return np.ones(n).sum()
+
+
+def double(x):
+    return 2 * x
+
+
+def test_numba_targetoptions():
+    assert numba_compat.compile_options(numba.njit(forceinline=True)(double))["forceinline"]
+    assert numba_compat.compile_options(double) is None
+
+
+def test_numba_enable_caching_and_cache_path():
+    kernel = numba.njit(double)
+    folder = numba_compat.enable_disk_cache(kernel)
+    kernel(1.0)
+    assert list(folder.glob("*double*.nbc"))
+
+
+@pytest.mark.parametrize(
+    ("options", "prefix"),
+    [(numba_compat.NO_C_WRAPPER, "cfunc."), (numba_compat.NO_PYTHON_WRAPPER, "_ZN7cpython")],
+    ids=["no_cfunc_wrapper", "no_cpython_wrapper"],
+)
+def test_numba_wrappers(options, prefix):
+    def code(**options):
+        kernel = numba.njit("f8(f8)", **options)(double)
+        return kernel.inspect_llvm(kernel.signatures[0])
+
+    assert prefix in code()
+    assert prefix not in code(**options)
+
+
+def test_numba_nrt():
+    assert numba.njit(**numba_compat.REFERENCE_COUNTS)(total_of_ones)(3) == 3
+    with pytest.raises(numba.TypingError, match="empty"):  # No array can be made.
+        numba.njit(**numba_compat.NO_REFERENCE_COUNTS)(total_of_ones)(3)
+
+
+def test_numba_cgutils():
+    @intrinsic
+    def sum_below(context, stop):
+        def generate(context, builder, signature, arguments):
+            (end,) = arguments
+            total = numba_compat.alloca_once_value(builder, end.type(0))
+            with numba_compat.for_range_slice(builder, end.type(0), end, end.type(1)) as (k, _):
+                builder.store(builder.add(builder.load(total), k), total)
+            return builder.load(total)
+
+        return stop(stop), generate
+
+    assert numba.njit(lambda stop: sum_below(stop))(5) == 10
+    assert numba_compat.voidptr_t.is_pointer
+
+
+def test_numba_optimize_final_module(monkeypatch):
+    if tuple(numba.version_info.short) not in numba_compat.TESTED_VERSIONS:
+        pytest.skip("This version of numba compiles in the ordinary way.")
+    libraries = []
+    defer = numba_compat._defer_to_callers
+    monkeypatch.setattr(
+        numba_compat, "_defer_to_callers", lambda library: libraries.append(defer(library))
+    )
+    options = numba_compat.NO_C_WRAPPER | numba_compat.NO_PYTHON_WRAPPER
+    inner = numba.njit(pipeline_class=numba_compat.DeferringCompiler, **options)(double)
+    assert numba.njit(lambda x: inner(x) + 1)(2.0) == 5
+    assert len(libraries) == 1
