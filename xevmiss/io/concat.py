@@ -1,4 +1,10 @@
-"""Join files along time, once it is sure that they are parts of one record."""
+"""Join files along time, once it is sure that they are parts of one record.
+
+xarray will join files of different units, runs, levels or stations, and the result fits without a
+sign of the fault. So the files must first agree in what they mean and in where their values are.
+Harmless differences are mended: the order of the files or of the stations, the direction of an
+axis, and the type of the dates.
+"""
 
 import math
 import re
@@ -13,17 +19,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xevmiss.core.coordinates import bounds_and_mappings
-from xevmiss.core.places import geographic
+from xevmiss.core.coordinates import bounds_and_mappings, geographic
 from xevmiss.io.files import CHUNK_BYTES, WANTED_STEPS
 from xevmiss.io.options import plain_units
-from xevmiss.io.stations import ID_NAME, counts_rows, id_along, ids_in, lined_up
+from xevmiss.io.stations import ID_NAME, align_stations, counts_rows, id_along, ids_in
 from xevmiss.time.calendars import dates_along
 
-# MERGED: Refuse to join files that differ in what they mean.
-
-
-ALIKE = "Give files of one variable, run and set of places, or fit them one at a time."
+DEFAULT_REMEDY = "Give files of one variable, run and set of places, or fit them one at a time."
 # Attributes that say what a variable is. Those that a file leaves out are not compared.
 MEANINGS = ("standard_name", "positive", "GRIB_paramId", "GRIB_stepType", "GRIB_typeOfLevel")
 # Global attributes that say which run or station a file is of, in CMIP, CORDEX and elsewhere.
@@ -34,18 +36,24 @@ ORIGINS = (
     *("sub_experiment_id", "station_id", "site_id", "site_code", "wmo_id"),
 )
 EXPERIMENTS = ("experiment_id", "driving_experiment_id", "driving_experiment_name", "scenario")
-PAST = re.compile(r"historical|historicalExt|esm-hist|hist|20c3m", re.I)
-NO_SEQUEL = re.compile(r".*(control|co2|evaluation|amip|hist-|historical(nat|ghg|misc)).*", re.I)
+# The historical run, and the experiments that do not carry on from it.
+HISTORICAL = re.compile(r"historical|historicalExt|esm-hist|hist|20c3m", re.I)
+NOT_SCENARIOS = re.compile(
+    r".*(control|co2|evaluation|amip|hist-|historical(nat|ghg|misc)).*", re.I
+)
 # Numbers with no dimension that differ from file to file of one record.
 INCIDENTAL = ("expver", "step", "forecast_period", "forecast_reference_time")
+# Variables that say at which level or place, or of which member, the values are.
 LEVELS = re.compile(
     r"height.*|depth.*|.*level|p?lev|altitude|realization|member|number|lat(itude)?|lon(gitude)?"
 )
 STATION_DRIFT_DEGREES = 0.05  # Agencies correct their stations' positions.
+GREGORIAN = ("standard", "proleptic_gregorian")
+REFORM = np.datetime64("1582-10-15")  # From this day on, those two are one calendar.
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class FilePart:
     """One file's share of a record."""
 
     path: Path
@@ -59,19 +67,148 @@ class Part:
 
     @property
     def values(self) -> dict[Hashable, xr.Variable]:
+        """The variables along time, other than bounds and grid mappings."""
         others = bounds_and_mappings(self.dataset)
         variables = self.dataset.data_vars.variables
         return {n: v for n, v in variables.items() if self.dim in v.dims and n not in others}
 
 
-def refuse(first: Part, second: Part, what: str, *shown: object, remedy: str = ALIKE) -> NoReturn:
+def join(parts: Sequence[FilePart], is_text: bool) -> xr.Dataset:
+    """The parts as one record.
+
+    Text files may each list stations of their own. Other files must have some in common.
+    """
+    parts = _sort_by_time(_on_one_calendar(parts))
+    require_one_meaning(parts)
+    first = parts[0]
+    time = first.dim
+    dims = dict.fromkeys(dim for v in first.values.values() for dim in v.dims if dim != time)
+    ids = {dim: id_along([part.dataset for part in parts], dim) for dim in dims}
+    ids = {dim: name for dim, name in ids.items() if name is not None}
+    parts = [
+        _match_directions(part, first, [dim for dim in dims if dim not in ids]) for part in parts
+    ]
+    for part in parts[1:]:
+        require_same_places(first, part, list(ids))
+    datasets = _keep_shared_variables(parts)
+    for dim, name in ids.items():
+        require_same_stations(parts, name, needs_shared=not is_text)
+        datasets = align_stations(datasets, dim, name, time)
+    joined = xr.concat(
+        datasets,
+        time,
+        data_vars="minimal",
+        coords="minimal",
+        compat="override",
+        join="override",
+        combine_attrs="override",
+    ).set_coords(ids.values())
+    for name in first.values:
+        variable = joined.variables[name]
+        # Each file has its own packing, and the first one's might not hold the others' values.
+        variable.encoding = {k: v for k, v in variable.encoding.items() if k == "grid_mapping"}
+        if variable.chunks:
+            variable.data = _merge_chunks(variable, time).data
+    lines = [p.dataset.attrs["made_missing"] for p in parts if "made_missing" in p.dataset.attrs]
+    if lines:
+        joined.attrs["made_missing"] = "\n".join(lines)
+    return joined
+
+
+def _on_one_calendar(parts: Sequence[FilePart]) -> list[FilePart]:
+    """The parts with one type of date. xarray gives two types, on either side of 1582."""
+    calendars = [_calendar(part.times) for part in parts]
+    models = [part for part in parts if isinstance(part.times, xr.CFTimeIndex)]
+    wanted = _calendar((models or parts)[0].times)
+    results = []
+    for part, calendar in zip(parts, calendars, strict=True):
+        is_numpy = isinstance(part.times, pd.DatetimeIndex)
+        if is_numpy and models and wanted in GREGORIAN and part.times.min() >= REFORM:
+            part = replace(part, dataset=_in_cftime(part, wanted))
+        elif calendar != wanted:
+            k = next(k for k, other in enumerate(calendars) if other != calendars[0])
+            refuse(parts[0], parts[k], "calendar", calendars[0], calendars[k])
+        results.append(part)
+    return results
+
+
+def _calendar(times: pd.Index) -> str:
+    if isinstance(times, pd.DatetimeIndex):
+        return "proleptic_gregorian"
+    return getattr(times, "calendar", "none")
+
+
+def _in_cftime(part: FilePart, calendar: str) -> xr.Dataset:
+    units = "microseconds since 1970-01-01"
+    dated = {
+        name: xr.Variable(
+            v.dims, cftime.num2date(v.values.astype("M8[us]").view("i8"), units, calendar), v.attrs
+        )
+        for name, v in part.dataset.variables.items()
+        if v.dtype.kind == "M" and part.dim in v.dims
+    }
+    coords = {name: dated.pop(name) for name in list(dated) if name in part.dataset.coords}
+    return part.dataset.assign(dated).assign_coords(coords)
+
+
+def _sort_by_time(parts: Sequence[FilePart]) -> list[FilePart]:
+    """The parts in order of time. They must not overlap."""
+    parts = sorted(parts, key=lambda part: part.times.min())
+    for before, after in pairwise(parts):
+        if after.times.min() <= before.times.max():
+            end = min(before.times.max(), after.times.max())
+            raise ValueError(
+                f"{before.path} and {after.path} overlap in {after.dim!r}, from "
+                f"{after.times.min()} to {end}. If they are of one place and run, cut that stretch "
+                "from one of them. If not, fit them one at a time."
+            )
+    return parts
+
+
+def _match_directions(part: FilePart, first: FilePart, dims: Sequence[Hashable]) -> FilePart:
+    """The part with its axes running the same way as the first's. Latitude often does not."""
+    dataset = part.dataset
+    for dim in (dim for dim in dims if dim in dataset.xindexes and dim in first.dataset.xindexes):
+        ours, theirs = first.dataset.variables[dim], dataset.variables[dim]
+        if not same_values(ours, theirs) and same_values(ours, theirs[::-1]):
+            dataset = dataset.isel({dim: slice(None, None, -1)})
+    return replace(part, dataset=dataset)
+
+
+def _keep_shared_variables(parts: Sequence[FilePart]) -> list[xr.Dataset]:
+    """The datasets without the variables that only some have, such as ERA5's `expver`."""
+    kinds = [{n: part.dim in v.dims for n, v in part.dataset.variables.items()} for part in parts]
+    shared = {n for n, timed in kinds[0].items() if all(own.get(n) == timed for own in kinds)}
+    return [part.dataset.drop_vars(set(part.dataset.variables) - shared) for part in parts]
+
+
+def _merge_chunks(variable: xr.Variable, dim: Hashable) -> xr.Variable:
+    """The variable with the chunks of short files put together, so that fewer are reduced."""
+    sizes = variable.chunksizes
+    step_bytes = variable.dtype.itemsize * math.prod(max(sizes[d]) for d in sizes if d != dim)
+    most = min(CHUNK_BYTES // step_bytes, 10 * WANTED_STEPS)
+    lengths: list[int] = []
+    for length in sizes[dim]:
+        if lengths and lengths[-1] + length <= most:
+            lengths[-1] += length
+        else:
+            lengths.append(length)
+    return variable.chunk({dim: tuple(lengths)})
+
+
+# Refusing files that differ in what they mean
+
+
+def refuse(
+    first: FilePart, second: FilePart, what: str, *shown: object, remedy: str = DEFAULT_REMEDY
+) -> NoReturn:
     detail = f": {shown[0]} and {shown[1]}" if shown else ""
     raise ValueError(f"{first.path} and {second.path} differ in {what}{detail}. {remedy}")
 
 
-def require_one_meaning(parts: Sequence[Part]) -> None:
-    """The parts are in order of time."""
-    stated: dict[str, tuple[Part, object]] = {}
+def require_one_meaning(parts: Sequence[FilePart]) -> None:
+    """Refuse parts of different quantities, runs or scenarios. They must be in order of time."""
+    stated: dict[str, tuple[FilePart, object]] = {}
     for part in parts:
         for trait, value in _traits(part):
             before, earlier = stated.get(trait, (part, value))
@@ -87,15 +224,20 @@ def require_one_meaning(parts: Sequence[Part]) -> None:
 
 
 def _follows(earlier: str, later: str, parent: str | None) -> bool:
-    """A scenario carries on from the historical run. That only branches from the control."""
+    """Whether one experiment carries on from another.
+
+    A scenario carries on from the historical run. A run that branches from the control does not
+    carry it on, although it names the control as its parent.
+    """
     if earlier == later:
         return True
-    if PAST.fullmatch(earlier):
-        return not NO_SEQUEL.fullmatch(later)
+    if HISTORICAL.fullmatch(earlier):
+        return not NOT_SCENARIOS.fullmatch(later)
     return parent == earlier and "control" not in earlier.lower()
 
 
-def _traits(part: Part) -> Iterator[tuple[str, object]]:
+def _traits(part: FilePart) -> Iterator[tuple[str, object]]:
+    """What a part says of its meaning, as pairs of a description and a value to compare."""
     dataset = part.dataset
     timed = {
         *part.values,
@@ -132,8 +274,8 @@ def _time_methods(variable: xr.Variable, dim: Hashable) -> str:
     return ", ".join(method for names, method in entries if times & set(re.findall(r"\w+", names)))
 
 
-def require_same_places(first: Part, part: Part, by_id: Sequence[Hashable]) -> None:
-    """Along the dimensions `by_id`, the stations were lined up. Along others, they must match."""
+def require_same_places(first: FilePart, part: FilePart, by_id: Sequence[Hashable]) -> None:
+    """Refuse parts on different grids or levels. Dimensions in `by_id` are lined up instead."""
     for name, variable in first.values.items():
         shapes = [
             {dim: size for dim, size in v.sizes.items() if dim not in (first.dim, *by_id)}
@@ -141,22 +283,18 @@ def require_same_places(first: Part, part: Part, by_id: Sequence[Hashable]) -> N
         ]
         if shapes[0] != shapes[1]:
             refuse(first, part, f"the shape of {name!r}", *shapes)
-    for name in dict.fromkeys([*_places(first, by_id), *_places(part, by_id)]):
+    for name in dict.fromkeys([*_place_variables(first, by_id), *_place_variables(part, by_id)]):
         ours, theirs = first.dataset.variables.get(name), part.dataset.variables.get(name)
         if ours is None or theirs is None:
-            refuse(
-                first,
-                part,
-                repr(name),
-                *("absent" if v is None else "given" for v in (ours, theirs)),
-            )
+            states = ["absent" if v is None else "given" for v in (ours, theirs)]
+            refuse(first, part, repr(name), *states)
         if not same_values(ours, theirs):
             shown = (ours.values, theirs.values) if ours.size == theirs.size == 1 else ()
             refuse(first, part, repr(name), *shown)
 
 
-def _places(part: Part, by_id: Sequence[Hashable]) -> Iterator[Hashable]:
-    """What says where, or of which member, the values are."""
+def _place_variables(part: FilePart, by_id: Sequence[Hashable]) -> Iterator[Hashable]:
+    """The variables that say where, or of which member, the values are."""
     dataset = part.dataset
     cell_dims = {dim for v in part.values.values() for dim in v.dims} - {part.dim, *by_id}
     for name in set(dataset.variables) - bounds_and_mappings(dataset):
@@ -165,15 +303,16 @@ def _places(part: Part, by_id: Sequence[Hashable]) -> Iterator[Hashable]:
             continue
         is_named = LEVELS.fullmatch(str(name).lower()) or ID_NAME.fullmatch(str(name))
         is_label = is_named or "cf_role" in variable.attrs
-        # Names must be the same, and with no coordinate so must all that is known of a row.
-        is_all_there_is = variable.ndim == 1 and (
+        # Text along a dimension names its rows. If the rows are only numbered, then any variable
+        # along them is all that tells them apart.
+        identifies_rows = variable.ndim == 1 and (
             variable.dtype.kind in "OSUT" or counts_rows(dataset[variable.dims[0]])
         )
-        if name in dataset.coords or is_label or is_all_there_is:
+        if name in dataset.coords or is_label or identifies_rows:
             yield name
 
 
-def require_same_stations(parts: Sequence[Part], name: Hashable, needs_shared: bool) -> None:
+def require_same_stations(parts: Sequence[FilePart], name: Hashable, needs_shared: bool) -> None:
     """Ids must tell stations apart, and one id must mean one place in every file."""
     ids = [ids_in(part.dataset[name]) for part in parts]
     for part, own in zip(parts, ids, strict=True):
@@ -186,7 +325,7 @@ def require_same_stations(parts: Sequence[Part], name: Hashable, needs_shared: b
         refuse(parts[0], parts[1], f"every {name!r}", repr(ids[0][0]), repr(ids[1][0]))
     dims = parts[0].dataset[name].dims
     for kind in ("latitude", "longitude"):
-        known: dict[str, tuple[Part, float]] = {}
+        known: dict[str, tuple[FilePart, float]] = {}
         for part, own in zip(parts, ids, strict=True):
             dataset = part.dataset.set_coords(list(part.dataset.data_vars))
             angle = geographic(dataset, kind)
@@ -206,127 +345,3 @@ def same_values(ours: xr.Variable, theirs: xr.Variable) -> bool:
     if ours.dtype.kind == theirs.dtype.kind == "f":  # One file may hold them as float32.
         return np.allclose(ours.values, theirs.values, rtol=2e-7, atol=1e-10, equal_nan=True)
     return ours.equals(theirs)
-
-
-# MERGED: Join files along time, once it is sure that they are parts of one record.
-
-
-GREGORIAN = ("standard", "proleptic_gregorian")
-REFORM = np.datetime64("1582-10-15")  # From this day on, those two are one calendar.
-
-
-def join(parts: Sequence[Part], is_text: bool) -> xr.Dataset:
-    """Tables may each list stations of their own. Arrays must have some in common."""
-    parts = _in_order(_on_one_calendar(parts))
-    require_one_meaning(parts)
-    first, time = parts[0], parts[0].dim
-    dims = dict.fromkeys(dim for v in first.values.values() for dim in v.dims if dim != time)
-    ids = {dim: id_along([part.dataset for part in parts], dim) for dim in dims}
-    ids = {dim: name for dim, name in ids.items() if name is not None}
-    parts = [_facing(part, first, [dim for dim in dims if dim not in ids]) for part in parts]
-    for part in parts[1:]:
-        require_same_places(first, part, list(ids))
-    datasets = _with_shared_variables(parts)
-    for dim, name in ids.items():
-        require_same_stations(parts, name, needs_shared=not is_text)
-        datasets = lined_up(datasets, dim, name, time)
-    joined = xr.concat(
-        datasets,
-        time,
-        data_vars="minimal",
-        coords="minimal",
-        compat="override",
-        join="override",
-        combine_attrs="override",
-    ).set_coords(ids.values())
-    for name in first.values:
-        variable = joined.variables[name]
-        # Each file has its own packing, and the first one's might not hold the others' values.
-        variable.encoding = {k: v for k, v in variable.encoding.items() if k == "grid_mapping"}
-        if variable.chunks:
-            variable.data = _merged(variable, time).data
-    if lines := [
-        p.dataset.attrs["made_missing"] for p in parts if "made_missing" in p.dataset.attrs
-    ]:
-        joined.attrs["made_missing"] = "\n".join(lines)
-    return joined
-
-
-def _on_one_calendar(parts: Sequence[Part]) -> list[Part]:
-    """xarray gives NumPy's dates where it can, and so two kinds on either side of 1582."""
-    calendars = [_calendar(part.times) for part in parts]
-    models = [part for part in parts if isinstance(part.times, xr.CFTimeIndex)]
-    wanted = _calendar((models or parts)[0].times)
-    results = []
-    for part, calendar in zip(parts, calendars, strict=True):
-        is_numpy = isinstance(part.times, pd.DatetimeIndex)
-        if is_numpy and models and wanted in GREGORIAN and part.times.min() >= REFORM:
-            part = replace(part, dataset=_in_cftime(part, wanted))
-        elif calendar != wanted:
-            k = next(k for k, other in enumerate(calendars) if other != calendars[0])
-            refuse(parts[0], parts[k], "calendar", calendars[0], calendars[k])
-        results.append(part)
-    return results
-
-
-def _calendar(times: pd.Index) -> str:
-    if isinstance(times, pd.DatetimeIndex):
-        return "proleptic_gregorian"
-    return getattr(times, "calendar", "none")
-
-
-def _in_cftime(part: Part, calendar: str) -> xr.Dataset:
-    units = "microseconds since 1970-01-01"
-    dated = {
-        name: xr.Variable(
-            v.dims, cftime.num2date(v.values.astype("M8[us]").view("i8"), units, calendar), v.attrs
-        )
-        for name, v in part.dataset.variables.items()
-        if v.dtype.kind == "M" and part.dim in v.dims
-    }
-    coords = {name: dated.pop(name) for name in list(dated) if name in part.dataset.coords}
-    return part.dataset.assign(dated).assign_coords(coords)
-
-
-def _in_order(parts: Sequence[Part]) -> list[Part]:
-    parts = sorted(parts, key=lambda part: part.times.min())
-    for before, after in pairwise(parts):
-        if after.times.min() <= before.times.max():
-            end = min(before.times.max(), after.times.max())
-            raise ValueError(
-                f"{before.path} and {after.path} overlap in {after.dim!r}, from "
-                f"{after.times.min()} to {end}. If they are of one place and run, cut that stretch "
-                "from one of them. If not, fit them one at a time."
-            )
-    return parts
-
-
-def _facing(part: Part, first: Part, dims: Sequence[Hashable]) -> Part:
-    """The part with any axis turned that runs the other way than the first's, as latitude may."""
-    dataset = part.dataset
-    for dim in (dim for dim in dims if dim in dataset.xindexes and dim in first.dataset.xindexes):
-        ours, theirs = first.dataset.variables[dim], dataset.variables[dim]
-        if not same_values(ours, theirs) and same_values(ours, theirs[::-1]):
-            dataset = dataset.isel({dim: slice(None, None, -1)})
-    return replace(part, dataset=dataset)
-
-
-def _with_shared_variables(parts: Sequence[Part]) -> list[xr.Dataset]:
-    """A note on each step that only some files have, such as ERA5's `expver`, is left out."""
-    kinds = [{n: part.dim in v.dims for n, v in part.dataset.variables.items()} for part in parts]
-    shared = {n for n, timed in kinds[0].items() if all(own.get(n) == timed for own in kinds)}
-    return [part.dataset.drop_vars(set(part.dataset.variables) - shared) for part in parts]
-
-
-def _merged(variable: xr.Variable, dim: Hashable) -> xr.Variable:
-    """Put short files together, as each chunk leaves a few numbers for every cell."""
-    sizes = variable.chunksizes
-    step_bytes = variable.dtype.itemsize * math.prod(max(sizes[d]) for d in sizes if d != dim)
-    most = min(CHUNK_BYTES // step_bytes, 10 * WANTED_STEPS)
-    lengths: list[int] = []
-    for length in sizes[dim]:
-        if lengths and lengths[-1] + length <= most:
-            lengths[-1] += length
-        else:
-            lengths.append(length)
-    return variable.chunk({dim: tuple(lengths)})

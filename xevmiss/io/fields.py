@@ -21,23 +21,25 @@ from xevmiss.io.stations import id_along, ids_in
 from xevmiss.io.text import TableError, read_table
 from xevmiss.time.calendars import as_dates
 
-# MERGED: Open a covariate that is given as NAME=FILE.
+# A covariate, given as NAME=FILE
 
 
 def open_covariate(name: str, pattern: str, date_format: str | None) -> xr.DataArray:
     """The variable of that name in the files, or else their only one."""
     paths = find_files([pattern])
-    first, is_text = paths[0], format_of(paths[0]) is TEXT
+    first = paths[0]
+    is_text = format_of(first) is TEXT
     if is_text:
         dataset, table_options = _read_text(first, name, date_format)
     else:
-        dataset, table_options = format_of(first).open(first, Request()).dataset, {}
+        dataset = format_of(first).open(first, Request()).dataset
+        table_options = {}
     with dataset:
         variable: Hashable = _choose_covariate(name, dataset, first)
     if len(paths) > 1 or not is_text:
         dataset = open_files(paths, Request(str(variable), table_options=table_options)).dataset
     with dataset, naming(first):
-        values = _dated_by_bounds(dataset[variable], dataset)
+        values = _date_by_bounds(dataset[variable], dataset)
         values = values.compute() if values.nbytes <= CHUNK_BYTES else values
     # Nameless, so that it is not mistaken for a variable of the record.
     values = xr.DataArray(values.variable, values.coords).rename(None)
@@ -46,7 +48,7 @@ def open_covariate(name: str, pattern: str, date_format: str | None) -> xr.DataA
 
 
 def _read_text(path: Path, name: str, date_format: str | None) -> tuple[xr.Dataset, dict[str, str]]:
-    """The record's date format is for a covariate too, but only if its dates need one."""
+    """The table, and the options that read it. The record's date format is tried if need be."""
     try:
         return _read_columns(path, name, None), {}
     except TableError:
@@ -56,7 +58,7 @@ def _read_text(path: Path, name: str, date_format: str | None) -> tuple[xr.Datas
 
 
 def _read_columns(path: Path, name: str, date_format: str | None) -> xr.Dataset:
-    """The named column comes first: if it is empty or damaged, no other may stand in for it."""
+    """The named column, or all if there is none. No other may stand in for a damaged one."""
     read = partial(read_table, path, date_format=date_format)
     try:
         return read(variable=name)
@@ -67,9 +69,8 @@ def _read_columns(path: Path, name: str, date_format: str | None) -> xr.Dataset:
 
 
 def _choose_covariate(name: str, dataset: xr.Dataset, path: Path) -> Hashable:
-    names = [
-        n for n, v in dataset.data_vars.items() if n not in bounds_and_mappings(dataset) and v.ndim
-    ]
+    others = bounds_and_mappings(dataset)
+    names = [n for n, v in dataset.data_vars.items() if n not in others and v.ndim]
     chosen = [n for n in names if str(n).casefold() == name.casefold()] or names
     if len(chosen) != 1:
         raise ValueError(
@@ -79,7 +80,7 @@ def _choose_covariate(name: str, dataset: xr.Dataset, path: Path) -> Hashable:
     return chosen[0]
 
 
-def _dated_by_bounds(values: xr.DataArray, dataset: xr.Dataset) -> xr.DataArray:
+def _date_by_bounds(values: xr.DataArray, dataset: xr.Dataset) -> xr.DataArray:
     """As in a record, a value belongs to the middle of its interval, wherever it is stamped."""
     if all(as_dates(values[dim]) is None for dim in values.dims):
         return values
@@ -90,7 +91,7 @@ def _dated_by_bounds(values: xr.DataArray, dataset: xr.Dataset) -> xr.DataArray:
     return values.assign_coords({record.dim: start + (end - start) / 2})
 
 
-# MERGED: Open a field, such as a threshold or a region for each cell, from a file of its own.
+# A field, such as a threshold or a region for each cell
 
 
 class FieldFile(NamedTuple):
@@ -99,7 +100,7 @@ class FieldFile(NamedTuple):
 
 
 def source_of(text: str) -> FieldFile:
-    """From NAME, FILE or NAME=FILE."""
+    """Where a field is, from text of the form NAME, FILE or NAME=FILE."""
     if os.path.exists(os.path.expanduser(text)) and Path(text).suffix:
         return FieldFile(None, text)
     name, equals, file = text.partition("=")
@@ -110,21 +111,24 @@ def source_of(text: str) -> FieldFile:
 
 
 def open_field(option: str, source: FieldFile, record: xr.Dataset) -> xr.DataArray:
+    """The values that an option takes for the record's cells, from one file."""
     path, *others = find_files([str(source.file)])
     if others:
         raise ValueError(f"{option}= takes one file, and {source.file} matches several. Name one.")
     if format_of(path) is TEXT:
         with naming(path):
-            return _by_station(option, path, source.name, record)
+            return _read_station_field(option, path, source.name, record)
     with format_of(path).open(path, Request(source.name)).dataset as dataset, naming(path):
-        names = [str(n) for n, v in dataset.data_vars.items() if set(v.dims) & set(record.dims)]
+        not_fields = {*record.coords, *bounds_and_mappings(dataset)}
         names = [
-            name for name in names if name not in {*record.coords, *bounds_and_mappings(dataset)}
+            str(name)
+            for name, variable in dataset.data_vars.items()
+            if name not in not_fields and set(variable.dims) & set(record.dims)
         ]
         field = dataset[_choose_field(option, source.name, names)].compute()
         field = as_plain(field) if field.dtype.kind in "iuf" else field
     # A percentile over time often keeps that dimension, with one step.
-    lone = [dim for dim, size in field.sizes.items() if size == 1 != record.sizes.get(dim)]
+    lone = [dim for dim, size in field.sizes.items() if size == 1 and record.sizes.get(dim) != 1]
     return field.squeeze(lone, drop=True)
 
 
@@ -138,8 +142,10 @@ def _choose_field(option: str, name: str | None, names: list[str]) -> str:
     return name
 
 
-def _by_station(option: str, path: Path, name: str | None, record: xr.Dataset) -> xr.DataArray:
-    """From a table with a header, and the stations' ids in its first column."""
+def _read_station_field(
+    option: str, path: Path, name: str | None, record: xr.Dataset
+) -> xr.DataArray:
+    """Each station's value, from a table with a header and with the ids in its first column."""
     try:
         table = pd.read_csv(
             path, sep=None, engine="python", dtype=str, keep_default_na=False, encoding="utf-8-sig"

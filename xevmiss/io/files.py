@@ -11,9 +11,6 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-# MERGED: Find the files that are asked for, and name them in errors.
-
-
 PathName = str | os.PathLike[str]
 
 
@@ -32,6 +29,7 @@ def find_files(patterns: Iterable[PathName]) -> list[Path]:
 
 
 def first_bytes(path: Path) -> bytes:
+    """The bytes by which a file's format is known. Empty for a folder or a pipe."""
     if not path.is_file():
         return b""  # What is read from a pipe would be lost.
     with path.open("rb") as file:
@@ -46,10 +44,10 @@ def require_package(name: str, purpose: str, extra: str | None = None) -> None:
 
 
 class DamagedFile(ValueError):
-    """It names its file, since it may be raised long after the opening, on another machine."""
+    """A file cannot be read. The message names it, as this may be raised later, on a worker."""
 
 
-def damaged(path: Path | str, cause: object) -> DamagedFile:
+def damage_error(path: Path | str, cause: object) -> DamagedFile:
     if isinstance(cause, FileNotFoundError | PermissionError):
         remedy = "It must stay there, and be readable by any workers, until the fit is computed."
     elif "undefined filter" in str(cause):
@@ -74,13 +72,13 @@ def naming(path: Path) -> Iterator[None]:
         raise ValueError(f"{path}: {error}") from error
 
 
-# MERGED: The chunks in which to read an array that dask does not hold.
+# The chunks in which to read a file
 
 
 CHUNK_BYTES = 64 * 2**20
-# Each chunk leaves a few numbers for each cell, so it should hold many more steps than that.
+# A chunk is reduced to a few numbers for each cell, so it should hold many more steps than that.
 WANTED_STEPS = 366
-WORTH_A_TASK = 8 * 2**20
+WORTH_A_TASK = 8 * 2**20  # In bytes
 
 
 def reading_chunks(
@@ -88,7 +86,7 @@ def reading_chunks(
 ) -> dict[Hashable, int]:
     """Chunk sizes that are whole multiples of the file's own, and neither tiny nor huge.
 
-    An array that would fill few is cut into about `n_parts`, for threads to share.
+    An array that would fill only a few chunks is cut into about `n_parts`, for threads to share.
     """
     stored = array.encoding.get("preferred_chunks") or {}
     unit = {d: min(int(np.max(stored.get(d, 1))), max(n, 1)) for d, n in array.sizes.items()}
@@ -98,12 +96,14 @@ def reading_chunks(
     budget = min(CHUNK_BYTES // itemsize, share)
 
     def grow(name: Hashable, limit: int) -> None:
-        room = budget // math.prod(size for d, size in chunks.items() if d != name)
-        wanted = min(room, limit)
-        whole = (
-            array.sizes[name] if wanted >= array.sizes[name] else wanted // unit[name] * unit[name]
-        )
-        chunks[name] = max(whole, chunks[name])
+        """Lengthen the chunks along one dimension, up to the limit and within the budget."""
+        affordable = budget // math.prod(size for d, size in chunks.items() if d != name)
+        wanted = min(affordable, limit)
+        if wanted >= array.sizes[name]:
+            length = array.sizes[name]
+        else:
+            length = wanted // unit[name] * unit[name]
+        chunks[name] = max(length, chunks[name])
 
     grow(dim, WANTED_STEPS)
     for name in reversed(array.dims):  # The last dimension is the one that lies together on disk.

@@ -14,7 +14,8 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 
 import deflate
 import numpy as np
-from xarray.backends.locks import HDF5_LOCK
+
+from xevmiss.core.compat import HDF5_LOCK, ArrayKey
 
 if TYPE_CHECKING:
     import h5py
@@ -22,18 +23,20 @@ if TYPE_CHECKING:
 DEFLATE, SHUFFLE = 1, 2  # HDF5's numbers for these filters
 # netCDF's prefix for a variable that has a dimension's name but is not its coordinate.
 NOT_A_COORDINATE = "_nc4_non_coord_"
-STACK_BYTES = 2**18
+STACK_BYTES = 2**18  # Smaller chunks are put in place together, up to this size.
 
 
 @dataclass(frozen=True, eq=False)
 class ChunkMap:
+    """Where a variable's compressed chunks lie in its file, and how they are stored."""
+
     shape: tuple[int, ...]
     dtype: np.dtype
     chunk_shape: tuple[int, ...]
     is_shuffled: bool
     fill: Any
-    offsets: np.ndarray  # In the file, for each chunk
-    sizes: np.ndarray  # 0 for a chunk that was never written
+    offsets: np.ndarray  # Where each chunk starts in the file
+    sizes: np.ndarray  # Each chunk's compressed size, or 0 if it was never written
 
     @property
     def n_bytes(self) -> int:
@@ -51,7 +54,7 @@ def read_chunks(
     name: str,
     shape: tuple[int, ...],
     dtype: np.dtype,
-    key: tuple[int | slice | np.ndarray, ...],
+    key: ArrayKey,
 ) -> np.ndarray | None:
     """The values at this key, or None if they must be read the usual way."""
     if any(isinstance(k, np.ndarray) or getattr(k, "step", 1) not in (None, 1) for k in key):
@@ -74,7 +77,7 @@ def read_chunks(
 
 @lru_cache(maxsize=64)
 def _chunk_map(path: Path, name: str, version: tuple[int, ...]) -> ChunkMap | None:
-    """`version` keeps a file that was written again from being taken for the old one."""
+    """A variable's map. `version` keeps a rewritten file from being taken for the old one."""
     import h5py
 
     group, base = posixpath.split(name)
@@ -82,12 +85,13 @@ def _chunk_map(path: Path, name: str, version: tuple[int, ...]) -> ChunkMap | No
         # Through a Python file, HDF5 takes no lock and shares nothing with netCDF4's handle.
         with path.open("rb") as stream, h5py.File(stream, "r") as file:
             names = [n for n in (NOT_A_COORDINATE + base, base) if n in file[group]]
-            return None if file.userblock_size else _located(file[group][names[0]])
+            return None if file.userblock_size else _locate_chunks(file[group][names[0]])
     except (OSError, LookupError, RuntimeError, ValueError, AttributeError):
         return None
 
 
-def _located(stored: "h5py.Dataset") -> ChunkMap | None:
+def _locate_chunks(stored: "h5py.Dataset") -> ChunkMap | None:
+    """The map of a variable, or None unless it is plain numbers that are deflated throughout."""
     import h5py
 
     settings = stored.id.get_create_plist()
@@ -121,18 +125,19 @@ def _located(stored: "h5py.Dataset") -> ChunkMap | None:
 
 
 def _assemble(path: Path, chunks: ChunkMap, spans: list[range]) -> np.ndarray:
-    """Small chunks are stacked along the first axis, and each stack is put in place at once."""
+    """The values in these spans. Small chunks are stacked along the first axis, for speed."""
     values = np.empty([len(span) for span in spans], chunks.dtype)
-    height, *others = chunks.chunk_shape
+    n_rows, *others = chunks.chunk_shape
     n_stacked = max(STACK_BYTES // chunks.n_bytes, 1)
-    room = np.empty((n_stacked * height, *others), chunks.dtype)
+    scratch = np.empty((n_stacked * n_rows, *others), chunks.dtype)
     along, *across = map(_overlaps, spans, chunks.chunk_shape)
-    stacks = [_stacked(along[k : k + n_stacked]) for k in range(0, len(along), n_stacked)]
+    stacks = [_stack_overlaps(along[k : k + n_stacked]) for k in range(0, len(along), n_stacked)]
     with path.open("rb", buffering=0) as file:
         for overlaps in product(stacks, *across):
             places, source, target = zip(*overlaps, strict=True)
-            inflated = _inflated(file, chunks, places)
-            part, whole = values[target], room[: len(inflated) * height]
+            inflated = _inflate(file, chunks, places)
+            part = values[target]
+            whole = scratch[: len(inflated) * n_rows]
             if not chunks.is_shuffled:
                 part[...] = inflated.view(chunks.dtype).reshape(whole.shape)[source]
             elif part.shape == whole.shape and part.flags.c_contiguous:
@@ -142,9 +147,10 @@ def _assemble(path: Path, chunks: ChunkMap, spans: list[range]) -> np.ndarray:
     return values
 
 
-def _inflated(file: BinaryIO, chunks: ChunkMap, places: tuple[Any, ...]) -> np.ndarray:
-    """On (chunk, byte)."""
-    n_bytes, found = chunks.n_bytes, []
+def _inflate(file: BinaryIO, chunks: ChunkMap, places: tuple[Any, ...]) -> np.ndarray:
+    """The bytes of some chunks, on (chunk, byte)."""
+    n_bytes = chunks.n_bytes
+    found = []
     for offset, size in zip(chunks.offsets[places], chunks.sizes[places], strict=True):
         file.seek(offset)
         inflated = deflate.zlib_decompress(file.read(size), n_bytes) if size else chunks.unwritten
@@ -157,17 +163,20 @@ def _inflated(file: BinaryIO, chunks: ChunkMap, places: tuple[Any, ...]) -> np.n
 
 def _overlaps(span: range, unit: int) -> list[tuple[int, slice, slice]]:
     """Along one axis: each chunk that the span touches, its part, and where that goes."""
+    if not span:
+        return []
     overlaps = []
-    for k in range(span.start // unit, -(-span.stop // unit)) if span else ():
+    for k in range(span.start // unit, -(-span.stop // unit)):
         start, stop = max(span.start, k * unit), min(span.stop, (k + 1) * unit)
         source = slice(start - k * unit, stop - k * unit)
         overlaps.append((k, source, slice(start - span.start, stop - span.start)))
     return overlaps
 
 
-def _stacked(overlaps: list[tuple[int, slice, slice]]) -> tuple[slice, slice, slice]:
-    """Consecutive overlaps, as that of one tall chunk."""
-    (first, source, top), (last, _, bottom) = overlaps[0], overlaps[-1]
+def _stack_overlaps(overlaps: list[tuple[int, slice, slice]]) -> tuple[slice, slice, slice]:
+    """The overlaps of consecutive chunks, as if those were one tall chunk."""
+    first, source, top = overlaps[0]
+    last, _, bottom = overlaps[-1]
     rows = slice(source.start, source.start + bottom.stop - top.start)
     return slice(first, last + 1), rows, slice(top.start, bottom.stop)
 

@@ -1,4 +1,9 @@
-"""Values as plain numbers, with NaN for all that CF and netCDF call missing."""
+"""Values as plain numbers, with NaN for all that CF and netCDF call missing.
+
+Every array enters through `as_plain`. xarray masks `_FillValue` and `missing_value`, but leaves in
+values outside the valid range, and netCDF's default fill where nothing was written. Any of those
+would be taken for a block's extreme.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -7,21 +12,34 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 import xarray as xr
-from xarray.coding.common import lazy_elemwise_func
 
+from xevmiss.core.compat import is_in_memory, is_sparse, map_lazily, wrapped_array
 from xevmiss.core.messages import warn
 
-# MERGED: The one way in for values: plain numbers, NaN where missing, and units as an attribute.
-
-
-Data = TypeVar("Data", bound=xr.Dataset | xr.DataArray)
+XarrayObject = TypeVar("XarrayObject", bound=xr.Dataset | xr.DataArray)
 MOST_DENSE_BYTES = 2**30
+
+PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+VALIDITY = ("valid_range", "valid_min", "valid_max")
+# What netCDF leaves where nothing was written. Bytes have no value to spare for that.
+DEFAULT_FILLS = {
+    **{"i2": -32767, "i4": -2147483647, "i8": -9223372036854775806},
+    **{"u2": 65535, "u4": 4294967295, "u8": 18446744073709551614},
+    **dict.fromkeys(["f4", "f8"], 9.969209968386869e36),
+}
+MOST_CODES = 5  # More kinds of invalid value than this look like measurements.
+IF_STALE = (
+    "If the range is wrong, as after a change of units, correct or delete the attributes "
+    "valid_range, valid_min and valid_max."
+)
+
+ValueRange = tuple[float, float]
 
 
 def as_plain(array: xr.DataArray) -> xr.DataArray:
-    """Unpacked, and NaN wherever CF or netCDF says missing. It stays lazy if it is."""
+    """The array unpacked, with NaN where missing and units as an attribute. It stays lazy."""
     array = without_quantities(array)
-    variable = cf_masked(_dense(array), called(array))
+    variable = _mask_variable(_as_dense(array), display_name(array))
     if variable is array.variable:
         return array
     plain = xr.DataArray(variable, array.coords, name=array.name)
@@ -35,17 +53,39 @@ def require_numbers(array: xr.DataArray) -> None:
     remedy = "Convert it with .astype(float), or choose a numeric variable."
     if array.dtype.kind == "m":
         remedy = "Open the file with decode_timedelta=False."
-    raise TypeError(f"{called(array)} holds {array.dtype} values, not numbers. {remedy}")
+    raise TypeError(f"{display_name(array)} holds {array.dtype} values, not numbers. {remedy}")
 
 
-def called(data: xr.Dataset | xr.DataArray) -> str:
+def display_name(data: xr.Dataset | xr.DataArray) -> str:
+    """What to call the data at the start of a message."""
     return repr(data.name) if isinstance(data, xr.DataArray) and data.name else "The data"
+
+
+def _as_dense(array: xr.DataArray) -> xr.Variable:
+    """A nullable or sparse array as an ordinary one. A sparse fill value is not a gap."""
+    variable = array.variable
+    if not isinstance(array.dtype, np.dtype):
+        return variable.copy(data=array.data.to_numpy(np.float64, na_value=np.nan))
+    if not is_sparse(variable):
+        return variable
+    if variable.chunks:
+        meta = np.empty((0,) * array.ndim, array.dtype)
+        return variable.copy(data=array.data.map_blocks(methodcaller("todense"), meta=meta))
+    if (n_bytes := array.size * array.dtype.itemsize) > MOST_DENSE_BYTES:
+        raise ValueError(
+            f"{display_name(array)} is a sparse array of {n_bytes / 1e9:,.1f} GB in full. "
+            "Give it chunks with .chunk('auto'), so that it is filled in a part at a time."
+        )
+    return variable.copy(data=array.data.todense())
+
+
+# pint's quantities
 
 
 def is_quantity(given: object) -> bool:
     """Whether this is a pint quantity, or a DataArray of one. pint itself is never imported."""
     given = given.variable if isinstance(given, xr.DataArray) else given
-    given = given._data if isinstance(given, xr.Variable) else given
+    given = wrapped_array(given) if isinstance(given, xr.Variable) else given
     return hasattr(type(given), "m_as")
 
 
@@ -69,12 +109,12 @@ def in_units(given: Any, units: str | None, what: str) -> Any:
     return without_quantities(given.copy(data=numbers)).assign_attrs(units=units or "1")
 
 
-def without_quantities(data: Data) -> Data:
+def without_quantities(data: XarrayObject) -> XarrayObject:
     """The data and its coordinates with any pint units moved to the attribute `units`."""
     variables = data.variables if isinstance(data, xr.Dataset) else data.coords.variables
     plain = {name: _magnitude(v) for name, v in variables.items() if is_quantity(v)}
     if coords := {name: v for name, v in plain.items() if name in data.coords}:
-        data = cast(Data, data.drop_vars(coords).assign_coords(coords))
+        data = cast(XarrayObject, data.drop_vars(coords).assign_coords(coords))
     if isinstance(data, xr.Dataset):
         others = {name: v for name, v in plain.items() if name not in coords}
         return data.assign(others) if others else data
@@ -84,47 +124,12 @@ def without_quantities(data: Data) -> Data:
 
 
 def _magnitude(variable: xr.Variable) -> xr.Variable:
-    quantity: Any = variable._data
+    quantity = wrapped_array(variable)
     units = "1" if quantity.unitless and not f"{quantity.units:~}" else f"{quantity.units:D}"
     return xr.Variable(variable.dims, quantity.magnitude, variable.attrs | {"units": units})
 
 
-def _dense(array: xr.DataArray) -> xr.Variable:
-    """Of a nullable column of pandas, or a sparse array, whose fill value is a value like any."""
-    variable = array.variable
-    if not isinstance(array.dtype, np.dtype):
-        return variable.copy(data=array.data.to_numpy(np.float64, na_value=np.nan))
-    if not hasattr(getattr(variable._data, "_meta", variable._data), "todense"):
-        return variable
-    if variable.chunks:
-        meta = np.empty((0,) * array.ndim, array.dtype)
-        return variable.copy(data=array.data.map_blocks(methodcaller("todense"), meta=meta))
-    if (n_bytes := array.size * array.dtype.itemsize) > MOST_DENSE_BYTES:
-        raise ValueError(
-            f"{called(array)} is a sparse array of {n_bytes / 1e9:,.1f} GB in full. Give it chunks "
-            "with .chunk('auto'), so that it is filled in a part at a time."
-        )
-    return variable.copy(data=array.data.todense())
-
-
-# MERGED: What CF and netCDF call missing, and xarray leaves in: invalid and never-written values.
-
-
-PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
-VALIDITY = ("valid_range", "valid_min", "valid_max")
-# What netCDF leaves where nothing was written. Bytes have no value to spare for that.
-DEFAULT_FILLS = {
-    **{"i2": -32767, "i4": -2147483647, "i8": -9223372036854775806},
-    **{"u2": 65535, "u4": 4294967295, "u8": 18446744073709551614},
-    **dict.fromkeys(["f4", "f8"], 9.969209968386869e36),
-}
-MOST_CODES = 5  # More kinds of invalid value than this look like measurements.
-IF_STALE = (
-    "If the range is wrong, as after a change of units, correct or delete the attributes "
-    "valid_range, valid_min and valid_max."
-)
-
-Interval = tuple[float, float]
+# What CF and netCDF call missing, and xarray leaves in
 
 
 @dataclass(frozen=True)
@@ -146,7 +151,7 @@ class Packing:
             str(stored.get("_Unsigned")).lower() == "true",
         )
 
-    def around(self, value: float) -> Interval:
+    def rounding_range(self, value: float) -> ValueRange:
         """The unpacked values that rounding could have made of this one."""
         is_rounded = self.dtype.kind in "iu" and (self.scale, self.offset) != (1, 0)
         margin = abs(self.scale) / 2 if is_rounded else 0.0
@@ -154,31 +159,29 @@ class Packing:
             margin = 2e-7 * (abs(value) + abs(self.offset))
         return value - margin, value + margin
 
-    def unpacked(self, value: float) -> float:
+    def unpack(self, value: float) -> float:
         if self.is_unsigned and value < 0:
             value = int(value) + 256**self.dtype.itemsize
         return float(value) * self.scale + self.offset
 
 
-def cf_masked(variable: xr.Variable, name: str) -> xr.Variable:
+def _mask_variable(variable: xr.Variable, name: str) -> xr.Variable:
     """The variable unpacked, with NaN for all that is missing. It stays lazy if it is."""
-    variable = _decoded(variable)
+    variable = _decode(variable)
     packing = Packing.of(variable)
-    valid, codes = _valid_interval(variable, packing), _codes(variable, packing)
+    valid, codes = _valid_range(variable, packing), _missing_codes(variable, packing)
     if valid is None and not codes:
         return variable
     dtype = np.promote_types(variable.dtype, np.float32)
-    mask = partial(_masked, name, valid, codes, dtype, "dtype" in variable.encoding)
-    if variable._in_memory:
-        data = mask(variable.values)
-    else:
-        data = lazy_elemwise_func(variable._data, mask, dtype)
+    mask = partial(_mask_values, name, valid, codes, dtype, "dtype" in variable.encoding)
+    data = mask(variable.values) if is_in_memory(variable) else map_lazily(mask, variable, dtype)
     attrs = {key: value for key, value in variable.attrs.items() if key not in VALIDITY}
     encoding = {k: v for k, v in variable.encoding.items() if k not in (*PACKING, "dtype")}
     return xr.Variable(variable.dims, data, attrs, encoding)
 
 
-def _decoded(variable: xr.Variable) -> xr.Variable:
+def _decode(variable: xr.Variable) -> xr.Variable:
+    """The variable unpacked and masked by xarray, if it was opened without that."""
     if not any(key in variable.attrs for key in PACKING):
         return variable
     bare = variable.copy(deep=False)
@@ -191,10 +194,11 @@ def _decoded(variable: xr.Variable) -> xr.Variable:
         decode_coords=False,
     )
     decoded = dataset.variables["values"]
-    return decoded.load() if variable._in_memory else decoded
+    return decoded.load() if is_in_memory(variable) else decoded
 
 
-def _valid_interval(variable: xr.Variable, packing: Packing) -> Interval | None:
+def _valid_range(variable: xr.Variable, packing: Packing) -> ValueRange | None:
+    """The valid range in unpacked values, or None if the variable states none."""
     both, least, most = (_numbers(variable.attrs.get(key)) for key in VALIDITY)
     limits = (both[:1], both[1:]) if len(both) == 2 else (least[:1], most[:1])
     if not any(map(len, limits)):
@@ -205,14 +209,15 @@ def _valid_interval(variable: xr.Variable, packing: Packing) -> Interval | None:
             continue
         # CF wants the limits packed. Files that give them unpacked say so by a wider type.
         if limit.dtype.kind == "f" and packing.dtype.kind in "iu":
-            ends[side] = packing.around(float(limit[0]))[side]
+            ends[side] = packing.rounding_range(float(limit[0]))[side]
         else:
             side = 1 - side if packing.scale < 0 else side
-            ends[side] = packing.around(packing.unpacked(limit[0]))[side]
+            ends[side] = packing.rounding_range(packing.unpack(limit[0]))[side]
     return ends[0], ends[1]
 
 
 def _numbers(attribute: Any) -> np.ndarray:
+    """The numbers in an attribute, even if it holds them as text. Empty if it has none."""
     if isinstance(attribute, str):
         attribute = attribute.strip("[]() ").replace(",", " ").split()
     values = np.ravel(() if attribute is None else attribute)
@@ -222,26 +227,33 @@ def _numbers(attribute: Any) -> np.ndarray:
         return np.empty(0)
 
 
-def _codes(variable: xr.Variable, packing: Packing) -> list[Interval]:
+def _missing_codes(variable: xr.Variable, packing: Packing) -> list[ValueRange]:
+    """The ranges of unpacked values that mean missing, and that xarray has not masked."""
     stored = variable.encoding
     codes: list[float] = []
-    if "dtype" in stored and stored.get("_FillValue") is None and not packing.is_unsigned:
-        codes += filter(None, [DEFAULT_FILLS.get(packing.dtype.str[1:])])
+    default_fill = DEFAULT_FILLS.get(packing.dtype.str[1:])
+    has_no_fill = "dtype" in stored and stored.get("_FillValue") is None
+    if has_no_fill and default_fill is not None and not packing.is_unsigned:
+        codes.append(default_fill)
     # xarray compares exactly, so a code in double precision misses values in single.
     named = _numbers(stored.get("missing_value"))
     if packing.dtype == np.float32 and named.dtype == np.float64:
         codes += named[np.isfinite(named)].tolist()
-    return [packing.around(packing.unpacked(code)) for code in codes]
+    return [packing.rounding_range(packing.unpack(code)) for code in codes]
 
 
-def _masked(
+def _mask_values(
     name: str,
-    valid: Interval | None,
-    codes: list[Interval],
+    valid: ValueRange | None,
+    codes: list[ValueRange],
     dtype: np.dtype,
     is_as_stored: bool,
     values: np.ndarray,
 ) -> np.ndarray:
+    """The values with NaN for the codes, and for all that is outside the valid range.
+
+    `is_as_stored` says that they come straight from a file, with no arithmetic since.
+    """
     values = np.ma.filled(values.astype(dtype, copy=False), np.nan)
     least, most = (f.reduce(values, axis=None, initial=np.nan) for f in (np.fmin, np.fmax))
     with np.errstate(over="ignore"):  # A limit may lie beyond single precision.

@@ -1,4 +1,9 @@
-"""Open a record, from one file or many, ready for `fit()`."""
+"""Open a record, from one file or many, ready for `fit()`.
+
+Each file is opened by its format's reader, and then prepared: its variables are chosen, masked,
+chunked and laid along one axis of time. The files are joined (`io/concat.py`), and last the user's
+missing codes, scale and units are applied.
+"""
 
 import os
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -6,24 +11,27 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 from dask.base import tokenize
 
 from xevmiss.core.cf import BOUNDS, COUNTS
+from xevmiss.core.compat import is_in_memory
 from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.messages import choices, listed
-from xevmiss.io.concat import Part, join
+from xevmiss.io.concat import FilePart, join
 from xevmiss.io.files import CHUNK_BYTES, PathName, find_files, first_bytes, naming, reading_chunks
 from xevmiss.io.grib import is_grib, open_grib
 from xevmiss.io.masking import as_plain
 from xevmiss.io.netcdf import close_all, is_netcdf, open_store
-from xevmiss.io.options import Code, Opened, RecordOptions, Request, as_codes, converted
-from xevmiss.io.record import TimeAxis, from_forecasts, from_one_step
+from xevmiss.io.options import Code, Opened, RecordOptions, Request, as_codes, convert_variable
+from xevmiss.io.record import TimeAxis
 from xevmiss.io.stations import on_shared_times, ragged_marks
 from xevmiss.io.text import TableError, read_table
-from xevmiss.time.calendars import date_coordinate
+from xevmiss.time.calendars import date_coordinate, loaded, time_dimensions
 
-# MERGED: Open a record, from one file or many, ready for `fit()`.
+INFLATED_PARTS = 8  # Inflating is slow enough to share among threads, even in a small file.
 
 
 def open_record(
@@ -109,28 +117,26 @@ def open_record(
         [] if missing_values is None else as_codes("missing_values", missing_values),
         time_axis=TimeAxis(dim),
     )
-    return open_files(_files(paths), request).dataset
+    return open_files(_expand_paths(paths), request).dataset
 
 
 def open_files(paths: Sequence[Path], request: Request) -> Opened:
     """The joined files, and the name that the variable has there."""
     formats = [format_of(path) for path in paths]
-    _require_fitting_options(dict(zip(paths, formats, strict=True)), request)
+    _require_applicable_options(dict(zip(paths, formats, strict=True)), request)
     files: list[xr.Dataset] = []
     try:
         contents = []
-        for path, known in zip(paths, formats, strict=True):
-            dataset, variable = known.open(path, request)
-            files.append(dataset)
+        for path, kind in zip(paths, formats, strict=True):
+            opened = kind.open(path, request)
+            files.append(opened.dataset)
             with naming(path):
-                is_lazy, is_part = known is not TEXT, len(paths) > 1
-                contents.append(
-                    prepared(path, Opened(dataset, variable), request, is_lazy, is_part)
-                )
+                contents.append(_prepare(path, opened, request, kind, is_part=len(paths) > 1))
         record, variable = contents[0]
         if len(paths) > 1:
-            record = join(list(map(partial(_part, request), paths, contents)), formats[0] is TEXT)
-        record = _converted(record, variable, request).copy()
+            parts = [_as_part(request, *each) for each in zip(paths, contents, strict=True)]
+            record = join(parts, is_text=formats[0] is TEXT)
+        record = _convert_record(record, variable, request).copy()
     except BaseException:
         close_all(files)
         raise
@@ -139,6 +145,7 @@ def open_files(paths: Sequence[Path], request: Request) -> Opened:
 
 
 def has_variable(path: Path, name: str, request: Request) -> bool:
+    """Whether a file has a variable or a column of this name."""
     wanted = Request(name, request.options, request.table_options, request.text_codes)
     try:
         with format_of(path).open(path, wanted).dataset as dataset:
@@ -147,7 +154,7 @@ def has_variable(path: Path, name: str, request: Request) -> bool:
         return False
 
 
-def _files(paths: PathName | Iterable[PathName]) -> list[Path]:
+def _expand_paths(paths: PathName | Iterable[PathName]) -> list[Path]:
     patterns = [paths] if isinstance(paths, str | os.PathLike) else paths
     if isinstance(patterns, Iterable) and not isinstance(patterns, Mapping | xr.DataArray):
         patterns = list(patterns)
@@ -158,24 +165,27 @@ def _files(paths: PathName | Iterable[PathName]) -> list[Path]:
     raise TypeError(f"Give a path, a glob or a list of them, not {type(paths).__name__}.")
 
 
-def _require_fitting_options(formats: Mapping[Path, object], request: Request) -> None:
-    texts = [path for path, known in formats.items() if known is TEXT]
+def _require_applicable_options(formats: Mapping[Path, "FileFormat"], request: Request) -> None:
+    """Refuse an option that these files' format would ignore."""
+    texts = [path for path, kind in formats.items() if kind is TEXT]
     if texts and len(texts) < len(formats):
         raise ValueError(f"{texts[0]} is text, and other inputs are not. Give files of one kind.")
-    for path, known in formats.items():
-        if request.options.group is not None and known not in STORES:
+    for path, kind in formats.items():
+        if request.options.group is not None and kind not in STORES:
             raise ValueError(f"group= is for NetCDF and Zarr, and {path} is neither. Leave it out.")
-        for name in request.table_options if known is not TEXT else ():
+        if request.table_options and kind is not TEXT:
+            name = next(iter(request.table_options))
             raise ValueError(f"{name}= is for text files, and {path} is not one. Leave it out.")
-        if request.text_codes and known is not TEXT:
+        if request.text_codes and kind is not TEXT:
             raise ValueError(
                 f"{path} holds numbers, so missing_values= must be numbers, not "
                 f"{listed(request.text_codes)}."
             )
 
 
-def _part(request: Request, path: Path, opened: Opened) -> Part:
-    dataset, dim = opened.dataset, time_dimension(opened, request)
+def _as_part(request: Request, path: Path, opened: Opened) -> FilePart:
+    dataset = opened.dataset
+    dim = _file_time_dimension(opened, request)
     if "xevmiss_format" in dataset.attrs:
         raise ValueError(
             f"{path} is a saved fit or block table, which is not joined. Fit it alone."
@@ -187,11 +197,13 @@ def _part(request: Request, path: Path, opened: Opened) -> Part:
         )
     if not dataset.sizes[dim]:
         raise ValueError(f"{path} is empty: {dim!r} has length 0. Leave it out.")
-    return Part(path, dataset, dim)
+    return FilePart(path, dataset, dim)
 
 
-def _converted(record: xr.Dataset, variable: Hashable | None, request: Request) -> xr.Dataset:
-    options, codes = request.options, request.numeric_codes
+def _convert_record(record: xr.Dataset, variable: Hashable | None, request: Request) -> xr.Dataset:
+    """The record with the user's missing codes, scale and units applied."""
+    options = request.options
+    codes = request.numeric_codes
     relabels = options.scale is not None or options.units is not None
     if not (relabels or codes):
         return record
@@ -207,32 +219,42 @@ def _converted(record: xr.Dataset, variable: Hashable | None, request: Request) 
             "with variable=."
         )
     names += [name for name in BOUNDS if name in record]
-    return record.assign({n: converted(n, record.variables[n], codes, options) for n in names})
+    return record.assign(
+        {n: convert_variable(n, record.variables[n], codes, options) for n in names}
+    )
 
 
-# MERGED: Text files and workbooks, by way of the table reader.
+# The formats. A new one needs a module, and a row in `FORMATS`.
+
+
+class FileFormat(NamedTuple):
+    name: str
+    recognises: Callable[[Path, bytes], bool]  # From the path and the file's first bytes
+    open: Callable[[Path, Request], Opened]
 
 
 def open_text(path: Path, request: Request) -> Opened:
-    """The reader matches names loosely, and keeps the header's own spelling."""
-    options, codes = request.table_options, request.missing_values
+    """A text file or a workbook. Names are matched loosely, and keep the header's spelling."""
+    options = request.table_options
+    codes = request.missing_values
     table = read_table(path, variable=request.variable, missing_values=codes, **options)
-    names = _values_in(table)
+    names = _value_columns(table)
     for name in request.beside:
         if name in table.coords:
             continue
         if options.get("wide"):
             raise ValueError(f"{path}: every column is a station. Give {name!r} in its own file.")
-        column = _column(path, name, request)
-        (header,) = _values_in(column)
+        column = _read_column(path, name, request)
+        (header,) = _value_columns(column)
         names = [other for other in names if other != header] or names
-        table = table.drop_vars([header] if header not in names else [], errors="ignore")
+        if header not in names:
+            table = table.drop_vars([header], errors="ignore")
         table[name] = column[header]
     return Opened(table, names[0] if len(names) == 1 else None)
 
 
-def _column(path: Path, name: str, request: Request) -> xr.Dataset:
-    """A number that means missing in the record may be a covariate's true value."""
+def _read_column(path: Path, name: str, request: Request) -> xr.Dataset:
+    """Another column. The record's numeric codes are not applied: they may be its true values."""
     options = {**request.table_options, "ranked": False}
     try:
         return read_table(path, variable=name, missing_values=request.text_codes, **options)
@@ -242,62 +264,54 @@ def _column(path: Path, name: str, request: Request) -> xr.Dataset:
         ) from error
 
 
-def _values_in(table: xr.Dataset) -> list[Hashable]:
+def _value_columns(table: xr.Dataset) -> list[Hashable]:
     return values_in(Opened(table, None), Request())
 
 
-# MERGED: The formats that can be opened. A new one is a module and a row here.
-
-
-class Format(NamedTuple):
-    name: str
-    recognises: Callable[[Path, bytes], bool]  # From the path and the file's first bytes
-    open: Callable[[Path, Request], Opened]
-
-
-TEXT = Format("text", lambda path, start: True, open_text)
+TEXT = FileFormat("text", lambda path, start: True, open_text)
 STORES = (
-    Format("Zarr", lambda path, start: path.is_dir(), open_store),
-    Format("NetCDF", is_netcdf, open_store),
+    FileFormat("Zarr", lambda path, start: path.is_dir(), open_store),
+    FileFormat("NetCDF", is_netcdf, open_store),
 )
-FORMATS = (Format("GRIB", is_grib, open_grib), *STORES, TEXT)  # The first to know a file has it.
+FORMATS = (FileFormat("GRIB", is_grib, open_grib), *STORES, TEXT)  # They are tried in this order.
 
 
-def format_of(path: Path) -> Format:
+def format_of(path: Path) -> FileFormat:
     start = first_bytes(path)
-    return next(known for known in FORMATS if known.recognises(path, start))
+    return next(kind for kind in FORMATS if kind.recognises(path, start))
 
 
-# MERGED: What is done to each file before it is joined: choose, mask, chunk, and lay along one time.
+# Preparing each file before the join
 
 
-INFLATED_PARTS = 8  # Inflating is slow enough to share among threads, even in a small file.
-
-
-def prepared(path: Path, opened: Opened, request: Request, is_lazy: bool, is_part: bool) -> Opened:
+def _prepare(
+    path: Path, opened: Opened, request: Request, kind: FileFormat, *, is_part: bool
+) -> Opened:
+    """A file's record, masked, chunked and along one time. `is_part` if others will join it."""
     dataset, variable = opened
     if "xevmiss_format" in dataset.attrs and all(name in dataset for name in COUNTS):
         return Opened(dataset.chunk("auto") if dataset.nbytes > CHUNK_BYTES else dataset, variable)
-    if not is_lazy:
+    if kind is TEXT:  # Its reader has done all this.
         return opened
     _require_variables(opened, request)
     names = values_in(opened, request)
-    dataset = _without_others(dataset, names, request) if variable is not None else dataset
+    if variable is not None:
+        dataset = _drop_other_records(dataset, names, request)
     kept = [n for n in (*names, *request.beside, *BOUNDS, *COUNTS) if n in dataset.data_vars]
     dataset = dataset.assign({name: as_plain(dataset[name]).variable for name in kept})
     dataset = on_shared_times(dataset)
     names = values_in(Opened(dataset, variable), request)
-    dim = time_dimension(Opened(dataset, variable), request)
+    dim = _file_time_dimension(Opened(dataset, variable), request)
     for name, values in dataset.variables.items():
         if name not in names and dim in values.dims and values.nbytes <= CHUNK_BYTES:
             values.load()  # Bounds and the like are needed at once.
     large = [n for n, v in dataset.data_vars.items() if n in names or v.nbytes > CHUNK_BYTES]
     dataset = dataset.assign(
-        {name: _lazy(path, dataset[name], dim, request, not is_part) for name in large}
+        {name: _chunk_for_reading(path, dataset[name], dim, request, not is_part) for name in large}
     )
     if request.time_axis.dim is None:
-        dataset = from_forecasts(dataset)
-    return Opened(from_one_step(dataset, names) if is_part else dataset, variable)
+        dataset = _stack_forecasts(dataset)
+    return Opened(_add_time_axis(dataset, names) if is_part else dataset, variable)
 
 
 def values_in(opened: Opened, request: Request) -> list[Hashable]:
@@ -314,20 +328,21 @@ def values_in(opened: Opened, request: Request) -> list[Hashable]:
         if name not in others and v.ndim and v.dtype.kind in "iuf"
     ]
     names = [name for name in names if name not in request.beside] or names
-    times = _dated(dataset, request)
+    times = _possible_time_dims(dataset, request)
     return [name for name in names if set(times) & set(variables[name].dims)] or names
 
 
-def time_dimension(opened: Opened, request: Request) -> Hashable | None:
-    """None if it is not plain. Then the fit says why."""
-    dataset, names = opened.dataset, values_in(opened, request)
-    dims = {dim for name in names for dim in dataset.variables[name].dims}
-    found = [dim for dim in _dated(dataset, request) if dim in dims]
-    found = [dim for dim in found if dim in dataset.xindexes] or found or list(dims)
+def _file_time_dimension(opened: Opened, request: Request) -> Hashable | None:
+    """The dimension to chunk and join along. None if that is in doubt: the fit then says why."""
+    dataset = opened.dataset
+    dims = {dim for name in values_in(opened, request) for dim in dataset.variables[name].dims}
+    possible = [dim for dim in _possible_time_dims(dataset, request) if dim in dims]
+    found = time_dimensions(dataset, possible) or possible or list(dims)
     return found[0] if len(found) == 1 else None
 
 
-def _dated(dataset: xr.Dataset, request: Request) -> list[Hashable]:
+def _possible_time_dims(dataset: xr.Dataset, request: Request) -> list[Hashable]:
+    """The dimensions that a record may run along: the one named, any with dates, or years."""
     if request.time_axis.dim is not None:
         return [request.time_axis.dim]
     dated = [dim for dim in dataset.dims if date_coordinate(dataset, dim) is not None]
@@ -341,26 +356,28 @@ def _require_variables(opened: Opened, request: Request) -> None:
         raise ValueError("It holds no variables but coordinates. Check that it is the right file.")
     if variable is not None and variable not in dataset.data_vars:
         raise ValueError(f"There is no variable {variable!r}. {choices(variable, names)}")
-    for name in (name for name in request.beside if name not in dataset.variables):
-        raise ValueError(f"There is no variable {name!r}. {choices(name, dataset.variables)}")
+    for name in request.beside:
+        if name not in dataset.variables:
+            raise ValueError(f"There is no variable {name!r}. {choices(name, dataset.variables)}")
     if (dim := request.time_axis.dim) is not None and dim not in dataset.dims:
         raise ValueError(f"There is no dimension {dim!r}. {choices(dim, dataset.dims)}")
 
 
-def _without_others(dataset: xr.Dataset, names: list[Hashable], request: Request) -> xr.Dataset:
-    """Without the other records. What describes the places or the times stays."""
+def _drop_other_records(dataset: xr.Dataset, names: list[Hashable], request: Request) -> xr.Dataset:
+    """The dataset without its other records. What describes the places or the times stays."""
     wanted = {*names, *request.beside}
     others = values_in(Opened(dataset, None), request)
-    times = set(_dated(dataset, request))
+    times = set(_possible_time_dims(dataset, request))
     return dataset.drop_vars(
         [n for n in others if n not in wanted and times & set(dataset[n].dims)]
     )
 
 
-def _lazy(
+def _chunk_for_reading(
     path: Path, array: xr.DataArray, dim: Hashable | None, request: Request, is_alone: bool
 ) -> xr.Variable:
-    if not array.ndim or array.dtype.kind not in "iuf" or array.variable._in_memory:
+    """A variable that is still in its file, as a dask array in chunks that suit the file."""
+    if not array.ndim or array.dtype.kind not in "iuf" or is_in_memory(array.variable):
         return array.variable
     n_parts = INFLATED_PARTS if array.encoding.get("zlib") and is_alone else 1
     chunks = reading_chunks(array, dim if dim in array.dims else array.dims[0], n_parts)
@@ -369,3 +386,38 @@ def _lazy(
     source = str(path.resolve()), state.st_mtime_ns, state.st_size, request.options.group
     token = tokenize(source, request.variable, list(request.beside), array.name, chunks)
     return array.variable.chunk(chunks, from_array_kwargs={"name": f"read-{token}"})
+
+
+def _stack_forecasts(dataset: xr.Dataset) -> xr.Dataset:
+    """Starts and steps, as cfgrib saves them, become valid times if no two are the same.
+
+    Left apart, each step would be fitted as a cell of its own.
+    """
+    valid = dataset.variables.get("valid_time")
+    if valid is None or valid.dims != ("time", "step") or valid.dtype.kind != "M":
+        return dataset
+    times = pd.DatetimeIndex(loaded(valid).values.ravel())
+    if not (times.is_unique and times.is_monotonic_increasing):
+        return dataset
+    joined = {
+        name: v.stack(valid=valid.dims).transpose("valid", ...)
+        for name, v in dataset.data_vars.variables.items()
+        if set(valid.dims) <= set(v.dims) and name != "valid_time"
+    }
+    flat = dataset.drop_dims(valid.dims).assign(joined).rename_dims(valid="time")
+    return flat.assign_coords(time=("time", times, valid.attrs))
+
+
+def _add_time_axis(dataset: xr.Dataset, names: list[Hashable]) -> xr.Dataset:
+    """A file of one step, with an axis of time in place of a date that has no dimension."""
+    dates = [
+        n for n in ("valid_time", "time") if n in dataset.coords and dataset[n].dtype.kind in "MO"
+    ]
+    if not dates or any(dataset[name].ndim for name in dates):
+        return dataset
+    time = dataset.variables[dates[0]]
+    values = {
+        name: dataset.variables[name].set_dims(["time", *dataset[name].dims]) for name in names
+    }
+    axis = xr.Variable("time", np.atleast_1d(time.values), time.attrs)
+    return dataset.drop_vars(dates).assign(values).assign_coords(time=axis)

@@ -1,4 +1,8 @@
-"""The options of `open_record` and `read_table`, and the conversion of values that they ask for."""
+"""What to take from the files, and the conversion of values that the user asks for.
+
+The options of `open_record` and `read_table` are declared here. `convert_variable` applies three of
+them: it makes gaps of the missing codes, then multiplies by the scale, then sets the units.
+"""
 
 import math
 import numbers
@@ -11,21 +15,33 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xevmiss.core.messages import warn
+from xevmiss.core.messages import is_number, warn
 from xevmiss.core.options import Option, Options, by_name
 from xevmiss.io.record import TimeAxis
 
-# MERGED: What to take from the files.
+Code = str | float  # A value that means missing, or that marks the rows to keep
+
+# A relative tolerance, wide enough for a code that has been through float32 or a scale factor.
+CODE_TOLERANCE = 3e-7
+# No measurement is near a huge code, and people round those: 9.97e36 for 9.96921e36.
+HUGE_CODE = 1e19
+HUGE_CODE_TOLERANCE = 2e-3
+# Attributes that no longer hold once the values are scaled.
+UNSCALED_ATTRS = ("valid_range", "valid_min", "valid_max", "actual_range", "units")
+# Units such as "0.1 mm".
+FACTOR_AND_UNITS = re.compile(r"(\d*\.?\d+(?:[eE][-+]?\d+)?)\s*([^\d\s./].*)")
 
 
-def _factor(name: str, given: Any) -> float:
-    is_number = isinstance(given, numbers.Real) and not isinstance(given, bool)
-    if not (is_number and math.isfinite(given) and given != 0):
+# Options
+
+
+def _check_scale(name: str, given: Any) -> float:
+    if not (is_number(given) and math.isfinite(given) and given != 0):
         raise ValueError(f"{name}= must be a number other than 0, such as 0.1, not {given!r}.")
     return float(given)
 
 
-def _words(name: str, given: object) -> str:
+def _check_text(name: str, given: object) -> str:
     if not (isinstance(given, str) and given.strip()):
         raise ValueError(f"{name}= must be some text, not {given!r}.")
     return given.strip()
@@ -37,122 +53,19 @@ class RecordOptions(Options):
 
     group: Annotated[
         str | None,
-        Option("The NetCDF or Zarr group, if several hold a record.", "PATH", str, _words),
+        Option("The NetCDF or Zarr group, if several hold a record.", "PATH", str, _check_text),
     ] = None
     scale: Annotated[
-        float | None, Option("Multiply the values by this: 0.1 for tenths.", "X", float, _factor)
+        float | None,
+        Option("Multiply the values by this: 0.1 for tenths.", "X", float, _check_scale),
     ] = None
     units: Annotated[
-        str | None, Option("The units, after any scale. It converts nothing.", "TEXT", str, _words)
+        str | None,
+        Option("The units, after any scale. It converts nothing.", "TEXT", str, _check_text),
     ] = None
 
 
-@dataclass(frozen=True)
-class Request:
-    variable: str | None = None
-    options: RecordOptions = field(default_factory=RecordOptions)
-    table_options: Mapping[str, Any] = field(default_factory=dict)  # Those given, for read_table
-    missing_values: Sequence[float | str] = ()
-    beside: Sequence[str] = ()  # Variables that serve as covariates, labels or fields
-    time_axis: TimeAxis = field(default_factory=TimeAxis)
-
-    @property
-    def numeric_codes(self) -> list[float]:
-        return [code for code in self.missing_values if not isinstance(code, str)]
-
-    @property
-    def text_codes(self) -> list[str]:
-        return [code for code in self.missing_values if isinstance(code, str)]
-
-
-class Opened(NamedTuple):
-    """A file's contents, of which only the coordinates need have been read."""
-
-    dataset: xr.Dataset
-    variable: Hashable | None  # The name that the wanted variable has there
-
-
-# MERGED: Make gaps of the user's missing codes, and then apply their scale and units.
-
-
-# Wide enough for a code that has been through float32 or a scale factor.
-CODE_TOLERANCE = 3e-7
-# No measurement is near a huge code, and people round those: 9.97e36 for 9.96921e36.
-HUGE_CODE, HUGE_CODE_TOLERANCE = 1e19, 2e-3
-# What a file says of its values as they were stored.
-OUTDATED = ("valid_range", "valid_min", "valid_max", "actual_range", "units")
-FACTOR_AND_UNITS = re.compile(r"(\d*\.?\d+(?:[eE][-+]?\d+)?)\s*([^\d\s./].*)")
-
-
-def is_code(values: np.ndarray, code: float) -> np.ndarray:
-    margin = abs(code) * (HUGE_CODE_TOLERANCE if abs(code) > HUGE_CODE else CODE_TOLERANCE)
-    with np.errstate(over="ignore"):
-        return (values >= code - margin) & (values <= code + margin)
-
-
-def converted(
-    name: Hashable, variable: xr.Variable, codes: Sequence[float], options: RecordOptions
-) -> xr.Variable:
-    scale = 1.0 if options.scale is None else options.scale
-    variable, units = variable.copy(deep=False), _units(name, variable, scale, options.units)
-    if codes or scale != 1:
-        convert = partial(_convert, tuple(codes), scale)
-        data = variable.data
-        variable.data = data.map_blocks(convert) if variable.chunks else convert(data)
-        variable.encoding = {k: v for k, v in variable.encoding.items() if k == "grid_mapping"}
-    if scale != 1:
-        variable.attrs = {k: v for k, v in variable.attrs.items() if k not in OUTDATED}
-    if units is not None:
-        variable.attrs["units"] = units
-    return variable
-
-
-def plain_units(units: object) -> str:
-    """One spelling for 'm/s', 'm s**-1' and 'm s^-1'."""
-    words = re.sub(r"\*\*|\^", "", str(units))
-    words = re.sub(r"\s*/\s*([A-Za-z]+)(\d*)", lambda m: f" {m[1]}-{m[2] or 1}", words)
-    return " ".join(words.split())
-
-
-def _convert(codes: tuple[float, ...], scale: float, values: np.ndarray) -> np.ndarray:
-    result = values.astype(np.float32 if values.dtype == np.float32 else np.float64)
-    for code in codes:
-        result[is_code(result, code)] = np.nan
-    divisor = round(1 / scale, 6)
-    # 3 / 10 is the number that is written 0.3, and 3 * 0.1 is not. A threshold can tell.
-    if abs(divisor) > 1 and divisor.is_integer() and 1 / divisor == scale:
-        return np.divide(result, divisor, out=result)
-    return np.multiply(result, scale, out=result)
-
-
-def _units(name: Hashable, variable: xr.Variable, scale: float, given: str | None) -> str | None:
-    stated = str(variable.attrs.get("units", "")).strip()
-    if not stated:
-        return given
-    if scale == 1:
-        if given is not None and plain_units(given) != plain_units(stated):
-            warn(
-                [
-                    f"{name!r} is in {stated!r}, and is now labelled {given!r}. No value was "
-                    "changed: if the units differ in size, give scale= too."
-                ]
-            )
-        return given
-    parts = FACTOR_AND_UNITS.fullmatch(stated)
-    if given is None and parts and math.isclose(float(parts[1]), scale):
-        return parts[2]
-    if given is None:
-        warn([f"Once scaled, {name!r} is no longer in {stated!r}. Say what it is in with units=."])
-    return given
-
-
-# MERGED: The options that say how a text file is read.
-
-
-Code = str | float
-
-
-def _condition(text: str) -> tuple[str, list[str]]:
+def _parse_condition(text: str) -> tuple[str, list[str]]:
     name, values = text.split("=", 1)
     return name.strip(), [value.strip() for value in values.split(",")]
 
@@ -163,7 +76,7 @@ def as_codes(name: str, given: Any) -> list[Code]:
     codes = list(given) if several and not isinstance(given, str | bytes | Mapping) else [given]
     if not all(isinstance(code, str | numbers.Real) for code in codes):
         raise ValueError(f"{name} takes a number, a text or a list of them, not {given!r}.")
-    # Through its text, so that a float32 of -99.9 is -99.9.
+    # A number is converted by way of its text, so that a float32 of -99.9 becomes exactly -99.9.
     return [
         str(code).strip() if isinstance(code, str | bool) else float(str(code)) for code in codes
     ]
@@ -180,6 +93,8 @@ def as_conditions(name: str, given: object) -> dict[str, list[Code]]:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class TableOptions(Options):
+    """The options that say how a text file is read."""
+
     wide: Annotated[bool, Option("Each column is a station.")] = False
     ranked: Annotated[bool, Option("The columns are each block's largest values, in order.")] = (
         False
@@ -198,8 +113,106 @@ class TableOptions(Options):
         Option(
             "Keep the rows with these values in a column, and make gaps of the others.",
             "NAME=A,B",
-            _condition,
+            _parse_condition,
             as_conditions,
             gather=by_name,
         ),
     ] = None
+
+
+@dataclass(frozen=True)
+class Request:
+    """All that the caller wants from the files."""
+
+    variable: str | None = None
+    options: RecordOptions = field(default_factory=RecordOptions)
+    table_options: Mapping[str, Any] = field(default_factory=dict)  # Those given, for read_table
+    missing_values: Sequence[float | str] = ()
+    beside: Sequence[str] = ()  # Other variables to keep, as covariates, labels or fields
+    time_axis: TimeAxis = field(default_factory=TimeAxis)
+
+    @property
+    def numeric_codes(self) -> list[float]:
+        return [code for code in self.missing_values if not isinstance(code, str)]
+
+    @property
+    def text_codes(self) -> list[str]:
+        return [code for code in self.missing_values if isinstance(code, str)]
+
+
+class Opened(NamedTuple):
+    """A file's contents, of which only the coordinates need have been read."""
+
+    dataset: xr.Dataset
+    variable: Hashable | None  # The name that the wanted variable has there
+
+
+# Missing codes, scale and units
+
+
+def is_code(values: np.ndarray, code: float) -> np.ndarray:
+    """Which values are this code for missing data, to within rounding."""
+    margin = abs(code) * (HUGE_CODE_TOLERANCE if abs(code) > HUGE_CODE else CODE_TOLERANCE)
+    with np.errstate(over="ignore"):
+        return (values >= code - margin) & (values <= code + margin)
+
+
+def convert_variable(
+    name: Hashable, variable: xr.Variable, codes: Sequence[float], options: RecordOptions
+) -> xr.Variable:
+    """The variable with NaN for the codes, then scaled and labelled. It stays lazy if it is."""
+    scale = 1.0 if options.scale is None else options.scale
+    units = _scaled_units(name, variable, scale, options.units)
+    variable = variable.copy(deep=False)
+    if codes or scale != 1:
+        convert = partial(_convert, tuple(codes), scale)
+        data = variable.data
+        variable.data = data.map_blocks(convert) if variable.chunks else convert(data)
+        variable.encoding = {k: v for k, v in variable.encoding.items() if k == "grid_mapping"}
+    if scale != 1:
+        variable.attrs = {k: v for k, v in variable.attrs.items() if k not in UNSCALED_ATTRS}
+    if units is not None:
+        variable.attrs["units"] = units
+    return variable
+
+
+def plain_units(units: object) -> str:
+    """One spelling for 'm/s', 'm s**-1' and 'm s^-1'."""
+    words = re.sub(r"\*\*|\^", "", str(units))
+    words = re.sub(r"\s*/\s*([A-Za-z]+)(\d*)", lambda m: f" {m[1]}-{m[2] or 1}", words)
+    return " ".join(words.split())
+
+
+def _convert(codes: tuple[float, ...], scale: float, values: np.ndarray) -> np.ndarray:
+    result = values.astype(np.float32 if values.dtype == np.float32 else np.float64)
+    for code in codes:
+        result[is_code(result, code)] = np.nan
+    divisor = round(1 / scale, 6)
+    # Divide where possible: 3 / 10 equals 0.3 and 3 * 0.1 does not, which matters at a threshold.
+    if abs(divisor) > 1 and divisor.is_integer() and 1 / divisor == scale:
+        return np.divide(result, divisor, out=result)
+    return np.multiply(result, scale, out=result)
+
+
+def _scaled_units(
+    name: Hashable, variable: xr.Variable, scale: float, given: str | None
+) -> str | None:
+    """The units after scaling, or None if there are no new ones. It warns if they are in doubt."""
+    stated = str(variable.attrs.get("units", "")).strip()
+    if not stated:
+        return given
+    if scale == 1:
+        if given is not None and plain_units(given) != plain_units(stated):
+            warn(
+                [
+                    f"{name!r} is in {stated!r}, and is now labelled {given!r}. No value was "
+                    "changed: if the units differ in size, give scale= too."
+                ]
+            )
+        return given
+    parts = FACTOR_AND_UNITS.fullmatch(stated)
+    if given is None and parts and math.isclose(float(parts[1]), scale):
+        return parts[2]
+    if given is None:
+        warn([f"Once scaled, {name!r} is no longer in {stated!r}. Say what it is in with units=."])
+    return given

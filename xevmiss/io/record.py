@@ -1,4 +1,8 @@
-"""Find the variable and its time dimension in what the user passed."""
+"""Find the variable and its time dimension in what the user passed.
+
+`find_record` is where a Dataset or a DataArray enters, whether xevmiss or the user opened it. The
+`Record` that it gives has plain values, distinct dates, and the coordinates that results keep.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -10,12 +14,17 @@ import xarray as xr
 from xevmiss.core.cf import require_free_names
 from xevmiss.core.coordinates import bounds_and_mappings, cell_coordinates, marks_a_place
 from xevmiss.core.messages import choices, listed
-from xevmiss.io.masking import as_plain, called, require_numbers, without_quantities
-from xevmiss.time.calendars import as_dates, date_coordinate, dates_along, loaded
+from xevmiss.io.masking import as_plain, display_name, require_numbers, without_quantities
+from xevmiss.io.stations import ragged_marks
+from xevmiss.time.calendars import (
+    as_dates,
+    date_coordinate,
+    dates_along,
+    has_time_units,
+    loaded,
+    time_dimensions,
+)
 from xevmiss.time.timestamps import Timestamps, read_timestamps, require_distinct, time_bounds
-
-# MERGED: Find the variable and its time dimension in what the user passed.
-
 
 ON_RECORD = "xevmiss_on_record"  # The attribute of a covariate that has a value for each row
 
@@ -25,12 +34,14 @@ class TimeAxis:
     """What the caller knows or needs of the time dimension."""
 
     dim: Hashable | None = None
-    label_dims: tuple[Hashable, ...] = ()  # Those of any block labels
+    label_dims: tuple[Hashable, ...] = ()  # The dimensions of the user's own block labels, if any
     needs_dates: bool = True
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
+    """One variable's values, and the dimension and dates along which they run."""
+
     array: xr.DataArray
     dim: Hashable
     dates: pd.Index | None
@@ -50,7 +61,7 @@ class Record:
         return loaded(values).values
 
     def dated(self, covariate: xr.DataArray) -> xr.DataArray:
-        """A covariate on the record's own axis is marked, and dated as the record's values are."""
+        """The covariate, marked if it lies on the record's own axis, and then dated alike."""
         if self.dim not in covariate.dims:
             return covariate
         if not self._shares_axis(covariate):
@@ -100,7 +111,7 @@ def find_record(
     name = date_coordinate(array, dim)
     dates = None if name is None else as_dates(array[name])
     if dates is None and axis.needs_dates:
-        raise ValueError(_no_dates(array, [dim]))
+        raise ValueError(_no_dates_message(array, [dim]))
     if dates is not None:
         require_distinct(array, str(name), dates)
     bounds = None if name is None else time_bounds(dataset, array, name)
@@ -108,7 +119,9 @@ def find_record(
 
 
 def choose_variable(data: xr.Dataset, variable: Hashable | None, axis: TimeAxis) -> Hashable:
-    others, variables = bounds_and_mappings(data), data.variables
+    """The variable that was named, or else the only one along time that could be fitted."""
+    others = bounds_and_mappings(data)
+    variables = data.variables
     names = [name for name in data.data_vars if name not in others]
     if variable is not None:
         if not isinstance(variable, Hashable) or variable not in data.data_vars:
@@ -121,12 +134,10 @@ def choose_variable(data: xr.Dataset, variable: Hashable | None, axis: TimeAxis)
     if not timed:
         raise ValueError(f"No variable has the dimension {dim!r}. There are {listed(names)}.")
     if len(timed) > 1:
-        raise ValueError(
-            f"Several variables have the dimension {dim!r}: {listed(timed)}. "
-            "Choose one with variable=."
-            + " If each is a station, read the table with wide=True (--wide)."
-            * (len(timed) > 3)
-        )
+        remedy = "Choose one with variable=."
+        if len(timed) > 3:
+            remedy += " If each is a station, read the table with wide=True (--wide)."
+        raise ValueError(f"Several variables have the dimension {dim!r}: {listed(timed)}. {remedy}")
     return timed[0]
 
 
@@ -138,75 +149,34 @@ def _time_dimension(data: xr.Dataset | xr.DataArray, axis: TimeAxis) -> Hashable
         return axis.dim
     if len(axis.label_dims) == 1:
         dims = [dim for dim in dims if dim in axis.label_dims] or dims
-    indexed = [dim for dim in dims if dim in data.coords and data[dim].dtype.kind in "MO"]
-    dated = [dim for dim in indexed if not data.sizes[dim] or as_dates(data[dim]) is not None]
-    dated = dated or [dim for dim in dims if date_coordinate(data, dim) is not None]
+    dated = time_dimensions(data, dims)
     if len(dated) > 1:
         raise ValueError(f"Several dimensions hold dates: {listed(dated)}. Choose one with dim=.")
-    if dated or (len(dims) == 1 and not axis.needs_dates):
-        return (dated or dims)[0]
-    raise ValueError(_no_dates(data, dims))
+    if dated:
+        return dated[0]
+    if len(dims) == 1 and not axis.needs_dates:
+        return dims[0]
+    raise ValueError(_no_dates_message(data, dims))
 
 
-def _no_dates(data: xr.Dataset | xr.DataArray, dims: list[Hashable]) -> str:
+def _no_dates_message(data: xr.Dataset | xr.DataArray, dims: list[Hashable]) -> str:
     for name, coordinate in data.coords.items():
-        units = str(coordinate.attrs.get("units", ""))
-        if " since " in units and coordinate.dims and coordinate.dims[0] in dims:
+        if has_time_units(coordinate.attrs) and coordinate.dims and coordinate.dims[0] in dims:
+            units = str(coordinate.attrs["units"])
             return (
                 f"{name!r} is undecoded time, in {units!r}. Decode it with xr.decode_cf, or open "
                 "the file without decode_times=False. If xarray cannot, assign dates to it."
             )
     return (
-        f"{called(data)} has no time dimension: none of {listed(dims)} holds dates. Assign dates "
-        "to one; or give dim= and block= as a number of steps; or, for block maxima, use "
-        "xevmiss.from_blocks."
+        f"{display_name(data)} has no time dimension: none of {listed(dims)} holds dates. "
+        "Assign dates to one; or give dim= and block= as a number of steps; or, for block maxima, "
+        "use xevmiss.from_blocks."
     )
 
 
 def _refuse_ragged(data: xr.Dataset | xr.DataArray) -> None:
-    variables = data.variables if isinstance(data, xr.Dataset) else data.coords
-    for name, variable in variables.items():
-        if {"sample_dimension", "instance_dimension"} & set(variable.attrs):
-            raise ValueError(
-                f"{name!r} marks this as a CF ragged array, with all stations along one "
-                "dimension. Open the file with xevmiss.open_record, which gives it (station, time)."
-            )
-
-
-# MERGED: Give one axis of time to a file that has two, or none.
-
-
-NAMES = ("time", "valid_time")
-
-
-def from_forecasts(dataset: xr.Dataset) -> xr.Dataset:
-    """Starts and steps, as cfgrib saves them, become valid times if no two are the same.
-
-    Left apart, each step would be fitted as a cell of its own.
-    """
-    valid = dataset.variables.get("valid_time")
-    if valid is None or valid.dims != ("time", "step") or valid.dtype.kind != "M":
-        return dataset
-    times = pd.DatetimeIndex(loaded(valid).values.ravel())
-    if not (times.is_unique and times.is_monotonic_increasing):
-        return dataset
-    joined = {
-        name: v.stack(valid=valid.dims).transpose("valid", ...)
-        for name, v in dataset.data_vars.variables.items()
-        if set(valid.dims) <= set(v.dims) and name != "valid_time"
-    }
-    flat = dataset.drop_dims(valid.dims).assign(joined).rename_dims(valid="time")
-    return flat.assign_coords(time=("time", times, valid.attrs))
-
-
-def from_one_step(dataset: xr.Dataset, names: list[Hashable]) -> xr.Dataset:
-    """A file of a single step may date it by a coordinate with no dimension."""
-    dates = [n for n in NAMES[::-1] if n in dataset.coords and dataset[n].dtype.kind in "MO"]
-    if not dates or any(dataset[name].ndim for name in dates):
-        return dataset
-    time = dataset.variables[dates[0]]
-    values = {
-        name: dataset.variables[name].set_dims(["time", *dataset[name].dims]) for name in names
-    }
-    axis = xr.Variable("time", np.atleast_1d(time.values), time.attrs)
-    return dataset.drop_vars(dates).assign(values).assign_coords(time=axis)
+    if marks := ragged_marks(data):
+        raise ValueError(
+            f"{marks[0]!r} marks this as a CF ragged array, with all stations along one "
+            "dimension. Open the file with xevmiss.open_record, which gives it (station, time)."
+        )

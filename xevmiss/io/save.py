@@ -1,4 +1,8 @@
-"""Save a result as NetCDF or Zarr: whole or not at all, and never over an input."""
+"""Save a result as NetCDF or Zarr: whole or not at all, and never over an input.
+
+An output is checked before the work begins. It is written in a scratch folder beside its final
+place, and moved there only once it is complete.
+"""
 
 import errno
 import os
@@ -13,9 +17,7 @@ import xarray as xr
 
 from xevmiss.core.messages import listed
 
-# MERGED: Write an output whole or not at all, and never over an input.
-
-
+SUFFIXES = (".nc", ".zarr")
 ZARR_MARKERS = ("zarr.json", ".zgroup")
 
 
@@ -30,7 +32,7 @@ def check_output(
     if path.suffix.lower() not in suffixes:
         raise ValueError(f"{path}: the output's name must end in one of {listed(suffixes)}.")
     for source in inputs:
-        if _overlap(path, source):
+        if _paths_overlap(path, source):
             raise ValueError(f"{path} would overwrite the input {source}. Choose another name.")
     if path.is_dir() and not (path.suffix.lower() == ".zarr" and _is_only_a_store(path)):
         raise ValueError(f"{path} is a folder, which is never replaced. Choose another name.")
@@ -38,7 +40,7 @@ def check_output(
         raise ValueError(f"{path} exists. Give --overwrite to replace it, or choose another name.")
     if not path.parent.is_dir():
         raise ValueError(f"{path}: there is no folder {path.parent}. Make it first.")
-    _scratch_beside(path).rmdir()
+    _scratch_beside(path).rmdir()  # This shows whether the folder can be written to.
 
 
 @contextmanager
@@ -50,7 +52,7 @@ def replacing(path: Path) -> Iterator[Path]:
         yield scratch / path.name
         _move(scratch / path.name, real, aside=scratch / "earlier")
     except Exception as error:
-        if not _is_of_writing(error, scratch):
+        if not _is_write_error(error, scratch):
             raise
         raise OSError(
             f"{path} cannot be written ({getattr(error, 'strerror', None) or error}). Check the "
@@ -60,8 +62,8 @@ def replacing(path: Path) -> Iterator[Path]:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _is_of_writing(error: Exception, scratch: Path) -> bool:
-    """A lazy result is computed as it is written, but a fault in reading it has its own error."""
+def _is_write_error(error: Exception, scratch: Path) -> bool:
+    """Whether the output is at fault. A lazy result may also fail in reading, as it is written."""
     if not isinstance(error, OSError):
         return str(error).startswith(("NetCDF: ", "IO_E"))  # The second is lxml's, for a workbook.
     if error.filename is None:
@@ -70,7 +72,7 @@ def _is_of_writing(error: Exception, scratch: Path) -> bool:
 
 
 def _scratch_beside(path: Path) -> Path:
-    """On the output's own file system, where a rename is atomic."""
+    """A new folder on the output's own file system, where a rename is atomic."""
     try:
         return Path(tempfile.mkdtemp(prefix=".xevmiss-", suffix=".tmp", dir=path.parent))
     except OSError as error:
@@ -78,7 +80,7 @@ def _scratch_beside(path: Path) -> Path:
 
 
 def _move(new: Path, path: Path, aside: Path) -> None:
-    """A folder cannot be renamed over anything, so what was there steps aside first."""
+    """Put the new output in place. A folder cannot replace anything, so the old is moved aside."""
     try:
         if new.is_dir() and path.exists():
             os.replace(path, aside)
@@ -88,7 +90,8 @@ def _move(new: Path, path: Path, aside: Path) -> None:
             os.replace(aside, path)
 
 
-def _overlap(path: Path, source: Path) -> bool:
+def _paths_overlap(path: Path, source: Path) -> bool:
+    """Whether the two are the same, or one lies inside the other."""
     if path.exists() and source.exists() and path.samefile(source):
         return True
     path, source = Path(os.path.realpath(path)), Path(os.path.realpath(source))
@@ -99,10 +102,7 @@ def _is_only_a_store(folder: Path) -> bool:
     return is_zarr(folder) or not any(folder.iterdir())
 
 
-# MERGED: Save a fit as NetCDF or Zarr.
-
-
-SUFFIXES = (".nc", ".zarr")
+# Writing a fit
 
 
 def write_arrays(fit: xr.Dataset, path: Path) -> None:

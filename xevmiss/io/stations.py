@@ -1,4 +1,9 @@
-"""Station networks: CF's ragged layouts on one time axis, and stations lined up by their ids."""
+"""Station networks: CF's ragged layouts on one time axis, and stations lined up by their ids.
+
+CF has three layouts in which each station has its own times. A *contiguous* ragged array counts
+each station's rows, an *indexed* one gives each row its station, and an *incomplete* array pads
+each station's times to one length. All three become (station, time), with gaps.
+"""
 
 import re
 from collections.abc import Hashable, Sequence
@@ -7,22 +12,31 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xevmiss.core.coordinates import bounds_and_mappings, reference
+from xevmiss.core.coordinates import bounds_and_mappings, is_spatial, linked_names
 from xevmiss.core.messages import listed
-from xevmiss.core.places import is_spatial
-from xevmiss.time.calendars import loaded
+from xevmiss.time.calendars import has_time_units, loaded
 
-# MERGED: CF's layouts in which each station has its own times, put on one axis of time.
+# The attributes that mark a contiguous ragged array, and an indexed one.
+COUNT = "sample_dimension"
+INDEX = "instance_dimension"
+# Stations that share no times would fill an array that is nearly all gaps. One that is both larger
+# and emptier than these limits is refused.
+MOST_VALUES = 200_000_000
+LEAST_FILLED = 0.02
+
+ID_NAME = re.compile(
+    r"(.*[_ ])?(id|ids|code|number|no|nr)|.*(station|stn|site|gauge|sta)_?(id)?", re.I
+)
+LABEL_NAME = re.compile(r".*(name|label|location|member|realization)s?", re.I)
 
 
-COUNT, INDEX = "sample_dimension", "instance_dimension"
-# Stations that share no times fill a square that is nearly all gaps.
-MOST_VALUES, LEAST_FILLED = 200_000_000, 0.02
+# Ragged and incomplete arrays
 
 
-def ragged_marks(dataset: xr.Dataset) -> list[Hashable]:
-    """The variables that say which rows are whose."""
-    return [name for name, v in dataset.variables.items() if {COUNT, INDEX} & set(v.attrs)]
+def ragged_marks(data: xr.Dataset | xr.DataArray) -> list[Hashable]:
+    """The variables that say which rows of a ragged array belong to which station."""
+    variables = data.variables if isinstance(data, xr.Dataset) else data.coords.variables
+    return [name for name, v in variables.items() if {COUNT, INDEX} & set(v.attrs)]
 
 
 def on_shared_times(dataset: xr.Dataset) -> xr.Dataset:
@@ -42,7 +56,7 @@ def on_shared_times(dataset: xr.Dataset) -> xr.Dataset:
     if marks:
         mark = loaded(dataset.variables[marks[0]])
         dataset = dataset.drop_vars(marks)
-        return _spread(dataset, *_stations_of_rows(marks[0], mark, dataset))
+        return _unstack_rows(dataset, *_stations_of_rows(marks[0], mark, dataset))
     if "featureType" in dataset.attrs and feature.lower() == "timeseries":
         return _from_incomplete(dataset)
     return dataset
@@ -54,7 +68,8 @@ def _stations_of_rows(
     """The stations' dimension and number, the rows' dimension, and each row's station or -1."""
     numbers = mark.values
     if INDEX in mark.attrs:
-        station, row = mark.attrs[INDEX], mark.dims[0]
+        station = mark.attrs[INDEX]
+        row = mark.dims[0]
         index = np.where(pd.isna(numbers), -1, numbers).astype(np.int64)
         n_stations = dataset.sizes.get(station, int(index.max(initial=-1)) + 1)
         if index.max(initial=-1) >= n_stations:
@@ -63,7 +78,8 @@ def _stations_of_rows(
                 "CF counts them from 0: if these count from 1, subtract 1."
             )
         return station, n_stations, row, index
-    station, row = mark.dims[0], mark.attrs[COUNT]
+    station = mark.dims[0]
+    row = mark.attrs[COUNT]
     counts = np.where(pd.isna(numbers), 0, numbers).astype(np.int64)
     spare = dataset.sizes.get(row, 0) - counts.sum()
     if spare < 0 or counts.min(initial=0) < 0:
@@ -76,12 +92,14 @@ def _stations_of_rows(
 
 
 def _from_incomplete(dataset: xr.Dataset) -> xr.Dataset:
-    """Each station has a row of times, padded to the length of the longest."""
+    """An incomplete array as (station, time). Its times have a row for each station."""
     times = [v for v in _dates_in(dataset).values() if v.ndim == 2]
     if len(times) != 1 or any(dim in _dates_in(dataset) for dim in times[0].dims):
         return dataset
+    # The stations' dimension is the one that other variables describe, as names or positions do.
     described = {v.dims[0] for v in dataset.variables.values() if v.ndim == 1}
-    described -= set(dataset.xindexes) if len(described & set(times[0].dims)) > 1 else set()
+    if len(described & set(times[0].dims)) > 1:
+        described -= set(dataset.xindexes)
     station, row = sorted(times[0].dims, key=lambda dim: dim not in described)
     rows = {
         name: v.stack({"row": (station, row)})
@@ -91,7 +109,7 @@ def _from_incomplete(dataset: xr.Dataset) -> xr.Dataset:
     index = np.repeat(np.arange(dataset.sizes[station]), dataset.sizes[row])
     coords = [name for name in rows if name in dataset.coords]
     flat = dataset.drop_dims([row]).assign(rows).set_coords(coords)
-    return _spread(flat, station, dataset.sizes[station], "row", index)
+    return _unstack_rows(flat, station, dataset.sizes[station], "row", index)
 
 
 def _dates_in(dataset: xr.Dataset) -> dict[Hashable, xr.Variable]:
@@ -99,7 +117,7 @@ def _dates_in(dataset: xr.Dataset) -> dict[Hashable, xr.Variable]:
     return {
         name: v
         for name, v in dataset.variables.items()
-        if name not in others and (v.dtype.kind == "M" or " since " in v.encoding.get("units", ""))
+        if name not in others and (v.dtype.kind == "M" or has_time_units(v.encoding))
     }
 
 
@@ -114,13 +132,15 @@ def _time_of_rows(dataset: xr.Dataset, row: Hashable) -> Hashable:
     return (plain or names)[0]
 
 
-def _spread(
+def _unstack_rows(
     dataset: xr.Dataset, station: Hashable, n_stations: int, row: Hashable, index: np.ndarray
 ) -> xr.Dataset:
+    """The rows laid out on (station, time). `index` gives each row's station, or -1 for none."""
     time = _time_of_rows(dataset, row)
     steps, dates = pd.factorize(dataset[time].values, sort=True)
     rows = np.flatnonzero((index >= 0) & (steps >= 0))
-    places, shape = index[rows] * len(dates) + steps[rows], (n_stations, len(dates))
+    places = index[rows] * len(dates) + steps[rows]  # In the flattened result
+    shape = n_stations, len(dates)
     if shape[0] * shape[1] > max(MOST_VALUES, len(rows) / LEAST_FILLED):
         raise ValueError(
             f"The {n_stations:,} stations have {len(dates):,} different times among "
@@ -128,7 +148,7 @@ def _spread(
         )
     result = dataset.drop_dims([row])
     result.coords[time] = xr.Variable(time, dates, dataset[time].attrs, dataset[time].encoding)
-    bounds = reference(dataset[time], "bounds")
+    bounds = linked_names(dataset[time], "bounds")
     if bounds in dataset.variables:
         edges = dataset.variables[bounds].transpose(row, ...)
         firsts = np.unique(steps, return_index=True)[1][-len(dates) :]
@@ -136,14 +156,14 @@ def _spread(
     for name, variable in dataset.data_vars.variables.items():
         if row in variable.dims and variable.dtype.kind in "iuf" and name not in (time, bounds):
             values = loaded(variable).transpose(row, ...)
-            _require_placed(name, values.values, rows)
-            spread = _placed(values.values[rows], places, shape, name, dates)
+            _require_no_stray_values(name, values.values, rows)
+            spread = _scatter(values.values[rows], places, shape, name, dates)
             result[name] = xr.Variable((station, time, *values.dims[1:]), spread, variable.attrs)
     return result
 
 
-def _require_placed(name: Hashable, values: np.ndarray, rows: np.ndarray) -> None:
-    """A writer may leave spare rows for later, which are empty."""
+def _require_no_stray_values(name: Hashable, values: np.ndarray, rows: np.ndarray) -> None:
+    """Refuse values outside `rows`. A writer may leave spare rows, but those must be empty."""
     lost = np.count_nonzero(pd.notna(np.delete(values, rows, axis=0)))
     if lost:
         raise ValueError(
@@ -152,20 +172,22 @@ def _require_placed(name: Hashable, values: np.ndarray, rows: np.ndarray) -> Non
         )
 
 
-def _placed(
+def _scatter(
     values: np.ndarray,
     places: np.ndarray,
     shape: tuple[int, int],
     name: Hashable,
     dates: np.ndarray,
 ) -> np.ndarray:
+    """An array with the values at their places. Two values for one place must be equal."""
     dtype = values.dtype if values.dtype.kind == "f" else np.float64
     is_seen = pd.notna(values).reshape(len(values), -1).any(axis=1)
     values, places = values[is_seen], places[is_seen]
     spread = np.full((shape[0] * shape[1], *values.shape[1:]), np.nan, dtype)
     spread[places] = values
-    for k in np.nonzero((spread[places] != values) & pd.notna(values))[0][:1]:
-        station, step = divmod(places[k], shape[1])
+    overwritten = np.nonzero((spread[places] != values) & pd.notna(values))[0]
+    if len(overwritten):
+        station, step = divmod(places[overwritten[0]], shape[1])
         raise ValueError(
             f"{name!r} has different values for one time, {pd.Index(dates)[step]}, at the station "
             f"in position {station} (from 0). Correct the time, or remove the wrong value."
@@ -173,13 +195,7 @@ def _placed(
     return spread.reshape(*shape, *values.shape[1:])
 
 
-# MERGED: Line up the stations, or members, of several files by their ids.
-
-
-ID_NAME = re.compile(
-    r"(.*[_ ])?(id|ids|code|number|no|nr)|.*(station|stn|site|gauge|sta)_?(id)?", re.I
-)
-LABEL_NAME = re.compile(r".*(name|label|location|member|realization)s?", re.I)
+# Lining up the stations, or members, of several files by their ids
 
 
 def id_along(datasets: Sequence[xr.Dataset], dim: Hashable) -> Hashable | None:
@@ -187,14 +203,17 @@ def id_along(datasets: Sequence[xr.Dataset], dim: Hashable) -> Hashable | None:
     first = datasets[0]
     if is_spatial(first, dim) or (dim in first.coords and first[dim].dtype.kind == "f"):
         return None
-    shared = [n for n in first.variables if all(_labels(d, n, dim) for d in datasets)]
-    ranks = {name: _rank([dataset[name] for dataset in datasets], dim) for name in shared}
-    ranked = [name for name, rank in ranks.items() if rank is not None]
-    return min(ranked, key=lambda name: ranks[name] or 0, default=None)
+    shared = [n for n in first.variables if all(_is_label(d, n, dim) for d in datasets)]
+    ranks = {
+        name: rank
+        for name in shared
+        if (rank := _id_rank([dataset[name] for dataset in datasets], dim)) is not None
+    }
+    return min(ranks, key=lambda name: ranks[name], default=None)
 
 
 def ids_in(labels: xr.DataArray) -> pd.Index:
-    """As text, since one file may hold bytes or numbers where another holds strings."""
+    """The ids as text, since one file may hold bytes or numbers where another holds strings."""
     values = labels.values
     if values.dtype.kind == "f":
         values = values.astype(np.int64)
@@ -202,7 +221,7 @@ def ids_in(labels: xr.DataArray) -> pd.Index:
     return pd.Index([text.strip(" \0") for text in texts], dtype=object)
 
 
-def lined_up(
+def align_stations(
     datasets: Sequence[xr.Dataset], dim: Hashable, name: Hashable, time: Hashable
 ) -> list[xr.Dataset]:
     """Each dataset with the stations of all, in one order. Those that it lacks are gaps."""
@@ -231,7 +250,8 @@ def lined_up(
     return results
 
 
-def _labels(dataset: xr.Dataset, name: Hashable, dim: Hashable) -> bool:
+def _is_label(dataset: xr.Dataset, name: Hashable, dim: Hashable) -> bool:
+    """Whether a variable gives a text or a whole number to each place along a dimension."""
     labels = dataset.variables.get(name)
     if labels is None or labels.dims != (dim,) or labels.dtype.kind not in "iufOSUT":
         return False
@@ -239,23 +259,26 @@ def _labels(dataset: xr.Dataset, name: Hashable, dim: Hashable) -> bool:
     return labels.dtype.kind != "f" or bool(np.all(labels.values % 1 == 0))
 
 
-def _rank(labels: list[xr.DataArray], dim: Hashable) -> int | None:
-    """The lower, the surer that this is an id."""
-    name, is_text = labels[0].name, labels[0].dtype.kind in "OSUT"
+def _id_rank(labels: list[xr.DataArray], dim: Hashable) -> int | None:
+    """How sure it is that a variable holds ids, from 0 for certain. None if it does not."""
+    name = labels[0].name
     if str(labels[0].attrs.get("cf_role", "")).endswith("_id"):
         return 0
     if not all(ids_in(own).is_unique for own in labels):
         return None
     if name == dim and not all(map(counts_rows, labels)):
         return 1
-    if name == dim:  # From 0, it can only be a row's number. From 1, it may be either.
+    if name == dim:  # Counting from 0, it only numbers the rows. From 1, it may hold ids.
         return 5 if all(own.values[0] == 1 for own in labels) else None
     if ID_NAME.fullmatch(str(name)):
         return 2
-    return (3 if LABEL_NAME.fullmatch(str(name)) else 4) if is_text else None
+    if labels[0].dtype.kind not in "OSUT":
+        return None
+    return 3 if LABEL_NAME.fullmatch(str(name)) else 4
 
 
 def counts_rows(labels: xr.DataArray) -> bool:
+    """Whether the labels only count upwards, from 0 or from 1."""
     values = labels.values
     if values.dtype.kind not in "iu" or not len(values):
         return False

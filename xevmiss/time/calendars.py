@@ -1,8 +1,12 @@
-"""Dates of any calendar as integers: ticks of a microsecond, and months since year 0."""
+"""Dates of any calendar as integers, and which dimension of an array holds dates.
+
+A *tick* is a count of microseconds, and a *month* is a count of months since January of year 0. A
+`Calendar` converts between those and dates, so that all other arithmetic on time is on integers.
+"""
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from datetime import timedelta, tzinfo
 from typing import Any, TypeAlias
@@ -14,14 +18,16 @@ import xarray as xr
 
 SECOND = 1_000_000
 DAY = 86_400 * SECOND
-LONGEST_YEARS = 1000  # of a block, or of a jump between times
+LONGEST_YEARS = 1000  # The longest block, and the longest jump between two times
 
-Dates: TypeAlias = np.ndarray | pd.Index | Sequence[object]
+DateArray: TypeAlias = np.ndarray | pd.Index | Sequence[object]
 
 
 class Calendar(ABC):
+    """Converts between dates, ticks and months."""
+
     @abstractmethod
-    def ticks(self, dates: Dates) -> np.ndarray: ...
+    def ticks(self, dates: DateArray) -> np.ndarray: ...
 
     @abstractmethod
     def dates(self, ticks: np.ndarray) -> np.ndarray: ...
@@ -31,7 +37,7 @@ class Calendar(ABC):
 
     @abstractmethod
     def _rough_month(self, tick: int) -> int:
-        """Right to within one."""
+        """The month that a tick lies in, or one next to it."""
 
     def month_of(self, ticks: np.ndarray) -> np.ndarray:
         first, last = self._rough_month(int(ticks.min())), self._rough_month(int(ticks.max()))
@@ -50,7 +56,7 @@ class Calendar(ABC):
         return float(stop - start) / DAY / 400
 
     def weekday(self, tick: int) -> int:
-        """0 for Monday."""
+        """The day of the week, from 0 for Monday."""
         date = self.dates(np.array([tick]))[0]
         return int(date.dayofwk if hasattr(date, "dayofwk") else pd.Timestamp(date).weekday())
 
@@ -65,7 +71,7 @@ class Gregorian(Calendar):
     def __init__(self, zone: tzinfo | None = None) -> None:
         self.zone = zone
 
-    def ticks(self, dates: Dates) -> np.ndarray:
+    def ticks(self, dates: DateArray) -> np.ndarray:
         if isinstance(dates, pd.DatetimeIndex) and dates.tz is not None:
             dates = dates.tz_convert(None) if self.zone else dates.tz_localize(None)
         return np.asarray(dates).astype("datetime64[us]").view(np.int64)
@@ -83,7 +89,8 @@ class Gregorian(Calendar):
 
     def from_local(self, ticks: np.ndarray) -> np.ndarray:
         """Real time, for ticks on the local clock."""
-        local, earlier = pd.DatetimeIndex(ticks.astype("datetime64[us]")), np.ones(len(ticks), bool)
+        local = pd.DatetimeIndex(ticks.astype("datetime64[us]"))
+        earlier = np.ones(len(ticks), bool)  # Of an hour that the clock repeats, take the first.
         return self.ticks(local.tz_localize(self.zone, earlier, "shift_forward"))
 
     def _rough_month(self, tick: int) -> int:
@@ -91,10 +98,11 @@ class Gregorian(Calendar):
 
 
 class ModelCalendar(Calendar):
-    """Any CF calendar, by way of one of its dates."""
+    """Any CF calendar. Dates are made by adding to an example, so they are of its own type."""
 
     def __init__(self, example: cftime.datetime) -> None:
-        self.example, self.example_tick = example, int(self.ticks([example])[0])
+        self.example = example
+        self.example_tick = int(self.ticks([example])[0])
 
     def ticks(self, dates: Any) -> np.ndarray:
         ticks = [
@@ -119,19 +127,54 @@ class ModelCalendar(Calendar):
 
     def _rough_month(self, tick: int) -> int:
         date = self.dates(np.array([tick]))[0]
-        year = date.year + (date.year < 0 and not date.has_year_zero)
+        year = date.year
+        if year < 0 and not date.has_year_zero:
+            year += 1
         return int(year * 12 + date.month - 1)
 
 
 def _before_year_one() -> AbstractContextManager[None]:
-    """Candidate blocks lie around the record, so those of a control run reach back to year 0."""
+    """Silence cftime. Blocks are sought around a record, and a control run starts in year 1."""
     return warnings.catch_warnings(action="ignore", category=cftime.CFWarning)
 
 
-def loaded(variable: xr.DataArray | xr.Variable) -> xr.Variable:
-    """Even a lazy fit needs its dates at once. They are few, so no cluster is troubled for them."""
-    bare = variable.variable if isinstance(variable, xr.DataArray) else variable
-    return bare.compute(scheduler="synchronous") if bare.chunks else bare
+def calendar_of(dates: pd.Index) -> Calendar:
+    """The calendar of these dates, on the local clock if they have a zone."""
+    return Gregorian() if isinstance(dates, pd.DatetimeIndex) else ModelCalendar(dates[0])
+
+
+# Finding the dates in labelled data
+
+
+def time_dimensions(data: xr.Dataset | xr.DataArray, dims: Iterable[Hashable]) -> list[Hashable]:
+    """Those of these dimensions that could be time. A record has exactly one.
+
+    A dimension whose own coordinate holds dates wins over one that only has dates along it, as
+    stations may have the dates on which they opened.
+    """
+    dims = list(dims)
+    own = [dim for dim in dims if _has_own_dates(data, dim)]
+    return own or [dim for dim in dims if date_coordinate(data, dim) is not None]
+
+
+def _has_own_dates(data: xr.Dataset | xr.DataArray, dim: Hashable) -> bool:
+    if dim not in data.coords or data[dim].dtype.kind not in "MO":
+        return False
+    return data.sizes[dim] == 0 or as_dates(data[dim]) is not None
+
+
+def date_coordinate(data: xr.Dataset | xr.DataArray, dim: Hashable) -> Hashable | None:
+    """The coordinate that dates a dimension: its own, or else the only one along it."""
+    if _has_own_dates(data, dim):
+        return dim
+    along = [name for name, c in data.coords.items() if c.dims == (dim,)]
+    dated = [name for name in along if as_dates(data[name]) is not None]
+    return dated[0] if len(dated) == 1 else None
+
+
+def dates_along(data: xr.Dataset | xr.DataArray, dim: Hashable) -> pd.Index | None:
+    name = date_coordinate(data, dim)
+    return None if name is None else as_dates(data[name])
 
 
 def as_dates(variable: xr.DataArray | xr.Variable) -> pd.Index | None:
@@ -148,20 +191,12 @@ def as_dates(variable: xr.DataArray | xr.Variable) -> pd.Index | None:
     return pd.DatetimeIndex(index) if index.inferred_type in ("date", "datetime") else None
 
 
-def date_coordinate(data: xr.Dataset | xr.DataArray, dim: Hashable) -> Hashable | None:
-    """The coordinate that dates a dimension: its own, or else the only one along it."""
-    if dim in data.coords and (data.sizes[dim] == 0 or as_dates(data[dim]) is not None):
-        return dim if data[dim].dtype.kind in "MO" else None
-    along = [name for name, c in data.coords.items() if c.dims == (dim,)]
-    dated = [name for name in along if as_dates(data[name]) is not None]
-    return dated[0] if len(dated) == 1 else None
+def has_time_units(metadata: Mapping[Any, Any]) -> bool:
+    """Whether attributes or an encoding have CF's units of time, such as "days since 1950"."""
+    return " since " in str(metadata.get("units"))
 
 
-def dates_along(data: xr.Dataset | xr.DataArray, dim: Hashable) -> pd.Index | None:
-    name = date_coordinate(data, dim)
-    return None if name is None else as_dates(data[name])
-
-
-def calendar_of(dates: pd.Index) -> Calendar:
-    """The calendar of these dates, on the local clock if they have a zone."""
-    return Gregorian() if isinstance(dates, pd.DatetimeIndex) else ModelCalendar(dates[0])
+def loaded(variable: xr.DataArray | xr.Variable) -> xr.Variable:
+    """The variable computed, and without any cluster. Even a lazy fit needs its dates at once."""
+    bare = variable.variable if isinstance(variable, xr.DataArray) else variable
+    return bare.compute(scheduler="synchronous") if bare.chunks else bare

@@ -11,6 +11,9 @@ from xevmiss.time.steps import MONTHS, StepGrid
 INITIALS = "".join(month[0] for month in MONTHS)
 SHORTEST_BREAK_DAYS = 28
 FEWEST_YEARS = 3
+# Days are counted in a year of twelve 31-day months, so that a date has one number in every year
+# and in every calendar.
+PADDED_YEAR = 12 * 31
 
 
 def season_months(season: Any) -> tuple[int, ...]:
@@ -32,9 +35,9 @@ def season_months(season: Any) -> tuple[int, ...]:
 
 @dataclass(frozen=True)
 class Season:
-    """Stretches of the year as (start, stop), in days of a year of twelve 31-day months.
+    """Stretches of the year as (start, stop), in days of the padded year.
 
-    The first follows the longest break. The others count on from it, past 372 if need be.
+    The first follows the longest break. The others count on from it, into the next year if need be.
     """
 
     stretches: tuple[tuple[int, int], ...]
@@ -45,11 +48,13 @@ class Season:
         return sum(stop - start for start, stop in self.stretches)
 
     def starts(self, calendar: Calendar, years: np.ndarray) -> np.ndarray:
-        return _ticks(calendar, years, [self.stretches[0][0]])
+        """The tick at which the season begins in each year."""
+        return _ticks_of_days(calendar, years, [self.stretches[0][0]])
 
     def edges(self, calendar: Calendar, years: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The ticks at which each stretch starts, and stops, in each year."""
         starts, stops = zip(*self.stretches, strict=True)
-        return _ticks(calendar, years, starts), _ticks(calendar, years, stops)
+        return _ticks_of_days(calendar, years, starts), _ticks_of_days(calendar, years, stops)
 
 
 def inferred_season(grid: StepGrid, steps: np.ndarray) -> Season | None:
@@ -59,9 +64,10 @@ def inferred_season(grid: StepGrid, steps: np.ndarray) -> Season | None:
         return None
     months, offsets = grid.calendar.month_and_offset(grid.start_of(steps))
     days = months * 31 + offsets // DAY
-    is_held = np.zeros(372, bool)
+    is_held = np.zeros(PADDED_YEAR, bool)
     for later in range(max(31 * grid.span.months, 1)):
-        is_held[(days + later) % 372] = True
+        is_held[(days + later) % PADDED_YEAR] = True
+    # A break is measured in the days that really exist, in a leap year.
     lengths = np.diff(grid.calendar.month_start(2000 * 12 + np.arange(13))) / DAY
     real_days = np.flatnonzero(np.arange(31) < np.rint(lengths)[:, None])
     held = np.flatnonzero(is_held[real_days])
@@ -70,20 +76,23 @@ def inferred_season(grid: StepGrid, steps: np.ndarray) -> Season | None:
     breaks = np.flatnonzero(unheld >= SHORTEST_BREAK_DAYS + max(grid.span.ticks // DAY - 1, 0))
     if not len(breaks):
         return None
-    breaks = np.roll(breaks, -unheld[breaks].argmax())
-    firsts, lasts = real_days[held[(breaks + 1) % len(held)]], real_days[held[np.roll(breaks, -1)]]
-    if len(np.unique((days - firsts[0]) // 372)) < FEWEST_YEARS:
+    breaks = np.roll(breaks, -unheld[breaks].argmax())  # The longest comes first.
+    firsts = real_days[held[(breaks + 1) % len(held)]]
+    lasts = real_days[held[np.roll(breaks, -1)]]
+    if len(np.unique((days - firsts[0]) // PADDED_YEAR)) < FEWEST_YEARS:
         return None
-    text = ", ".join(f"{_name(a)} to {_name(b)}" for a, b in zip(firsts, lasts, strict=True))
-    starts, stops = (firsts[0] + (edge - firsts[0]) % 372 for edge in (firsts, lasts))
+    text = ", ".join(
+        f"{_day_name(a)} to {_day_name(b)}" for a, b in zip(firsts, lasts, strict=True)
+    )
+    starts, stops = (firsts[0] + (edge - firsts[0]) % PADDED_YEAR for edge in (firsts, lasts))
     return Season(tuple(zip(starts.tolist(), (stops + 1).tolist(), strict=True)), text)
 
 
-def _name(day: int) -> str:
+def _day_name(day: int) -> str:
     return f"{day % 31 + 1} {MONTHS[day // 31].title()}"
 
 
-def _ticks(calendar: Calendar, years: np.ndarray, days: Any) -> np.ndarray:
-    """Those days in each year. One that a month lacks is the start of the next month."""
-    months, day = np.divmod((years[:, None] * 372 + np.array(days)).ravel(), 31)
+def _ticks_of_days(calendar: Calendar, years: np.ndarray, days: Any) -> np.ndarray:
+    """The ticks of these days in each year. A day that a month lacks is the next month's first."""
+    months, day = np.divmod((years[:, None] * PADDED_YEAR + np.array(days)).ravel(), 31)
     return np.minimum(calendar.month_start(months) + day * DAY, calendar.month_start(months + 1))

@@ -1,4 +1,9 @@
-"""Lengths of time, and the regular grid of steps on which a record was sampled."""
+"""Lengths of time, and the regular grid of steps on which a record was sampled.
+
+A block's share of observed values is counted in steps, so a wrong step gives a wrong correction for
+gaps. The step is either given by the user, or inferred from the times. Times that fit no regular
+step are refused.
+"""
 
 import re
 import reprlib
@@ -16,9 +21,6 @@ from xevmiss.core.cf import HOURS_PER_MONTH
 from xevmiss.time.calendars import DAY, LONGEST_YEARS, SECOND, Calendar
 from xevmiss.time.timestamps import Timestamps, commonest
 
-# MERGED: Lengths of time as users write them: pandas offsets such as "3h", "D" and "YS-OCT".
-
-
 MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 # Spellings that pandas has retired, but that people still type.
 OLD_UNITS = {"Y": "YE", "A": "YE", "AS": "YS", "M": "ME", "Q": "QE", "H": "h", "T": "min", "d": "D"}
@@ -27,7 +29,7 @@ UNITS = {"D": DAY, "h": 3600 * SECOND, "min": 60 * SECOND, "s": SECOND, "us": 1}
 
 @dataclass(frozen=True)
 class Span:
-    """A number of months, or else of ticks."""
+    """A length of time: a number of months, or else of ticks."""
 
     months: int = 0
     ticks: int = 0
@@ -45,7 +47,7 @@ class Span:
 
     @property
     def days(self) -> float:
-        """Roughly, if it is in months."""
+        """The length in days, which is rough for a span of months."""
         return self.ticks / DAY + self.months * 30.4
 
     @property
@@ -57,6 +59,7 @@ class Span:
 
 
 def parse_span(option: str, given: Any, examples: str) -> Span:
+    """A length of time as users write it: a pandas offset such as "3h", "D" or "YS-OCT"."""
     try:
         span = _span_of(_offset(given))
     except (TypeError, ValueError, OverflowError):
@@ -78,10 +81,12 @@ def _offset(given: Any) -> Any:
 
 def _span_of(offset: Any) -> Span:
     if isinstance(offset, offsets.YearBegin | offsets.YearEnd):
-        first = offset.month - isinstance(offset, offsets.YearBegin)
+        # pandas counts months from 1, and names a period by its first month or by its last.
+        first = offset.month - 1 if isinstance(offset, offsets.YearBegin) else offset.month
         return Span(months=12 * offset.n, first_month=first % 12)
     if isinstance(offset, offsets.QuarterBegin | offsets.QuarterEnd):
-        first = offset.startingMonth - isinstance(offset, offsets.QuarterBegin)
+        month = offset.startingMonth
+        first = month - 1 if isinstance(offset, offsets.QuarterBegin) else month
         return Span(months=3 * offset.n, first_month=first % 3, cycle=3)
     if isinstance(offset, offsets.MonthBegin | offsets.MonthEnd):
         return Span(months=offset.n, cycle=1)
@@ -93,12 +98,15 @@ def _span_of(offset: Any) -> Span:
     return Span(ticks=offset.nanos // 1000) if isinstance(offset, offsets.Tick) else Span()
 
 
-# MERGED: The regular grid of steps on which a record was sampled.
+# Grids of steps
 
 
 @dataclass(frozen=True)
 class StepGrid:
-    """Step 0 begins at the origin, a month or a tick. A step belongs where it begins."""
+    """Equal steps, numbered from 0 at the origin. A step belongs to the block that it begins in.
+
+    The origin is a month if the span is in months, and otherwise a tick.
+    """
 
     calendar: Calendar
     span: Span
@@ -115,12 +123,12 @@ class StepGrid:
         return self.origin + steps * self.span.ticks
 
     def edge_before(self, steps: np.ndarray) -> np.ndarray:
-        """As `start_of`, but hours that are read at half past still turn the month at 00:00."""
+        """As `start_of`, but a month's first step starts at 00:00 even if it is read at 00:30."""
         ticks = self.start_of(steps)
         if self.days >= 1:
             return ticks
         _, offsets = self.calendar.month_and_offset(ticks)
-        return ticks - offsets * (offsets < self.span.ticks)
+        return np.where(offsets < self.span.ticks, ticks - offsets, ticks)
 
     def first_from(self, ticks: np.ndarray) -> np.ndarray:
         """The first step that begins at or after each tick."""
@@ -149,27 +157,100 @@ class RestartingGrid(StepGrid):
     months: tuple[int, ...]  # Sorted, with 0 for January
 
     @cached_property
-    def _before(self) -> np.ndarray:
-        """The number of a year's steps before each fresh start, and in all."""
+    def _steps_before(self) -> np.ndarray:
+        """How many of a year's steps come before each fresh start. The last is the total."""
         starts = self.calendar.month_start(2001 * 12 + np.append(self.months, self.months[0] + 12))
         counts = np.maximum(np.floor(np.diff(starts) / self.span.ticks + 0.5), 1)
         return np.append(0, np.cumsum(counts)).astype(np.int64)
 
     def step_of(self, ticks: np.ndarray) -> np.ndarray:
-        first, before = self.months[0], self._before
+        first = self.months[0]
+        before = self._steps_before
         years, months = np.divmod(self.calendar.month_of(ticks) - first, 12)
         part = np.searchsorted(self.months, months + first, side="right") - 1
-        within = (ticks - self._start(years, part)) // self.span.ticks
+        within = (ticks - self._restart_ticks(years, part)) // self.span.ticks
         return years * before[-1] + np.minimum(before[part] + within, before[part + 1] - 1)
 
     def start_of(self, steps: np.ndarray) -> np.ndarray:
-        years, within = np.divmod(steps, self._before[-1])
-        part = np.searchsorted(self._before, within, side="right") - 1
-        return self._start(years, part) + (within - self._before[part]) * self.span.ticks
+        years, within = np.divmod(steps, self._steps_before[-1])
+        part = np.searchsorted(self._steps_before, within, side="right") - 1
+        return (
+            self._restart_ticks(years, part) + (within - self._steps_before[part]) * self.span.ticks
+        )
 
-    def _start(self, years: np.ndarray, part: np.ndarray) -> np.ndarray:
+    def _restart_ticks(self, years: np.ndarray, part: np.ndarray) -> np.ndarray:
         months, rows = np.unique(years * 12 + np.array(self.months)[part], return_inverse=True)
         return self.calendar.month_start(months)[rows]
+
+
+# Choosing the grid of a record
+
+
+EVERY_MONTH = tuple(range(12))
+JANUARY = (0,)
+# The days in a dekad, a half month and a pentad. The second half may start on the 15th or the 16th.
+PARTS_OF_MONTHS = (10, 15, 14, 5)
+FEWEST_TO_SHOW_A_PATTERN = 24
+# The steps that an error may suggest.
+USUAL_STEPS = [
+    *(Span(ticks=minutes * 60 * SECOND) for minutes in (1, 5, 10, 15, 30, 60, 180, 360, 720)),
+    *(Span(ticks=days * DAY) for days in (1, 2, 3, 5, 7, 14)),
+    *(Span(months=months) for months in (1, 3)),
+]
+
+
+def inferred_grid(times: Timestamps, first_month: int) -> StepGrid:
+    """The grid that the times show.
+
+    Its unit is the longest of a year, a month, a day and a tick in which no two times fall
+    together. Its step is the commonest spacing in that unit.
+    """
+    ticks = times.ticks
+    calendar = times.calendar
+    if len(ticks) < 2:
+        raise ValueError(f"{times.name!r} has one date, which shows no step. Give step=.")
+    spacing = np.diff(ticks)
+    usual = spacing[0] if spacing.min() == spacing.max() else np.median(spacing)
+    grid = StepGrid(calendar, Span(ticks=1), int(ticks[0]))
+    for unit in (Span(months=12), Span(months=1), Span(ticks=DAY)):
+        periods = given_grid(times, unit, first_month)
+        length = usual / DAY / unit.days  # The usual spacing, in this unit
+        is_fraction = abs(length - round(length)) > 0.1
+        if length <= 0.6 or (is_fraction and _is_exact(spacing)):
+            continue
+        if np.diff(periods.step_of(ticks)).all():
+            grid = periods
+            break
+    steps = grid.step_of(ticks)
+    count = commonest(np.diff(steps))
+    origin = grid.origin + int(steps[0]) * (grid.span.months or grid.span.ticks)
+    grid = StepGrid(calendar, grid.span.times(count), origin)
+    strays = np.flatnonzero((steps - steps[0]) % count)
+    if not len(strays):
+        return grid
+    restarting = next(_restarting_grids(times, round(usual / DAY)), None)
+    if restarting is None:
+        raise ValueError(_irregular_message(times, grid.span, strays[0], usual))
+    return restarting
+
+
+def counted_grid(
+    times: Timestamps, span: Span, first_month: int, turning_months: tuple[int, ...]
+) -> StepGrid:
+    """The grid of a step that the user gave.
+
+    Blocks begin in `turning_months`. Unless the times keep to an unbroken grid, a step of several
+    days starts afresh there, so that it never reaches into the next block.
+    """
+    grid = given_grid(times, span, first_month)
+    if span.ticks <= DAY or span.ticks % DAY:
+        return grid
+    if np.all((times.ticks - grid.origin) % span.ticks < DAY) or not turning_months:
+        return grid
+    for pattern in _restarting_grids(times, span.ticks // DAY):
+        if abs(pattern.days - span.days) <= 1:
+            return pattern
+    return RestartingGrid(times.calendar, span, 0, turning_months)
 
 
 def given_grid(times: Timestamps, span: Span, first_month: int) -> StepGrid:
@@ -180,65 +261,11 @@ def given_grid(times: Timestamps, span: Span, first_month: int) -> StepGrid:
     return StepGrid(times.calendar, span, int(times.ticks[0] - offset[0] % DAY))
 
 
-# MERGED: The grid of steps that a record's times show, or that suits them.
-
-
-EVERY_MONTH, JANUARY = tuple(range(12)), (0,)
-PARTS_OF_MONTHS = (10, 15, 14, 5)  # In days. The second half may start on the 15th.
-FEWEST_TO_SHOW_A_PATTERN = 24
-USUAL_STEPS = [
-    *(Span(ticks=minutes * 60 * SECOND) for minutes in (1, 5, 10, 15, 30, 60, 180, 360, 720)),
-    *(Span(ticks=days * DAY) for days in (1, 2, 3, 5, 7, 14)),
-    *(Span(months=months) for months in (1, 3)),
-]
-
-
-def inferred_grid(times: Timestamps, first_month: int) -> StepGrid:
-    """The commonest spacing, in the longest calendar period that no two times share."""
-    ticks, calendar = times.ticks, times.calendar
-    if len(ticks) < 2:
-        raise ValueError(f"{times.name!r} has one date, which shows no step. Give step=.")
-    spacing = np.diff(ticks)
-    usual = spacing[0] if spacing.min() == spacing.max() else np.median(spacing)
-    grid = StepGrid(calendar, Span(ticks=1), int(ticks[0]))
-    for unit in (Span(months=12), Span(months=1), Span(ticks=DAY)):
-        periods, length = given_grid(times, unit, first_month), usual / DAY / unit.days
-        could_be = length > 0.6 and not (abs(length - round(length)) > 0.1 and _is_exact(spacing))
-        if could_be and np.diff(periods.step_of(ticks)).all():
-            grid = periods
-            break
-    steps = grid.step_of(ticks)
-    count = commonest(np.diff(steps))
-    origin = grid.origin + int(steps[0]) * (grid.span.months or grid.span.ticks)
-    grid = StepGrid(calendar, grid.span.times(count), origin)
-    strays = np.flatnonzero((steps - steps[0]) % count)
-    if not len(strays):
-        return grid
-    for pattern in _patterns(times, round(usual / DAY)):
-        return pattern
-    raise ValueError(_irregular(times, grid.span, strays[0], usual))
-
-
-def counted_grid(
-    times: Timestamps, span: Span, first_month: int, turning_months: tuple[int, ...]
-) -> StepGrid:
-    """The grid of a given step. One of several days never reaches into the next block."""
-    grid = given_grid(times, span, first_month)
-    if span.ticks <= DAY or span.ticks % DAY:
-        return grid
-    if np.all((times.ticks - grid.origin) % span.ticks < DAY) or not turning_months:
-        return grid
-    for pattern in _patterns(times, span.ticks // DAY):
-        if abs(pattern.days - span.days) <= 1:
-            return pattern
-    return RestartingGrid(times.calendar, span, 0, turning_months)
-
-
-def _patterns(times: Timestamps, days: int) -> Iterator[StepGrid]:
+def _restarting_grids(times: Timestamps, days: int) -> Iterator[StepGrid]:
     """Grids that start afresh each month or year, as dekads do, with one time in most steps."""
     if days < 2 or len(times.ticks) < FEWEST_TO_SHOW_A_PATTERN:
         return
-    parts = [(n, EVERY_MONTH) for n in PARTS_OF_MONTHS if abs(n - days) <= 1 + (n > 10)]
+    parts = [(n, EVERY_MONTH) for n in PARTS_OF_MONTHS if abs(n - days) <= (2 if n > 10 else 1)]
     for n, months in [*parts, (days, JANUARY)]:
         grid = RestartingGrid(times.calendar, Span(ticks=n * DAY), 0, months)
         jumps = np.diff(grid.step_of(times.ticks))
@@ -247,14 +274,15 @@ def _patterns(times: Timestamps, days: int) -> Iterator[StepGrid]:
 
 
 def _is_exact(spacing: np.ndarray) -> bool:
-    """Times exactly 36 hours apart share no day, and yet they are not daily."""
+    """Whether the times keep to a clock. Those 36 hours apart share no day, yet are not daily."""
     least = spacing.min()
     return bool(np.count_nonzero(spacing == least) > 2 and not np.any(spacing % least))
 
 
-def _irregular(times: Timestamps, span: Span, row: int, usual: float) -> str:
+def _irregular_message(times: Timestamps, span: Span, row: int, usual: float) -> str:
     before, stray = (times.calendar.describe(tick) for tick in times.ticks[row - 1 : row + 1])
     months = times.calendar.month_of(times.ticks)
+    # October is tried first, since most water years start then.
     starts = [m for m in (9, *EVERY_MONTH) if np.diff((months - m) // 12).all()]
     if starts and usual > 200 * DAY:
         return (

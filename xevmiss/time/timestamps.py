@@ -1,4 +1,8 @@
-"""A record's time axis: its bounds, its jitter, and its repeated or mistyped dates."""
+"""A record's time axis as sorted ticks, and the checks that it can be trusted.
+
+A value with bounds is dated by their middle. Times that wander about a regular clock are put back
+on it. Repeated times are refused, and a date that looks mistyped gets a warning.
+"""
 
 import re
 from collections.abc import Callable, Hashable
@@ -8,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xevmiss.core.coordinates import reference
+from xevmiss.core.coordinates import linked_names
 from xevmiss.time.calendars import (
     DAY,
     LONGEST_YEARS,
@@ -16,10 +20,9 @@ from xevmiss.time.calendars import (
     Calendar,
     Gregorian,
     calendar_of,
+    has_time_units,
     loaded,
 )
-
-# MERGED: A time axis as sorted ticks, checked for repeats and mistyped years.
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +30,17 @@ class Timestamps:
     name: str
     calendar: Calendar
     ticks: np.ndarray
-    order: np.ndarray | None  # The rows in order of time, unless they are so already
+    order: np.ndarray | None  # The rows in order of time. None if they are in order already.
 
 
 def read_timestamps(
     name: str, dates: pd.Index, bounds: np.ndarray | None, wants_whole_days: bool
 ) -> Timestamps:
+    """The times of a record's rows.
+
+    Times with a zone stay in real time only if they are regular and shorter than a day, and the
+    caller does not want whole days. Otherwise they go by the local clock.
+    """
     require_dates(name, dates)
     zone = getattr(dates, "tz", None)
     calendar = Gregorian(zone) if zone else calendar_of(dates)
@@ -44,7 +52,7 @@ def read_timestamps(
     _require_one_record(name, calendar, ticks)
     if zone and len(ticks) > 1 and np.median(np.diff(ticks)) > 0.75 * DAY:
         calendar, ticks = _on_local_clock(calendar, ticks)
-    ticks = on_the_clock(ticks)
+    ticks = remove_jitter(ticks)
     if getattr(calendar, "zone", None) and (wants_whole_days or not _is_regular_within_days(ticks)):
         calendar, ticks = _on_local_clock(calendar, ticks)
     return Timestamps(name, calendar, ticks, order)
@@ -67,6 +75,7 @@ def require_dates(name: str, dates: pd.Index) -> None:
 
 
 def _middles(name: str, calendar: Calendar, given: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """The middle of each pair of bounds. Each time must lie within its bounds, or nearly."""
     start, stop = calendar.ticks(bounds[:, 0]), calendar.ticks(bounds[:, 1])
     middles = start + (stop - start) // 2
     outside = np.abs(given - middles) - np.abs(stop - start) // 2
@@ -114,40 +123,44 @@ def commonest(spacing: np.ndarray) -> int:
     return int(values[counts.argmax()])
 
 
-# MERGED: Times that wander about a regular clock, put back on it.
+# Jitter
 #
-# A logger's clock is some seconds off, and a time in single precision some minutes. Left so, a
-# value falls into the step before its own.
+# A logger's clock may be some seconds off, and a time in single precision some minutes. Unless
+# such a time is put back on the regular clock, its value can fall into the step before its own.
 
 
 MINUTE = 60 * SECOND
 FEWEST_TIMES = 20
-# The step is the mean of the spacings so near the median: widely, or else without extra readings.
+# The step is the mean of the spacings that are within one of these shares of the median. The wide
+# one allows for much jitter. The narrow one, tried next, leaves out extra readings between steps.
 SPREADS = (0.6, 0.1)
-# As shares of the step: how far any time may be off, and the mean of a run of them. More than
-# that is a change in the time of reading.
-WIDEST_JITTER, WIDEST_SHIFT, RUN = 0.4, 0.1, 256
-LONGEST_JITTER = 30 * MINUTE  # Within a day. Readings at 13:00 and 23:00 are at those hours.
-# Among irregular times, those are moved that lie within this share of the step, and this long.
-NEAR, LONGEST_NEAR = 0.05, 15 * MINUTE
+WIDEST_JITTER = 0.4  # How far any one time may be off, as a share of the step
+# If a run of times is further off than this on average, the time of reading has changed.
+WIDEST_SHIFT = 0.1
+RUN = 256
+# With steps under a day, a time that is further off than this is meant as it is written.
+LONGEST_JITTER = 30 * MINUTE
+# Among irregular times, one is moved only if it is off by less than both of these.
+NEAR = 0.05  # As a share of the step
+LONGEST_NEAR = 15 * MINUTE
 
 
-def on_the_clock(ticks: np.ndarray) -> np.ndarray:
-    """The ticks are sorted and distinct, and stay so."""
+def remove_jitter(ticks: np.ndarray) -> np.ndarray:
+    """The ticks without their jitter. They must be sorted and distinct, and they stay so."""
     spacing = np.diff(ticks)
     if not len(spacing) or (least := spacing.min()) in (0, spacing.max()):
         return ticks
     if least % SECOND == 0 and np.mean(spacing == least) > 0.5 and not np.any(spacing % least):
         return ticks
-    steps = [_nominal_step(spacing, spread) for spread in SPREADS if len(ticks) >= FEWEST_TIMES]
-    for step in filter(None, dict.fromkeys(steps)):
-        if (snapped := _snapped(ticks, step)) is not ticks:
-            return _in_whole_seconds(snapped)
-    return _in_whole_seconds(ticks)
+    if len(ticks) >= FEWEST_TIMES:
+        for step in dict.fromkeys(_nominal_step(spacing, spread) for spread in SPREADS):
+            if step and (snapped := _snap_to_clock(ticks, step)) is not None:
+                return _round_to_seconds(snapped)
+    return _round_to_seconds(ticks)
 
 
 def _nominal_step(spacing: np.ndarray, spread: float) -> int:
-    """A day at most, since longer steps go by the calendar."""
+    """The step that the clock was set to. Steps over 1.8 days go by the calendar, as one day."""
     median = np.quantile(spacing, 0.5, method="lower")
     mean = spacing[np.abs(spacing - median) < spread * median].mean()
     seconds = np.arange(1, 86_401)
@@ -158,35 +171,41 @@ def _nominal_step(spacing: np.ndarray, spread: float) -> int:
     return round(mean / MINUTE) * MINUTE
 
 
-def _snapped(ticks: np.ndarray, step: int) -> np.ndarray:
+def _snap_to_clock(ticks: np.ndarray, step: int) -> np.ndarray | None:
+    """The ticks moved to a clock with this step: all, or else those near it. None if few are."""
     offsets = _offsets(ticks, _phase(ticks, step), step)
-    snapped, distance = ticks - offsets, np.abs(offsets)
+    snapped = ticks - offsets
+    distance = np.abs(offsets)
     shifts = [abs(run.mean()) for run in np.array_split(offsets, max(len(ticks) // RUN, 1))]
     is_jitter = distance.max() < WIDEST_JITTER * step and max(shifts) < WIDEST_SHIFT * step
-    # Daily readings at any hour have their day, unless some day then has two.
-    is_due = distance.max() < LONGEST_JITTER if step < DAY else not np.diff(ticks // DAY).all()
-    if is_jitter and is_due and np.diff(snapped).all():
+    # A daily reading at any hour belongs to its own day, so it is moved only if some day has two.
+    may_move = distance.max() < LONGEST_JITTER if step < DAY else not np.diff(ticks // DAY).all()
+    if is_jitter and may_move and np.diff(snapped).all():
         return snapped
     is_near = distance <= min(NEAR * step, LONGEST_NEAR)
     if is_near.mean() < 0.5:
-        return ticks
+        return None
+    # Two times that would land on the same moment both stay where they are.
     meets = np.diff(np.where(is_near, snapped, ticks)) == 0
     return np.where(is_near & ~np.append(meets, False) & ~np.append(False, meets), snapped, ticks)
 
 
 def _offsets(ticks: np.ndarray, phase: int, step: int) -> np.ndarray:
+    """How far each tick is after the nearest beat of the clock."""
     return (ticks - phase + step // 2) % step - step // 2
 
 
 def _phase(ticks: np.ndarray, step: int) -> int:
     """When in its step a time is meant to be: the roundest moment among the usual ones."""
+    # The circular mean, since a time just before a step is close to one just after it.
     turn = np.angle(np.exp(2j * np.pi * (ticks % step) / step).mean()) / (2 * np.pi)
     rough = round(turn * step)
     offsets = _offsets(ticks, rough, step)
     early, middle, late = (rough + int(q) for q in np.quantile(offsets, [0.02, 0.5, 0.98]))
-    is_shared = np.mean(offsets == middle - rough) > 0.9  # As 23:59 may be, and then it is meant.
+    if np.mean(offsets == middle - rough) > 0.9:
+        return middle  # A moment that nearly all share is meant, even if it is 23:59.
     reach = max(min(middle - early, late - middle), min(NEAR * step, LONGEST_NEAR))
-    for unit in () if is_shared else (step, 60 * MINUTE, 15 * MINUTE, MINUTE, SECOND):
+    for unit in (step, 60 * MINUTE, 15 * MINUTE, MINUTE, SECOND):
         rounded = (middle + unit // 2) // unit * unit
         is_close = abs(rounded - middle) <= reach or unit == DAY
         if early - SECOND <= rounded <= late + SECOND and is_close:
@@ -194,7 +213,7 @@ def _phase(ticks: np.ndarray, step: int) -> int:
     return middle
 
 
-def _in_whole_seconds(ticks: np.ndarray) -> np.ndarray:
+def _round_to_seconds(ticks: np.ndarray) -> np.ndarray:
     """Times stored as floating-point days come back some microseconds off.
 
     A fraction of a second that all share, as in 23:59:59.999999, is meant.
@@ -205,35 +224,36 @@ def _in_whole_seconds(ticks: np.ndarray) -> np.ndarray:
     return (ticks + SECOND // 2) // SECOND * SECOND
 
 
-# MERGED: A date far from all the others, which is more often mistyped than not.
+# Dates far from all the others, which are usually mistyped
 
 
-MOST_LONE = 3  # dates at one end
+MOST_LONE = 3  # At each end of the record
 FEWEST_OTHERS = 5
 TIMES_USUAL_SPACING = 10
 
 
 def lone_date_notes(calendar: Calendar, ticks: np.ndarray) -> list[str]:
-    """The ticks are sorted."""
-    return _notes(ticks, 366 * DAY, calendar.describe)
+    """A note if a few of these sorted ticks lie far from the rest."""
+    return _lone_time_notes(ticks, 366 * DAY, calendar.describe)
 
 
 def lone_year_notes(years: np.ndarray) -> list[str]:
-    return _notes(np.unique(years[np.isfinite(years)]), 1, "{:g}".format)
+    return _lone_time_notes(np.unique(years[np.isfinite(years)]), 1, "{:g}".format)
 
 
-def _notes(times: np.ndarray, year: int, describe: Callable[[int], str]) -> list[str]:
+def _lone_time_notes(times: np.ndarray, year: int, describe: Callable[[int], str]) -> list[str]:
     n = len(times)
     ends = range(min(MOST_LONE, n // FEWEST_OTHERS), -1, -1)
-    # The narrowest core is tried first, so that one far date does not hide another.
+    # Leave out the most dates first, so that one far date does not hide another.
     for first, stop in ((a, n - b) for a in ends for b in ends if a + b):
         span = times[stop - 1] - times[first]
         far = max(span / 2, TIMES_USUAL_SPACING * span / (stop - first), year)
         jumps = [times[row] - times[row - 1] for row in (first, stop) if 0 < row < n]
         if stop - first >= FEWEST_OTHERS and min(jumps) > far:
             lone = [describe(time) for time in (*times[:first], *times[stop:])]
+            verb = "lies" if len(lone) == 1 else "lie"
             return [
-                f"{' and '.join(lone)} lie{'s' * (len(lone) == 1)} far from the rest of the "
+                f"{' and '.join(lone)} {verb} far from the rest of the "
                 f"record, which runs from {describe(times[first])} to {describe(times[stop - 1])}. "
                 "Correct a mistyped date. A historical event is no random block: leave it out, or "
                 "give from_blocks the years around it with upper=."
@@ -241,10 +261,10 @@ def _notes(times: np.ndarray, year: int, describe: Callable[[int], str]) -> list
     return []
 
 
-# MERGED: Why a time axis may hold a time twice, and the remedy that keeps the record whole.
+# Repeated times, and the remedy for each cause
 
 
-MOST_COMPARED = 2**22  # values
+MOST_COMPARED = 2**22  # The most values that are read to word an error
 RESHAPE = (
     "Reshape it to (station, time) first: give each row its station, then use .set_index and "
     ".unstack."
@@ -252,11 +272,13 @@ RESHAPE = (
 
 
 def require_distinct(array: xr.DataArray, name: str, dates: pd.Index) -> None:
-    """`name` is the coordinate that holds the dates."""
+    """Refuse repeated dates, with advice for the likely cause. `name` is their coordinate."""
     if dates.is_unique or not (repeats := np.flatnonzero(dates.duplicated() & dates.notna())).size:
         return
-    (dim,), first = array[name].dims, str(dates[repeats[0]]).removesuffix(" 00:00:00")
-    fault = f"{name!r} holds {first} twice ({len(repeats)} repeat{'s' * (len(repeats) > 1)} in all)"
+    (dim,) = array[name].dims
+    first = str(dates[repeats[0]]).removesuffix(" 00:00:00")
+    noun = "repeat" if len(repeats) == 1 else "repeats"
+    fault = f"{name!r} holds {first} twice ({len(repeats)} {noun} in all)"
     if _are_copies(array.variable.transpose(dim, ...), dates, repeats):
         advice = f"Remove them with .drop_duplicates({name!r})."
         if name != dim:
@@ -289,7 +311,7 @@ def require_distinct(array: xr.DataArray, name: str, dates: pd.Index) -> None:
 
 
 def _are_copies(values: xr.Variable, dates: pd.Index, repeats: np.ndarray) -> bool:
-    """As far as a sample shows: in a large record, not all can be read for a message."""
+    """Whether the repeated rows have the same values as the first ones, judged on a sample."""
     n_rows = max(MOST_COMPARED * len(dates) // values.size, 2)
     repeats = repeats[:: max(len(repeats) // n_rows, 1)]
     codes = pd.factorize(dates, use_na_sentinel=False)[0]
@@ -304,13 +326,14 @@ def _are_at_clock_changes(dates: pd.Index) -> bool:
     return bool(np.all(is_night & dates.month.isin([2, 3, 4, 9, 10, 11])))
 
 
-# MERGED: The bounds of a time coordinate, however they are declared.
+# The bounds of a time coordinate, however they are declared
 
 
 def time_bounds(dataset: xr.Dataset, array: xr.DataArray, name: Hashable) -> np.ndarray | None:
-    """On (time, 2), or None if the values go by their times."""
+    """The bounds of a coordinate, on (time, 2). None if the values are dated by their times."""
     time = dataset.variables[name]
-    (dim,), index = time.dims, dataset.indexes.get(name)
+    (dim,) = time.dims
+    index = dataset.indexes.get(name)
     if isinstance(index, pd.IntervalIndex):
         return None if index.left.tz else np.column_stack([index.left, index.right])
     found = _bounds_name(dataset, name)
@@ -338,9 +361,9 @@ def _bounds_name(dataset: xr.Dataset, name: Hashable) -> Hashable | None:
         for key, variable in dataset.variables.items()
         if time.dims[0] in variable.dims
         and any(size == 2 for dim, size in variable.sizes.items() if dim != time.dims[0])
-        and key != reference(time, "climatology")
+        and key != linked_names(time, "climatology")
     }
-    named = [reference(time, "bounds"), f"{name}_bnds", f"{name}_bounds"]
+    named = [linked_names(time, "bounds"), f"{name}_bnds", f"{name}_bounds"]
     likely = [
         key
         for key, variable in pairs.items()
@@ -352,9 +375,8 @@ def _bounds_name(dataset: xr.Dataset, name: Hashable) -> Hashable | None:
 
 
 def _as_dates(bounds: xr.Variable, time: xr.Variable) -> np.ndarray:
-    """Bounds that were not declared as such, or that give a bare unit, are left undecoded."""
-    own = str(bounds.attrs.get("units"))
-    units = own if " since " in own else time.encoding.get("units")
+    """The bounds as dates. xarray does not decode those that are undeclared or have bare units."""
+    units = bounds.attrs["units"] if has_time_units(bounds.attrs) else time.encoding.get("units")
     if bounds.dtype.kind not in "iufm" or units is None or pd.isna(bounds.values).any():
         return bounds.values
     numbers = bounds.values
@@ -366,8 +388,11 @@ def _as_dates(bounds: xr.Variable, time: xr.Variable) -> np.ndarray:
 
 
 def lost_bounds_notes(array: xr.DataArray, dim: Hashable, times: Timestamps) -> list[str]:
-    """For times that name bounds which are absent, and look like the ends of whole years' steps."""
-    if dim not in array.coords or not reference(array[dim], "bounds") or len(times.ticks) < 3:
+    """A note if the times seem to mark the ends of their steps, and their bounds were lost.
+
+    The sign is a record that starts one step after New Year, and ends exactly at New Year.
+    """
+    if dim not in array.coords or not linked_names(array[dim], "bounds") or len(times.ticks) < 3:
         return []
     ends = np.array([times.ticks[0] - 1, times.ticks[-1]])
     since_new_year = ends - times.calendar.month_start(times.calendar.month_of(ends) // 12 * 12)

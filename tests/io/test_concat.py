@@ -223,3 +223,13 @@ def test_text_files_may_list_different_stations(tmp_path):
     values = open_record("*.csv", wide=True).value.transpose("station", "time")
     expected = [[1, 3, np.nan, np.nan], [2, 4, 6, 8], [np.nan, np.nan, 5, 7]]
     np.testing.assert_array_equal(values.sel(station=["x", "y", "z"]), expected)
+
+
+def test_time_is_told_from_the_dates_on_which_stations_opened(tmp_path):
+    opened = ("station", np.array(["1950", "1960"], "M8[ns]"))
+    for year in ("2001", "2002"):
+        coords = {"time": xr.date_range(year, periods=365), "station": ["a", "b"], "opened": opened}
+        rain = xr.DataArray(np.ones((365, 2)), coords, ("time", "station"), name="rain")
+        rain.to_netcdf(tmp_path / f"{year}.nc")
+    with open_record(tmp_path / "*.nc") as record:
+        assert dict(record.sizes) == {"time": 730, "station": 2}

@@ -1,6 +1,7 @@
 """The quick way of reading must give netCDF4's own bytes."""
 
 import os
+import zipfile
 import zlib
 from pathlib import Path
 from unittest import mock
@@ -82,6 +83,8 @@ def test_any_layout(layout, kind, order, filters, fill, name, stack_bytes):
 def test_every_real_file(data):
     n_inflated = 0
     for path in data.glob("*/*.nc"):
+        if zipfile.is_zipfile(path):  # The Climate Data Store sends archives under such names.
+            continue
         with netCDF4.Dataset(path) as file:
             file.set_auto_maskandscale(False)
             for name, variable in file.variables.items():
