@@ -33,16 +33,19 @@ class Grid:
                 for low, h in zip(box[:, 0], steps, strict=True)
             ]
             mu, log_sigma, xi, *slopes = np.meshgrid(*axes, indexing="ij", sparse=True)
-            height = log_likelihood(mu, np.exp(log_sigma), xi, *slopes)
+            log_density = log_likelihood(mu, np.exp(log_sigma), xi, *slopes)
             if shape_prior:
-                height = height - 0.5 * ((xi - shape_prior[0]) / shape_prior[1]) ** 2
-            is_kept = height > height.max() - 15
+                log_density = log_density - 0.5 * ((xi - shape_prior[0]) / shape_prior[1]) ** 2
+            is_kept = log_density > log_density.max() - 15
             kept = np.array(
-                [np.broadcast_to(a, height.shape)[is_kept] for a in (mu, log_sigma, xi, *slopes)]
+                [
+                    np.broadcast_to(a, log_density.shape)[is_kept]
+                    for a in (mu, log_sigma, xi, *slopes)
+                ]
             )
             box[:, 0] = np.maximum(box[:, 0], kept.min(axis=1) - steps)
             box[:, 1] = np.minimum(box[:, 1], kept.max(axis=1) + steps)
-        self.weight = special.softmax(height[is_kept])
+        self.weight = special.softmax(log_density[is_kept])
         self.mu, self.sigma, self.xi, self.slopes = kept[0], np.exp(kept[1]), kept[2], kept[3:]
 
     def limits(self, values):

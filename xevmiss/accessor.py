@@ -1,6 +1,7 @@
-"""The `.evmiss` accessors. They hold no state, and only forward.
+"""The `.evmiss` accessors.
 
-Their imports wait for the first call, so that `import xevmiss` does not load numba or matplotlib.
+Each method documents one public call, and hands it to the module that does the work. It imports
+that module only when it is called, so that `import xevmiss` loads neither numba nor matplotlib.
 """
 
 import os
@@ -90,7 +91,7 @@ class DataArrayAccessor:
 class DatasetAccessor:
     """Extreme value analysis of a record, a block table or a fit, as ``ds.evmiss``.
 
-    The methods' examples go on from this one.
+    The examples of the methods continue from this one.
 
     Examples
     --------
@@ -105,7 +106,7 @@ class DatasetAccessor:
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset
 
-    def _fit(self) -> xr.Dataset:
+    def _require_fit(self) -> xr.Dataset:
         from xevmiss.model.specification import require_fit
 
         return require_fit(self._dataset)
@@ -170,7 +171,7 @@ class DatasetAccessor:
         """
         from xevmiss.inference import return_levels
 
-        return return_levels.return_level(self._fit(), options)
+        return return_levels.return_level(self._require_fit(), options)
 
     @takes(Question)
     def confint(self, options: Question) -> xr.Dataset:
@@ -190,7 +191,7 @@ class DatasetAccessor:
         """
         from xevmiss.inference import return_levels
 
-        return return_levels.confint(self._fit(), options)
+        return return_levels.confint(self._require_fit(), options)
 
     @takes(RarityQuestion)
     def return_period(self, options: RarityQuestion) -> xr.Dataset:
@@ -210,7 +211,7 @@ class DatasetAccessor:
         """
         from xevmiss.inference import rarity
 
-        return rarity.return_period(self._fit(), options)
+        return rarity.return_period(self._require_fit(), options)
 
     @takes(AttributionQuestion)
     def probability_ratio(self, options: AttributionQuestion) -> xr.Dataset:
@@ -232,7 +233,7 @@ class DatasetAccessor:
         """
         from xevmiss.inference import rarity
 
-        return rarity.probability_ratio(self._fit(), options)
+        return rarity.probability_ratio(self._require_fit(), options)
 
     def goodness_of_fit(
         self, *, false_discovery_rate: float = 0.05, n_bootstrap: int = 1000, seed: int = 0
@@ -254,7 +255,9 @@ class DatasetAccessor:
         """
         from xevmiss.inference import significance
 
-        return significance.goodness_of_fit(self._fit(), false_discovery_rate, n_bootstrap, seed)
+        return significance.goodness_of_fit(
+            self._require_fit(), false_discovery_rate, n_bootstrap, seed
+        )
 
     def trend_test(self, *, false_discovery_rate: float = 0.05) -> xr.Dataset:
         """The likelihood ratio test of no trend, with the false discovery rate held over the grid.
@@ -271,7 +274,7 @@ class DatasetAccessor:
         """
         from xevmiss.inference import significance
 
-        return significance.trend_test(self._fit(), false_discovery_rate)
+        return significance.trend_test(self._require_fit(), false_discovery_rate)
 
     def posterior(self, *, n_draws: int = 1000, seed: int = 0, **point: Labels) -> xr.Dataset:
         """Draws from the posterior. Points are chosen as for :meth:`diagnostics`.
@@ -286,9 +289,9 @@ class DatasetAccessor:
         >>> fit.evmiss.posterior(n_draws=500).sizes["draw"]
         500
         """
-        from xevmiss.inference import draws
+        from xevmiss.inference import posterior
 
-        return draws.posterior(self._fit(), n_draws, seed, point)
+        return posterior.posterior(self._require_fit(), n_draws, seed, point)
 
     def diagnostics(
         self,
@@ -313,8 +316,8 @@ class DatasetAccessor:
         at
             The covariates to which the blocks are adjusted. By default, the fit's.
         interval, confidence, n_bootstrap, seed
-            For the band of the return levels: the profile, unless the fit's interval is the
-            posterior or it has no likelihood.
+            For the band of the return levels. By default it is the posterior if the fit's interval
+            is, the bootstrap for a fit by L-moments, and otherwise the profile.
 
         Returns
         -------
@@ -328,8 +331,13 @@ class DatasetAccessor:
         """
         from xevmiss.inference import diagnostics
 
-        band = {"interval": interval, "confidence": confidence, "n_bootstrap": n_bootstrap}
-        return diagnostics.diagnostics(self._fit(), at, band | {"seed": seed} | point)
+        band = {
+            "interval": interval,
+            "confidence": confidence,
+            "n_bootstrap": n_bootstrap,
+            "seed": seed,
+        }
+        return diagnostics.diagnostics(self._require_fit(), at, band | point)
 
     def influence(self, *, return_periods: Periods | None = None, **point: Labels) -> xr.Dataset:
         """Influence curves of `mu`, `sigma`, `xi`, any slopes and `return_level`.
@@ -350,7 +358,7 @@ class DatasetAccessor:
         """
         from xevmiss.inference import influence
 
-        return influence.influence(self._fit(), return_periods, point)
+        return influence.influence(self._require_fit(), return_periods, point)
 
     @property
     def plot(self) -> "DatasetPlots":
@@ -380,7 +388,7 @@ class DatasetAccessor:
 
         if is_rarity(self._dataset):
             return Summary(sentence(self._dataset), [])
-        return summary(self._fit())
+        return summary(self._require_fit())
 
     def to_dataframe(self) -> pd.DataFrame:
         """The fit with one row for each cell, as in the command's CSV output.
@@ -397,7 +405,7 @@ class DatasetAccessor:
         """
         from xevmiss.report import tables
 
-        return tables.to_dataframe(self._fit())
+        return tables.to_dataframe(self._require_fit())
 
     @takes(LevelQuestion)
     def level_table(self, options: LevelQuestion) -> pd.DataFrame:
@@ -417,7 +425,7 @@ class DatasetAccessor:
         """
         from xevmiss.report import tables
 
-        return tables.level_table(self._fit(), options)
+        return tables.level_table(self._require_fit(), options)
 
     def report(self, path: str | os.PathLike[str], **point: Labels) -> Path:
         """Write one self-contained HTML page. Points are chosen as for :meth:`diagnostics`.
@@ -434,4 +442,4 @@ class DatasetAccessor:
         """
         from xevmiss.report import html
 
-        return html.report(self._fit(), path, point)
+        return html.report(self._require_fit(), path, point)

@@ -12,14 +12,16 @@ def level_of(period, mu, sigma, xi, blocks_per_year=1):
     return stats.genextreme.ppf((1 - 1 / period) ** (1 / blocks_per_year), -xi, mu, sigma)
 
 
-def assert_on_cut(fit, height, start, cut=oracles.CUT):
-    """`height` is the log-likelihood with the quantity fixed, and `start` a guess at the rest."""
+def assert_on_cut(fit, log_likelihood, start, cut=oracles.CUT):
+    """`log_likelihood` holds the quantity fixed, and `start` is a guess at the rest."""
     start = np.array(start, float)
     starts = [start * [factor, *[1] * (len(start) - 1)] for factor in (1, 1.5, 3)]
     feasible = [
-        p for p in [*starts, *(p * (np.arange(len(p)) != 1) for p in starts)] if height(p) > -1e9
+        p
+        for p in [*starts, *(p * (np.arange(len(p)) != 1) for p in starts)]
+        if log_likelihood(p) > -1e9
     ]
-    best = max(oracles.maximise(height, p, 0.02)[1] for p in feasible[:2])
+    best = max(oracles.maximise(log_likelihood, p, 0.02)[1] for p in feasible[:2])
     assert best == pytest.approx(fit.log_likelihood.item() - cut, abs=1e-4)
 
 
@@ -36,8 +38,8 @@ def test_level_limits(n, xi):
         assert ((limits[0] < own.return_level) & (own.return_level < limits[1])).all()
         for limit in (each for side in limits for each in side if np.isfinite(each)):
             period = limit.return_period.item()
-            height = oracles.level_profile(x[cell], limit.item(), period, exposure[cell])
-            assert height == pytest.approx(cut, abs=1e-4)
+            log_likelihood = oracles.level_profile(x[cell], limit.item(), period, exposure[cell])
+            assert log_likelihood == pytest.approx(cut, abs=1e-4)
 
 
 @pytest.mark.parametrize("end", ["lower", "upper"])
@@ -56,11 +58,11 @@ def test_a_prior_is_profiled_with_the_likelihood():
     prior = stats.beta(6, 9, loc=0.5 - 1).logpdf
     level = fit.return_level_upper.item()
 
-    def height(p):
+    def log_likelihood(p):
         mu = level - level_of(100, 0, *p)
         return oracles.log_likelihood(x, mu, *p, r) + prior(-p[1]) - prior(-fit.xi.item())
 
-    assert_on_cut(fit, height, [fit.sigma, 0.3])
+    assert_on_cut(fit, log_likelihood, [fit.sigma, 0.3])
 
 
 def test_delta_limits_and_several_blocks_a_year():
@@ -95,8 +97,8 @@ def test_a_value_beyond_the_upper_end_still_has_a_lower_limit():
     value = (fit.mu - fit.sigma / fit.xi).item() + 0.2
     rarity = fit.evmiss.return_period(value)
     assert rarity.period == rarity.period_upper == np.inf
-    height = oracles.level_profile(x, value, rarity.period_lower.item(), r)
-    assert height == pytest.approx(fit.log_likelihood.item() - oracles.CUT, abs=1e-4)
+    log_likelihood = oracles.level_profile(x, value, rarity.period_lower.item(), r)
+    assert log_likelihood == pytest.approx(fit.log_likelihood.item() - oracles.CUT, abs=1e-4)
 
 
 class TestWithATrend:
@@ -109,13 +111,15 @@ class TestWithATrend:
         covariate = xr.DataArray(self.t, {"year": np.arange(1951, 2011)}, "year")
         return table_of(self.x, self.r).evmiss.fit(covariates={"t": covariate})
 
-    def height(self, mu, sigma, xi, slope):
+    def log_likelihood(self, mu, sigma, xi, slope):
         return oracles.log_likelihood(self.x - slope * self.t, mu, sigma, xi, self.r)
 
     @pytest.mark.parametrize("end", ["lower", "upper"])
     def test_slope(self, fit, end):
         slope = fit.evmiss.confint()[f"mu_slope_t_{end}"].item()
-        assert_on_cut(fit, lambda p: self.height(p[2], *p[:2], slope), [fit.sigma, fit.xi, fit.mu])
+        assert_on_cut(
+            fit, lambda p: self.log_likelihood(p[2], *p[:2], slope), [fit.sigma, fit.xi, fit.mu]
+        )
 
     @pytest.mark.parametrize("end", ["lower", "upper"])
     def test_levels_in_several_climates_from_a_saved_fit(self, fit, end, tmp_path):
@@ -124,10 +128,10 @@ class TestWithATrend:
         for at in (-0.8, 0):
             level = levels[f"return_level_{end}"].sel(t=at).item()
 
-            def height(p, level=level, at=at):
-                return self.height(level - level_of(50, 0, *p[:2]) - p[2] * at, *p)
+            def log_likelihood(p, level=level, at=at):
+                return self.log_likelihood(level - level_of(50, 0, *p[:2]) - p[2] * at, *p)
 
-            assert_on_cut(fit, height, [fit.sigma, fit.xi, fit.mu_slope_t])
+            assert_on_cut(fit, log_likelihood, [fit.sigma, fit.xi, fit.mu_slope_t])
 
     @pytest.mark.parametrize("end", ["_lower", "_upper"])
     def test_probability_ratio(self, fit, end):
@@ -138,9 +142,9 @@ class TestWithATrend:
         slope = fit.evmiss.confint()[f"mu_slope_t{end}"].item()
         assert found[f"intensity_change{end}"].item() == pytest.approx(0.9 * slope, rel=1e-5)
 
-        def height(p):
+        def log_likelihood(p):
             chance = stats.genextreme.sf(13, -p[1], p[2], p[0]) / found[f"ratio{end}"].item()
             earlier = 13 - stats.genextreme.isf(chance, -p[1], 0, p[0])
-            return self.height(p[2], *p[:2], (p[2] - earlier) / 0.9)
+            return self.log_likelihood(p[2], *p[:2], (p[2] - earlier) / 0.9)
 
-        assert_on_cut(fit, height, [fit.sigma, fit.xi, fit.mu])
+        assert_on_cut(fit, log_likelihood, [fit.sigma, fit.xi, fit.mu])

@@ -1,4 +1,16 @@
-"""The numbers behind the four diagnostic plots, at chosen points."""
+"""The numbers behind the PP, QQ, return level and density plots, at chosen points.
+
+Blocks with different gaps have different distributions, so their maxima cannot be ranked as they
+are. Following Simpson and Northrop (2026), section 3.4, each is first adjusted to the maximum of a
+complete block that has the same probability. For a maximum m with exposure r,
+
+    G(adjusted) = G(m)**r
+
+On the scale of the Gumbel variate y = -log(-log G), that subtracts log r. The work is done on that
+scale, which also takes out any covariates and the sign of minima.
+
+For peaks or the r largest, a block's events are a Poisson process of rate r exp(-y) on that scale.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -12,10 +24,12 @@ from xevmiss.core.cf import describe, read_attribute
 from xevmiss.core.messages import fraction
 from xevmiss.core.options import option_names
 from xevmiss.core.parallel import OWN_DIMS, Cells
-from xevmiss.inference.cautions import answer_cautions
-from xevmiss.inference.intervals import CovariateFields, as_result, ask, climate, with_limits
+from xevmiss.inference.answers import answer_cautions, as_result
+from xevmiss.inference.fitted_cells import parameter_targets
+from xevmiss.inference.intervals import estimate_targets, limit_variables, resolve_climate
 from xevmiss.inference.options import (
     AS_FITTED,
+    CovariateFields,
     Interval,
     IntervalQuestion,
     as_periods,
@@ -32,11 +46,27 @@ from xevmiss.model.gev import (
 from xevmiss.model.observations import samples_of
 from xevmiss.model.options import Climate
 from xevmiss.model.specification import fitted_variables, model_of
-from xevmiss.model.workspace import LEVEL, SIGMA
+from xevmiss.model.workspace import LEVEL
 
-# MERGED: The numbers behind the four diagnostic plots, at chosen points.
+CURVE_POINTS = 80
+DENSITY_POINTS = 300
+# The probability that the density may leave out of a tail. A heavy one would fill the plot.
+LEFT_OUT, LEFT_OUT_IF_HEAVY = 0.0005, 0.005
+RECORDS_AHEAD = 4  # The return level curve reaches at least so many lengths of the record.
+MOST_ITERATIONS = 2000  # Of Turnbull's estimate
 
-
+# The variables of the block table that are copied to a result on `block`.
+TABLE_VARIABLES = (
+    "block_extreme",
+    "n_observed",
+    "n_possible",
+    "exposure",
+    "weight",
+    "block_peaks",
+    "threshold",
+    "block_lower",
+    "block_upper",
+)
 # Each variable's long name, and a variable that has its units.
 ON_BLOCK = {
     "probability": ("probability of a less extreme value in the block", "xi"),
@@ -68,6 +98,21 @@ ON_PEAK = {
 }
 
 
+class BlockVariates(NamedTuple):
+    """What is known of each block, as Gumbel variates of a complete block at its own covariates.
+
+    They are as in `Samples`, and NaN for blocks that are not in use.
+    """
+
+    events: np.ndarray  # on (block, rank)
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @property
+    def is_censored(self) -> np.ndarray:
+        return np.isnan(self.events[:, 0]) & ~np.isnan(self.upper)
+
+
 def diagnostics(fit: xr.Dataset, at: Climate | None, keywords: Mapping[str, Labels]) -> xr.Dataset:
     interval, point = split_keywords(fit, keywords)
     return diagnostics_of(fit_at(with_climate(fit, at), point), interval)
@@ -76,7 +121,10 @@ def diagnostics(fit: xr.Dataset, at: Climate | None, keywords: Mapping[str, Labe
 def split_keywords(
     fit: xr.Dataset, keywords: Mapping[str, Any]
 ) -> tuple[Interval, dict[str, Labels]]:
-    """The interval and the point. By default it is the fit's posterior, or else the usual kind."""
+    """Split a call's keywords into the interval and the point.
+
+    Unless it is given, the interval is the posterior if the fit's is, and else the usual kind.
+    """
     options = {
         name: value for name, value in keywords.items() if name in option_names(IntervalQuestion)
     }
@@ -93,50 +141,49 @@ def split_keywords(
 
 
 def diagnostics_of(points: xr.Dataset, interval: Interval) -> xr.Dataset:
-    """For a fit with its climate, already in memory, at one point or along one dimension."""
+    """The diagnostics of a fit that has been given its climate, and then cut down by `fit_at`."""
     cells = [require_fitted(cell) for cell in cells_of(points)]
     per_year = model_of(points).blocks_per_year
     longest = as_periods(read_attribute(points, "return_periods")).max()
-    each = [_of_data(cell, float(np.max(interval.confidence))) for cell in cells]
+    each = [_data_variables(cell, float(np.max(interval.confidence))) for cell in cells]
     least = min(
         float(own["peak_variate"].min()) if "peak_variate" in own else np.inf for own in each
     )
-    variates = curve_variates(points.sizes["block"], least, per_year, longest)
-    each = [own | _curve(cell, variates, interval) for own, cell in zip(each, cells, strict=True)]
-    result = as_result(points, {}, interval)
+    variates = _curve_variates(points.sizes["block"], least, per_year, longest)
+    each = [
+        own | _curve_variables(cell, variates, interval)
+        for own, cell in zip(each, cells, strict=True)
+    ]
+    result = as_result(points, {}, interval.attributes)
     periods = period_of_variate(variates, per_year)
     curve = {
-        "variate": ("variate", variates, labels("Gumbel variate of a block", "xi", points)),
+        "variate": ("variate", variates, attrs_like("Gumbel variate of a block", "xi", points)),
         "return_period": ("variate", periods, describe("return_period", points)),
     }
-    return with_table(result.assign(stacked(each, points)), points).assign_coords(curve)
+    return add_block_table(result.assign(stack_cells(each, points)), points).assign_coords(curve)
 
 
-def _of_data(cell: xr.Dataset, confidence: float) -> dict[str, xr.Variable]:
-    gev, known = distribution(cell, asked_climate(cell)), block_variates(cell)
-    exposure, floor = block_exposures(cell), model_of(cell).floor
-    adjusted = [
+def _data_variables(cell: xr.Dataset, confidence: float) -> dict[str, xr.Variable]:
+    """One cell's numbers for the PP, QQ and density plots."""
+    gev = fitted_gev(cell, asked_climate(cell))
+    known = block_variates(cell)
+    exposure = block_exposures(cell)
+    floor = model_of(cell).floor
+    adjusted, lower, upper = (
         adjusted_variate(v, exposure) for v in (known.events[:, 0], known.lower, known.upper)
-    ]
-    ranked = order_statistics(adjusted[0], adjusted[1], adjusted[2], gev, confidence)
-    is_beyond = np.isinf(adjusted[0])  # A fit by L-moments may end short of an observation.
+    )
+    ranked = _block_statistics(adjusted, lower, upper, gev, confidence)
+    is_beyond = np.isinf(adjusted)  # A fit by L-moments may end short of an observation.
     ranked["adjusted_extreme"][is_beyond] = cell["block_extreme"].values[is_beyond]
-    found = {
-        name: xr.Variable("block", ranked[name], labels(*ON_BLOCK[name], cell)) for name in ON_BLOCK
-    }
-    if floor is not None or any(
-        name in cell for name in ("threshold", "block_lower", "block_upper")
-    ):
+    found = _label_arrays(ranked, "block", ON_BLOCK, cell)
+    has_bounds = any(name in cell for name in ("threshold", "block_lower", "block_upper"))
+    if has_bounds or floor is not None:
         ranked["is_censored"] = known.is_censored
-        found |= {
-            n: xr.Variable("block", ranked[n], labels(*IF_CENSORED[n], cell)) for n in IF_CENSORED
-        }
+        found |= _label_arrays(ranked, "block", IF_CENSORED, cell)
     if "block_peaks" in cell:
-        peaks = peak_statistics(known.events, known.upper, exposure, gev, confidence)
-        found |= {
-            n: xr.Variable(("block", "rank"), peaks[n], labels(*ON_PEAK[n], cell)) for n in ON_PEAK
-        }
-    values = density_values(adjusted[0], gev)
+        peaks = _peak_statistics(known.events, known.upper, exposure, gev, confidence)
+        found |= _label_arrays(peaks, ("block", "rank"), ON_PEAK, cell)
+    values = _density_values(adjusted, gev)
     if floor is not None:
         values = values.clip(floor)
         found |= {
@@ -146,180 +193,28 @@ def _of_data(cell: xr.Dataset, confidence: float) -> dict[str, xr.Variable]:
         }
     return found | {
         "density_at": xr.Variable("abscissa", values, describe("block_extreme", cell)),
-        "density": xr.Variable("abscissa", gev.density(values), _density_labels(cell)),
+        "density": xr.Variable("abscissa", gev.density(values), _density_attrs(cell)),
     }
 
 
-def _curve(cell: xr.Dataset, variates: np.ndarray, interval: Interval) -> dict[str, xr.Variable]:
+def _curve_variables(
+    cell: xr.Dataset, variates: np.ndarray, interval: Interval
+) -> dict[str, xr.Variable]:
+    """One cell's numbers for the return level plot."""
     at = asked_climate(cell)
-    answer = ask(cell, [LEVEL] * len(variates), xr.Variable("target", variates), interval, at)
-    levels = {"return_level": answer["value"]} | with_limits("return_level", answer, interval)
-    levels |= {"predictive_level": answer["predictive"]} if "predictive" in answer else {}
+    arguments = xr.Variable("target", variates)
+    answer = estimate_targets(cell, [LEVEL] * len(variates), arguments, interval, at)
+    levels = {"return_level": answer["value"]} | limit_variables("return_level", answer, interval)
+    if "predictive" in answer:
+        levels["predictive_level"] = answer["predictive"]
     levels["cautions"] = answer_cautions(cell, [at], answers=[answer])
     return {
-        name: xr.Variable(["variate"][: level.ndim], level.values, describe(name, cell))
+        name: xr.Variable("variate" if level.ndim else (), level.values, describe(name, cell))
         for name, level in levels.items()
     }
 
 
-def _density_labels(cell: xr.Dataset) -> dict[str, str]:
-    units = cell["block_extreme"].attrs.get("units")
-    return {"long_name": "fitted density"} | ({"units": f"1/({units})"} if units else {})
-
-
-# MERGED: What the diagnostics and the influence curves share: a cell's distributions, and labels.
-
-
-# The part of the block table that goes with results on `block`.
-TABLE: tuple[str, ...] = ("block_extreme", "n_observed", "n_possible", "exposure", "weight")
-TABLE += ("block_peaks", "threshold", "block_lower", "block_upper")
-
-
-def with_climate(fit: xr.Dataset, at: object) -> xr.Dataset:
-    """The fit with the covariates that were asked for, so that they go with it to its points."""
-    values = climate(fit, at)
-    for name, value in values.items():
-        if not set(value.dims) <= set(fit["status"].dims):
-            raise ValueError(f"at[{name!r}] must be one value here. Call this once for each.")
-    return fit.assign({f"asked_{name}": value.variable for name, value in values.items()})
-
-
-def asked_climate(points: xr.Dataset) -> CovariateFields:
-    names = model_of(points).covariates
-    return {name: xr.DataArray(points.variables[f"asked_{name}"]) for name in names}
-
-
-def distribution(cell: xr.Dataset, at: CovariateFields | None = None) -> GEV:
-    """The GEV of a complete block at some covariates: by default, the fit's own."""
-    targets = [LEVEL, SIGMA], xr.Variable("target", np.zeros(2))
-    mu, sigma = ask(cell, *targets, Interval(None), at)["value"].transpose("target", ...).values
-    return GEV(mu, sigma, float(cell["xi"]), model_of(cell).sign)
-
-
-def block_climates(cell: xr.Dataset) -> CovariateFields:
-    """Each block's covariates, along a dimension that a query keeps apart from the sample's."""
-    names = model_of(cell).covariates
-    return {n: xr.DataArray(cell[f"covariate_{n}"].values, dims="each_block") for n in names}
-
-
-class Variates(NamedTuple):
-    """What is known of each block, as Gumbel variates of a complete block at its own covariates.
-
-    They are as in `Samples`, and NaN for blocks that are not in use.
-    """
-
-    events: np.ndarray  # on (block, rank)
-    lower: np.ndarray
-    upper: np.ndarray
-
-    @property
-    def is_censored(self) -> np.ndarray:
-        return np.isnan(self.events[:, 0]) & ~np.isnan(self.upper)
-
-
-def block_variates(cell: xr.Dataset) -> Variates:
-    model, variables = model_of(cell), fitted_variables(cell, with_blocks=True)
-    arrays = {n: v.transpose(*(d for d in OWN_DIMS if d in v.dims)) for n, v in variables.items()}
-    cells = Cells(dict(arrays), {name: array.ndim for name, array in arrays.items()})
-    samples, gev = samples_of(cells, model, slice(0, 1)), distribution(cell, block_climates(cell))
-    ends = [a[0] if a.size else np.nan for a in (samples.lower, samples.upper)]
-    events, lower, upper = (
-        variate_or_end(gev, np.where(samples.weight[0] > 0, values, np.nan))
-        for values in (samples.events[0].T, *ends)
-    )
-    return Variates(events.T, lower, upper)
-
-
-def variate_or_end(gev: GEV, maxima: np.ndarray) -> np.ndarray:
-    """Of maxima or negated minima, which may be the infinite ends of a bound."""
-    is_end = np.isinf(maxima)
-    return np.where(is_end, maxima, gev.variate(gev.sign * np.where(is_end, 0.0, maxima)))
-
-
-def block_exposures(cell: xr.Dataset) -> np.ndarray:
-    return cell["exposure"].where(cell["weight"] > 0).values
-
-
-def labels(long_name: str, like: str, fit: xr.Dataset) -> dict[str, Any]:
-    """Attributes with the units of another variable."""
-    return describe(like, fit) | {"long_name": long_name}
-
-
-def stacked(
-    each: Sequence[Mapping[str, xr.Variable]], points: xr.Dataset
-) -> dict[str, xr.Variable]:
-    """The variables of each cell, along the points' dimension if there is one."""
-    if not points["status"].dims:
-        return dict(each[0])
-    dim = str(points["status"].dims[0])
-    return {name: xr.Variable.concat([own[name] for own in each], dim) for name in each[0]}
-
-
-def with_table(result: xr.Dataset, points: xr.Dataset) -> xr.Dataset:
-    names = [name for name in (*TABLE, "cautions") if name in points and name not in result]
-    table = points[names].transpose(..., "block", "rank", missing_dims="ignore")
-    return result.assign({name: table[name] for name in names})
-
-
-# MERGED: The numbers of the PP, QQ, return level and density plots, for one cell.
-
-
-CURVE_POINTS = 80
-DENSITY_POINTS = 300
-# The probability that the density may leave out of a tail. A heavy one would fill the plot.
-LEFT_OUT, LEFT_OUT_IF_HEAVY = 0.0005, 0.005
-RECORDS_AHEAD = 4  # The return level curve reaches at least so many lengths of the record.
-
-
-def adjusted_variate(variate: np.ndarray, exposure: np.ndarray) -> np.ndarray:
-    """The complete block's variate at the same probability, which is G^r."""
-    return variate - np.log(exposure)
-
-
-def probability_plot(
-    probability: np.ndarray, mass: np.ndarray, position: np.ndarray, confidence: float
-) -> dict[str, np.ndarray]:
-    """Each value's probability, beside the range of its place among 1 / mass uniform ones."""
-    count = 1 / mass + 1
-    band = betaincinv(position * count, (1 - position) * count, tails_of(confidence))
-    return {
-        "probability": probability,
-        "plotting_position": position,
-        "probability_lower": band[0],
-        "probability_upper": band[1],
-    }
-
-
-def quantile_plot(expected: np.ndarray, band: np.ndarray, gev: GEV) -> dict[str, np.ndarray]:
-    """From the variates that are expected at each rank, and their limits on (2, value)."""
-    lowest, highest = np.sort(gev.level(band), axis=0)
-    return {
-        "model_quantile": gev.level(expected),
-        "quantile_lower": lowest,
-        "quantile_upper": highest,
-    }
-
-
-def tails_of(confidence: float) -> np.ndarray:
-    return np.array([[1 - confidence], [1 + confidence]]) / 2
-
-
-def order_statistics(
-    variate: np.ndarray, lower: np.ndarray, upper: np.ndarray, gev: GEV, confidence: float
-) -> dict[str, np.ndarray]:
-    """Each adjusted block, beside what is expected at its rank. All others are NaN.
-
-    Blocks with no variate count in the ranks if they have bounds.
-    """
-    mass, position = plotting_positions(variate, lower, upper)
-    found = probability_plot(probability_of_variate(variate), mass, position, confidence)
-    band = np.array([found["probability_lower"], found["probability_upper"]])
-    found |= quantile_plot(variate_of_probability(position), variate_of_probability(band), gev)
-    inside = np.where(np.isinf(variate), np.nan, variate)
-    return found | {"adjusted_extreme": gev.level(inside), "block_mass": mass}
-
-
-def curve_variates(
+def _curve_variates(
     n_blocks: int, least: float, blocks_per_year: float, longest_period: float
 ) -> np.ndarray:
     """A grid over every plotting position, the least variate and the longest return period."""
@@ -329,22 +224,144 @@ def curve_variates(
     return np.linspace(first, last, CURVE_POINTS)
 
 
-def density_values(variate: np.ndarray, gev: GEV) -> np.ndarray:
+def _density_values(variate: np.ndarray, gev: GEV) -> np.ndarray:
     """Rising values that cover the adjusted blocks, and lie closest where the density bends."""
     ends = np.array([LEFT_OUT, 1 - (LEFT_OUT_IF_HEAVY if gev.xi > 0 else LEFT_OUT)])
     span = np.append(variate_of_probability(ends), variate[np.isfinite(variate)])
     return np.sort(gev.level(np.linspace(span.min(), span.max(), DENSITY_POINTS)))
 
 
-# MERGED: The numbers of the PP, QQ and return level plots of peaks, or of the r largest, for one cell.
-#
-# On the scale of the Gumbel variate y, a block's events are a Poisson process of rate r exp(-y).
+def _density_attrs(cell: xr.Dataset) -> dict[str, str]:
+    units = cell["block_extreme"].attrs.get("units")
+    return {"long_name": "fitted density"} | ({"units": f"1/({units})"} if units else {})
 
 
-def peak_statistics(
+# A cell's distributions. The influence curves and the plots use these too.
+
+
+def with_climate(fit: xr.Dataset, at: object) -> xr.Dataset:
+    """Attach the covariates that were asked for, so that selecting points selects them too."""
+    values = resolve_climate(fit, at)
+    for name, value in values.items():
+        if not set(value.dims) <= set(fit["status"].dims):
+            raise ValueError(f"at[{name!r}] must be one value here. Call this once for each.")
+    return fit.assign({f"asked_{name}": value.variable for name, value in values.items()})
+
+
+def asked_climate(points: xr.Dataset) -> CovariateFields:
+    """The covariates that were attached to the fit."""
+    names = model_of(points).covariates
+    return {name: xr.DataArray(points.variables[f"asked_{name}"]) for name in names}
+
+
+def block_climates(cell: xr.Dataset) -> CovariateFields:
+    """Each block's covariates, as climates to ask about.
+
+    They lie along "each_block", so that they are not confused with the fit's own "block".
+    """
+    names = model_of(cell).covariates
+    return {n: xr.DataArray(cell[f"covariate_{n}"].values, dims="each_block") for n in names}
+
+
+def fitted_gev(cell: xr.Dataset, at: CovariateFields | None = None) -> GEV:
+    """The GEV of a complete block at some covariates: by default, the fit's own."""
+    answer = estimate_targets(cell, *parameter_targets(["mu", "sigma"]), Interval(None), at)
+    mu, sigma = answer["value"].transpose("target", ...).values
+    return GEV(mu, sigma, float(cell["xi"]), model_of(cell).sign)
+
+
+def block_variates(cell: xr.Dataset) -> BlockVariates:
+    variables = fitted_variables(cell, with_blocks=True)
+    arrays = {n: v.transpose(*(d for d in OWN_DIMS if d in v.dims)) for n, v in variables.items()}
+    cells = Cells(dict(arrays), {name: array.ndim for name, array in arrays.items()})
+    samples = samples_of(cells, model_of(cell), slice(0, 1))
+    gev = fitted_gev(cell, block_climates(cell))
+    ends = [a[0] if a.size else np.nan for a in (samples.lower, samples.upper)]
+    events, lower, upper = (
+        variate_or_end(gev, np.where(samples.weight[0] > 0, values, np.nan))
+        for values in (samples.events[0].T, *ends)
+    )
+    return BlockVariates(events.T, lower, upper)
+
+
+def variate_or_end(gev: GEV, maxima: np.ndarray) -> np.ndarray:
+    """The variates of maxima, or of negated minima. The infinite end of a bound stays as it is."""
+    is_end = np.isinf(maxima)
+    return np.where(is_end, maxima, gev.variate(gev.sign * np.where(is_end, 0.0, maxima)))
+
+
+def block_exposures(cell: xr.Dataset) -> np.ndarray:
+    return cell["exposure"].where(cell["weight"] > 0).values
+
+
+def adjusted_variate(variate: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    """The variate of a complete block that has the same probability as this one has under G**r."""
+    return variate - np.log(exposure)
+
+
+# Labels
+
+
+def attrs_like(long_name: str, like: str, fit: xr.Dataset) -> dict[str, Any]:
+    """The attributes of the variable `like`, and so its units, under another long name."""
+    return describe(like, fit) | {"long_name": long_name}
+
+
+def _label_arrays(
+    arrays: Mapping[str, np.ndarray],
+    dims: str | tuple[str, ...],
+    labels: Mapping[str, tuple[str, str]],
+    cell: xr.Dataset,
+) -> dict[str, xr.Variable]:
+    return {
+        name: xr.Variable(dims, arrays[name], attrs_like(long_name, like, cell))
+        for name, (long_name, like) in labels.items()
+    }
+
+
+def stack_cells(
+    each: Sequence[Mapping[str, xr.Variable]], points: xr.Dataset
+) -> dict[str, xr.Variable]:
+    """The variables of each cell, along the points' dimension if there is one."""
+    if not points["status"].dims:
+        return dict(each[0])
+    dim = str(points["status"].dims[0])
+    return {name: xr.Variable.concat([own[name] for own in each], dim) for name in each[0]}
+
+
+def add_block_table(result: xr.Dataset, points: xr.Dataset) -> xr.Dataset:
+    names = [
+        name for name in (*TABLE_VARIABLES, "cautions") if name in points and name not in result
+    ]
+    table = points[names].transpose(..., "block", "rank", missing_dims="ignore")
+    return result.assign({name: table[name] for name in names})
+
+
+# PP and QQ plots
+
+
+def _block_statistics(
+    variate: np.ndarray, lower: np.ndarray, upper: np.ndarray, gev: GEV, confidence: float
+) -> dict[str, np.ndarray]:
+    """Each adjusted maximum, beside what is expected at its rank.
+
+    A block with no variate gets NaN, but it counts in the ranks of the others if it has bounds.
+    """
+    mass, position = plotting_positions(variate, lower, upper)
+    found = _probability_plot(probability_of_variate(variate), mass, position, confidence)
+    band = np.array([found["probability_lower"], found["probability_upper"]])
+    found |= _quantile_plot(variate_of_probability(position), variate_of_probability(band), gev)
+    inside = np.where(np.isinf(variate), np.nan, variate)
+    return found | {"adjusted_extreme": gev.level(inside), "block_mass": mass}
+
+
+def _peak_statistics(
     events: np.ndarray, threshold: np.ndarray, exposure: np.ndarray, gev: GEV, confidence: float
 ) -> dict[str, np.ndarray]:
-    """From variates on (block, rank). A block with no threshold is known down to its last event."""
+    """Each peak, beside what is expected at its rank, from variates on (block, rank).
+
+    A block with no threshold is known down to its last event, which then serves as its threshold.
+    """
     has_threshold = ~np.isnan(threshold)
     known_from = np.where(has_threshold, threshold, np.fmin.reduce(events, axis=1))
     is_last = np.arange(1, events.shape[1] + 1) == (~np.isnan(events)).sum(axis=1, keepdims=True)
@@ -352,10 +369,10 @@ def peak_statistics(
         is_last & ~has_threshold[:, None], np.nan, events - known_from[:, None]
     ).ravel()
     mass, position = plotting_positions(excess, *np.full((2, excess.size), np.nan))
-    found = probability_plot(-np.expm1(-excess), mass, position, confidence)
+    found = _probability_plot(-np.expm1(-excess), mass, position, confidence)
     rate, count = _observed_rate(events.ravel(), known_from, exposure)
-    band = -np.log(rate / count * gammaincinv(count, tails_of(confidence)))
-    found |= quantile_plot(-np.log(rate), band, gev) | {"variate": -np.log(rate)}
+    band = -np.log(rate / count * gammaincinv(count, _tail_probabilities(confidence)))
+    found |= _quantile_plot(-np.log(rate), band, gev) | {"variate": -np.log(rate)}
     found = {f"peak_{name}": array.reshape(events.shape) for name, array in found.items()}
     return found | {"adjusted_peak": gev.level(events)}
 
@@ -363,42 +380,72 @@ def peak_statistics(
 def _observed_rate(
     events: np.ndarray, known_from: np.ndarray, exposure: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Nelson and Aalen's rate of events as extreme as each, and how many that is worth.
+    """Nelson and Aalen's rate of events as extreme as each, and the effective count behind it.
 
     An event counts for one over the exposure of the blocks in which it would have been kept.
     """
-    blocks, order = np.argsort(known_from), np.argsort(-events, kind="stable")
-    watching = np.searchsorted(known_from[blocks], events[order], "right") - 1
-    each = np.where(np.isnan(events[order]), np.nan, 1 / np.cumsum(exposure[blocks])[watching])
-    rate, back = np.cumsum(each), np.argsort(order)
+    blocks = np.argsort(known_from)
+    order = np.argsort(-events, kind="stable")
+    last_at_risk = np.searchsorted(known_from[blocks], events[order], "right") - 1
+    each = np.where(np.isnan(events[order]), np.nan, 1 / np.cumsum(exposure[blocks])[last_at_risk])
+    rate = np.cumsum(each)
+    back = np.argsort(order)
     return rate[back], (rate**2 / np.cumsum(each**2))[back]
 
 
-# MERGED: Where each value lies in the empirical distribution, if some are known only by their bounds.
+def _probability_plot(
+    probability: np.ndarray, mass: np.ndarray, position: np.ndarray, confidence: float
+) -> dict[str, np.ndarray]:
+    """Each value's probability, with a band for its plotting position.
+
+    The band is from the beta distribution of that order statistic among 1 / mass uniform values.
+    """
+    count = 1 / mass + 1
+    band = betaincinv(position * count, (1 - position) * count, _tail_probabilities(confidence))
+    return {
+        "probability": probability,
+        "plotting_position": position,
+        "probability_lower": band[0],
+        "probability_upper": band[1],
+    }
 
 
-MOST_ITERATIONS = 2000
+def _quantile_plot(expected: np.ndarray, band: np.ndarray, gev: GEV) -> dict[str, np.ndarray]:
+    """Fitted quantiles, from the variates expected at each rank and their band on (2, value)."""
+    lowest, highest = np.sort(gev.level(band), axis=0)
+    return {
+        "model_quantile": gev.level(expected),
+        "quantile_lower": lowest,
+        "quantile_upper": highest,
+    }
+
+
+def _tail_probabilities(confidence: float) -> np.ndarray:
+    return np.array([[1 - confidence], [1 + confidence]]) / 2
 
 
 def plotting_positions(
     values: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each value's share of the distribution, and its position: rank / (n + 1) with no bounds.
+    """Each value's share of the empirical distribution, and its plotting position.
 
-    Both are NaN where the value is. There, bounds that are not NaN count as a censored value.
+    With no bounds, these are 1 / n and rank / (n + 1). A NaN value gets NaN for both, but if it has
+    bounds it counts as a censored value in the positions of the others.
     """
     is_exact = ~np.isnan(values)
     is_censored = ~is_exact & ~np.isnan(upper)
     lower, upper = lower[is_censored], upper[is_censored]
-    # One with both bounds is ranked at their middle, or a single value inside would take its share.
+    # A value with two bounds is ranked at their middle. Otherwise one exact value between them
+    # would take its whole share.
     has_both = np.isfinite(lower) & np.isfinite(upper)
     known = np.append(values[is_exact], (lower[has_both] + upper[has_both]) / 2)
     lower, upper = lower[~has_both], upper[~has_both]
+    # A bound with no known value in its range needs a point of its own to carry its share.
     is_empty = (upper < known.min(initial=np.inf)) | (lower > known.max(initial=-np.inf))
     support = np.append(known, np.where(np.isinf(lower), upper, lower)[is_empty])
     order = np.argsort(support, kind="stable")
     ranges = np.searchsorted(support[order], lower), np.searchsorted(support[order], upper, "right")
-    mass = _self_consistent(order < len(known), *ranges)
+    mass = _turnbull_masses(order < len(known), *ranges)
     n = len(known) + len(lower)
     found = np.array([mass, ((np.cumsum(mass) - mass / 2) * n + 0.5) / (n + 1)])
     out = np.full((2, len(values)), np.nan)
@@ -406,15 +453,19 @@ def plotting_positions(
     return out[0], out[1]
 
 
-def _self_consistent(is_known: np.ndarray, first: np.ndarray, stop: np.ndarray) -> np.ndarray:
+def _turnbull_masses(is_known: np.ndarray, first: np.ndarray, stop: np.ndarray) -> np.ndarray:
     """Turnbull's estimate: each censored value is shared among the points in its range."""
-    size, n = len(is_known), is_known.sum() + len(first)
+    size = len(is_known)
+    n = is_known.sum() + len(first)
     mass = np.full(size, 1 / max(size, 1))
-    for _ in range(MOST_ITERATIONS if len(first) else 0):
+    if not len(first):
+        return mass
+    for _ in range(MOST_ITERATIONS):
         total = np.append(0, np.cumsum(mass))
         share = 1 / (total[stop] - total[first])
         steps = np.bincount(first, share, size + 1) - np.bincount(stop, share, size + 1)
-        last, mass = mass, (is_known + mass * np.cumsum(steps)[:-1]) / n
+        last = mass
+        mass = (is_known + mass * np.cumsum(steps)[:-1]) / n
         if np.abs(mass - last).max() < 1e-9:
             break
     return mass

@@ -1,4 +1,16 @@
-"""Influence curves of the parameters and the return levels, at chosen points."""
+"""Influence curves of the parameters and the return levels, at chosen points.
+
+The influence of a maximum x says how far one more complete block with that maximum would move the
+estimates, times the number of blocks (Simpson and Northrop, 2026, supplement):
+
+    influence(x) = I**-1 score(x)
+
+The score is the gradient of the block's log-density, and I is the expected information of one
+block. A return level's influence is its gradient times that of the parameters. The curves are given
+against the normal quantile Phi^-1(G(x)), so that different fits can be compared.
+
+The formulas are those of maxima, with the parameters in the order mu, sigma, xi and any slopes.
+"""
 
 import numpy as np
 import xarray as xr
@@ -7,34 +19,37 @@ from scipy.special import digamma, gamma, log_ndtr, ndtri_exp
 
 from xevmiss.core.cf import OPTIONAL, describe, read_attribute
 from xevmiss.core.messages import warn
+from xevmiss.inference.answers import as_result
 from xevmiss.inference.diagnostics import (
+    add_block_table,
     adjusted_variate,
+    attrs_like,
     block_climates,
     block_exposures,
     block_variates,
-    distribution,
-    labels,
-    stacked,
+    fitted_gev,
+    stack_cells,
     variate_or_end,
-    with_table,
 )
-from xevmiss.inference.intervals import as_result
 from xevmiss.inference.options import Periods, require_likelihood
 from xevmiss.inference.points import Point, cells_of, fit_at, require_fitted
 from xevmiss.inference.return_levels import period_coordinate
 from xevmiss.model.gev import GEV, standard_level, standard_level_by_xi, variate_of_period
 from xevmiss.model.specification import TRENDS, Model, model_of
 
-# MERGED: Influence curves of the parameters and the return levels, at chosen points.
-
-
-# The curves span the first of these either way, and up to the second if blocks lie there.
+# The curves reach at least the first of these normal quantiles on each side. They go on as far as
+# the second if blocks lie there.
 LEAST_REACH, MOST_REACH = 4, 10
 STEPS_PER_UNIT = 20
+LEAST_XI = -0.5  # At or below this, the expected information is infinite.
+# The closed form of the information divides by xi**4. Nearer to 0 than this, it is interpolated
+# from shapes on either side.
+NEAR_GUMBEL = 0.015
+INTERPOLATION_SHAPES = NEAR_GUMBEL * np.array([-4, -3, -2, -1, 1, 2, 3, 4])
 NO_INFORMATION = (
     "The expected information does not exist where xi <= -0.5, so the influence there is NaN."
 )
-ON_BLOCK = {
+BLOCK_QUANTILES = {
     "observed_quantile": "normal quantile of the extreme, were its block complete",
     "adjusted_quantile": "normal quantile of the extreme, given its block's exposure",
 }
@@ -48,18 +63,20 @@ def influence(fit: xr.Dataset, periods: Periods | None, point: Point) -> xr.Data
 
 
 def influence_of(points: xr.Dataset, periods: Periods | None) -> xr.Dataset:
-    """For a fit that is already in memory, at one point or along one dimension."""
+    """The influence curves of a result of `fit_at`."""
     require_likelihood(points, "influence()")
     cells = [require_fitted(cell) for cell in cells_of(points)]
     periods = read_attribute(points, "return_periods") if periods is None else periods
     coordinate = period_coordinate(periods, points)
-    blocks = stacked([_block_quantiles(cell) for cell in cells], points)
-    grid = _grid(blocks["observed_quantile"].values)
-    curves = stacked([_curves(cell, grid, coordinate.values) for cell in cells], points)
-    result = with_table(as_result(points, {}, {}).assign(curves | blocks), points)
+    blocks = stack_cells([_block_quantiles(cell) for cell in cells], points)
+    grid = _quantile_grid(blocks["observed_quantile"].values)
+    curves = stack_cells(
+        [_influence_curves(cell, grid, coordinate.values) for cell in cells], points
+    )
+    result = add_block_table(as_result(points, {}, {}).assign(curves | blocks), points)
     if (points["xi"] <= LEAST_XI).any():
         result.attrs["comment"] = NO_INFORMATION
-    quantiles = ("normal_quantile", grid, labels("normal quantile", "xi", points))
+    quantiles = ("normal_quantile", grid, attrs_like("normal quantile", "xi", points))
     return result.assign_coords(normal_quantile=quantiles, return_period=coordinate)
 
 
@@ -67,19 +84,22 @@ def _block_quantiles(cell: xr.Dataset) -> dict[str, xr.Variable]:
     observed = block_variates(cell).events[:, 0]
     variates = observed, adjusted_variate(observed, block_exposures(cell))
     return {
-        name: xr.Variable("block", normal_quantile(variate), labels(words, "xi", cell))
-        for (name, words), variate in zip(ON_BLOCK.items(), variates, strict=True)
+        name: xr.Variable("block", normal_quantile(variate), attrs_like(words, "xi", cell))
+        for (name, words), variate in zip(BLOCK_QUANTILES.items(), variates, strict=True)
     }
 
 
-def _grid(quantiles: np.ndarray) -> np.ndarray:
+def _quantile_grid(quantiles: np.ndarray) -> np.ndarray:
     reaches = np.clip([-np.nanmin(quantiles), np.nanmax(quantiles)], LEAST_REACH, MOST_REACH)
     below, above = np.ceil(reaches * STEPS_PER_UNIT)
     return np.arange(-below, above + 1) / STEPS_PER_UNIT
 
 
-def _curves(cell: xr.Dataset, grid: np.ndarray, periods: np.ndarray) -> dict[str, xr.Variable]:
-    model, gev = model_of(cell), distribution(cell)
+def _influence_curves(
+    cell: xr.Dataset, grid: np.ndarray, periods: np.ndarray
+) -> dict[str, xr.Variable]:
+    model = model_of(cell)
+    gev = fitted_gev(cell)
     variates = variate_of_normal_quantile(grid)
     seen = variate_or_end(gev, np.array(model.observable))
     if "threshold" in cell:
@@ -92,43 +112,12 @@ def _curves(cell: xr.Dataset, grid: np.ndarray, periods: np.ndarray) -> dict[str
     curves["return_level"] = model.sign * levels
     return {
         name: xr.Variable(
-            ("return_period", "normal_quantile")[-curve.ndim :],
+            ("return_period", "normal_quantile") if name == "return_level" else "normal_quantile",
             curve,
-            labels(f"influence on {describe(name, cell)['long_name']}", name, cell),
+            attrs_like(f"influence on {describe(name, cell)['long_name']}", name, cell),
         )
         for name, curve in curves.items()
     }
-
-
-def _inverse_information(cell: xr.Dataset) -> np.ndarray:
-    """For one block: the expected information of the paper's model, and else the observed."""
-    model, used = model_of(cell), cell.isel(block=cell["weight"].values > 0)
-    if cell["xi"] <= LEAST_XI:
-        return np.full(cell["covariance"].shape, np.nan)
-    if model.shape is not None or model.floor is not None or any(n in cell for n in OPTIONAL):
-        signs = np.outer(model.signs, model.signs)
-        return cell["covariance"].values * signs * used["weight"].values.sum()
-    offsets = [used[f"covariate_{name}"] - used[f"at_{name}"] for name in model.covariates]
-    information = mean_information(
-        model,
-        distribution(cell),
-        distribution(used, block_climates(used)),
-        np.reshape(offsets, (len(offsets), used.sizes["block"])).T,
-        used["weight"].values,
-    )
-    scale = np.outer(*[np.diag(information) ** -0.5] * 2)  # So that units cannot upset the inverse
-    return np.linalg.inv(information * scale) * scale
-
-
-# MERGED: Influence functions: the inverse expected information times the score of one complete block.
-#
-# Everything here is of maxima, in the order mu, sigma, xi and then any slopes.
-
-
-LEAST_XI = -0.5  # At or below this, the expected information is infinite.
-# The closed form divides by xi^4. Nearer to 0 than this, it is interpolated from either side.
-NEAR_GUMBEL = 0.015
-NODES = NEAR_GUMBEL * np.array([-4, -3, -2, -1, 1, 2, 3, 4])
 
 
 def normal_quantile(variate: np.ndarray) -> np.ndarray:
@@ -138,6 +127,9 @@ def normal_quantile(variate: np.ndarray) -> np.ndarray:
 
 def variate_of_normal_quantile(quantile: np.ndarray) -> np.ndarray:
     return -np.log(-log_ndtr(quantile))
+
+
+# The score
 
 
 def score(variate: np.ndarray, sigma: float, xi: float) -> np.ndarray:
@@ -152,9 +144,9 @@ def score(variate: np.ndarray, sigma: float, xi: float) -> np.ndarray:
 def censored_score(
     variate: np.ndarray, sigma: float, xi: float, lowest: float, highest: float
 ) -> np.ndarray:
-    """The score if a maximum beyond these variates is known only to be so.
+    """The score, if a maximum beyond these variates is known only to lie beyond them.
 
-    With peaks or the r largest it is the mean score of the blocks that have that maximum.
+    With peaks or the r largest, it is the mean score of the blocks that have that maximum.
     """
     scores = score(variate, sigma, xi)
     for end, is_beyond in ((lowest, variate <= lowest), (highest, variate >= highest)):
@@ -168,22 +160,72 @@ def censored_score(
 
 
 def level_gradient(variate: np.ndarray, sigma: float, xi: float) -> np.ndarray:
-    """On (variate, parameter)."""
+    """The gradient of the level at each variate, on (variate, parameter)."""
     by_xi = sigma * standard_level_by_xi(variate, xi)
     return np.column_stack([np.ones_like(variate), standard_level(variate, xi), by_xi])
 
 
+# The information
+
+
+def _inverse_information(cell: xr.Dataset) -> np.ndarray:
+    """The inverse information of one block.
+
+    The expected information is known only for the paper's model of exact maxima. With a fixed
+    shape, censoring, peaks or pooling, the observed information stands in for it.
+    """
+    model = model_of(cell)
+    used = cell.isel(block=cell["weight"].values > 0)
+    if cell["xi"] <= LEAST_XI:
+        return np.full(cell["covariance"].shape, np.nan)
+    if model.shape is not None or model.floor is not None or any(n in cell for n in OPTIONAL):
+        signs = np.outer(model.signs, model.signs)
+        return cell["covariance"].values * signs * used["weight"].values.sum()
+    offsets = [used[f"covariate_{name}"] - used[f"at_{name}"] for name in model.covariates]
+    information = mean_information(
+        model,
+        fitted_gev(cell),
+        fitted_gev(used, block_climates(used)),
+        np.reshape(offsets, (len(offsets), used.sizes["block"])).T,
+        used["weight"].values,
+    )
+    # Invert with a unit diagonal, so that the data's units cannot cost precision.
+    diagonal = np.diag(information) ** -0.5
+    scale = np.outer(diagonal, diagonal)
+    return np.linalg.inv(information * scale) * scale
+
+
+def mean_information(
+    model: Model, gev: GEV, blocks: GEV, offsets: np.ndarray, weight: np.ndarray
+) -> np.ndarray:
+    """The information per block, with each block's share of the prior's.
+
+    `blocks` has each used block's own mu and sigma, and `offsets` its covariates less those of
+    `gev`, on (block, covariate).
+    """
+    chain = _parameter_jacobian(model, gev, blocks, offsets)
+    total = np.einsum("b,bij,ik,bkl->jl", weight, chain, expected_information(gev.xi), chain)
+    total[2, 2] += _prior_information(model.shape_prior, gev.xi)
+    return total / weight.sum()
+
+
 def expected_information(xi: float) -> np.ndarray:
-    """That of one block with sigma = 1 (Prescott and Walden 1980), or NaN where there is none."""
+    """The information of one block with sigma = 1 (Prescott and Walden, 1980), or NaN if none."""
     if xi <= LEAST_XI:
         return np.full((3, 3), np.nan)
     if abs(xi) >= NEAR_GUMBEL:
-        return _closed_form(xi)
-    entries = np.array([_closed_form(node).ravel() for node in NODES]).T
-    return np.reshape([Polynomial.fit(NODES, e, len(NODES) - 1)(xi) for e in entries], (3, 3))
+        return _closed_form_information(xi)
+    entries = np.array([_closed_form_information(node).ravel() for node in INTERPOLATION_SHAPES]).T
+    return np.reshape(
+        [
+            Polynomial.fit(INTERPOLATION_SHAPES, e, len(INTERPOLATION_SHAPES) - 1)(xi)
+            for e in entries
+        ],
+        (3, 3),
+    )
 
 
-def _closed_form(xi: float) -> np.ndarray:
+def _closed_form_information(xi: float) -> np.ndarray:
     g, c = gamma(2 + xi), 1 - np.euler_gamma
     p = (1 + xi) ** 2 * gamma(1 + 2 * xi)
     q = g * (digamma(1 + xi) + (1 + xi) / xi)
@@ -197,22 +239,11 @@ def _closed_form(xi: float) -> np.ndarray:
     )
 
 
-def mean_information(
-    model: Model, gev: GEV, blocks: GEV, offsets: np.ndarray, weight: np.ndarray
-) -> np.ndarray:
-    """The information per block, with each block's share of the prior's.
+def _parameter_jacobian(model: Model, gev: GEV, blocks: GEV, offsets: np.ndarray) -> np.ndarray:
+    """The derivatives of each block's mu, sigma and xi in the parameters, on (block, 3, parameter).
 
-    `blocks` has each used block's own mu and sigma, and `offsets` its covariates less those of
-    `gev`, on (block, covariate).
+    Those of mu and sigma are divided by the block's sigma, since the information is for sigma = 1.
     """
-    chain = _chain(model, gev, blocks, offsets)
-    total = np.einsum("b,bij,ik,bkl->jl", weight, chain, expected_information(gev.xi), chain)
-    total[2, 2] += _prior_information(model.shape_prior, gev.xi)
-    return total / weight.sum()
-
-
-def _chain(model: Model, gev: GEV, blocks: GEV, offsets: np.ndarray) -> np.ndarray:
-    """The derivatives of each block's mu and sigma, over its sigma, and of xi: (block, 3, all)."""
     zero, one = np.zeros(len(offsets)), np.ones(len(offsets))
     by_slope = {
         "mu": [one / blocks.sigma, zero, zero],
@@ -226,6 +257,7 @@ def _chain(model: Model, gev: GEV, blocks: GEV, offsets: np.ndarray) -> np.ndarr
 
 
 def _prior_information(prior: str | tuple[float, float] | None, xi: float) -> float:
+    """Minus the second derivative of the log prior of xi. The geophysical prior is a Beta(6, 9)."""
     if isinstance(prior, tuple):
         return 1 / prior[1] ** 2
     return 5 / (0.5 - xi) ** 2 + 8 / (0.5 + xi) ** 2 if prior else 0.0

@@ -1,6 +1,10 @@
-"""Estimates and intervals for functions of the parameters, in cells that have been fitted.
+"""Estimate targets in every cell of a fit, each with its standard error and its interval.
 
-A kind of interval is a function in `LIMITS`. It works on the maxima, or the negated minima.
+`estimate_targets` is the one way in. It splits the cells into batches, finds the estimates and
+their standard errors, and then calls the function in `LIMITS` for the kind of interval.
+
+Those functions and their kernels know only maxima. For a fit to minima, the signs are changed here,
+on the way in and on the way out.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -11,33 +15,26 @@ from statistics import NormalDist
 import numpy as np
 import xarray as xr
 
-from xevmiss.core.cf import described, global_attributes
-from xevmiss.core.coordinates import bounds_and_mappings
-from xevmiss.core.flags import NO_MAXIMUM, OK
 from xevmiss.core.jit import read_only
 from xevmiss.core.messages import warn
 from xevmiss.core.parallel import Cells, apply_to_cells, batch_size, in_batches
-from xevmiss.inference.bootstrap import bootstrap_draws, percentiles
-from xevmiss.inference.cautions import answer_cautions
-from xevmiss.inference.fitted_cells import Targets, delta_cells, profile_cells
-from xevmiss.inference.options import Interval, IntervalMethod
+from xevmiss.inference.answers import as_result  # noqa: F401
+from xevmiss.inference.bootstrap import bias_corrected_limits, bootstrap_cells, bootstrap_inputs
+from xevmiss.inference.fitted_cells import Targets, delta_cells
+from xevmiss.inference.options import CovariateFields, Interval, IntervalMethod, OutputTypes
 from xevmiss.inference.posterior import credible_limits
+from xevmiss.inference.profile import profile_cells
 from xevmiss.model.covariates import climate_field, climate_values
 from xevmiss.model.fit import estimates_of
 from xevmiss.model.observations import events_per_cell, samples_of
 from xevmiss.model.specification import ALTERED, Model, fitted_variables, model_of
-from xevmiss.model.workspace import CHANGE, GUMBEL_VARIATE, LEVEL, LOG_RATIO, PARAMETER
+from xevmiss.model.workspace import CHANGE, GUMBEL_VARIATE, LEVEL, LOG_RATIO, PARAMETER, SUPPORT
 
-# MERGED: Estimates and intervals for functions of the parameters, in cells that have been fitted.
-#
-# A kind of interval is a function in `LIMITS`. It works on the maxima, or the negated minima.
-
-
-MOST_DRAWS_HELD = 10_000_000  # By one thread's bootstrap
+MOST_DRAWS_HELD = 10_000_000  # In memory at once, by one thread's bootstrap
 
 
 @dataclass(frozen=True)
-class Batch:
+class IntervalBatch:
     """Some cells, what is asked of them, and their part of the results."""
 
     cells: Cells
@@ -54,57 +51,62 @@ class Batch:
 
     @property
     def normal_score(self) -> np.ndarray:
-        """That of each target's upper limit."""
+        """The standard normal quantile of each target's upper limit."""
         return -np.array([NormalDist().inv_cdf(tail) for tail in self.tails])
 
 
-def _delta(batch: Batch) -> None:
-    out, reach = batch.out, batch.normal_score * batch.out["error"]
-    out["lower"][:], out["upper"][:] = out["value"] - reach, out["value"] + reach
+def estimate_targets(
+    fit: xr.Dataset,
+    kinds: Iterable[int],
+    arguments: xr.Variable,
+    interval: Interval,
+    at: CovariateFields | None = None,
+    reference: CovariateFields | None = None,
+) -> dict[str, xr.Variable]:
+    """Each target's `value`, `error`, `lower` and `upper`, along the dimension "target".
+
+    `model/targets.py` lists the kinds and their arguments. The bootstrap adds `n_failed`, and the
+    posterior adds `predictive` and `is_poor`. For minima, a GUMBEL_VARIATE or a LOG_RATIO is that
+    of the negated value.
+    """
+    at = at or resolve_climate(fit, None)
+    inputs = fitted_variables(fit, with_blocks=interval.needs_blocks) | {"arguments": arguments}
+    inputs |= {f"target_{name}": values.variable for name, values in at.items()}
+    inputs |= {f"reference_{name}": values.variable for name, values in (reference or at).items()}
+    if interval.method == "posterior":
+        inputs["status"] = fit.variables["status"]
+    work = partial(_infer_cells, model=model_of(fit), kinds=tuple(kinds), interval=interval)
+    return apply_to_cells(work, inputs, _output_types(interval))
 
 
-def _profile(batch: Batch) -> None:
-    fit = batch.cells, batch.model, batch.rows
-    samples, drops = samples_of(*fit), read_only(batch.normal_score**2 / 2)
-    work, limits = batch.model.workspace(samples), (batch.out["lower"], batch.out["upper"])
-    if profile_cells(work, samples, estimates_of(*fit), batch.targets, drops, *limits):
-        warn([ALTERED])
+def resolve_climate(
+    fit: xr.Dataset, given: object, option: str = "at", default: CovariateFields | None = None
+) -> CovariateFields:
+    """A value for every covariate. Those not given are the default's, or else the fit's own."""
+    series = {name: fit.variables[f"covariate_{name}"] for name in model_of(fit).covariates}
+    climate_values(given, list(series), option)
+    rest = default or {name: xr.DataArray(fit.variables[f"at_{name}"]) for name in series}
+    fields = {name: climate_field(name, series, given, option, fit) for name in series}
+    return {name: rest[name] if field is None else field for name, field in fields.items()}
 
 
-def _bootstrap(batch: Batch) -> None:
-    """Targets whose draws would not all fit in memory take turns, each with the same refits."""
-    out, interval, (kinds, arguments, *climates) = batch.out, batch.interval, batch.targets
-    fit, sampling = (batch.cells, batch.model, batch.rows), (interval.n_bootstrap, interval.seed)
-    n_at_once = max(MOST_DRAWS_HELD // (len(arguments) * interval.n_bootstrap), 1)
-    for first in range(0, len(kinds), n_at_once):
-        own, out["n_failed"][:] = slice(first, first + n_at_once), 0
-        targets = Targets(kinds[own], read_only(arguments[:, own]), *climates)
-        draws = bootstrap_draws(*fit, targets, *sampling, out["n_failed"])
-        limits = percentiles(draws, out["value"][:, own], batch.normal_score[own])
-        out["lower"][:, own], out["upper"][:, own] = limits
+def limit_variables(
+    name: str, answer: Mapping[str, xr.Variable], interval: Interval
+) -> dict[str, xr.Variable]:
+    """`NAME_lower` and `NAME_upper` if there is an interval, and the count of any failed refits."""
+    if interval.method is None:
+        return {}
+    variables = {f"{name}_lower": answer["lower"], f"{name}_upper": answer["upper"]}
+    if interval.method == "bootstrap":
+        variables["n_bootstrap_failed"] = answer["n_failed"]
+    return variables
 
 
-def _posterior(batch: Batch) -> None:
-    samples = samples_of(batch.cells, batch.model, batch.rows)
-    is_wanted = has_posterior(batch.cells, batch.rows)
-    credible_limits(batch.model, samples, is_wanted, batch.targets, batch.tails, batch.out)
+# The cells of one chunk
 
 
-def has_posterior(cells: Cells, rows: slice) -> np.ndarray:
-    return np.isin(cells.arrays["status"][rows], (OK, NO_MAXIMUM))
-
-
-LIMITS: dict[str, Callable[[Batch], None]] = {
-    "delta": _delta,
-    "profile": _profile,
-    "bootstrap": _bootstrap,
-    "posterior": _posterior,
-}
-
-
-def outputs_of(interval: Interval) -> dict[str, tuple[type, tuple[str, ...]]]:
-    """Each result's type, and its axes after those of the cells."""
-    outputs: dict[str, tuple[type, tuple[str, ...]]]
+def _output_types(interval: Interval) -> OutputTypes:
+    outputs: OutputTypes
     outputs = dict.fromkeys(("value", "error", "lower", "upper"), (np.float64, ("target",)))
     if interval.method == "bootstrap":
         outputs["n_failed"] = np.int32, ()
@@ -113,20 +115,17 @@ def outputs_of(interval: Interval) -> dict[str, tuple[type, tuple[str, ...]]]:
     return outputs
 
 
-def infer(
+def _infer_cells(
     cells: Cells, model: Model, kinds: tuple[int, ...], interval: Interval, *, threaded: bool
 ) -> dict[str, np.ndarray]:
-    """The results that `outputs_of` names.
-
-    The cells hold a fit, the targets' `arguments`, and their climates `target_NAME` and
-    `reference_NAME`. For minima, a VARIATE or LOG_RATIO is that of the negated value.
-    """
+    """The cells hold a fit, the targets' `arguments`, and `target_NAME` and `reference_NAME`."""
     out = {
         name: cells.blank(len(kinds)) if axes else cells.blank(fill=0, dtype=dtype)
-        for name, (dtype, axes) in outputs_of(interval).items()
+        for name, (dtype, axes) in _output_types(interval).items()
     }
     size = batch_size(len(kinds))
     if interval.needs_blocks:
+        # Costly intervals get smaller batches, by roughly how often each goes over the blocks.
         repeats: dict[IntervalMethod, int] = {
             "bootstrap": interval.n_bootstrap // 10,
             "posterior": 16,
@@ -145,7 +144,8 @@ def _infer_batch(
     whole: dict[str, np.ndarray],
     rows: slice,
 ) -> None:
-    out, targets = {name: a[rows] for name, a in whole.items()}, _targets(cells, model, kinds, rows)
+    out = {name: array[rows] for name, array in whole.items()}
+    targets = _batch_targets(cells, model, kinds, rows)
     covariance = cells.take("covariance", rows)
     if model.is_minimum:
         covariance = read_only(covariance * np.outer(model.signs, model.signs))
@@ -153,20 +153,42 @@ def _infer_batch(
     estimates = estimates_of(cells, model, rows)
     delta_cells(model.workspace(), estimates, at, covariance, targets, out["value"], out["error"])
     if interval.method:
-        LIMITS[interval.method](Batch(cells, rows, model, interval, targets, out))
+        LIMITS[interval.method](IntervalBatch(cells, rows, model, interval, targets, out))
     answers = [out[name] for name in ("value", "lower", "upper", "predictive") if name in out]
-    for answer in answers if model.floor is not None else ():
-        _hold_at_floor(answer, model, targets)
-    if model.is_minimum:
-        flips, lower, upper = _flips(model, targets), out["lower"], out["upper"]
-        lower[flips], upper[flips] = upper[flips], lower[flips]
+    if model.floor is not None:
         for answer in answers:
-            answer[flips] *= -1
+            _hold_at_floor(answer, model, targets)
+    if model.is_minimum:
+        negated = _is_negated(model, targets)
+        lower, upper = out["lower"], out["upper"]
+        lower[negated], upper[negated] = upper[negated], lower[negated]
+        for answer in answers:
+            answer[negated] *= -1
+
+
+def _batch_targets(cells: Cells, model: Model, kinds: np.ndarray, rows: slice) -> Targets:
+    """The batch's targets. An argument that is a value of the data is negated for minima."""
+    takes_value = np.isin(kinds, (GUMBEL_VARIATE, SUPPORT, LOG_RATIO, CHANGE))
+    signs = np.where(takes_value, model.sign, 1.0)
+    return Targets(
+        read_only(kinds, np.int64),
+        read_only(cells.take("arguments", rows) * signs),
+        cells.stack([f"target_{name}" for name in model.covariates], rows),
+        cells.stack([f"reference_{name}" for name in model.covariates], rows),
+    )
+
+
+def _is_negated(model: Model, targets: Targets) -> np.ndarray:
+    """Where a target of the negated series must be negated back, on (cell, target)."""
+    is_parameter = targets.kinds == PARAMETER
+    is_location = np.isin(targets.arguments, np.flatnonzero(model.signs < 0))
+    return np.isin(targets.kinds, (LEVEL, CHANGE)) | (is_parameter & is_location)
 
 
 def _hold_at_floor(answer: np.ndarray, model: Model, targets: Targets) -> None:
     """No level lies beyond the floor, and no value beyond it is ever seen. mu is left as it is."""
-    (lowest, highest), arguments = model.observable, targets.arguments
+    lowest, highest = model.observable
+    arguments = targets.arguments
     is_level = (targets.kinds == LEVEL) & (arguments != 0)
     answer[is_level] = answer[is_level].clip(lowest, highest)
     is_answered = ~np.isnan(answer)
@@ -175,96 +197,49 @@ def _hold_at_floor(answer: np.ndarray, model: Model, targets: Targets) -> None:
         answer[(targets.kinds == kind) & is_answered & (arguments > highest)] = above
 
 
-def _flips(model: Model, targets: Targets) -> np.ndarray:
-    """Where a target of the negated series must be negated back, on (cell, target)."""
-    is_parameter = targets.kinds == PARAMETER
-    is_location = np.isin(targets.arguments, np.flatnonzero(model.signs < 0))
-    return np.isin(targets.kinds, (LEVEL, CHANGE)) | (is_parameter & is_location)
+# The kinds of interval
 
 
-def _targets(cells: Cells, model: Model, kinds: np.ndarray, batch: slice) -> Targets:
-    signs = np.where(kinds >= GUMBEL_VARIATE, model.sign, 1.0)
-    return Targets(
-        read_only(kinds, np.int64),
-        read_only(cells.take("arguments", batch) * signs),
-        cells.stack([f"target_{name}" for name in model.covariates], batch),
-        cells.stack([f"reference_{name}" for name in model.covariates], batch),
-    )
+def _delta_limits(batch: IntervalBatch) -> None:
+    out = batch.out
+    reach = batch.normal_score * out["error"]
+    out["lower"][:], out["upper"][:] = out["value"] - reach, out["value"] + reach
 
 
-# MERGED: Ask a fit for targets: functions of its parameters, each with an interval.
+def _profile_limits(batch: IntervalBatch) -> None:
+    samples = samples_of(batch.cells, batch.model, batch.rows)
+    estimates = estimates_of(batch.cells, batch.model, batch.rows)
+    drops = read_only(batch.normal_score**2 / 2)
+    work = batch.model.workspace(samples)
+    lower, upper = batch.out["lower"], batch.out["upper"]
+    n_altered = profile_cells(work, samples, estimates, batch.targets, drops, lower, upper)
+    if n_altered:
+        warn([ALTERED])
 
 
-CovariateFields = Mapping[str, xr.DataArray]
+def _bootstrap_limits(batch: IntervalBatch) -> None:
+    """Targets whose draws would not all fit in memory take turns, each with the same refits."""
+    out, interval = batch.out, batch.interval
+    kinds, arguments, at, reference = batch.targets
+    n_at_once = max(MOST_DRAWS_HELD // (len(arguments) * interval.n_bootstrap), 1)
+    for first in range(0, len(kinds), n_at_once):
+        turn = slice(first, first + n_at_once)
+        targets = Targets(kinds[turn], read_only(arguments[:, turn]), at, reference)
+        draws = np.full((*targets.arguments.shape, interval.n_bootstrap), np.nan)
+        out["n_failed"][:] = 0
+        inputs = bootstrap_inputs(batch.cells, batch.model, batch.rows, interval.seed)
+        bootstrap_cells(*inputs, targets, draws, out["n_failed"])
+        limits = bias_corrected_limits(draws, out["value"][:, turn], batch.normal_score[turn])
+        out["lower"][:, turn], out["upper"][:, turn] = limits
 
 
-def climate(
-    fit: xr.Dataset, given: object, option: str = "at", default: CovariateFields | None = None
-) -> CovariateFields:
-    """A value for every covariate. Those not given are the default's, or else the fit's own."""
-    series = {name: fit.variables[f"covariate_{name}"] for name in model_of(fit).covariates}
-    climate_values(given, list(series), option)
-    rest = default or {name: xr.DataArray(fit.variables[f"at_{name}"]) for name in series}
-    fields = {name: climate_field(name, series, given, option, fit) for name in series}
-    return {name: rest[name] if field is None else field for name, field in fields.items()}
+def _posterior_limits(batch: IntervalBatch) -> None:
+    credible_limits(batch.cells, batch.model, batch.rows, batch.targets, batch.tails, batch.out)
 
 
-def ask(
-    fit: xr.Dataset,
-    kinds: Iterable[int],
-    arguments: xr.Variable,
-    interval: Interval,
-    at: CovariateFields | None = None,
-    reference: CovariateFields | None = None,
-) -> dict[str, xr.Variable]:
-    """What `intervals.infer` gives, with the targets of kernels/targets.py on "target"."""
-    at = at or climate(fit, None)
-    inputs = fitted_variables(fit, with_blocks=interval.needs_blocks) | {"arguments": arguments}
-    inputs |= {f"target_{name}": values.variable for name, values in at.items()}
-    inputs |= {f"reference_{name}": values.variable for name, values in (reference or at).items()}
-    work = partial(infer, model=model_of(fit), kinds=tuple(kinds), interval=interval)
-    inputs |= {"status": fit.variables["status"]} if interval.method == "posterior" else {}
-    return apply_to_cells(work, inputs, outputs_of(interval))
-
-
-def with_limits(
-    name: str, answer: Mapping[str, xr.Variable], interval: Interval
-) -> dict[str, xr.Variable]:
-    """The limits of an answer, and the count of failed refits, as far as the interval has them."""
-    limits = {f"{name}_{end}": answer[end] for end in ("lower", "upper") if interval.method}
-    return limits | (
-        {"n_bootstrap_failed": answer["n_failed"]} if interval.method == "bootstrap" else {}
-    )
-
-
-def as_result(
-    fit: xr.Dataset,
-    variables: Mapping[str, xr.Variable],
-    options: Mapping[str, object] | Interval,
-    climates: Iterable[CovariateFields] = (),
-    fields: Iterable[xr.DataArray] = (),
-) -> xr.Dataset:
-    """A Dataset on the fit's cells. With covariates, `cautions` marks extrapolation."""
-    climates = [values for values in climates if values]
-    if climates and "cautions" not in variables:
-        variables = {**variables, "cautions": answer_cautions(fit, climates)}
-    cell_dims = set(fit["status"].dims)
-    kept = {
-        n: c for n, c in fit.coords.items() if set(c.dims) <= cell_dims and n != "return_period"
-    }
-    extras = [name for name in fit.variables if name in bounds_and_mappings(fit)]
-    result = (
-        fit[extras]
-        .drop_vars(set(fit[extras].coords) - {*kept, *extras})
-        .assign_coords(fit["status"].coords)
-    )
-    result = result.drop_vars("return_period", errors="ignore").assign(described(variables, fit))
-    for field in [*fields, *(values for each in climates for values in each.values())]:
-        new = {
-            n: c.variable for n, c in field.coords.items() if c.dims and not set(c.dims) & cell_dims
-        }
-        result = result.assign_coords(new)
-    if isinstance(options, Interval):
-        options = options.attributes
-    result.attrs = global_attributes(options)
-    return result
+LIMITS: dict[str, Callable[[IntervalBatch], None]] = {
+    "delta": _delta_limits,
+    "profile": _profile_limits,
+    "bootstrap": _bootstrap_limits,
+    "posterior": _posterior_limits,
+}

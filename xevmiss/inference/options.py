@@ -1,6 +1,10 @@
-"""The options for return periods and intervals, which a fit and its methods share."""
+"""The options for return periods and intervals, which a fit and its methods share.
 
-from collections.abc import Iterable, Sequence
+`LevelOptions` are those of a new fit. A *question* holds the options of a method that is called on
+a fit, and takes from that fit whatever is not given. Both resolve to an `Interval`.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import partial
@@ -24,6 +28,10 @@ from xevmiss.model.options import Climate, Values
 
 IntervalMethod: TypeAlias = Literal["profile", "delta", "bootstrap", "posterior", None]
 Periods: TypeAlias = float | Sequence[float] | np.ndarray
+# A value of each covariate, which may vary over the cells or along dimensions of its own.
+CovariateFields: TypeAlias = Mapping[str, xr.DataArray]
+# The type of each result that is computed cell by cell, and its axes after those of the cells.
+OutputTypes: TypeAlias = dict[str, tuple[type, tuple[str, ...]]]
 
 
 class Fitted(Enum):
@@ -44,6 +52,8 @@ DEFAULT_SHAPE_PRIOR = (0.0, 0.35)
 
 @dataclass(frozen=True)
 class Interval:
+    """How limits are to be found. With no method, only estimates and standard errors are."""
+
     method: IntervalMethod = "profile"
     confidence: float | tuple[float, ...] = 0.95  # One for all targets, or one for each
     n_bootstrap: int = 1000
@@ -55,12 +65,14 @@ class Interval:
 
     @property
     def attributes(self) -> dict[str, Attribute]:
-        sampling = {"n_bootstrap": self.n_bootstrap, "seed": self.seed}
-        used = sampling if self.method == "bootstrap" else {}
-        return {"interval": self.method, "confidence": self.confidence, **used}
+        attributes: dict[str, Attribute] = {"interval": self.method, "confidence": self.confidence}
+        if self.method == "bootstrap":
+            attributes |= {"n_bootstrap": self.n_bootstrap, "seed": self.seed}
+        return attributes
 
 
 def as_periods(given: object) -> np.ndarray:
+    """The return periods as floats, in the order given and without repeats."""
     periods = np.atleast_1d(np.asarray(given))
     if periods.ndim != 1 or not periods.size or periods.dtype.kind not in "iuf":
         raise ValueError(f"Return periods must be numbers, such as [10, 100], not {given!r}.")
@@ -92,10 +104,13 @@ def usual_interval(fit: xr.Dataset) -> IntervalMethod:
 
 
 def warn_of_unused(given: Iterable[str], method: IntervalMethod) -> None:
-    needs = {} if method == "bootstrap" else dict.fromkeys(["n_bootstrap", "seed"], "'bootstrap'")
-    needs |= {} if method else {"confidence": "'profile'"}
+    needs = {}  # For each option that this method ignores, a method that would use it
+    if method != "bootstrap":
+        needs["n_bootstrap"] = needs["seed"] = "bootstrap"
+    if method is None:
+        needs["confidence"] = "profile"
     warn(
-        f"{name}= has no effect on interval={method!r}. Leave it out, or give interval={other}."
+        f"{name}= has no effect on interval={method!r}. Leave it out, or give interval={other!r}."
         for name, other in needs.items()
         if name in given
     )
@@ -146,7 +161,7 @@ class IntervalQuestion(Options):
     seed: Annotated[int | Fitted, SEED] = AS_FITTED
 
     def interval_for(self, fit: xr.Dataset) -> Interval:
-        """The options given, and else the fit's own. If it has no intervals, the usual kind."""
+        """Options that are not given are the fit's. A fit with no intervals gets the usual kind."""
         stored = {name: read_attribute(fit, name) for name in option_names(IntervalQuestion)}
         stored["interval"] = stored["interval"] or usual_interval(fit)
         given = {n: v for n, v in self.given(IntervalQuestion).items() if v is not AS_FITTED}

@@ -1,4 +1,8 @@
-"""Choose cells by keyword: the nearest for spatial coordinates, and exactly for all others."""
+"""Choose cells by keyword: the nearest for spatial coordinates, and exactly for all others.
+
+A *point* is the keywords of a call, such as `lat=49.6, lon=6.1` or `station="Amos"`. Lists pair up
+to choose several points. A *cell* is a fit at one of them.
+"""
 
 import math
 import numbers
@@ -41,7 +45,10 @@ class PointNeeded(ValueError):
 
 
 def fit_at(fit: xr.Dataset, point: Point) -> xr.Dataset:
-    """The fit at the points, in memory. Lists leave one dimension of cells, and else none."""
+    """The fit at the points, in memory and without its return levels.
+
+    If the keywords are lists, the cells lie along one dimension. Otherwise there is a single cell.
+    """
     if "block" not in fit["block_extreme"].dims:
         raise ValueError("This fit holds only one of its blocks. Use the fit with all of them.")
     fit = fit.drop_vars(
@@ -56,6 +63,7 @@ def fit_at(fit: xr.Dataset, point: Point) -> xr.Dataset:
 
 
 def cells_of(points: xr.Dataset) -> list[xr.Dataset]:
+    """Each cell of a result of `fit_at`."""
     dims = points["status"].dims
     return [points.isel({dims[0]: k}) for k in range(points["status"].size)] if dims else [points]
 
@@ -70,20 +78,13 @@ def require_fitted(cell: xr.Dataset) -> xr.Dataset:
     return cell
 
 
-def place_of(data: Data) -> str:
-    """The scalar coordinates, in words."""
-    scalars = {name: c for name, c in data.coords.items() if c.ndim == 0}
-    return ", ".join(
-        f"{name} {label_text(c.values[()])}"
-        for name, c in scalars.items()
-        if "grid_mapping_name" not in c.attrs and not isinstance(c.values[()], tuple)
-    )
+# From keywords to positions
 
 
 def select(data: Labelled, point: Mapping[str, Any], dims: Iterable[Hashable]) -> Labelled:
-    """The data at the points, which must settle each of `dims` that has several cells."""
+    """The data at the points, which must choose along each of `dims` that has several cells."""
     dims = list(dims)
-    found = [locate(data, each, dims) for each in _each_point(point)]
+    found = [locate(data, each, dims) for each in _split_points(point)]
     for dim in dims:
         if dim not in found[0] and data.sizes[dim] != 1:
             raise PointNeeded(data, [each for each in dims if each not in found[0]])
@@ -96,28 +97,8 @@ def select(data: Labelled, point: Mapping[str, Any], dims: Iterable[Hashable]) -
     return data.isel(indexers)
 
 
-def locate(data: Data, point: Mapping[str, object], dims: list[Hashable]) -> dict[Hashable, int]:
-    """The position of one point along each dimension that its keywords settle."""
-    by_dims: dict[frozenset, dict[Hashable, object]] = {}
-    for keyword, value in point.items():
-        name = coordinate_meant(data, keyword, dims)
-        # Scalar coordinates are checked one by one.
-        group = by_dims.setdefault(frozenset(data[name].dims or [(name,)]), {})
-        if name in group:
-            raise ValueError(f"{name!r} is given twice, once as {keyword!r}. Give it once.")
-        group[name] = value
-    found: dict[Hashable, int] = {}
-    for wanted in by_dims.values():
-        is_near = all(is_spatial(data, name) for name in wanted)
-        own = _nearest(data, wanted) if is_near else _exact(data, wanted)
-        for dim in own.keys() & found.keys():
-            raise ValueError(f"{listed(point)} choose twice along {dim!r}. Give fewer of them.")
-        found |= own
-    return found
-
-
-def _each_point(point: Mapping[str, Any]) -> list[dict[str, object]]:
-    """Lists pair up, and a single value goes with every point."""
+def _split_points(point: Mapping[str, Any]) -> list[dict[str, object]]:
+    """The keywords of each point. Lists pair up, and a single value goes with every point."""
     arrays = {
         name: np.asarray(v) if isinstance(v, xr.DataArray) else v for name, v in point.items()
     }
@@ -135,6 +116,27 @@ def _each_point(point: Mapping[str, Any]) -> list[dict[str, object]]:
     return [{name: column[k] for name, column in columns.items()} for k in range(size)]
 
 
+def locate(data: Data, point: Mapping[str, object], dims: list[Hashable]) -> dict[Hashable, int]:
+    """The position of one point along each dimension that its keywords settle."""
+    by_dims: dict[frozenset, dict[Hashable, object]] = {}
+    for keyword, value in point.items():
+        name = coordinate_meant(data, keyword, dims)
+        # Coordinates on the same dimensions choose together. A scalar one is a group of its own.
+        group = by_dims.setdefault(frozenset(data[name].dims or [(name,)]), {})
+        if name in group:
+            raise ValueError(f"{name!r} is given twice, once as {keyword!r}. Give it once.")
+        group[name] = value
+    found: dict[Hashable, int] = {}
+    for wanted in by_dims.values():
+        is_near = all(is_spatial(data, name) for name in wanted)
+        own = _locate_nearest(data, wanted) if is_near else _locate_exact(data, wanted)
+        if repeated := own.keys() & found.keys():
+            dim = repeated.pop()
+            raise ValueError(f"{listed(point)} choose twice along {dim!r}. Give fewer of them.")
+        found |= own
+    return found
+
+
 def coordinate_meant(data: Data, keyword: str, dims: list[Hashable]) -> Hashable:
     """The coordinate that a keyword means. `lat` and `lon` serve whatever the grid calls them."""
     coordinates = [name for name, c in data.coords.items() if set(c.dims) <= set(dims)]
@@ -147,7 +149,7 @@ def coordinate_meant(data: Data, keyword: str, dims: list[Hashable]) -> Hashable
     raise ValueError(f"There is no coordinate or option {keyword!r}. {choices(keyword, valid)}")
 
 
-def _nearest(data: Data, wanted: Mapping[Hashable, Any]) -> dict[Hashable, int]:
+def _locate_nearest(data: Data, wanted: Mapping[Hashable, Any]) -> dict[Hashable, int]:
     lat, lon = geographic(data, "latitude"), geographic(data, "longitude")
     for name, value in wanted.items():
         if not (isinstance(value, numbers.Real) and np.isfinite(float(value))):
@@ -161,14 +163,14 @@ def _nearest(data: Data, wanted: Mapping[Hashable, Any]) -> dict[Hashable, int]:
     return nearest(data, {name: float(value) for name, value in wanted.items()})
 
 
-def _exact(data: Data, wanted: Mapping[Hashable, object]) -> dict[Hashable, int]:
+def _locate_exact(data: Data, wanted: Mapping[Hashable, object]) -> dict[Hashable, int]:
     first = data[next(iter(wanted))]
     matches = np.ones(first.shape, bool)
     for name, value in wanted.items():
         labels = data[name].transpose(*first.dims).values
-        own = _equal(labels, value)
+        own = _match_labels(labels, value)
         if not own.any():
-            raise ValueError(f"There is no {name}={value!r}. {_some_choices(value, labels)}")
+            raise ValueError(f"There is no {name}={value!r}. {_suggest_labels(value, labels)}")
         matches &= own
     if matches.sum() != 1:
         spelled = ", ".join(f"{name}={value!r}" for name, value in wanted.items())
@@ -176,7 +178,7 @@ def _exact(data: Data, wanted: Mapping[Hashable, object]) -> dict[Hashable, int]
     return {dim: int(k) for dim, k in zip(first.dims, np.argwhere(matches)[0], strict=True)}
 
 
-def _equal(labels: np.ndarray, value: object) -> np.ndarray:
+def _match_labels(labels: np.ndarray, value: object) -> np.ndarray:
     if labels.dtype.kind in "iuf":
         if not isinstance(value, numbers.Real):
             return np.zeros(labels.shape, bool)
@@ -189,6 +191,28 @@ def _equal(labels: np.ndarray, value: object) -> np.ndarray:
     return np.asarray(texts == label_text(value))
 
 
+def _suggest_labels(given: object, labels: np.ndarray) -> str:
+    is_number = labels.dtype.kind in "iuf"
+    valid = list(dict.fromkeys(v.item() if is_number else label_text(v) for v in labels.ravel()))
+    if len(valid) <= MOST_LABELS_LISTED:
+        return choices(given, valid)
+    suggestion = choices(given, valid).partition("Choose from")[0]
+    return f"{suggestion}There are {len(valid):,}, such as {listed(valid[:3])}."
+
+
+# Points in words
+
+
+def place_of(data: Data) -> str:
+    """The scalar coordinates, in words."""
+    scalars = {name: c for name, c in data.coords.items() if c.ndim == 0}
+    return ", ".join(
+        f"{name} {label_text(c.values[()])}"
+        for name, c in scalars.items()
+        if "grid_mapping_name" not in c.attrs and not isinstance(c.values[()], tuple)
+    )
+
+
 def label_text(label: object) -> str:
     if isinstance(label, bytes):
         label = label.decode(errors="replace")
@@ -199,12 +223,3 @@ def label_text(label: object) -> str:
     if isinstance(label, float | np.floating):
         return f"{label:.7g}"
     return str(label).strip().removesuffix(" 00:00:00")
-
-
-def _some_choices(given: object, labels: np.ndarray) -> str:
-    is_number = labels.dtype.kind in "iuf"
-    valid = list(dict.fromkeys(v.item() if is_number else label_text(v) for v in labels.ravel()))
-    if len(valid) <= MOST_LABELS_LISTED:
-        return choices(given, valid)
-    suggestion = choices(given, valid).partition("Choose from")[0]
-    return f"{suggestion}There are {len(valid):,}, such as {listed(valid[:3])}."

@@ -1,16 +1,30 @@
-"""Profile-likelihood limits.
+"""Profile-likelihood intervals.
 
-A limit is the furthest that the target goes while the log-likelihood stays above the cut. Seen so,
-it needs no change of parameters, and one search serves every target. Newton's method on the
-Lagrange conditions finds nearly all limits in a few steps; a barrier method, which never leaves
-the region above the cut, finds the rest.
+Let l be the log-likelihood, and g a target such as a return level. The interval holds every value
+that g takes while l stays above the cut:
+
+    limits = min and max of g(theta), over l(theta) >= cut
+    cut = max l - q / 2
+
+Here q is the quantile of chi-squared with one degree of freedom at the interval's confidence. This
+is the usual profile interval. But put so, it needs no change of parameters, and one search serves
+every target.
+
+At a limit, l equals the cut and the gradients of l and g are parallel. Newton's method on these
+Lagrange conditions finds nearly all limits in a few steps from the delta method's. A barrier
+method, which never leaves the region above the cut, finds the rest.
+
+Two cases need more care. A return period or a probability ratio is infinite for parameters that
+make the value impossible. And the likelihood rises again towards the corner at xi = -1, so a limit
+may lie there.
 """
 
 import math
 
 import numpy as np
 
-from xevmiss.core.jit import compiled, inlined
+from xevmiss.core.jit import compiled, entry_point, inlined
+from xevmiss.inference.fitted_cells import Targets, is_answerable, resume, set_climates
 from xevmiss.model.likelihood import evaluate
 from xevmiss.model.optimise import (
     ROUGHLY,
@@ -19,11 +33,13 @@ from xevmiss.model.optimise import (
     dot,
     factorise,
     has_run_off,
+    invert_information,
     safe_length,
     solve,
     to_barrier,
     xi_room,
 )
+from xevmiss.model.sample import Samples, reported_target, restore, set_target
 from xevmiss.model.targets import evaluate_target
 from xevmiss.model.workspace import (
     EXPOSURE,
@@ -38,6 +54,7 @@ from xevmiss.model.workspace import (
     WEIGHT,
     XI,
     Cell,
+    Workspace,
     copy_point,
     copy_vector,
     has_fixed_shape,
@@ -45,35 +62,112 @@ from xevmiss.model.workspace import (
     size_of,
 )
 
-# MERGED: Profile-likelihood limits.
-#
-# A limit is the furthest that the target goes while the log-likelihood stays above the cut. Seen so,
-# it needs no change of parameters, and one search serves every target. Newton's method on the
-# Lagrange conditions finds nearly all limits in a few steps; a barrier method, which never leaves
-# the region above the cut, finds the rest.
+# How far saved estimates may lie from the maximum of their likelihood, in standard errors.
+ROUNDING_TOLERANCE = 0.2
+# A log-likelihood that is this close to the cut counts as on it.
+CUT_TOLERANCE = 1e-4
+# Newton's method ends with a step whose squared length, in standard errors, is below this. That
+# shortcut is not taken at an extreme shape, where the likelihood bends too sharply.
+LAST_STEP = 2e-4
 
 
-ON_THE_CUT = 1e-4
-LAST_STEP = 2e-4  # Its length squared, in standard errors. An extreme shape bends too sharply.
+@entry_point
+def profile_cells(
+    work: Workspace,
+    samples: Samples,
+    estimates: np.ndarray,
+    targets: Targets,
+    drops: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+) -> int:
+    """Set each target's limits. Its cut lies `drops[t]` below the maximum of the log-likelihood.
+
+    Returns the number of cells that get no limits because their estimates do not fit their blocks.
+    """
+    cell, terms = work.cells[0], work.terms
+    n_altered = 0
+    for index in range(len(lower)):
+        if not resume(cell, terms, samples, estimates, index):
+            continue
+        invert_information(cell)
+        if not _is_at_optimum(cell, samples.at[index], estimates[index]):
+            n_altered += 1
+            continue
+        set_climates(cell, targets, index)
+        has_corner = False
+        for t in range(len(targets.kinds)):
+            set_target(cell, targets.kinds[t], targets.arguments[index, t])
+            if t == 0 or drops[t] != drops[t - 1]:
+                cell.question.cut = cell.best.value - drops[t]
+                has_corner = _start_at_shortest_tail(cell, terms)
+            if is_answerable(cell):
+                lower[index, t] = reported_target(cell, _find_limit(cell, terms, -1.0, has_corner))
+                upper[index, t] = reported_target(cell, _find_limit(cell, terms, 1.0, has_corner))
+    return n_altered
+
+
+@inlined
+def _is_at_optimum(cell: Cell, at: np.ndarray, estimates: np.ndarray) -> bool:
+    """Whether the saved estimates lie at the maximum, as they do unless the fit was altered."""
+    restore(cell, at, estimates)
+    is_near = True
+    for j in range(size_of(cell)):
+        distance = cell.current.theta[j] - cell.best.theta[j]
+        is_near &= distance**2 <= ROUNDING_TOLERANCE**2 * cell.covariance[j, j] + 1e-10
+    copy_vector(cell.best.theta, cell.current.theta, size_of(cell))
+    return is_near
 
 
 @compiled
-def profile_limit(cell: Cell, terms: np.ndarray, direction: float) -> float:
+def _find_limit(cell: Cell, terms: np.ndarray, direction: float, has_corner: bool) -> float:
+    """The upper (+1) or lower (-1) limit of any target.
+
+    `has_corner` says that the best fit at xi = -1 is above the cut, so that it must be tried too.
+    """
+    estimate = evaluate_target(cell, cell.best.theta)
+    can_be_infinite = cell.question.kind == GUMBEL_VARIATE or cell.question.kind == LOG_RATIO
+    is_shape = cell.question.kind == PARAMETER and cell.question.argument == XI
+    if estimate == direction * math.inf or (is_shape and has_fixed_shape(cell)):
+        return estimate
+    if can_be_infinite and _is_unbounded(cell, terms, direction):
+        return direction * math.inf
+    if math.isfinite(estimate):
+        found = _regular_limit(cell, terms, direction)
+    else:
+        found = _limit_from_inside_support(cell, terms, direction, estimate)
+    if has_corner and _start_at_shortest_tail(cell, terms):
+        cell.question.direction = direction
+        other = evaluate_target(cell, cell.current.theta)
+        if math.isfinite(other):
+            other = _barrier_limit(cell, terms)
+        if other * direction > found * direction:
+            found = other
+    return found
+
+
+# The search for one limit
+
+
+@compiled
+def _regular_limit(cell: Cell, terms: np.ndarray, direction: float) -> float:
     """The upper (+1) or lower (-1) limit of a target that is finite at the best point.
 
     The parameters that attain it are left in `cell.current`.
     """
     cell.question.direction = direction
-    if _from_delta_limit(cell, terms) and _solve_lagrange(cell, terms):
+    if _start_at_delta_limit(cell, terms) and _solve_lagrange(cell, terms):
         return cell.target.value
     copy_vector(cell.best.theta, cell.current.theta, size_of(cell))
-    return barrier_limit(cell, terms)
+    return _barrier_limit(cell, terms)
 
 
 @inlined
-def _from_delta_limit(cell: Cell, terms: np.ndarray) -> bool:
+def _start_at_delta_limit(cell: Cell, terms: np.ndarray) -> bool:
+    """Step from the best point towards the limit that a quadratic log-likelihood would have."""
     evaluate_target(cell, cell.best.theta)
-    gradient, drop = cell.target.gradient, cell.best.value - cell.question.cut
+    gradient = cell.target.gradient
+    drop = cell.best.value - cell.question.cut
     reach = math.sqrt(2.0 * drop / bilinear(gradient, cell.covariance, gradient, size_of(cell)))
     for j in range(size_of(cell)):
         cell.scratch.step[j] = (
@@ -100,8 +194,12 @@ def _advance(cell: Cell, terms: np.ndarray) -> bool:
 
 @compiled
 def _solve_lagrange(cell: Cell, terms: np.ndarray) -> bool:
-    """Solve for the point on the cut where the two gradients are opposed."""
-    point, target, size = cell.current, cell.target, size_of(cell)
+    """Find the point on the cut where the gradients of the likelihood and the target are opposed.
+
+    On success the limit is left in `cell.target.value`.
+    """
+    point, target = cell.current, cell.target
+    size = size_of(cell)
     for _ in range(25):
         if not math.isfinite(evaluate_target(cell, point.theta)):
             return False
@@ -109,7 +207,8 @@ def _solve_lagrange(cell: Cell, terms: np.ndarray) -> bool:
         multiplier = -bilinear(point.gradient, cell.covariance, target.gradient, size) / variance
         for j in range(size):
             for k in range(j + 1):
-                # The last term leaves the step as it is, but hides curvature across the cut.
+                # The last term does not change the step. It makes the matrix positive definite
+                # across the cut, so that only the curvature along the cut is tested.
                 cell.scratch.factor[j, k] = (
                     -point.hessian[j, k]
                     - multiplier * target.hessian[j, k]
@@ -141,8 +240,11 @@ def _solve_lagrange(cell: Cell, terms: np.ndarray) -> bool:
 
 
 @compiled
-def barrier_limit(cell: Cell, terms: np.ndarray) -> float:
-    """The limit that is reached from `cell.current.theta`, a point above the cut."""
+def _barrier_limit(cell: Cell, terms: np.ndarray) -> float:
+    """The limit that a barrier method reaches from `cell.current.theta`, a point above the cut.
+
+    Each stage weights the target more heavily against the barrier, and so ends nearer to the cut.
+    """
     point, gradient = cell.current, cell.target.gradient
     cell.question.centre = evaluate_target(cell, point.theta)
     cell.question.spread = math.sqrt(bilinear(gradient, cell.covariance, gradient, size_of(cell)))
@@ -154,22 +256,22 @@ def barrier_limit(cell: Cell, terms: np.ndarray) -> float:
             climb(cell, terms, ROUGHLY, sharpness)
         if has_run_off(point.theta) or not evaluate(cell, terms, point):
             break
-        if point.value - cell.question.cut < 0.01 * ON_THE_CUT:
+        if point.value - cell.question.cut < 0.01 * CUT_TOLERANCE:
             break
         copy_vector(point.theta, cell.scratch.kept, size_of(cell))
         if stage > 0 and xi_room(cell, point.theta) > 0.05 and _solve_lagrange(cell, terms):
             return cell.target.value
         copy_vector(cell.scratch.kept, point.theta, size_of(cell))
     # In a very heavy tail the lower end point meets the smallest value, to within rounding, and
-    # the barrier stalls short of the limit. There, only the Lagrange conditions are proof.
-    is_on_cut = evaluate(cell, terms, point) and point.value - cell.question.cut < ON_THE_CUT
+    # the barrier stalls short of the limit. So there we trust only the Lagrange conditions.
+    is_on_cut = evaluate(cell, terms, point) and point.value - cell.question.cut < CUT_TOLERANCE
     if is_on_cut and point.theta[XI] < 1.0:
         return evaluate_target(cell, point.theta)
     return cell.question.direction * math.inf
 
 
 @compiled
-def start_at_shortest_tail(cell: Cell, terms: np.ndarray) -> bool:
+def _start_at_shortest_tail(cell: Cell, terms: np.ndarray) -> bool:
     """Go to the best fit with xi just above -1, and say if it is above the cut.
 
     The likelihood always rises into that corner, so a limit can lie there although the search
@@ -178,92 +280,80 @@ def start_at_shortest_tail(cell: Cell, terms: np.ndarray) -> bool:
     """
     if size_of(cell) > N_GEV_PARAMETERS or has_fixed_shape(cell) or not cell.sample.n:
         return False
-    end, total = -math.inf, 0.0
+    end = -math.inf
+    total = 0.0
     for i in range(cell.sample.n):
         end = max(end, terms[EXTREME, i])
     for i in range(cell.sample.n):
         total += terms[WEIGHT, i] * terms[EXPOSURE, i] * (end - terms[EXTREME, i])
     for i in range(cell.sample.first_bound, cell.sample.first_bound + cell.sample.n_bounds):
         total += terms[WEIGHT, i] * terms[EXPOSURE, i] * max(end - terms[EXTREME, i], 0.0)
-    sigma, theta = total / cell.sample.total_weight, cell.current.theta
-    if (
-        cell.sample.is_maxima
-        and -cell.sample.total_weight * (1.0 + math.log(sigma)) < cell.question.cut - 1.0
-    ):
-        return False  # That is its height, to which no prior adds.
+    sigma = total / cell.sample.total_weight
+    if cell.sample.is_maxima:
+        # This is the fit's log-likelihood in closed form. A prior can only lower it.
+        at_corner = -cell.sample.total_weight * (1.0 + math.log(sigma))
+        if at_corner < cell.question.cut - 1.0:
+            return False
+    theta = cell.current.theta
     theta[MU], theta[LOG_SIGMA], theta[XI] = end - sigma * 0.9999, math.log(sigma), -0.9999
     return evaluate(cell, terms, cell.current) and cell.current.value > cell.question.cut
 
 
-# MERGED: The profile interval of any target, including those that are infinite for some parameters.
-
-
-@compiled
-def limit(cell: Cell, terms: np.ndarray, direction: float, has_corner: bool) -> float:
-    """The limit in a direction. `has_corner` says that a fit at xi = -1 is above the cut."""
-    estimate = evaluate_target(cell, cell.best.theta)
-    can_be_infinite = cell.question.kind == GUMBEL_VARIATE or cell.question.kind == LOG_RATIO
-    is_shape = cell.question.kind == PARAMETER and cell.question.argument == XI
-    if estimate == direction * math.inf or (is_shape and has_fixed_shape(cell)):
-        return estimate
-    if can_be_infinite and _is_unbounded(cell, terms, direction):
-        return direction * math.inf
-    if math.isfinite(estimate):
-        found = profile_limit(cell, terms, direction)
-    else:
-        found = _from_inside_support(cell, terms, direction, estimate)
-    if has_corner and start_at_shortest_tail(cell, terms):
-        cell.question.direction = direction
-        other = evaluate_target(cell, cell.current.theta)
-        other = barrier_limit(cell, terms) if math.isfinite(other) else other
-        found = other if other * direction > found * direction else found
-    return found
+# Targets that can be infinite
 
 
 @compiled
 def _is_unbounded(cell: Cell, terms: np.ndarray, direction: float) -> bool:
     """Whether a fit above the cut makes the value impossible, and so the target infinite."""
     for climate in range(2 if cell.question.kind == LOG_RATIO else 1):
-        if _extreme_support(cell, terms, climate, -1.0) > 0.0:
+        if _support_limit(cell, terms, climate, -1.0) > 0.0:
             continue
-        # A ratio of two impossible events is undefined: come back until only one of them is.
+        # The ratio of two impossible events is undefined. So bisect the line back to the best
+        # point, for a fit under which the value is impossible in only one of the climates.
         inside, outside = 0.0, 1.0
         for _ in range(40):
             share = outside if inside == 0.0 and outside == 1.0 else 0.5 * (inside + outside)
-            value = _target_on_the_way(cell, share)
+            value = _target_part_way(cell, share)
             if math.isinf(value):
                 if value * direction > 0.0:
                     return True
                 break
-            inside, outside = (inside, 0.999 * share) if math.isnan(value) else (share, outside)
+            if math.isnan(value):
+                outside = 0.999 * share
+            else:
+                inside = share
     return False
 
 
 @compiled
-def _from_inside_support(cell: Cell, terms: np.ndarray, direction: float, outside: float) -> float:
+def _limit_from_inside_support(
+    cell: Cell, terms: np.ndarray, direction: float, outside: float
+) -> float:
     """The limit of a target that is infinite or undefined at the estimate.
 
     The search starts from the fit above the cut that makes the value most nearly possible.
     """
     for climate in range(2 if cell.question.kind == LOG_RATIO else 1):
-        _extreme_support(cell, terms, climate, 1.0)
+        _support_limit(cell, terms, climate, 1.0)
         for share in (0.9, 0.99, 0.999, 0.9999):
-            value = _target_on_the_way(cell, share)
+            value = _target_part_way(cell, share)
             if value == direction * math.inf:
                 return value
             is_above = evaluate(cell, terms, cell.trial) and cell.trial.value > cell.question.cut
             if is_above and math.isfinite(value):
                 copy_vector(cell.trial.theta, cell.current.theta, size_of(cell))
                 cell.question.direction = direction
-                return barrier_limit(cell, terms)
+                return _barrier_limit(cell, terms)
     return direction * math.inf if math.isnan(outside) else outside
 
 
 @compiled
-def _extreme_support(cell: Cell, terms: np.ndarray, climate: int, direction: float) -> float:
-    kind, cell.question.kind = cell.question.kind, SUPPORT
+def _support_limit(cell: Cell, terms: np.ndarray, climate: int, direction: float) -> float:
+    """The limit of 1 + xi z in one climate. The value is possible where that is positive."""
+    kind = cell.question.kind
+    cell.question.kind = SUPPORT
     _swap_climates(cell, climate)
-    found = profile_limit(cell, terms, direction)
+    found = _regular_limit(cell, terms, direction)
     _swap_climates(cell, climate)
     cell.question.kind = kind
     return found
@@ -279,7 +369,7 @@ def _swap_climates(cell: Cell, other: int) -> None:
 
 
 @compiled
-def _target_on_the_way(cell: Cell, share: float) -> float:
+def _target_part_way(cell: Cell, share: float) -> float:
     """The target at a share of the way from the best point to the current one."""
     for j in range(size_of(cell)):
         start = cell.best.theta[j]
