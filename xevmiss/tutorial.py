@@ -22,7 +22,7 @@ _XCLIM = "Ouranosinc/xclim-testdata/e9097a8d5167/data/sdba"
 
 
 @dataclass(frozen=True)
-class _File:
+class _RemoteFile:
     folder: str
     name: str
     sha256: str
@@ -33,9 +33,9 @@ class _File:
 
 
 @dataclass(frozen=True)
-class _Record:
-    read: Callable[..., xr.Dataset]  # given the path of each file
-    files: list[_File]
+class _ExampleRecord:
+    read: Callable[..., xr.Dataset]  # It is given the path of each file.
+    files: list[_RemoteFile]
     credit: str
 
 
@@ -78,19 +78,20 @@ def open_dataset(name: str) -> xr.Dataset:
     return record.read(*map(_fetch, record.files)).assign_attrs(acknowledgement=record.credit)
 
 
-def _fetch(file: _File) -> Path:
+def _fetch(file: _RemoteFile) -> Path:
     copies = _local_copies(file.name)
     for copy in copies:
         if hashlib.sha256(copy.read_bytes()).hexdigest() == file.sha256:
             return copy
-    import pooch  # Only now: in a notebook, importing it can warn about progress bars.
+    # Imported only for a download, since in a notebook it can warn about progress bars.
+    import pooch
 
     download = pooch.HTTPDownloader(timeout=30)
     cache = pooch.os_cache("xevmiss")
     try:
         return Path(pooch.retrieve(file.url, file.sha256, file.name, cache, downloader=download))
     except (OSError, ValueError) as error:
-        raise OSError(_advice(file, error, copies, cache)) from error
+        raise OSError(_download_advice(file, error, copies, cache)) from error
 
 
 def _local_copies(name: str) -> list[Path]:
@@ -99,7 +100,7 @@ def _local_copies(name: str) -> list[Path]:
     return sorted(path for path in found if path.is_file())
 
 
-def _advice(file: _File, error: Exception, altered: list[Path], cache: Path) -> str:
+def _download_advice(file: _RemoteFile, error: Exception, altered: list[Path], cache: Path) -> str:
     # pooch reports a wrong checksum as a ValueError.
     cause = type(error).__name__ if isinstance(error, OSError) else "it came with a wrong checksum"
     note = f" The copy at {altered[0]} has a wrong checksum." if altered else ""
@@ -128,7 +129,7 @@ def _read_surges(events_path: Path, gaps_path: Path) -> xr.Dataset:
     days = pd.date_range(f"{years.min()}-01-01", f"{years.max()}-12-31", unit="s")
     observed = pd.Series(True, days)
     for gap in pd.read_csv(gaps_path, sep=";").itertuples():
-        observed.loc[gap.start : gap.end] = False  # both ends are missing
+        observed.loc[gap.start : gap.end] = False  # Both end dates are missing too.
     counts = observed.resample("YS")
     columns = {
         "maximum": surges.resample("YS").max(),
@@ -141,11 +142,11 @@ def _read_surges(events_path: Path, gaps_path: Path) -> xr.Dataset:
 
 
 _RECORDS = {
-    "simulated_rain": _Record(_simulate, [], "Simulated by xevmiss"),
-    "plymouth_ozone": _Record(
+    "simulated_rain": _ExampleRecord(_simulate, [], "Simulated by xevmiss"),
+    "plymouth_ozone": _ExampleRecord(
         _read_ozone,
         [
-            _File(
+            _RemoteFile(
                 _EVMISSING,
                 "OzonePlymouth.csv",
                 "4147d24b7c0ce96246e6a2dc725f4af8c00aa12fa532cecd7510e599da045c25",
@@ -153,15 +154,15 @@ _RECORDS = {
         ],
         "Crown copyright, Defra UK-AIR, under the Open Government Licence",
     ),
-    "brest_surges": _Record(
+    "brest_surges": _ExampleRecord(
         _read_surges,
         [
-            _File(
+            _RemoteFile(
                 _RENEXT,
                 "Brest.csv",
                 "2041c96bd27e5447d685234175f5a2b5ce51376e04d63c5f6babd006dc1705b4",
             ),
-            _File(
+            _RemoteFile(
                 _RENEXT,
                 "Brest_missing.csv",
                 "4fe32135035e3eb3454cbb6233261933656cb32e00bd4fd3d65e7fc40ddc91fb",
@@ -169,10 +170,10 @@ _RECORDS = {
         ],
         "SHOM, by way of the R package Renext",
     ),
-    "eobs_tx": _Record(
+    "eobs_tx": _ExampleRecord(
         xr.load_dataset,
         [
-            _File(
+            _RemoteFile(
                 _GRIDCLIMIND,
                 "tx_0.25deg_reg_1950-2016.nc",
                 "aae91022d0a543b335c9ff6b0707aeb18016623aa551b3b11ed17c5ae50dd009",
@@ -180,10 +181,10 @@ _RECORDS = {
         ],
         "E-OBS, from ECA&D",
     ),
-    "eobs_rr": _Record(
+    "eobs_rr": _ExampleRecord(
         xr.load_dataset,
         [
-            _File(
+            _RemoteFile(
                 _GRIDCLIMIND,
                 "rr_0.25deg_reg_1950-2016.nc",
                 "14dcad32904da2a6d0627b2d0abc4a0835fab7a9f3854d1bf18fe075f193afaa",
@@ -191,10 +192,10 @@ _RECORDS = {
         ],
         "E-OBS, from ECA&D",
     ),
-    "ahccd": _Record(
+    "ahccd": _ExampleRecord(
         xr.load_dataset,
         [
-            _File(
+            _RemoteFile(
                 _XCLIM,
                 "ahccd_1950-2013.nc",
                 "7e9a1f61c1d04ca257b09857a82715f1fa3f0550d77f97b7306d4eaaf0c70239",

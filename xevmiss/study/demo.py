@@ -1,4 +1,8 @@
-"""A grid of daily rain whose annual maxima have a known GEV distribution."""
+"""The record and the picture of `xevmiss demo`.
+
+The record is a grid of daily rain with outages. Its annual maxima have a known GEV distribution,
+so the picture can show the error of each way of fitting it.
+"""
 
 from typing import Any
 
@@ -11,21 +15,25 @@ from matplotlib.figure import Figure
 
 from xevmiss.model.gev import GEV, variate_of_period
 
-# MERGED: A grid of daily rain whose annual maxima have a known GEV distribution.
-
-
 SOURCE = "Simulated by xevmiss demo"
 LAT, LON = np.arange(40.25, 52, 0.5), np.arange(0.25, 18, 0.5)
-FIRST_YEAR, N_YEARS, DAYS = 1921, 100, 365
-YEARS_A_CHUNK = 5
+FIRST_YEAR = 1921
+N_YEARS = 100
+DAYS = 365
+YEARS_PER_CHUNK = 5
 XI = 0.05
 SEED = 1
+
+ERROR_SCALE: dict[str, Any] = {"cmap": "RdBu", "vmin": -30, "vmax": 30}
+TITLES = {"adjust": "Each cell alone", "pooled": "Pooled with neighbours", "naive": "Gaps ignored"}
 
 
 def simulate() -> xr.Dataset:
     """The record, which is lazy."""
-    chunks = ((YEARS_A_CHUNK * DAYS,) * (N_YEARS // YEARS_A_CHUNK), (LAT.size,), (LON.size,))
-    rain = dask.array.map_blocks(_years, chunks=chunks, meta=np.empty((0, 0, 0), np.float32))
+    chunks = ((YEARS_PER_CHUNK * DAYS,) * (N_YEARS // YEARS_PER_CHUNK), (LAT.size,), (LON.size,))
+    rain = dask.array.map_blocks(
+        _simulate_chunk, chunks=chunks, meta=np.empty((0, 0, 0), np.float32)
+    )
     time = xr.date_range(f"{FIRST_YEAR}-01-01", periods=len(rain), calendar="noleap")
     return xr.Dataset(
         {"rain": (("time", "lat", "lon"), rain, {"long_name": "daily rain", "units": "mm"})},
@@ -39,32 +47,35 @@ def simulate() -> xr.Dataset:
 
 
 def true_level(period: float) -> xr.DataArray:
-    level = _rain(variate_of_period(np.array(period), 1.0))
+    level = _rain_of_variate(variate_of_period(np.array(period), 1.0))
     return xr.DataArray(level, {"lat": LAT, "lon": LON}, ("lat", "lon"))
 
 
-def _hill(lat: float, lon: float, radius: float) -> np.ndarray:
-    return np.exp(-((LAT[:, None] - lat) ** 2 + (LON - lon) ** 2) / radius**2)
-
-
-def _rain(variate: np.ndarray) -> np.ndarray:
-    """The annual maximum that goes with a standard Gumbel variate. A negative one is a dry day."""
-    mu = 35 + 45 * _hill(48, 5, 4) + 30 * _hill(43, 12, 3.5)
-    return np.maximum(GEV(mu, mu / 4, XI).level(variate), 0)
-
-
-def _years(block_id: tuple[int, ...]) -> np.ndarray:
+def _simulate_chunk(block_id: tuple[int, ...]) -> np.ndarray:
     random = np.random.default_rng([SEED, block_id[0]])
     # The largest of n standard Gumbel variates, less log n, is standard Gumbel again.
-    variates = random.gumbel(-np.log(DAYS), size=(YEARS_A_CHUNK, DAYS, LAT.size, LON.size))
-    is_lake = _hill(42.5, 3.5, 1.8) > np.exp(-1)
-    rain = np.where(_outages(random) | is_lake, np.nan, _rain(variates))
+    variates = random.gumbel(-np.log(DAYS), size=(YEARS_PER_CHUNK, DAYS, LAT.size, LON.size))
+    is_lake = _bump(42.5, 3.5, 1.8) > np.exp(-1)
+    rain = np.where(_draw_outages(random) | is_lake, np.nan, _rain_of_variate(variates))
     return rain.reshape(-1, LAT.size, LON.size).astype(np.float32)
 
 
-def _outages(random: np.random.Generator) -> np.ndarray:
-    """At most one a year, of 6 to 11 months. They are rare in the west and usual in the east."""
-    shape = (YEARS_A_CHUNK, 1, LAT.size, LON.size)
+def _rain_of_variate(variate: np.ndarray) -> np.ndarray:
+    """The annual maximum that has this Gumbel variate. Where that is negative, the day is dry."""
+    mu = 35 + 45 * _bump(48, 5, 4) + 30 * _bump(43, 12, 3.5)
+    return np.maximum(GEV(mu, mu / 4, XI).level(variate), 0)
+
+
+def _bump(lat: float, lon: float, radius: float) -> np.ndarray:
+    return np.exp(-((LAT[:, None] - lat) ** 2 + (LON - lon) ** 2) / radius**2)
+
+
+def _draw_outages(random: np.random.Generator) -> np.ndarray:
+    """Which days are missing.
+
+    A year has at most one outage, of 6 to 11 months. Outages grow commoner from west to east.
+    """
+    shape = (YEARS_PER_CHUNK, 1, LAT.size, LON.size)
     happens = random.random(shape) < np.linspace(0, 0.9, LON.size)
     length = happens * random.integers(180, 335, shape)
     start = random.integers(0, DAYS - length)
@@ -72,26 +83,22 @@ def _outages(random: np.random.Generator) -> np.ndarray:
     return (day >= start) & (day < start + length)
 
 
-# MERGED: The demo's picture.
-
-
-ERROR_SCALE: dict[str, Any] = {"cmap": "RdBu", "vmin": -30, "vmax": 30}
-TITLES = {"adjust": "Each cell alone", "pooled": "Pooled with neighbours", "naive": "Gaps ignored"}
+# The picture
 
 
 def draw(missing_fraction: xr.DataArray, truth: xr.DataArray, levels: xr.Dataset) -> Figure:
-    """`levels` holds each fit's return level."""
+    """Map the true level, each fit's level in `levels`, and their errors."""
     figure = Figure(figsize=(12, 5.2), dpi=100, layout="constrained")
     top, bottom = figure.subplots(2, 1 + len(TITLES), sharex=True, sharey=True)
     name = f"{float(levels['return_period']):g}-year level"
     scale = {"cmap": "viridis", "vmin": float(truth.min()), "vmax": float(truth.max())}
-    level = _map(top[0], truth.where(levels["adjust"].notnull()), "Truth", **scale)
-    missing = _map(bottom[0], 100 * missing_fraction, "Days missing", cmap="Oranges", vmin=0)
+    level = _draw_map(top[0], truth.where(levels["adjust"].notnull()), "Truth", **scale)
+    missing = _draw_map(bottom[0], 100 * missing_fraction, "Days missing", cmap="Oranges", vmin=0)
     for above, below, (fit, title) in zip(top[1:], bottom[1:], TITLES.items(), strict=True):
-        _map(above, levels[fit], title, **scale)
+        _draw_map(above, levels[fit], title, **scale)
         error = levels[fit] / truth - 1
         words = f"Bias {float(error.mean()):+.1%}, rmse {float((error**2).mean()) ** 0.5:.1%}"
-        mesh = _map(below, 100 * error, words, **ERROR_SCALE)
+        mesh = _draw_map(below, 100 * error, words, **ERROR_SCALE)
     units = levels["adjust"].attrs["units"]
     figure.colorbar(level, ax=top, label=f"{name} ({units})", extend="both", pad=0.01)
     figure.colorbar(mesh, ax=bottom, label="error, % of the true level", extend="both", pad=0.01)
@@ -102,6 +109,6 @@ def draw(missing_fraction: xr.DataArray, truth: xr.DataArray, levels: xr.Dataset
     return figure
 
 
-def _map(ax: Axes, field: xr.DataArray, title: str, **style: Any) -> QuadMesh:
+def _draw_map(ax: Axes, field: xr.DataArray, title: str, **style: Any) -> QuadMesh:
     ax.set(title=title, facecolor="0.7")
     return field.plot.pcolormesh(ax=ax, add_labels=False, add_colorbar=False, **style)

@@ -1,4 +1,11 @@
-"""Every statistic of the study in one table, beside the paper's."""
+"""Score the results of the simulation study, and set them beside those of the paper.
+
+`summarise` gives every statistic in one table, `report` lays that out as the paper does, and
+`plot_histograms` draws its Figure 3.
+
+Each statistic has a Monte Carlo standard error. To first order a statistic is the mean of one term
+for each replicate, its influence, so its standard error is that of this mean.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -18,10 +25,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-
-# MERGED: Statistics of a sample of errors, each with its Monte Carlo standard error.
-#
-# Every one is, to first order, a mean of one term for each replicate: its influence.
+KEYS = ["scenario", "approach", "quantity", "statistic"]
+PARAMETERS = ("mu", "sigma", "xi")
+PAPER_REPLICATES = 10_000
+STANDARD_ERRORS_ALLOWED = 4
+# For the level of the method "discard", these statistics rest on a few wild fits. A standard error
+# does not bound them, so they are not compared with the paper.
+MOMENTS = ["bias", "sd", "rmse", "mae"]
 
 
 class Estimate(NamedTuple):
@@ -29,29 +39,42 @@ class Estimate(NamedTuple):
     se: float
 
 
-def _estimate(value: float | np.floating, influence: np.ndarray) -> Estimate:
-    return Estimate(float(value), float(influence.std(ddof=1) / np.sqrt(len(influence))))
+Statistic = Callable[[np.ndarray], Estimate]
+Row = tuple[str, str, Estimate]  # A quantity, the name of a statistic, and its estimate
+
+# Statistics of a sample of errors
 
 
-def _root(square: Estimate) -> Estimate:
-    root = square.value**0.5
-    return Estimate(root, square.se / (2 * root) if root else 0.0)
+def measure(statistic: Statistic, errors: np.ndarray) -> Estimate:
+    """The statistic over the replicates that have a fit."""
+    errors = errors[~np.isnan(errors)]
+    return statistic(errors) if len(errors) > 1 else Estimate(np.nan, np.nan)
 
 
 def mean(errors: np.ndarray) -> Estimate:
-    return _estimate(errors.mean(), errors)
+    return _with_standard_error(errors.mean(), errors)
 
 
 def sd(errors: np.ndarray) -> Estimate:
-    return _root(_estimate(errors.var(ddof=1), (errors - errors.mean()) ** 2))
+    return _square_root(_with_standard_error(errors.var(ddof=1), (errors - errors.mean()) ** 2))
 
 
 def rmse(errors: np.ndarray) -> Estimate:
-    return _root(mean(errors**2))
+    return _square_root(mean(errors**2))
 
 
 def mae(errors: np.ndarray) -> Estimate:
     return mean(np.abs(errors))
+
+
+def median(errors: np.ndarray) -> Estimate:
+    return _with_standard_error(*_quantile(errors, 0.5))
+
+
+def iqr(errors: np.ndarray) -> Estimate:
+    low, low_influence = _quantile(errors, 0.25)
+    high, high_influence = _quantile(errors, 0.75)
+    return _with_standard_error(high - low, high_influence - low_influence)
 
 
 def _quantile(errors: np.ndarray, p: float) -> tuple[float, np.ndarray]:
@@ -61,18 +84,16 @@ def _quantile(errors: np.ndarray, p: float) -> tuple[float, np.ndarray]:
     return value, (errors > value) * (above - below) / (2 * width)
 
 
-def median(errors: np.ndarray) -> Estimate:
-    return _estimate(*_quantile(errors, 0.5))
+def _with_standard_error(value: float | np.floating, influence: np.ndarray) -> Estimate:
+    return Estimate(float(value), float(influence.std(ddof=1) / np.sqrt(len(influence))))
 
 
-def iqr(errors: np.ndarray) -> Estimate:
-    low, low_influence = _quantile(errors, 0.25)
-    high, high_influence = _quantile(errors, 0.75)
-    return _estimate(high - low, high_influence - low_influence)
+def _square_root(square: Estimate) -> Estimate:
+    root = square.value**0.5
+    return Estimate(root, square.se / (2 * root) if root else 0.0)
 
 
-Statistic = Callable[[np.ndarray], Estimate]
-OF_PARAMETERS: dict[str, Statistic] = {"bias": mean, "sd": sd, "rmse": rmse}
+PARAMETER_STATISTICS: dict[str, Statistic] = {"bias": mean, "sd": sd, "rmse": rmse}
 OF_LEVELS: dict[str, Statistic] = {
     "bias": mean,
     "median_bias": median,
@@ -82,24 +103,7 @@ OF_LEVELS: dict[str, Statistic] = {
     "mae": mae,
 }
 
-
-def measure(statistic: Statistic, errors: np.ndarray) -> Estimate:
-    """The statistic over the replicates that have a fit."""
-    errors = errors[~np.isnan(errors)]
-    return statistic(errors) if len(errors) > 1 else Estimate(np.nan, np.nan)
-
-
-# MERGED: Every statistic of the study in one table, beside the paper's.
-
-
-KEYS = ["scenario", "approach", "quantity", "statistic"]
-PARAMETERS = ("mu", "sigma", "xi")
-PAPER_REPLICATES = 10_000
-STANDARD_ERRORS_ALLOWED = 4
-# For discard's level these rest on a few wild fits, so a standard error does not bound them.
-MOMENTS = ["bias", "sd", "rmse", "mae"]
-
-Row = tuple[str, str, Estimate]
+# The table of all statistics
 
 
 def summarise(results: xr.Dataset) -> pd.DataFrame:
@@ -130,18 +134,20 @@ def summarise(results: xr.Dataset) -> pd.DataFrame:
         (scenario, method, quantity, statistic, *estimate)
         for scenario in results["scenario"].values.tolist()
         for method in results["approach"].values.tolist()
-        for quantity, statistic, estimate in _rows(results.sel(scenario=scenario), method)
+        for quantity, statistic, estimate in _method_rows(results.sel(scenario=scenario), method)
     ]
     table = pd.DataFrame(rows, columns=[*KEYS, "value", "se"])
     # Sorted, so that pandas can look up part of the index.
-    return _beside_paper(table, results.sizes["replicate"]).set_index(KEYS).sort_index()
+    return _add_published(table, results.sizes["replicate"]).set_index(KEYS).sort_index()
 
 
-def _rows(results: xr.Dataset, method: str) -> Iterator[Row]:
+def _method_rows(results: xr.Dataset, method: str) -> Iterator[Row]:
     fits, full = results.sel(approach=method), results.sel(approach=FULL)
-    for name in PARAMETERS if method != FULL else ():
-        errors = fits[name].values - full[name].values
-        yield from ((name, key, measure(f, errors)) for key, f in OF_PARAMETERS.items())
+    if method != FULL:
+        for name in PARAMETERS:
+            errors = fits[name].values - full[name].values
+            for key, statistic in PARAMETER_STATISTICS.items():
+                yield name, key, measure(statistic, errors)
     yield from _level_rows(fits)
     yield from _count_rows(fits, method)
 
@@ -163,14 +169,14 @@ def _count_rows(fits: xr.Dataset, method: str) -> Iterator[Row]:
 
 
 def published() -> pd.DataFrame:
-    """The paper's `paper` and `paper_se`, and the most that printing them can have rounded off."""
+    """The published `paper` and `paper_se`, and the most that printing can have rounded off."""
     with files(__package__).joinpath("published.csv").open(encoding="utf-8") as file:
         table = pd.read_csv(file, comment="#", dtype={"paper": str})
     decimals = table["paper"].str.partition(".")[2].str.len()
     return table.assign(paper=table["paper"].astype(float), rounding=0.5 * 10.0**-decimals)
 
 
-def _beside_paper(table: pd.DataFrame, replicates: int) -> pd.DataFrame:
+def _add_published(table: pd.DataFrame, replicates: int) -> pd.DataFrame:
     table = table.merge(published(), how="left", on=KEYS)
     # The max-autoregressive table has no standard errors. Ours show what they must have been.
     paper_se = table["paper_se"].fillna(table["se"] * np.sqrt(replicates / PAPER_REPLICATES))
@@ -184,10 +190,9 @@ def outside_tolerance(summary: pd.DataFrame) -> pd.DataFrame:
     return summary[(summary["value"] - summary["paper"]).abs() > summary["tolerance"]]
 
 
-# MERGED: The study's tables, as text.
+# The table as text
 
-
-PARAMETER_COLUMNS = {f"{s} {p}": (p, s) for s in OF_PARAMETERS for p in PARAMETERS}
+PARAMETER_COLUMNS = {f"{s} {p}": (p, s) for s in PARAMETER_STATISTICS for p in PARAMETERS}
 LEVEL_COLUMNS = {s.replace("_", " "): ("return_level", s) for s in (*OF_LEVELS, "coverage")}
 LEVEL_COLUMNS["failed"] = ("fits", "n_failed")
 MOST_DECIMALS = 5
@@ -218,14 +223,15 @@ def report(results: xr.Dataset) -> str:
     summary["mark"] = pd.Series("*", outside.index).reindex(summary.index, fill_value=" ")
     parts = [f"{results.sizes['replicate']:,} replicates of each scenario.\n{LEGEND}"]
     for name in results["scenario"].values:
-        parts += _sections(summary.loc[name], results.sel(scenario=name))
+        parts += _scenario_sections(summary.loc[name], results.sel(scenario=name))
     if n_compared := summary["tolerance"].count():
         parts.append(f"{n_compared - len(outside)} of {n_compared} entries agree with the paper.")
     return "\n\n".join(parts)
 
 
-def _sections(summary: pd.DataFrame, results: xr.Dataset) -> list[str]:
-    name, methods = results["scenario"].item(), results["approach"].values.tolist()
+def _scenario_sections(summary: pd.DataFrame, results: xr.Dataset) -> list[str]:
+    name = results["scenario"].item()
+    methods = results["approach"].values.tolist()
     true, penultimate = results["true_level"].item(), results["penultimate_level"].item()
     titles = {
         "parameters, less those of the full record": PARAMETER_COLUMNS,
@@ -233,7 +239,7 @@ def _sections(summary: pd.DataFrame, results: xr.Dataset) -> list[str]:
             LEVEL_COLUMNS
         ),
     }
-    tables = {title: _table(summary, methods, columns) for title, columns in titles.items()}
+    tables = {title: _format_table(summary, methods, columns) for title, columns in titles.items()}
     sections = [f"{name}: {title}\n{table}" for title, table in tables.items() if table]
     if "adjust" in methods:
         share = summary.loc[("adjust", "fits", "gaps_suspect"), "value"]
@@ -241,7 +247,9 @@ def _sections(summary: pd.DataFrame, results: xr.Dataset) -> list[str]:
     return sections
 
 
-def _table(summary: pd.DataFrame, methods: list[str], columns: dict[str, tuple[str, str]]) -> str:
+def _format_table(
+    summary: pd.DataFrame, methods: list[str], columns: dict[str, tuple[str, str]]
+) -> str:
     rows: list[list[str]] = []
     for method in methods:
         keys = [(method, *key) for key in columns.values()]
@@ -273,8 +281,7 @@ def decimals_for(se: float) -> int:
     return min(max(math.ceil(-math.log10(se / 3)), 0), MOST_DECIMALS) if se > 0 else 3
 
 
-# MERGED: The sampling distributions of the return level, as in the paper's Figure 3.
-
+# The histograms
 
 # Okabe and Ito's colours, and a line style each, so that none relies on colour alone.
 LINES = {
@@ -311,10 +318,11 @@ def plot_histograms(results: xr.Dataset, scenario: str) -> "Figure":
     n_columns = min(n_panels, 2)
     n_rows = math.ceil(n_panels / n_columns)
     figure = plt.figure(figsize=(9, 1 + 2 * n_rows), layout="constrained")
-    edges, first = _edges(results), None
+    edges = _bin_edges(results)
+    first = None
     for k in range(n_panels):
         ax = figure.add_subplot(n_rows, n_columns, k + 1, sharex=first, sharey=first)
-        _panel(ax, results.isel(approach=k), edges)
+        _draw_histogram(ax, results.isel(approach=k), edges)
         first = first or ax
     figure.legend(handles=figure.axes[0].lines, loc="outside right upper", frameon=False)
     figure.suptitle(f"{scenario}: {results.sizes['replicate']:,} replicates")
@@ -323,14 +331,14 @@ def plot_histograms(results: xr.Dataset, scenario: str) -> "Figure":
     return figure
 
 
-def _edges(results: xr.Dataset) -> np.ndarray:
+def _bin_edges(results: xr.Dataset) -> np.ndarray:
     marks = [results["true_level"].item(), results["penultimate_level"].item()]
     ends = [*np.nanquantile(results["return_level"], [0.0005, 0.9905]), *marks]
     n_bins = int(np.clip(np.sqrt(results.sizes["replicate"]), 10, 60))
     return np.linspace(min(ends), max(ends), n_bins + 1)
 
 
-def _panel(ax: "Axes", fits: xr.Dataset, edges: np.ndarray) -> None:
+def _draw_histogram(ax: "Axes", fits: xr.Dataset, edges: np.ndarray) -> None:
     levels = fits["return_level"].dropna("replicate").values
     counts = np.histogram(levels, edges)[0]
     ax.stairs(counts, edges, fill=True, color="0.8")

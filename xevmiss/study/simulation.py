@@ -1,4 +1,10 @@
-"""Run the study. Replicates are the cells of a grid, and go through the public fit."""
+"""The simulation study of Simpson and Northrop (2026), section 4, and scenarios with outages.
+
+A *process* gives series whose block maximum has an exactly known distribution. A *scenario* is a
+process, a length of record, and a way for values to go missing. `run` simulates records from each
+scenario and fits them by each method. The replicates are the cells of a grid, and go through the
+same `fit` that users call.
+"""
 
 import warnings
 import zlib
@@ -15,13 +21,28 @@ from xevmiss.core.messages import EvmissWarning, require_choice, whole_number
 if TYPE_CHECKING:
     from tqdm import tqdm
 
-
-# MERGED: Series to simulate, each with the exact distribution of its block maximum.
-
-
-PAPER_BLOCK = 90
+PAPER_BLOCK = 90  # The values in a block of the paper's scenarios
 YEAR = 365
 HOTTEST_DAY = 196
+
+FULL = "full"  # The name of the fit to a record before any value is removed
+METHODS = ("adjust", "weight2", "weight1", "naive", "discard", "events")
+PERIOD = 100
+# The replicates that are simulated at once. Each batch has its own random stream, so another size
+# gives other samples.
+BATCH = 500
+RESULT_VARIABLES = [
+    "mu",
+    "sigma",
+    "xi",
+    "return_level",
+    "return_level_lower",
+    "return_level_upper",
+    "status",
+    "cautions",
+]
+
+# Processes
 
 
 class Process(Protocol):
@@ -107,7 +128,8 @@ class SeasonalTemperature:
         """Carry the anomaly's density through the year, and cut it off each day at the level."""
         nodes, weights = np.polynomial.legendre.leggauss(64)
         reach = 8.0
-        mass, means, sd = np.ones(1), np.zeros(1), 1.0
+        mass = np.ones(1)
+        means, sd = np.zeros(1), 1.0
         for top in np.minimum((level - self._cycle) / self.sd, reach):
             half_width = (top + reach) / 2
             points = half_width * (nodes + 1) - reach
@@ -128,15 +150,17 @@ def penultimate_gev(process: Process) -> tuple[float, float, float]:
     return mu, sigma, (above - 2 * mu + below) / step**2 / sigma
 
 
-# MERGED: A scenario is a process, a record length, and a way for values to go missing.
+# Gaps and scenarios
 
-
-# Given the shape (series, block, step), says which values are missing.
+# A function that is given the shape (series, block, step), and says which values are missing.
 Gaps = Callable[[np.random.Generator, tuple[int, ...]], np.ndarray]
 
 
 def scattered(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-    """The paper's gaps. It does not say how it rounds; rounding up gives its tables."""
+    """The paper's gaps: up to a fifth of each block, at random.
+
+    The paper does not say how the number missing is rounded. Rounding up reproduces its tables.
+    """
     n_missing = np.ceil(shape[-1] * rng.uniform(0, 0.2, (*shape[:-1], 1)))
     return rng.permuted(np.arange(shape[-1]) < n_missing, axis=-1)
 
@@ -150,7 +174,8 @@ class Outages:
     within: tuple[int, int] | None = None  # The first step, and the one after the last
 
     def __call__(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-        size, n_steps = (*shape[:-1], 1), shape[-1]
+        size = (*shape[:-1], 1)
+        n_steps = shape[-1]
         length = rng.integers(self.shortest, self.longest, size, endpoint=True)
         first, last = (self.within[0], self.within[1] - length) if self.within else (1, n_steps)
         start = rng.integers(first, last, size, endpoint=True)
@@ -169,7 +194,7 @@ class Scenario:
         return complete, np.where(self.gaps(rng, complete.shape), np.nan, complete)
 
 
-def _four_months_round(day: int) -> tuple[int, int]:
+def _four_months_around(day: int) -> tuple[int, int]:
     return day - 60, day + 60
 
 
@@ -180,27 +205,15 @@ SCENARIOS = {
     "beta": Scenario(Independent("beta", (1, 10))),
     "max_autoregressive": Scenario(MaxAutoregressive(0.5)),
     "summer_outages": Scenario(
-        SeasonalTemperature(), Outages(30, 90, _four_months_round(HOTTEST_DAY))
+        SeasonalTemperature(), Outages(30, 90, _four_months_around(HOTTEST_DAY))
     ),
     "winter_outages": Scenario(
-        SeasonalTemperature(), Outages(30, 90, _four_months_round(HOTTEST_DAY - YEAR // 2))
+        SeasonalTemperature(), Outages(30, 90, _four_months_around(HOTTEST_DAY - YEAR // 2))
     ),
     "half_year_outages": Scenario(SeasonalTemperature(), Outages(182, 183), n_blocks=30),
 }
 
-
-# MERGED: Run the study. Replicates are the cells of a grid, and go through the public fit.
-
-
-FULL = "full"
-METHODS = ("adjust", "weight2", "weight1", "naive", "discard", "events")
-PERIOD = 100
-# Each batch has its own random stream, so another size gives other samples.
-BATCH = 500
-KEPT = [
-    *("mu", "sigma", "xi", "return_level", "return_level_lower", "return_level_upper"),
-    *("status", "cautions"),
-]
+# Running the study
 
 
 def run(
@@ -246,9 +259,10 @@ def run(
     """
     from tqdm import tqdm
 
-    names = _chosen("scenarios", scenarios, SCENARIOS)
-    fitted = list(dict.fromkeys([FULL, *_chosen("methods", methods, (FULL, *METHODS))]))
-    replicates, seed = whole_number("replicates", replicates, 2), whole_number("seed", seed, 0)
+    names = _choose_names("scenarios", scenarios, SCENARIOS)
+    fitted = list(dict.fromkeys([FULL, *_choose_names("methods", methods, (FULL, *METHODS))]))
+    replicates = whole_number("replicates", replicates, 2)
+    seed = whole_number("seed", seed, 0)
     hidden = None if progress else True  # None hides it unless there is a terminal.
     with tqdm(total=len(names) * replicates, unit="record", disable=hidden, leave=False) as bar:
         parts = [_run_scenario(name, fitted, replicates, seed, bar) for name in names]
@@ -257,7 +271,9 @@ def run(
     return results
 
 
-def _chosen(option: str, given: str | Iterable[str] | None, valid: Iterable[str]) -> list[str]:
+def _choose_names(
+    option: str, given: str | Iterable[str] | None, valid: Iterable[str]
+) -> list[str]:
     given = valid if given is None else given
     names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if not names:
@@ -270,9 +286,10 @@ def _chosen(option: str, given: str | Iterable[str] | None, valid: Iterable[str]
 def _run_scenario(
     name: str, methods: list[str], replicates: int, seed: int, bar: "tqdm"
 ) -> xr.Dataset:
-    scenario, parts = SCENARIOS[name], []
+    scenario = SCENARIOS[name]
+    parts = []
     for complete, gappy in batches(name, scenario, replicates, seed):
-        fits = [_fit(complete if method == FULL else gappy, method) for method in methods]
+        fits = [_fit_by_method(complete if method == FULL else gappy, method) for method in methods]
         parts.append(xr.concat(fits, "approach"))
         bar.update(len(complete))
     results = xr.concat(parts, "replicate").assign_coords(approach=methods)
@@ -293,13 +310,14 @@ def fit_records(values: np.ndarray, **options: Any) -> xr.Dataset:
     record = xr.DataArray(values.reshape(len(values), -1), dims=("replicate", "step"))
     blocks = {"dim": "step", "block": values.shape[-1], "edges": "keep"}
     with warnings.catch_warnings(action="ignore", category=EvmissWarning):
-        # This is record.evmiss, less xarray's cache of it: a cycle that would keep old batches.
+        # xarray caches `record.evmiss` on the record. That reference cycle would keep old batches
+        # in memory, so the accessor is made directly.
         return DataArrayAccessor(record).fit(**blocks, return_periods=PERIOD, **options)
 
 
-def _fit(values: np.ndarray, method: str) -> xr.Dataset:
+def _fit_by_method(values: np.ndarray, method: str) -> xr.Dataset:
     fit = fit_records(values, method="adjust" if method == FULL else method)
-    return fit[KEPT].squeeze("return_period", drop=True)
+    return fit[RESULT_VARIABLES].squeeze("return_period", drop=True)
 
 
 def _reference_levels(process: Process) -> dict[str, xr.Variable]:
@@ -317,7 +335,7 @@ def _reference_levels(process: Process) -> dict[str, xr.Variable]:
 
 
 def require_results(results: object) -> None:
-    needed = [*KEPT, "true_level", "penultimate_level"]
+    needed = [*RESULT_VARIABLES, "true_level", "penultimate_level"]
     is_whole = (
         isinstance(results, xr.Dataset)
         and all(name in results for name in needed)
