@@ -18,8 +18,8 @@ from samples import rain_grid, rain_network, rain_series
 import xevmiss
 from xevmiss.core.flags import CAUTIONS, STATUSES
 from xevmiss.report import html, markup, scope
+from xevmiss.report.facts import rebuild_call
 from xevmiss.report.html import report
-from xevmiss.report.words import call_of
 
 MARKUP = '</title></pre><script>document.title="ran"</script><img src="leak.png">$\\oops$ & "q"'
 BROWSER_FLAGS = (
@@ -59,8 +59,7 @@ class Page(HTMLParser):
 @pytest.fixture
 def written(tmp_path, monkeypatch):
     """The page without its figures, which take most of the time."""
-    for module in (html, html, html, html):
-        monkeypatch.setattr(module, "picture", lambda caption, *_, **__: f"[{caption}]")
+    monkeypatch.setattr(html, "draw_image", lambda caption, *_, **__: f"[{caption}]")
     return lambda fit, **point: Page(report(fit, tmp_path / "r.html", point).read_text("utf-8"))
 
 
@@ -173,7 +172,7 @@ def test_what_was_left_out_is_named(written):
 )
 def test_the_call_makes_the_fit(options):
     fit = rain_series().evmiss.fit(**options)
-    xr.testing.assert_allclose(eval(call_of(fit), {"record": rain_series()}), fit)
+    xr.testing.assert_allclose(eval(rebuild_call(fit), {"record": rain_series()}), fit)
 
 
 def test_the_call_for_given_extremes(written):
@@ -283,5 +282,5 @@ def test_a_picture_of_noise_stays_small():
         ax = plt.subplots(figsize=(7, 5.5))[1]
         return ax.imshow(np.random.default_rng(0).random((1000, 1000)), interpolation="nearest")
 
-    picture = markup.picture("noise", speckle)
+    picture = markup.draw_image("noise", speckle)
     assert len(base64.b64encode(picture.content)) < 5e6 / 14

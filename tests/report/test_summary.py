@@ -8,7 +8,7 @@ from scipy.stats import genextreme
 
 import xevmiss
 from xevmiss.core.flags import CAUTIONS, STATUSES
-from xevmiss.report.layout import number
+from xevmiss.report.layout import format_estimate
 
 
 class Page(HTMLParser):
@@ -208,4 +208,4 @@ def test_a_name_cannot_steer_the_terminal():
     ],
 )
 def test_digits_follow_the_standard_error(value, error, text):
-    assert number(value, error) == text
+    assert format_estimate(value, error) == text

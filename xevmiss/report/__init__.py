@@ -1,1 +1,1 @@
-"""A fit for people: the summary, tables and plots."""
+"""Show a fit to people: as a summary, as tables, as plots and as an HTML page."""

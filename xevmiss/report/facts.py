@@ -1,33 +1,33 @@
-"""What was fitted, and to what: the rows at the head of a summary, a table or a page."""
+"""What was fitted, and to what.
+
+A summary, a table and a page all begin with the same facts: the model, the blocks that it used,
+those that it left out, and any unusual options. This file reads them from a fit. It also picks the
+part of a fit that a report is about, without loading all of a large grid's blocks.
+"""
 
 from collections.abc import Hashable, Iterator
 from itertools import compress
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from pandas.tseries.frequencies import to_offset
 
+from xevmiss.blocks.options import BlockOptions
 from xevmiss.core.cf import read_attribute
 from xevmiss.core.flags import NO_DATA
-from xevmiss.inference.points import Point, coordinate_meant, label_text, select
+from xevmiss.core.options import declared
+from xevmiss.inference.points import Point, coordinate_meant, select
 from xevmiss.model.specification import model_of
-from xevmiss.report.layout import Row, rounded
-from xevmiss.report.words import (
-    cell_noun,
-    climate_words,
-    method_words,
-    model_words,
-    naming,
-    place,
-    plain,
-    units_of,
-    unusual_options,
-)
+from xevmiss.pipeline import saved_options
+from xevmiss.report import words
+from xevmiss.report.layout import Row, format_significant
 
-# MERGED: What was fitted, and to what: the rows at the head of a summary, a table or a page.
-
-
-# The options that no other row puts in words.
-MENTIONED = (
+# A variable of the block table is read whole only if it has no more values than this.
+CHUNK_VALUES = 4_000_000
+# The row "Options" lists these, since no other row puts them in words.
+LISTED_OPTIONS = (
     "season",
     "missing_values",
     "max_missing",
@@ -38,170 +38,232 @@ MENTIONED = (
     "separation",
     "regions",
 )
+REASON_VARIABLES = ("weight", "in_record", "n_observed")  # They tell why a block was left out.
+PART_BLOCK_REASON = "the record starts or ends within it"
+MOST_BLOCKS_NAMED = 12
+
+
+# The rows at the head of a report
 
 
 def facts(fit: xr.Dataset) -> Iterator[Row]:
-    cells = fit["status"]
-    if cells.ndim:
-        shape = " x ".join(f"{size:,} {dim}" for dim, size in cells.sizes.items())
-        count = f"{cells.size:,}" + (f" ({shape})" if cell_noun(fit) == "cell" else "")
-        yield f"{cell_noun(fit).capitalize()}s", count
-    if place(fit):
-        yield "Place", place(fit)
-    if units_of(fit):
-        yield "Units", units_of(fit)
-    yield "Model", model_words(fit)
-    yield "Method", method_words(fit)
-    yield "Blocks", _blocks(fit)
-    yield from _observations(fit)
-    for k, words in enumerate(left_out_words(fit)):
-        yield "" if k else "Left out", words
-    if "missing_fraction" in fit and cells.ndim == 0 and fit["missing_fraction"].notnull():
+    """Rows of a label and its words."""
+    status, noun = fit["status"], words.cell_noun(fit)
+    if status.ndim:
+        count = f"{status.size:,}"
+        if noun == "cell":
+            count += f" ({' x '.join(f'{size:,} {dim}' for dim, size in status.sizes.items())})"
+        yield f"{noun.capitalize()}s", count
+    if place := words.place(fit):
+        yield "Place", place
+    if units := words.units_of(fit):
+        yield "Units", units
+    yield "Model", words.model_words(fit)
+    yield "Method", words.method_words(str(fit.attrs["method"]))
+    yield "Blocks", _block_words(fit)
+    if status.ndim == 0 and fit.sizes.get("block"):
+        yield from _observation_rows(fit)
+    for k, text in enumerate(_left_out_words(fit)):
+        yield "" if k else "Left out", text
+    if "missing_fraction" in fit and status.ndim == 0 and fit["missing_fraction"].notnull():
         yield "Missing", f"{float(fit['missing_fraction']):.1%} of the record"
-    if options := list(_options(fit)):
-        yield "Options", "; ".join(options)
+    if options := _option_words(fit):
+        yield "Options", options
 
 
-def _observations(fit: xr.Dataset) -> Iterator[Row]:
-    """Of a series: its threshold, its peaks, and how many blocks are known only by a bound."""
-    if fit["status"].ndim or not fit.sizes.get("block"):
-        return
-    if "threshold" in fit:
-        ends = [rounded(float(end), 6) for end in (fit["threshold"].min(), fit["threshold"].max())]
-        yield "Threshold", f"{' to '.join(dict.fromkeys(ends))} {units_of(fit)}".strip()
-    if "n_peaks" in fit and fit["n_peaks"] > 0:
-        yield "Peaks", f"{int(fit['n_peaks']):,}"
-    extremes, floor = fit["block_extreme"].where(fit["weight"] > 0), model_of(fit).floor
-    if n_bounded := int((extremes.isnull() & (fit["weight"] > 0)).sum()):
-        yield "Bounds", f"{n_bounded:,} of the blocks used are known only by their bounds"
-    if floor is not None:
-        yield "Floor", f"{floor:g}, reached in {int((extremes <= floor).sum()):,} blocks"
-
-
-def trend_facts(fit: xr.Dataset) -> Iterator[Row]:
+def trend_rows(fit: xr.Dataset) -> Iterator[Row]:
     if read_attribute(fit, "trend"):
-        yield "Trend", f"{fit.attrs['trend']}, reported at {climate_words(fit)}"
+        yield "Trend", f"{fit.attrs['trend']}, reported at {words.climate_words(fit)}"
 
 
-def _options(fit: xr.Dataset) -> Iterator[str]:
-    options = unusual_options(fit)
-    yield from (f"{name} {plain(options[name])}" for name in MENTIONED if name in options)
-    inferred = read_attribute(fit, "inferred_season")
-    if inferred and inferred not in str(options.get("season")):
-        yield f"the record holds only {inferred}"
-
-
-def _blocks(fit: xr.Dataset) -> str:
+def _block_words(fit: xr.Dataset) -> str:
+    """Such as "58 used of 60, 1961 to 2020 (block YS, step 1D)"."""
     text = f"{fit.sizes.get('block', 1):,}"
     if "n_blocks" in fit and fit["n_blocks"].ndim == 0 and fit["n_blocks"].notnull():
         text = f"{int(fit['n_blocks']):,} used of {text}"
     if "year" in fit.coords and fit["year"].size:
         years = fit["year"].values
-        if fit["status"].ndim == 0 and (fit["weight"] > 0).any():  # Its own, not its network's
+        # A station that was picked from a network has the blocks of all the others too.
+        if fit["status"].ndim == 0 and (fit["weight"] > 0).any():
             years = years[fit["weight"].values > 0]
         text += f", {years.min():.0f} to {years.max():.0f}"
-    stored = {name: read_attribute(fit, name) for name in ("block", "step")}
-    how = ", ".join(f"{name} {value}" for name, value in stored.items() if value)
-    return f"{text} ({how})" if how else text
+    saved = {name: read_attribute(fit, name) for name in ("block", "step")}
+    lengths = ", ".join(f"{name} {value}" for name, value in saved.items() if value)
+    return f"{text} ({lengths})" if lengths else text
 
 
-# MERGED: Which blocks a fit left out, and why.
+def _observation_rows(cell: xr.Dataset) -> Iterator[Row]:
+    """One series' threshold, peaks, bounds and floor, if it has them."""
+    if "threshold" in cell:
+        ends = [cell["threshold"].min(), cell["threshold"].max()]
+        texts = dict.fromkeys(format_significant(float(end), 6) for end in ends)
+        yield "Threshold", f"{' to '.join(texts)} {words.units_of(cell)}".strip()
+    if "n_peaks" in cell and cell["n_peaks"] > 0:
+        yield "Peaks", f"{int(cell['n_peaks']):,}"
+    is_used = cell["weight"] > 0
+    extremes = cell["block_extreme"].where(is_used)
+    if n_bounded := int((extremes.isnull() & is_used).sum()):
+        yield "Bounds", f"{n_bounded:,} of the blocks used are known only by their bounds"
+    if (floor := model_of(cell).floor) is not None:
+        yield "Floor", f"{floor:g}, reached in {int((extremes <= floor).sum()):,} blocks"
 
 
-PART_BLOCK = "the record starts or ends within it"
-TELLING = ("weight", "in_record", "n_observed")  # The variables that tell why
-MOST_NAMED = 12
+def _option_words(fit: xr.Dataset) -> str:
+    options = _unusual_options(fit)
+    phrases = [f"{n} {words.option_text(options[n])}" for n in LISTED_OPTIONS if n in options]
+    inferred = read_attribute(fit, "inferred_season")
+    if inferred and inferred not in str(options.get("season")):
+        phrases.append(f"the record holds only {inferred}")
+    return "; ".join(phrases)
 
 
-def reasons(fit: xr.Dataset) -> dict[Hashable, xr.DataArray]:
-    """For each reason, the blocks that it left out. A block outside the record has none."""
-    is_unused, is_inside = ~(fit["weight"] > 0), fit["in_record"] == 1
+def _unusual_options(fit: xr.Dataset) -> dict[str, Any]:
+    """The options that the fit saved with a value other than their default."""
+    block_options = {
+        field.name: read_attribute(fit, field.name)
+        for field in declared(BlockOptions)
+        if read_attribute(fit, field.name) not in (None, field.default)
+    }
+    return block_options | saved_options(fit)
+
+
+# Which blocks were used, and why the others were not
+
+
+def years_used(fit: xr.Dataset) -> dict[Hashable, xr.Variable]:
+    """Each cell's `first_year` and `last_year` in use, if its blocks have years."""
+    if "first_year" in fit.data_vars:  # The HTML page finds them once, and keeps them in its fit.
+        return {name: fit.variables[name] for name in ("first_year", "last_year")}
+    if "year" not in fit.coords or not fit["year"].size:
+        return {}
+    is_used = fit.variables["weight"] > 0
+    years = fit.variables["year"].astype(np.float32).set_dims(is_used.sizes)
+    first = years.where(is_used, np.inf).min("block")
+    last = years.where(is_used, -np.inf).max("block")
+    return {"first_year": first.where(first <= last), "last_year": last.where(first <= last)}
+
+
+def left_out_by_reason(fit: xr.Dataset) -> dict[str, xr.DataArray]:
+    """For each reason, the blocks that it left out. A block outside the record needs no reason."""
+    is_unused = ~(fit["weight"] > 0)
+    is_inside = fit["in_record"] == 1
     has_values = fit["n_observed"] > 0
-    few = "too few values" + (" in the season of its extremes" * (fit.attrs["method"] == "events"))
+    too_few = "too few values"
+    if fit.attrs["method"] == "events":
+        too_few += " in the season of its extremes"
     return {
-        PART_BLOCK: is_unused & ~is_inside & has_values,
+        PART_BLOCK_REASON: is_unused & ~is_inside & has_values,
         "no values": is_unused & is_inside & ~has_values,
-        few: is_unused & is_inside & has_values,
+        too_few: is_unused & is_inside & has_values,
     }
 
 
-def block_names(fit: xr.Dataset) -> list[str]:
-    """Years, where they tell the blocks apart."""
-    is_yearly = "year" in fit.coords and read_attribute(fit, "blocks_per_year") == 1
-    name = "year" if is_yearly else "block_label" if "block_label" in fit.coords else "block"
-    return [label_text(label) for label in fit[name].values]
-
-
 def part_blocks(fit: xr.Dataset) -> list[str]:
-    """Those that the time axis only partly covers. They are in no cell's table."""
+    """The names of the blocks that the time axis only partly covers. No cell's table has them."""
     names = read_attribute(fit, "part_blocks")
     return str(names).split(", ") if names else []
 
 
-def left_out_words(fit: xr.Dataset) -> Iterator[str]:
-    """Each reason with its blocks. Of several cells, only the part blocks."""
-    named: dict[Hashable, list[str]] = {PART_BLOCK: part_blocks(fit)}
-    cells = fit["status"].dims
-    if set(TELLING) <= set(fit) and fit["weight"].size <= CHUNK_VALUES:
-        found = reasons(fit)
-        if cells:
-            reason: Hashable = f"{PART_BLOCK}, in one or more {cell_noun(fit)}s"
-            found = {reason: found[PART_BLOCK].any(cells)}
-        for reason, is_left_out in found.items():
-            named[reason] = [
-                *named.get(reason, []),
-                *compress(block_names(fit), is_left_out.values),
-            ]
-    for reason, names in named.items():
-        if names := sorted(set(names), key=lambda name: (len(name), name)):
-            more = f" and {len(names) - MOST_NAMED:,} more" if len(names) > MOST_NAMED else ""
-            yield f"{', '.join(names[:MOST_NAMED])}{more} ({reason})"
+def has_yearly_blocks(fit: xr.Dataset) -> bool:
+    return "year" in fit.coords and read_attribute(fit, "blocks_per_year") == 1
 
 
-# MERGED: The part of a fit that a table or a page is about.
+def _left_out_words(fit: xr.Dataset) -> Iterator[str]:
+    """A line for each reason, with its blocks. With several cells, only part blocks are named."""
+    names_by_reason = {PART_BLOCK_REASON: part_blocks(fit)}
+    if set(REASON_VARIABLES) <= set(fit) and fit["weight"].size <= CHUNK_VALUES:
+        left_out = left_out_by_reason(fit)
+        if cell_dims := fit["status"].dims:
+            reason = f"{PART_BLOCK_REASON}, in one or more {words.cell_noun(fit)}s"
+            left_out = {reason: left_out[PART_BLOCK_REASON].any(cell_dims)}
+        every_name = words.block_names(fit, as_years=has_yearly_blocks(fit))
+        for reason, is_left_out in left_out.items():
+            names_by_reason.setdefault(reason, []).extend(compress(every_name, is_left_out.values))
+    for reason, names in names_by_reason.items():
+        names = sorted(set(names), key=lambda name: (len(name), name))  # So 9 goes before 10.
+        text = ", ".join(names[:MOST_BLOCKS_NAMED])
+        if len(names) > MOST_BLOCKS_NAMED:
+            text += f" and {len(names) - MOST_BLOCKS_NAMED:,} more"
+        if names:
+            yield f"{text} ({reason})"
 
 
-CHUNK_VALUES = 4_000_000
+# The call that made a fit
+
+
+def rebuild_call(fit: xr.Dataset) -> str:
+    """Python code that makes the fit again. A bare name stands for an array that was given."""
+    options = _unusual_options(fit)
+    if str(options.get("season")).endswith("(inferred)"):
+        del options["season"]
+    if "members" in options:
+        options["members"] = options["members"].split()
+    if "window" in fit.coords and fit["window"].dtype.kind == "m":
+        offsets = [to_offset(pd.Timedelta(w)).freqstr for w in fit["window"].values.ravel()]
+        options["window"] = [text if text[0].isdigit() else f"1{text}" for text in offsets]
+
+    call = "record.evmiss.fit"
+    if read_attribute(fit, "block") is None:
+        call = "# The table of block extremes is from xevmiss.from_blocks.\ntable.evmiss.fit"
+        options = {name: value for name, value in options.items() if name not in ("dim", "extreme")}
+    code = {name: _option_code(name, value) for name, value in options.items()}
+    code |= _covariate_code(fit)
+    arguments = "".join(f"    {name}={text},\n" for name, text in code.items())
+    return f"{call}(\n{arguments})" if arguments else f"{call}()"
+
+
+def _option_code(name: str, value: object) -> str:
+    if value in ("field", "labels"):  # A fit saves one of these words in place of an array.
+        return name
+    return repr(list(value) if isinstance(value, tuple) and name != "shape_prior" else value)
+
+
+def _covariate_code(fit: xr.Dataset) -> dict[str, str]:
+    covariates, values = [], []
+    for name in model_of(fit).covariates:
+        at = fit[f"at_{name}"]
+        covariates.append(repr(name) if name == "year" else f"{{{name!r}: {name}}}")
+        values.append(f"{name!r}: {at.name if at.ndim else repr(float(at))}")
+    if not covariates:
+        return {}
+    return {"covariates": f"[{', '.join(covariates)}]", "at": f"{{{', '.join(values)}}}"}
+
+
+# The part of a fit that a report is about
 
 
 def chosen(fit: xr.Dataset, point: Point) -> xr.Dataset:
     """The fit at the points, with the whole of any dimension that they leave open."""
-    dims = list(fit["status"].dims)
     if not fit["status"].size:
         raise ValueError("This fit has no cells. Check the selection that it was cut by.")
-    # A cell that has only a position keeps it when it is picked out.
-    fit = fit.assign_coords(
-        {n: np.arange(fit.sizes[n]) for n in naming(fit) if n not in fit.coords}
-    )
-    names = {coordinate_meant(fit, keyword, dims): value for keyword, value in point.items()}
+    fit = number_unnamed_cells(fit)
+    if not point:
+        return fit
+    dims = list(fit["status"].dims)
+    names = [coordinate_meant(fit, keyword, dims) for keyword in point]
     settled = [dim for dim in dims if any(dim in fit[name].dims for name in names)]
-    return select(fit, point, settled) if point else fit
+    return select(fit, point, settled)
+
+
+def number_unnamed_cells(fit: xr.Dataset) -> xr.Dataset:
+    """Label cells that have no coordinate by their positions, which a selection would lose."""
+    unnamed = [name for name in words.naming(fit) if name not in fit.coords]
+    return fit.assign_coords({dim: np.arange(fit.sizes[dim]) for dim in unnamed})
 
 
 def in_chunks(fit: xr.Dataset) -> xr.Dataset:
-    """So that a large grid's blocks are never all in memory."""
+    """Chunk a large fit along its longest dimension, so that its blocks are never all in memory."""
     if fit["weight"].chunks or fit["weight"].size <= CHUNK_VALUES:
         return fit
     dim, size = max(fit["status"].sizes.items(), key=lambda item: item[1])
     chunks = {dim: max(size * CHUNK_VALUES // fit["weight"].size, 1)}
-    along = {n: v for n, v in fit.data_vars.variables.items() if dim in v.dims}
+    along = {name: v for name, v in fit.data_vars.variables.items() if dim in v.dims}
     return fit.assign({name: variable.chunk(chunks) for name, variable in along.items()})
 
 
-def with_whole_flags(fit: xr.Dataset) -> xr.Dataset:
-    """`fit.where(...)` leaves NaN in the flags of the cells that it masks."""
-    status, cautions = fit.variables["status"].fillna(NO_DATA), fit.variables["cautions"].fillna(0)
-    return fit.assign(status=status.astype(np.int8), cautions=cautions.astype(np.int32))
-
-
-def years_used(fit: xr.Dataset) -> dict[Hashable, xr.Variable]:
-    """Each cell's first and last year in use, if its blocks have years."""
-    if "first_year" in fit.data_vars:  # A page finds them once.
-        return {name: fit.variables[name] for name in ("first_year", "last_year")}
-    if "year" not in fit.coords or not fit["year"].size:
-        return {}
-    years, is_used = fit.variables["year"].astype(np.float32), fit.variables["weight"] > 0
-    years = years.set_dims(is_used.sizes)
-    first = years.where(is_used, np.inf).min("block")
-    last = years.where(is_used, -np.inf).max("block")
-    return {"first_year": first.where(first <= last), "last_year": last.where(first <= last)}
+def restore_integer_flags(fit: xr.Dataset) -> xr.Dataset:
+    """`fit.where(...)` leaves NaN in the flags of the cells that it masks. Those have no data."""
+    return fit.assign(
+        status=fit.variables["status"].fillna(NO_DATA).astype(np.int8),
+        cautions=fit.variables["cautions"].fillna(0).astype(np.int32),
+    )

@@ -1,4 +1,8 @@
-"""A report made of small tables, laid out as text or as HTML."""
+"""Small tables and the sentences under them, laid out as text or as HTML.
+
+Every report is a list of `Section`s whose cells are already text. Names and units come from users'
+files, so all text is made printable here, and is escaped before it goes into HTML.
+"""
 
 import html
 import math
@@ -6,18 +10,21 @@ import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-WIDTH = 100
+LINE_WIDTH = 100
 Row = Sequence[str]
 
 
 @dataclass(frozen=True)
 class Section:
-    """A table and the sentences under it. A table with a header has numbers, set flush right."""
+    """A table and the sentences under it.
+
+    A table with a header holds numbers, which are set flush right. One without holds words.
+    """
 
     header: Row = ()
     rows: Sequence[Row] = ()
     notes: Sequence[str] = ()
-    n_labels: int = 1  # The first columns, which name the row
+    n_labels: int = 1  # How many of the first columns name the row
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,20 +41,17 @@ class Summary:
         return text in as_text(self)
 
     def _repr_html_(self) -> str:
-        parts = [f"<h4>{escaped(self.title)}</h4>", *map(as_html, self.sections)]
+        parts = [f"<h4>{escape(self.title)}</h4>", *map(as_html, self.sections)]
         return "\n".join(["<div>", *parts, "</div>"])
 
 
-def as_text(summary: Summary, reword: Callable[[str], str] = str) -> str:
-    """`reword` is applied to the notes, whose remedies name options as Python spells them."""
-    parts = ["\n".join(_text_lines(section, reword)) for section in summary.sections]
-    return "\n\n".join(filter(None, [_printable(summary.title), *parts]))
+# Numbers
 
 
-def number(value: float, error: float) -> str:
+def format_estimate(value: float, error: float) -> str:
     """The value, to the decimal place of its standard error's third digit."""
     if not (math.isfinite(value) and 0 < error < math.inf):
-        return rounded(value, 4)
+        return format_significant(value, 4)
     decimals = 2 - math.floor(math.log10(error))
     if decimals > 8 or abs(value) >= 1e9:
         digits = decimals + math.floor(math.log10(abs(value) or error))
@@ -55,21 +59,25 @@ def number(value: float, error: float) -> str:
     return f"{value:z.{max(decimals, 0)}f}"
 
 
-def rounded(value: float, digits: int) -> str:
-    """To so many significant digits, with no exponent for a number of everyday size."""
+def format_significant(value: float, digits: int) -> str:
+    """The value to so many significant digits, with no exponent if it is of everyday size."""
     if math.isnan(value):
         return "-"
     text = f"{value:z.{digits}g}"
     return f"{float(text):.0f}" if 10**digits <= abs(float(text)) < 1e9 else text
 
 
-def escaped(text: str) -> str:
-    return html.escape(_printable(text))
+# As text
 
 
-def _printable(text: str) -> str:
-    """Names come from users' files, and must not be able to steer a terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+def as_text(summary: Summary, reword: Callable[[str], str] = str) -> str:
+    """The summary for a terminal.
+
+    The remedies in the notes spell options as Python does. The command passes `reword`, which
+    turns them into its flags.
+    """
+    parts = ["\n".join(_text_lines(section, reword)) for section in summary.sections]
+    return "\n\n".join(filter(None, [_printable(summary.title), *parts]))
 
 
 def _text_lines(section: Section, reword: Callable[[str], str]) -> Iterator[str]:
@@ -78,31 +86,48 @@ def _text_lines(section: Section, reword: Callable[[str], str]) -> Iterator[str]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     n_left = section.n_labels if section.header else len(widths)
     for row in rows:
-        pads = [str.ljust if k < n_left else str.rjust for k in range(len(row))]
-        line = "  ".join(pad(c, w) for pad, c, w in zip(pads, row, widths, strict=True)).rstrip()
-        yield line if section.header else _wrapped(line, widths[0] + 2)
+        cells = [
+            cell.ljust(widths[k]) if k < n_left else cell.rjust(widths[k])
+            for k, cell in enumerate(row)
+        ]
+        line = "  ".join(cells).rstrip()
+        yield line if section.header else _wrap(line, indent=widths[0] + 2)
     for note in section.notes:
-        yield _wrapped(_printable(reword(note)), 2)
+        yield _wrap(_printable(reword(note)), indent=2)
 
 
-def _wrapped(text: str, indent: int) -> str:
-    return textwrap.fill(text, WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False)
+def _wrap(text: str, indent: int) -> str:
+    return textwrap.fill(text, LINE_WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False)
+
+
+def _printable(text: str) -> str:
+    """Spell out control characters, so that a name in a user's file cannot steer the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+# As HTML
 
 
 def as_html(section: Section) -> str:
     parts = []
     if section.rows:
-        head = (
-            f"<thead>{_html_row(section, section.header, 'th')}</thead>" if section.header else ""
-        )
-        rows = "\n".join(_html_row(section, row, "td") for row in section.rows)
-        parts.append(f"<table>{head}<tbody>{rows}</tbody></table>")
-    return "\n".join([*parts, *(f"<p>{escaped(note)}</p>" for note in section.notes)])
+        head = ""
+        if section.header:
+            head = f"<thead>{_html_row(section, section.header, 'th')}</thead>"
+        body = "\n".join(_html_row(section, row, "td") for row in section.rows)
+        parts.append(f"<table>{head}<tbody>{body}</tbody></table>")
+    parts += [f"<p>{escape(note)}</p>" for note in section.notes]
+    return "\n".join(parts)
+
+
+def escape(text: str) -> str:
+    return html.escape(_printable(text))
 
 
 def _html_row(section: Section, row: Row, tag: str) -> str:
-    """A notebook sets cells flush right, as the page does."""
-    left, n = ' style="text-align: left"', section.n_labels
-    labels = "".join(f"<th{left}>{escaped(cell)}</th>" for cell in row[:n])
-    style = "" if section.header else left
-    return f"<tr>{labels}{''.join(f'<{tag}{style}>{escaped(c)}</{tag}>' for c in row[n:])}</tr>"
+    # A notebook and our own page both set cells flush right, so only words need a style.
+    flush_left = ' style="text-align: left"'
+    style = "" if section.header else flush_left
+    labels = [f"<th{flush_left}>{escape(cell)}</th>" for cell in row[: section.n_labels]]
+    values = [f"<{tag}{style}>{escape(cell)}</{tag}>" for cell in row[section.n_labels :]]
+    return f"<tr>{''.join(labels + values)}</tr>"

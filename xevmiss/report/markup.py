@@ -1,4 +1,9 @@
-"""A page as HTML. All text is escaped here, and the browser is told to load nothing else."""
+"""Turn the parts of a page into one self-contained HTML file.
+
+Names and units come from users' files, so all text is escaped here, and the browser is told to load
+nothing from elsewhere. Figures are embedded as bitmaps and not as SVG: a bitmap's size can be
+bounded, and the text in it can only be text.
+"""
 
 import base64
 import io
@@ -10,14 +15,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
-from xevmiss.report.layout import Section, as_html, escaped
+from xevmiss.report.layout import Section, as_html, escape
 
-# MERGED: A page as HTML. All text is escaped here, and the browser is told to load nothing else.
-
-
-POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-WIDE_ROW = 65  # characters
-SHORT_TABLE = 16  # rows, which are printed on one page
+DOTS_PER_INCH = 140
+BROWSER_PIXELS_PER_INCH = 96
+MOST_IMAGE_BYTES = 250_000
+WIDE_ROW = 65  # A table with more characters than this in a row gets smaller type.
+SHORT_TABLE = 16  # A table with no more rows than this is printed on one page.
+SECURITY_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff;
        max-width: 58rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
@@ -50,101 +55,100 @@ pre { background: #f4f4f4; padding: 0.7em; white-space: pre-wrap; }
 """
 
 
-class Picture(NamedTuple):
+class PageImage(NamedTuple):
     content: bytes
     format: str
-    width: int  # on the page, in pixels
+    width: int  # On the page, in pixels
     caption: str
 
 
-class Marked(NamedTuple):
-    """Lines of text in an element of their own."""
-
+class TextElement(NamedTuple):
     tag: str
     text: str
-    style: str = ""
+    css_class: str = ""
 
 
-Part: TypeAlias = Section | Picture | Marked | str
+PagePart: TypeAlias = Section | PageImage | TextElement | str  # A string is a paragraph.
 
 
-def heading(text: str) -> Marked:
-    return Marked("h3", text)
+def heading(text: str) -> TextElement:
+    return TextElement("h3", text)
 
 
-def alert(text: str) -> Marked:
-    return Marked("p", text, "alert")
+def alert(text: str) -> TextElement:
+    return TextElement("p", text, "alert")
 
 
-def document(title: str, head: Iterable[Part], chapters: Mapping[str, Sequence[Part]]) -> str:
-    links = [f'<a href="#part-{k}">{escaped(name)}</a>' for k, name in enumerate(chapters, 1)]
+def render_page(
+    title: str, head: Iterable[PagePart], chapters: Mapping[str, Sequence[PagePart]]
+) -> str:
+    links = [f'<a href="#part-{k}">{escape(name)}</a>' for k, name in enumerate(chapters, 1)]
     lines = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
-        f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
+        f'<meta http-equiv="Content-Security-Policy" content="{SECURITY_POLICY}">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>{escaped(title)}</title>\n<style>{STYLE}</style>\n</head>\n<body>",
-        f"<h1>{escaped(title)}</h1>\n<nav>{' '.join(links)}</nav>",
-        *map(_html, head),
+        f"<title>{escape(title)}</title>\n<style>{STYLE}</style>\n</head>\n<body>",
+        f"<h1>{escape(title)}</h1>\n<nav>{' '.join(links)}</nav>",
+        *map(_render_part, head),
     ]
     for k, (name, parts) in enumerate(chapters.items(), 1):
-        lines += [f'<h2 id="part-{k}">{escaped(name)}</h2>', *map(_html, parts)]
+        lines += [f'<h2 id="part-{k}">{escape(name)}</h2>', *map(_render_part, parts)]
     return "\n".join([*lines, "</body>\n</html>\n"])
 
 
-def _html(part: Part) -> str:
+def _render_part(part: PagePart) -> str:
+    if isinstance(part, str):
+        return f"<p>{escape(part)}</p>"
     if isinstance(part, Section):
-        is_wide = sum(map(len, part.rows[0] if part.header and part.rows else ())) > WIDE_ROW
-        kinds = "table" + " short" * (len(part.rows) <= SHORT_TABLE) + " wide" * is_wide
-        return f'<div class="{kinds}">{as_html(part)}</div>'
-    if isinstance(part, Picture):
+        classes = ["table"]
+        if len(part.rows) <= SHORT_TABLE:
+            classes.append("short")
+        if part.header and part.rows and sum(map(len, part.rows[0])) > WIDE_ROW:
+            classes.append("wide")
+        return f'<div class="{" ".join(classes)}">{as_html(part)}</div>'
+    if isinstance(part, PageImage):
         source = f"data:image/{part.format};base64,{base64.b64encode(part.content).decode()}"
-        caption = escaped(part.caption)
+        caption = escape(part.caption)
         image = f'<img src="{source}" width="{part.width}" alt="{caption}">'
         return f"<figure>{image}<figcaption>{caption}</figcaption></figure>"
-    tag, text, style = Marked("p", part) if isinstance(part, str) else part
-    lines = map(escaped, text.split("\n") if tag == "pre" else [text])
-    return f"<{tag}{style and f' class={style}'}>" + "\n".join(lines) + f"</{tag}>"
+    # `escape` would spell out a line break, and code needs its own.
+    lines = part.text.split("\n") if part.tag == "pre" else [part.text]
+    text = "\n".join(map(escape, lines))
+    attribute = f' class="{part.css_class}"' if part.css_class else ""
+    return f"<{part.tag}{attribute}>{text}</{part.tag}>"
 
 
-# MERGED: Figures as images of bounded size. In an image, users' text can only be text.
-
-
-DOTS_PER_INCH = 140
-PIXELS_PER_INCH = 96  # of a browser
-MOST_BYTES = 250_000
-
-
-def picture(
+def draw_image(
     caption: str, plot: Callable[..., Any], *values: object, **keywords: object
-) -> Picture | str:
-    """What `plot` draws, or else its reason why this fit has no such plot."""
-    earlier = set(plt.get_fignums())
+) -> PageImage | str:
+    """What `plot` draws, or else a sentence that says why this fit has no such plot."""
+    users_figures = set(plt.get_fignums())
     try:
         with plt.ioff(), warnings.catch_warnings():
-            # The page names the place in its own text too, in the browser's fonts.
+            # matplotlib's font may lack the letters of a name. The page's own text has it too.
             warnings.filterwarnings("ignore", "Glyph .* missing")
-            return _encoded(np.ravel(plot(*values, **keywords))[0].figure, caption)
+            axes = plot(*values, **keywords)
+            return _compress_figure(np.ravel(axes)[0].figure, caption)
     except ValueError as error:
         return f"Not drawn: {error}"
     finally:
-        for number in set(plt.get_fignums()) - earlier:
+        for number in set(plt.get_fignums()) - users_figures:
             plt.close(number)
 
 
-def _encoded(figure: Figure, caption: str) -> Picture:
-    """With a palette, a plot takes a third of the room. A speckled map may need JPEG."""
+def _compress_figure(figure: Figure, caption: str) -> PageImage:
+    """A PNG with a palette, which is a third of the size. A speckled map may need JPEG."""
     from PIL import Image
 
     drawn = io.BytesIO()
     figure.savefig(drawn, format="png", dpi=DOTS_PER_INCH, facecolor="white")
     image = Image.open(drawn).convert("RGB")
     palette = image.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
-    choices = [(palette, "png", 100), *((image, "jpeg", quality) for quality in (85, 60, 30))]
-    for source, kind, quality in choices:
+    attempts = [(palette, "png", 100), *((image, "jpeg", quality) for quality in (85, 60, 30))]
+    for source, kind, quality in attempts:
         content = io.BytesIO()
         source.save(content, kind, quality=quality)
-        if content.tell() <= MOST_BYTES:
+        if content.tell() <= MOST_IMAGE_BYTES:
             break
-    return Picture(
-        content.getvalue(), kind, image.width * PIXELS_PER_INCH // DOTS_PER_INCH, caption
-    )
+    width = image.width * BROWSER_PIXELS_PER_INCH // DOTS_PER_INCH
+    return PageImage(content.getvalue(), kind, width, caption)

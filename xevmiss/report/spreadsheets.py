@@ -1,4 +1,8 @@
-"""Save a table as CSV or as a workbook, so that a spreadsheet takes users' text for text."""
+"""Save a table as CSV or as an Excel workbook.
+
+Station names and units come from users' files. A spreadsheet would run one that starts with "=" as
+a formula, so both writers mark such a cell as text.
+"""
 
 import math
 import numbers
@@ -11,16 +15,30 @@ from typing import Any
 import pandas as pd
 
 SUFFIXES = (".csv", ".xlsx")
-# A spreadsheet takes a cell that starts so for a formula, unless it is just a number.
+# A spreadsheet takes a cell that starts like this for a formula. A signed number is safe.
 FORMULA = re.compile(r"\s*[=@]|\s*[-+](?!\d+(\.\d+)?$)|[\t\r]")
 NOT_IN_XML = re.compile("[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]")
 EXCEL_ESCAPE = re.compile("_(?=x[0-9A-Fa-f]{4}_)")  # Excel reads _x0041_ as A.
 EXCEL_ROWS = 1_048_576
-COLUMN_WIDTHS = (11, 40)
+NARROWEST_COLUMN, WIDEST_COLUMN = 11, 40  # In characters
+
+
+def save_csv(table: pd.DataFrame, path: Path) -> None:
+    columns = {}
+    for name, column in table.items():
+        if column.dtype.kind == "O":
+            column = column.map({value: _quote_formula(value) for value in column.unique()})
+        columns[_quote_formula(name)] = column
+    # The byte-order mark of "utf-8-sig" tells Excel that the text is UTF-8.
+    pd.DataFrame(columns).to_csv(path, index=False, encoding="utf-8-sig", lineterminator="\r\n")
+
+
+def _quote_formula(value: object) -> object:
+    return f"'{value}" if isinstance(value, str) and FORMULA.match(value) else value
 
 
 def require_room(path: Path, n_rows: int) -> None:
-    """Refuse a workbook that could not be written. Call this before the work."""
+    """Refuse a workbook that could not be written. Call this before any long work."""
     if path.suffix.lower() != ".xlsx":
         return
     if find_spec("openpyxl") is None:
@@ -32,46 +50,41 @@ def require_room(path: Path, n_rows: int) -> None:
         )
 
 
-def save_csv(table: pd.DataFrame, path: Path) -> None:
-    """The byte-order mark tells Excel that the text is UTF-8."""
-    escaped = {
-        _without_formula(name): column.map({v: _without_formula(v) for v in column.unique()})
-        if column.dtype.kind == "O"
-        else column
-        for name, column in table.items()
-    }
-    pd.DataFrame(escaped).to_csv(path, index=False, encoding="utf-8-sig", lineterminator="\r\n")
-
-
-def _without_formula(value: object) -> object:
-    return f"'{value}" if isinstance(value, str) and FORMULA.match(value) else value
-
-
 def save_workbook(
     table: pd.DataFrame, path: Path, name: str, about: Iterable[Sequence[str]]
 ) -> None:
-    """The table on the sheet `name`, and on a second sheet what it is."""
+    """Write the table on the sheet `name`, and the rows of `about` on a second sheet."""
     require_room(path, len(table))
     from openpyxl import Workbook
     from openpyxl.utils import get_column_letter
 
     book = Workbook(write_only=True)
-    sheet, notes = book.create_sheet(name), book.create_sheet("About")
+    sheet = book.create_sheet(name)
     sheet.freeze_panes = "A2"
     for k, (title, column) in enumerate(table.items(), 1):
-        texts = [title, *(column.head(1000) if column.dtype.kind in "OM" else ())]
-        width = max(COLUMN_WIDTHS[0], *(len(str(text)) + 2 for text in texts))
-        sheet.column_dimensions[get_column_letter(k)].width = min(width, COLUMN_WIDTHS[1])
-    sheet.append(_cells(sheet, table.columns, is_header=True))
+        sheet.column_dimensions[get_column_letter(k)].width = _column_width(title, column)
+    sheet.append(_sheet_cells(sheet, table.columns, is_header=True))
     for row in table.itertuples(index=False, name=None):
-        sheet.append(_cells(sheet, row))
-    notes.column_dimensions["A"].width = COLUMN_WIDTHS[1] // 2
-    for words in about:
-        notes.append(_cells(notes, words))
+        sheet.append(_sheet_cells(sheet, row))
+
+    about_sheet = book.create_sheet("About")
+    about_sheet.column_dimensions["A"].width = WIDEST_COLUMN // 2
+    for row in about:
+        about_sheet.append(_sheet_cells(about_sheet, row))
     book.save(path)
 
 
-def _cells(sheet: Any, values: Iterable[object], *, is_header: bool = False) -> Iterator[object]:
+def _column_width(title: object, column: pd.Series) -> int:
+    texts = [title]
+    if column.dtype.kind in "OM":  # Excel rounds a number to fit, but cuts text and dates short.
+        texts += list(column.head(1000))
+    longest = max(len(str(text)) for text in texts)
+    return min(max(longest + 2, NARROWEST_COLUMN), WIDEST_COLUMN)
+
+
+def _sheet_cells(
+    sheet: Any, values: Iterable[object], *, is_header: bool = False
+) -> Iterator[object]:
     from openpyxl.cell import WriteOnlyCell
     from openpyxl.styles import Font
 
@@ -80,8 +93,8 @@ def _cells(sheet: Any, values: Iterable[object], *, is_header: bool = False) -> 
             yield None
         elif isinstance(value, numbers.Real) and math.isfinite(value):
             yield value
-        else:  # A workbook has no number for infinity, nor a date before 1900.
-            cell = WriteOnlyCell(sheet, _storable(str(value)))
+        else:  # All else is text, since a workbook has no infinity, and no date before 1900.
+            cell = WriteOnlyCell(sheet, _escape_for_excel(str(value)))
             cell.data_type = "s"
             if FORMULA.match(cell.value):
                 cell.quotePrefix = True  # It stays text even if the cell is edited.
@@ -90,5 +103,6 @@ def _cells(sheet: Any, values: Iterable[object], *, is_header: bool = False) -> 
             yield cell
 
 
-def _storable(text: str) -> str:
-    return NOT_IN_XML.sub(lambda found: repr(found[0])[1:-1], EXCEL_ESCAPE.sub("_x005F_", text))
+def _escape_for_excel(text: str) -> str:
+    text = EXCEL_ESCAPE.sub("_x005F_", text)  # That is Excel's escape for the underscore itself.
+    return NOT_IN_XML.sub(lambda found: repr(found[0])[1:-1], text)

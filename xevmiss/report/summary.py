@@ -1,4 +1,8 @@
-"""The summary of a fit: what was fitted, the estimates, and any reason for doubt."""
+"""The summary of a fit: what was fitted, the estimates, and any reason for doubt.
+
+One series gets every estimate with its interval. A grid or a network gets the range of each
+estimate over its cells, and a row for each cell if there are few.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -12,122 +16,117 @@ from xevmiss.inference.options import Question
 from xevmiss.inference.points import label_text
 from xevmiss.inference.return_levels import confint
 from xevmiss.model.specification import model_of
-from xevmiss.report.facts import CHUNK_VALUES, TELLING, chosen, facts, trend_facts, with_whole_flags
-from xevmiss.report.layout import Row, Section, Summary, number, rounded
-from xevmiss.report.tables import intensities
-from xevmiss.report.words import (
-    PREDICTIVE_NOTE,
-    cell_noun,
-    cell_sizes,
-    interval_words,
-    labels,
-    level_name,
-    naming,
-    place,
-    units_of,
-    with_units,
+from xevmiss.report import words
+from xevmiss.report.facts import (
+    CHUNK_VALUES,
+    REASON_VARIABLES,
+    facts,
+    number_unnamed_cells,
+    restore_integer_flags,
+    trend_rows,
 )
+from xevmiss.report.layout import Row, Section, Summary, format_estimate, format_significant
+from xevmiss.report.tables import intensity_columns
 
-# MERGED: The summary of a fit: what was fitted, the estimates, and any reason for doubt.
+MOST_CELLS_LISTED = 12
+LIMITS = ("lower", "upper")
+# A grid's summary gives the ranges of these, after those of the parameters and the levels.
+OTHER_RANGES = ("threshold", "n_peaks", "borrowed", "trend_p_value", "n_blocks", "missing_fraction")
 
 
 def summary(fit: xr.Dataset) -> Summary:
-    fit = with_whole_flags(reported_part(fit))
-    is_series = fit["status"].size == 1
-    if is_series:
+    fit = restore_integer_flags(reported_part(fit))
+    if fit["status"].size == 1:
         fit = fit.squeeze(fit["status"].dims)
-    estimates = series_sections(fit) if is_series else grid_sections(fit)
-    sections = [Section(rows=[*facts(fit), *trend_facts(fit)]), *estimates, flag_section(fit)]
+        estimates = [_series_section(fit)] if has_levels(fit) else []
+    else:
+        estimates = list(_grid_sections(fit))
+    sections = [fact_section(fit), *estimates, flag_section(fit)]
     return Summary(str(fit.attrs.get("title", "GEV fit")), sections)
 
 
 def reported_part(fit: xr.Dataset) -> xr.Dataset:
-    """What a summary needs, computed in one pass. A large grid's blocks stay where they are."""
+    """Compute all that a summary needs in one pass. A large grid's blocks are left unread."""
     if fit["status"].size > 1:
-        is_small = fit["status"].size * fit.sizes.get("block", 1) <= CHUNK_VALUES
-        by_block = {name for name, v in fit.data_vars.items() if "block" in v.dims}
-        fit = fit.drop_vars(by_block - set(TELLING if is_small else ()))
+        unneeded = {name for name, v in fit.data_vars.items() if "block" in v.dims}
+        if fit["status"].size * fit.sizes.get("block", 1) <= CHUNK_VALUES:
+            unneeded -= set(REASON_VARIABLES)
+        fit = fit.drop_vars(unneeded)
     return fit.compute()
 
 
-def flag_section(fit: xr.Dataset) -> Section:
-    status, cautions = fit["status"].values, fit["cautions"].values
-    counts = [(f"Status {n}", f, np.sum(status == f.code)) for n, f in STATUSES.items()]
-    counts += [
-        (f"Caution {n}", f, np.count_nonzero(cautions & f.code)) for n, f in CAUTIONS.items()
-    ]
-    if model_of(fit).estimator == "lmoments":  # There is no likelihood to have a maximum.
-        label, flag, count = counts[0]
-        counts[0] = label, flag._replace(meaning="the L-moments give a fit"), count
-    notes = [_flag_note(label, flag, count, fit) for label, flag, count in counts if count]
-    if not cautions.any():
-        notes.append("No cautions.")
-    return Section(notes=notes + _bootstrap_notes(fit))
-
-
-def _flag_note(label: str, flag: Flag, count: int, fit: xr.Dataset) -> str:
-    n_cells = fit["status"].size
-    cells = f" in {count:,} of {n_cells:,} {cell_noun(fit)}s" if n_cells > 1 else ""
-    return f"{label}{cells}: {flag.meaning}. {flag.remedy}".rstrip()
-
-
-def _bootstrap_notes(fit: xr.Dataset) -> list[str]:
-    is_fitted = fit["status"].values == OK
-    if "n_bootstrap_failed" not in fit or not is_fitted.any():
-        return []
-    failed = fit["n_bootstrap_failed"].values[is_fitted].astype(int)
-    each = read_attribute(fit, "n_bootstrap")
-    note = f"Bootstrap: {failed.sum():,} of {each * failed.size:,} refits failed"
-    if failed.any() and fit["status"].size > 1:
-        note += f", in {np.count_nonzero(failed):,} {cell_noun(fit)}s"
-        note += f", and at most {failed.max():,} in one"
-    return [note + (". The intervals leave them out." if failed.any() else ".")]
-
-
-# MERGED: The estimates in a summary: each of them for a series, and their ranges for a grid.
-
-
-MOST_CELLS_LISTED = 12
-ENDS = ("lower", "upper")
-RANGED = ("threshold", "n_peaks", "borrowed", "trend_p_value", "n_blocks", "missing_fraction")
-
-
-def series_sections(fit: xr.Dataset) -> list[Section]:
-    if fit["status"] != OK and not has_levels(fit):
-        return []
-    own = parameter_section(fit)
-    header, parameters, notes = own.header, own.rows, own.notes
-    rows, ends = list(parameters), header[3:]
-    rows += [_estimate(label, "return_level", at, at, ends) for label, at in _levels(fit)]
-    if "predictive_level" in fit:
-        levels = [_value(at, "predictive_level") for _, at in _levels(fit)]
-        more = [*[""] * len(parameters), *levels]
-        header = [*header, "predictive"]
-        rows = [[*row, cell] for row, cell in zip(rows, more, strict=True)]
-        notes = [*notes, PREDICTIVE_NOTE]
-    return [Section(header, rows, notes)]
+def fact_section(fit: xr.Dataset) -> Section:
+    return Section(rows=[*facts(fit), *trend_rows(fit)])
 
 
 def has_levels(fit: xr.Dataset) -> bool:
-    """A cell whose likelihood has no maximum may still have a posterior."""
-    is_predicted = "predictive_level" in fit and fit["predictive_level"].notnull().any()
-    return bool((fit["status"] == OK).any() or is_predicted)
+    """Whether any cell has a level. One whose likelihood has no maximum may have a posterior."""
+    has_posterior = "predictive_level" in fit and fit["predictive_level"].notnull().any()
+    return bool((fit["status"] == OK).any() or has_posterior)
+
+
+def _each_level(fit: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
+    """The name of each return level, and the fit at that period."""
+    if "return_level" not in fit or "return_period" not in fit.coords:
+        return
+    for k, period in enumerate(np.atleast_1d(fit["return_period"].values)):
+        yield words.level_name(period, fit), fit.isel(return_period=k, missing_dims="ignore")
+
+
+def _limits_note(fit: xr.Dataset) -> str:
+    return f"Lower and upper: the {words.interval_words(fit)}."
+
+
+def _format_value(cell: xr.Dataset, name: str) -> str:
+    """A level's limits and its predictive level get as many decimals as the level itself."""
+    estimate = "return_level" if "_level" in name else name
+    return format_estimate(float(cell[name]), float(cell.get(f"{estimate}_se", np.nan)))
+
+
+# One series
+
+
+def _series_section(cell: xr.Dataset) -> Section:
+    """The parameters, and the return levels in the same columns."""
+    parameters = parameter_section(cell)
+    header, notes = list(parameters.header), list(parameters.notes)
+    ends = [end for end in LIMITS if end in header]
+    has_predictive = "predictive_level" in cell
+    rows = [[*row, ""] if has_predictive else row for row in parameters.rows]
+    for label, level in _each_level(cell):
+        row = _estimate_row(label, "return_level", level, level, ends)
+        rows.append([*row, _format_value(level, "predictive_level")] if has_predictive else row)
+    if has_predictive:
+        header.append("predictive")
+        notes.append(words.PREDICTIVE_NOTE)
+    return Section(header, rows, notes)
 
 
 def parameter_section(cell: xr.Dataset) -> Section:
-    interval = read_attribute(cell, "interval")
-    ends = ENDS if interval else ()
-    limits = confint(cell, Question()) if interval else xr.Dataset()
-    rows = [_estimate(name, name, cell, limits, ends) for name in model_of(cell).parameters]
-    if model_of(cell).shape is not None:
-        rows[2] = ["xi", f"{float(cell['xi']):g}", "fixed", *["-"] * len(ends)]
-    notes = [*([_limits_note(cell)] if interval else []), *_model_notes(cell)]
-    return Section(["", "estimate", "std error", *ends], rows, notes)
+    model = model_of(cell)
+    has_interval = bool(read_attribute(cell, "interval"))
+    ends = LIMITS if has_interval else ()
+    limits = confint(cell, Question()) if has_interval else xr.Dataset()
+    rows = {name: _estimate_row(name, name, cell, limits, ends) for name in model.parameters}
+    if model.shape is not None:
+        rows["xi"] = ["xi", f"{float(cell['xi']):g}", "fixed", *("-" for _ in ends)]
+    notes = [_limits_note(cell)] if has_interval else []
+    notes += _likelihood_notes(cell)
+    return Section(["", "estimate", "std error", *ends], list(rows.values()), notes)
 
 
-def _model_notes(cell: xr.Dataset) -> Iterator[str]:
-    known = {n: float(v) for n, v in cell.data_vars.items() if v.ndim == 0 and v.dtype.kind in "if"}
-    known = {name: value for name, value in known.items() if np.isfinite(value)}
+def _estimate_row(label: str, name: str, cell: xr.Dataset, limits: xr.Dataset, ends: Row) -> Row:
+    error = float(cell.get(f"{name}_se", np.nan))
+    values: list[Any] = [cell[name], error, *(limits.get(f"{name}_{end}", np.nan) for end in ends)]
+    return [label, *(format_estimate(float(value), error) for value in values)]
+
+
+def _likelihood_notes(cell: xr.Dataset) -> Iterator[str]:
+    known = {
+        name: float(cell[name])
+        for name in ("log_likelihood", "aic", "trend_p_value", "borrowed")
+        if name in cell and cell[name].ndim == 0 and np.isfinite(cell[name])
+    }
     if "log_likelihood" in known:
         aic = f" AIC: {known['aic']:.2f}." if "aic" in known else ""
         yield f"Log-likelihood: {known['log_likelihood']:.3f}.{aic}"
@@ -137,84 +136,120 @@ def _model_notes(cell: xr.Dataset) -> Iterator[str]:
         yield f"Borrowed: {known['borrowed']:.0%} of the information on xi."
 
 
-def grid_sections(fit: xr.Dataset) -> list[Section]:
-    sections = [ranges(fit)] if (fit["status"] == OK).any() else []
-    if sections and fit["status"].dims == ("window",) and "return_period" in fit.dims:
-        sections = list(_by_window(fit))
-    return [*sections, *([_each_cell(fit)] if 0 < fit["status"].size <= MOST_CELLS_LISTED else [])]
+# A grid, a network or a list of windows
 
 
-def ranges(fit: xr.Dataset) -> Section:
-    is_fitted = fit["status"] == OK
+def _grid_sections(fit: xr.Dataset) -> Iterator[Section]:
+    status = fit["status"]
+    if (status == OK).any():
+        if status.dims == ("window",) and "return_period" in fit.dims:
+            yield from _window_sections(fit)
+        else:
+            yield range_section(fit)
+    if 0 < status.size <= MOST_CELLS_LISTED:
+        yield _cell_section(fit)
+
+
+def range_section(fit: xr.Dataset) -> Section:
+    """The least, median and greatest of each estimate, over the fitted cells."""
     fields = {name: fit[name] for name in model_of(fit).parameters}
-    fields |= {label: at["return_level"] for label, at in _levels(fit)}
+    fields |= {label: level["return_level"] for label, level in _each_level(fit)}
     if "predictive_level" in fit:
-        fields |= {f"predictive {label}": at["predictive_level"] for label, at in _levels(fit)}
-    fields |= {name: fit[name] for name in RANGED if name in fit}
+        for label, level in _each_level(fit):
+            fields[f"predictive {label}"] = level["predictive_level"]
+    fields |= {name: fit[name] for name in OTHER_RANGES if name in fit}
+    is_fitted = fit["status"] == OK
     rows = [
-        _range(label, field.variable.set_dims(is_fitted.sizes).values[is_fitted.values])
+        _range_row(label, field.variable.set_dims(is_fitted.sizes).values[is_fitted.values])
         for label, field in fields.items()
         if "block" not in field.dims
     ]
-    title = f"Fitted {cell_noun(fit)}s: {int(is_fitted.sum()):,}"
+    title = f"Fitted {words.cell_noun(fit)}s: {int(is_fitted.sum()):,}"
     return Section([title, "minimum", "median", "maximum"], rows)
 
 
-def _by_window(fit: xr.Dataset) -> Iterator[Section]:
-    """The levels of each window and period; for totals, as depths and as intensities."""
-    found, units = intensities(fit, fit), units_of(fit)
-    tables = {with_units("Depth" if found else "Level", units): fit.variables["return_level"]}
-    if found:
-        tables[with_units("Intensity", found["intensity_units"])] = found["intensity"]
-    names = [f"window {label_text(label)}" for label in labels(fit, "window").values]
-    for title, values in tables.items():
-        each = zip(names, values.transpose("window", ...).values, strict=True)
-        rows = [[name, *(rounded(value, 4) for value in row)] for name, row in each]
-        yield Section([title, *(label.removesuffix(" level") for label, _ in _levels(fit))], rows)
-
-
-def _levels(fit: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
-    if "return_level" not in fit or "return_period" not in fit.coords:
-        return
-    for k, period in enumerate(np.atleast_1d(fit["return_period"].values)):
-        yield level_name(period, fit), fit.isel(return_period=k, missing_dims="ignore")
-
-
-def _estimate(label: str, name: str, fit: xr.Dataset, limits: xr.Dataset, ends: Row) -> Row:
-    error = float(fit.get(f"{name}_se", np.nan))
-    values: list[Any] = [fit[name], error, *(limits.get(f"{name}_{end}", np.nan) for end in ends)]
-    return [label, *(number(float(value), error) for value in values)]
-
-
-def _limits_note(fit: xr.Dataset) -> str:
-    return f"Lower and upper: the {interval_words(fit)}."
-
-
-def _range(label: str, values: np.ndarray) -> Row:
+def _range_row(label: str, values: np.ndarray) -> Row:
     known = values[~np.isnan(values)]
     points = (known.min(), np.median(known), known.max()) if known.size else [np.nan] * 3
-    return [label, *(rounded(float(value), 5) for value in points)]
+    return [label, *(format_significant(float(value), 5) for value in points)]
 
 
-def _each_cell(fit: xr.Dataset) -> Section:
+def _window_sections(fit: xr.Dataset) -> Iterator[Section]:
+    """The level for each window and period. Totals are given as depths, and as intensities."""
+    intensities = intensity_columns(fit, fit)
+    title = words.with_units("Depth" if intensities else "Level", words.units_of(fit))
+    tables = {title: fit.variables["return_level"]}
+    if intensities:
+        title = words.with_units("Intensity", intensities["intensity_units"])
+        tables[title] = intensities["intensity"]
+    windows = words.coordinate_labels(fit, "window").values
+    periods = [words.period_name(period, fit) for period in fit["return_period"].values]
+    for title, table in tables.items():
+        rows = [
+            [f"window {label_text(window)}", *(format_significant(value, 4) for value in values)]
+            for window, values in zip(windows, table.transpose("window", ...).values, strict=True)
+        ]
+        yield Section([title, *periods], rows)
+
+
+def _cell_section(fit: xr.Dataset) -> Section:
     """A row for each cell of a small network, with the last of the return levels."""
-    sizes = cell_sizes(fit)
-    label, level = ([*_levels(chosen(fit, {}))] or [("", chosen(fit, {}))])[-1]
-    columns = {"mu": "mu", "sigma": "sigma", "xi": "xi", "return_level": label}
-    columns |= {f"return_level_{end}": end for end in ENDS} | {"predictive_level": "predictive"}
-    columns = {name: title for name, title in columns.items() if name in level}
-    cells = [level.isel(dict(zip(sizes, i, strict=True))) for i in np.ndindex(*sizes.values())]
-    rows = [[place(c, naming(fit)), *(_value(c, n) for n in columns), _flags(c)] for c in cells]
-    notes = [_limits_note(fit)] if "return_level_lower" in columns else []
-    return Section(["", *columns.values(), "status"], rows, notes)
+    names, sizes = words.naming(fit), words.cell_sizes(fit)
+    fit = number_unnamed_cells(fit)
+    label = ""
+    if levels := list(_each_level(fit)):
+        label, fit = levels[-1]
+    titles = {"mu": "mu", "sigma": "sigma", "xi": "xi", "return_level": label}
+    titles |= {f"return_level_{end}": end for end in LIMITS} | {"predictive_level": "predictive"}
+    titles = {name: title for name, title in titles.items() if name in fit}
+    rows = []
+    for index in np.ndindex(*sizes.values()):
+        cell = fit.isel(dict(zip(sizes, index, strict=True)))
+        values = [_format_value(cell, name) for name in titles]
+        flags = [
+            words.status_name(int(cell["status"])),
+            *words.caution_names(int(cell["cautions"])),
+        ]
+        rows.append([words.place(cell, names), *values, ", ".join(flags)])
+    notes = [_limits_note(fit)] if "return_level_lower" in titles else []
+    return Section(["", *titles.values(), "status"], rows, notes)
 
 
-def _value(cell: xr.Dataset, name: str) -> str:
-    estimate = "return_level" if "_level" in name else name
-    return number(float(cell[name]), float(cell.get(f"{estimate}_se", np.nan)))
+# Reasons for doubt
 
 
-def _flags(cell: xr.Dataset) -> str:
-    status = [name for name, flag in STATUSES.items() if cell["status"] == flag.code]
-    cautions = [name for name, flag in CAUTIONS.items() if int(cell["cautions"]) & flag.code]
-    return ", ".join(status + cautions)
+def flag_section(fit: xr.Dataset) -> Section:
+    """Each status and caution that occurs, with its meaning and its remedy."""
+    status, cautions = fit["status"].values, fit["cautions"].values
+    notes = []
+    for name, flag in STATUSES.items():
+        if flag.code == OK and model_of(fit).estimator == "lmoments":
+            flag = flag._replace(meaning="the L-moments give a fit")  # They have no likelihood.
+        if count := np.count_nonzero(status == flag.code):
+            notes.append(_flag_note(f"Status {name}", flag, count, fit))
+    for name, flag in CAUTIONS.items():
+        if count := np.count_nonzero(cautions & flag.code):
+            notes.append(_flag_note(f"Caution {name}", flag, count, fit))
+    if not cautions.any():
+        notes.append("No cautions.")
+    if "n_bootstrap_failed" in fit and (status == OK).any():
+        notes.append(_bootstrap_note(fit))
+    return Section(notes=notes)
+
+
+def _flag_note(label: str, flag: Flag, count: int | np.integer, fit: xr.Dataset) -> str:
+    if (n_cells := fit["status"].size) > 1:
+        label += f" in {count:,} of {n_cells:,} {words.cell_noun(fit)}s"
+    return f"{label}: {flag.meaning}. {flag.remedy}".rstrip()
+
+
+def _bootstrap_note(fit: xr.Dataset) -> str:
+    failed = fit["n_bootstrap_failed"].values[fit["status"].values == OK].astype(int)
+    n_refits = read_attribute(fit, "n_bootstrap") * failed.size
+    note = f"Bootstrap: {failed.sum():,} of {n_refits:,} refits failed"
+    if not failed.any():
+        return f"{note}."
+    if fit["status"].size > 1:
+        note += f", in {np.count_nonzero(failed):,} {words.cell_noun(fit)}s"
+        note += f", and at most {failed.max():,} in one"
+    return f"{note}. The intervals leave them out."

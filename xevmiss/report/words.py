@@ -1,25 +1,39 @@
-"""The words for a fit's model, intervals and places, which the summary, tables and page share."""
+"""The words in which a fit is described.
 
-from collections.abc import Hashable, Iterator
-from typing import Any
+The summary, the tables, the plots and the HTML page all take their wording from here, so that they
+call one thing by one name. Nothing here imports matplotlib.
+"""
+
+import calendar
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from pandas.tseries.frequencies import to_offset
 
-from xevmiss.blocks.options import BlockOptions
 from xevmiss.core.cf import duration_label, read_attribute, window_hours
-from xevmiss.core.options import declared
-from xevmiss.core.places import is_spatial
+from xevmiss.core.flags import CAUTIONS, OK, STATUSES
+from xevmiss.core.places import Data, is_spatial
 from xevmiss.inference.points import label_text
 from xevmiss.model.specification import model_of
-from xevmiss.pipeline import saved_options
-
-# MERGED: The words for a fit's model, intervals and places, which the summary, tables and page share.
+from xevmiss.time.steps import parse_span
 
 
-METHODS = {
+class ExtremeWords(NamedTuple):
+    """The words that differ between maxima and minima."""
+
+    singular: str
+    plural: str
+    superlative: str
+    peaks: str
+    passes: str
+
+
+EXTREME_WORDS = {
+    "max": ExtremeWords("maximum", "maxima", "largest", "peaks over", "exceeds"),
+    "min": ExtremeWords("minimum", "minima", "lowest", "troughs under", "falls below"),
+}
+METHOD_WORDS = {
     "adjust": "each block counts for the share of it that was observed",
     "naive": "gaps are ignored",
     "discard": "blocks with long gaps are left out",
@@ -27,79 +41,129 @@ METHODS = {
     "weight2": "blocks are weighted by the chance that their gaps hid no greater extreme",
     "events": "each block counts for the share of extreme events that it could have seen",
 }
-INTERVALS = {
+INTERVAL_WORDS = {
     "profile": "confidence interval, by profile likelihood",
     "delta": "confidence interval, by the delta method",
     "bootstrap": "confidence interval, by the bootstrap",
     "posterior": "credible interval, from the posterior",
 }
-TRENDS = {
+TREND_WORDS = {
     "location": "the location follows",
     "location_scale": "the location and scale follow",
     "proportional": "the location and scale grow in proportion with",
 }
-POOLS = {"neighbours": "pooled with neighbours", "windows": "one shape for all windows"}
+POOL_WORDS = {"neighbours": "pooled with neighbours", "windows": "one shape for all windows"}
+BLOCK_ADJECTIVES = {1: "monthly", 3: "quarterly", 12: "annual"}  # By the months in a block
 PREDICTIVE_NOTE = (
     "The predictive level allows for the uncertainty of the fit, so it is passed about as often "
     "as its period says."
 )
-NO_PLACES = ("return_period", "block", "year", "window_hours")
 STATION_WORDS = ("station", "site", "gauge", "gage", "location")
+# A selection can leave these as scalar coordinates, but they do not say where a cell is.
+NOT_PLACES = ("return_period", "block", "year")
+# A title gives the years of the record itself only if that means reading fewer values than this.
+MOST_VALUES_FOR_TITLE = 1_000_000
 
 
-def method_words(fit: xr.Dataset) -> str:
-    method = str(fit.attrs["method"])
-    return f"{method} ({METHODS[method]})"
+# The model
 
 
 def model_words(fit: xr.Dataset) -> str:
-    return "; ".join(_model_phrases(fit))
-
-
-def _model_phrases(fit: xr.Dataset) -> Iterator[str]:
+    """Such as "GEV, fitted by maximum likelihood to block maxima; pooled with neighbours"."""
     model = model_of(fit)
-    family = "GEV" if model.shape is None else f"GEV with xi fixed at {model.shape:g}"
-    family = "Gumbel" if model.shape == 0 else family
-    way = "L-moments" if model.estimator == "lmoments" else "maximum likelihood"
-    yield f"{family}, fitted by {way} to {_observations(fit)}"
+    if model.shape is None:
+        family = "GEV"
+    elif model.shape == 0:
+        family = "Gumbel"
+    else:
+        family = f"GEV with xi fixed at {model.shape:g}"
+    estimator = "L-moments" if model.estimator == "lmoments" else "maximum likelihood"
+    phrases = [f"{family}, fitted by {estimator} to {_observation_words(fit)}"]
     if model.trend:
-        yield f"{TRENDS[model.trend]} {' and '.join(model.covariates)}"
-    if prior := model.shape_prior:
-        normal = f"normal prior on xi (mean, sd: {plain(prior)})"
-        yield "geophysical prior on xi" if prior == "geophysical" else normal
+        phrases.append(f"{TREND_WORDS[model.trend]} {' and '.join(model.covariates)}")
+    if model.shape_prior == "geophysical":
+        phrases.append("geophysical prior on xi")
+    elif model.shape_prior:
+        phrases.append(f"normal prior on xi (mean, sd: {option_text(model.shape_prior)})")
     if pool := read_attribute(fit, "pool"):
-        yield POOLS.get(pool, POOLS["neighbours"])
+        phrases.append(POOL_WORDS.get(pool, POOL_WORDS["neighbours"]))
     if members := read_attribute(fit, "members"):
-        yield f"{' and '.join(members.split())} joined in one sample"
+        phrases.append(f"{' and '.join(members.split())} joined in one sample")
     if model.floor is not None:
-        yield f"no value below {model.floor:g}"
+        phrases.append(f"no value below {model.floor:g}")
     if model.gap_risk != 1:
-        yield f"extremes {model.gap_risk:g} times as likely in a gap"
+        phrases.append(f"extremes {model.gap_risk:g} times as likely in a gap")
+    return "; ".join(phrases)
 
 
-def _observations(fit: xr.Dataset) -> str:
-    is_minimum, largest = model_of(fit).is_minimum, read_attribute(fit, "largest")
+def _observation_words(fit: xr.Dataset) -> str:
+    extreme = EXTREME_WORDS[model_of(fit).extreme]
     if "threshold" in fit:
-        return "troughs under a threshold" if is_minimum else "peaks over a threshold"
-    if largest not in (None, 1):
-        return f"the {largest} {'lowest' if is_minimum else 'largest'} events of each block"
-    extremes = "block minima" if is_minimum else "block maxima"
-    return (
-        f"{extremes} and bounds on them" if {"block_lower", "block_upper"} & set(fit) else extremes
-    )
+        return f"{extreme.peaks} a threshold"
+    if (largest := read_attribute(fit, "largest") or 1) > 1:
+        return f"the {largest} {extreme.superlative} events of each block"
+    if "block_lower" in fit or "block_upper" in fit:
+        return f"block {extreme.plural} and bounds on them"
+    return f"block {extreme.plural}"
 
 
-def interval_words(answer: xr.Dataset) -> str:
-    """Of a fit, or of any result that has intervals."""
-    return f"{100 * read_attribute(answer, 'confidence'):g}% {INTERVALS[answer.attrs['interval']]}"
+def extreme_words(table: xr.Dataset) -> ExtremeWords:
+    return EXTREME_WORDS[table["block_extreme"].attrs["extreme"]]
+
+
+def method_words(method: str) -> str:
+    return f"{method} ({METHOD_WORDS[method]})"
+
+
+def option_text(value: object) -> str:
+    """An option's value, without brackets or trailing zeros."""
+    if isinstance(value, tuple):
+        return ", ".join(map(option_text, value))
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+# Levels, intervals and units
 
 
 def period_unit(fit: xr.Dataset) -> str:
     return "block" if read_attribute(fit, "blocks_per_year") is None else "year"
 
 
+def period_name(period: float, fit: xr.Dataset) -> str:
+    """Such as "100-year"."""
+    return f"{period:g}-{period_unit(fit)}"
+
+
 def level_name(period: float, fit: xr.Dataset) -> str:
-    return f"{period:g}-{period_unit(fit)} level"
+    return f"{period_name(period, fit)} level"
+
+
+def level_words(level: xr.Dataset, fit: xr.Dataset) -> str:
+    """Such as "100-year level: 39.2 (37.1 to 45)", from the result for one period."""
+
+    def text(name: str) -> str:
+        return short_number(float(level[name]))
+
+    words = f"{level_name(float(level['return_period']), fit)}: {text('return_level')}"
+    if "return_level_lower" in level:
+        words += f" ({text('return_level_lower')} to {text('return_level_upper')})"
+    if "predictive_level" in level:
+        words += f", predictive {text('predictive_level')}"
+    return words
+
+
+def short_number(value: float) -> str:
+    """A number for a legend or a title."""
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+def interval_name(method: str, confidence: float) -> str:
+    return f"{100 * confidence:g}% {INTERVAL_WORDS[method]}"
+
+
+def interval_words(answer: xr.Dataset) -> str:
+    """The name of the interval that a fit, or any other result, holds."""
+    return interval_name(answer.attrs["interval"], read_attribute(answer, "confidence"))
 
 
 def units_of(fit: xr.Dataset) -> str:
@@ -110,19 +174,62 @@ def with_units(words: str, units: str) -> str:
     return words if units in ("", "1") else f"{words} [{units}]"
 
 
+def axis_label(array: xr.DataArray, words: str | None = None) -> str:
+    """The words, or else the array's own name, followed by its units."""
+    words = words or str(array.attrs.get("long_name") or array.name or "")
+    return with_units(words, str(array.attrs.get("units") or ""))
+
+
+# The covariates at which a result holds
+
+
+def climate_variables(result: xr.Dataset, prefix: str) -> dict[Hashable, xr.Variable]:
+    """The covariates of one of a result's climates. `prefix` is "at" or "reference"."""
+    return {
+        name: result.variables[name]
+        for name in map(str, result.data_vars)
+        if name.startswith(f"{prefix}_") and not name.startswith("reference_period")
+    }
+
+
+def climate_words(result: xr.Dataset, prefix: str = "at") -> str:
+    """One of a result's climates in words. It is empty if the model has no covariates."""
+    phrases = []
+    for name, variable in climate_variables(result, prefix).items():
+        if variable.ndim:
+            phrases.append(f"each cell's {name}")
+        else:
+            phrases.append(covariate_words({str(name).removeprefix(f"{prefix}_"): variable}))
+    return ", ".join(phrases)
+
+
+def covariate_words(at: Mapping[str, Any]) -> str:
+    """Such as "year = 2020"."""
+    return ", ".join(f"{name} = {float(value):g}" for name, value in at.items())
+
+
+def with_covariates(words: str, at: Mapping[str, Any]) -> str:
+    return f"{words}, at {covariate_words(at)}" if at else words
+
+
+# Cells and their places
+
+
 def cell_noun(fit: xr.Dataset) -> str:
-    """What the reader calls each of the things that were fitted."""
+    """What a reader calls each of the things that were fitted: a station, a window or a cell."""
     dims = fit["status"].dims
     if len(dims) != 1:
         return "cell"
-    is_placed = any(is_spatial(fit, n) for n, c in fit.coords.items() if c.dims == dims != (n,))
-    if is_placed or any(word in str(dims[0]).lower() for word in STATION_WORDS):
+    (dim,) = dims
+    along = [name for name, c in fit.coords.items() if c.dims == dims and name != dim]
+    has_positions = any(is_spatial(fit, name) for name in along)
+    if has_positions or any(word in str(dim).lower() for word in STATION_WORDS):
         return "station"
-    return "window" if dims == ("window",) else "cell"
+    return "window" if dim == "window" else "cell"
 
 
 def cell_sizes(fit: xr.Dataset) -> dict[Hashable, int]:
-    """In the order of a table's rows, where a station's windows stay together."""
+    """The cells' dimensions with `window` last, so that a table keeps a station's rows together."""
     return dict(sorted(fit["status"].sizes.items(), key=lambda item: item[0] == "window"))
 
 
@@ -131,86 +238,160 @@ def naming(fit: xr.Dataset) -> list[Hashable]:
     names = []
     for dim in cell_sizes(fit):
         along = {name: c for name, c in fit.coords.items() if c.dims == (dim,)}
-        ids = [name for name, c in along.items() if "cf_role" in c.attrs]
+        identifiers = [name for name, c in along.items() if "cf_role" in c.attrs]
         texts = [name for name, c in along.items() if c.dtype.kind in "OSUT"]
-        names.append(dim if dim in along else [*ids, *texts, dim][0])
+        names.append(dim if dim in along else [*identifiers, *texts, dim][0])
     return names
 
 
-def place(cell: xr.Dataset, names: list[Hashable] | None = None) -> str:
-    """The coordinates of one cell, or only those named."""
-    scalars = [name for name, c in cell.coords.items() if c.ndim == 0]
-    scalars = [n for n in scalars if "grid_mapping_name" not in cell[n].attrs]
-    names = names or [name for name in scalars if name not in NO_PLACES]
-    return ", ".join(f"{name} {label_text(labels(cell, name).values[()])}" for name in names)
+def place(cell: xr.Dataset, names: Sequence[Hashable] | None = None) -> str:
+    """Such as "lat 49.6, lon 6.1": the coordinates of one cell, or only those that are named."""
+    if names is None:
+        names = [name for name in scalar_labels(cell) if name not in NOT_PLACES]
+    return ", ".join(
+        f"{name} {label_text(coordinate_labels(cell, name).values[()])}" for name in names
+    )
 
 
-def labels(fit: xr.Dataset, name: Hashable) -> xr.Variable:
-    """A coordinate, with windows as "24 h"."""
+def scalar_labels(data: Data) -> list[Hashable]:
+    """The scalar coordinates that are worth printing.
+
+    A grid mapping has no meaningful value. `window_hours` repeats `window`, and the tuple of a
+    MultiIndex repeats its levels.
+    """
+    return [
+        name
+        for name, c in data.coords.items()
+        if c.ndim == 0
+        and name != "window_hours"
+        and "grid_mapping_name" not in c.attrs
+        and not isinstance(c.values[()], tuple)
+    ]
+
+
+def coordinate_labels(fit: xr.Dataset, name: Hashable) -> xr.Variable:
+    """A coordinate's values, with each window written as in "24 h"."""
     hours = window_hours(fit)
     if name != "window" or hours is None:
         return fit[name].variable
     return xr.Variable(hours.dims, np.vectorize(duration_label, [object])(hours.values))
 
 
-def climate_of(fit: xr.Dataset, prefix: str) -> dict[Hashable, xr.Variable]:
-    """The variables of a fit or a result that give a climate: "at", or the "reference"."""
-    names = [name for name in map(str, fit.data_vars) if name.startswith(f"{prefix}_")]
-    return {n: fit.variables[n] for n in names if not n.startswith("reference_period")}
+def block_labels(table: xr.Dataset) -> xr.DataArray:
+    """The label of each block. The members of an ensemble repeat the same labels."""
+    return table["block_label" if "block_label" in table.coords else "block"]
 
 
-def climate_words(fit: xr.Dataset, prefix: str = "at") -> str:
-    """As in "year = 2020"."""
-    return ", ".join(
-        f"each cell's {name}" if v.ndim else f"{str(name).partition('_')[2]} = {float(v):g}"
-        for name, v in climate_of(fit, prefix).items()
-    )
+def block_names(table: xr.Dataset, *, as_years: bool) -> list[str]:
+    labels = table["year"] if as_years else block_labels(table)
+    return [label_text(label) for label in labels.values]
 
 
-def plain(value: object) -> str:
-    if isinstance(value, tuple):
-        return ", ".join(map(plain, value))
-    return f"{value:g}" if isinstance(value, float) else str(value)
+# The titles of plots
 
 
-# MERGED: The call that made a fit, rebuilt from its attributes.
+def quantity_name(table: xr.Dataset) -> str:
+    """What was measured, with its window if it has one."""
+    return str(table["block_extreme"].attrs["quantity"])
 
 
-def unusual_options(fit: xr.Dataset) -> dict[str, Any]:
-    """Those that the fit saved with another value than the default."""
-    blocks = {
-        field.name: read_attribute(fit, field.name)
-        for field in declared(BlockOptions)
-        if read_attribute(fit, field.name) not in (None, field.default)
-    }
-    return blocks | saved_options(fit)
+def fit_title(fit: xr.Dataset) -> str:
+    """Such as "rain: DJF maxima, 1951 to 2016"."""
+    details = [_sample_name(fit), _year_range(fit), POOL_WORDS.get(read_attribute(fit, "pool"))]
+    return f"{quantity_name(fit)}: {', '.join(filter(None, details))}"
 
 
-def call_of(fit: xr.Dataset) -> str:
-    """In Python. A bare name stands for an array that was given."""
-    options = unusual_options(fit)
-    if str(options.get("season")).endswith("(inferred)"):
-        del options["season"]
-    if "members" in options:
-        options["members"] = options["members"].split()
-    if "window" in fit.coords and fit["window"].dtype.kind == "m":
-        offsets = [to_offset(pd.Timedelta(w)).freqstr for w in fit["window"].values.ravel()]
-        options["window"] = [text if text[0].isdigit() else f"1{text}" for text in offsets]
-    data, note = "record", ""
-    if read_attribute(fit, "block") is None:
-        data, note = "table", "# The table of block extremes is from xevmiss.from_blocks.\n"
-        options = {name: value for name, value in options.items() if name not in ("dim", "extreme")}
-    texts = {name: _source(name, value) for name, value in options.items()}
-    if names := model_of(fit).covariates:
-        covariates = [repr(n) if n == "year" else f"{{{n!r}: {n}}}" for n in names]
-        at = {n: fit[f"at_{n}"] for n in names}
-        values = [f"{n!r}: {v.name if v.ndim else repr(float(v))}" for n, v in at.items()]
-        texts |= {"covariates": f"[{', '.join(covariates)}]", "at": f"{{{', '.join(values)}}}"}
-    lines = "".join(f"    {name}={text},\n" for name, text in texts.items())
-    return f"{note}{data}.evmiss.fit(" + (f"\n{lines})" if lines else ")")
+def title_and_places(fit: xr.Dataset, cells: Sequence[xr.Dataset]) -> tuple[str, list[str]]:
+    """The title that holds for all of the cells, and the place of each."""
+    return fit_title(cells[0] if len(cells) == 1 else fit), [place(cell) for cell in cells]
 
 
-def _source(name: str, value: object) -> str:
-    if value in ("field", "labels"):
-        return name
-    return repr(list(value) if isinstance(value, tuple) and name != "shape_prior" else value)
+def record_title(table: xr.Dataset, topic: str) -> str:
+    """Such as "rain: gaps and events in DJF"."""
+    title = f"{quantity_name(table)}: {topic}"
+    season = _season_name(table)
+    return f"{title} in {season}" if season else title
+
+
+def _sample_name(table: xr.Dataset) -> str:
+    """Such as "annual maxima", or "JJA peaks over 30 mm"."""
+    extreme = extreme_words(table)
+    adjective, detail = _block_adjective(table)
+    if "threshold" in table:
+        threshold = "a threshold"
+        if table["threshold"].ndim == 0 and not table["threshold"].chunks:
+            threshold = f"{short_number(float(table['threshold']))} {units_of(table)}".strip()
+        return f"{_season_name(table)} {extreme.peaks} {threshold}{detail}".strip()
+    if (largest := read_attribute(table, "largest") or 1) > 1:
+        return f"{largest} {extreme.superlative} {adjective} events{detail}"
+    return f"{adjective} {extreme.plural}{detail}"
+
+
+def _season_name(table: xr.Dataset) -> str:
+    season = read_attribute(table, "season")
+    if season is None or isinstance(season, str):
+        return season or ""
+    months = [calendar.month_abbr[int(month)] for month in np.atleast_1d(season)]
+    return "\N{EN DASH}".join(dict.fromkeys([months[0], months[-1]]))
+
+
+def _block_adjective(table: xr.Dataset) -> tuple[str, str]:
+    """An adjective for the blocks, and a remark in brackets if it leaves something unsaid."""
+    if season := _season_name(table):
+        return season, ""
+    try:
+        span = parse_span("block", read_attribute(table, "block"), "")
+    except (TypeError, ValueError):  # The blocks are labels or numbers of steps, or were given.
+        return "annual" if read_attribute(table, "blocks_per_year") == 1 else "block", ""
+    if span.months == 12 and span.first_month:
+        return "annual", f" (years from {calendar.month_name[span.first_month + 1]})"
+    if span.months in BLOCK_ADJECTIVES:
+        return BLOCK_ADJECTIVES[span.months], ""
+    return "block", f" (blocks of {span})"
+
+
+def _year_range(table: xr.Dataset) -> str:
+    if "year" not in table.coords or not table["year"].size:
+        return ""
+    years = table["year"].values
+    in_record = table.variables.get("in_record")
+    if in_record is not None and not in_record.chunks and in_record.size < MOST_VALUES_FOR_TITLE:
+        is_inside = in_record.transpose("block", ...).values == 1
+        if is_inside.any():
+            years = years[is_inside.reshape(len(years), -1).any(1)]
+    return " to ".join(dict.fromkeys([f"{years.min():g}", f"{years.max():g}"]))
+
+
+# Statuses and cautions
+
+
+def status_name(code: int) -> str:
+    return next(name for name, flag in STATUSES.items() if flag.code == code)
+
+
+def caution_names(bits: int) -> list[str]:
+    return [name for name, flag in CAUTIONS.items() if bits & flag.code]
+
+
+def cell_notes(cell: xr.Dataset) -> list[str]:
+    """The lines under a plot: why a cell has no fit, and each reason to doubt it."""
+    notes = []
+    if (status := int(cell.get("status", OK))) != OK:
+        name = status_name(status)
+        notes.append(f"No fit, {name}: {STATUSES[name].meaning}.")
+    for name in caution_names(int(cell["cautions"])):
+        notes.append(f"Caution {name}: {CAUTIONS[name].meaning}.")
+    if n_failed := int(cell.get("n_bootstrap_failed", 0)):
+        notes.append(f"Bootstrap: the band leaves out {n_failed:,} refits that failed.")
+    return notes
+
+
+def shared_notes(named_cells: Iterable[tuple[str, xr.Dataset]]) -> list[str]:
+    """The notes of several curves: each once, with the names of the curves that it is about."""
+    names_by_note: dict[str, list[str]] = {}
+    for name, cell in named_cells:
+        for note in cell_notes(cell):
+            names_by_note.setdefault(note, []).append(name)
+    return [
+        note.replace(":", f" ({'; '.join(names)}):", 1) for note, names in names_by_note.items()
+    ]

@@ -1,14 +1,17 @@
-"""The numbers that a fit's curves are drawn from, at chosen points."""
+"""The numbers that the plots are drawn from: a fit's curves, or a raw record, at chosen points."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.lines import Line2D
 
 from xevmiss.blocks.options import BlockOptions
 from xevmiss.core.cf import has_counts, read_attribute
+from xevmiss.core.options import option_names
 from xevmiss.core.places import Data
 from xevmiss.inference.diagnostics import (
     asked_climate,
@@ -17,99 +20,121 @@ from xevmiss.inference.diagnostics import (
     with_climate,
 )
 from xevmiss.inference.intervals import CovariateFields
-from xevmiss.inference.options import AS_FITTED, Interval, Periods, as_periods
-from xevmiss.inference.points import Point, cells_of, fit_at, select
+from xevmiss.inference.options import Interval, IntervalQuestion, Periods, as_periods
+from xevmiss.inference.points import Point, cells_of, fit_at, require_fitted, select
 from xevmiss.inference.return_levels import level_variables, period_coordinate
 from xevmiss.io.record import Record, find_record
+from xevmiss.model.options import Climate
+from xevmiss.report.plot.canvas import Appearance, split_points
 
-# MERGED: The numbers that a fit's curves are drawn from, at chosen points.
+# The options of a plot's band. The plots that draw a line for each period, against a duration or a
+# risk, leave the bootstrap's own options as the fit has them.
+BAND_OPTIONS = option_names(IntervalQuestion)
+BOOTSTRAP_OPTIONS = ("n_bootstrap", "seed")
+LINE_BAND_OPTIONS = [name for name in BAND_OPTIONS if name not in BOOTSTRAP_OPTIONS]
+MOST_AXIS_VALUES = 200  # Along an axis on which each value costs a fit
 
 
-MOST_TRIALS = 200
+class FittedCurve(NamedTuple):
+    """All that is drawn of one fit at one point."""
 
-
-class Curve(NamedTuple):
     cell: xr.Dataset
-    numbers: xr.Dataset  # its diagnostics
-    marked: xr.Dataset | None  # the levels that were asked for by their periods
+    diagnostics: xr.Dataset
+    marked_levels: xr.Dataset | None  # At the return periods that the user named, if any
 
 
-def periods_or_longest(fit: xr.Dataset, given: Periods | None) -> np.ndarray:
-    own = as_periods(read_attribute(fit, "return_periods"))
-    return as_periods(own.max() if given is None else given)
+def curves_at(
+    fit: xr.Dataset,
+    point: Point,
+    at: Climate | None,
+    interval: Interval,
+    marked_periods: Periods | None,
+    longest_period: float,
+) -> list[FittedCurve]:
+    """A curve for each point. It reaches the fit's periods, the marked ones and the longest."""
+    marked = None if marked_periods is None else as_periods(marked_periods)
+    longest = max(*periods_or_longest(fit), *periods_or_longest(fit, marked), longest_period)
+    return [
+        FittedCurve(
+            cell,
+            diagnostics_of(cell.assign_attrs(return_periods=longest), interval),
+            None if marked is None else levels_of(cell, marked, interval, asked_climate(cell)),
+        )
+        for cell in fitted_cells_at(fit, point, at)
+    ]
 
 
-def rising_numbers(name: str, given: object, above: float = -np.inf) -> np.ndarray:
-    """The values along an axis, each of which costs a fit."""
-    values = np.asarray(given)
-    is_list = values.ndim == 1 and values.dtype.kind in "iuf" and 1 < values.size <= MOST_TRIALS
-    if not (is_list and np.all(np.isfinite(values) & (values > above))):
-        kind = "numbers" if above == -np.inf else f"numbers above {above:g}"
-        raise ValueError(f"{name} must be a list of 2 to {MOST_TRIALS} {kind}, or be left out.")
-    return np.unique(values).astype(np.float64)
-
-
-def band_of(fit: xr.Dataset, options: Mapping[str, Any]) -> Interval:
-    given = {name: value for name, value in options.items() if value is not AS_FITTED}
-    return split_keywords(fit, given)[0]
+def fitted_cells_at(fit: xr.Dataset, point: Point, at: Climate | None) -> list[xr.Dataset]:
+    """Each point's cell, in memory and with the covariates that were asked for."""
+    return [require_fitted(cell) for cell in cells_of(fit_at(with_climate(fit, at), point))]
 
 
 def levels_of(
     cell: xr.Dataset, periods: np.ndarray, interval: Interval, at: CovariateFields
 ) -> xr.Dataset:
     coordinate = period_coordinate(periods, cell)
-    return xr.Dataset(
-        level_variables(cell, coordinate, interval, at), {"return_period": coordinate}
+    levels = level_variables(cell, coordinate, interval, at)
+    return xr.Dataset(levels, {"return_period": coordinate})
+
+
+def band_interval(fit: xr.Dataset, band_options: Mapping[str, Any]) -> Interval:
+    """The interval that a plot's band shows. Its defaults are those of the diagnostics."""
+    return split_keywords(fit, band_options)[0]
+
+
+def periods_or_longest(fit: xr.Dataset, given: Periods | None = None) -> np.ndarray:
+    """The return periods that were given, or else the longest of the fit's own."""
+    if given is None:
+        given = as_periods(read_attribute(fit, "return_periods")).max()
+    return as_periods(given)
+
+
+def as_axis_values(option: str, given: object, above: float = -np.inf) -> np.ndarray:
+    """Check and sort the values along an axis on which each of them costs a fit."""
+    values = np.asarray(given)
+    is_list = (
+        values.ndim == 1 and values.dtype.kind in "iuf" and 1 < values.size <= MOST_AXIS_VALUES
     )
-
-
-def curves_at(
-    fit: xr.Dataset,
-    point: Point,
-    at: object,
-    interval: Interval,
-    periods: Periods | None = None,
-    reach: float = 0.0,
-) -> list[Curve]:
-    """The curves go at least as far as the periods, and as the period `reach`."""
-    marked = None if periods is None else as_periods(periods)
-    longest = max(*periods_or_longest(fit, None), *periods_or_longest(fit, marked), reach)
-    return [
-        Curve(
-            cell,
-            diagnostics_of(cell.assign_attrs(return_periods=longest), interval),
-            None if marked is None else levels_of(cell, marked, interval, asked_climate(cell)),
+    if not (is_list and np.all(np.isfinite(values) & (values > above))):
+        kind = "numbers" if above == -np.inf else f"numbers above {above:g}"
+        raise ValueError(
+            f"{option} must be a list of 2 to {MOST_AXIS_VALUES} {kind}, or be left out."
         )
-        for cell in cells_of(fit_at(with_climate(fit, at), point))
-    ]
+    return np.unique(values).astype(np.float64)
 
 
-# MERGED: A raw record at chosen points.
+# A raw record
 
 
-def open_series(data: Data, variable: Hashable | None, options: BlockOptions) -> Record:
-    """The record, with all that describes its cells as coordinates."""
+def records_at(
+    data: Data,
+    variable: Hashable | None,
+    block_options: BlockOptions,
+    keywords: Mapping[str, Any],
+    options: Iterable[str],
+    artist: type[Artist] = Line2D,
+) -> tuple[Appearance, list[Record]]:
+    """The appearance that the keywords ask for, and the record of each point, in memory."""
     if has_counts(data):
         raise ValueError(
             "This plot needs the raw record, and this holds only its blocks. Call it on the "
             "record, or use plot.blocks on a fit."
         )
-    record = find_record(data, variable, options.time_axis)
+    if isinstance(data, xr.DataArray):
+        # It has no variables to choose from, but `to_dataarray()` makes a coordinate of that name.
+        keywords = {**keywords, "variable": variable}
+        variable = None
+    record = find_record(data, variable, block_options.time_axis)
+    # A point may be chosen by anything that describes the cells, so all of it goes on the array.
     cell_dims = set(record.array.dims) - {record.dim}
     places = {
         name: c.variable
         for name, c in record.carried.coords.items()
         if name not in record.array.coords and set(c.dims) <= cell_dims
     }
-    return replace(record, array=record.array.assign_coords(places), carried=xr.Dataset())
-
-
-def cells_in(record: Record) -> xr.DataArray:
-    return record.array.isel({record.dim: 0}, drop=True)
-
-
-def series_at(record: Record, point: Point) -> list[Record]:
-    """The record of each point, in memory."""
-    series = select(record.array, point, cells_in(record).dims).compute()
-    each = [series] if series.ndim == 1 else list(series.transpose(..., record.dim))
-    return [replace(record, array=array) for array in each]
+    array = record.array.assign_coords(places)
+    cells = array.isel({record.dim: 0}, drop=True)
+    appearance, point = split_points(keywords, cells, options, artist)
+    array = select(array, point, cells.dims).compute()
+    series = [array] if array.ndim == 1 else list(array.transpose(..., record.dim))
+    return appearance, [replace(record, array=each, carried=xr.Dataset()) for each in series]

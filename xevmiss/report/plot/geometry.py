@@ -1,4 +1,9 @@
-"""Where a fit's cells lie on a map: a grid, a curvilinear grid or a station network."""
+"""Where a fit's cells lie on a map.
+
+A regular grid has a coordinate along each of its two dimensions, and a curvilinear grid has two
+coordinates on both. Those are drawn as meshes, so their cells need corners. Anything else is a
+network of stations, and is drawn as dots.
+"""
 
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -9,74 +14,79 @@ from matplotlib.axes import Axes
 
 from xevmiss.core.messages import listed
 from xevmiss.core.places import geographic, on_sphere, planar_axis
-from xevmiss.report.plot.captions import axis_label
-
-NO_POSITIONS = (
-    "A map needs the cells' positions, and this has {}. Assign coordinates lat and lon, or choose "
-    "a point for the other plots."
-)
+from xevmiss.report.words import axis_label
 
 
-class Geometry(NamedTuple):
-    """A grid has corners. Its arrays are on (y, x), once put in `order`."""
-
-    order: dict[Hashable, np.ndarray]
-    x: np.ndarray
+class MapGeometry(NamedTuple):
+    order: dict[Hashable, np.ndarray]  # The dimensions in the map's order, and the cells along each
+    x: np.ndarray  # The centre of each cell, in that order
     y: np.ndarray
-    corners: tuple[np.ndarray, np.ndarray] | None
-    names: tuple[str, str]
-    on_globe: bool
+    corners: tuple[np.ndarray, np.ndarray] | None  # Their x and y. Stations have none.
+    labels: tuple[str, str]  # Of the x and y axes
+    on_globe: bool  # Whether x and y are longitude and latitude
 
     def arrange(self, array: xr.DataArray) -> np.ndarray:
+        """The values of an array on the cells, in the order of `x` and `y`."""
         return array.transpose(*self.order).isel(self.order).values
 
 
 def is_projected(ax: Axes | None) -> bool:
+    """Whether the axes are cartopy's. It is not imported for this, as it may not be installed."""
     return hasattr(ax, "projection")
 
 
 def position_names(cells: xr.DataArray) -> tuple[Hashable, Hashable] | None:
-    """The coordinates that place the cells: x and y."""
-    found = [_geographic_names(cells), _planar_names(cells)]
-    return next((names for names in found if names), None)
+    """The names of the coordinates that give the cells' x and y."""
+    return _geographic_names(cells) or _planar_names(cells)
 
 
 def map_dims(cells: xr.DataArray) -> list[Hashable]:
-    """The dimensions that a map spreads out. Without positions, the last two."""
-    names = position_names(cells)
-    dims = list(dict.fromkeys(d for n in names[::-1] for d in cells[n].dims)) if names else []
-    if not dims and (names or cells.ndim < 2):
+    """The dimensions that a map spreads out. If the cells have no positions, the last two."""
+    dims: list[Hashable] = []
+    if names := position_names(cells):
+        x, y = names
+        dims = list(dict.fromkeys([*cells[y].dims, *cells[x].dims]))
+    elif cells.ndim >= 2:
+        dims = list(cells.dims[-2:])
+    if not dims:
         has = f"none along {listed(cells.dims)}" if cells.size > 1 else "only one cell"
-        raise ValueError(NO_POSITIONS.format(has))
-    return dims or list(cells.dims[-2:])
+        raise ValueError(
+            f"A map needs the cells' positions, and this has {has}. Assign coordinates lat and "
+            "lon, or choose a point for the other plots."
+        )
+    return dims
 
 
-def geometry_of(cells: xr.DataArray, *, projected: bool, native: bool) -> Geometry:
-    """`native` asks for the grid's own axes, where it has latitudes and longitudes too."""
-    own = _planar_names(cells) or (cells.dims[::-1] if cells.ndim == 2 else None)
-    names = _geographic_names(cells)
-    if names and not (native and _planar_names(cells)):
-        geometry = _placed(cells, *names, on_globe=True)
-        is_torn = cells[names[0]].ndim == 2 and geometry.corners and _is_torn(geometry.x)
-        if projected or not (is_torn and own):
+def geometry_of(cells: xr.DataArray, *, projected: bool, native: bool) -> MapGeometry:
+    """The geometry on longitude and latitude if the cells have them, and else on their own axes.
+
+    `native` prefers the grid's own axes, for which the user has named the projection.
+    """
+    own_axes = _planar_names(cells) or (cells.dims[::-1] if cells.ndim == 2 else None)
+    lon_lat = _geographic_names(cells)
+    if lon_lat and not (native and _planar_names(cells)):
+        geometry = _build_geometry(cells, *lon_lat, on_globe=True)
+        is_curvilinear = cells[lon_lat[0]].ndim == 2 and geometry.corners
+        is_torn = is_curvilinear and _is_torn(geometry.x)
+        if projected or not (is_torn and own_axes):
             return geometry
     elif projected and not native:
         raise ValueError(
             "A cartopy axis needs coordinates lat and lon. Assign them, or name the grid's own "
             "projection with transform=."
         )
-    assert own is not None
-    return _placed(cells, own[0], own[1], on_globe=False)
+    assert own_axes is not None  # `map_dims` has refused cells with no positions at all.
+    return _build_geometry(cells, own_axes[0], own_axes[1], on_globe=False)
 
 
-def geometry_along(cells: xr.DataArray, x: Hashable, y: Hashable) -> Geometry:
-    """On the coordinates that the caller names."""
+def geometry_along(cells: xr.DataArray, x: Hashable, y: Hashable) -> MapGeometry:
+    """The geometry on the coordinates that the user names."""
     valid = [name for name, c in cells.coords.items() if c.ndim and c.dtype.kind in "iuf"]
     if x not in valid or y not in valid or {*cells[x].dims, *cells[y].dims} != set(cells.dims):
         raise ValueError(
             f"x= and y= together name two coordinates that place every cell, from {listed(valid)}."
         )
-    return _placed(cells, x, y, on_globe=(x, y) == _geographic_names(cells))
+    return _build_geometry(cells, x, y, on_globe=(x, y) == _geographic_names(cells))
 
 
 def _geographic_names(cells: xr.DataArray) -> tuple[Hashable, Hashable] | None:
@@ -89,30 +99,37 @@ def _planar_names(cells: xr.DataArray) -> tuple[Hashable, Hashable] | None:
     return (axes["X"], axes["Y"]) if {"X", "Y"} <= axes.keys() else None
 
 
-def _placed(cells: xr.DataArray, x_name: Hashable, y_name: Hashable, *, on_globe: bool) -> Geometry:
-    x, y = (_numeric(cells[name]) for name in (x_name, y_name))
-    names = axis_label(cells[x_name]), axis_label(cells[y_name])
-    x = x.copy(data=_gathered(x.values)) if on_globe else x
-    if x.ndim == y.ndim == 1 and x.dims != y.dims:
-        order = {c.dims[0]: np.argsort(c.values) for c in (y, x)}
+def _build_geometry(
+    cells: xr.DataArray, x_name: Hashable, y_name: Hashable, *, on_globe: bool
+) -> MapGeometry:
+    labels = axis_label(cells[x_name]), axis_label(cells[y_name])
+    x, y = _as_numbers(cells[x_name]), _as_numbers(cells[y_name])
+    if on_globe:
+        x = x.copy(data=_unwrap_longitudes(x.values))
+    if x.ndim == y.ndim == 1 and x.dims != y.dims:  # A regular grid
+        order = {y.dims[0]: np.argsort(y.values), x.dims[0]: np.argsort(x.values)}
         xs, ys = np.sort(x.values), np.sort(y.values)
-        rows = np.clip(_between(ys), -90, 90) if on_globe else _between(ys)
-        across, up = np.meshgrid(xs, ys)
-        return Geometry(order, across, up, (_between(xs), rows), names, on_globe)
-    xs, ys = (c.set_dims(cells.sizes).transpose(*cells.dims).values for c in (x, y))
+        y_edges = np.clip(_cell_edges(ys), -90, 90) if on_globe else _cell_edges(ys)
+        mesh_x, mesh_y = np.meshgrid(xs, ys)
+        return MapGeometry(order, mesh_x, mesh_y, (_cell_edges(xs), y_edges), labels, on_globe)
     order = {dim: np.arange(size) for dim, size in cells.sizes.items()}
-    is_mesh = xs.ndim == 2 and min(xs.shape) > 1 and np.isfinite(xs + ys).all()
-    return Geometry(order, xs, ys, _corners(xs, ys, on_globe) if is_mesh else None, names, on_globe)
+    xs, ys = (c.set_dims(cells.sizes).transpose(*cells.dims).values for c in (x, y))
+    is_curvilinear = xs.ndim == 2 and min(xs.shape) > 1 and np.isfinite(xs + ys).all()
+    corners = _mesh_corners(xs, ys, on_globe) if is_curvilinear else None
+    return MapGeometry(order, xs, ys, corners, labels, on_globe)
 
 
-def _numeric(coordinate: xr.DataArray) -> xr.Variable:
-    is_number = coordinate.dtype.kind in "iuf"
-    values = coordinate.values if is_number else np.arange(coordinate.size)
+def _as_numbers(coordinate: xr.DataArray) -> xr.Variable:
+    """A coordinate's values, or its positions if it does not hold numbers."""
+    values = coordinate.values if coordinate.dtype.kind in "iuf" else np.arange(coordinate.size)
     return xr.Variable(coordinate.dims, values.astype(np.float64))
 
 
-def _gathered(longitude: np.ndarray) -> np.ndarray:
-    """The longitudes of a region that straddles their seam, made continuous."""
+def _unwrap_longitudes(longitude: np.ndarray) -> np.ndarray:
+    """Make the longitudes continuous, if the region straddles their jump at 0 or 180 degrees.
+
+    It does so if the widest step between them is clearly wider than the step across that jump.
+    """
     known = np.unique(longitude[np.isfinite(longitude)])
     steps = np.diff(known)
     if not len(steps) or np.ptp(known) > 360 or steps.max() <= 1.5 * (360 - np.ptp(known)) + 1e-3:
@@ -128,21 +145,25 @@ def _is_torn(longitude: np.ndarray) -> bool:
     return any((np.abs(np.diff(longitude, axis=axis)) > 180).any() for axis in (0, 1))
 
 
-def _between(centres: np.ndarray) -> np.ndarray:
-    """The edges of cells, along the first axis."""
+def _cell_edges(centres: np.ndarray) -> np.ndarray:
+    """The edges of cells along the first axis: halfway between centres, and as far beyond them."""
     if len(centres) == 1:
         return centres + np.array([-0.5, 0.5])
-    padded = np.concatenate(
-        [2 * centres[:1] - centres[1:2], centres, 2 * centres[-1:] - centres[-2:-1]]
-    )
+    before, after = 2 * centres[:1] - centres[1:2], 2 * centres[-1:] - centres[-2:-1]
+    padded = np.concatenate([before, centres, after])
     return (padded[1:] + padded[:-1]) / 2
 
 
-def _corners(x: np.ndarray, y: np.ndarray, on_globe: bool) -> tuple[np.ndarray, np.ndarray]:
+def _mesh_corners(x: np.ndarray, y: np.ndarray, on_globe: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The x and y of a curvilinear grid's corners.
+
+    On the globe they are found from unit vectors, which have no jump and no trouble at a pole.
+    """
     centres = on_sphere(y, x) if on_globe else np.stack([x, y], axis=-1)
-    a, b, *up = _between(_between(centres).swapaxes(0, 1)).T
+    corners = _cell_edges(_cell_edges(centres).swapaxes(0, 1)).T
     if not on_globe:
-        return a, b
-    near = np.pad(x, (0, 1), mode="edge")
-    longitude = near + (np.degrees(np.arctan2(b, a)) - near + 180) % 360 - 180
-    return longitude, np.degrees(np.arctan2(up[0], np.hypot(a, b)))
+        return corners[0], corners[1]
+    longitude = np.degrees(np.arctan2(corners[1], corners[0]))
+    latitude = np.degrees(np.arctan2(corners[2], np.hypot(corners[0], corners[1])))
+    nearby = np.pad(x, (0, 1), mode="edge")  # Keep each corner within 180 degrees of its cell.
+    return nearby + (longitude - nearby + 180) % 360 - 180, latitude

@@ -1,6 +1,10 @@
-"""The PP, QQ, density and return level panels, each drawn from one point's diagnostics."""
+"""The panels that several plots are made of: PP, QQ, density, return level, and lines of levels.
 
-from dataclasses import replace
+Blocks with gaps have different distributions, so each extreme is first adjusted to the value that
+is as rare in a complete block. inference/diagnostics.py finds those numbers, and this file draws
+them. Each artist has a `gid`, by which a later fit that is drawn on the same axes can find it.
+"""
+
 from typing import Any
 
 import numpy as np
@@ -15,47 +19,58 @@ from numpy.typing import ArrayLike
 from xevmiss.inference.options import Interval
 from xevmiss.model.gev import variate_of_period, variate_of_probability
 from xevmiss.model.specification import model_of
-from xevmiss.report.plot import canvas, captions
-from xevmiss.report.plot.canvas import BLUE, INK, PALE, Look, legend, name_axes, styled
-from xevmiss.report.plot.captions import axis_label
-from xevmiss.report.plot.curves import Curve
-
-# MERGED: The PP, QQ and density panels, each drawn from one point's diagnostics.
-
+from xevmiss.report import words
+from xevmiss.report.plot import canvas
+from xevmiss.report.plot.canvas import BLUE, GREY, INK, PALE, Appearance
+from xevmiss.report.plot.curves import FittedCurve
 
 BAND_OPACITY = 0.18
 MOST_BINS = 40
-CROWDED = 400  # So many dots are drawn smaller.
-RANKED = (
-    *("plotting_position", "model_quantile", "quantile_lower", "quantile_upper"),
-    *("probability", "probability_lower", "probability_upper"),
+MANY_DOTS = 400  # From this number on, dots are drawn smaller.
+FITTED_STYLE = {"color": BLUE, "gid": "fitted"}
+PREDICTIVE_STYLE: dict[str, Any] = {"linestyle": (0, (1, 1)), "linewidth": 2, "gid": "predictive"}
+PERIOD_TICKS = (1.0001, 1.1, 2, 5, 10, 25, 100, 1000, 10_000, 100_000)
+LETTERS_ACROSS = 36  # About so many letters of tick labels fit along the axis of periods.
+# A block and a peak each have these diagnostics. A peak's have the prefix "peak_".
+ORDER_STATISTICS = (
+    "plotting_position",
+    "model_quantile",
+    "quantile_lower",
+    "quantile_upper",
+    "probability",
+    "probability_lower",
+    "probability_upper",
 )
-OF_BLOCK = ("weight", "exposure")
 
 
-def in_order(numbers: xr.Dataset) -> xr.Dataset:
+# Dots and bands
+
+
+def _ranked_blocks(diagnostics: xr.Dataset) -> xr.Dataset:
     """The blocks that have a dot, from the least extreme to the most."""
-    position = numbers["plotting_position"].values
-    return numbers.isel(block=np.argsort(position)[: np.isfinite(position).sum()])
+    position = diagnostics["plotting_position"].values
+    return diagnostics.isel(block=np.argsort(position)[: np.isfinite(position).sum()])
 
 
-def dots_of(numbers: xr.Dataset) -> dict[str, np.ndarray]:
-    """In order: the peaks if there are any, under the names that blocks have, or the blocks."""
-    if "adjusted_peak" not in numbers:
-        used = in_order(numbers)
-        dots = {name: used[name].values for name in (*RANKED, *OF_BLOCK, "adjusted_extreme")}
+def _ranked_dots(diagnostics: xr.Dataset) -> dict[str, np.ndarray]:
+    """The numbers of each dot, in order. The dots are the peaks if there are any, or the blocks."""
+    if "adjusted_peak" not in diagnostics:
+        blocks = _ranked_blocks(diagnostics)
+        names = (*ORDER_STATISTICS, "weight", "exposure", "adjusted_extreme")
+        dots = {name: blocks[name].values for name in names}
         return dots | {"variate": variate_of_probability(dots["plotting_position"])}
-    names = {name: f"peak_{name}" for name in (*RANKED, "variate")} | {n: n for n in OF_BLOCK}
-    peaks = numbers["adjusted_peak"]
-    position = numbers["peak_plotting_position"].transpose(*peaks.dims).values.ravel()
-    order = np.argsort(position)[: np.isfinite(position).sum()]
-    return {
-        name: numbers[own].variable.set_dims(peaks.sizes).values.ravel()[order]
-        for name, own in (names | {"adjusted_extreme": "adjusted_peak"}).items()
+    sources = {name: f"peak_{name}" for name in (*ORDER_STATISTICS, "variate")}
+    sources |= {"weight": "weight", "exposure": "exposure", "adjusted_extreme": "adjusted_peak"}
+    sizes = diagnostics["adjusted_peak"].sizes
+    dots = {
+        n: diagnostics[own].variable.set_dims(sizes).values.ravel() for n, own in sources.items()
     }
+    position = dots["plotting_position"]
+    order = np.argsort(position)[: np.isfinite(position).sum()]
+    return {name: values[order] for name, values in dots.items()}
 
 
-def draw_blocks(
+def _draw_dots(
     ax: Axes,
     x: np.ndarray,
     y: np.ndarray,
@@ -63,216 +78,248 @@ def draw_blocks(
     colour: ColorType = INK,
     label: str = "",
 ) -> None:
-    """A block's dot is filled as far as the likelihood counts it."""
+    """A dot is as opaque as its block's weight in the likelihood."""
     fill = to_rgba_array([colour] * len(x), alpha=np.clip(np.asarray(weight), 0, 1))
     style: Any = {"facecolors": fill, "edgecolors": colour, "linewidths": 0.6, "zorder": 3}
-    ax.scatter(x, y, 14 if len(x) < CROWDED else 4, gid="blocks", label=label, **style)
+    ax.scatter(x, y, 14 if len(x) < MANY_DOTS else 4, gid="blocks", label=label, **style)
 
 
-def draw_band(
-    ax: Axes, x: ArrayLike, lower: ArrayLike, upper: ArrayLike, label: str, colour: ColorType = BLUE
+def _draw_band(
+    ax: Axes, x: ArrayLike, lower: ArrayLike, upper: ArrayLike, label: str, colour: ColorType
 ) -> None:
     style: Any = {"color": colour, "alpha": BAND_OPACITY, "linewidth": 0}
     ax.fill_between(x, lower, upper, gid="band", label=label, **style)
 
 
-def draw_probabilities(ax: Axes, numbers: xr.Dataset, style: dict[str, Any]) -> None:
-    _draw_ranked(ax, numbers, ("plotting_position", "probability", "probability"), style)
-    name_axes(ax, "empirical probability", "fitted probability", "PP plot")
-
-
-def draw_quantiles(ax: Axes, numbers: xr.Dataset, style: dict[str, Any]) -> None:
-    _draw_ranked(ax, numbers, ("model_quantile", "adjusted_extreme", "quantile"), style)
-    fitted = axis_label(numbers["model_quantile"], "fitted quantile")
-    peak = axis_label(numbers["block_extreme"], "adjusted peak")
-    name_axes(
-        ax, fitted, peak if "adjusted_peak" in numbers else _adjusted_name(numbers), "QQ plot"
-    )
-
-
-def _draw_ranked(
-    ax: Axes, numbers: xr.Dataset, names: tuple[str, str, str], style: dict[str, Any]
+def draw_clipped_band(
+    ax: Axes, x: np.ndarray, lower: np.ndarray, upper: np.ndarray, label: str, colour: ColorType
 ) -> None:
-    used, (x, y, band) = dots_of(numbers), names
-    (line,) = ax.plot(used[x], used[x], **styled(style, color=BLUE, gid="fitted"))
-    label = f"{100 * numbers.attrs['confidence']:g}% range of each dot, if the fit is right"
-    draw_band(ax, used[x], used[f"{band}_lower"], used[f"{band}_upper"], label, line.get_color())
-    draw_blocks(ax, used[x], used[y], used["weight"])
-    legend(ax, loc="upper left")
+    """Draw a band whose widest parts run off the plot, so that they do not squeeze its lines."""
+    lines = np.concatenate([np.asarray(line.get_ydata(), float) for line in ax.lines])
+    if not np.isfinite(lines).any():
+        return
+    widths = upper - lower
+    widths = widths[np.isfinite(widths)]
+    margin = max(2 * np.median(widths) if widths.size else 0, 1e-3 * np.nanmax(np.abs(lines)))
+    low, high = np.nanmin(lines) - margin, np.nanmax(lines) + margin
+    far = 100 * (high - low)  # matplotlib would leave a hole at an infinite limit.
+    lower, upper = (np.clip(limit, low - far, high + far) for limit in (lower, upper))
+    _draw_band(ax, x, lower, upper, label, colour)
+    shown = np.clip(np.concatenate([lines, lower, upper]), low, high)
+    if ax.get_yscale() == "log":
+        shown = np.maximum(shown, np.nanmin(lines) / 2)
+    ax.dataLim.intervaly = np.nanmin(shown), np.nanmax(shown)
+    ax.autoscale_view()
 
 
-def draw_histogram(ax: Axes, numbers: xr.Dataset, style: dict[str, Any]) -> None:
-    """Blocks that have only bounds have no bar, so the bars' area may be under 1."""
-    used = in_order(numbers)
-    adjusted = used["adjusted_extreme"].values
+# The PP, QQ and density panels
+
+
+def draw_pp(ax: Axes, diagnostics: xr.Dataset, style: dict[str, Any]) -> None:
+    _draw_diagonal(ax, diagnostics, style, "plotting_position", "probability", band="probability")
+    canvas.label_axes(ax, "empirical probability", "fitted probability", "PP plot")
+
+
+def draw_qq(ax: Axes, diagnostics: xr.Dataset, style: dict[str, Any]) -> None:
+    _draw_diagonal(ax, diagnostics, style, "model_quantile", "adjusted_extreme", band="quantile")
+    x_label = words.axis_label(diagnostics["model_quantile"], "fitted quantile")
+    if "adjusted_peak" in diagnostics:
+        y_label = words.axis_label(diagnostics["block_extreme"], "adjusted peak")
+    else:
+        y_label = _adjusted_label(diagnostics)
+    canvas.label_axes(ax, x_label, y_label, "QQ plot")
+
+
+def _draw_diagonal(
+    ax: Axes, diagnostics: xr.Dataset, style: dict[str, Any], x: str, y: str, *, band: str
+) -> None:
+    """Draw the dots, the diagonal that they should follow, and the band around it."""
+    dots = _ranked_dots(diagnostics)
+    (line,) = ax.plot(dots[x], dots[x], **canvas.merge_styles(FITTED_STYLE, style))
+    label = f"{100 * diagnostics.attrs['confidence']:g}% range of each dot, if the fit is right"
+    _draw_band(ax, dots[x], dots[f"{band}_lower"], dots[f"{band}_upper"], label, line.get_color())
+    _draw_dots(ax, dots[x], dots[y], dots["weight"])
+    canvas.add_legend(ax, loc="upper left")
+
+
+def draw_histogram(ax: Axes, diagnostics: xr.Dataset, style: dict[str, Any]) -> None:
+    """Blocks that are known only by bounds have no bar, so the bars' area may be under 1."""
+    blocks = _ranked_blocks(diagnostics)
+    adjusted = blocks["adjusted_extreme"].values
     n_bins = min(int(np.ceil(2 * len(adjusted) ** (1 / 3))) + 1, MOST_BINS)
     edges = np.histogram_bin_edges(adjusted, n_bins)
-    mass = np.broadcast_to(used.get("block_mass", 1 / len(adjusted)), adjusted.shape)
-    bars: Any = {"color": PALE, "edgecolor": "white", "label": "record"}
-    ax.hist(adjusted, edges.tolist(), weights=mass / (edges[1] - edges[0]), **bars)
-    draw_density(ax, numbers, {"label": "fit"} | style)
-    name_axes(ax, _adjusted_name(numbers), axis_label(numbers["density"], "density"), "Density")
-    legend(ax)
+    mass = np.broadcast_to(blocks.get("block_mass", 1 / len(adjusted)), adjusted.shape)
+    heights = mass / (edges[1] - edges[0])
+    ax.hist(adjusted, edges.tolist(), weights=heights, color=PALE, ec="white", label="record")
+    draw_density(ax, diagnostics, {"label": "fit"} | style)
+    y_label = words.axis_label(diagnostics["density"], "density")
+    canvas.label_axes(ax, _adjusted_label(diagnostics), y_label, "Density")
+    canvas.add_legend(ax)
 
 
-def draw_density(ax: Axes, numbers: xr.Dataset, style: dict[str, Any]) -> Line2D:
-    style = {"color": BLUE, "gid": "fitted"} | style
-    return ax.plot(numbers["density_at"], numbers["density"], **style)[0]
+def draw_density(ax: Axes, diagnostics: xr.Dataset, style: dict[str, Any]) -> Line2D:
+    style = canvas.merge_styles(FITTED_STYLE, style)
+    return ax.plot(diagnostics["density_at"], diagnostics["density"], **style)[0]
 
 
-def _adjusted_name(numbers: xr.Dataset) -> str:
-    extremes = numbers["block_extreme"]
-    return axis_label(extremes, f"adjusted block {extremes.attrs['extreme']}imum")
+def _adjusted_label(diagnostics: xr.Dataset) -> str:
+    name = f"adjusted block {words.extreme_words(diagnostics).singular}"
+    return words.axis_label(diagnostics["block_extreme"], name)
 
 
-# MERGED: The return level panel, on which any number of fits can be drawn in turn.
+# The return level panel. Any number of fits can be drawn on it in turn, before it is finished.
 
 
-PERIOD_TICKS = (1.0001, 1.1, 2, 5, 10, 25, 100, 1000, 10_000, 100_000)
-LETTERS_ACROSS = 36
-
-
-def period_axis(variate: Any, blocks_per_year: float) -> np.ndarray:
-    """-log10(-log(1 - 1/T)), on which the levels are a straight line if xi is 0."""
+def _variate_position(variate: Any, blocks_per_year: float) -> np.ndarray:
+    """x = -log10(-log(1 - 1/T)) for the period T. On that axis a Gumbel's levels are straight."""
     return (np.asarray(variate) - np.log(blocks_per_year)) / np.log(10)
 
 
-def place_of_period(period: Any) -> np.ndarray:
-    return period_axis(variate_of_period(np.asarray(period, float), 1.0), 1.0)
+def _period_position(period: Any) -> np.ndarray:
+    return _variate_position(variate_of_period(np.asarray(period, float), 1.0), 1.0)
 
 
-def reach_of(look: Look) -> float:
-    """The longest period that the look puts on the axis, whose keywords are in years."""
-    if "xscale" in look.axes:
+def longest_period_shown(appearance: Appearance) -> float:
+    """The longest period that `xlim` or `xticks` puts on the axis, or 0 if neither is given."""
+    if "xscale" in appearance.axes:
         raise ValueError("Return periods have their own scale, the Gumbel. Leave out xscale.")
-    periods = [p for name in ("xlim", "xticks") for p in look.axes.get(name, ()) if p is not None]
+    given = [*appearance.axes.get("xlim", ()), *appearance.axes.get("xticks", ())]
+    periods = [period for period in given if period is not None]
     if not all(1 <= period < np.inf for period in periods):
         raise ValueError("xlim and xticks are return periods, of 1 or more, as in xlim=(2, 1000).")
     return max(periods, default=0.0)
 
 
-def draw(ax: Axes, curve: Curve, style: dict[str, Any], dots: ColorType | None = None) -> None:
-    shared = ax.get_ylim()
-    numbers, per_year = curve.numbers, model_of(curve.cell).blocks_per_year
-    x, used = period_axis(numbers["variate"], per_year), dots_of(numbers)
-    (line,) = ax.plot(x, numbers["return_level"], **canvas.styled(style, gid="fitted"))
+def draw_return_levels(
+    ax: Axes, curve: FittedCurve, style: dict[str, Any], dot_colour: ColorType | None = None
+) -> None:
+    """Draw one fit's levels with their band, and the record."""
+    earlier_bottom, earlier_top = ax.get_ylim()
+    diagnostics, per_year = curve.diagnostics, model_of(curve.cell).blocks_per_year
+    x = _variate_position(diagnostics["variate"], per_year)
+    (line,) = ax.plot(x, diagnostics["return_level"], **canvas.merge_styles(FITTED_STYLE, style))
     colour = line.get_color()
-    if "predictive_level" in numbers:
-        words = "predictive level, with the fit's uncertainty"
-        ax.plot(x, numbers["predictive_level"], color=colour, label=words, **PREDICTIVE)
-    empirical, words = period_axis(used["variate"], per_year), _record_name(curve, used["exposure"])
-    draw_blocks(ax, empirical, used["adjusted_extreme"], used["weight"], dots or colour, words)
-    bottom, top = _level_range(ax, numbers)
-    if "return_level_lower" in numbers:
-        # An infinite limit runs off the plot, where matplotlib would leave a hole.
-        beyond: Any = {
-            "neginf": bottom - 100 * (top - bottom),
-            "posinf": top + 100 * (top - bottom),
-        }
-        ends = (numbers[f"return_level_{end}"].values for end in ("lower", "upper"))
-        lower, upper = (np.nan_to_num(end, nan=np.nan, **beyond) for end in ends)
-        words = captions.interval_name(numbers.attrs["interval"], numbers.attrs["confidence"])
-        draw_band(ax, x, lower, upper, words, colour)
-    if curve.marked is not None:
-        _mark(ax, curve.marked, curve.cell, colour)
-    for other in ax.get_shared_y_axes().get_siblings(ax):
-        if other is not ax and other.has_data():
-            bottom, top = min(bottom, shared[0]), max(top, shared[1])
-    ax.set_ylim(bottom, top)
-    periods, levels = numbers["return_period"], numbers["return_level"]
-    canvas.name_axes(ax, captions.axis_label(periods), captions.axis_label(levels, "return level"))
+    if "predictive_level" in diagnostics:
+        label = "predictive level, with the fit's uncertainty"
+        ax.plot(x, diagnostics["predictive_level"], color=colour, label=label, **PREDICTIVE_STYLE)
+    dots = _ranked_dots(diagnostics)
+    dot_x = _variate_position(dots["variate"], per_year)
+    label = _record_label(curve, dots["exposure"])
+    _draw_dots(ax, dot_x, dots["adjusted_extreme"], dots["weight"], dot_colour or colour, label)
 
-
-def _record_name(curve: Curve, exposure: np.ndarray) -> str:
-    numbers, has_peaks = curve.numbers, "adjusted_peak" in curve.numbers
-    words = "peaks" if has_peaks else "record"
-    if model_of(curve.cell).covariates:
-        words += ", adjusted to these covariates"
-    elif (exposure < 1).any() and not has_peaks:
-        words += ", adjusted for gaps"
-    if (count := int(np.sum(numbers.get("is_censored", 0)))) and not has_peaks:
-        why = (
-            "with only a bound" if model_of(curve.cell).floor is None else "at the floor or bounded"
+    bottom, top = _level_range(ax, diagnostics)
+    if "return_level_lower" in diagnostics:
+        far = 100 * (top - bottom)  # matplotlib would leave a hole at an infinite limit.
+        lower, upper = (
+            np.nan_to_num(
+                diagnostics[name].values, nan=np.nan, neginf=bottom - far, posinf=top + far
+            )
+            for name in ("return_level_lower", "return_level_upper")
         )
-        words += f"\n(no dot for {count:,} {why})"
-    return words
+        _draw_band(ax, x, lower, upper, words.interval_words(diagnostics), colour)
+    if curve.marked_levels is not None:
+        _mark_levels(ax, curve.marked_levels, curve.cell, colour)
+
+    siblings = ax.get_shared_y_axes().get_siblings(ax)
+    if any(other is not ax and other.has_data() for other in siblings):
+        bottom, top = min(bottom, earlier_bottom), max(top, earlier_top)
+    ax.set_ylim(bottom, top)
+    x_label = words.axis_label(diagnostics["return_period"])
+    canvas.label_axes(ax, x_label, words.axis_label(diagnostics["return_level"], "return level"))
 
 
-def _mark(ax: Axes, levels: xr.Dataset, cell: xr.Dataset, colour: ColorType) -> None:
+def _record_label(curve: FittedCurve, exposure: np.ndarray) -> str:
+    """What the legend calls the dots."""
+    model, has_peaks = model_of(curve.cell), "adjusted_peak" in curve.diagnostics
+    label = "peaks" if has_peaks else "record"
+    if model.covariates:
+        label += ", adjusted to these covariates"
+    elif (exposure < 1).any() and not has_peaks:
+        label += ", adjusted for gaps"
+    n_censored = int(np.sum(curve.diagnostics.get("is_censored", 0)))
+    if n_censored and not has_peaks:
+        reason = "with only a bound" if model.floor is None else "at the floor or bounded"
+        label += f"\n(no dot for {n_censored:,} {reason})"
+    return label
+
+
+def _mark_levels(ax: Axes, levels: xr.Dataset, cell: xr.Dataset, colour: ColorType) -> None:
     style: Any = {"color": colour, "mec": "white", "ms": 7, "zorder": 4, "gid": "level"}
     for period in levels["return_period"].values:
         level = levels.sel(return_period=period)
-        label = captions.level_sentence(level, cell)
-        ax.plot(place_of_period(period), level["return_level"], "D", label=label, **style)
+        label = words.level_words(level, cell)
+        ax.plot(_period_position(period), level["return_level"], "D", label=label, **style)
 
 
-def _shown(ax: Axes) -> np.ndarray:
+def _plotted_values(ax: Axes) -> np.ndarray:
+    """The heights of every fitted curve and every dot on the axes."""
     curves = [np.asarray(line.get_ydata()) for line in ax.lines if line.get_gid() == "fitted"]
     dots = [np.asarray(c.get_offsets())[:, 1] for c in ax.collections if c.get_gid() == "blocks"]
     return np.concatenate([*curves, *dots])
 
 
-def _level_range(ax: Axes, numbers: xr.Dataset) -> tuple[float, float]:
-    """All of every curve and block on the axes, and as much of the bands as leaves them legible."""
-    shown = _shown(ax)
-    low, high, span = np.nanmin(shown), np.nanmax(shown), np.nanmax(shown) - np.nanmin(shown)
+def _level_range(ax: Axes, diagnostics: xr.Dataset) -> tuple[float, float]:
+    """A range with all of the curves and dots, and as much of the bands as leaves them legible."""
+    values = _plotted_values(ax)
+    low, high = np.nanmin(values), np.nanmax(values)
+    span = high - low
     bands = [c for c in ax.collections if c.get_gid() == "band"]
     limits = [np.asarray(path.vertices)[:, 1] for band in bands for path in band.get_paths()]
     limits += [np.asarray(line.get_ydata()) for line in ax.lines if line.get_gid() == "predictive"]
-    limits += [numbers[name].values for name in numbers if str(name).startswith("return_level")]
-    reach = np.clip(np.concatenate([shown, *limits]), low - 0.75 * span, high + 0.75 * span)
+    limits += [diagnostics[n].values for n in diagnostics if str(n).startswith("return_level")]
+    shown = np.clip(np.concatenate([values, *limits]), low - 0.75 * span, high + 0.75 * span)
     margin = 0.04 * (span or 1.0)
-    return np.nanmin(reach) - margin, np.nanmax(reach) + margin
+    return np.nanmin(shown) - margin, np.nanmax(shown) + margin
 
 
-def finish(ax: Axes, look: Look) -> None:
-    """Add the legend, and apply the look's keywords for the axes."""
-    keywords = dict(look.axes)
-    ticks, ends = keywords.pop("xticks", None), keywords.pop("xlim", (None, None))
+def finish_return_levels(ax: Axes, appearance: Appearance) -> None:
+    """Add the legend, and apply the keywords for the axes. Those for x are return periods."""
+    keywords = dict(appearance.axes)
+    ends = keywords.pop("xlim", (None, None))
     ax.autoscale(axis="x")
-    ax.set_xlim(*(None if end in (None, 1) else float(place_of_period(end)) for end in ends))
-    if ticks is None:
-        _label_periods(ax)
+    # The period 1 is infinitely far to the left, so that end is left to matplotlib.
+    ax.set_xlim(*(None if end in (None, 1) else float(_period_position(end)) for end in ends))
+    if "xticks" in keywords:
+        ticks = [period for period in keywords.pop("xticks") if period > 1]
+        ax.set_xticks(_period_position(ticks), [f"{period:,g}" for period in ticks])
     else:
-        ticks = [period for period in ticks if period > 1]
-        ax.set_xticks(place_of_period(ticks), [f"{period:,g}" for period in ticks])
+        _tick_periods(ax)
     if keywords.get("yscale") == "log" and ax.get_ylim()[0] <= 0 < ax.get_ylim()[1]:
-        shown = _shown(ax)
-        ax.set_ylim(bottom=0.8 * shown[shown > 0].min(initial=ax.get_ylim()[1]))
+        values = _plotted_values(ax)
+        ax.set_ylim(bottom=0.8 * values[values > 0].min(initial=ax.get_ylim()[1]))
     canvas.set_axes(ax, keywords)
-    _add_legend(ax)
+    _add_level_legend(ax)
 
 
-def without_axes(look: Look) -> Look:
-    return replace(look, axes={})
-
-
-def _add_legend(ax: Axes) -> None:
-    """Each fit with its levels, and then one entry for each kind of band, line and dot."""
-    own = [line for line in ax.lines if line.get_gid() in ("fitted", "level")]
-    shared: dict[Any, list[Artist]] = {}
-    for artist in ax.get_legend_handles_labels()[0]:
-        if artist not in own:
-            shared.setdefault(artist.get_label(), []).append(artist)
-    box: Any = canvas.legend(ax, [*own, *(artists[0] for artists in shared.values())])
-    for handle, artists in zip(box.legend_handles[len(own) :], shared.values(), strict=True):
-        if len(artists) > 1:  # It stands for several fits, so it has the colour of none.
-            handle.set(color=canvas.GREY, alpha=artists[0].get_alpha())
-
-
-def _label_periods(ax: Axes) -> None:
+def _tick_periods(ax: Axes) -> None:
     left, right = sorted(ax.get_xlim())
-    places = place_of_period(PERIOD_TICKS)
-    is_inside = (places >= left - 1e-9) & (places <= right + 1e-9)
+    positions = _period_position(PERIOD_TICKS)
+    is_inside = (positions >= left - 1e-9) & (positions <= right + 1e-9)
+    positions = positions[is_inside]
     labels = [f"{period:,g}" for period in np.array(PERIOD_TICKS)[is_inside]]
-    kept = np.array(canvas.spaced(places[is_inside], labels, (right - left) / LETTERS_ACROSS))
-    ax.set_xticks(places[is_inside][kept != ""], kept[kept != ""].tolist())
+    kept = np.array(canvas.blank_overlaps(positions, labels, (right - left) / LETTERS_ACROSS))
+    ax.set_xticks(positions[kept != ""], kept[kept != ""].tolist())
 
 
-# MERGED: A line for each return period, against something else: a duration, a threshold or a risk.
+def _add_level_legend(ax: Axes) -> None:
+    """List each fit with its levels, and then each kind of band, line and dot once."""
+    fits = fit_lines(ax)
+    by_label: dict[Any, list[Artist]] = {}
+    for artist in ax.get_legend_handles_labels()[0]:
+        if artist not in fits:
+            by_label.setdefault(artist.get_label(), []).append(artist)
+    legend: Any = canvas.add_legend(ax, [*fits, *(artists[0] for artists in by_label.values())])
+    for handle, artists in zip(legend.legend_handles[len(fits) :], by_label.values(), strict=True):
+        if len(artists) > 1:  # This entry stands for several fits, so it has the colour of none.
+            handle.set(color=GREY, alpha=artists[0].get_alpha())
 
 
-PREDICTIVE: dict[str, Any] = {"linestyle": (0, (1, 1)), "linewidth": 2, "gid": "predictive"}
+def fit_lines(ax: Axes) -> list[Line2D]:
+    """Each fit's curve, followed by the marks of its levels."""
+    return [line for line in ax.lines if line.get_gid() in ("fitted", "level")]
+
+
+# A line for each return period, against a duration, a threshold or a risk
 
 
 def draw_level_lines(
@@ -281,41 +328,22 @@ def draw_level_lines(
     levels: xr.Dataset,
     fit: xr.Dataset,
     interval: Interval,
-    given: dict[str, Any],
+    style: dict[str, Any],
 ) -> None:
-    """Only the longest period gets its band and predictive level: more would hide each other."""
+    """Only the longest period gets its band and predictive level, as more would hide each other."""
     periods = np.sort(levels["return_period"].values)[::-1]
     for k, period in enumerate(periods):
-        name = f"{captions.period_name(period, fit)} level"
-        style = canvas.styled(canvas.line_style(k), given, label=name, gid="level")
-        ax.plot(x, levels["return_level"].sel(return_period=period), **style)
-    longest, name = levels.sel(return_period=periods[0]), captions.period_name(periods[0], fit)
-    colour = given.get("color", canvas.PALETTE[0])
+        named = {"label": words.level_name(period, fit), "gid": "level"}
+        own_style = canvas.merge_styles(canvas.line_style(k), named, style)
+        ax.plot(x, levels["return_level"].sel(return_period=period), **own_style)
+    longest, name = levels.sel(return_period=periods[0]), words.period_name(periods[0], fit)
+    colour = style.get("color", BLUE)
     if "predictive_level" in longest:
         label = f"{name} predictive level"
-        ax.plot(x, longest["predictive_level"], color=colour, label=label, **PREDICTIVE)
+        ax.plot(x, longest["predictive_level"], color=colour, label=label, **PREDICTIVE_STYLE)
     if interval.method:
-        label = captions.interval_name(interval.method, float(np.max(interval.confidence)))
-        label += f", {name}" if len(periods) > 1 else ""
-        ends = longest["return_level_lower"].values, longest["return_level_upper"].values
-        draw_wide_band(ax, x, ends, label, colour)
-
-
-def draw_wide_band(
-    ax: Axes, x: np.ndarray, ends: tuple[np.ndarray, np.ndarray], label: str, colour: ColorType
-) -> None:
-    """A band whose widest parts, and any infinite ones, run off the plot and do not squeeze it."""
-    lines = np.concatenate([np.asarray(line.get_ydata(), float) for line in ax.lines])
-    widths = (ends[1] - ends[0])[np.isfinite(ends[1] - ends[0])]
-    if not np.isfinite(lines).any():
-        return
-    room = max(2 * np.median(widths) if widths.size else 0, 1e-3 * np.nanmax(np.abs(lines)))
-    low, high = np.nanmin(lines) - room, np.nanmax(lines) + room
-    far = 100 * (high - low)
-    lower, upper = (np.clip(end, low - far, high + far) for end in ends)
-    draw_band(ax, x, lower, upper, label, colour)
-    shown = np.clip(np.concatenate([lines, lower, upper]), low, high)
-    if ax.get_yscale() == "log":
-        shown = np.maximum(shown, np.nanmin(lines) / 2)
-    ax.dataLim.intervaly = np.nanmin(shown), np.nanmax(shown)
-    ax.autoscale_view()
+        label = words.interval_name(interval.method, float(np.max(interval.confidence)))
+        if len(periods) > 1:
+            label += f", {name}"
+        lower, upper = longest["return_level_lower"].values, longest["return_level_upper"].values
+        draw_clipped_band(ax, x, lower, upper, label, colour)
