@@ -16,7 +16,7 @@ import numpy as np
 # Python's arithmetic is not quite numba's: for example, NumPy's booleans add as `or`. So only the
 # kernels of a plain fit are interpreted, and tests hold them to their compiled results.
 TRUSTED = {
-    *("reduce_segments", "reduce_stretches", "survey_sampling", "screen_blocks"),
+    *("reduce_segments", "reduce_stretches", "survey_sampling", "measure_completeness"),
     *("seasonal_exposures", "fit_cells", "delta_cells", "profile_cells"),
 }
 # A job is too large to interpret after this much processor time, or with an array of this size.
