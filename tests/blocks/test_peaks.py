@@ -151,14 +151,14 @@ def test_a_value_that_equals_the_threshold_in_the_records_precision_is_not_over_
 
 
 @pytest.mark.parametrize("chunks", [None, 50])
-def test_a_block_with_more_peaks_than_room_keeps_its_largest(monkeypatch, chunks):
+def test_a_block_with_more_peaks_than_ranks_keeps_its_largest(monkeypatch, chunks):
     record = stormy(0)
     whole = record.evmiss.blocks(threshold=-5, separation=0).block_peaks
     assert whole.count("rank").min() > 200
-    monkeypatch.setattr(peaks, "MOST_VALUES", 1)
+    monkeypatch.setattr(peaks, "MAX_PEAK_VALUES", 1)
     record = record.chunk(time=chunks) if chunks else record
     kept = record.evmiss.blocks(threshold=-5, separation=0).block_peaks
-    xr.testing.assert_equal(kept, whole.isel(rank=slice(peaks.LEAST_ROOM)))
+    xr.testing.assert_equal(kept, whole.isel(rank=slice(peaks.MIN_RANKS)))
 
 
 @pytest.mark.parametrize("is_lazy", [(False, False), (True, False), (False, True), (True, True)])

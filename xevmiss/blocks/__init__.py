@@ -1,1 +1,1 @@
-"""From a labelled record to its block table: calendars, steps, seasons and blocks."""
+"""From a labelled record to its block table. Start reading at `table.py`."""

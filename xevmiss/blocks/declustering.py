@@ -1,4 +1,15 @@
-"""Declustering: which high values are separate events."""
+"""Declustering: which high values are separate events.
+
+Over a threshold, this is runs declustering: exceedances that are no further apart than a
+separation are one event, and the highest of them is its peak.
+
+Without a threshold, a *peak* is a value that has no higher one within a separation. A *saddle* is
+a value that joins two higher ones, which are too far apart to be joined without it. Runs
+declustering above any level finds as many events as there are peaks above it, less the saddles
+above it. So one pass gives the number of events at every level.
+
+Of two equal values, the earlier counts as the higher.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,7 +18,7 @@ import numpy as np
 
 from xevmiss.core.jit import entry_point, inlined
 
-# MERGED: Runs declustering: exceedances no further apart than a separation are one event.
+# Runs declustering over a threshold
 
 
 class Clusters(NamedTuple):
@@ -20,8 +31,8 @@ class Clusters(NamedTuple):
     peak: np.ndarray
 
 
-class Closed(NamedTuple):
-    """Events that can grow no more."""
+class ClosedEvents(NamedTuple):
+    """Events that cannot grow any more."""
 
     rows: np.ndarray  # block * n_cells + cell
     peaks: np.ndarray
@@ -29,9 +40,9 @@ class Closed(NamedTuple):
 
 @entry_point
 def join_clusters(clusters: Clusters, separation: int, latest: np.ndarray) -> int:
-    """Join those that are near, in place, and return how many are left.
+    """Join the clusters that are within a separation, in place, and return how many are left.
 
-    `latest` has a -1 for each cell. Of equal peaks, the first is kept.
+    `latest` is for each cell's latest cluster, and must come filled with -1.
     """
     n = 0
     for k in range(len(clusters.cell)):
@@ -49,9 +60,18 @@ def join_clusters(clusters: Clusters, separation: int, latest: np.ndarray) -> in
 
 @entry_point
 def close_clusters(
-    clusters: Clusters, first: int, last: int, n_cells: int, closed: Closed, still_open: np.ndarray
+    clusters: Clusters,
+    first: int,
+    last: int,
+    n_cells: int,
+    closed: ClosedEvents,
+    still_open: np.ndarray,
 ) -> int:
-    """List those that lie between two steps, and the places of the others. Returns their number."""
+    """List the clusters that lie between two steps in `closed`, and return how many others there
+    are.
+
+    `still_open` gets the indices of those others.
+    """
     n_open = 0
     for k in range(len(clusters.cell)):
         if clusters.first_step[k] < first or clusters.last_step[k] > last:
@@ -67,28 +87,27 @@ def close_clusters(
 def rank_peaks(rows: np.ndarray, first_row: int, peaks: np.ndarray, ranked: np.ndarray) -> None:
     """Put each peak in its row of `ranked`."""
     for k in range(len(peaks)):
-        insert(ranked[rows[k] - first_row], peaks[k])
+        _insert_ranked(ranked[rows[k] - first_row], peaks[k])
 
 
 @inlined
-def insert(row: np.ndarray, value: float) -> None:
-    """Into a row that is in falling order and padded with NaN. If it is full, its least is lost."""
+def _insert_ranked(row: np.ndarray, value: float) -> None:
+    """Insert a value into a row that is in falling order and padded with NaN.
+
+    If the row is full, its least value is lost.
+    """
     for rank in range(len(row)):
         if not row[rank] >= value:
             row[rank], value = value, row[rank]
-            if value != value:
+            if value != value:  # It was padding.
                 return
 
 
-# MERGED: Events without a threshold: the values that have no higher one within a separation.
-#
-# A *saddle* is a value that joins two higher ones which are too far apart to be joined without it.
-# Runs declustering above any level finds as many events as there are peaks above it, less saddles.
-# Of equal values, the earlier counts as the higher.
+# Peaks and saddles, without a threshold
 
 
-class Steps(NamedTuple):
-    """For each row of a series."""
+class SeriesRows(NamedTuple):
+    """What is known of each row of a series."""
 
     step: np.ndarray
     block: np.ndarray  # -1 for none
@@ -98,18 +117,19 @@ class Steps(NamedTuple):
 @entry_point
 def rank_local_peaks(
     series: np.ndarray,
-    steps: Steps,
+    steps: SeriesRows,
     sign: float,
     separation: int,
     peaks: np.ndarray,
     saddles: np.ndarray,
 ) -> None:
-    """Rank the peaks of `sign * series`, which is on (outer, row, inner), on (block, cell, rank).
+    """Rank the peaks of `sign * series`, from (outer, row, inner) onto (block, cell, rank).
 
-    Saddles are ranked too if they have ranks, but not all those under a block's last peak.
+    Saddles are ranked too, if `saddles` has any ranks. Those below a block's last peak may be
+    missed.
     """
     n_outer, n_rows, n_inner = series.shape
-    least = np.empty(n_inner)
+    least = np.empty(n_inner)  # Each cell's last ranked peak in this block, or NaN until then
     for outer in range(n_outer):
         block = -1
         for row in range(n_rows):
@@ -128,20 +148,21 @@ def rank_local_peaks(
                     continue
                 after = _nearest_higher(own, steps, sign, separation, row, 1)
                 if before + after == 0:
-                    insert(peaks[block, cell], value)
+                    _insert_ranked(peaks[block, cell], value)
                     least[i] = peaks[block, cell, -1]
                 elif before + after > separation:
-                    insert(saddles[block, cell], value)
+                    _insert_ranked(saddles[block, cell], value)
 
 
 @inlined
 def _nearest_higher(
-    series: np.ndarray, steps: Steps, sign: float, separation: int, row: int, direction: int
+    series: np.ndarray, steps: SeriesRows, sign: float, separation: int, row: int, direction: int
 ) -> int:
-    """How many steps away it is in that direction, or 0 if there is none within the separation."""
+    """How many steps away the nearest higher value is in that direction, or 0 if it is too far."""
     value, other = sign * series[row], row + direction
     while 0 <= other < len(series):
-        distance, neighbour = abs(steps.step[other] - steps.step[row]), sign * series[other]
+        distance = abs(steps.step[other] - steps.step[row])
+        neighbour = sign * series[other]
         if distance > separation:
             break
         is_higher = neighbour > value or (neighbour == value and direction < 0)
@@ -155,22 +176,26 @@ def _nearest_higher(
 def level_for_count(
     peaks: np.ndarray, saddles: np.ndarray, wanted: np.ndarray, level: np.ndarray, count: np.ndarray
 ) -> None:
-    """The highest level above which the count of events is nearest to that wanted, and the count.
+    """Find the highest level above which the number of events is nearest to that wanted.
 
     Each cell's peaks and saddles are in rising order, after at least one `-inf`. The level lies
-    halfway between two values, which is where values that were rounded part.
+    halfway between two values, since that is the boundary between values that were rounded. `count`
+    gets the number of events above it.
     """
     for cell in range(len(wanted)):
-        p, s, n = peaks.shape[1] - 1, saddles.shape[1] - 1, 0
-        height = level[cell] = peaks[cell, p]
+        p, s = peaks.shape[1] - 1, saddles.shape[1] - 1
+        n = 0
+        value = level[cell] = peaks[cell, p]
         count[cell] = 0
-        while n < wanted[cell] and height > -math.inf:
-            while peaks[cell, p] >= height:
-                p, n = p - 1, n + 1
-            while saddles[cell, s] >= height:
-                s, n = s - 1, n - 1
+        while n < wanted[cell] and value > -math.inf:
+            while peaks[cell, p] >= value:
+                p -= 1
+                n += 1
+            while saddles[cell, s] >= value:
+                s -= 1
+                n -= 1
             below = max(peaks[cell, p], saddles[cell, s])
             is_nearer = abs(n - wanted[cell]) < abs(count[cell] - wanted[cell]) or count[cell] == 0
             if is_nearer and below > -math.inf:
-                level[cell], count[cell] = height / 2 + below / 2, n
-            height = below
+                level[cell], count[cell] = value / 2 + below / 2, n
+            value = below

@@ -1,4 +1,8 @@
-"""A block table from block extremes that the user already holds."""
+"""A block table from block extremes that the user already holds.
+
+The extremes, and any counts, bounds and ranks, may be plain arrays or labelled ones. They are lined
+up with each other and checked. Lazy ranks and bounds are checked as they are computed.
+"""
 
 import numbers
 from collections.abc import Hashable
@@ -20,88 +24,7 @@ from xevmiss.io.masking import as_plain, in_units, is_quantity, require_numbers,
 from xevmiss.time.calendars import as_dates, calendar_of, dates_along, loaded
 from xevmiss.time.timestamps import lone_year_notes, require_dates
 
-# MERGED: What is given to `from_blocks`, as labelled arrays that line up.
-
-
 Values: TypeAlias = xr.DataArray | pd.Series | pd.DataFrame | ArrayLike
-
-
-def as_array(given: Values, columns: Hashable = "station") -> xr.DataArray:
-    if isinstance(given, xr.DataArray):
-        return given
-    if isinstance(given, xr.Dataset):
-        raise TypeError(
-            f"Give one variable, not a Dataset. This one has {listed(given.data_vars)}."
-        )
-    if isinstance(given, pd.Series | pd.DataFrame):
-        dims = [axis.name or n for axis, n in zip(given.axes, ("block", columns), strict=False)]
-        values = given.to_numpy()
-        if values.dtype.kind == "O":  # Nullable or mixed columns
-            with suppress(TypeError, ValueError):
-                values = given.to_numpy(dtype=float, na_value=np.nan)
-        name = given.name if isinstance(given, pd.Series) else None
-        return xr.DataArray(values, list(zip(dims, given.axes, strict=False)), name=name)
-    if is_quantity(given) and not np.ndim(given):
-        return xr.DataArray(given * np.ones(()))  # type: ignore[operator]
-    is_special = np.ma.isMaskedArray(given) or is_quantity(given) or hasattr(given, "todense")
-    return xr.DataArray(given if is_special else np.asarray(given))
-
-
-def rank_dimension(array: xr.DataArray, rank_dim: Hashable) -> Hashable:
-    if array.ndim < 2:
-        raise ValueError("rank_dim= needs a row of values for each block. Leave it out for one.")
-    if isinstance(rank_dim, int) and -array.ndim <= rank_dim < array.ndim:
-        return array.dims[rank_dim]
-    if rank_dim in array.dims:
-        return rank_dim
-    if isinstance(rank_dim, str) and array.dims == ("dim_0", "dim_1"):
-        return "dim_1"
-    raise ValueError(f"There is no dimension {rank_dim!r}. {choices(rank_dim, array.dims)}")
-
-
-def block_dimension(
-    array: xr.DataArray, dim: Hashable | None, rank_dim: Hashable | None = None
-) -> Hashable:
-    if array.ndim == 0:
-        raise ValueError("The maxima are a single number. Give one for each block.")
-    dims = [d for d in array.dims if d != rank_dim]
-    if isinstance(dim, int) and -array.ndim <= dim < array.ndim:
-        dim = array.dims[dim]
-    if dim in dims:
-        return dim
-    if dim is not None and (dims != ["dim_0"] or dim == rank_dim):
-        raise ValueError(f"There is no dimension {dim!r} for the blocks. {choices(dim, dims)}")
-    named = [d for d in dims if str(d).lower() in ("block", "year")]
-    stacked = [array[n].dims[0] for n in array.xindexes if str(n).lower() in ("block", "year")]
-    dated = [d for d in dims if len(dims) == 1 or as_dates(array[d]) is not None]
-    likely = named or stacked or dated
-    if len(likely) != 1:
-        raise ValueError(f"Say with dim= which of {listed(dims)} runs over the blocks.")
-    return likely[0]
-
-
-def lined_up(
-    given: Values, extremes: xr.DataArray, dim: Hashable, name: str, units: str | None
-) -> xr.DataArray:
-    """Counts or bounds, in these units, on some or all of the extremes' dimensions."""
-    values = as_array(in_units(given, units, name)).rename(name)
-    require_numbers(values)
-    values = as_plain(values)
-    if not isinstance(given, xr.DataArray):
-        dims = extremes.dims if values.ndim == extremes.ndim else (dim,)[: values.ndim]
-        values = values.rename(dict(zip(values.dims, dims, strict=False)))
-    try:
-        if not set(values.dims) <= set(extremes.dims):
-            raise ValueError
-        return xr.align(extremes, values, join="exact", copy=False)[1]
-    except ValueError:
-        raise ValueError(
-            f"{name} does not line up with the maxima: it has sizes {dict(values.sizes)}, and they "
-            f"have {dict(extremes.sizes)}. Give it the same length and the same index."
-        ) from None
-
-
-# MERGED: A block table from block extremes that the user already holds.
 
 
 def from_blocks(
@@ -162,14 +85,14 @@ def from_blocks(
     [nan, 300.0, nan, nan, nan]
     """
     require_choice("extreme", extreme, ("max", "min"))
-    array = as_array(maxima, rank_dim if isinstance(rank_dim, str) else "station")
+    array = _as_data_array(maxima, rank_dim if isinstance(rank_dim, str) else "station")
     beside = {"n_observed": n_observed, "n_possible": n_possible, "lower": lower, "upper": upper}
     given = {name: values for name, values in beside.items() if values is not None}
     dataset = array.coords.to_dataset()
-    return given_table(dataset, array, given, dim, rank_dim, extreme, blocks_per_year)
+    return assemble_table(dataset, array, given, dim, rank_dim, extreme, blocks_per_year)
 
 
-def given_table(
+def assemble_table(
     dataset: xr.Dataset,
     array: xr.DataArray,
     beside: dict[str, Values],
@@ -178,9 +101,12 @@ def given_table(
     extreme: Extreme,
     blocks_per_year: float | None = None,
 ) -> xr.Dataset:
-    """`beside` holds any of `n_observed`, `n_possible`, `lower` and `upper`."""
-    rank_dim = None if rank_dim is None else rank_dimension(array, rank_dim)
-    dim = block_dimension(array, dim, rank_dim)
+    """Make the table of the extremes in `array`, with the cells' coordinates from `dataset`.
+
+    `beside` holds any of `n_observed`, `n_possible`, `lower` and `upper`.
+    """
+    rank_dim = None if rank_dim is None else _rank_dimension(array, rank_dim)
+    dim = _block_dimension(array, dim, rank_dim)
     require_numbers(array)
     if ("n_observed" in beside) != ("n_possible" in beside):
         raise ValueError("Give both n_observed and n_possible, or neither for complete blocks.")
@@ -192,41 +118,46 @@ def given_table(
     if array.attrs.get("extreme") == "min" and extreme == "max":
         warn(["These values say that they are minima, and count as maxima. Give extreme='min'."])
     values = array.variable if array.dtype.kind == "f" else array.variable.astype(np.float64)
-    values, peaks = values.where(abs(values) < np.inf), {}
+    values = values.where(abs(values) < np.inf)
+    peaks = {}
     if rank_dim is not None:
-        ranked = checked_ranks(values, rank_dim, extreme).transpose(..., dim, rank_dim)
+        ranked = _check_ranks(values, rank_dim, extreme).transpose(..., dim, rank_dim)
         peaks = {"block_peaks": xr.Variable((*ranked.dims[:-2], "block", "rank"), ranked.data)}
         array, values = array.isel({rank_dim: 0}, drop=True), ranked.isel({rank_dim: 0})
-    variables = _by_block(values, array, beside, dim)
-    coordinates = _coordinates(array, dim)
+    variables = _block_variables(values, array, beside, dim)
+    coordinates = _block_coordinates(array, dim)
     if "year" in coordinates:
         warn(lone_year_notes(_years_held(coordinates["year"], variables["n_observed"])))
         blocks_per_year = blocks_per_year or (1.0 if _is_yearly(coordinates["year"]) else None)
     attributes = {"extreme": extreme, "blocks_per_year": blocks_per_year, "dim": str(dim)}
     kept = cell_coordinates(without_quantities(dataset), array, dim)
     table = labelled_table(variables | peaks, coordinates, array, kept, attributes)
-    return table.assign_coords(_levels(array, dim, table))
+    return table.assign_coords(_index_levels(array, dim, table))
 
 
-def _by_block(
+def _block_variables(
     values: xr.Variable, array: xr.DataArray, beside: dict[str, Values], dim: Hashable
 ) -> dict[str, xr.Variable]:
-    bounds, is_known = {}, values.notnull()
+    """The table's variables on (..., block). Without counts, each known block is 1 of 1."""
+    bounds = {}
+    is_known = values.notnull()
     if "lower" in beside or "upper" in beside:
-        given = (_bound(beside.get(name, np.nan), array, dim, name) for name in ("lower", "upper"))
-        values, lower, upper = checked_bounds(values, next(given), next(given), dim)
+        lower = _align_bound(beside.get("lower", np.nan), array, dim, "lower")
+        upper = _align_bound(beside.get("upper", np.nan), array, dim, "upper")
+        values, lower, upper = _check_bounds(values, lower, upper, dim)
         bounds = {"block_lower": lower, "block_upper": upper}
         is_known = values.notnull() | lower.notnull() | upper.notnull()
-    counts = is_known.astype(np.int32), xr.Variable(dim, np.ones(array.sizes[dim], np.int32))
     if "n_observed" in beside:
-        observed, possible = (
-            _counts(beside[n], array, dim, n) for n in ("n_observed", "n_possible")
-        )
-        counts = checked_counts(observed, possible, is_known, dim)
+        observed = _align_counts(beside["n_observed"], array, dim, "n_observed")
+        possible = _align_counts(beside["n_possible"], array, dim, "n_possible")
+        observed, possible = _check_counts(observed, possible, is_known, dim)
+    else:
+        observed = is_known.astype(np.int32)
+        possible = xr.Variable(dim, np.ones(array.sizes[dim], np.int32))
     variables = {
         "block_extreme": values,
-        "n_observed": counts[0].set_dims(array.sizes),
-        "n_possible": counts[1],
+        "n_observed": observed.set_dims(array.sizes),
+        "n_possible": possible,
         "in_record": _between_first_and_last(is_known, dim),
         **bounds,
     }
@@ -234,35 +165,22 @@ def _by_block(
     return {name: xr.Variable((*v.dims[:-1], "block"), v.data) for name, v in ordered.items()}
 
 
-def _counts(given: Values, array: xr.DataArray, dim: Hashable, name: str) -> xr.Variable:
-    counts = lined_up(given, array, dim, name, "1")
-    return counts.variable.set_dims({dim: array.sizes[dim], **counts.sizes})
-
-
-def _bound(given: Values, array: xr.DataArray, dim: Hashable, name: str) -> xr.Variable:
-    units = array.attrs.get("units")
-    bound = lined_up(given, array, dim, name, units)
-    if units and bound.attrs.get("units", units) != units:
-        raise ValueError(
-            f"{name} is in {bound.attrs['units']!r}, and the maxima are in {units!r}. Convert it, "
-            "and set its attribute 'units' to theirs."
-        )
-    return bound.variable.astype(np.float64)
-
-
 def _between_first_and_last(is_known: xr.Variable, dim: Hashable) -> xr.Variable:
-    """So that a station's record is the same alone as padded with NaN in a network."""
+    """Flag the blocks from a cell's first known one to its last, as `in_record`.
+
+    A station then has the same record alone as when it is padded with NaN in a network.
+    """
     n = is_known.sizes[dim]
     if n == 0:
         return is_known.astype(np.int8)
     position = xr.Variable(dim, np.arange(n))
-    first, from_end = (
-        v.argmax(str(dim)) for v in (is_known, is_known.isel({dim: slice(None, None, -1)}))
-    )
+    first = is_known.argmax(str(dim))
+    from_end = is_known.isel({dim: slice(None, None, -1)}).argmax(str(dim))
     return ((position >= first) & (position < n - from_end) & is_known.any([dim])).astype(np.int8)  # type: ignore[operator]
 
 
-def _coordinates(array: xr.DataArray, dim: Hashable) -> dict[str, np.ndarray]:
+def _block_coordinates(array: xr.DataArray, dim: Hashable) -> dict[str, np.ndarray]:
+    """The blocks' labels, and their years if dates or a coordinate give them."""
     index = array.indexes.get(dim)
     if index is not None and not index.is_unique:
         raise ValueError(
@@ -284,7 +202,9 @@ def _coordinates(array: xr.DataArray, dim: Hashable) -> dict[str, np.ndarray]:
     return coordinates
 
 
-def _levels(array: xr.DataArray, dim: Hashable, table: xr.Dataset) -> dict[Hashable, xr.Variable]:
+def _index_levels(
+    array: xr.DataArray, dim: Hashable, table: xr.Dataset
+) -> dict[Hashable, xr.Variable]:
     """The labels of stacked blocks as plain coordinates, which a file can hold."""
     index = array.indexes.get(dim)
     names = index.names if isinstance(index, pd.MultiIndex) else []
@@ -293,7 +213,7 @@ def _levels(array: xr.DataArray, dim: Hashable, table: xr.Dataset) -> dict[Hasha
 
 
 def _years_held(years: np.ndarray, n_observed: xr.Variable) -> np.ndarray:
-    """A reader may have filled in the years up to a mistyped one."""
+    """The years that have a value. A reader may have added empty ones, up to a mistyped year."""
     if n_observed.chunks:
         return years
     return years[n_observed.values.any(axis=tuple(range(n_observed.ndim - 1)))]
@@ -304,20 +224,114 @@ def _is_yearly(years: np.ndarray) -> bool:
     return len(spacing) > 0 and spacing.min() == 1 and np.median(spacing) == 1
 
 
-# MERGED: The checks of given counts, bounds and ranks. Lazy ones are checked as they are computed.
+# Lining up what is given
 
 
-def checked_counts(
+def _as_data_array(given: Values, columns: Hashable = "station") -> xr.DataArray:
+    """`columns` names the dimension of a DataFrame's columns, if they have no name."""
+    if isinstance(given, xr.DataArray):
+        return given
+    if isinstance(given, xr.Dataset):
+        raise TypeError(
+            f"Give one variable, not a Dataset. This one has {listed(given.data_vars)}."
+        )
+    if isinstance(given, pd.Series | pd.DataFrame):
+        dims = [axis.name or n for axis, n in zip(given.axes, ("block", columns), strict=False)]
+        values = given.to_numpy()
+        if values.dtype.kind == "O":  # Nullable or mixed columns
+            with suppress(TypeError, ValueError):
+                values = given.to_numpy(dtype=float, na_value=np.nan)
+        name = given.name if isinstance(given, pd.Series) else None
+        return xr.DataArray(values, list(zip(dims, given.axes, strict=False)), name=name)
+    if is_quantity(given) and not np.ndim(given):
+        return xr.DataArray(given * np.ones(()))  # type: ignore[operator]
+    is_special = np.ma.isMaskedArray(given) or is_quantity(given) or hasattr(given, "todense")
+    return xr.DataArray(given if is_special else np.asarray(given))
+
+
+def _rank_dimension(array: xr.DataArray, rank_dim: Hashable) -> Hashable:
+    if array.ndim < 2:
+        raise ValueError("rank_dim= needs a row of values for each block. Leave it out for one.")
+    if isinstance(rank_dim, int) and -array.ndim <= rank_dim < array.ndim:
+        return array.dims[rank_dim]
+    if rank_dim in array.dims:
+        return rank_dim
+    if isinstance(rank_dim, str) and array.dims == ("dim_0", "dim_1"):
+        return "dim_1"
+    raise ValueError(f"There is no dimension {rank_dim!r}. {choices(rank_dim, array.dims)}")
+
+
+def _block_dimension(
+    array: xr.DataArray, dim: Hashable | None, rank_dim: Hashable | None = None
+) -> Hashable:
+    """The dimension that was given, or else the only one that could run over the blocks."""
+    if array.ndim == 0:
+        raise ValueError("The maxima are a single number. Give one for each block.")
+    dims = [d for d in array.dims if d != rank_dim]
+    if isinstance(dim, int) and -array.ndim <= dim < array.ndim:
+        dim = array.dims[dim]
+    if dim in dims:
+        return dim
+    if dim is not None and (dims != ["dim_0"] or dim == rank_dim):
+        raise ValueError(f"There is no dimension {dim!r} for the blocks. {choices(dim, dims)}")
+    named = [d for d in dims if str(d).lower() in ("block", "year")]
+    stacked = [array[n].dims[0] for n in array.xindexes if str(n).lower() in ("block", "year")]
+    dated = [d for d in dims if len(dims) == 1 or as_dates(array[d]) is not None]
+    likely = named or stacked or dated
+    if len(likely) != 1:
+        raise ValueError(f"Say with dim= which of {listed(dims)} runs over the blocks.")
+    return likely[0]
+
+
+def _align_with_extremes(
+    given: Values, extremes: xr.DataArray, dim: Hashable, name: str, units: str | None
+) -> xr.DataArray:
+    """Counts or bounds, in these units, on some or all of the extremes' dimensions."""
+    values = _as_data_array(in_units(given, units, name)).rename(name)
+    require_numbers(values)
+    values = as_plain(values)
+    if not isinstance(given, xr.DataArray):
+        dims = extremes.dims if values.ndim == extremes.ndim else (dim,)[: values.ndim]
+        values = values.rename(dict(zip(values.dims, dims, strict=False)))
+    if set(values.dims) <= set(extremes.dims):
+        with suppress(ValueError):
+            return xr.align(extremes, values, join="exact", copy=False)[1]
+    raise ValueError(
+        f"{name} does not line up with the maxima: it has sizes {dict(values.sizes)}, and they "
+        f"have {dict(extremes.sizes)}. Give it the same length and the same index."
+    )
+
+
+def _align_counts(given: Values, array: xr.DataArray, dim: Hashable, name: str) -> xr.Variable:
+    counts = _align_with_extremes(given, array, dim, name, "1")
+    return counts.variable.set_dims({dim: array.sizes[dim], **counts.sizes})
+
+
+def _align_bound(given: Values, array: xr.DataArray, dim: Hashable, name: str) -> xr.Variable:
+    units = array.attrs.get("units")
+    bound = _align_with_extremes(given, array, dim, name, units)
+    if units and bound.attrs.get("units", units) != units:
+        raise ValueError(
+            f"{name} is in {bound.attrs['units']!r}, and the maxima are in {units!r}. Convert it, "
+            "and set its attribute 'units' to theirs."
+        )
+    return bound.variable.astype(np.float64)
+
+
+# Checks of counts, ranks and bounds
+
+
+def _check_counts(
     observed: xr.Variable, possible: xr.Variable, is_known: xr.Variable, dim: Hashable
 ) -> tuple[xr.Variable, xr.Variable]:
-    """Counts, with 0 for NaN. The fit checks lazy ones itself."""
+    """The counts, with 0 for NaN. Lazy ones are left for the fit to check."""
     observed, possible = (n.fillna(0) if n.dtype.kind == "f" else n for n in (observed, possible))
+    is_uncounted = (observed == 0) & is_known
     faults = {
         "n_observed is negative": observed < 0,
         "n_possible is negative or infinite": (possible < 0) | (possible == np.inf),
         "n_observed is above n_possible": observed > possible,
-        "n_observed is 0 or missing, although there is an extreme or a bound,": (observed == 0)
-        & is_known,
+        "n_observed is 0 or missing, although there is an extreme or a bound,": is_uncounted,
     }
     for fault, where in faults.items():
         if not where.chunks and where.values.any():
@@ -330,11 +344,12 @@ def checked_counts(
     return observed, possible
 
 
-def checked_ranks(values: xr.Variable, rank_dim: Hashable, extreme: str) -> xr.Variable:
+def _check_ranks(values: xr.Variable, rank_dim: Hashable, extreme: str) -> xr.Variable:
+    """The values, if each block's run from the most extreme, with any NaN last."""
     earlier, later = (values.isel({rank_dim: part}) for part in (slice(-1), slice(1, None)))
     is_beyond = later > earlier if extreme == "max" else later < earlier
     order, other = ("largest", "min") if extreme == "max" else ("smallest", "max")
-    return refused_where(
+    return refuse_where(
         (is_beyond | (earlier.isnull() & later.notnull())).any([rank_dim]),
         values,
         f"The values along {rank_dim!r} must run from the {order}, with any NaN last. Sort each "
@@ -343,10 +358,10 @@ def checked_ranks(values: xr.Variable, rank_dim: Hashable, extreme: str) -> xr.V
     )
 
 
-def checked_bounds(
+def _check_bounds(
     extremes: xr.Variable, lower: xr.Variable, upper: xr.Variable, dim: Hashable
 ) -> tuple[xr.Variable, xr.Variable, xr.Variable]:
-    """The extremes, with those whose bounds meet; and the bounds of the others."""
+    """The extremes, and the bounds of the blocks without one. Bounds that meet are an extreme."""
     for name, bound in {"lower": lower, "upper": upper}.items():
         is_unused = extremes.notnull() & (abs(bound) < np.inf) & (bound != extremes)
         # One bound for all blocks is meant for those with no extreme.
@@ -357,7 +372,7 @@ def checked_bounds(
                     "which is taken as exact. Where only the bound is known, make the extreme NaN."
                 ]
             )
-    lower = refused_where(
+    lower = refuse_where(
         extremes.isnull() & ((lower > upper) | (lower == np.inf) | (upper == -np.inf)),
         lower,
         "lower is above upper for some blocks. Each is in the data's own sign, for minima too: "
@@ -369,8 +384,8 @@ def checked_bounds(
     return extremes, lower, upper
 
 
-def refused_where(is_wrong: xr.Variable, values: xr.Variable, message: str) -> xr.Variable:
-    """The values, unless any is wrong."""
+def refuse_where(is_wrong: xr.Variable, values: xr.Variable, message: str) -> xr.Variable:
+    """The values, or an error if any is wrong. For lazy ones, it is raised as they are computed."""
     if not is_wrong.chunks:
         _refuse(message, is_wrong.values)
         return values

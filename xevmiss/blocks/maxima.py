@@ -1,26 +1,52 @@
-"""Block maxima and counts: the first pass over a record."""
+"""Block maxima and counts: the first pass over a record.
+
+Each piece of the time axis is reduced to a `PartialTable`, and consecutive ones merge in any
+grouping. While it has the values at hand, the pass also notes what the fit's cautions need: how
+each cell was sampled, where in a block its gaps lie, and whether it holds a code such as -9999.
+"""
 
 import math
 from dataclasses import dataclass
-from functools import reduce as fold
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from xevmiss.blocks.graph import PARTS, Reading
-from xevmiss.blocks.series import STRIP, Reduced, Segments, Stretches, reduce, reduce_stretches
-from xevmiss.core.flags import SUSPECT_FILL_VALUE
+from xevmiss.blocks.graph import Search
+from xevmiss.blocks.layout import PARTS, Layout
+from xevmiss.blocks.segments import (
+    STRIP,
+    Ranges,
+    Segments,
+    Stretches,
+    reduce_stretches,
+    segment_ranges,
+)
+from xevmiss.blocks.series import Reading
+from xevmiss.core.flags import EXTREME_LEFT_OUT, SUSPECT_FILL_VALUE
 from xevmiss.core.jit import entry_point, inlined, read_only
 from xevmiss.io.options import is_code
 
-# MERGED: The first pass over a record: partial extremes and counts, which merge in any grouping.
+NEVER = 2**62  # The first step of a cell that has no value. Its last step is the negative of this.
+# A segment counts as regularly sampled only if it has this many values. Fewer might line up by
+# chance.
+ENOUGH_TO_BE_REGULAR = 30
+SEASON_CRITICAL = 18.475306906582357  # The 99% point of chi-squared with PARTS - 1 degrees
+
+# The usual codes for a missing value. 99.9 and 999 are left out, because they are also everyday
+# humidities and pressures.
+SHORT_CODES = np.array(
+    [
+        *(-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999),
+        *(999.9, 9999, 9999.9, 99999, 999999, -32768, -32767, 32767, 65535),
+        *(-2147483648, -2147483647, 2147483647),
+    ]
+)
+LONG_CODES = np.array([1e20, 1e30, 1e34, 1e35, 1e36, 9.96921e36, 1e37, 1e38, 3.40282e38])
 
 
-NEVER = 2**62
-
-
-class ByBlock(NamedTuple):
-    """As in `Stretches`, on (..., block, 1) or (..., block, part)."""
+class BlockMaxima(NamedTuple):
+    """The fields of `Stretches` for a run of blocks, on (..., block, 1) or (..., block, part)."""
 
     extreme: np.ndarray
     n_observed: np.ndarray
@@ -28,19 +54,20 @@ class ByBlock(NamedTuple):
     part_count: np.ndarray
     part_extreme: np.ndarray
 
-    def of(self, start: int, stop: int) -> "ByBlock":
-        return ByBlock(*(field[..., start:stop, :] for field in self))
+    def select(self, start: int, stop: int) -> "BlockMaxima":
+        return BlockMaxima(*(field[..., start:stop, :] for field in self))
 
-    def empty(self, n_blocks: int) -> "ByBlock":
-        """For so many blocks, laid out in memory as this is."""
+    def empty(self, n_blocks: int) -> "BlockMaxima":
+        """So many blocks with no values, laid out in memory as these are."""
 
         def blank(field: np.ndarray) -> np.ndarray:
             shape = (*field.shape[:-2], n_blocks, field.shape[-1])
             return np.full_like(field, -np.inf if field.dtype.kind == "f" else 0, shape=shape)
 
-        return ByBlock(*map(blank, self))
+        return BlockMaxima(*map(blank, self))
 
-    def absorb(self, later: "ByBlock") -> None:
+    def absorb(self, later: "BlockMaxima") -> None:
+        """Add, in place, what a later span of time holds of the same blocks."""
         np.copyto(self.extreme_part, later.extreme_part, where=later.extreme > self.extreme)
         np.maximum(self.extreme, later.extreme, out=self.extreme)
         np.maximum(self.part_extreme, later.part_extreme, out=self.part_extreme)
@@ -49,59 +76,74 @@ class ByBlock(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Extremes:
-    """What a span of time holds. Its blocks are joined only at the end, to spare copies."""
+class PartialTable:
+    """What the first pass finds in a span of time.
 
-    blocks: list[tuple[int, ByBlock]]  # in order of time, each with the number of its first block
-    nothing: ByBlock  # for no blocks
-    lowest: np.ndarray  # on (...), of the raw values
-    highest: np.ndarray
-    first_step: np.ndarray
+    Its runs of blocks are usually joined only at the end of the pass, to spare copies.
+    """
+
+    blocks: list[tuple[int, BlockMaxima]]  # in order of time, each after its first block's number
+    template: BlockMaxima  # It has no blocks, and gives the dtypes if `blocks` is empty.
+    lowest: np.ndarray  # This and the rest have one value for each cell.
+    highest: np.ndarray  # Both are of the raw values, and are not negated for minima.
+    first_step: np.ndarray  # that was observed
     last_step: np.ndarray
-    coarser: np.ndarray  # The widest regular spacing that fills a block, in steps
+    spacing: np.ndarray  # The widest regular spacing of the values through a block, in steps
 
 
-def find_extremes(count_type: np.dtype, n_part_extremes: int, reading: Reading) -> Extremes:
-    raw, series, block = reading.raw, reading.series, reading.span.block
-    bounds = _bounds(block)
-    found = _stretches(reading, bounds, count_type, n_part_extremes)
-    lowest, highest, raw_bounds, counts = found.lowest, found.highest, bounds, found.n_observed
-    if series is not raw.values:
+def maxima_search(layout: Layout, keeps_parts: bool) -> Search:
+    """The search that gives a `PartialTable`.
+
+    It keeps either the maximum of each part of a block, for `method="events"`, or else each part's
+    count, for the seasonal exposure. Both at once would take too much memory.
+    """
+    count_type = np.min_scalar_type(layout.n_possible.max() // PARTS + 1)
+    return Search(partial(_find_maxima, count_type, keeps_parts), _merge_maxima)
+
+
+def _find_maxima(count_type: np.dtype, keeps_parts: bool, reading: Reading) -> PartialTable:
+    raw, block = reading.raw, reading.piece.block
+    bounds = _run_bounds(block)
+    found = _reduce_by_block(reading, bounds, count_type, keeps_parts)
+    if reading.series is raw.values:
+        raw_bounds = bounds
+        highest, lowest, counts = found.highest, found.lowest, found.n_observed
+    else:  # The cautions are about the raw values, which a sum would hide.
         raw_bounds = np.array([0, raw.values.shape[1]])
-        highest, lowest, counts = reduce(raw.values, raw_bounds)
-    sampling = survey(raw.values, reading.span.piece.row_step, raw_bounds, counts)
-    if n_part_extremes:  # `events` has no use for the parts' counts, which would fill memory.
+        highest, lowest, counts = segment_ranges(raw.values, raw_bounds)
+    sampling = find_spacing(raw.values, reading.piece.row_step, raw_bounds, counts)
+    if keeps_parts:
         found = found._replace(part_count=found.part_count[:, :, :0].copy())
+
     n_outer, n_stretches, n_inner = found.extreme.shape
-    folded = [
-        raw.unfold(field.reshape(n_outer, field.size // n_outer // n_inner, n_inner))
-        for field in found[:5]
-    ]
-    whole = ByBlock(
-        *(f.reshape(*f.shape[:-1], n_stretches, f.shape[-1] // n_stretches) for f in folded)
-    )
+
+    def unfold(field: np.ndarray) -> np.ndarray:
+        n_parts = field.size // found.extreme.size
+        by_cell = raw.unfold(field.reshape(n_outer, n_stretches * n_parts, n_inner))
+        return by_cell.reshape(*by_cell.shape[:-1], n_stretches, n_parts)
+
+    whole = BlockMaxima(*(unfold(getattr(found, name)) for name in BlockMaxima._fields))
     numbers = block[bounds[:-1]].tolist()
     if numbers[0] >= 0 and np.all(np.diff(numbers) == 1):
         blocks = [(numbers[0], whole)]
-    else:
-        blocks = [(number, whole.of(k, k + 1)) for k, number in enumerate(numbers) if number >= 0]
+    else:  # Some blocks are skipped, or some stretches are in no block.
+        blocks = [(n, whole.select(k, k + 1)) for k, n in enumerate(numbers) if n >= 0]
     by_cell = (field.reshape(n_outer, 1, n_inner) for field in (lowest, highest, *sampling))
-    return Extremes(blocks, whole.empty(0), *(raw.unfold(field)[..., 0] for field in by_cell))
+    return PartialTable(blocks, whole.empty(0), *(raw.unfold(field)[..., 0] for field in by_cell))
 
 
-def _bounds(labels: np.ndarray) -> np.ndarray:
+def _run_bounds(labels: np.ndarray) -> np.ndarray:
+    """Where each run of equal labels begins, and where the last one ends."""
     return np.concatenate([[0], np.flatnonzero(np.diff(labels)) + 1, [len(labels)]])
 
 
-def _stretches(
-    reading: Reading, stretch_bounds: np.ndarray, count_type: np.dtype, n_part_extremes: int
+def _reduce_by_block(
+    reading: Reading, stretch_bounds: np.ndarray, count_type: np.dtype, keeps_parts: bool
 ) -> Stretches:
-    series, span = reading.series, reading.span
-    bounds = np.union1d(stretch_bounds, _bounds(span.part))
+    series, part = reading.series, reading.piece.part
+    bounds = np.union1d(stretch_bounds, _run_bounds(part))
     stretch = np.searchsorted(stretch_bounds, bounds[:-1], side="right") - 1
-    segments = Segments(
-        *(read_only(a, np.int64) for a in (bounds, stretch, span.part[bounds[:-1]]))
-    )
+    segments = Segments(*(read_only(a, np.int64) for a in (bounds, stretch, part[bounds[:-1]])))
     n_outer, n, n_inner = series.shape[0], len(stretch_bounds) - 1, series.shape[2]
     huge = np.finfo(series.dtype).max
     out = Stretches(
@@ -109,23 +151,70 @@ def _stretches(
         np.zeros((n_outer, n, n_inner), np.int32),
         np.zeros((n_outer, n, n_inner), np.uint8),
         np.zeros((n_outer, n, PARTS, n_inner), count_type),
-        np.full((n_outer, n, n_part_extremes, n_inner), -np.inf, series.dtype),
+        np.full((n_outer, n, PARTS if keeps_parts else 0, n_inner), -np.inf, series.dtype),
         np.full((n_outer, n_inner), -huge),
         np.full((n_outer, n_inner), huge),
     )
     width = min(n_inner, STRIP)
-    scratch = Reduced(*(np.empty(width, dtype) for dtype in (series.dtype, series.dtype, np.int32)))
-    is_minimum = bool(reading.recipe.is_minimum)
-    reduce_stretches(read_only(series, series.dtype), segments, is_minimum, scratch, out)
+    scratch = Ranges(*(np.empty(width, dtype) for dtype in (series.dtype, series.dtype, np.int32)))
+    reduce_stretches(
+        read_only(series, series.dtype), segments, reading.recipe.is_minimum, scratch, out
+    )
     is_empty = out.highest < out.lowest
     out.highest[is_empty] = out.lowest[is_empty] = np.nan
     return out
 
 
-def survey(
+def _merge_maxima(*spans: PartialTable) -> PartialTable:
+    blocks = [run for span in spans for run in span.blocks]
+    n_held = sum(run.extreme.shape[-2] for _, run in blocks)
+    # Chunks that are shorter than a block would each keep their own copy of it.
+    if blocks and n_held > 1.2 * len(touched := _block_range(blocks)):
+        blocks = [(touched.start, join_blocks(blocks, touched))]
+    return PartialTable(
+        blocks,
+        spans[0].template,
+        reduce(np.fmin, (span.lowest for span in spans)),
+        reduce(np.fmax, (span.highest for span in spans)),
+        reduce(np.minimum, (span.first_step for span in spans)),
+        reduce(np.maximum, (span.last_step for span in spans)),
+        reduce(np.maximum, (span.spacing for span in spans)),
+    )
+
+
+def _block_range(blocks: list[tuple[int, BlockMaxima]]) -> range:
+    return range(blocks[0][0], blocks[-1][0] + blocks[-1][1].extreme.shape[-2])
+
+
+def join_blocks(blocks: list[tuple[int, BlockMaxima]], wanted: range) -> BlockMaxima:
+    """Join runs of blocks into one run of the wanted blocks, which include all that are given.
+
+    A run may begin in the block in which the one before it ends.
+    """
+    if len(blocks) == 1 and _block_range(blocks) == wanted:
+        return blocks[0][1]
+    whole, filled = blocks[0][1].empty(len(wanted)), 0
+    for first, run in blocks:
+        start, n = first - wanted.start, run.extreme.shape[-2]
+        n_shared = int(start < filled)
+        whole.select(start, start + n_shared).absorb(run.select(0, n_shared))
+        targets = whole.select(start + n_shared, start + n)
+        for target, source in zip(targets, run.select(n_shared, n), strict=True):
+            target[...] = source
+        filled = start + n
+    return whole
+
+
+# How each cell was sampled
+
+
+def find_spacing(
     values: np.ndarray, steps: np.ndarray, bounds: np.ndarray, count: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each cell's first and last observed step, and its widest regular spacing in a segment."""
+    """Each cell's first and last observed step, and its widest regular spacing in a segment.
+
+    The values are on (outer, time, inner), and the results on (outer, inner).
+    """
     shape = values.shape[0], values.shape[2]
     out = np.full(shape, NEVER), np.full(shape, -NEVER), np.ones(shape, np.int32)
     values = read_only(values, values.dtype)
@@ -133,44 +222,67 @@ def survey(
     return out
 
 
-def merge_extremes(*spans: Extremes) -> Extremes:
-    blocks = [run for span in spans for run in span.blocks]
-    n_held = sum(run.extreme.shape[-2] for _, run in blocks)
-    if blocks and n_held > 1.2 * len(touched := _touched(blocks)):  # Chunks shorter than a block
-        blocks = [(touched.start, joined(blocks, touched))]
-    return Extremes(
-        blocks,
-        spans[0].nothing,
-        fold(np.fmin, (span.lowest for span in spans)),
-        fold(np.fmax, (span.highest for span in spans)),
-        fold(np.minimum, (span.first_step for span in spans)),
-        fold(np.maximum, (span.last_step for span in spans)),
-        fold(np.maximum, (span.coarser for span in spans)),
-    )
+@entry_point
+def survey_sampling(
+    values: np.ndarray,
+    steps: np.ndarray,
+    bounds: np.ndarray,
+    count: np.ndarray,
+    first: np.ndarray,
+    last: np.ndarray,
+    widest: np.ndarray,
+) -> None:
+    """Fill the results of `find_spacing`. The counts say where to look, so few values are read."""
+    for outer in range(values.shape[0]):
+        for inner in range(values.shape[2]):
+            series, counts = values[outer, :, inner], count[outer, :, inner]
+            last_segment = -1
+            for segment in range(len(counts)):
+                if counts[segment] == 0:
+                    continue
+                start, stop = bounds[segment], bounds[segment + 1]
+                if last_segment < 0:
+                    first[outer, inner] = steps[_next_observed(series, start, 1)]
+                last_segment = segment
+                span = steps[stop - 1] - steps[start] + 1
+                if ENOUGH_TO_BE_REGULAR <= counts[segment] <= span // 2 + 1:
+                    spacing = _common_spacing(series, steps, start, stop)
+                    if spacing * counts[segment] >= 0.7 * span:
+                        widest[outer, inner] = max(widest[outer, inner], spacing)
+            if last_segment >= 0:
+                last[outer, inner] = steps[_next_observed(series, bounds[last_segment + 1] - 1, -1)]
 
 
-def _touched(blocks: list[tuple[int, ByBlock]]) -> range:
-    return range(blocks[0][0], blocks[-1][0] + blocks[-1][1].extreme.shape[-2])
+@inlined
+def _next_observed(series: np.ndarray, row: int, direction: int) -> int:
+    while not math.isfinite(series[row]):
+        row += direction
+    return row
 
 
-def joined(blocks: list[tuple[int, ByBlock]], wanted: range) -> ByBlock:
-    """One set of arrays for the wanted blocks, which include all that are given."""
-    if len(blocks) == 1 and _touched(blocks) == wanted:
-        return blocks[0][1]
-    whole, filled = blocks[0][1].empty(len(wanted)), 0
-    for first, run in blocks:
-        start, n = first - wanted.start, run.extreme.shape[-2]
-        n_shared = int(start < filled)
-        whole.of(start, start + n_shared).absorb(run.of(0, n_shared))
-        targets = whole.of(start + n_shared, start + n)
-        for target, source in zip(targets, run.of(n_shared, n), strict=True):
-            target[...] = source
-        filled = start + n
-    return whole
+@inlined
+def _common_spacing(series: np.ndarray, steps: np.ndarray, start: int, stop: int) -> int:
+    """The greatest common divisor of the distances between the observed steps."""
+    start = _next_observed(series, start, 1)
+    spacing = 0
+    for row in range(start + 1, stop):
+        if math.isfinite(series[row]):
+            spacing = math.gcd(spacing, steps[row] - steps[start])
+            if spacing == 1:
+                break
+    return spacing
 
 
-def seasonal_exposure(blocks: ByBlock, n_possible: np.ndarray) -> np.ndarray:
-    """On (..., block). It is NaN in a cell that has no gaps, or whose extremes show no season."""
+# Where in a block the gaps lie
+
+
+def seasonal_exposure(blocks: BlockMaxima, n_possible: np.ndarray) -> np.ndarray:
+    """A rough exposure, on (..., block), that allows for where in a block its gaps lie.
+
+    n_i / n takes every step to be as likely to hold the extreme. Here each part of a block counts
+    by how often the extreme comes in that part, for the time observed. The result is NaN in a cell
+    that has no gaps, or whose extremes show no season.
+    """
     n_observed = blocks.n_observed[..., 0]
     has_gaps = ((n_observed > 0) & (n_observed < n_possible.astype(np.int32))).any(axis=-1)
     if not has_gaps.any():
@@ -189,73 +301,6 @@ def seasonal_exposure(blocks: ByBlock, n_possible: np.ndarray) -> np.ndarray:
     return exposure
 
 
-# MERGED: How each cell of a record, folded to (outer, time, inner), was sampled.
-
-
-# A segment counts as regularly sampled only with this many values, which chance does not line up.
-ENOUGH_TO_BE_REGULAR = 30
-
-
-@entry_point
-def survey_sampling(
-    values: np.ndarray,
-    steps: np.ndarray,
-    bounds: np.ndarray,
-    count: np.ndarray,
-    first: np.ndarray,
-    last: np.ndarray,
-    coarser: np.ndarray,
-) -> None:
-    """Each cell's first and last observed step, and any wider spacing that fills a segment.
-
-    The segments' counts say where to look, so few values are read. Outputs are on (outer, inner).
-    """
-    for outer in range(values.shape[0]):
-        for inner in range(values.shape[2]):
-            series, counts = values[outer, :, inner], count[outer, :, inner]
-            last_segment = -1
-            for segment in range(len(counts)):
-                if counts[segment] == 0:
-                    continue
-                start, stop = bounds[segment], bounds[segment + 1]
-                if last_segment < 0:
-                    first[outer, inner] = steps[_next_observed(series, start, 1)]
-                last_segment = segment
-                span = steps[stop - 1] - steps[start] + 1
-                if ENOUGH_TO_BE_REGULAR <= counts[segment] <= span // 2 + 1:
-                    spacing = _common_spacing(series, steps, start, stop)
-                    if spacing * counts[segment] >= 0.7 * span:
-                        coarser[outer, inner] = max(coarser[outer, inner], spacing)
-            if last_segment >= 0:
-                last[outer, inner] = steps[_next_observed(series, bounds[last_segment + 1] - 1, -1)]
-
-
-@inlined
-def _next_observed(series: np.ndarray, row: int, direction: int) -> int:
-    while not math.isfinite(series[row]):
-        row += direction
-    return row
-
-
-@inlined
-def _common_spacing(series: np.ndarray, steps: np.ndarray, start: int, stop: int) -> int:
-    start = _next_observed(series, start, 1)
-    spacing = 0
-    for row in range(start + 1, stop):
-        if math.isfinite(series[row]):
-            spacing = math.gcd(spacing, steps[row] - steps[start])
-            if spacing == 1:
-                break
-    return spacing
-
-
-# MERGED: A rough exposure from the first pass, which allows for where in a block its gaps lie.
-#
-# Each part of a block counts by how often the extreme comes in that part, for the time observed.
-
-SEASON_CRITICAL = 18.475306906582357  # The 99% point of chi-squared with PARTS - 1 degrees
-
-
 @entry_point
 def seasonal_exposures(
     n_observed: np.ndarray,
@@ -265,9 +310,9 @@ def seasonal_exposures(
     scratch: np.ndarray,
     exposure: np.ndarray,
 ) -> None:
-    """Arrays are on (outer, block, 1 or part, inner), and the sizes on (block, part).
+    """Fill `exposure` in the cells whose extremes show a season, by a chi-squared test.
 
-    A cell whose extremes show no season is left as it is.
+    The arrays are on (outer, block, 1 or part, inner), and `part_size` is on (block, part).
     """
     rate, expected = scratch[0], scratch[1]
     for outer in range(n_observed.shape[0]):
@@ -285,31 +330,21 @@ def seasonal_exposures(
             for part in range(PARTS):
                 rate[part] = rate[part] / expected[part] if expected[part] else 0.0
                 statistic += expected[part] * (rate[part] - 1.0) ** 2
-            for block in range(len(part_size) if statistic > SEASON_CRITICAL else 0):
-                seen = _weighted(part_count[outer, block, :, inner], rate)
-                exposure[outer, block, 0, inner] = seen / _weighted(part_size[block], rate)
+            if statistic > SEASON_CRITICAL:
+                for block in range(len(part_size)):
+                    seen = _weighted_sum(part_count[outer, block, :, inner], rate)
+                    exposure[outer, block, 0, inner] = seen / _weighted_sum(part_size[block], rate)
 
 
 @inlined
-def _weighted(counts: np.ndarray, rate: np.ndarray) -> float:
+def _weighted_sum(counts: np.ndarray, rate: np.ndarray) -> float:
     total = 0.0
     for part in range(PARTS):
         total += rate[part] * counts[part]
     return total
 
 
-# MERGED: The usual codes for a missing value, such as -9999.
-
-
-# 99.9 and 999 are left out: they are also everyday humidities and pressures.
-SHORT_CODES = np.array(
-    [
-        *(-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999),
-        *(999.9, 9999, 9999.9, 99999, 999999, -32768, -32767, 32767, 65535),
-        *(-2147483648, -2147483647, 2147483647),
-    ]
-)
-LONG_CODES = np.array([1e20, 1e30, 1e34, 1e35, 1e36, 9.96921e36, 1e37, 1e38, 3.40282e38])
+# Cautions
 
 
 def is_fill_value(values: np.ndarray) -> np.ndarray:
@@ -324,5 +359,19 @@ def is_fill_value(values: np.ndarray) -> np.ndarray:
 
 
 def fill_value_caution(lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
+    """The caution for each cell whose lowest or highest value looks like a code."""
     is_suspect = is_fill_value(lowest) | is_fill_value(highest)
-    return np.asarray(is_suspect * np.int16(SUSPECT_FILL_VALUE))
+    return np.where(is_suspect, np.int16(SUSPECT_FILL_VALUE), np.int16(0))
+
+
+def left_out_caution(maxima: np.ndarray, in_record: np.ndarray) -> np.ndarray:
+    """The caution for each cell whose highest value is in a part block, which a fit leaves out.
+
+    The maximum of an empty block is `-inf`.
+    """
+    is_used = in_record == 1
+    if is_used.all():
+        return np.zeros(maxima.shape[:-1], np.int16)
+    used = np.where(is_used, maxima, -np.inf).max(axis=-1)
+    is_left_out = (maxima.max(axis=-1) > used) & (used > -np.inf)
+    return np.where(is_left_out, np.int16(EXTREME_LEFT_OUT), np.int16(0))

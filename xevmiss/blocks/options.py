@@ -1,11 +1,14 @@
-"""The options that say how a record is cut into blocks."""
+"""The options that say how a record is cut into blocks, and what is taken from each.
+
+The functions before each class parse an option's flag, check its value, or give its attribute.
+"""
 
 import math
 import numbers
 import reprlib
 from collections.abc import Hashable, Sequence
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import timedelta
 from functools import partial
 from typing import Annotated, Any, Literal, Self
@@ -22,30 +25,44 @@ from xevmiss.io.record import TimeAxis
 from xevmiss.time.seasons import season_months
 from xevmiss.time.steps import Span, parse_span
 
-# MERGED: The options that take more than one extreme from a block.
-
-
 PEAK_CHOICES = ("threshold", "peaks_per_year", "largest")
-USUAL_SEPARATION = "2D"
-MOST_LARGEST = 1000
+DEFAULT_SEPARATION = "2D"
+MAX_LARGEST = 1000
+MAX_WINDOWS = 100
+YEAR = Span(months=12)
+
+Extreme = Literal["max", "min"]
+Statistic = Literal["sum", "mean"]
+Length = int | str | timedelta | np.timedelta64
 
 
 def _is_number(given: Any) -> bool:
-    is_real = isinstance(given, numbers.Real) and not isinstance(given, bool | np.timedelta64)
-    return is_real and math.isfinite(given)
+    """Whether it is a number and not a duration. NumPy's durations pass for integers."""
+    return isinstance(given, numbers.Real) and not isinstance(given, np.timedelta64)
 
 
-def _number_or_name(text: str) -> float | str:
+def _parse_steps_or_text(text: str) -> int | str:
+    return int(text) if text.lstrip("-").isdecimal() else text
+
+
+# More than one extreme from a block
+
+
+def _is_finite_number(given: Any) -> bool:
+    return _is_number(given) and not isinstance(given, bool) and math.isfinite(given)
+
+
+def _parse_number_or_name(text: str) -> float | str:
     try:
         return float(text)
     except ValueError:
         return text
 
 
-def _threshold(name: str, given: Any) -> float | xr.DataArray:
+def _check_threshold(name: str, given: Any) -> float | xr.DataArray:
     if isinstance(given, np.ndarray) and not given.ndim:
         given = given.item()
-    if _is_number(given):
+    if _is_finite_number(given):
         return float(given)
     is_field = isinstance(given, xr.DataArray) and given.dtype.kind in "iuf"
     if is_field and not hasattr(wrapped_array(given.variable), "magnitude"):
@@ -56,15 +73,15 @@ def _threshold(name: str, given: Any) -> float | xr.DataArray:
     )
 
 
-def _rate(name: str, given: Any) -> float:
-    if not (_is_number(given) and given > 0):
+def _check_rate(name: str, given: Any) -> float:
+    if not (_is_finite_number(given) and given > 0):
         raise ValueError(f"{name} must be a positive number, such as 4, not {given!r}.")
     return float(given)
 
 
-def _separation(name: str, given: Any) -> str | int:
+def _check_separation(name: str, given: Any) -> str | int:
     """A number of steps, or a length of time in its usual spelling."""
-    if isinstance(given, numbers.Real) and not isinstance(given, np.timedelta64):
+    if _is_number(given):
         return whole_number(name, given, least=0)
     is_duration = isinstance(given, timedelta | np.timedelta64)
     if (is_duration and not given) or (isinstance(given, str) and given.rstrip("Ddhmins") == "0"):
@@ -77,15 +94,15 @@ def _separation(name: str, given: Any) -> str | int:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PeakOptions(Options):
-    """With none of them, a block gives its one extreme."""
+    """The options that take several events from a block. Without them it gives its one extreme."""
 
     threshold: Annotated[
         float | xr.DataArray | None,
         Option(
             "Fit the peaks over this value, or under it for minima: a number or a field.",
             "VALUE|NAME|FILE",
-            _number_or_name,
-            _threshold,
+            _parse_number_or_name,
+            _check_threshold,
             store=lambda value: "field" if isinstance(value, xr.DataArray) else value,
             flag_help="Fit the peaks over this value, or under it for minima: a number, a "
             "variable of the input, a NetCDF or Zarr file, or NAME=FILE.",
@@ -97,7 +114,7 @@ class PeakOptions(Options):
             "Fit the peaks over the threshold that gives so many in a fully observed year.",
             "RATE",
             float,
-            _rate,
+            _check_rate,
         ),
     ] = None
     largest: Annotated[
@@ -113,10 +130,10 @@ class PeakOptions(Options):
         str | int | timedelta | None,
         Option(
             "Exceedances no further apart than this are one event: a length of time, or a number "
-            f"of steps. {USUAL_SEPARATION} by default. With 0, each is its own.",
+            f"of steps. {DEFAULT_SEPARATION} by default. With 0, each is its own.",
             "2D|STEPS",
-            lambda text: int(text) if text.lstrip("-").isdecimal() else text,
-            _separation,
+            _parse_steps_or_text,
+            _check_separation,
         ),
     ] = None
 
@@ -132,9 +149,9 @@ class PeakOptions(Options):
                 "separation= tells one event from the next, and a block's one extreme has no need "
                 "of that. Leave it out, or give threshold=, peaks_per_year= or largest= too."
             )
-        if (self.largest or 0) > MOST_LARGEST:
+        if (self.largest or 0) > MAX_LARGEST:
             raise ValueError(
-                f"largest={self.largest} is over the limit of {MOST_LARGEST}. Only a block's few "
+                f"largest={self.largest} is over the limit of {MAX_LARGEST}. Only a block's few "
                 "largest events are extremes: try 3 to 10."
             )
 
@@ -145,54 +162,16 @@ class PeakOptions(Options):
 
     @property
     def separation_span(self) -> Span | None:
-        """None for a number of steps."""
-        given = USUAL_SEPARATION if self.separation is None else self.separation
+        """The separation as a length of time, or None if it is a number of steps."""
+        given = DEFAULT_SEPARATION if self.separation is None else self.separation
         return parse_span("separation", given, "") if isinstance(given, str) else None
 
 
-# MERGED: How raw values become the series whose extremes are wanted.
+# Blocks, steps and windows
 
 
-Statistic = Literal["sum", "mean"]
-
-
-@dataclass(frozen=True, eq=False)
-class Recipe:
-    is_minimum: bool = False
-    window: int = 1  # in steps
-    statistic: Statistic | None = None  # With none, a step gives its most extreme value.
-    missing_values: tuple[float, ...] = ()
-    # The fewest values with which a window counts, and the steps from which each number holds.
-    n_needed: np.ndarray = field(default_factory=partial(np.ones, 1, np.int64))
-    needed_from: np.ndarray = field(default_factory=partial(np.zeros, 1, np.int64))
-    # Rows that only stand for absent steps, so that a window can end there.
-    stand_ins: np.ndarray = field(default_factory=partial(np.empty, 0, np.int64))
-
-    @property
-    def makes_copies(self) -> bool:
-        return bool(self.statistic or self.missing_values)
-
-    def needed_at(self, steps: np.ndarray) -> np.ndarray:
-        return self.n_needed[np.searchsorted(self.needed_from[1:], steps, side="right")]
-
-    def is_real(self, rows: slice) -> np.ndarray:
-        flags = np.ones(rows.stop - rows.start, bool)
-        first, stop = np.searchsorted(self.stand_ins, [rows.start, rows.stop])
-        flags[self.stand_ins[first:stop] - rows.start] = False
-        return flags
-
-
-# MERGED: The options that say how a record is cut into blocks.
-
-
-YEAR = Span(months=12)
-Extreme = Literal["max", "min"]
-Length = int | str | timedelta | np.timedelta64
-MOST_WINDOWS = 100
-
-
-def _codes_in(text: str) -> list[float | str]:
-    """Codes that are no numbers stay text, for the reader of a text file."""
+def _parse_codes(text: str) -> list[float | str]:
+    """Codes that are not numbers stay as text, for the reader of a text file."""
     codes: list[float | str] = []
     for part in text.split(","):
         try:
@@ -202,7 +181,7 @@ def _codes_in(text: str) -> list[float | str]:
     return codes
 
 
-def _missing_codes(name: str, given: Any) -> tuple[float, ...]:
+def _check_codes(name: str, given: Any) -> tuple[float, ...]:
     given = in_units(given, "1", name)
     codes = np.ravel(list(given) if isinstance(given, set | frozenset) else given)
     if codes.dtype.kind not in "iuf":
@@ -213,45 +192,42 @@ def _missing_codes(name: str, given: Any) -> tuple[float, ...]:
     return tuple(float(code) for code in codes if np.isfinite(code))
 
 
-def _is_count(given: Any) -> bool:
-    return isinstance(given, numbers.Real) and not isinstance(given, np.timedelta64)
+def _parse_lengths(text: str) -> list[int | str]:
+    return [_parse_steps_or_text(part.strip()) for part in text.split(",")]
 
 
-def _lengths_in(text: str) -> list[int | str]:
-    parts = [part.strip() for part in text.split(",")]
-    return [int(part) if part.lstrip("-").isdecimal() else part for part in parts]
-
-
-def _gathered_lengths(name: str, lists: list[list[int | str]]) -> int | str | list[int | str]:
+def _gather_lengths(name: str, lists: list[list[int | str]]) -> int | str | list[int | str]:
+    """Join the lengths of a flag that is repeated. A single length is not a list."""
     lengths = list(dict.fromkeys(concatenated(name, lists)))
     return lengths if len(lengths) > 1 else lengths[0]
 
 
-def _window(name: str, given: Any) -> int | str | tuple[int | str, ...]:
+def _check_window(name: str, given: Any) -> int | str | tuple[int | str, ...]:
     """Numbers of steps, and durations in their usual spelling."""
     if isinstance(given, xr.DataArray | np.ndarray):
         given = np.asarray(given)[()]
     if isinstance(given, str) or not isinstance(given, Sequence | np.ndarray | pd.Index):
-        return _length(name, given)
-    if not 0 < len(given) <= MOST_WINDOWS:
-        raise ValueError(f"{name} lists {len(given):,} lengths. Give from 1 to {MOST_WINDOWS}.")
-    return tuple(_length(name, length) for length in given)
+        return _check_length(name, given)
+    if not 0 < len(given) <= MAX_WINDOWS:
+        raise ValueError(f"{name} lists {len(given):,} lengths. Give from 1 to {MAX_WINDOWS}.")
+    return tuple(_check_length(name, length) for length in given)
 
 
-def _length(name: str, given: Any) -> int | str:
-    if _is_count(given):
+def _check_length(name: str, given: Any) -> int | str:
+    if _is_number(given):
         return whole_number(name, given, least=1)
-    given = str(given) if isinstance(given, str) else given
+    if isinstance(given, str):
+        given = str(given)  # One of NumPy's strings would show as np.str_(...) in an error.
     return str(parse_span(name, given, "'6h', '5D', a whole number of steps, or a list of those"))
 
 
-def _stored_block(block: Any) -> str | int:
+def _block_attribute(block: Any) -> str | int:
     if isinstance(block, xr.DataArray):
         return "labels"
-    return int(block) if _is_count(block) else str(block)
+    return int(block) if _is_number(block) else str(block)
 
 
-def _stored_season(season: Any) -> str | tuple[int, ...] | None:
+def _season_attribute(season: Any) -> str | tuple[int, ...] | None:
     if season is None:
         return None
     return season.upper() if isinstance(season, str) else season_months(season)
@@ -268,8 +244,8 @@ class BlockOptions(PeakOptions):
         Option(
             "A pandas offset (YS, YS-OCT, 2YS, MS), a number of steps, or a variable of labels.",
             "BLOCK",
-            lambda text: int(text) if text.lstrip("-").isdecimal() else text,
-            store=_stored_block,
+            _parse_steps_or_text,
+            store=_block_attribute,
         ),
     ] = "YS"
     season: Annotated[
@@ -278,7 +254,7 @@ class BlockOptions(PeakOptions):
             "One block a year, of consecutive months: DJF, or 11,12,1,2,3.",
             "DJF|11,12,1",
             lambda text: text if text.isalpha() else list(map(int, text.replace(",", " ").split())),
-            store=_stored_season,
+            store=_season_attribute,
         ),
     ] = None
     extreme: Annotated[Extreme, Option("Fit the highest values, or the lowest.")] = "max"
@@ -296,10 +272,10 @@ class BlockOptions(PeakOptions):
             "Take extremes of a running statistic over so many steps, or over a duration such as "
             "6h. A list of them adds the dimension window.",
             "N|6h,...",
-            _lengths_in,
-            _window,
+            _parse_lengths,
+            _check_window,
             store=None,  # The plan saves it, in steps.
-            gather=_gathered_lengths,
+            gather=_gather_lengths,
         ),
     ] = 1
     statistic: Annotated[Statistic | None, Option("That of each window, or of each step.")] = None
@@ -318,8 +294,8 @@ class BlockOptions(PeakOptions):
         Option(
             "Codes that mean missing, such as -9999.",
             "CODE,...",
-            _codes_in,
-            _missing_codes,
+            _parse_codes,
+            _check_codes,
             gather=concatenated,
         ),
     ] = None
@@ -346,9 +322,10 @@ class BlockOptions(PeakOptions):
             )
 
     def changed(self, **changes: object) -> Self:
-        """A copy that still knows which options were given."""
+        """A copy with these values, unchecked, that still knows which options the user gave."""
         other = copy(self)
-        vars(other).update(changes)
+        for name, value in changes.items():
+            object.__setattr__(other, name, value)  # The class is frozen.
         return other
 
     @property
@@ -362,7 +339,7 @@ class BlockOptions(PeakOptions):
 
     @property
     def turning_months(self) -> tuple[int, ...]:
-        """Those in which a block may begin or end, with 0 for January."""
+        """The months in which a block may begin or end, with 0 for January."""
         span = self.block_span
         if self.months:
             return tuple(sorted({self.months[0] - 1, self.months[-1] % 12}))
@@ -373,7 +350,7 @@ class BlockOptions(PeakOptions):
 
     @property
     def block_span(self) -> Span | None:
-        """None for a number of steps or for labels."""
+        """The block as a length of time, or None if it is a number of steps or labels."""
         if isinstance(self.block, xr.DataArray) or self.block_length:
             return None
         examples = "'YS', 'YS-OCT', '2YS', 'MS', a number of steps, or a DataArray of labels"
@@ -381,7 +358,7 @@ class BlockOptions(PeakOptions):
 
     @property
     def block_length(self) -> int | None:
-        return whole_number("block", self.block, 1) if _is_count(self.block) else None
+        return whole_number("block", self.block, 1) if _is_number(self.block) else None
 
     @property
     def step_span(self) -> Span | None:

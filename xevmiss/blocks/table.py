@@ -1,62 +1,101 @@
-"""From a record to its block table, for one window or several, lazily if the record is lazy."""
+"""From a record to its block table, lazily if the record is lazy.
 
+The table holds what the likelihood needs of each block i: its extreme, the number n_i of values
+that were observed, and the number n that could have been. It is made in three steps:
+
+1. `plan.py` decides from the time axis alone which steps belong to which block.
+2. A first pass over the record finds each block's extreme and count (`maxima.py`), and its peaks
+   if they are wanted (`peaks.py`).
+3. A second pass finds whatever depends on the results of the first: the peaks over a threshold
+   that had to be chosen, or what one of the `SECOND_PASSES` needs.
+
+Both passes work on maxima. For minima they negate the values as they read them, and
+`_finish_table` gives the results their own sign back.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import dask.array
 import numpy as np
-import pandas as pd
 import xarray as xr
 from dask.array.utils import meta_from_array
 
-from xevmiss.blocks import events, peaks
-from xevmiss.blocks.events import weight2_search, weights
-from xevmiss.blocks.graph import PARTS, Search, Slabs, Sweep, as_slabs, in_blocks, run_pass
-from xevmiss.blocks.high_values import as_maxima
+from xevmiss.blocks.blocks_per_year import correct_blocks_per_year
+from xevmiss.blocks.events import event_floors, exposures_from_scans, merge_scans, scan_piece
+from xevmiss.blocks.graph import Search, Slabs, Sweep, as_slabs
+from xevmiss.blocks.high_values import (
+    add_counts,
+    count_exceedances,
+    weight2_from_counts,
+    weight2_levels,
+)
 from xevmiss.blocks.layout import Layout
 from xevmiss.blocks.maxima import (
-    Extremes,
+    PartialTable,
     fill_value_caution,
-    find_extremes,
-    joined,
-    merge_extremes,
-    seasonal_exposure,
-    survey,
-)
-from xevmiss.blocks.options import USUAL_SEPARATION, BlockOptions, Recipe
-from xevmiss.blocks.peaks import PeakRule, peak_rule, threshold_field
-from xevmiss.blocks.plan import (
-    Plan,
+    find_spacing,
+    join_blocks,
     left_out_caution,
-    left_out_names,
-    plan_blocks,
-    plan_windows,
-    with_blocks_per_year,
+    maxima_search,
+    seasonal_exposure,
 )
-from xevmiss.blocks.series import cut_pieces, float_type, reduce
-from xevmiss.core.cf import global_attributes, labelled_table, require_free_names
+from xevmiss.blocks.options import DEFAULT_SEPARATION, BlockOptions
+from xevmiss.blocks.peaks import (
+    PeakRule,
+    choose_threshold,
+    collect_peaks,
+    peak_rule,
+    peak_search,
+    threshold_field,
+)
+from xevmiss.blocks.plan import Plan, part_block_names, plan_blocks, plan_windows
+from xevmiss.blocks.segments import segment_ranges
+from xevmiss.blocks.series import Recipe, as_maxima, float_type
+from xevmiss.blocks.windows import options_for_window, stack_windows, window_coordinates
+from xevmiss.core.cf import global_attributes, labelled_table, read_attribute, require_free_names
 from xevmiss.core.compat import is_in_memory
-from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.messages import warn
 from xevmiss.io.files import reading_chunks
 from xevmiss.io.record import Record
 from xevmiss.time.steps import Span
 
-# MERGED: The block table of a record, for one window or for a list of them.
+MONTH = Span(months=1)
+# These get a `seasonal_exposure`, with which the fit checks whether n_i / n is fair to the gaps.
+# A table that is made with no method gets one too, since it may be fitted with "adjust" later.
+METHODS_WITH_GAP_CHECK = (None, "adjust")
+# The arrays that are in the record's units, and so are negated for minima.
+SIGNED_ARRAYS = ("block_extreme", "block_peaks", "threshold")
+
+
+class SecondPass(NamedTuple):
+    """How a method for gaps looks at the record again, to give the table its `from_record`."""
+
+    levels: Callable[..., np.ndarray]  # From the first pass, how high a value must be to matter
+    find: Callable[..., Any]  # With `merge`, a `Search` that is given those levels
+    merge: Callable[..., Any]
+    finish: Callable[..., np.ndarray]  # From what was found, a number for each block
+
+
+SECOND_PASSES = {
+    "weight2": SecondPass(weight2_levels, count_exceedances, add_counts, weight2_from_counts),
+    "events": SecondPass(event_floors, scan_piece, merge_scans, exposures_from_scans),
+}
 
 
 def record_table(
     record: Record, options: BlockOptions, method: str | None = None
 ) -> tuple[xr.Dataset, list[str]]:
-    """The table, and notes to warn with."""
-    plans = plan_windows(record, options)
+    """The block table of a record, and notes to warn with."""
     if options.has_window_list:
-        table, notes = _several(record, options, method, plans)
+        table, notes = _table_for_window_list(record, options, method)
     else:
-        table, notes = planned_table(record, options, method, plans[0])
-    if (plans[0].attributes["blocks_per_year"] or 1) > 1:
-        table, more = with_blocks_per_year(table)
+        table, notes = planned_table(record, options, method, plan_blocks(record, options))
+    if (read_attribute(table, "blocks_per_year") or 1) > 1:
+        table, more = correct_blocks_per_year(table)
         notes += more
     return table, list(dict.fromkeys(notes))
 
@@ -64,139 +103,67 @@ def record_table(
 def planned_table(
     record: Record, options: BlockOptions, method: str | None, plan: Plan
 ) -> tuple[xr.Dataset, list[str]]:
-    """The table of one window, named for it."""
+    """Read the record as the plan says, and label the results. Notes come with the table."""
     record = replace(record, array=record.array.assign_attrs(plan.quantity))
-    table, notes = block_table(record, options, method, plan)
-    return table, [*plan.notes, *notes]
-
-
-def _several(
-    record: Record, options: BlockOptions, method: str | None, plans: list[Plan]
-) -> tuple[xr.Dataset, list[str]]:
-    require_free_names([*record.array.dims, *record.carried.variables], ["window", "window_hours"])
-    array = record.array
-    is_in_file = array.chunks is None and not is_in_memory(array.variable)
-    if is_in_file:  # The windows share each chunk, which is read once.
-        chunks = reading_chunks(array, record.dim)
-        record = replace(record, array=array.copy(data=array.variable.chunk(chunks).data))
-    coordinates = _window_coordinates(options, plans)
-    tables, notes = [], []
-    for k, plan in enumerate(plans):
-        table, more = planned_table(record, _of_window(options, coordinates, k), method, plan)
-        tables.append(table)
-        notes += more
-    table = _stacked(tables).assign_coords(coordinates)
-    table.attrs |= global_attributes({"window": tuple(plan.recipe.window for plan in plans)})
-    table.attrs.pop("window_hours", None)
-    return table.compute() if is_in_file else table, notes
-
-
-def _window_coordinates(options: BlockOptions, plans: list[Plan]) -> dict[str, xr.Variable]:
-    lengths, grid = np.array([plan.recipe.window for plan in plans], np.int32), plans[0].grid
-    attrs = {"long_name": "number of steps in the window", "units": "1"}
-    coordinates = {"window": xr.Variable("window", lengths, attrs)}
-    if grid is None:
-        return coordinates
-    if grid.span.ticks and any(isinstance(window, Span) for window in options.windows):
-        durations = pd.to_timedelta(lengths.astype(np.int64) * grid.span.ticks, "us").as_unit("ns")
-        coordinates["window"] = xr.Variable("window", durations, {"long_name": "window"})
-    hours = [plan.attributes["window_hours"] for plan in plans]
-    attrs = {"long_name": "length of the window", "units": "h"}
-    return coordinates | {"window_hours": xr.Variable("window", hours, attrs, {"_FillValue": None})}
-
-
-def _of_window(options: BlockOptions, coordinates: dict[str, xr.Variable], k: int) -> BlockOptions:
-    """A threshold may have a value for each window."""
-    field, windows = options.threshold, coordinates["window"].values
-    if not isinstance(field, xr.DataArray) or "window" not in field.dims:
-        return options
-    labels = field["window"].values
-    if "window" not in field.coords and len(labels) == len(windows):
-        labels = windows
-    elif windows.dtype.kind == "m" and labels.dtype.kind in "OUT":
-        labels = pd.to_timedelta(labels).values
-    rows = np.flatnonzero(labels.dtype.kind == windows.dtype.kind and labels == windows[k])
-    if len(rows) != 1:
-        raise ValueError("threshold needs one value for each window, labelled as in window=.")
-    return options.changed(threshold=field.isel(window=rows[0], drop=True))
-
-
-def _stacked(tables: list[xr.Dataset]) -> xr.Dataset:
-    """Along `window`. In a seasonal record, a long window may have fewer steps, and blocks."""
-    if len({table.sizes["block"] for table in tables}) > 1:
-        tables = list(xr.align(*tables, join="inner", exclude=set(tables[0].dims) - {"block"}))
-    n_ranks = max(table.sizes.get("rank", 0) for table in tables)
-    shared = bounds_and_mappings(tables[0])
-    if all(
-        table.variables["n_possible"].equals(tables[0].variables["n_possible"]) for table in tables
-    ):
-        shared.add("n_possible")
-    stacked = tables[0].copy()
-    variables = {}
-    for name in (name for name in stacked.data_vars if name not in shared):
-        parts = [_padded(table.variables[name], n_ranks) for table in tables]
-        own = [dim for dim in ("rank", "block") if dim in parts[0].dims]
-        joined = xr.Variable.concat(parts, "window").transpose(*own, "window", ...)
-        if isinstance(joined.data, dask.array.Array):
-            joined = joined.chunk({"window": -1})
-        variables[name] = joined
-    return stacked.drop_vars(list(variables)).assign(variables)[list(stacked.data_vars)]
-
-
-def _padded(variable: xr.Variable, n_ranks: int) -> xr.Variable:
-    short = n_ranks - variable.sizes.get("rank", n_ranks)
-    return variable.pad({"rank": (0, short)}, keep_attrs=True) if short else variable
-
-
-# MERGED: The block table of a record.
-
-
-MONTH = Span(months=1)
-
-
-def block_table(
-    record: Record,
-    options: BlockOptions,
-    method: str | None = None,
-    plan: Plan | None = None,
-) -> tuple[xr.Dataset, list[str]]:
-    """The table, with `from_record` if the method needs a second pass; and notes to warn with."""
-    plan = plan or plan_blocks(record, options)
     rule = peak_rule(record, options, plan, method)
     threshold = threshold_field(record, options)
-    source = _source(record, options, plan, method)
-    arrays = reduce_record(source, plan.layout, plan.recipe, method, rule, threshold)
-    coarser = arrays.pop("coarser")
-    notes = []
+    source = _values_in_time_order(record, options, plan, method)
+    arrays = _reduce_record(source, plan.layout, plan.recipe, method, rule, threshold)
+
+    notes, spacing = list(plan.notes), arrays.pop("spacing")
     if plan.grid and not options.step_span:
-        spacing = _coarser_on_axis(plan)
-        if isinstance(coarser, np.ndarray):
-            spacing = max(spacing, int(coarser.max()))
-        elif spacing == 1:
-            announce = partial(_announce, plan.grid.span)
-            extreme = arrays["block_extreme"]
-            arrays["block_extreme"] = extreme.map_blocks(
-                announce, coarser[..., None], meta=meta_from_array(extreme)
-            )
-        span = plan.grid.span
-        notes = _coarser_notes(span, MONTH if _has_monthly_year(plan) else span.times(spacing))
+        arrays["block_extreme"], more = _check_spacing(
+            plan, plan.grid.span, spacing, arrays["block_extreme"]
+        )
+        notes += more
+
     dims = (*(dim for dim in record.array.dims if dim != record.dim), "block", "rank")
     variables = {name: xr.Variable(dims[: array.ndim], array) for name, array in arrays.items()}
     n_possible = plan.layout.n_possible[plan.layout.in_table].astype(np.int32)
     variables["n_possible"] = xr.Variable("block", n_possible)
-    attributes = plan.attributes | {"part_blocks": left_out_names(plan)}
+    attributes = plan.attributes | {"part_blocks": part_block_names(plan)}
     if rule:
         require_free_names([*record.carried.variables, *dims[:-2]], ["rank"])
         attributes["separation"] = (
-            USUAL_SEPARATION if options.separation is None else options.separation
+            DEFAULT_SEPARATION if options.separation is None else options.separation
         )
     table = labelled_table(variables, plan.coordinates, record.array, record.carried, attributes)
     return table, notes
 
 
-def _source(
+def _table_for_window_list(
+    record: Record, options: BlockOptions, method: str | None
+) -> tuple[xr.Dataset, list[str]]:
+    """Make a table for each window, and stack them along the dimension `window`."""
+    plans = plan_windows(record, options)
+    require_free_names([*record.array.dims, *record.carried.variables], ["window", "window_hours"])
+    array = record.array
+    is_in_file = array.chunks is None and not is_in_memory(array.variable)
+    if is_in_file:  # As a dask array, each chunk is read once and shared by all the windows.
+        chunks = reading_chunks(array, record.dim)
+        record = replace(record, array=array.copy(data=array.variable.chunk(chunks).data))
+    lengths = tuple(plan.recipe.window for plan in plans)
+    hours = [plan.attributes["window_hours"] for plan in plans]
+    coordinates = window_coordinates(options, plans[0].grid, lengths, hours)
+    tables, notes = [], []
+    for k, plan in enumerate(plans):
+        own_options = options_for_window(options, coordinates["window"].values, k)
+        table, more = planned_table(record, own_options, method, plan)
+        tables.append(table)
+        notes += more
+    table = stack_windows(tables).assign_coords(coordinates)
+    table.attrs |= global_attributes({"window": lengths})
+    table.attrs.pop("window_hours", None)
+    return table.compute() if is_in_file else table, notes
+
+
+# The passes over the record
+
+
+def _values_in_time_order(
     record: Record, options: BlockOptions, plan: Plan, method: str | None
 ) -> dask.array.Array | Slabs:
+    """The record's values, with time as the last axis. Nothing is read yet."""
     variable = record.array.variable
     if plan.order is not None:
         is_reversed = np.all(np.diff(plan.order) == -1)
@@ -207,18 +174,147 @@ def _source(
     return as_slabs(variable, record.dim, bool(makes_copies) or method in SECOND_PASSES)
 
 
-def _coarser_on_axis(plan: Plan) -> int:
-    """The widest regular spacing of the stamps through a whole block, in steps."""
+def _reduce_record(
+    record: dask.array.Array | Slabs,
+    layout: Layout,
+    recipe: Recipe,
+    method: str | None,
+    rule: PeakRule | None,
+    threshold: np.ndarray | dask.array.Array | None,
+) -> dict[str, Any]:
+    """The table's arrays, on (..., block), where the dots stand for the axes of the cells."""
+    sweep = Sweep(record, layout, recipe, settings=(method, rule, threshold))
+    level = None  # The stage that holds the threshold, negated for minima
+    if threshold is not None:
+        given = sweep.split("given_threshold", threshold)
+        level = sweep.then("threshold", partial(as_maxima, recipe=recipe), given)
+
+    first_pass = {"maxima": maxima_search(layout, keeps_parts=method == "events")}
+    if rule:
+        first_pass["peaks"] = peak_search(rule, level)
+    found = sweep.read(first_pass)
+    table = sweep.then("blocks", partial(_first_table, layout, method), found["maxima"])
+
+    second_pass, method_pass = {}, SECOND_PASSES.get(method or "")
+    if rule and rule.per_block:
+        level = choose_threshold(sweep, rule, layout, table, found["peaks"])
+        second_pass["peaks"] = peak_search(rule, level)
+    if method_pass:
+        levels = sweep.then("levels", itemgetter("levels"), table)
+        second_pass["method"] = Search(method_pass.find, method_pass.merge, levels)
+    if second_pass:
+        found |= sweep.read(second_pass)
+
+    stages = [table]
+    if method_pass:
+        finish = partial(_from_record, method_pass, layout)
+        stages.append(sweep.then("from_record", finish, table, found["method"]))
+    if rule:
+        stages.append(collect_peaks(sweep, rule, table, found["peaks"], level))
+    fields = _table_fields(record.dtype, layout, method, rule, level is not None)
+    n_axes = {name: len(shape) for name, (_, shape) in fields.items()}
+    finished = sweep.then("table", partial(_finish_table, layout.in_table, recipe, n_axes), *stages)
+    return sweep.collect(finished, fields)
+
+
+def _first_table(layout: Layout, method: str | None, found: PartialTable) -> dict[str, Any]:
+    """What the first pass gives for one chunk of cells, in all the blocks of the layout."""
+    blocks = join_blocks(found.blocks or [(0, found.template)], range(len(layout.n_possible)))
+    maxima, n_observed = blocks.extreme[..., 0], blocks.n_observed[..., 0]
+    in_record = layout.in_record(found.first_step, found.last_step).view(np.int8)
+    cautions = fill_value_caution(found.lowest, found.highest) | left_out_caution(maxima, in_record)
+    table = {
+        "block_extreme": np.where(n_observed > 0, maxima, np.nan),
+        "n_observed": n_observed,
+        "in_record": in_record,
+        "cautions": np.asarray(cautions),
+        "spacing": np.asarray(found.spacing),
+    }
+    if method in METHODS_WITH_GAP_CHECK:
+        table["seasonal_exposure"] = seasonal_exposure(blocks, layout.n_possible)
+    if method in SECOND_PASSES:
+        table["levels"] = SECOND_PASSES[method].levels(layout, table, blocks.part_extreme)
+    return table
+
+
+def _from_record(
+    method_pass: SecondPass, layout: Layout, table: dict[str, Any], found: Any
+) -> dict[str, Any]:
+    return {"from_record": method_pass.finish(layout, table, found)}
+
+
+def _table_fields(
+    dtype: np.dtype, layout: Layout, method: str | None, rule: PeakRule | None, has_threshold: bool
+) -> dict[str, tuple[Any, tuple[int, ...]]]:
+    """The dtype of each of the table's arrays, and its shape after the axes of the cells."""
+    blocks = (len(layout.n_possible[layout.in_table]),)
+    fields: dict[str, tuple[Any, tuple[int, ...]]] = {
+        "block_extreme": (float_type(dtype), blocks),
+        "n_observed": (np.int32, blocks),
+        "in_record": (np.int8, blocks),
+        "cautions": (np.int16, ()),
+        "spacing": (np.int32, ()),
+    }
+    if method in METHODS_WITH_GAP_CHECK:
+        fields["seasonal_exposure"] = (np.float32, blocks)
+    if method in SECOND_PASSES:
+        fields["from_record"] = (np.float64, blocks)
+    if rule:
+        fields["block_peaks"] = (float_type(dtype), (*blocks, rule.n_ranks))
+    if has_threshold:
+        fields["threshold"] = (np.float64, ())
+    return fields
+
+
+def _finish_table(
+    in_table: slice, recipe: Recipe, n_axes: dict[str, int], *parts: dict[str, Any]
+) -> dict[str, Any]:
+    """Leave out the part blocks at the ends of the time axis, and give minima their sign back.
+
+    `n_axes` names the wanted arrays, and says how many of the axes (block, rank) each one has.
+    """
+    arrays = {name: array for part in parts for name, array in part.items()}
+    table = {}
+    for name, n in n_axes.items():
+        index = (in_table, slice(None))[:n]
+        array = arrays[name][(..., *index)]
+        # Negating is its own inverse. It turns an array with no axes into a scalar.
+        table[name] = np.asarray(as_maxima(array, recipe)) if name in SIGNED_ARRAYS else array
+    return table
+
+
+# Blocks that were sampled less often than the record's step, such as daily years in an hourly file
+
+
+def _check_spacing(plan: Plan, step: Span, spacing: Any, extremes: Any) -> tuple[Any, list[str]]:
+    """The extremes, and a note if the time axis or any cell's values have a wider spacing.
+
+    The spacing of a lazy record's values is not known yet, so the extremes that are returned give
+    that warning when they are computed.
+    """
+    widest = _spacing_of_axis(plan)
+    if isinstance(spacing, np.ndarray):
+        widest = max(widest, int(spacing.max()))
+    elif widest == 1:
+        extremes = extremes.map_blocks(
+            partial(_warn_of_spacing, step), spacing[..., None], meta=meta_from_array(extremes)
+        )
+    return extremes, _coarser_notes(step, MONTH if _has_monthly_year(plan) else step.times(widest))
+
+
+def _spacing_of_axis(plan: Plan) -> int:
+    """The widest regular spacing, in steps, that the time stamps keep through a whole block."""
     steps = plan.layout.row_step
     if steps[-1] - steps[0] < len(steps):
         return 1
     bounds = np.unique([0, *np.searchsorted(steps, plan.layout.block_start), len(steps)])
     ones = np.ones((1, len(steps), 1))
-    return int(survey(ones, steps, bounds, reduce(ones, bounds).count)[2].max())
+    *_, spacing = find_spacing(ones, steps, bounds, segment_ranges(ones, bounds).count)
+    return int(spacing.max())
 
 
 def _has_monthly_year(plan: Plan) -> bool:
-    """Twelve stamps in a row a month apart, which is no whole number of days."""
+    """Whether twelve stamps in a row are a month apart, which is no fixed number of steps."""
     steps = plan.layout.row_step
     if plan.grid is None or plan.grid.days > 1 or steps[-1] - steps[0] < len(steps):
         return False
@@ -237,107 +333,6 @@ def _coarser_notes(span: Span, coarser: Span) -> list[str]:
     ]
 
 
-def _announce(span: Span, extreme: np.ndarray, coarser: np.ndarray) -> np.ndarray:
-    warn(_coarser_notes(span, span.times(int(coarser.max(initial=1)))))
-    return extreme
-
-
-# MERGED: From a record to its block table, lazily if the record is lazy.
-
-
-# The methods that need more than the block table: their search, and what they make of its result.
-SECOND_PASSES: dict[str, tuple[Any, Any]] = {
-    "weight2": (weight2_search, weights),
-    "events": (events.events_search, events.exposures),
-}
-# The methods whose gaps are checked. With none, the table may yet be fitted by any.
-CHECKED = (None, "adjust")
-
-
-def reduce_record(
-    record: dask.array.Array | Slabs,
-    layout: Layout,
-    recipe: Recipe,
-    method: str | None = None,
-    rule: PeakRule | None = None,
-    threshold: np.ndarray | dask.array.Array | None = None,
-) -> dict[str, Any]:
-    """The table's arrays, with the block after the cells. `from_record` is the method's own."""
-    pieces = cut_pieces(layout.row_step, record.chunks[-1], recipe.window)
-    sweep = Sweep(record, pieces, (layout, recipe, method, rule, threshold))
-    read = partial(run_pass, sweep, in_blocks(pieces, layout), recipe)
-    level = None if threshold is None else sweep.split("threshold", threshold)
-
-    count_type = np.min_scalar_type(layout.n_possible.max() // PARTS + 1)
-    extremes = partial(find_extremes, count_type, PARTS if method == "events" else 0)
-    first = {"extremes": Search(extremes, merge_extremes)}
-    found = read(first | ({"peaks": peaks.peak_search(rule, level)} if rule else {}))
-    table = sweep.then("blocks", partial(_table, layout, recipe, method), found["extremes"])
-
-    second = {}
-    if rule and rule.per_block:
-        level = peaks.chosen_threshold(sweep, rule, layout, table, found["peaks"])
-        second["peaks"] = peaks.peak_search(rule, level)
-    if method in SECOND_PASSES:
-        second["method"] = SECOND_PASSES[method][0](sweep, table, layout, recipe)
-    found |= read(second)
-
-    stages = [table]
-    if method in SECOND_PASSES:
-        finish = partial(_from_record, SECOND_PASSES[method][1], layout)
-        stages.append(sweep.then(method, finish, table, found["method"]))
-    if rule:
-        stages.append(peaks.peak_fields(sweep, rule, table, found["peaks"], level))
-    fields = _fields(record.dtype, layout, method, rule, level is not None)
-    tails = {name: len(tail) for name, (_, tail) in fields.items()}
-    return sweep.collect(
-        sweep.then("table", partial(_trim, layout.in_table, tails), *stages), fields
-    )
-
-
-def _fields(
-    dtype: np.dtype, layout: Layout, method: str | None, rule: PeakRule | None, has_threshold: bool
-) -> dict[str, tuple[Any, tuple[int, ...]]]:
-    """Each array's type, and its shape after that of the cells."""
-    blocks = (len(layout.n_possible[layout.in_table]),)
-    fields = {
-        "block_extreme": (float_type(dtype), blocks),
-        "n_observed": (np.int32, blocks),
-        "in_record": (np.int8, blocks),
-        "cautions": (np.int16, ()),
-        "coarser": (np.int32, ()),
-        "seasonal_exposure": method in CHECKED and (np.float32, blocks),
-        "from_record": method in SECOND_PASSES and (np.float64, blocks),
-        "block_peaks": rule and (float_type(dtype), (*blocks, rule.room)),
-        "threshold": has_threshold and (np.float64, ()),
-    }
-    return {name: field for name, field in fields.items() if isinstance(field, tuple)}
-
-
-def _table(layout: Layout, recipe: Recipe, method: str | None, found: Extremes) -> dict[str, Any]:
-    blocks = joined(found.blocks or [(0, found.nothing)], range(len(layout.n_possible)))
-    maxima, n_observed = blocks.extreme[..., 0], blocks.n_observed[..., 0]
-    in_record = layout.in_record(found.first_step, found.last_step).view(np.int8)
-    cautions = fill_value_caution(found.lowest, found.highest) | left_out_caution(maxima, in_record)
-    table = {
-        "block_extreme": np.where(n_observed > 0, as_maxima(maxima, recipe), np.nan),
-        "n_observed": n_observed,
-        "in_record": in_record,
-        "cautions": np.asarray(cautions),
-        "coarser": np.asarray(found.coarser),
-    }
-    if method in CHECKED:
-        table["seasonal_exposure"] = seasonal_exposure(blocks, layout.n_possible)
-    if method == "events":
-        table["floor"] = events.floors(blocks.part_extreme, layout, table)
-    return table
-
-
-def _from_record(finish: Any, layout: Layout, table: dict[str, Any], found: Any) -> dict[str, Any]:
-    return {"from_record": finish(layout, table, found)}
-
-
-def _trim(blocks: slice, tails: dict[str, int], *parts: dict[str, Any]) -> dict[str, Any]:
-    """Leave out the part blocks at the ends of the time axis."""
-    arrays = {name: array for part in parts for name, array in part.items()}
-    return {name: arrays[name][(..., *(blocks, slice(None))[:n])] for name, n in tails.items()}
+def _warn_of_spacing(step: Span, extremes: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    warn(_coarser_notes(step, step.times(int(spacing.max(initial=1)))))
+    return extremes

@@ -1,4 +1,9 @@
-"""A Dataset that is a block table already: one of ours, or extremes with their counts."""
+"""Check a Dataset that is a block table already: one of ours, or extremes with their counts.
+
+A user may have masked, selected, stacked or joined one of our tables with xarray. Where that kept
+its meaning, the table is put back into its usual form. Where it made the counts wrong, as merging
+blocks does, the table is refused, because a fit would give a plausible wrong answer.
+"""
 
 from collections.abc import Hashable
 
@@ -6,9 +11,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xevmiss.blocks.from_blocks import Values, given_table, refused_where
+from xevmiss.blocks.blocks_per_year import correct_blocks_per_year
+from xevmiss.blocks.from_blocks import Values, assemble_table, refuse_where
 from xevmiss.blocks.options import BlockOptions
-from xevmiss.blocks.plan import with_blocks_per_year
 from xevmiss.blocks.table import SECOND_PASSES
 from xevmiss.core.cf import BOUNDS, COUNTS, TABLE, read_attribute, require_readable, with_durations
 from xevmiss.core.coordinates import bounds_and_mappings
@@ -19,20 +24,58 @@ from xevmiss.io.options import is_code
 from xevmiss.time.calendars import DAY, as_dates, calendar_of, loaded
 from xevmiss.time.steps import parse_span
 
-# MERGED: A Dataset that is a block table already: one of ours, or extremes with their counts.
-
-
+# A table's other variables, which must not be taken for its extremes
 BESIDE_EXTREMES = ("in_record", "cautions", "block_peaks", "threshold", "seasonal_exposure")
+BLOCKS_WERE_MERGED = (
+    "This table's blocks were merged, which leaves their counts wrong. For longer blocks, give "
+    "block= with the raw record; or give xevmiss.from_blocks the largest extreme and the summed "
+    "counts of each group."
+)
+ARITHMETIC_ON_TABLE = (
+    "This table's in_record is not 0 or 1, so arithmetic was done on the whole table, counts and "
+    "all. Do it on the record, or on block_extreme alone."
+)
+
+
+def checked_table(
+    data: xr.Dataset, variable: Hashable | None, options: BlockOptions, method: str | None
+) -> xr.Dataset:
+    """The Dataset as a block table in its usual form. `method` is None unless it is for a fit."""
+    if method in SECOND_PASSES:
+        raise ValueError(
+            f"method={method!r} needs the raw record, and this is a block table. Call "
+            f".evmiss.fit(method={method!r}) on the record, or use method='adjust'."
+        )
+    _refuse_late_options(data, options)
+    if is_own_table(data):
+        table = _mask_table(_restore_table(data, variable), options)
+    elif all(name in data for name in TABLE) and "extreme" not in options.given():
+        raise ValueError(
+            "This block table has lost the attributes that say what it holds. Use it as xevmiss "
+            "gave it, or else say extreme='max' or extreme='min'."
+        )
+    else:
+        table = _table_from_extremes(data, variable, options)
+    return _select_ranks(table, options.largest, is_for_fit=method is not None)
+
+
+def is_own_table(data: xr.Dataset) -> bool:
+    """Whether xevmiss made this table, and it still has the attributes that say what it holds."""
+    is_whole = all(name in data for name in TABLE)
+    return is_whole and {"quantity", "extreme"} <= set(data["block_extreme"].attrs)
 
 
 def require_both_counts(data: xr.Dataset | xr.DataArray) -> None:
-    bounds = [name for name in BOUNDS if name in getattr(data, "data_vars", ())]
+    """Refuse a Dataset that looks like a table but lacks counts, and would pass for a record."""
+    if not isinstance(data, xr.Dataset):
+        return
+    bounds = [name for name in BOUNDS if name in data.data_vars]
     if bounds and not any(name in data for name in COUNTS):
         raise ValueError(
             f"There is a variable {bounds[0]!r}, but no counts. Give the extremes and their bounds "
             "to xevmiss.from_blocks, with lower= and upper=."
         )
-    for present, absent in (COUNTS, COUNTS[::-1]) if isinstance(data, xr.Dataset) else ():
+    for present, absent in (COUNTS, COUNTS[::-1]):
         if present in data.variables and absent not in data.variables:
             raise ValueError(
                 f"There is a variable {present!r} but no {absent!r}. A block table needs both. If "
@@ -40,79 +83,77 @@ def require_both_counts(data: xr.Dataset | xr.DataArray) -> None:
             )
 
 
-def is_own_table(data: xr.Dataset) -> bool:
-    is_whole = all(name in data for name in TABLE)
-    return is_whole and {"quantity", "extreme"} <= set(data["block_extreme"].attrs)
-
-
-def checked_table(
-    data: xr.Dataset, variable: Hashable | None, options: BlockOptions, method: str | None
-) -> xr.Dataset:
-    given, is_ours = options.given(BlockOptions), is_own_table(data)
-    if method in SECOND_PASSES:
-        raise ValueError(
-            f"method={method!r} needs the raw record, and this is a block table. Call "
-            f".evmiss.fit(method={method!r}) on the record, or use method='adjust'."
-        )
-    fixed = [name for name in given if is_ours or name not in ("dim", "extreme")]
-    if is_ours and given.get("extreme") == data["block_extreme"].attrs["extreme"]:
-        fixed.remove("extreme")
+def _refuse_late_options(data: xr.Dataset, options: BlockOptions) -> None:
+    """Most block options act on a record, and would be ignored in silence on a table."""
+    given = options.given(BlockOptions)
+    allowed = {"largest"}
     # In a table made from a record, a code has been counted as a value, and has hidden others.
-    free = {"largest"} if "block" in data.attrs else {"largest", "missing_values"}
-    fixed = [name for name in fixed if name not in free and given[name] is not None]
-    if fixed:
+    if "block" not in data.attrs:
+        allowed.add("missing_values")
+    if not is_own_table(data):
+        allowed |= {"dim", "extreme"}
+    elif given.get("extreme") == data["block_extreme"].attrs["extreme"]:
+        allowed.add("extreme")
+    if late := [name for name, value in given.items() if name not in allowed and value is not None]:
         raise ValueError(
-            f"This is a block table, so it is too late for {listed(fixed)}. Give block options "
+            f"This is a block table, so it is too late for {listed(late)}. Give block options "
             "with the raw record, or extreme= to xevmiss.from_blocks."
         )
-    if is_ours:
-        table = _without_codes(_own_table(data, variable), options)
-        return _with_ranks(table, options.largest, method is not None)
-    if all(name in data for name in TABLE) and "extreme" not in given:
-        raise ValueError(
-            "This block table has lost the attributes that say what it holds. Use it as xevmiss "
-            "gave it, or else say extreme='max' or extreme='min'."
-        )
-    return _with_ranks(_foreign_table(data, variable, options), options.largest, method is not None)
 
 
-def _foreign_table(
+def _table_from_extremes(
     data: xr.Dataset, variable: Hashable | None, options: BlockOptions
 ) -> xr.Dataset:
-    extremes = _masked(as_plain(data[_extremes_in(data, variable)]), options)
+    """A table from the user's own variable of extremes, and the counts beside it."""
+    extremes = _mask_codes(as_plain(data[_name_of_extremes(data, variable)]), options)
     beside: dict[str, Values] = {
         name.removeprefix("block_"): data[name] for name in (*COUNTS, *BOUNDS) if name in data
     }
     rank_dim = "rank" if "rank" in extremes.dims else None
-    # Some variables of one of our tables still say what they are.
+    # These may be variables that were picked from one of our tables, and still say what they are.
     is_ours = "xevmiss_format" in data.attrs
     own = extremes.attrs.get("extreme") if is_ours and "extreme" not in options.given() else None
     per_year = read_attribute(data, "blocks_per_year") if is_ours else None
-    table = given_table(
+    table = assemble_table(
         data, extremes, beside, options.dim, rank_dim, own or options.extreme, per_year
     )
-    table, notes = with_blocks_per_year(table)
+    table, notes = correct_blocks_per_year(table)
     warn(notes)
     return table
 
 
-def _without_codes(table: xr.Dataset, options: BlockOptions) -> xr.Dataset:
+def _name_of_extremes(data: xr.Dataset, variable: Hashable | None) -> Hashable:
+    taken = {*COUNTS, *BOUNDS, *BESIDE_EXTREMES, *bounds_and_mappings(data)}
+    names = [name for name in data.data_vars if name not in taken]
+    if variable is None and len(names) == 1:
+        return names[0]
+    if variable not in names:
+        raise ValueError(f"Name the block extremes with variable=. {choices(variable, names)}")
+    return variable
+
+
+def _mask_table(table: xr.Dataset, options: BlockOptions) -> xr.Dataset:
+    """Make an empty block of each one whose extreme is one of the `missing_values`."""
     if not options.missing_values:
         return table
     names = [name for name in ("block_extreme", "block_peaks", *BOUNDS) if name in table]
-    masked = table.assign({name: _masked(table[name], options) for name in names})
+    masked = table.assign({name: _mask_codes(table[name], options) for name in names})
     is_kept = masked["block_extreme"].notnull() | table["block_extreme"].isnull()
     return masked.assign(n_observed=table["n_observed"].where(is_kept, 0))
 
 
-def _masked(values: xr.DataArray, options: BlockOptions) -> xr.DataArray:
+def _mask_codes(values: xr.DataArray, options: BlockOptions) -> xr.DataArray:
     for code in np.ravel(options.missing_values or ()):
         values = values.copy(data=np.where(is_code(values.data, code), np.nan, values.data))
     return values
 
 
-def _with_ranks(table: xr.Dataset, largest: int | None, is_for_fit: bool) -> xr.Dataset:
-    """The table with so many ranks: by default those it was made for, or else its extremes."""
+def _select_ranks(table: xr.Dataset, largest: int | None, is_for_fit: bool) -> xr.Dataset:
+    """The table with `largest` ranks.
+
+    By default, a table that was made with `largest=` keeps its ranks. Any other is fitted by its
+    extremes alone.
+    """
     if "threshold" in table.variables and "block_peaks" in table:
         if largest is not None:
             raise ValueError(
@@ -135,59 +176,35 @@ def _with_ranks(table: xr.Dataset, largest: int | None, is_for_fit: bool) -> xr.
     return table.isel(rank=slice(largest), missing_dims="ignore").assign_attrs(largest=largest)
 
 
-def _own_table(data: xr.Dataset, variable: Hashable | None) -> xr.Dataset:
+# One of our own tables, after xarray has worked on it
+
+
+def _restore_table(data: xr.Dataset, variable: Hashable | None) -> xr.Dataset:
+    """The table in its usual form. One that cannot be put back into it is refused."""
     require_readable(data)
     if variable not in (None, "block_extreme"):
         raise ValueError(f"This is a block table, with no variable {variable!r}. Leave that out.")
-    table, notes = restored(with_durations(data))
-    table, more = with_blocks_per_year(table)
+    table = _restore_block_dimension(without_quantities(with_durations(data)))
+    lazy = [name for name, c in table.coords.items() if c.dims == ("block",) and c.chunks]
+    table = table.assign_coords({name: loaded(table[name]) for name in lazy})
+    table = table.assign(_restore_cell_variables(table) | _restore_block_variables(table))
+    if "block" in table.attrs and table.sizes["block"] > 1:
+        _require_alike_blocks(table)
+    notes = _repeat_notes(table)
+    table, more = correct_blocks_per_year(table)
     warn([*notes, *more])
     return table
 
 
-def _extremes_in(data: xr.Dataset, variable: Hashable | None) -> Hashable:
-    taken = {*COUNTS, *BOUNDS, *BESIDE_EXTREMES, *bounds_and_mappings(data)}
-    names = [name for name in data.data_vars if name not in taken]
-    if variable is None and len(names) == 1:
-        return names[0]
-    if variable not in names:
-        raise ValueError(f"Name the block extremes with variable=. {choices(variable, names)}")
-    return variable
-
-
-# MERGED: One of our block tables after xarray has masked, selected, stacked or joined it.
-
-
-MERGED = (
-    "This table's blocks were merged, which leaves their counts wrong. For longer blocks, give "
-    "block= with the raw record; or give xevmiss.from_blocks the largest extreme and the summed "
-    "counts of each group."
-)
-COMPUTED_ON = (
-    "This table's in_record is not 0 or 1, so arithmetic was done on the whole table, counts and "
-    "all. Do it on the record, or on block_extreme alone."
-)
-
-
-def restored(table: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
-    """The table in its usual form, and notes to warn with. One that cannot be is refused."""
-    table = _along_block(without_quantities(table))
-    lazy = [name for name, c in table.coords.items() if c.dims == ("block",) and c.chunks]
-    table = table.assign_coords({name: loaded(table[name]) for name in lazy})
-    table = table.assign(_by_cell(table) | _by_block(table))
-    if "block" in table.attrs and table.sizes["block"] > 1:
-        _require_alike_blocks(table)
-    return table, _repeat_notes(table)
-
-
-def _along_block(table: xr.Dataset) -> xr.Dataset:
+def _restore_block_dimension(table: xr.Dataset) -> xr.Dataset:
+    """The table along a plain dimension `block`, if that was swapped or stacked with another."""
     if "block" in table["block_extreme"].dims:
         stacked = isinstance(table.indexes.get("block"), pd.MultiIndex)
         return table.reset_index("block") if stacked else table
     if "block" not in table.coords or table["block"].ndim != 1:
         raise ValueError(
             "This block table has no dimension 'block' any more. If it was renamed or unstacked, "
-            f"undo that. If one block was selected, select several. Otherwise: {MERGED}"
+            f"undo that. If one block was selected, select several. Otherwise: {BLOCKS_WERE_MERGED}"
         )
     (dim,) = table["block"].dims
     along = {name: c for name, c in table.coords.variables.items() if c.dims == (dim,)}
@@ -198,8 +215,11 @@ def _along_block(table: xr.Dataset) -> xr.Dataset:
     return table.drop_vars(along).rename_dims({dim: "block"}).assign_coords(labels)
 
 
-def _by_cell(table: xr.Dataset) -> dict[str, xr.Variable]:
-    """Masking and joining spread these over the blocks, and leave NaN in them."""
+def _restore_cell_variables(table: xr.Dataset) -> dict[str, xr.Variable]:
+    """The variables that belong to a cell, which masking and joining spread over the blocks.
+
+    They also leave NaN in them, and so turn flags into floats.
+    """
     variables = {}
     for name in bounds_and_mappings(table) & set(table.data_vars):
         if "block" in (spread := table.variables[name]).dims and spread.dtype.kind in "iuf":
@@ -207,17 +227,18 @@ def _by_cell(table: xr.Dataset) -> dict[str, xr.Variable]:
     if "threshold" in table and "block" in (spread := table.variables["threshold"]).dims:
         variables["threshold"] = spread.fillna(spread.max("block"))
     if "cautions" in table:
-        flags = _whole(table.variables["cautions"], np.int16)
+        flags = _as_integers(table.variables["cautions"], np.int16)
         own = [dim for dim in ("block", "rank") if dim in flags.dims]
         if own:
             bits = [(flags & flag.code).max(own) for flag in CAUTIONS.values()]
             flags = sum(bits[1:], bits[0])
-        flags = flags & ~np.int16(SEASONAL_BLOCKS)  # It is about the blocks as they were.
+        flags = flags & ~np.int16(SEASONAL_BLOCKS)  # This is judged anew from the present blocks.
         variables["cautions"] = xr.Variable(flags.dims, flags.data, table["cautions"].attrs)
     return variables
 
 
-def _by_block(table: xr.Dataset) -> dict[str, xr.Variable]:
+def _restore_block_variables(table: xr.Dataset) -> dict[str, xr.Variable]:
+    """The counts, flags and peaks of the blocks, with any that were masked counted as empty."""
     if any("rank" in table[name].dims for name in TABLE):
         raise ValueError(
             "This table was masked by rank, which gave its counts that dimension too. To use fewer "
@@ -231,24 +252,27 @@ def _by_block(table: xr.Dataset) -> dict[str, xr.Variable]:
         flags.chunks is None and flags.values.view(np.uint8).max(initial=0) > 1
     ):
         is_wrong = flags.notnull() & (flags != 0) & (flags != 1)
-        variables["in_record"] = _whole(refused_where(is_wrong, flags, COMPUTED_ON), np.int8)
+        variables["in_record"] = _as_integers(
+            refuse_where(is_wrong, flags, ARITHMETIC_ON_TABLE), np.int8
+        )
     if "block_peaks" in table:  # A block whose extreme was masked is masked whole.
         known = [table.variables[n].notnull() for n in ("block_extreme", *BOUNDS) if n in table]
         is_known = sum(known[1:], known[0]) > 0
-        variables["block_peaks"] = _checked_peaks(table).where(known[0])
+        variables["block_peaks"] = _check_peaks(table).where(known[0])
         observed = variables.get("n_observed", table.variables["n_observed"])
         variables["n_observed"] = observed.where(is_known, 0)
     return {name: xr.Variable(v.dims, v.data, table[name].attrs) for name, v in variables.items()}
 
 
-def _checked_peaks(table: xr.Dataset) -> xr.Variable:
+def _check_peaks(table: xr.Dataset) -> xr.Variable:
+    """The table's `block_peaks`, if their first rank is still the block's extreme."""
     peaks, extremes = table.variables["block_peaks"], table.variables["block_extreme"]
     if "rank" not in peaks.dims:
         raise ValueError("This table has lost its dimension 'rank'. To use fewer, give largest=.")
     if "threshold" in table or not peaks.size:
         return peaks
     first = peaks.isel(rank=0)
-    return refused_where(
+    return refuse_where(
         extremes.notnull() & first.notnull() & (abs(first - extremes) > 1e-6 * abs(extremes)),
         peaks,
         "The first rank of block_peaks is not block_extreme. Change both alike, and select ranks "
@@ -256,12 +280,15 @@ def _checked_peaks(table: xr.Dataset) -> xr.Variable:
     )
 
 
-def _whole(variable: xr.Variable, dtype: type) -> xr.Variable:
+def _as_integers(variable: xr.Variable, dtype: type) -> xr.Variable:
     return (variable.fillna(0) if variable.dtype.kind == "f" else variable).astype(dtype)
 
 
 def _require_alike_blocks(table: xr.Dataset) -> None:
-    """For a table that was made from a record, and so knows its blocks' dates."""
+    """Refuse blocks that were merged, or that overlap or differ in length.
+
+    Only a table that was made from a record can be checked, since it knows its blocks' dates.
+    """
     starts = as_dates(table.get("block_start", table["block"]))
     if starts is None or starts.hasnans or not isinstance(table.attrs["block"], str):
         return
@@ -275,7 +302,7 @@ def _require_alike_blocks(table: xr.Dataset) -> None:
         np.diff(np.unique(ticks)) > 1.5 * span.days * DAY
     )
     if is_resampled or (is_plain and span.months and calendar.month_and_offset(ticks)[1].any()):
-        raise ValueError(MERGED)
+        raise ValueError(BLOCKS_WERE_MERGED)
     ends = as_dates(table["block_end"]) if "block_end" in table.coords else None
     if ends is None or ends.hasnans:
         return
@@ -290,7 +317,10 @@ def _require_alike_blocks(table: xr.Dataset) -> None:
 
 
 def _repeat_notes(table: xr.Dataset) -> list[str]:
-    """Blocks may repeat as those of an ensemble's members do, if a coordinate tells them apart."""
+    """Warn of blocks that are in the table twice, and refuse exact copies.
+
+    A block may repeat if a coordinate tells the repeats apart, as for an ensemble's members.
+    """
     names = [name for name, c in table.coords.items() if c.dims == ("block",)]
     if "block" not in table.indexes or table.indexes["block"].is_unique:
         return []

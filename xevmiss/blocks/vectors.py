@@ -1,6 +1,7 @@
-"""Two short loops in LLVM's vector types, which suit any processor.
+"""The few loops and instructions that are written in LLVM's own terms, for any processor.
 
-Left to itself, LLVM spends longer on entering and leaving such loops than on their values.
+Left to itself, LLVM spends longer on entering and leaving such short loops than on their values.
+Each `@instruction` returns its signature and a function that generates its code.
 """
 
 import math
@@ -13,9 +14,10 @@ from numba.core import cgutils
 
 from xevmiss.core.jit import instruction
 
-LANES = 8
-WORD = 64
-CACHE_LINE, READ_AHEAD = 64, 2048  # bytes
+LANES = 8  # The values in a vector
+WORD = 64  # The values whose flags fill one integer
+CACHE_LINE = 64  # bytes
+READ_AHEAD = 2048  # bytes
 
 
 @instruction
@@ -27,7 +29,8 @@ def range_and_count(context: Any, values: Any, start: Any, stop: Any) -> Any:
     """
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        data, (first, end) = context.make_array(values)(context, builder, given[0]).data, given[1:]
+        array, first, end = given
+        data = context.make_array(values)(context, builder, array).data
         floats = ir.VectorType(context.get_value_type(values.dtype), LANES)
         integers = ir.VectorType(ir.IntType(32), LANES)
 
@@ -41,7 +44,7 @@ def range_and_count(context: Any, values: Any, start: Any, stop: Any) -> Any:
         ]
 
         def include(place: Any, is_new: Any) -> None:
-            run = _finite(builder, _load(builder, data, place, floats))
+            run = _infinity_to_nan(builder, _load(builder, data, place, floats))
             counted = builder.zext(builder.fcmp_ordered("ord", run, run), integers)
             news = run, run, builder.and_(counted, is_new)
             for total, merge, new in zip(totals, merges, news, strict=True):
@@ -52,11 +55,11 @@ def range_and_count(context: Any, values: Any, start: Any, stop: Any) -> Any:
             include(place, integers([1] * LANES))
         # The last run overlaps the one before, and what it repeats is not counted again.
         n_repeated = builder.and_(builder.sub(first, end), end.type(LANES - 1))
-        edge = _repeated(builder, builder.trunc(n_repeated, integers.element))
+        edge = _broadcast(builder, builder.trunc(n_repeated, integers.element))
         is_new = builder.icmp_signed(">=", integers(list(range(LANES))), edge)
         include(last, builder.zext(is_new, integers))
         results = [
-            _across_lanes(builder, builder.load(total), merge)
+            _merge_lanes(builder, builder.load(total), merge)
             for total, merge in zip(totals, merges, strict=True)
         ]
         return context.make_tuple(builder, signature.return_type, results)
@@ -65,20 +68,31 @@ def range_and_count(context: Any, values: Any, start: Any, stop: Any) -> Any:
     return result(values, types.int64, types.int64), generate
 
 
+def _range_and_count_in_python(values: np.ndarray, start: int, stop: int) -> tuple[Any, Any, int]:
+    """The same, for a kernel that `core/interpreter.py` runs without compiling it."""
+    run = values[start:stop]
+    finite = run[np.isfinite(run)]
+    return finite.max(initial=-np.inf), finite.min(initial=np.inf), len(finite)
+
+
+range_and_count.in_python = _range_and_count_in_python
+
+
 @instruction
 def flag_words(context: Any, values: Any, start: Any, factor: Any, floors: Any, first: Any) -> Any:
-    """A bit for each of `WORD` values: whether it is finite, and whether it is high as well.
+    """Two words of flags for the `WORD` values from `start` on: which are finite, and which high.
 
-    It is high if, times the factor, it reaches its floor. Those are read from `first` on.
+    A value is high if it is finite and, times the factor, reaches its floor. The floors are read
+    from `first` on.
     """
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         kind = ir.VectorType(context.get_value_type(values.dtype), WORD)
         run, floor = (
             _load(builder, context.make_array(array)(context, builder, own).data, place, kind)
-            for array, own, place in ((values, *given[:2]), (floors, *given[3:]))
+            for array, own, place in ((values, given[0], given[1]), (floors, given[3], given[4]))
         )
-        run = builder.fmul(_finite(builder, run), _repeated(builder, given[2], WORD))
+        run = builder.fmul(_infinity_to_nan(builder, run), _broadcast(builder, given[2], WORD))
         flags = builder.fcmp_ordered("ord", run, run), builder.fcmp_ordered(">=", run, floor)
         words = [builder.bitcast(each, ir.IntType(WORD)) for each in flags]
         return context.make_tuple(builder, signature.return_type, words)
@@ -87,14 +101,30 @@ def flag_words(context: Any, values: Any, start: Any, factor: Any, floors: Any, 
     return result(values, types.int64, values.dtype, floors, types.int64), generate
 
 
-def _finite(builder: Any, run: Any) -> Any:
-    """0 x + x turns an infinity into NaN, which fails every comparison."""
+@instruction
+def trailing_zeros(context: Any, word: Any) -> Any:
+    """The position of the lowest bit that is set."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        return builder.cttz(given[0], ir.Constant(ir.IntType(1), 0))
+
+    return word(word), generate
+
+
+@instruction
+def count_bits(context: Any, word: Any) -> Any:
+    """The number of bits that are set."""
+    return word(word), lambda context, builder, signature, given: builder.ctpop(given[0])
+
+
+def _infinity_to_nan(builder: Any, run: Any) -> Any:
+    """Compute 0 x + x, which turns an infinity into NaN. That then fails every comparison."""
     zeros = builder.fmul(run, run.type([0.0] * run.type.count), flags=["contract"])
     return builder.fadd(run, zeros, flags=["contract"])
 
 
 def _load(builder: Any, data: Any, place: Any, kind: Any) -> Any:
-    """It also asks for what comes later, which is harmless beyond the array's end."""
+    """Load a vector, and prefetch what follows it. That is harmless beyond the array's end."""
     integer, pointer = ir.IntType(32), builder.gep(data, [place])
     start = builder.bitcast(pointer, cgutils.voidptr_t)
     prefetch = builder.module.declare_intrinsic(
@@ -102,31 +132,23 @@ def _load(builder: Any, data: Any, place: Any, kind: Any) -> Any:
     )
     n_bytes = kind.count * (4 if kind.element == ir.FloatType() else 8)
     for offset in range(READ_AHEAD, READ_AHEAD + n_bytes, CACHE_LINE):
-        # To be read, kept in every level of the cache, and as data
+        # The flags say: for reading, into every level of the cache, as data.
         builder.call(prefetch, [builder.gep(start, [integer(offset)]), *map(integer, (0, 3, 1))])
     return builder.load(builder.bitcast(pointer, kind.as_pointer()), align=1)
 
 
-def _repeated(builder: Any, value: Any, n: int = LANES) -> Any:
+def _broadcast(builder: Any, value: Any, n: int = LANES) -> Any:
     vector = ir.VectorType(value.type, n)(None)
-    return _shuffled(builder, builder.insert_element(vector, value, ir.IntType(32)(0)), [0] * n)
+    return _shuffle(builder, builder.insert_element(vector, value, ir.IntType(32)(0)), [0] * n)
 
 
-def _shuffled(builder: Any, vector: Any, lanes: list[int]) -> Any:
+def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), len(lanes))(lanes))
 
 
-def _across_lanes(builder: Any, vector: Any, merge: Any) -> Any:
+def _merge_lanes(builder: Any, vector: Any, merge: Any) -> Any:
+    """Reduce a vector to one value, by merging its halves again and again."""
     while (half := vector.type.count // 2) > 0:
-        halves = (_shuffled(builder, vector, list(range(k, k + half))) for k in (0, half))
+        halves = (_shuffle(builder, vector, list(range(k, k + half))) for k in (0, half))
         vector = merge(*halves)
     return builder.extract_element(vector, ir.IntType(32)(0))
-
-
-def _range_and_count_in_python(values: np.ndarray, start: int, stop: int) -> tuple[Any, Any, int]:
-    run = values[start:stop]
-    finite = run[np.isfinite(run)]
-    return finite.max(initial=-np.inf), finite.min(initial=np.inf), len(finite)
-
-
-range_and_count.in_python = _range_and_count_in_python

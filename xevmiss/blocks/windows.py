@@ -1,39 +1,68 @@
-"""Windows, such as 3-day totals: their length in steps, their units, and curves that cross."""
+"""Windows, such as 3-day totals: their length in steps, their units, and lists of them.
+
+A window ends at each step, and belongs to the block of that step. It counts as observed only if it
+has all its values, or `min_periods` of them. The sums themselves are taken in `series.py`.
+"""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import dask.array
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xevmiss.blocks.layout import Sampling
-from xevmiss.blocks.options import BlockOptions, Recipe, Statistic
-from xevmiss.core.cf import duration_label, read_attribute
+from xevmiss.blocks.options import BlockOptions, Statistic
+from xevmiss.blocks.series import Recipe
+from xevmiss.core.cf import duration_label, read_attribute, sign_of
+from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.flags import CURVES_CROSS
 from xevmiss.time.calendars import DAY, SECOND
 from xevmiss.time.steps import Span, StepGrid
 
-# MERGED: A window on a record's steps: its length, and the values that it needs.
+# The units of time that a rate may be per, by their patterns
+TIME_UNITS = {
+    "s|secs?|seconds?": Span(ticks=SECOND),
+    "mins?|minutes?": Span(ticks=60 * SECOND),
+    "h|hrs?|hours?": Span(ticks=3600 * SECOND),
+    "d|days?": Span(ticks=DAY),
+    "mon|months?": Span(months=1),
+    "a|yr|years?": Span(months=12),
+}
+RATE_NAMES = r"\b([kMG]?W|watts?|cfs|cms|cumecs?|knots?|mph)\b"  # Rates that name no time
+NO_WINDOW = (
+    "statistic={!r} does nothing without window= or step=, so these are the extremes of single "
+    "values. For daily totals or means, give step='D' too."
+)
+SHORT_SUMS = (
+    "With min_periods=, a sum that lacks values is too low, and may be taken for a minimum. Give "
+    "statistic='mean'."
+)
+CROSSING_TOLERANCE = 1e-6  # Levels that differ by a smaller fraction do not count as crossing.
+
+
+# A window on the record's steps
 
 
 @dataclass(frozen=True, eq=False)
-class Windowed:
-    """The rows that are read, with any stand-ins for absent steps, and what is made of them."""
+class WindowRows:
+    """The rows that are read for one window, with any stand-ins, and what is made of them."""
 
     recipe: Recipe
     row_step: np.ndarray
     order: np.ndarray | None
-    fewest_steps: int  # of a window that counts
+    fewest_steps: int  # The fewest steps with which a window counts
 
 
 def window_lengths(options: BlockOptions, sampling: Sampling) -> list[int]:
-    """Of each window, in steps."""
-    lengths = [_in_steps(window, sampling.grid) for window in options.windows]
+    """The length of each window, in steps."""
+    lengths = [_length_in_steps(window, sampling.grid) for window in options.windows]
     if len(set(lengths)) < len(lengths):
         raise ValueError("window= gives one length twice. Give each once.")
     if options.min_periods:
-        most = sampling.n_values(_held(sampling.steps), max(lengths)).max()
+        most = sampling.n_values(_distinct(sampling.steps), max(lengths)).max()
         if options.min_periods > most:
             raise ValueError(
                 f"min_periods={options.min_periods} is more than the {most} values of a complete "
@@ -42,28 +71,31 @@ def window_lengths(options: BlockOptions, sampling: Sampling) -> list[int]:
     return lengths
 
 
-def windowed(options: BlockOptions, sampling: Sampling, length: int) -> Windowed:
+def window_rows(options: BlockOptions, sampling: Sampling, length: int) -> WindowRows:
+    """The rows and the recipe for a window of so many steps."""
     steps, order = sampling.steps, sampling.order
-    is_minimum = options.extreme == "min"
+    sign = sign_of(options.extreme)
     codes = tuple(np.ravel(options.missing_values or ()).tolist())
     if length == 1 and not (options.step_span and options.statistic):
-        return Windowed(Recipe(is_minimum, missing_values=codes), steps, order, 1)
-    fewest, stand_ins = length, np.empty(0, np.int64)
+        return WindowRows(Recipe(sign, missing_values=codes), steps, order, 1)
+    fewest = length
+    stand_ins = np.empty(0, np.int64)
     if options.min_periods:
         per_step = max(sampling.n_values(steps[:1], 1)[0], 1)
         fewest = min(-(-options.min_periods // int(per_step)), length)
-        steps, order, stand_ins = _with_stand_ins(steps, order, length - fewest)
-    held = _held(steps) if options.step_span else steps[:1]
+        steps, order, stand_ins = _add_stand_ins(steps, order, length - fewest)
+    # Under `step=`, the number of values in a complete step can vary, as the days of months do.
+    held = _distinct(steps) if options.step_span else steps[:1]
     needed = sampling.n_values(held, length)
     if options.min_periods:
         needed = np.minimum(needed, options.min_periods)
     changes = np.flatnonzero(np.diff(needed, prepend=-1))
-    needs = np.maximum(needed[changes], 1), held[changes]
-    recipe = Recipe(is_minimum, length, options.statistic, codes, *needs, stand_ins)
-    return Windowed(recipe, steps, order, fewest)
+    n_needed, needed_from = np.maximum(needed[changes], 1), held[changes]
+    recipe = Recipe(sign, length, options.statistic, codes, n_needed, needed_from, stand_ins)
+    return WindowRows(recipe, steps, order, fewest)
 
 
-def _in_steps(window: int | Span, grid: StepGrid | None) -> int:
+def _length_in_steps(window: int | Span, grid: StepGrid | None) -> int:
     if isinstance(window, int):
         return window
     assert grid is not None  # A duration makes the record need dates.
@@ -80,14 +112,18 @@ def _in_steps(window: int | Span, grid: StepGrid | None) -> int:
     return count
 
 
-def _held(steps: np.ndarray) -> np.ndarray:
+def _distinct(steps: np.ndarray) -> np.ndarray:
     return steps[np.append(True, np.diff(steps) > 0)]
 
 
-def _with_stand_ins(
+def _add_stand_ins(
     steps: np.ndarray, order: np.ndarray | None, reach: int
 ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
-    """A window may end so far into a gap, whether the gap's rows are NaN or absent."""
+    """Add rows for the first `reach` steps of each gap in the time axis.
+
+    With `min_periods=`, a window may end that far into a gap. It must do so whether the gap's rows
+    are NaN or absent. Returns the new steps, the new order of the rows, and which are stand-ins.
+    """
     copies = 1 + np.clip(np.diff(steps, append=steps[-1]) - 1, 0, reach)
     if copies.max() == 1:
         return steps, order, np.empty(0, np.int64)
@@ -96,29 +132,10 @@ def _with_stand_ins(
     return steps[rows] + later, rows if order is None else order[rows], np.flatnonzero(later)
 
 
-# MERGED: The name and the units of a record's sums and means.
+# The name and the units of sums and means
 
 
-TIME_UNITS = {
-    "s|secs?|seconds?": Span(ticks=SECOND),
-    "mins?|minutes?": Span(ticks=60 * SECOND),
-    "h|hrs?|hours?": Span(ticks=3600 * SECOND),
-    "d|days?": Span(ticks=DAY),
-    "mon|months?": Span(months=1),
-    "a|yr|years?": Span(months=12),
-}
-RATE_NAMES = r"\b([kMG]?W|watts?|cfs|cms|cumecs?|knots?|mph)\b"
-NO_WINDOW = (
-    "statistic={!r} does nothing without window= or step=, so these are the extremes of single "
-    "values. For daily totals or means, give step='D' too."
-)
-SHORT_SUMS = (
-    "With min_periods=, a sum that lacks values is too low, and may be taken for a minimum. Give "
-    "statistic='mean'."
-)
-
-
-def quantity_of(
+def describe_quantity(
     array: xr.DataArray, options: BlockOptions, sampling: Sampling, lengths: list[int]
 ) -> tuple[dict[str, str | None], list[str]]:
     """The attributes in which the series differs from the record, and notes to warn with."""
@@ -140,7 +157,7 @@ def quantity_of(
 def _statistic_name(
     array: xr.DataArray, statistic: Statistic, lengths: Sequence[int], step: Span | None
 ) -> str:
-    """Such as "24 h sum of rain", or "7-day mean of flow"."""
+    """A name such as "24 h sum of rain" or "7-day mean of flow"."""
     of = array.attrs.get("long_name") or array.name or "the data"
     if len(lengths) > 1:
         return f"running {statistic} of {of}"
@@ -151,7 +168,7 @@ def _statistic_name(
 
 
 def units_of_sum(units: str, spacing: Span | None) -> tuple[str | None, list[str]]:
-    """A sum of rates is an amount: their units times their spacing. Notes come with it."""
+    """The units of a sum, and notes to warn with. For rates, they are multiplied by the spacing."""
     amount, per = _split_rate(units)
     if per is None and not re.search(RATE_NAMES, units):
         return units, []
@@ -171,7 +188,7 @@ def units_of_sum(units: str, spacing: Span | None) -> tuple[str | None, list[str
 
 
 def _split_rate(units: str) -> tuple[str, Span | None]:
-    """What is left of "mm/day", "mm per day" or "kg m-2 s-1", and the time that it is per."""
+    """Split units such as "mm/day" or "kg m-2 s-1" into an amount and the time that it is per."""
     for names, time in TIME_UNITS.items():
         divided = rf"\s*(?:/|\bper\b)\s*(\d+)?\s*(?:{names})\b(?!\s*(?:\^|\*\*|-?\d))"
         inverted = rf"[\s.*]*\b(?:{names})\s*(?:(?:\^|\*\*)?\s*[({{]?-1[)}}]?|⁻¹)(?!\d)"
@@ -181,25 +198,86 @@ def _split_rate(units: str) -> tuple[str, Span | None]:
     return units, None
 
 
-# MERGED: Whether the return levels of a fit's windows contradict each other.
+# Lists of windows
 
 
-TOLERANCE = 1e-6
+def window_coordinates(
+    options: BlockOptions, grid: StepGrid | None, lengths: Sequence[int], hours: Sequence[float]
+) -> dict[str, xr.Variable]:
+    """`window` holds durations if any was given as one, and otherwise numbers of steps."""
+    steps = np.array(lengths, np.int32)
+    attrs = {"long_name": "number of steps in the window", "units": "1"}
+    coordinates = {"window": xr.Variable("window", steps, attrs)}
+    if grid is None:
+        return coordinates
+    if grid.span.ticks and any(isinstance(window, Span) for window in options.windows):
+        durations = pd.to_timedelta(steps.astype(np.int64) * grid.span.ticks, "us").as_unit("ns")
+        coordinates["window"] = xr.Variable("window", durations, {"long_name": "window"})
+    attrs = {"long_name": "length of the window", "units": "h"}
+    return coordinates | {"window_hours": xr.Variable("window", hours, attrs, {"_FillValue": None})}
+
+
+def options_for_window(options: BlockOptions, windows: np.ndarray, k: int) -> BlockOptions:
+    """The options for window k of these. They differ if the threshold has a value for each."""
+    field = options.threshold
+    if not isinstance(field, xr.DataArray) or "window" not in field.dims:
+        return options
+    labels = field["window"].values
+    if "window" not in field.coords and len(labels) == len(windows):
+        labels = windows
+    elif windows.dtype.kind == "m" and labels.dtype.kind in "OUT":
+        labels = pd.to_timedelta(labels).values
+    is_comparable = labels.dtype.kind == windows.dtype.kind
+    rows = np.flatnonzero(labels == windows[k]) if is_comparable else []
+    if len(rows) != 1:
+        raise ValueError("threshold needs one value for each window, labelled as in window=.")
+    return options.changed(threshold=field.isel(window=rows[0], drop=True))
+
+
+def stack_windows(tables: list[xr.Dataset]) -> xr.Dataset:
+    """Stack the windows' tables along `window`.
+
+    In a seasonal record, a long window may have fewer possible steps, and even fewer blocks.
+    """
+    if len({table.sizes["block"] for table in tables}) > 1:
+        tables = list(xr.align(*tables, join="inner", exclude=set(tables[0].dims) - {"block"}))
+    n_ranks = max(table.sizes.get("rank", 0) for table in tables)
+    shared = bounds_and_mappings(tables[0])
+    if all(
+        table.variables["n_possible"].equals(tables[0].variables["n_possible"]) for table in tables
+    ):
+        shared.add("n_possible")
+    stacked = tables[0].copy()
+    variables = {}
+    for name in (name for name in stacked.data_vars if name not in shared):
+        parts = [_pad_ranks(table.variables[name], n_ranks) for table in tables]
+        own = [dim for dim in ("rank", "block") if dim in parts[0].dims]
+        joined = xr.Variable.concat(parts, "window").transpose(*own, "window", ...)
+        if isinstance(joined.data, dask.array.Array):
+            joined = joined.chunk({"window": -1})
+        variables[name] = joined
+    return stacked.drop_vars(list(variables)).assign(variables)[list(stacked.data_vars)]
+
+
+def _pad_ranks(variable: xr.Variable, n_ranks: int) -> xr.Variable:
+    short = n_ranks - variable.sizes.get("rank", n_ranks)
+    return variable.pad({"rank": (0, short)}, keep_attrs=True) if short else variable
 
 
 def crossing_caution(fit: xr.Dataset) -> xr.Variable:
-    """`curves_cross` in the windows that cross another at any return period, and 0 elsewhere.
+    """The caution `curves_cross`, for each window whose return levels contradict another's.
 
-    It is on the fit's cells, and lazy if the fit is.
+    At any return period, a longer window must have a larger total and a less extreme mean. The
+    result is on the fit's cells, and is lazy if the fit is.
     """
     if fit.sizes.get("window", 0) < 2 or read_attribute(fit, "statistic") is None:
         return xr.Variable((), np.int16(0))
     lengths = fit["window_hours" if "window_hours" in fit.coords else "window"].values
     levels = fit.variables["return_level"]
     means = levels / xr.Variable("window", lengths) if fit.attrs["statistic"] == "sum" else levels
-    sign = -1 if read_attribute(fit, "extreme") == "min" else 1
+    sign = sign_of(read_attribute(fit, "extreme"))
     return xr.apply_ufunc(
-        _crossing,
+        _flag_crossings,
         means.chunk({"window": -1, "return_period": -1}) if means.chunks else means,
         kwargs={"lengths": lengths.astype(float), "sign": sign},
         input_core_dims=[["return_period", "window"]],
@@ -210,16 +288,18 @@ def crossing_caution(fit: xr.Dataset) -> xr.Variable:
     )
 
 
-def _crossing(means: np.ndarray, lengths: np.ndarray, sign: int) -> np.ndarray:
+def _flag_crossings(means: np.ndarray, lengths: np.ndarray, sign: float) -> np.ndarray:
     order = np.argsort(lengths)
     means = means[..., order]
-    totals = np.where(means > 0, means * lengths[order], np.nan)  # Only amounts must add up.
+    # A total need only grow with the window if the values are positive, as amounts are.
+    totals = np.where(means > 0, means * lengths[order], np.nan)
     crosses = (_fails_to_rise(totals) | _fails_to_rise(-sign * means)).any(axis=-2)
-    return crosses[..., np.argsort(order)] * np.int16(CURVES_CROSS)
+    return np.where(crosses[..., np.argsort(order)], np.int16(CURVES_CROSS), np.int16(0))
 
 
 def _fails_to_rise(values: np.ndarray) -> np.ndarray:
-    margin = TOLERANCE * np.abs(values)
+    """Which values along the last axis are below an earlier one, or above a later one."""
+    margin = CROSSING_TOLERANCE * np.abs(values)
     highest_before = np.fmax.accumulate(values, axis=-1)
     lowest_after = np.fmin.accumulate(values[..., ::-1], axis=-1)[..., ::-1]
     return (values < highest_before - margin) | (values > lowest_after + margin)

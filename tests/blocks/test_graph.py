@@ -40,6 +40,25 @@ def test_the_number_of_passes(options, with_gaps, complete):
         assert_same_fit(fit, record.evmiss.fit(interval=None, **options))
 
 
+@pytest.mark.parametrize(
+    "derive",
+    [
+        lambda record: record.chunk(time=1700),
+        lambda record: record + 0 * record.mean(),
+        lambda record: record.where(record > -1000),
+    ],
+)
+def test_a_second_pass_repeats_each_task_once(derive):
+    """Fewer reads would mean that chunks waited in memory, and more that work was wasted."""
+    reads, record = [], with_outages(series())
+    options = {"method": "events", "interval": None}
+    fit = derive(counting_reads(record, reads)).evmiss.fit(**options)
+    assert_same_fit(fit.compute(scheduler="synchronous"), record.evmiss.fit(**options))
+    first_pass, second_pass = ({rows.start for rows in part} for part in (reads[:3], reads[3:]))
+    assert len(reads) == 6
+    assert first_pass == second_pass
+
+
 @pytest.mark.parametrize("source", ["file", "joined", "rechunked", "computed", "masked"])
 def test_a_second_pass_reads_any_graph(source, tmp_path):
     record = with_outages(network(2))
