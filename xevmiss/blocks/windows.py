@@ -227,8 +227,7 @@ def options_for_window(options: BlockOptions, windows: np.ndarray, k: int) -> Bl
         labels = windows
     elif windows.dtype.kind == "m" and labels.dtype.kind in "OUT":
         labels = pd.to_timedelta(labels).values
-    is_comparable = labels.dtype.kind == windows.dtype.kind
-    rows = np.flatnonzero(labels == windows[k]) if is_comparable else []
+    rows = np.flatnonzero(labels.dtype.kind == windows.dtype.kind and labels == windows[k])
     if len(rows) != 1:
         raise ValueError("threshold needs one value for each window, labelled as in window=.")
     return options.changed(threshold=field.isel(window=rows[0], drop=True))
