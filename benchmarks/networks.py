@@ -15,7 +15,7 @@ from scipy.special import gamma
 
 import xevmiss
 from benchmarks.measure import report
-from xevmiss.core.places import on_sphere
+from xevmiss.core.coordinates import unit_vectors
 
 PERIOD = 100
 N_TRIALS = 40
@@ -58,7 +58,7 @@ def index_flood(maxima):
     has_record = n >= MIN_YEARS
     mean, l_cv, l_skew = np.transpose([_l_moments(v) for v in maxima.values.T[has_record]])
     if "lat" in maxima.coords:
-        places = on_sphere(maxima["lat"].values, maxima["lon"].values)[has_record]
+        places = unit_vectors(maxima["lat"].values, maxima["lon"].values)[has_record]
     else:
         places = np.column_stack([maxima["x"], maxima["y"]])[has_record]
     _, near = KDTree(places).query(places, min(INDEX_STATIONS, len(places)))

@@ -149,7 +149,7 @@ def test_a_warning_on_a_worker_reaches_the_user(cluster, path):
     record = rain_grid()
     is_kept = (record.time.dt.year > 1995) | (record.time.dt.dayofyear % 3 == 0)
     record.where(is_kept).to_netcdf("coarser.nc")
-    assert "--step '3D'" in command("coarser.nc", "--scheduler", cluster.scheduler_address).stderr
+    assert "--step 3D" in command("coarser.nc", "--scheduler", cluster.scheduler_address).stderr
 
 
 def test_a_scheduler_that_does_not_answer(path, monkeypatch):

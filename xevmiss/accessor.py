@@ -12,15 +12,15 @@ import pandas as pd
 import xarray as xr
 
 from xevmiss.blocks.options import BlockOptions
-from xevmiss.core.options import takes
+from xevmiss.core.options import takes_options
 from xevmiss.inference.options import (
     AS_FITTED,
     AttributionQuestion,
+    ClimateQuestion,
     Fitted,
     IntervalMethod,
     LevelQuestion,
     Periods,
-    Question,
     RarityQuestion,
 )
 from xevmiss.inference.points import Labels
@@ -39,7 +39,7 @@ class DataArrayAccessor:
     def __init__(self, array: xr.DataArray) -> None:
         self._array = array
 
-    @takes(BlockOptions)
+    @takes_options(BlockOptions)
     def blocks(self, options: BlockOptions) -> xr.Dataset:
         """The block table of the record. See :meth:`DatasetAccessor.blocks`.
 
@@ -59,7 +59,7 @@ class DataArrayAccessor:
 
         return pipeline.blocks(self._array, None, options)
 
-    @takes(FitOptions)
+    @takes_options(FitOptions)
     def fit(self, options: FitOptions) -> xr.Dataset:
         """Fit a GEV distribution in every cell. See :meth:`DatasetAccessor.fit`.
 
@@ -111,7 +111,7 @@ class DatasetAccessor:
 
         return require_fit(self._dataset)
 
-    @takes(DatasetBlockOptions)
+    @takes_options(DatasetBlockOptions)
     def blocks(self, options: DatasetBlockOptions) -> xr.Dataset:
         """The block table: `block_extreme`, `n_observed`, `n_possible` and `in_record`.
 
@@ -131,7 +131,7 @@ class DatasetAccessor:
 
         return pipeline.blocks(self._dataset, options.variable, options)
 
-    @takes(DatasetFitOptions)
+    @takes_options(DatasetFitOptions)
     def fit(self, options: DatasetFitOptions) -> xr.Dataset:
         """Fit a GEV distribution in every cell of a record or a block table.
 
@@ -152,7 +152,7 @@ class DatasetAccessor:
 
         return pipeline.fit(self._dataset, options.variable, options)
 
-    @takes(LevelQuestion)
+    @takes_options(LevelQuestion)
     def return_level(self, options: LevelQuestion) -> xr.Dataset:
         """Return levels, with their standard errors and confidence intervals.
 
@@ -173,8 +173,8 @@ class DatasetAccessor:
 
         return return_levels.return_level(self._require_fit(), options)
 
-    @takes(Question)
-    def confint(self, options: Question) -> xr.Dataset:
+    @takes_options(ClimateQuestion)
+    def confint(self, options: ClimateQuestion) -> xr.Dataset:
         """Confidence intervals of the parameters: `mu_lower`, `mu_upper` and so on.
 
         {options}
@@ -193,7 +193,7 @@ class DatasetAccessor:
 
         return return_levels.confint(self._require_fit(), options)
 
-    @takes(RarityQuestion)
+    @takes_options(RarityQuestion)
     def return_period(self, options: RarityQuestion) -> xr.Dataset:
         """How rare a value is: `period`, `period_lower` and `period_upper`.
 
@@ -213,7 +213,7 @@ class DatasetAccessor:
 
         return rarity.return_period(self._require_fit(), options)
 
-    @takes(AttributionQuestion)
+    @takes_options(AttributionQuestion)
     def probability_ratio(self, options: AttributionQuestion) -> xr.Dataset:
         """How much likelier and more intense an event is at `at` than at `reference`.
 
@@ -384,11 +384,11 @@ class DatasetAccessor:
         """
         from xevmiss.inference.rarity import is_rarity, sentence
         from xevmiss.report.layout import Summary
-        from xevmiss.report.summary import summary
+        from xevmiss.report.summary import summarise
 
         if is_rarity(self._dataset):
             return Summary(sentence(self._dataset), [])
-        return summary(self._require_fit())
+        return summarise(self._require_fit())
 
     def to_dataframe(self) -> pd.DataFrame:
         """The fit with one row for each cell, as in the command's CSV output.
@@ -407,7 +407,7 @@ class DatasetAccessor:
 
         return tables.to_dataframe(self._require_fit())
 
-    @takes(LevelQuestion)
+    @takes_options(LevelQuestion)
     def level_table(self, options: LevelQuestion) -> pd.DataFrame:
         """Return levels to hand over, as ``xevmiss levels`` gives them.
 
@@ -442,4 +442,4 @@ class DatasetAccessor:
         """
         from xevmiss.report import html
 
-        return html.report(self._require_fit(), path, point)
+        return html.write_report(self._require_fit(), path, point)

@@ -18,22 +18,21 @@ from dask.array.utils import meta_from_array
 from dask.highlevelgraph import HighLevelGraph
 
 from xevmiss.blocks.options import BlockOptions
-from xevmiss.blocks.table import record_table
-from xevmiss.blocks.validate import checked_table, is_own_table, require_both_counts
+from xevmiss.blocks.table import block_table
+from xevmiss.blocks.validate import is_own_table, require_both_counts, validate_table
 from xevmiss.blocks.windows import crossing_caution
 from xevmiss.core.cf import (
-    described,
-    format_of,
+    add_cf_attrs,
+    drop_block_kind,
     global_attributes,
     has_counts,
     read_attribute,
-    without_kinds,
+    saved_format,
 )
-from xevmiss.core.coordinates import bounds_and_mappings
+from xevmiss.core.coordinates import bounds_and_mappings, set_place_coords
 from xevmiss.core.messages import warn
-from xevmiss.core.options import declared
+from xevmiss.core.options import declared_options
 from xevmiss.core.parallel import even_size, n_threads
-from xevmiss.core.places import with_places
 from xevmiss.inference.options import LevelOptions
 from xevmiss.inference.return_levels import level_variables, period_coordinate
 from xevmiss.io.record import find_record
@@ -68,8 +67,8 @@ Data = xr.Dataset | xr.DataArray
 def blocks(data: Data, variable: Hashable | None, options: BlockOptions) -> xr.Dataset:
     """Reduce a record to its block table. A table that is given is only checked."""
     if isinstance(data, xr.Dataset) and has_counts(data):
-        return checked_table(without_kinds(data), variable, options, method=None)
-    table, notes = record_table(find_record(data, variable, options.time_axis), options)
+        return validate_table(drop_block_kind(data), variable, options, method=None)
+    table, notes = block_table(find_record(data, variable, options.time_axis), options)
     warn(notes)
     return table
 
@@ -85,16 +84,16 @@ def fit(data: Data, variable: Hashable | None, options: FitOptions) -> xr.Datase
     if isinstance(options.regions, str) and options.regions in getattr(data, "data_vars", ()):
         data = data.set_coords(options.regions)
     if options.pool == "neighbours":
-        data = with_places(data)
+        data = set_place_coords(data)
     require_both_counts(data)
 
     notes: list[str] = []
     if isinstance(data, xr.Dataset) and has_counts(data):
-        table = checked_table(without_kinds(data), variable, options, options.method)
+        table = validate_table(drop_block_kind(data), variable, options, options.method)
     else:
         record = find_record(data, variable, options.time_axis)
         covariates = {n: c if c is None else record.dated(c) for n, c in covariates.items()}
-        table, notes = record_table(record, options, options.method)
+        table, notes = block_table(record, options, options.method)
         if record.dim == "block" and {"quantity", "extreme"} <= set(record.array.attrs):
             notes.append(WITHOUT_COUNTS)
     if not table.sizes["block"]:
@@ -134,9 +133,9 @@ def _add_levels(fit: xr.Dataset, options: LevelOptions) -> xr.Dataset:
     periods = period_coordinate(options.return_periods, fit)
     levels = level_variables(fit, periods, options.interval_settings)
     cautions = levels.pop("cautions")
-    fit.update(described(levels, fit) | {"return_period": periods})
-    fit.update(described({"cautions": (cautions | crossing_caution(fit)).astype(np.int16)}, fit))
-    fit.attrs["xevmiss_format"] = format_of(fit)
+    fit.update(add_cf_attrs(levels, fit) | {"return_period": periods})
+    fit.update(add_cf_attrs({"cautions": (cautions | crossing_caution(fit)).astype(np.int16)}, fit))
+    fit.attrs["xevmiss_format"] = saved_format(fit)
     parameters = model_of(fit).parameters
     first = [*parameters, *(f"{name}_se" for name in parameters)]
     return fit[list(dict.fromkeys([*first, *levels, *fit.variables]))]
@@ -224,7 +223,7 @@ def refit(fit: xr.Dataset, **changes: Any) -> xr.Dataset:
 def saved_options(fit: xr.Dataset) -> dict[str, Any]:
     """The options of a fit's model and levels that differ from their defaults."""
     saved = {}
-    for field in (*declared(ModelOptions), *declared(LevelOptions)):
+    for field in (*declared_options(ModelOptions), *declared_options(LevelOptions)):
         value = read_attribute(fit, field.name)
         if field.name in fit.attrs and value != field.default:
             saved[field.name] = value

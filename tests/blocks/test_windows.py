@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from samples import assert_same_fit, caught, network, nothing_computed, series, series_on
 
 from xevmiss.blocks.windows import crossing_caution
-from xevmiss.core.cf import with_durations
+from xevmiss.core.cf import decode_windows
 from xevmiss.core.flags import CURVES_CROSS
 
 HOURLY = series("2001-01-01", "2003-12-31 23:00", "h")
@@ -104,7 +104,7 @@ def test_windows_survive_files(tmp_path, windows, label):
     assert not table.chunks
     table.to_netcdf(tmp_path / "table.nc")
     for decodes in (None, False):
-        saved = with_durations(xr.load_dataset(tmp_path / "table.nc", decode_timedelta=decodes))
+        saved = decode_windows(xr.load_dataset(tmp_path / "table.nc", decode_timedelta=decodes))
         assert_blocks_of(saved.sel(window=label), HOURLY.rolling(time=6).sum())
 
 

@@ -78,6 +78,13 @@ def test_xarray_hdf5_lock_is_the_one_that_netcdf4_is_read_under():
     assert not compat.HDF5_LOCK.locked()
 
 
+def test_dask_optimize_blockwise():
+    array = (dask.array.ones(4, chunks=2) + 1) * 3
+    tasks = compat.fused_tasks(array)
+    assert set(tasks) == set(compat.chunk_keys(array))
+    assert np.concatenate(compat.run_tasks(tasks, compat.chunk_keys(array), {})).tolist() == [6] * 4
+
+
 def test_dask_meta():
     sparse = pytest.importorskip("sparse")
     variable = xr.Variable(("y", "x"), sparse.COO.from_numpy(VALUES))

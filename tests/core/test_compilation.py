@@ -12,8 +12,8 @@ import xevmiss
 
 SCRIPT = """
 import numpy as np
-from xevmiss.blocks.series import reduce
-print(reduce(np.arange(6.0).reshape(1, 6, 1), np.array([0, 2, 6])).highest.ravel().tolist())
+from xevmiss.blocks.segments import segment_ranges
+print(segment_ranges(np.arange(6.0).reshape(1, 6, 1), np.array([0, 2, 6])).highest.ravel().tolist())
 """
 EXPECTED = "[1.0, 5.0]\n"
 

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from xevmiss.core.coordinates import cell_places, with_places
+from xevmiss.core.coordinates import cell_places, set_place_coords
 
 
 def test_variables_that_hold_places_become_coordinates():
     record, places = (("time", "station"), np.zeros((2, 3))), ("station", [1.0, 2.0, 3.0])
     data = xr.Dataset({"x": record, "lat": places, "LON": places, "height": places})
-    assert set(with_places(data).coords) == {"lat", "LON"}
+    assert set(set_place_coords(data).coords) == {"lat", "LON"}
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from scipy import stats
 import xevmiss
 from xevmiss.inference.diagnostics import plotting_positions
 from xevmiss.inference.points import fit_at
-from xevmiss.inference.return_levels import profile
+from xevmiss.inference.return_levels import profile_curve
 from xevmiss.pipeline import refit
 
 pytestmark = pytest.mark.filterwarnings("ignore::xevmiss.EvmissWarning")
@@ -90,7 +90,7 @@ def test_dry_years_count_in_the_ranks():
     assert abs(numbers.probability - numbers.plotting_position).max() < 0.02
     for name in ("quantile_lower", "return_level_lower", "density_at"):
         assert numbers[name].min() == 0
-    curve = profile(fit_at(fit, {}), "return_level", 5, 0.95, {})
+    curve = profile_curve(fit_at(fit, {}), "return_level", 5, 0.95, {})
     assert (np.diff(curve.values) > 0).all()
 
 
@@ -165,12 +165,12 @@ def test_what_needs_a_likelihood_or_a_free_shape_is_refused():
         moments.evmiss.influence,
         moments.evmiss.posterior,
         lambda: moments.evmiss.return_level(interval="posterior"),
-        lambda: profile(moments, "xi", 100, 0.95, {}),
+        lambda: profile_curve(moments, "xi", 100, 0.95, {}),
     ):
         with pytest.raises(ValueError, match="needs a likelihood"):
             call()
     with pytest.raises(ValueError, match="xi is fixed"):
-        profile(table.evmiss.fit(shape=0), "xi", 100, 0.95, {})
+        profile_curve(table.evmiss.fit(shape=0), "xi", 100, 0.95, {})
 
 
 def test_a_fit_with_bounds_has_no_test_of_fit():

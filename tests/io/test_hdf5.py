@@ -18,7 +18,7 @@ from samples import rain_grid
 from xevmiss.io import hdf5, netcdf
 from xevmiss.io.hdf5 import read_chunks
 from xevmiss.io.open import open_record
-from xevmiss.io.options import RecordOptions, Request
+from xevmiss.io.options import OpenRequest, RecordOptions
 
 DEFLATED = {"zlib": True, "chunksizes": (100, 2, 2)}
 
@@ -95,7 +95,7 @@ def test_every_real_file(data):
                     found = read_chunks(path, f"/{name}", variable.shape, variable.dtype, key)
                     assert_same_bits(found, variable[:])
                     n_inflated += 1
-        ours = netcdf.open_store(path, Request(options=RecordOptions(group="/"))).dataset
+        ours = netcdf.open_store(path, OpenRequest(options=RecordOptions(group="/"))).dataset
         with ours:
             ours.load()
         xr.testing.assert_identical(ours, xr.load_dataset(path, decode_timedelta=False))

@@ -8,8 +8,8 @@ from samples import gappy_maxima
 from scipy import stats
 
 from xevmiss.model import workspace
-from xevmiss.model.likelihood import evaluate, log_likelihood
-from xevmiss.model.sample import Samples, load
+from xevmiss.model.likelihood import evaluate_likelihood, log_likelihood
+from xevmiss.model.sample import Samples, load_cell
 from xevmiss.model.specification import Model
 from xevmiss.model.targets import evaluate_target
 
@@ -21,9 +21,9 @@ N_BLOCKS = 70  # More than one tile, and not a whole number of vectors
 @numba.njit
 def likelihood_at(work, samples, theta):
     cell = work.cells[0]
-    load(cell, work.terms, samples, 0, 3)
+    load_cell(cell, work.terms, samples, 0, 3)
     cell.current.theta[: len(theta)] = theta
-    return evaluate(cell, work.terms, cell.current)
+    return evaluate_likelihood(cell, work.terms, cell.current)
 
 
 @numba.njit
@@ -139,7 +139,7 @@ def test_prior_derivatives(prior):
 def test_target_derivatives(kind, trend, xi):
     problem = Problem(trend, xi)
     problem.likelihood(problem.theta)
-    search = problem.cell["question"]
+    search = problem.cell["search"]
     search["kind"], search["argument"] = getattr(workspace, kind), 3.0
     search["climates"][:2] = [[1.2, -1.5], [0.3, 0.8]]
     assert_derivatives(problem.target, problem.theta)

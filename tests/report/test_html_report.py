@@ -19,7 +19,7 @@ import xevmiss
 from xevmiss.core.flags import CAUTIONS, STATUSES
 from xevmiss.report import html, markup, scope
 from xevmiss.report.facts import rebuild_call
-from xevmiss.report.html import report
+from xevmiss.report.html import write_report
 
 MARKUP = '</title></pre><script>document.title="ran"</script><img src="leak.png">$\\oops$ & "q"'
 BROWSER_FLAGS = (
@@ -60,7 +60,9 @@ class Page(HTMLParser):
 def written(tmp_path, monkeypatch):
     """The page without its figures, which take most of the time."""
     monkeypatch.setattr(html, "draw_image", lambda caption, *_, **__: f"[{caption}]")
-    return lambda fit, **point: Page(report(fit, tmp_path / "r.html", point).read_text("utf-8"))
+    return lambda fit, **point: Page(
+        write_report(fit, tmp_path / "r.html", point).read_text("utf-8")
+    )
 
 
 @pytest.fixture(scope="module")
@@ -70,7 +72,7 @@ def marked_up(tmp_path_factory):
     record = record.assign_coords(lat=("station", [40, 41, 42, 40.5]), note=MARKUP)
     record.rain.attrs = {"long_name": MARKUP, "units": MARKUP}
     fit = record.assign_attrs(history=MARKUP).evmiss.fit()
-    return report(fit, tmp_path_factory.mktemp("page") / "report.html", {"station": MARKUP})
+    return write_report(fit, tmp_path_factory.mktemp("page") / "report.html", {"station": MARKUP})
 
 
 def test_users_text_stays_text(marked_up):

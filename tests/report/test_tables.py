@@ -6,7 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from samples import rain_grid, rain_network, rain_series
 
-from xevmiss.report.spreadsheets import EXCEL_ROWS, require_room, save_csv, save_workbook
+from xevmiss.report.spreadsheets import (
+    EXCEL_ROWS,
+    require_writable_workbook,
+    save_csv,
+    save_workbook,
+)
 from xevmiss.report.tables import to_dataframe, write_csv
 
 
@@ -70,7 +75,7 @@ def test_any_text_stays_text(tmp_path, names):
 
 
 def test_excel_s_row_limit(tmp_path):
-    require_room(tmp_path / "t.xlsx", EXCEL_ROWS - 1)
-    require_room(tmp_path / "t.csv", EXCEL_ROWS)
+    require_writable_workbook(tmp_path / "t.xlsx", EXCEL_ROWS - 1)
+    require_writable_workbook(tmp_path / "t.csv", EXCEL_ROWS)
     with pytest.raises(ValueError, match=r"1,048,576 rows.*\.csv"):
         save_workbook(pd.DataFrame({"k": range(EXCEL_ROWS)}), tmp_path / "t.xlsx", "Levels", [])

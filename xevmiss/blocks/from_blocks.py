@@ -17,11 +17,17 @@ from dask.array.utils import meta_from_array
 from numpy.typing import ArrayLike
 
 from xevmiss.blocks.options import Extreme
-from xevmiss.core.cf import labelled_table
+from xevmiss.core.cf import label_table
 from xevmiss.core.coordinates import cell_coordinates
-from xevmiss.core.messages import choices, listed, require_choice, warn
-from xevmiss.io.masking import as_plain, in_units, is_quantity, require_numbers, without_quantities
-from xevmiss.time.calendars import as_dates, calendar_of, dates_along, loaded
+from xevmiss.core.messages import quote_names, require_choice, suggest_choices, warn
+from xevmiss.io.masking import (
+    as_plain,
+    convert_quantity,
+    is_quantity,
+    require_numbers,
+    strip_quantities,
+)
+from xevmiss.time.calendars import as_dates, calendar_of, compute_now, dates_along
 from xevmiss.time.timestamps import lone_year_notes, require_dates
 
 Values: TypeAlias = xr.DataArray | pd.Series | pd.DataFrame | ArrayLike
@@ -130,8 +136,8 @@ def assemble_table(
         warn(lone_year_notes(_years_held(coordinates["year"], variables["n_observed"])))
         blocks_per_year = blocks_per_year or (1.0 if _is_yearly(coordinates["year"]) else None)
     attributes = {"extreme": extreme, "blocks_per_year": blocks_per_year, "dim": str(dim)}
-    kept = cell_coordinates(without_quantities(dataset), array, dim)
-    table = labelled_table(variables | peaks, coordinates, array, kept, attributes)
+    kept = cell_coordinates(strip_quantities(dataset), array, dim)
+    table = label_table(variables | peaks, coordinates, array, kept, attributes)
     return table.assign_coords(_index_levels(array, dim, table))
 
 
@@ -198,7 +204,7 @@ def _block_coordinates(array: xr.DataArray, dim: Hashable) -> dict[str, np.ndarr
         coordinates = {"block": calendar.dates(ticks), "year": calendar.month_of(ticks) // 12}
     for name, values in array.coords.items():
         if str(name).lower() == "year" and values.dims == (dim,) and values.dtype.kind in "iuf":
-            coordinates["year"] = loaded(values).values
+            coordinates["year"] = compute_now(values).values
     return coordinates
 
 
@@ -233,7 +239,7 @@ def _as_data_array(given: Values, columns: Hashable = "station") -> xr.DataArray
         return given
     if isinstance(given, xr.Dataset):
         raise TypeError(
-            f"Give one variable, not a Dataset. This one has {listed(given.data_vars)}."
+            f"Give one variable, not a Dataset. This one has {quote_names(given.data_vars)}."
         )
     if isinstance(given, pd.Series | pd.DataFrame):
         dims = [axis.name or n for axis, n in zip(given.axes, ("block", columns), strict=False)]
@@ -258,7 +264,7 @@ def _rank_dimension(array: xr.DataArray, rank_dim: Hashable) -> Hashable:
         return rank_dim
     if isinstance(rank_dim, str) and array.dims == ("dim_0", "dim_1"):
         return "dim_1"
-    raise ValueError(f"There is no dimension {rank_dim!r}. {choices(rank_dim, array.dims)}")
+    raise ValueError(f"There is no dimension {rank_dim!r}. {suggest_choices(rank_dim, array.dims)}")
 
 
 def _block_dimension(
@@ -273,13 +279,15 @@ def _block_dimension(
     if dim in dims:
         return dim
     if dim is not None and (dims != ["dim_0"] or dim == rank_dim):
-        raise ValueError(f"There is no dimension {dim!r} for the blocks. {choices(dim, dims)}")
+        raise ValueError(
+            f"There is no dimension {dim!r} for the blocks. {suggest_choices(dim, dims)}"
+        )
     named = [d for d in dims if str(d).lower() in ("block", "year")]
     stacked = [array[n].dims[0] for n in array.xindexes if str(n).lower() in ("block", "year")]
     dated = [d for d in dims if len(dims) == 1 or as_dates(array[d]) is not None]
     likely = named or stacked or dated
     if len(likely) != 1:
-        raise ValueError(f"Say with dim= which of {listed(dims)} runs over the blocks.")
+        raise ValueError(f"Say with dim= which of {quote_names(dims)} runs over the blocks.")
     return likely[0]
 
 
@@ -287,7 +295,7 @@ def _align_with_extremes(
     given: Values, extremes: xr.DataArray, dim: Hashable, name: str, units: str | None
 ) -> xr.DataArray:
     """Counts or bounds, in these units, on some or all of the extremes' dimensions."""
-    values = _as_data_array(in_units(given, units, name)).rename(name)
+    values = _as_data_array(convert_quantity(given, units, name)).rename(name)
     require_numbers(values)
     values = as_plain(values)
     if not isinstance(given, xr.DataArray):

@@ -19,17 +19,24 @@ from operator import getitem, itemgetter
 from typing import Any, NamedTuple
 
 import dask.array
-import dask.core
 import numpy as np
 import xarray as xr
-from dask.base import clone_key, get_scheduler, tokenize
-from dask.blockwise import optimize_blockwise
+from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
 from xevmiss.blocks.layout import Layout
 from xevmiss.blocks.series import Piece, Reading, Recipe, cut_pieces
-from xevmiss.core.compat import is_in_memory
-from xevmiss.core.parallel import n_threads, run_here
+from xevmiss.core.compat import (
+    chosen_scheduler,
+    chunk_keys,
+    copy_key,
+    fused_tasks,
+    is_in_memory,
+    is_task,
+    run_tasks,
+    task_dependencies,
+)
+from xevmiss.core.parallel import n_threads, run_locally
 from xevmiss.io.files import reading_chunks
 
 FAN_IN = 4  # So many partial results are merged at a time, so about as many wait in memory.
@@ -141,7 +148,7 @@ class Sweep:
         if isinstance(self.record, dask.array.Array):
             graph = HighLevelGraph.from_collections(stage, self.tasks, self.sources)  # type: ignore[arg-type]
             return {name: self._lazy_array(graph, stage, name, *fields[name]) for name in fields}
-        run = run_here if self.record.is_in_memory else get_scheduler() or run_here
+        run = run_locally if self.record.is_in_memory else chosen_scheduler() or run_locally
         parts = run(self.tasks, [(stage, *place) for place in self.places])
         if len(parts) == 1:
             return {name: parts[0][name] for name in fields}
@@ -249,7 +256,7 @@ class Subgraph:
     def __call__(self, *arguments: Any) -> Any:
         """Any further argument only serves to make dask wait for it."""
         known = dict(zip(self.inputs, arguments, strict=False))
-        return dask.core.get(self.tasks, [self.key], known)[0]
+        return run_tasks(self.tasks, [self.key], known)[0]
 
 
 def _load_again(
@@ -262,10 +269,8 @@ def _load_again(
     that piece's load, and does not run at all if the first pass leaves nothing to look for there.
     A task that several need runs once, under a new key, when the first pass is over.
     """
-    chunks = set(dask.core.flatten(record.__dask_keys__()))
-    fused = optimize_blockwise(record.dask, keys=chunks)  # Dask cannot fuse the copies later.
-    graph = dict(fused.cull(chunks)) | tails | loads
-    needs = {key: dask.core.get_dependencies(graph, key) for key in graph}
+    graph = fused_tasks(record) | tails | loads  # Dask cannot fuse the copies later.
+    needs = {key: task_dependencies(graph, key) for key in graph}
     needs = {key: needs[key] for key in graph if not _is_data(graph, key, needs[key])}
 
     groups: dict[Any, Tasks] = defaultdict(dict)  # by the key of the task that gives the result
@@ -279,7 +284,7 @@ def _load_again(
             for need in needs[key]:
                 needed_by[need].add(group)
 
-    new_keys = {key: clone_key(key, stage) for key in groups if key not in loads}
+    new_keys = {key: copy_key(key, stage) for key in groups if key not in loads}
     first_pass_over = f"wait-{stage}"
     new_loads: Tasks = {}
     shared: Tasks = {first_pass_over: (_do_nothing, *first_pass)}
@@ -298,7 +303,7 @@ def _load_again(
 def _is_data(graph: Tasks, key: Any, needs: Set[Any]) -> bool:
     """Whether there is no task to repeat: the key holds an array or an open file, say."""
     is_on_cluster = key in needs or not needs <= graph.keys()
-    return is_on_cluster or not (needs or dask.core.istask(graph[key]))
+    return is_on_cluster or not (needs or is_task(graph[key]))
 
 
 def _do_nothing(*results: Any) -> None:

@@ -13,7 +13,6 @@ import numpy as np
 
 from xevmiss.blocks.layout import Layout
 from xevmiss.blocks.series import Reading
-from xevmiss.blocks.series import as_maxima as as_maxima
 from xevmiss.blocks.vectors import WORD, flag_words, trailing_zeros
 from xevmiss.core.jit import entry_point, read_only
 

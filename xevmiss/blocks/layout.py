@@ -16,7 +16,7 @@ from xevmiss.blocks.options import BlockOptions
 from xevmiss.io.record import Record
 from xevmiss.time.calendars import DAY, LONGEST_YEARS, Gregorian
 from xevmiss.time.seasons import Season
-from xevmiss.time.steps import Span, StepGrid, counted_grid, given_grid, inferred_grid
+from xevmiss.time.steps import Span, StepGrid, aligned_grid, grid_for_step, infer_grid
 from xevmiss.time.timestamps import lone_date_notes, lost_bounds_notes
 
 WHOLE_ENOUGH = 0.9  # A block counts as whole if this much of it lies inside the record.
@@ -163,11 +163,11 @@ def find_sampling(record: Record, options: BlockOptions) -> Sampling:
     first_month = months[0] - 1 if months else getattr(options.block_span, "first_month", 0)
     value_grid: StepGrid | None
     if span is None:
-        grid = value_grid = inferred_grid(times, first_month)
+        grid = value_grid = infer_grid(times, first_month)
     elif options.statistic is None:
-        grid = value_grid = counted_grid(times, span, first_month, options.turning_months)
+        grid = value_grid = grid_for_step(times, span, first_month, options.turning_months)
     else:
-        grid, value_grid = given_grid(times, span, first_month), _value_grid(record, options)
+        grid, value_grid = aligned_grid(times, span, first_month), _value_grid(record, options)
         if value_grid and value_grid.days > 1.03 * grid.days:
             raise ValueError(
                 f"step='{span}' is shorter than the record's own step, '{value_grid.span}', so "
@@ -182,7 +182,7 @@ def find_sampling(record: Record, options: BlockOptions) -> Sampling:
 def _value_grid(record: Record, options: BlockOptions) -> StepGrid | None:
     """The grid of the raw values, of which each step takes a sum or a mean."""
     try:
-        return inferred_grid(record.timestamps(), 0)
+        return infer_grid(record.timestamps(), 0)
     except ValueError:
         if options.min_periods is not None:
             return None

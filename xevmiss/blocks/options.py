@@ -19,8 +19,8 @@ import xarray as xr
 
 from xevmiss.core.compat import wrapped_array
 from xevmiss.core.messages import whole_number
-from xevmiss.core.options import Option, Options, concatenated
-from xevmiss.io.masking import in_units
+from xevmiss.core.options import Option, Options, gather_lists
+from xevmiss.io.masking import convert_quantity
 from xevmiss.io.record import TimeAxis
 from xevmiss.time.seasons import season_months
 from xevmiss.time.steps import Span, parse_span
@@ -182,7 +182,7 @@ def _parse_codes(text: str) -> list[float | str]:
 
 
 def _check_codes(name: str, given: Any) -> tuple[float, ...]:
-    given = in_units(given, "1", name)
+    given = convert_quantity(given, "1", name)
     codes = np.ravel(list(given) if isinstance(given, set | frozenset) else given)
     if codes.dtype.kind not in "iuf":
         raise ValueError(
@@ -198,7 +198,7 @@ def _parse_lengths(text: str) -> list[int | str]:
 
 def _gather_lengths(name: str, lists: list[list[int | str]]) -> int | str | list[int | str]:
     """Join the lengths of a flag that is repeated. A single length is not a list."""
-    lengths = list(dict.fromkeys(concatenated(name, lists)))
+    lengths = list(dict.fromkeys(gather_lists(name, lists)))
     return lengths if len(lengths) > 1 else lengths[0]
 
 
@@ -296,7 +296,7 @@ class BlockOptions(PeakOptions):
             "CODE,...",
             _parse_codes,
             _check_codes,
-            gather=concatenated,
+            gather=gather_lists,
         ),
     ] = None
     edges: Annotated[

@@ -36,7 +36,7 @@ from xevmiss.blocks.options import BlockOptions
 from xevmiss.blocks.plan import Plan
 from xevmiss.blocks.series import Reading
 from xevmiss.core.jit import read_only
-from xevmiss.core.messages import listed, warn
+from xevmiss.core.messages import quote_names, warn
 from xevmiss.io.masking import as_plain
 from xevmiss.io.record import Record
 
@@ -44,7 +44,7 @@ from xevmiss.io.record import Record
 # peaks to MAX_PEAK_VALUES, within the two limits. A block with more peaks keeps its largest.
 MAX_PEAK_VALUES = 2**23
 MIN_RANKS = 8
-MOST_ROOM = 367
+MAX_RANKS = 367
 
 METHODS_FOR_MAXIMA = ("weight1", "weight2")
 CELLS_AT_ONCE = 1024  # This bounds the working copies while thresholds are chosen.
@@ -88,7 +88,7 @@ def peak_rule(
     n_possible, cell_dims = plan.layout.n_possible, _cell_dims(record)
     most_events = math.ceil(n_possible.max() / (separation + 1))
     n_rows = len(n_possible) * math.prod(record.array.sizes[dim] for dim in cell_dims)
-    n_ranks = min(max(MAX_PEAK_VALUES // n_rows, MIN_RANKS), MOST_ROOM, most_events + 1)
+    n_ranks = min(max(MAX_PEAK_VALUES // n_rows, MIN_RANKS), MAX_RANKS, most_events + 1)
     if options.peaks_per_year is None:
         return PeakRule(separation, n_ranks)
     blocks_per_year = plan.attributes["blocks_per_year"] or 1
@@ -166,8 +166,8 @@ def threshold_field(record: Record, options: BlockOptions) -> np.ndarray | dask.
         )
     if others := [dim for dim in field.dims if dim not in sizes]:
         raise ValueError(
-            f"threshold has the dimension {listed(others)}, and the record does not. Select one "
-            "value of it, or give the record that dimension too, with .expand_dims()."
+            f"threshold has the dimension {quote_names(others)}, and the record does not. Select "
+            "one value of it, or give the record that dimension too, with .expand_dims()."
         )
     for dim in field.dims:
         field = _align_threshold(field, record.array, dim)

@@ -28,7 +28,7 @@ from xevmiss.blocks.options import BlockOptions
 from xevmiss.blocks.series import Recipe
 from xevmiss.blocks.windows import WindowRows, describe_quantity, window_lengths, window_rows
 from xevmiss.io.record import Record
-from xevmiss.time.seasons import Season, inferred_season
+from xevmiss.time.seasons import Season, infer_season
 from xevmiss.time.steps import StepGrid
 
 
@@ -105,7 +105,7 @@ def _common_plan(record: Record, options: BlockOptions) -> CommonPlan:
     lengths = window_lengths(options, sampling)
     quantity, notes = describe_quantity(record.array, options, sampling, lengths)
     grid, steps = sampling.grid, sampling.steps
-    season = inferred_season(grid, steps) if grid else None
+    season = infer_season(grid, steps) if grid else None
     reach = _years_in_block(options, grid, steps, season)
     in_season = _season_runs(grid, steps, season, reach) if grid and season else None
     boundaries = _find_boundaries(record, options, sampling, season, in_season)

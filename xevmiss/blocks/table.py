@@ -56,7 +56,7 @@ from xevmiss.blocks.plan import Plan, part_block_names, plan_blocks, plan_window
 from xevmiss.blocks.segments import segment_ranges
 from xevmiss.blocks.series import Recipe, as_maxima, float_type
 from xevmiss.blocks.windows import options_for_window, stack_windows, window_coordinates
-from xevmiss.core.cf import global_attributes, labelled_table, read_attribute, require_free_names
+from xevmiss.core.cf import global_attributes, label_table, read_attribute, require_free_names
 from xevmiss.core.compat import is_in_memory
 from xevmiss.core.messages import warn
 from xevmiss.io.files import reading_chunks
@@ -86,21 +86,21 @@ SECOND_PASSES = {
 }
 
 
-def record_table(
+def block_table(
     record: Record, options: BlockOptions, method: str | None = None
 ) -> tuple[xr.Dataset, list[str]]:
     """The block table of a record, and notes to warn with."""
     if options.has_window_list:
         table, notes = _table_for_window_list(record, options, method)
     else:
-        table, notes = planned_table(record, options, method, plan_blocks(record, options))
+        table, notes = table_from_plan(record, options, method, plan_blocks(record, options))
     if (read_attribute(table, "blocks_per_year") or 1) > 1:
         table, more = correct_blocks_per_year(table)
         notes += more
     return table, list(dict.fromkeys(notes))
 
 
-def planned_table(
+def table_from_plan(
     record: Record, options: BlockOptions, method: str | None, plan: Plan
 ) -> tuple[xr.Dataset, list[str]]:
     """Read the record as the plan says, and label the results. Notes come with the table."""
@@ -127,7 +127,7 @@ def planned_table(
         attributes["separation"] = (
             DEFAULT_SEPARATION if options.separation is None else options.separation
         )
-    table = labelled_table(variables, plan.coordinates, record.array, record.carried, attributes)
+    table = label_table(variables, plan.coordinates, record.array, record.carried, attributes)
     return table, notes
 
 
@@ -148,7 +148,7 @@ def _table_for_window_list(
     tables, notes = [], []
     for k, plan in enumerate(plans):
         own_options = options_for_window(options, coordinates["window"].values, k)
-        table, more = planned_table(record, own_options, method, plan)
+        table, more = table_from_plan(record, own_options, method, plan)
         tables.append(table)
         notes += more
     table = stack_windows(tables).assign_coords(coordinates)

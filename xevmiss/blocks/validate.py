@@ -15,13 +15,20 @@ from xevmiss.blocks.blocks_per_year import correct_blocks_per_year
 from xevmiss.blocks.from_blocks import Values, assemble_table, refuse_where
 from xevmiss.blocks.options import BlockOptions
 from xevmiss.blocks.table import SECOND_PASSES
-from xevmiss.core.cf import BOUNDS, COUNTS, TABLE, read_attribute, require_readable, with_durations
+from xevmiss.core.cf import (
+    BOUNDS,
+    COUNTS,
+    TABLE_VARIABLES,
+    decode_windows,
+    read_attribute,
+    require_readable,
+)
 from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.flags import CAUTIONS, SEASONAL_BLOCKS
-from xevmiss.core.messages import choices, listed, warn
-from xevmiss.io.masking import as_plain, without_quantities
+from xevmiss.core.messages import quote_names, suggest_choices, warn
+from xevmiss.io.masking import as_plain, strip_quantities
 from xevmiss.io.options import is_code
-from xevmiss.time.calendars import DAY, as_dates, calendar_of, loaded
+from xevmiss.time.calendars import DAY, as_dates, calendar_of, compute_now
 from xevmiss.time.steps import parse_span
 
 # A table's other variables, which must not be taken for its extremes
@@ -37,7 +44,7 @@ ARITHMETIC_ON_TABLE = (
 )
 
 
-def checked_table(
+def validate_table(
     data: xr.Dataset, variable: Hashable | None, options: BlockOptions, method: str | None
 ) -> xr.Dataset:
     """The Dataset as a block table in its usual form. `method` is None unless it is for a fit."""
@@ -49,7 +56,7 @@ def checked_table(
     _refuse_late_options(data, options)
     if is_own_table(data):
         table = _mask_table(_restore_table(data, variable), options)
-    elif all(name in data for name in TABLE) and "extreme" not in options.given():
+    elif all(name in data for name in TABLE_VARIABLES) and "extreme" not in options.given():
         raise ValueError(
             "This block table has lost the attributes that say what it holds. Use it as xevmiss "
             "gave it, or else say extreme='max' or extreme='min'."
@@ -61,7 +68,7 @@ def checked_table(
 
 def is_own_table(data: xr.Dataset) -> bool:
     """Whether xevmiss made this table, and it still has the attributes that say what it holds."""
-    is_whole = all(name in data for name in TABLE)
+    is_whole = all(name in data for name in TABLE_VARIABLES)
     return is_whole and {"quantity", "extreme"} <= set(data["block_extreme"].attrs)
 
 
@@ -96,7 +103,7 @@ def _refuse_late_options(data: xr.Dataset, options: BlockOptions) -> None:
         allowed.add("extreme")
     if late := [name for name, value in given.items() if name not in allowed and value is not None]:
         raise ValueError(
-            f"This is a block table, so it is too late for {listed(late)}. Give block options "
+            f"This is a block table, so it is too late for {quote_names(late)}. Give block options "
             "with the raw record, or extreme= to xevmiss.from_blocks."
         )
 
@@ -128,7 +135,9 @@ def _name_of_extremes(data: xr.Dataset, variable: Hashable | None) -> Hashable:
     if variable is None and len(names) == 1:
         return names[0]
     if variable not in names:
-        raise ValueError(f"Name the block extremes with variable=. {choices(variable, names)}")
+        raise ValueError(
+            f"Name the block extremes with variable=. {suggest_choices(variable, names)}"
+        )
     return variable
 
 
@@ -184,9 +193,9 @@ def _restore_table(data: xr.Dataset, variable: Hashable | None) -> xr.Dataset:
     require_readable(data)
     if variable not in (None, "block_extreme"):
         raise ValueError(f"This is a block table, with no variable {variable!r}. Leave that out.")
-    table = _restore_block_dimension(without_quantities(with_durations(data)))
+    table = _restore_block_dimension(strip_quantities(decode_windows(data)))
     lazy = [name for name, c in table.coords.items() if c.dims == ("block",) and c.chunks]
-    table = table.assign_coords({name: loaded(table[name]) for name in lazy})
+    table = table.assign_coords({name: compute_now(table[name]) for name in lazy})
     table = table.assign(_restore_cell_variables(table) | _restore_block_variables(table))
     if "block" in table.attrs and table.sizes["block"] > 1:
         _require_alike_blocks(table)
@@ -239,7 +248,7 @@ def _restore_cell_variables(table: xr.Dataset) -> dict[str, xr.Variable]:
 
 def _restore_block_variables(table: xr.Dataset) -> dict[str, xr.Variable]:
     """The counts, flags and peaks of the blocks, with any that were masked counted as empty."""
-    if any("rank" in table[name].dims for name in TABLE):
+    if any("rank" in table[name].dims for name in TABLE_VARIABLES):
         raise ValueError(
             "This table was masked by rank, which gave its counts that dimension too. To use fewer "
             "ranks, give largest=."

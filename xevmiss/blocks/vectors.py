@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
 from xevmiss.core.jit import instruction
+from xevmiss.core.numba_compat import alloca_once_value, for_range_slice, voidptr_t
 
 LANES = 8  # The values in a vector
 WORD = 64  # The values whose flags fill one integer
@@ -39,7 +39,7 @@ def range_and_count(context: Any, values: Any, start: Any, stop: Any) -> Any:
 
         merges = better(">"), better("<"), builder.add
         totals = [
-            cgutils.alloca_once_value(builder, kind([value] * LANES))
+            alloca_once_value(builder, kind([value] * LANES))
             for kind, value in ((floats, -math.inf), (floats, math.inf), (integers, 0))
         ]
 
@@ -51,7 +51,7 @@ def range_and_count(context: Any, values: Any, start: Any, stop: Any) -> Any:
                 builder.store(merge(new, builder.load(total)), total)
 
         last = builder.sub(end, end.type(LANES))
-        with cgutils.for_range_slice(builder, first, last, end.type(LANES)) as (place, _):
+        with for_range_slice(builder, first, last, end.type(LANES)) as (place, _):
             include(place, integers([1] * LANES))
         # The last run overlaps the one before, and what it repeats is not counted again.
         n_repeated = builder.and_(builder.sub(first, end), end.type(LANES - 1))
@@ -126,7 +126,7 @@ def _infinity_to_nan(builder: Any, run: Any) -> Any:
 def _load(builder: Any, data: Any, place: Any, kind: Any) -> Any:
     """Load a vector, and prefetch what follows it. That is harmless beyond the array's end."""
     integer, pointer = ir.IntType(32), builder.gep(data, [place])
-    start = builder.bitcast(pointer, cgutils.voidptr_t)
+    start = builder.bitcast(pointer, voidptr_t)
     prefetch = builder.module.declare_intrinsic(
         "llvm.prefetch", [start.type], ir.FunctionType(ir.VoidType(), [start.type, *[integer] * 3])
     )

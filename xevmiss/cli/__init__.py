@@ -12,7 +12,7 @@ import click
 from xevmiss._version import __version__
 from xevmiss.cli.terminal import clean_interrupts, one_line_errors, one_line_warnings
 from xevmiss.core.interpreter import interpreting_small_jobs
-from xevmiss.core.interrupts import is_command, raise_from_now_on
+from xevmiss.core.interrupts import is_command, restore_interrupts
 
 # Each command's module, and its line of help
 COMMANDS = {
@@ -65,7 +65,7 @@ class Subcommands(click.Group):
 def main(context: click.Context) -> None:
     """Extreme value analysis of records with gaps."""
     # The subcommand has been imported. From here on, Ctrl-C must let its work clean up.
-    raise_from_now_on()
+    restore_interrupts()
     if is_command():
         # Garbage collection was off during the imports, and need never look at what they made.
         gc.freeze()

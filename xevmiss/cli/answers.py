@@ -18,14 +18,14 @@ from xevmiss.cli.flags import Command, GroupedCommand, given_keywords, given_poi
 from xevmiss.cli.running import on_threads
 from xevmiss.cli.summary import open_fit, print_report
 from xevmiss.core.cf import read_attribute
-from xevmiss.core.options import Option, Options, concatenated, numbers_in
+from xevmiss.core.options import Option, Options, gather_lists, parse_numbers
 from xevmiss.inference.options import (
     AT,
     PERIODS,
     AttributionQuestion,
+    ClimateQuestion,
     LevelQuestion,
     Periods,
-    Question,
     RarityQuestion,
 )
 from xevmiss.inference.rarity import probability_ratio, return_period, sentence
@@ -33,10 +33,16 @@ from xevmiss.inference.return_levels import return_level
 from xevmiss.io.save import check_output, replacing
 from xevmiss.model.options import Climate
 from xevmiss.report import spreadsheets
-from xevmiss.report.facts import chosen, facts, in_chunks
+from xevmiss.report.facts import chunk_if_large, fact_rows, select_points
 from xevmiss.report.layout import Row, Section, Summary
 from xevmiss.report.tables import flag_notes, table_of_levels, table_of_rarity, table_section
-from xevmiss.report.words import cell_sizes, climate_words, interval_words, naming, place
+from xevmiss.report.words import (
+    cell_sizes,
+    climate_words,
+    interval_words,
+    naming_coordinates,
+    place_words,
+)
 
 MOST_ROWS_PRINTED = 20_000
 MOST_ROWS_PRINTED_IF_SAVED = 60
@@ -57,7 +63,7 @@ def open_fit_at_points(path: str, flags: Mapping[str, Any]) -> Iterator[xr.Datas
     """The saved fit, at the points that the flags choose."""
     with open_fit(path) as fit, on_threads():
         point = given_point(fit, flags["lat"], flags["lon"], flags["labels"])
-        yield in_chunks(chosen(fit, point))
+        yield chunk_if_large(select_points(fit, point))
 
 
 def output_path(source: str, flags: Mapping[str, Any], n_rows: int) -> Path | None:
@@ -72,7 +78,7 @@ def output_path(source: str, flags: Mapping[str, Any], n_rows: int) -> Path | No
     target = Path(flags["output"]).expanduser()
     inputs = [Path(source).expanduser()]
     check_output(target, spreadsheets.SUFFIXES, overwrite=flags["overwrite"], inputs=inputs)
-    spreadsheets.require_room(target, n_rows)
+    spreadsheets.require_writable_workbook(target, n_rows)
     return target
 
 
@@ -86,7 +92,7 @@ def save_and_print(
 ) -> None:
     """Save the table if that is wanted, and print it unless it is long and saved."""
     title = f"{subject} of the {fit['block_extreme'].attrs['long_name']}"
-    about = [*facts(fit), *_question_rows(answer)]
+    about = [*fact_rows(fit), *_question_rows(answer)]
     notes = flag_notes(table)
     if target:
         with replacing(target) as scratch:
@@ -133,7 +139,7 @@ class PeriodOptions(Options):
 
 
 class LevelsCommand(GroupedCommand):
-    groups: ClassVar = {"Levels": PeriodOptions, "By default, as in the fit": Question}
+    groups: ClassVar = {"Levels": PeriodOptions, "By default, as in the fit": ClimateQuestion}
 
 
 @click.command(cls=LevelsCommand, epilog=LEVELS_EXAMPLES)
@@ -146,7 +152,7 @@ def levels(path: str, **flags: Any) -> None:
     They come from the fit's own model, with no refit. Totals over windows get intensities too.
     """
     asked = PeriodOptions(**given_keywords(flags, PeriodOptions)).return_periods
-    question = LevelQuestion(asked, **given_keywords(flags, Question))
+    question = LevelQuestion(asked, **given_keywords(flags, ClimateQuestion))
     with open_fit_at_points(path, flags) as fit:
         n_periods = np.size(read_attribute(fit, "return_periods") if asked is None else asked)
         target = output_path(path, flags, fit["status"].size * n_periods)
@@ -169,7 +175,9 @@ Examples:
 class EventOptions(Options):
     value: Annotated[
         Sequence[float] | None,
-        Option("Its size, in the fit's units. Required.", "X,...", numbers_in, gather=concatenated),
+        Option(
+            "Its size, in the fit's units. Required.", "X,...", parse_numbers, gather=gather_lists
+        ),
     ] = None
     reference: Annotated[
         Climate | None,
@@ -178,7 +186,7 @@ class EventOptions(Options):
 
 
 class RarityCommand(GroupedCommand):
-    groups: ClassVar = {"The event": EventOptions, "By default, as in the fit": Question}
+    groups: ClassVar = {"The event": EventOptions, "By default, as in the fit": ClimateQuestion}
 
 
 @click.command(cls=RarityCommand, epilog=RARITY_EXAMPLES)
@@ -191,7 +199,7 @@ def rarity(path: str, **flags: Any) -> None:
     With --reference, say how much likelier and more intense it is than in another climate.
     """
     event = EventOptions(**given_keywords(flags, EventOptions))
-    asked = given_keywords(flags, Question)
+    asked = given_keywords(flags, ClimateQuestion)
     if event.value is None:
         raise click.UsageError("Give the event's size, as in --value 120.")
     values = list(dict.fromkeys(event.value))
@@ -218,5 +226,7 @@ def _sentences(fit: xr.Dataset, answer: xr.Dataset) -> Iterator[str]:
     for index in np.ndindex(periods.shape):
         one = answer.isel(dict(zip(periods.dims, index, strict=True)))
         if one["period"].notnull():
-            where = f"At {place(one, naming(fit))}. " if fit["status"].ndim else ""
+            where = (
+                f"At {place_words(one, naming_coordinates(fit))}. " if fit["status"].ndim else ""
+            )
             yield where + sentence(one)

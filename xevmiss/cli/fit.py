@@ -21,20 +21,20 @@ from xevmiss.cli.flags import GroupedCommand, given_keywords
 from xevmiss.cli.running import cluster, on_threads
 from xevmiss.cli.summary import close_at_exit, open_fit, print_report
 from xevmiss.core.cf import global_attributes, has_counts
-from xevmiss.core.messages import EvmissWarning, listed, warn
+from xevmiss.core.messages import EvmissWarning, quote_names, warn
 from xevmiss.inference.options import LevelOptions
-from xevmiss.io.fields import FieldFile, open_covariate, open_field, source_of
-from xevmiss.io.files import find_files, naming, require_package
-from xevmiss.io.open import TEXT, format_of, has_variable, open_files, values_in
-from xevmiss.io.options import Opened, RecordOptions, Request, TableOptions
+from xevmiss.io.fields import FieldFile, open_covariate, open_field, parse_field_file
+from xevmiss.io.files import find_files, name_file_in_errors, require_package
+from xevmiss.io.open import TEXT, file_format, has_variable, open_files, value_names
+from xevmiss.io.options import OpenedFile, OpenRequest, RecordOptions, TableOptions
 from xevmiss.io.record import find_record
 from xevmiss.io.save import SUFFIXES, check_output, replacing, write_arrays
 from xevmiss.model.cautions import caution_notes
 from xevmiss.model.options import ModelOptions
 from xevmiss.options import FitOptions
 from xevmiss.report import spreadsheets
-from xevmiss.report.facts import facts
-from xevmiss.report.summary import reported_part, summary
+from xevmiss.report.facts import fact_rows
+from xevmiss.report.summary import load_for_summary, summarise
 from xevmiss.report.tables import flag_notes, to_dataframe, write_csv
 from xevmiss.time.calendars import date_coordinate
 
@@ -88,7 +88,7 @@ def fit(
         suffixes = (*SUFFIXES, *spreadsheets.SUFFIXES)
         sources = [*paths, *other_files(flags)]
         check_output(target, suffixes, overwrite=overwrite, inputs=sources)
-        spreadsheets.require_room(target, 0)
+        spreadsheets.require_writable_workbook(target, 0)
         if target.suffix.lower() == ".zarr":
             require_package("zarr", "Writing Zarr")
     with warnings.catch_warnings():
@@ -104,37 +104,37 @@ def fit(
                 result = data.evmiss.fit(**opened.keywords)
             result.attrs |= opened.attrs
             if target:
-                spreadsheets.require_room(target, result["status"].size)
+                spreadsheets.require_writable_workbook(target, result["status"].size)
             is_lazy = result["status"].chunks is not None
             if compute_on_cluster:
                 result = compute_on_cluster(result)
             result = _compute_and_save(result, target, is_computed=compute_on_cluster is not None)
     if is_lazy:
         warn(caution_notes(result["status"].values, result["cautions"].values, counted=True))
-    print_report(summary(result))
+    print_report(summarise(result))
 
 
 def _compute_and_save(result: xr.Dataset, target: Path | None, *, is_computed: bool) -> xr.Dataset:
     """Compute the fit once, save it if that is wanted, and keep what the summary needs."""
     if target is None:
         with on_threads(with_bar=not is_computed):
-            return reported_part(result)
+            return load_for_summary(result)
     with replacing(target) as temporary, on_threads(with_bar=not is_computed):
         if target.suffix.lower() in spreadsheets.SUFFIXES:
-            result = reported_part(result)
+            result = load_for_summary(result)
             write = write_csv if target.suffix.lower() == ".csv" else _write_workbook
             write(result, temporary)
             return result
         write_arrays(result, temporary)
         with open_fit(temporary) as saved:
-            return reported_part(saved)
+            return load_for_summary(saved)
 
 
 def _write_workbook(fit: xr.Dataset, path: Path) -> None:
     table = to_dataframe(fit)
-    title = summary(fit).title
+    title = summarise(fit).title
     notes = ([note] for note in flag_notes(table))
-    spreadsheets.save_workbook(table, path, "Fit", [[title], *facts(fit), *notes])
+    spreadsheets.save_workbook(table, path, "Fit", [[title], *fact_rows(fit), *notes])
 
 
 # From the flags to the data and the keywords of `fit()`
@@ -166,12 +166,12 @@ def open_inputs(paths: Sequence[Path], variable: str | None, flags: Mapping[str,
     table = given_keywords(flags, TableOptions)
     fields = _fields(keywords)
     covariates = keywords.get("covariates", {})
-    is_text = format_of(paths[0]) is TEXT
+    is_text = file_format(paths[0]) is TEXT
     date_format = table.get("date_format")
     if not is_text and any(covariates.values()):  # The format is for a covariate's file.
         table.pop("date_format", None)
     options = RecordOptions(**given_keywords(flags, RecordOptions))
-    request = Request(variable, options, table, keywords.pop("missing_values", ()))
+    request = OpenRequest(variable, options, table, keywords.pop("missing_values", ()))
     if _block_names_a_variable(keywords.get("block", "YS"), paths[0], request):
         fields["block"] = FieldFile(keywords["block"], None)
     # Check the options before any reading. A 1 stands in for each array that is yet to be read.
@@ -182,12 +182,16 @@ def open_inputs(paths: Sequence[Path], variable: str | None, flags: Mapping[str,
     request = replace(request, beside=beside, time_axis=axis)
 
     record, chosen = open_files(paths, request)
-    if is_text and "largest" in keywords and _are_ranks(values_in(Opened(record, chosen), request)):
+    if (
+        is_text
+        and "largest" in keywords
+        and _are_ranks(value_names(OpenedFile(record, chosen), request))
+    ):
         record, chosen = open_files(paths, replace(request, table_options=table | {"ranked": True}))
     close_at_exit(record)
     for line in record.attrs.get("made_missing", "").splitlines():
         warn([line])
-    names = values_in(Opened(record, chosen), request)
+    names = value_names(OpenedFile(record, chosen), request)
     chosen = names[0] if len(names) == 1 and not has_counts(record) else chosen
     for option, source in fields.items():
         if source.file:
@@ -203,19 +207,19 @@ def open_inputs(paths: Sequence[Path], variable: str | None, flags: Mapping[str,
     if years := _years_of_extremes(record, chosen, keywords):
         return FitInputs(_as_table(record, chosen, years, keywords), keywords, attrs)
     if not has_counts(record):
-        with naming(paths[0]):
+        with name_file_in_errors(paths[0]):
             if chosen is None and any(_years_of_extremes(record, n, keywords) for n in names):
-                raise ValueError(f"It holds {listed(names)}. Choose one with variable=.")
+                raise ValueError(f"It holds {quote_names(names)}. Choose one with variable=.")
             find_record(record, chosen, axis)
     return FitInputs(record, keywords | {"variable": chosen}, attrs)
 
 
 def _fields(keywords: Mapping[str, Any]) -> dict[str, FieldFile]:
     """The options that were given as the name of a file or a variable, and not as a number."""
-    return {n: source_of(keywords[n]) for n in FIELDS if isinstance(keywords.get(n), str)}
+    return {n: parse_field_file(keywords[n]) for n in FIELDS if isinstance(keywords.get(n), str)}
 
 
-def _block_names_a_variable(block: str | int, path: Path, request: Request) -> bool:
+def _block_names_a_variable(block: str | int, path: Path, request: OpenRequest) -> bool:
     """Whether --block names a variable of the input, and not a length of time."""
     try:
         _ = BlockOptions(block=block).block_span
@@ -232,7 +236,7 @@ def _are_ranks(names: Sequence[Hashable]) -> bool:
     return len(names) > 1 and all(name == f"{word}{k}" for k, name in enumerate(names, 1))
 
 
-def _reading_attributes(request: Request) -> dict[str, object]:
+def _reading_attributes(request: OpenRequest) -> dict[str, object]:
     done = {"missing_values": tuple(request.numeric_codes), "scale": request.options.scale}
     return {name: value for name, value in global_attributes(done).items() if done.get(name)}
 

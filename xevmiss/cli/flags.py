@@ -16,8 +16,8 @@ import xarray as xr
 
 from xevmiss.cli.terminal import flag_of
 from xevmiss.core.messages import warn
-from xevmiss.core.options import Field, Option, declared, has_plain_default
-from xevmiss.inference.points import Labels, PointNeeded, coordinate_meant
+from xevmiss.core.options import DeclaredOption, Option, declared_options, has_plain_default
+from xevmiss.inference.points import Labels, PointNeeded, resolve_coordinate
 
 NUMBER = re.compile(r"-?\.?\d[\d.,e+-]*")
 
@@ -39,10 +39,12 @@ class OptionType(click.ParamType):
             self.fail(f"{value!r} is not of the form {self._option.metavar}.", param, ctx)
 
 
-def options_with_flags(options: type) -> list[Field]:
+def options_with_flags(options: type) -> list[DeclaredOption]:
     """The options of this class that can be written as flags."""
     return [
-        f for f in declared(options) if f.option.metavar or _choices_by_word(f) or f.type is bool
+        f
+        for f in declared_options(options)
+        if f.option.metavar or _choices_by_word(f) or f.type is bool
     ]
 
 
@@ -55,7 +57,7 @@ def given_keywords(values: Mapping[str, Any], options: type) -> dict[str, Any]:
     return keywords
 
 
-def _keyword(field: Field, found: Any) -> object:
+def _keyword(field: DeclaredOption, found: Any) -> object:
     if field.type is bool:
         return True
     if field.option.gather:
@@ -72,12 +74,12 @@ def last_value(flag: str, values: Sequence[Any]) -> Any:
     return values[-1]
 
 
-def _choices_by_word(field: Field) -> dict[str, Any]:
+def _choices_by_word(field: DeclaredOption) -> dict[str, Any]:
     """The shell's spelling of each choice."""
     return {str(c).lower(): c for c in field.choices if c is None or isinstance(c, str)}
 
 
-def _make_flag(field: Field) -> click.Option:
+def _make_flag(field: DeclaredOption) -> click.Option:
     option = field.option
     names = [*filter(None, [option.alias]), flag_of(field.name), field.name]
     text = option.flag_help or option.help
@@ -160,7 +162,7 @@ def given_point(
             raise click.UsageError(f"--point takes NAME=VALUE, as in station=162, not {label!r}.")
     positions = [*(("lat", value) for value in lat), *(("lon", value) for value in lon)]
     for keyword, value in [*positions, *(label.split("=", 1) for label in labels)]:
-        name = str(coordinate_meant(fit, str(keyword), dims))
+        name = str(resolve_coordinate(fit, str(keyword), dims))
         is_number = fit[name].dtype.kind in "iuf"
         point.setdefault(name, []).append(_number(str(value)) if is_number else value)
     return {name: values[0] if len(values) == 1 else values for name, values in point.items()}

@@ -18,14 +18,14 @@ from xevmiss.cli.flags import OptionType, given_point, last_value, point_flags, 
 from xevmiss.cli.running import on_threads
 from xevmiss.cli.summary import open_fit
 from xevmiss.core.messages import warn
-from xevmiss.core.options import by_name, concatenated
+from xevmiss.core.options import gather_by_name, gather_lists
 from xevmiss.inference.options import AT, PERIODS, as_periods
 from xevmiss.inference.points import Point
 from xevmiss.io.save import check_output, replacing
 from xevmiss.model.specification import model_of
 from xevmiss.report import html
 from xevmiss.report.plot.geometry import position_names
-from xevmiss.report.plot.maps import LEVELS
+from xevmiss.report.plot.maps import LEVEL_INTERVALS
 
 # The flags that each kind of plot takes, and the keyword that each flag becomes
 LEVEL_FLAGS = {"--return-period": "return_periods", "--at": "at"}
@@ -120,8 +120,8 @@ def plot(
         fit, *others = (files.enter_context(open_fit(source)) for source in sources)
         point = given_point(fit, lat, lon, labels)
         flags: dict[str, Any] = {
-            "--return-period": periods and as_periods(concatenated("", periods)).tolist(),
-            "--at": by_name("at", at),
+            "--return-period": periods and as_periods(gather_lists("", periods)).tolist(),
+            "--at": gather_by_name("at", at),
             "--compare": others,
             "--stipple": stipple,
         }
@@ -187,7 +187,7 @@ def _choose_plots(
 
 def _flags_for(choice: PlotChoice) -> dict[str, str]:
     """The flags that apply to a plot. Those about levels do not apply to a parameter's map."""
-    is_level = choice.result is None or choice.result in LEVELS
+    is_level = choice.result is None or choice.result in LEVEL_INTERVALS
     return {f: name for f, name in KINDS[choice.kind].items() if is_level or f not in LEVEL_FLAGS}
 
 
@@ -268,5 +268,5 @@ def report(
     matplotlib.use("agg")
     with open_fit(path) as fit, on_threads(with_bar=False):
         check_output(target, html.SUFFIXES, overwrite=overwrite, inputs=[source])
-        html.report(fit, target, given_point(fit, lat, lon, labels))
+        html.write_report(fit, target, given_point(fit, lat, lon, labels))
     click.echo(f"Saved {click.format_filename(target)}")

@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING
 
 import dask.array
 import dask.config
-import dask.system
 import numpy as np
 import xarray as xr
 from tqdm import tqdm
 from tqdm.dask import TqdmCallback
 
+from xevmiss.core.compat import cpu_count
 from xevmiss.core.parallel import n_threads
 from xevmiss.io.files import require_package
 
@@ -74,7 +74,7 @@ def _connect(scheduler: str | None, workers: int | None) -> "Client":
     if workers is not None:
         return Client(
             n_workers=workers,
-            threads_per_worker=max(dask.system.CPU_COUNT // workers, 1),
+            threads_per_worker=max(cpu_count() // workers, 1),
             host="127.0.0.1",
             dashboard_address=None,
             # Even with no dashboard it serves HTTP, and would complain if port 8787 were taken.

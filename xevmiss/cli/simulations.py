@@ -25,7 +25,7 @@ def demo(overwrite: bool) -> None:
     Writes xevmiss_demo.nc and xevmiss_demo.png in the current folder.
     """
     # This loads matplotlib, which `xevmiss study` does not need.
-    from xevmiss.study.demo import N_YEARS, SOURCE, draw, simulate, true_level
+    from xevmiss.study.demo import N_YEARS, SOURCE, plot_comparison, simulate, true_level
 
     for path in (FIT, PICTURE):
         check_output(path, [path.suffix], overwrite=overwrite or _holds_text(path, SOURCE))
@@ -41,7 +41,7 @@ def demo(overwrite: bool) -> None:
     fits = {name: fit.sel(return_period=PERIOD) for name, fit in fits.items()}
     truth = true_level(PERIOD)
     levels = xr.Dataset({name: fit["return_level"] for name, fit in fits.items()})
-    figure = draw(adjusted["missing_fraction"], truth, levels)
+    figure = plot_comparison(adjusted["missing_fraction"], truth, levels)
     with replacing(FIT) as fit_path, replacing(PICTURE) as picture_path:
         adjusted.to_netcdf(fit_path)
         figure.savefig(picture_path, metadata={"Source": SOURCE})

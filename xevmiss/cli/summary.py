@@ -7,13 +7,13 @@ import click
 import xarray as xr
 
 from xevmiss.cli.terminal import with_flags
-from xevmiss.io.files import naming
+from xevmiss.io.files import name_file_in_errors
 from xevmiss.io.netcdf import open_store
-from xevmiss.io.open import STORES, format_of
-from xevmiss.io.options import RecordOptions, Request
+from xevmiss.io.open import STORES, file_format
+from xevmiss.io.options import OpenRequest, RecordOptions
 from xevmiss.model.specification import require_fit
 from xevmiss.report.layout import Summary, as_text
-from xevmiss.report.summary import summary as summary_of
+from xevmiss.report.summary import summarise as summary_of
 
 EXAMPLES = """\b
 Examples:
@@ -43,13 +43,13 @@ def open_fit(path: Path | str) -> xr.Dataset:
     if not path.exists():
         raise ValueError(f"{path}: no such file. Check the name and the folder.")
     fit = xr.Dataset()
-    if format_of(path) in STORES:
-        fit = close_at_exit(open_store(path, Request(options=RecordOptions(group="/"))).dataset)
+    if file_format(path) in STORES:
+        fit = close_at_exit(open_store(path, OpenRequest(options=RecordOptions(group="/"))).dataset)
     if "xevmiss_format" not in fit.attrs and "xi" not in fit:
         raise ValueError(
             f"{path} is not a fit in NetCDF or Zarr. Make one: xevmiss fit INPUT --output fit.nc"
         )
-    with naming(path):
+    with name_file_in_errors(path):
         return require_fit(fit)
 
 

@@ -46,13 +46,13 @@ def with_flags(message: str) -> str:
 
 @cache
 def _flags_by_keyword() -> dict[str, str]:
-    from xevmiss.core.options import declared
+    from xevmiss.core.options import declared_options
     from xevmiss.io.options import RecordOptions, TableOptions
     from xevmiss.options import DatasetFitOptions
 
     flags = {"overwrite": flag_of("overwrite")}
     for options in (DatasetFitOptions, TableOptions, RecordOptions):
-        for field in declared(options):
+        for field in declared_options(options):
             flags[field.name] = field.option.alias or flag_of(field.name)
     return flags
 

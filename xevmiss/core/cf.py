@@ -22,14 +22,14 @@ from xevmiss.core.messages import warn
 FORMAT = 2  # The newest format. `saved_format` chooses the one that a result needs.
 
 # The variables of every block table.
-TABLE = ("block_extreme", "n_observed", "n_possible", "in_record")
+TABLE_VARIABLES = ("block_extreme", "n_observed", "n_possible", "in_record")
 COUNTS = ("n_observed", "n_possible")
 # Variables that a table or a fit may also hold, and that the likelihood then uses.
-PRIOR = ("prior_mean", "prior_precision")
+PRIOR_VARIABLES = ("prior_mean", "prior_precision")
 BOUNDS = ("block_lower", "block_upper")
-OPTIONAL = ("block_peaks", "threshold", *BOUNDS, *PRIOR)
+OPTIONAL_VARIABLES = ("block_peaks", "threshold", *BOUNDS, *PRIOR_VARIABLES)
 # The options that format 1 does not know, each with the value at which it changes nothing.
-SINCE_FORMAT_2 = {
+FORMAT_2_OPTIONS = {
     **dict.fromkeys(
         ["members", "pool", "floor", "shape", "threshold", "peaks_per_year", "largest"]
     ),
@@ -128,13 +128,13 @@ def has_counts(data: xr.Dataset | xr.DataArray) -> bool:
 # Each variable's attributes
 
 
-def described(variables: Mapping[str, xr.Variable], table: xr.Dataset) -> dict[str, xr.Variable]:
+def add_cf_attrs(variables: Mapping[str, xr.Variable], table: xr.Dataset) -> dict[str, xr.Variable]:
     """The variables with their CF attributes, and their dimensions in the usual order."""
     mapping = linked_names(table["block_extreme"], "grid_mapping")
     cell_dims = [dim for dim in table["block_extreme"].dims if dim != "block"]
     result = {}
     for name, variable in variables.items():
-        attrs = describe(name, table)
+        attrs = cf_attrs(name, table)
         if mapping and set(cell_dims) <= set(variable.dims):
             attrs["grid_mapping"] = mapping
         order = [
@@ -145,7 +145,7 @@ def described(variables: Mapping[str, xr.Variable], table: xr.Dataset) -> dict[s
     return result
 
 
-def describe(name: str, table: xr.Dataset) -> dict[str, Any]:
+def cf_attrs(name: str, table: xr.Dataset) -> dict[str, Any]:
     """The attributes of a result that is derived from a block table or a fit."""
     extremes = table["block_extreme"].attrs
     base = name
@@ -193,13 +193,13 @@ def parameter_coordinate(dim: str, names: Iterable[str], fit: xr.Dataset) -> xr.
 
     They are saved as characters, since CF allows no string variable named after its dimension.
     """
-    return xr.Variable(dim, np.array(list(names), object), describe(dim, fit), {"dtype": "S1"})
+    return xr.Variable(dim, np.array(list(names), object), cf_attrs(dim, fit), {"dtype": "S1"})
 
 
 # A new block table
 
 
-def labelled_table(
+def label_table(
     variables: Mapping[str, xr.Variable],
     coordinates: Mapping[str, np.ndarray],
     source: xr.DataArray,
@@ -218,14 +218,14 @@ def labelled_table(
     extremes = variables["block_extreme"].copy(deep=False)
     extremes.attrs = _quantity_attrs(source, carried, options)
     bare = xr.Dataset({"block_extreme": extremes}, attrs=attrs)
-    result = described({k: v for k, v in variables.items() if k != "from_record"}, bare)
+    result = add_cf_attrs({k: v for k, v in variables.items() if k != "from_record"}, bare)
     result["block_extreme"].attrs |= extremes.attrs
     if "from_record" in variables:
         result["from_record"] = variables["from_record"]
     result[BLOCK_KIND] = _block_kind(extremes.attrs, extremes.sizes["block"])
     blocks = {name: _block_coordinate(name, values, bare) for name, values in coordinates.items()}
     table = xr.Dataset({**result, **carried.data_vars.variables}, carried.coords, attrs)
-    return table.assign_coords(blocks).assign_attrs(xevmiss_format=format_of(table))
+    return table.assign_coords(blocks).assign_attrs(xevmiss_format=saved_format(table))
 
 
 def require_free_names(inherited: Iterable[Hashable], new: Iterable[str]) -> None:
@@ -252,7 +252,7 @@ def _quantity_attrs(
 
 
 def _block_coordinate(name: str, values: np.ndarray, table: xr.Dataset) -> xr.Variable:
-    variable = xr.Variable("block", values, describe(name, table))
+    variable = xr.Variable("block", values, cf_attrs(name, table))
     if values.dtype.kind == "M" or (len(values) and hasattr(values[0], "calendar")):
         variable.encoding = {"units": "seconds since 1970-01-01", "dtype": "float64"}
         if name == "block":
@@ -287,11 +287,13 @@ def read_attribute(dataset: xr.Dataset, name: str) -> Any:
     return tuple(np.ravel(value).tolist()) if np.ndim(value) else np.asarray(value).item()
 
 
-def format_of(dataset: xr.Dataset) -> int:
+def saved_format(dataset: xr.Dataset) -> int:
     """The oldest format that holds this table or fit: 2 if release 0.1 would misread it."""
-    saved = {name: read_attribute(dataset, name) for name in SINCE_FORMAT_2}
-    has_option = any(saved[name] not in (None, usual) for name, usual in SINCE_FORMAT_2.items())
-    has_variable = any(name in dataset.data_vars for name in (*OPTIONAL, "predictive_level"))
+    saved = {name: read_attribute(dataset, name) for name in FORMAT_2_OPTIONS}
+    has_option = any(saved[name] not in (None, usual) for name, usual in FORMAT_2_OPTIONS.items())
+    has_variable = any(
+        name in dataset.data_vars for name in (*OPTIONAL_VARIABLES, "predictive_level")
+    )
     has_several_windows = np.ndim(dataset.attrs.get("window", 1)) > 0
     return 2 if has_option or has_variable or has_several_windows else 1
 
@@ -340,7 +342,7 @@ def _block_kind(extremes: Mapping[Any, object], n_blocks: int) -> xr.Variable:
     return xr.Variable("block", np.full(n_blocks, code, np.int32), attrs)
 
 
-def without_kinds(table: xr.Dataset) -> xr.Dataset:
+def drop_block_kind(table: xr.Dataset) -> xr.Dataset:
     """The table without its blocks' codes. This warns if they differ."""
     if BLOCK_KIND not in table.data_vars:
         return table
@@ -377,7 +379,7 @@ def window_hours(fit: xr.Dataset) -> xr.DataArray | None:
     return None if hours is None else xr.DataArray(hours, name="window_hours")
 
 
-def with_durations(fit: xr.Dataset) -> xr.Dataset:
+def decode_windows(fit: xr.Dataset) -> xr.Dataset:
     """The fit or table with its windows as durations, if they were read as plain numbers."""
     if "window_hours" not in fit.coords or "window" not in fit.coords:
         return fit

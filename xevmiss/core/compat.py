@@ -112,6 +112,14 @@ def chunk_keys(array: Any) -> list[Any]:
     return list(flatten(array.__dask_keys__()))
 
 
+def fused_tasks(array: Any) -> dict[Any, Any]:
+    """The tasks that make an array's chunks, with each run of elementwise steps as one task."""
+    from dask.blockwise import optimize_blockwise
+
+    keys = set(chunk_keys(array))
+    return dict(optimize_blockwise(array.dask, keys=keys).cull(keys))
+
+
 def task_dependencies(graph: Mapping[Any, Any], key: Any) -> set[Any]:
     from dask.core import get_dependencies
 

@@ -168,7 +168,7 @@ def _metadata(variable: xr.Variable, present: set[Hashable]) -> tuple[dict[Any, 
 # Which coordinates are spatial
 
 
-def geographic(data: Data, kind: str) -> Hashable | None:
+def geographic_coordinate(data: Data, kind: str) -> Hashable | None:
     """The name of the coordinate that holds the latitude, or the longitude."""
     names, units = GEOGRAPHIC[kind]
     numeric = {name: c for name, c in data.coords.items() if c.dtype.kind in "iuf"}
@@ -198,17 +198,20 @@ def planar_axis(coordinate: xr.DataArray) -> str | None:
 
 
 def is_spatial(data: Data, name: Hashable) -> bool:
-    on_globe = name in (geographic(data, "latitude"), geographic(data, "longitude"))
+    on_globe = name in (
+        geographic_coordinate(data, "latitude"),
+        geographic_coordinate(data, "longitude"),
+    )
     return on_globe or (name in data.coords and planar_axis(data[name]) is not None)
 
 
-def on_sphere(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
+def unit_vectors(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
     """The points on the unit sphere, with x, y and z along a last axis."""
     lat, lon = np.radians(latitude, dtype=np.float64), np.radians(longitude, dtype=np.float64)
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
 
 
-def with_places(data: Data) -> Data:
+def set_place_coords(data: Data) -> Data:
     """Station files often hold their places as variables. This makes coordinates of them."""
     if isinstance(data, xr.DataArray):
         return data
@@ -233,7 +236,7 @@ def cell_places(data: xr.DataArray) -> xr.Variable | None:
     Angles become points on the unit sphere, so that a straight line always measures the distance.
     """
     on_cells = data.drop_vars([name for name, c in data.coords.items() if "block" in c.dims])
-    names = [geographic(on_cells, kind) for kind in GEOGRAPHIC]
+    names = [geographic_coordinate(on_cells, kind) for kind in GEOGRAPHIC]
     axes = {planar_axis(c): name for name, c in reversed(list(on_cells.coords.items()))}
     planar = [axes.get("Y"), axes.get("X")]
     if None in names and None not in planar:
@@ -249,7 +252,7 @@ def cell_places(data: xr.DataArray) -> xr.Variable | None:
     given = [xr.DataArray(0.0 if name is None else data.coords[name].variable) for name in names]
     north, east = xr.broadcast(*(coordinate.astype(np.float64) for coordinate in given))
     if is_spherical:
-        places = on_sphere(north.values, east.values)
+        places = unit_vectors(north.values, east.values)
     else:
         places = np.stack([north.values, east.values], axis=-1)
     return xr.Variable((*north.dims, "axis"), places)
@@ -258,11 +261,11 @@ def cell_places(data: xr.DataArray) -> xr.Variable | None:
 # The cell that is nearest to a position
 
 
-def nearest(data: Data, wanted: Mapping[Hashable, float]) -> dict[Hashable, int]:
+def nearest_cell(data: Data, wanted: Mapping[Hashable, float]) -> dict[Hashable, int]:
     """The index of the nearest cell, along the dimensions that these coordinates share."""
     first = data[next(iter(wanted))]
     values = {name: data[name].transpose(*first.dims).values.astype(np.float64) for name in wanted}
-    lat, lon = geographic(data, "latitude"), geographic(data, "longitude")
+    lat, lon = geographic_coordinate(data, "latitude"), geographic_coordinate(data, "longitude")
     on_globe = lat in wanted and lon in wanted
     cells, target = _positions(values, lat, lon), _positions(wanted, lat, lon)
     distance = np.linalg.norm(cells - target, axis=-1)
@@ -285,7 +288,7 @@ def _positions(values: Mapping, lat: Hashable | None, lon: Hashable | None) -> n
     """Points along a last axis: on the unit sphere if a latitude or a longitude is given."""
     if lat in values or lon in values:
         zero = np.zeros_like(next(iter(values.values())))
-        return on_sphere(values.get(lat, zero), values.get(lon, zero))
+        return unit_vectors(values.get(lat, zero), values.get(lon, zero))
     return np.stack(list(values.values()), axis=-1)
 
 

@@ -26,7 +26,7 @@ def exit_at_once_if_command() -> None:
         signal.signal(signal.SIGINT, _exit)
 
 
-def raise_from_now_on() -> None:
+def restore_interrupts() -> None:
     """Make Ctrl-C raise KeyboardInterrupt again, so that unfinished outputs are removed."""
     if signal.getsignal(signal.SIGINT) is _exit:
         signal.signal(signal.SIGINT, signal.default_int_handler)

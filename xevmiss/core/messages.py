@@ -40,7 +40,7 @@ def _is_on_worker() -> bool:
         return False
 
 
-def listed(names: Iterable[object]) -> str:
+def quote_names(names: Iterable[object]) -> str:
     """The names in quotes, with commas between them."""
     shown = [repr(name) for name in names]
     if len(shown) > 60:  # A table may have thousands of columns.
@@ -48,11 +48,11 @@ def listed(names: Iterable[object]) -> str:
     return ", ".join(shown) or "none"
 
 
-def choices(given: object, valid: Iterable[object]) -> str:
+def suggest_choices(given: object, valid: Iterable[object]) -> str:
     """A sentence that lists the valid choices, after the nearest one if any is near."""
     valid = list(valid)
     near = difflib.get_close_matches(str(given), [v for v in valid if isinstance(v, str)], n=1)
-    return (f"Did you mean {near[0]!r}? " if near else "") + f"Choose from {listed(valid)}."
+    return (f"Did you mean {near[0]!r}? " if near else "") + f"Choose from {quote_names(valid)}."
 
 
 # Checks of an option's value. Those that return it give it in its usual type.
@@ -64,7 +64,7 @@ def is_number(given: object) -> bool:
 
 def require_choice(option: str, given: object, valid: Iterable[object]) -> None:
     if not (given is None or isinstance(given, str)) or given not in valid:
-        raise ValueError(f"{option}={given!r} is not known. {choices(given, valid)}")
+        raise ValueError(f"{option}={given!r} is not known. {suggest_choices(given, valid)}")
 
 
 def whole_number(option: str, given: Any, least: int) -> int:
@@ -92,4 +92,4 @@ def require_known_options(given: Iterable[str], valid: Iterable[str], call: str)
     valid = list(valid)
     for name in given:
         if name not in valid:
-            raise TypeError(f"{call} has no option {name!r}. {choices(name, valid)}")
+            raise TypeError(f"{call} has no option {name!r}. {suggest_choices(name, valid)}")

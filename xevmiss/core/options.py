@@ -48,7 +48,7 @@ class Option:
     alias: str | None = None  # A second name for the flag
 
 
-class Field(NamedTuple):
+class DeclaredOption(NamedTuple):
     """One field of a class of options."""
 
     name: str
@@ -77,7 +77,7 @@ class Options:
         return options
 
     def __post_init__(self) -> None:
-        for field in declared(type(self)):
+        for field in declared_options(type(self)):
             value = getattr(self, field.name)
             if value is field.default:
                 continue
@@ -96,24 +96,24 @@ class Options:
         """What a result saves of these options."""
         return {
             field.name: field.option.store(getattr(self, field.name))
-            for field in declared(among or type(self))
+            for field in declared_options(among or type(self))
             if field.option.store
         }
 
 
-def declared(options: Any) -> tuple[Field, ...]:
+def declared_options(options: Any) -> tuple[DeclaredOption, ...]:
     """A class's options, with any positional ones first."""
     ordered = sorted(fields(options), key=lambda field: bool(field.kw_only))
     return tuple(
-        Field(f.name, get_args(f.type)[0], f.default, get_args(f.type)[1]) for f in ordered
+        DeclaredOption(f.name, get_args(f.type)[0], f.default, get_args(f.type)[1]) for f in ordered
     )
 
 
 def option_names(options: Any) -> list[str]:
-    return [field.name for field in declared(options)]
+    return [field.name for field in declared_options(options)]
 
 
-def takes(
+def takes_options(
     options: Callable[Keywords, SomeOptions],
 ) -> Callable[
     [Callable[[Owner, SomeOptions], Result]], Callable[Concatenate[Owner, Keywords], Result]
@@ -139,7 +139,7 @@ def takes(
             return method(owner, options(*values, **keywords))
 
         own = inspect.signature(method)
-        types = {field.name: field.type for field in declared(options)}
+        types = {field.name: field.type for field in declared_options(options)}
         parameters = inspect.signature(options.__init__).parameters.values()
         typed = [p.replace(annotation=types.get(p.name, p.empty)) for p in parameters]
         call.__signature__ = own.replace(parameters=typed)  # type: ignore[attr-defined]
@@ -152,32 +152,32 @@ def takes(
 
 
 def _help_lines(options: Any) -> Iterator[str]:
-    for field in declared(options):
+    for field in declared_options(options):
         yield field.name
         yield textwrap.indent(textwrap.fill(field.option.help, 88), "    ")
 
 
-def has_plain_default(field: Field) -> bool:
+def has_plain_default(field: DeclaredOption) -> bool:
     return field.default is not MISSING and isinstance(field.default, str | int | float | tuple)
 
 
 # Ways to parse a flag's text, and to gather the values of a flag that is repeated
 
 
-def numbers_in(text: str) -> list[float]:
+def parse_numbers(text: str) -> list[float]:
     return [float(part) for part in re.split(r"\s*,\s*|\s+", text)]
 
 
-def named_number(text: str) -> tuple[str, float]:
+def parse_named_number(text: str) -> tuple[str, float]:
     name, value = text.split("=")
     return name.strip(), float(value)
 
 
-def concatenated(name: str, lists: list[list[Any]]) -> list[Any]:
+def gather_lists(name: str, lists: list[list[Any]]) -> list[Any]:
     return [item for items in lists for item in items]
 
 
-def by_name(option: str, pairs: list[tuple[str, Item]]) -> dict[str, Item]:
+def gather_by_name(option: str, pairs: list[tuple[str, Item]]) -> dict[str, Item]:
     if len(dict(pairs)) < len(pairs):
         raise ValueError(f"{option}= gives one name twice. Give each once.")
     return dict(pairs)

@@ -21,7 +21,7 @@ from xevmiss.core.compat import cpu_count
 from xevmiss.core.jit import read_only
 
 # Dimensions that belong to one cell, and so are never split among tasks.
-OWN_DIMS = ("block", "rank", "parameter", "other_parameter", "target")
+CORE_DIMS = ("block", "rank", "parameter", "other_parameter", "target")
 BATCH_VALUES = 200_000  # A batch of each table stays in the processor's cache.
 SERIAL_SCHEDULERS = ("sync", "synchronous", "single-threaded")
 
@@ -87,7 +87,7 @@ def apply_to_cells(
     `outputs` gives the dtype and the core dimensions of each result, and `new_sizes` the sizes of
     any dimensions that no input has.
     """
-    core_dims = {name: [dim for dim in OWN_DIMS if dim in v.dims] for name, v in inputs.items()}
+    core_dims = {name: [dim for dim in CORE_DIMS if dim in v.dims] for name, v in inputs.items()}
     lazy = is_lazy(inputs)
     variables = _unify_chunks(inputs) if lazy else list(inputs.values())
     n_core_axes = {name: len(dims) for name, dims in core_dims.items()}
@@ -108,7 +108,7 @@ def apply_to_cells(
 
 def _unify_chunks(inputs: Mapping[str, xr.Variable]) -> list[xr.Variable]:
     """The inputs, with each dimension chunked as in the first that has chunks along it."""
-    chunks: dict[Hashable, Any] = dict.fromkeys(OWN_DIMS, -1)
+    chunks: dict[Hashable, Any] = dict.fromkeys(CORE_DIMS, -1)
     for variable in inputs.values():
         chunks = dict(variable.chunksizes) | chunks
     return [v.chunk({dim: chunks.get(dim, -1) for dim in v.dims}) for v in inputs.values()]
@@ -142,7 +142,7 @@ def n_threads() -> int:
     return int(dask.config.get("num_workers", None) or cpu_count())
 
 
-def run_here(tasks: dict[Any, Any], keys: list[Any]) -> Any:
+def run_locally(tasks: dict[Any, Any], keys: list[Any]) -> Any:
     """Run a graph in this process. Even with a cluster open, the data is already here."""
     if n_threads() == 1:
         return dask.get(tasks, keys)
@@ -157,13 +157,13 @@ def even_size(n: int, most: int, n_workers: int) -> int:
     return max(-(-n // max(n_parts, 1)), 1)
 
 
-def in_batches(work: Callable[[slice], None], n: int, size: int, *, threaded: bool) -> None:
+def run_in_batches(work: Callable[[slice], None], n: int, size: int, *, threaded: bool) -> None:
     """Call `work` on slices that cover n cells. Inside a dask task, `threaded` must be False."""
     size = even_size(n, size, n_threads() if threaded else 1)
     batches = [slice(start, min(start + size, n)) for start in range(0, n, size)]
     if threaded and len(batches) > 1 and n_threads() > 1:
         tasks = {("batch", k): (partial(work, batch),) for k, batch in enumerate(batches)}
-        run_here(tasks, list(tasks))
+        run_locally(tasks, list(tasks))
         return
     for batch in batches:
         work(batch)

@@ -15,7 +15,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from xevmiss.core.cf import described, global_attributes, read_attribute
+from xevmiss.core.cf import add_cf_attrs, global_attributes, read_attribute
 from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.flags import CAUTIONS, EXTRAPOLATED, FAR_OUTSIDE, NO_MAXIMUM, OK, POOR_INTEGRATION
 from xevmiss.core.messages import warn
@@ -60,7 +60,7 @@ def as_result(
     result = fit[extras]
     result = result.drop_vars(set(result.coords) - {*on_cells, *extras})
     result = result.assign_coords(fit["status"].coords).drop_vars("return_period", errors="ignore")
-    result = result.assign(described(variables, fit))
+    result = result.assign(add_cf_attrs(variables, fit))
     fields = [] if value is None else [value]
     fields += [field for climate in climates for field in climate.values()]
     for asked in fields:

@@ -32,18 +32,18 @@ from xevmiss.model.fit import estimates_of
 from xevmiss.model.gev import quantile
 from xevmiss.model.lmoments import estimate_by_moments
 from xevmiss.model.observations import samples_of, thresholds
-from xevmiss.model.optimise import estimate, factorise
+from xevmiss.model.optimise import factorise, find_optimum
 from xevmiss.model.sample import (
     Samples,
-    gather,
-    reported_target,
+    gather_terms,
     set_climate,
     set_target,
     standardise,
+    target_in_data_units,
 )
 from xevmiss.model.specification import Model
-from xevmiss.model.targets import evaluate_target, place_climates
-from xevmiss.model.workspace import EXTREME, TILE, XI, Cell, Workspace, copy_vector, size_of
+from xevmiss.model.targets import evaluate_target, set_climate_parameters
+from xevmiss.model.workspace import EXTREME, TILE, XI, Cell, Workspace, copy_vector, n_parameters
 
 # The step between the counters of the SplitMix64 generator: 2**64 over the golden ratio.
 GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
@@ -113,8 +113,8 @@ def bootstrap_cells(
             for t in range(len(targets.kinds)):
                 set_target(cell, targets.kinds[t], targets.arguments[index, t])
                 if is_answerable(cell):
-                    value = evaluate_target(cell, cell.best.theta)
-                    draws[index, t, replicate] = reported_target(cell, value)
+                    value = evaluate_target(cell, cell.optimum.theta)
+                    draws[index, t, replicate] = target_in_data_units(cell, value)
 
 
 def bias_corrected_limits(
@@ -156,15 +156,15 @@ def set_truth(
         is_fitted = resume(cell, terms, samples, estimates, index)
     else:
         is_fitted = reload(cell, terms, samples, estimates, index)
-        copy_vector(cell.current.theta, cell.best.theta, size_of(cell))
+        copy_vector(cell.current.theta, cell.optimum.theta, n_parameters(cell))
     if not is_fitted:
         return False
-    copy_vector(cell.best.theta, resample.truth, size_of(cell))
+    copy_vector(cell.optimum.theta, resample.truth, n_parameters(cell))
     sample = cell.sample
     position = 0
     for block in range(samples.weight.shape[1]):
         set_climate(cell, 0, samples.covariates[index, :, block])
-        place_climates(cell, resample.truth)
+        set_climate_parameters(cell, resample.truth)
         resample.blocks[BLOCK_MU, block] = sample.centre + sample.spread * cell.tile.mu[0]
         resample.blocks[BLOCK_SIGMA, block] = sample.spread * math.exp(cell.tile.log_sigma[0])
         resample.blocks[BLOCK_LOG_EXPOSURE, block] = math.log(samples.exposure[index, block])
@@ -185,7 +185,7 @@ def refit(
     replicate: int,
     by_moments: bool | None,
 ) -> bool:
-    """Redraw the cell's blocks and fit them, into `cell.best`. False if the fit fails."""
+    """Redraw the cell's blocks and fit them, into `cell.optimum`. False if the fit fails."""
     n_blocks = samples.weight.shape[1]
     first = replicate * cell.sample.n_blocks  # The counter of this replicate's first block
     blocks = resample.blocks
@@ -212,15 +212,15 @@ def refit(
         samples.prior_mean[one],
         samples.prior_precision[one],
     )
-    gather(cell, terms, new_samples, integer(0), integer(0), n_blocks)
+    gather_terms(cell, terms, new_samples, integer(0), integer(0), n_blocks)
     standardise(cell, terms)
     if by_moments is not None:
         return estimate_by_moments(cell, terms)
     else:
         if cell.prior.size:
             _redraw_prior(cell, resample.truth, _mix(~stream + np.uint64(replicate)))
-        copy_vector(resample.truth, cell.current.theta, size_of(cell))
-        return estimate(cell, terms)
+        copy_vector(resample.truth, cell.current.theta, n_parameters(cell))
+        return find_optimum(cell, terms)
 
 
 @compiled
@@ -288,9 +288,9 @@ def _event_value(blocks: np.ndarray, block: int, arrival: float, xi: float) -> f
 def random_stream(cell: Cell, terms: np.ndarray, seed: int) -> np.uint64:
     """The key of a cell's own random numbers, made from the seed and the ranks of its events."""
     key = _mix(np.uint64(seed) + GOLDEN_RATIO)
-    for i in range(cell.sample.n):
+    for i in range(cell.sample.n_events):
         rank = 0
-        for j in range(min(cell.sample.n, TILE)):
+        for j in range(min(cell.sample.n_events, TILE)):
             rank += terms[EXTREME, j] < terms[EXTREME, i]
         key = _mix(key + GOLDEN_RATIO + np.uint64(rank))
     return key

@@ -20,10 +20,10 @@ import numpy as np
 import xarray as xr
 from scipy.special import betaincinv, gammaincinv
 
-from xevmiss.core.cf import describe, read_attribute
+from xevmiss.core.cf import cf_attrs, read_attribute
 from xevmiss.core.messages import fraction
 from xevmiss.core.options import option_names
-from xevmiss.core.parallel import OWN_DIMS, Cells
+from xevmiss.core.parallel import CORE_DIMS, Cells
 from xevmiss.inference.answers import answer_cautions, as_result
 from xevmiss.inference.fitted_cells import parameter_targets
 from xevmiss.inference.intervals import estimate_targets, limit_variables, resolve_climate
@@ -115,7 +115,7 @@ class BlockVariates(NamedTuple):
 
 def diagnostics(fit: xr.Dataset, at: Climate | None, keywords: Mapping[str, Labels]) -> xr.Dataset:
     interval, point = split_keywords(fit, keywords)
-    return diagnostics_of(fit_at(with_climate(fit, at), point), interval)
+    return diagnostics_at_points(fit_at(attach_climate(fit, at), point), interval)
 
 
 def split_keywords(
@@ -140,7 +140,7 @@ def split_keywords(
     return interval, point
 
 
-def diagnostics_of(points: xr.Dataset, interval: Interval) -> xr.Dataset:
+def diagnostics_at_points(points: xr.Dataset, interval: Interval) -> xr.Dataset:
     """The diagnostics of a fit that has been given its climate, and then cut down by `fit_at`."""
     cells = [require_fitted(cell) for cell in cells_of(points)]
     per_year = model_of(points).blocks_per_year
@@ -158,14 +158,14 @@ def diagnostics_of(points: xr.Dataset, interval: Interval) -> xr.Dataset:
     periods = period_of_variate(variates, per_year)
     curve = {
         "variate": ("variate", variates, attrs_like("Gumbel variate of a block", "xi", points)),
-        "return_period": ("variate", periods, describe("return_period", points)),
+        "return_period": ("variate", periods, cf_attrs("return_period", points)),
     }
     return add_block_table(result.assign(stack_cells(each, points)), points).assign_coords(curve)
 
 
 def _data_variables(cell: xr.Dataset, confidence: float) -> dict[str, xr.Variable]:
     """One cell's numbers for the PP, QQ and density plots."""
-    gev = fitted_gev(cell, asked_climate(cell))
+    gev = fitted_gev(cell, attached_climate(cell))
     known = block_variates(cell)
     exposure = block_exposures(cell)
     floor = model_of(cell).floor
@@ -192,7 +192,7 @@ def _data_variables(cell: xr.Dataset, confidence: float) -> dict[str, xr.Variabl
             if "quantile" in n or "adjusted" in n
         }
     return found | {
-        "density_at": xr.Variable("abscissa", values, describe("block_extreme", cell)),
+        "density_at": xr.Variable("abscissa", values, cf_attrs("block_extreme", cell)),
         "density": xr.Variable("abscissa", gev.density(values), _density_attrs(cell)),
     }
 
@@ -201,7 +201,7 @@ def _curve_variables(
     cell: xr.Dataset, variates: np.ndarray, interval: Interval
 ) -> dict[str, xr.Variable]:
     """One cell's numbers for the return level plot."""
-    at = asked_climate(cell)
+    at = attached_climate(cell)
     arguments = xr.Variable("target", variates)
     answer = estimate_targets(cell, [LEVEL] * len(variates), arguments, interval, at)
     levels = {"return_level": answer["value"]} | limit_variables("return_level", answer, interval)
@@ -209,7 +209,7 @@ def _curve_variables(
         levels["predictive_level"] = answer["predictive"]
     levels["cautions"] = answer_cautions(cell, [at], answers=[answer])
     return {
-        name: xr.Variable("variate" if level.ndim else (), level.values, describe(name, cell))
+        name: xr.Variable("variate" if level.ndim else (), level.values, cf_attrs(name, cell))
         for name, level in levels.items()
     }
 
@@ -239,7 +239,7 @@ def _density_attrs(cell: xr.Dataset) -> dict[str, str]:
 # A cell's distributions. The influence curves and the plots use these too.
 
 
-def with_climate(fit: xr.Dataset, at: object) -> xr.Dataset:
+def attach_climate(fit: xr.Dataset, at: object) -> xr.Dataset:
     """Attach the covariates that were asked for, so that selecting points selects them too."""
     values = resolve_climate(fit, at)
     for name, value in values.items():
@@ -248,7 +248,7 @@ def with_climate(fit: xr.Dataset, at: object) -> xr.Dataset:
     return fit.assign({f"asked_{name}": value.variable for name, value in values.items()})
 
 
-def asked_climate(points: xr.Dataset) -> CovariateFields:
+def attached_climate(points: xr.Dataset) -> CovariateFields:
     """The covariates that were attached to the fit."""
     names = model_of(points).covariates
     return {name: xr.DataArray(points.variables[f"asked_{name}"]) for name in names}
@@ -272,7 +272,7 @@ def fitted_gev(cell: xr.Dataset, at: CovariateFields | None = None) -> GEV:
 
 def block_variates(cell: xr.Dataset) -> BlockVariates:
     variables = fitted_variables(cell, with_blocks=True)
-    arrays = {n: v.transpose(*(d for d in OWN_DIMS if d in v.dims)) for n, v in variables.items()}
+    arrays = {n: v.transpose(*(d for d in CORE_DIMS if d in v.dims)) for n, v in variables.items()}
     cells = Cells(dict(arrays), {name: array.ndim for name, array in arrays.items()})
     samples = samples_of(cells, model_of(cell), slice(0, 1))
     gev = fitted_gev(cell, block_climates(cell))
@@ -304,7 +304,7 @@ def adjusted_variate(variate: np.ndarray, exposure: np.ndarray) -> np.ndarray:
 
 def attrs_like(long_name: str, like: str, fit: xr.Dataset) -> dict[str, Any]:
     """The attributes of the variable `like`, and so its units, under another long name."""
-    return describe(like, fit) | {"long_name": long_name}
+    return cf_attrs(like, fit) | {"long_name": long_name}
 
 
 def _label_arrays(

@@ -15,8 +15,8 @@ import xarray as xr
 
 from xevmiss.core import flags
 from xevmiss.core.jit import compiled, entry_point, inlined, integer
-from xevmiss.model.optimise import bilinear, try_from_here
-from xevmiss.model.sample import Samples, load, restore, set_climate, set_target
+from xevmiss.model.optimise import bilinear, maximise_from_current
+from xevmiss.model.sample import Samples, load_cell, restore_parameters, set_climate, set_target
 from xevmiss.model.targets import evaluate_target
 from xevmiss.model.workspace import (
     LEVEL,
@@ -26,7 +26,7 @@ from xevmiss.model.workspace import (
     Cell,
     Workspace,
     n_covariates,
-    size_of,
+    n_parameters,
 )
 
 
@@ -69,7 +69,7 @@ def delta_cells(
         for c in range(n_covariates(cell)):
             cell.sample.covariate_centre[c] = at[index, c]
             cell.sample.covariate_spread[c] = 1.0
-        restore(cell, at[index], estimates[index])
+        restore_parameters(cell, at[index], estimates[index])
         set_climates(cell, targets, index)
         for t in range(len(targets.kinds)):
             set_target(cell, targets.kinds[t], targets.arguments[index, t])
@@ -77,7 +77,7 @@ def delta_cells(
             gradient = cell.target.gradient
             gradient[LOG_SIGMA] /= sigma  # The saved covariance is of sigma, not of log sigma.
             if math.isfinite(value[index, t]):
-                variance = bilinear(gradient, covariance[index], gradient, size_of(cell))
+                variance = bilinear(gradient, covariance[index], gradient, n_parameters(cell))
                 error[index, t] = math.sqrt(max(variance, 0.0))
 
 
@@ -85,9 +85,9 @@ def delta_cells(
 def resume(
     cell: Cell, terms: np.ndarray, samples: Samples, estimates: np.ndarray, index: int
 ) -> bool:
-    """Load a fitted cell, and maximise again from its estimates to set `cell.best`."""
-    cell.best.value = -math.inf
-    return reload(cell, terms, samples, estimates, index) and try_from_here(cell, terms)
+    """Load a fitted cell, and maximise again from its estimates to set `cell.optimum`."""
+    cell.optimum.value = -math.inf
+    return reload(cell, terms, samples, estimates, index) and maximise_from_current(cell, terms)
 
 
 @inlined
@@ -97,9 +97,9 @@ def reload(
     """Load a cell's blocks, with its estimates as the current point. False if it has no fit."""
     if math.isnan(estimates[index, LOG_SIGMA]):
         return False
-    if load(cell, terms, samples, index, integer(0)) != flags.OK:
+    if load_cell(cell, terms, samples, index, integer(0)) != flags.OK:
         return False
-    restore(cell, samples.at[index], estimates[index])
+    restore_parameters(cell, samples.at[index], estimates[index])
     return True
 
 
@@ -112,7 +112,7 @@ def set_climates(cell: Cell, targets: Targets, index: int) -> None:
 @inlined
 def is_answerable(cell: Cell) -> bool:
     """False if the target's argument or a covariate is missing, as at a hole in a field."""
-    total = cell.question.argument
+    total = cell.search.argument
     for c in range(n_covariates(cell)):
-        total += cell.question.climates[c, 0] + cell.question.climates[c, 1]
+        total += cell.search.climates[c, 0] + cell.search.climates[c, 1]
     return math.isfinite(total)

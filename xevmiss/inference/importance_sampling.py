@@ -23,17 +23,17 @@ import numpy as np
 
 from xevmiss.core.elementary import exp, log
 from xevmiss.core.jit import compiled, inlined, integer, read_only, summing
-from xevmiss.model.likelihood import height
+from xevmiss.model.likelihood import penalised_log_likelihood
 from xevmiss.model.optimise import (
-    ROUGHLY,
-    climb,
+    ROUGH_TOLERANCE,
     dot,
     enter_support,
     factorise,
+    maximise,
+    maximise_from_current,
+    reset_to_start,
+    shape_margin,
     solve,
-    start_afresh,
-    try_from_here,
-    xi_room,
 )
 from xevmiss.model.workspace import (
     GEOPHYSICAL_PRIOR,
@@ -46,7 +46,7 @@ from xevmiss.model.workspace import (
     copy_vector,
     has_fixed_shape,
     n_covariates,
-    size_of,
+    n_parameters,
 )
 
 MOST_SLICES = 129
@@ -170,10 +170,10 @@ def trace_ridge(cell: Cell, terms: np.ndarray, ridge: Ridge) -> bool:
     ridge.span[0] = ridge.span[1] = middle
     if not _find_ridge(cell, terms):
         return False
-    copy_vector(cell.current.theta, cell.scratch.kept, size_of(cell))
+    copy_vector(cell.current.theta, cell.scratch.saved_theta, n_parameters(cell))
     is_whole = True
     for side in range(2):
-        copy_vector(cell.scratch.kept, cell.current.theta, size_of(cell))
+        copy_vector(cell.scratch.saved_theta, cell.current.theta, n_parameters(cell))
         is_whole &= _follow_ridge(cell, terms, ridge, side)
     return is_whole
 
@@ -181,12 +181,12 @@ def trace_ridge(cell: Cell, terms: np.ndarray, ridge: Ridge) -> bool:
 @inlined
 def _find_ridge(cell: Cell, terms: np.ndarray) -> bool:
     """Move to any point on the ridge: the mode, if there is one."""
-    cell.best.value = -math.inf
-    start_afresh(cell)
-    if try_from_here(cell, terms):
+    cell.optimum.value = -math.inf
+    reset_to_start(cell)
+    if maximise_from_current(cell, terms):
         return True
     for xi in FIRST_SHAPES:
-        start_afresh(cell)
+        reset_to_start(cell)
         cell.current.theta[XI] = cell.model.shape if has_fixed_shape(cell) else xi
         if _maximise_slice(cell, terms):
             return True
@@ -197,7 +197,7 @@ def _find_ridge(cell: Cell, terms: np.ndarray) -> bool:
 def _maximise_slice(cell: Cell, terms: np.ndarray) -> bool:
     """Maximise over all the parameters but xi."""
     cell.scratch.holds_shape = 1
-    is_found = enter_support(cell, terms) and climb(cell, terms, ROUGHLY, None)
+    is_found = enter_support(cell, terms) and maximise(cell, terms, ROUGH_TOLERANCE, None)
     cell.scratch.holds_shape = 0
     return is_found
 
@@ -235,9 +235,9 @@ def _set_slice(cell: Cell, ridge: Ridge, k: int) -> None:
     """Make slice k the normal approximation at the current point."""
     point = cell.current
     root = ridge.root[k]
-    n = size_of(cell) - 1
+    n = n_parameters(cell) - 1
     _set_root(cell, root)
-    copy_vector(point.theta, ridge.centre[k], size_of(cell))
+    copy_vector(point.theta, ridge.centre[k], n_parameters(cell))
     widening = _widening(cell)
     ridge.centre[k, MU] += (widening - 1.0) * root[1, 1]
     ridge.log_density[k] = point.value
@@ -251,7 +251,7 @@ def _set_slice(cell: Cell, ridge: Ridge, k: int) -> None:
 @inlined
 def _widening(cell: Cell) -> float:
     """The factor by which a slice is widened, which is 1 unless xi is near its least value."""
-    return math.sqrt(max((1.0 + PINNED_BELOW) / xi_room(cell, cell.current.theta), 1.0))
+    return math.sqrt(max((1.0 + PINNED_BELOW) / shape_margin(cell, cell.current.theta), 1.0))
 
 
 @compiled
@@ -261,7 +261,7 @@ def _set_root(cell: Cell, root: np.ndarray) -> None:
     If the information is factorised from its last axis back, this is the inverse of that factor.
     """
     factor = cell.covariance
-    last = size_of(cell) - 2
+    last = n_parameters(cell) - 2
     for a in range(last + 1):
         for b in range(a + 1):
             factor[a, b] = -cell.current.hessian[_parameter_of(last - a), _parameter_of(last - b)]
@@ -279,7 +279,7 @@ def _step_along(cell: Cell, direction: int, longest: float) -> None:
     """Move the current point along the ridge's tangent."""
     point = cell.current
     tangent = cell.scratch.step
-    size = size_of(cell)
+    size = n_parameters(cell)
     # The maximisation has left the factors of the information, with xi held.
     solve(cell.scratch.factor, point.hessian[XI], tangent, size)
     tangent[XI] = 1.0
@@ -328,8 +328,8 @@ def sample_posterior(
     weight = nodes.weight
     top = -math.inf
     for i in range(len(weight)):
-        copy_vector(nodes.theta[i], cell.trial.theta, size_of(cell))
-        weight[i] += height(cell, terms, cell.trial)
+        copy_vector(nodes.theta[i], cell.trial.theta, n_parameters(cell))
+        weight[i] += penalised_log_likelihood(cell, terms, cell.trial)
         top = max(top, weight[i])
     for i in range(len(weight)):
         weight[i] = exp(weight[i] - top) if weight[i] > top - 300.0 else 0.0
@@ -351,7 +351,7 @@ def _normalise(weight: np.ndarray) -> float:
 @inlined
 def _set_scores(cell: Cell, points: SamplingPoints, spread: np.ndarray, nodes: Nodes) -> None:
     """The scores are the spread's last column, plus its lower triangle times the deviates."""
-    n = size_of(cell) - 1
+    n = n_parameters(cell) - 1
     for i in range(len(nodes.weight)):
         for a in range(n):
             score = spread[a, n]
@@ -404,13 +404,13 @@ def _place_node(cell: Cell, ridge: Ridge, k: int, share: float, nodes: Nodes, i:
     """
     theta, scores = nodes.theta[i], nodes.scores[i]
     centre, root = ridge.centre, ridge.root
-    for j in range(size_of(cell)):
+    for j in range(n_parameters(cell)):
         theta[j] = _interpolate(centre[k, j], centre[k + 1, j], share)
     volume = _interpolate(root[k, 0, 0], root[k + 1, 0, 0], share)
     growth = exp(volume * scores[0])
     as_sigma = (growth - 1.0) / volume
     theta[_parameter_of(0)] += volume * scores[0]
-    for a in range(1, size_of(cell) - 1):
+    for a in range(1, n_parameters(cell) - 1):
         first, stretch = (as_sigma, growth) if _is_location(cell, a) else (scores[0], 1.0)
         offset = _interpolate(root[k, a, 0], root[k + 1, a, 0], share) * first
         for b in range(1, a + 1):
@@ -433,7 +433,7 @@ def measure_scores(cell: Cell, nodes: Nodes, moments: np.ndarray) -> None:
     moments.
     """
     weight = nodes.weight
-    n = size_of(cell) - 1
+    n = n_parameters(cell) - 1
     for _ in range(10):
         if _normalise(weight) >= min(20.0 * n, 0.25 * len(weight)):
             break

@@ -17,7 +17,7 @@ import xarray as xr
 from numpy.polynomial import Polynomial
 from scipy.special import digamma, gamma, log_ndtr, ndtri_exp
 
-from xevmiss.core.cf import OPTIONAL, describe, read_attribute
+from xevmiss.core.cf import OPTIONAL_VARIABLES, cf_attrs, read_attribute
 from xevmiss.core.messages import warn
 from xevmiss.inference.answers import as_result
 from xevmiss.inference.diagnostics import (
@@ -56,13 +56,13 @@ BLOCK_QUANTILES = {
 
 
 def influence(fit: xr.Dataset, periods: Periods | None, point: Point) -> xr.Dataset:
-    result = influence_of(fit_at(fit, point), periods)
+    result = influence_at_points(fit_at(fit, point), periods)
     if "comment" in result.attrs:
         warn([NO_INFORMATION, "A shape_prior='geophysical' keeps xi above that."])
     return result
 
 
-def influence_of(points: xr.Dataset, periods: Periods | None) -> xr.Dataset:
+def influence_at_points(points: xr.Dataset, periods: Periods | None) -> xr.Dataset:
     """The influence curves of a result of `fit_at`."""
     require_likelihood(points, "influence()")
     cells = [require_fitted(cell) for cell in cells_of(points)]
@@ -114,7 +114,7 @@ def _influence_curves(
         name: xr.Variable(
             ("return_period", "normal_quantile") if name == "return_level" else "normal_quantile",
             curve,
-            attrs_like(f"influence on {describe(name, cell)['long_name']}", name, cell),
+            attrs_like(f"influence on {cf_attrs(name, cell)['long_name']}", name, cell),
         )
         for name, curve in curves.items()
     }
@@ -178,7 +178,11 @@ def _inverse_information(cell: xr.Dataset) -> np.ndarray:
     used = cell.isel(block=cell["weight"].values > 0)
     if cell["xi"] <= LEAST_XI:
         return np.full(cell["covariance"].shape, np.nan)
-    if model.shape is not None or model.floor is not None or any(n in cell for n in OPTIONAL):
+    if (
+        model.shape is not None
+        or model.floor is not None
+        or any(n in cell for n in OPTIONAL_VARIABLES)
+    ):
         signs = np.outer(model.signs, model.signs)
         return cell["covariance"].values * signs * used["weight"].values.sum()
     offsets = [used[f"covariate_{name}"] - used[f"at_{name}"] for name in model.covariates]

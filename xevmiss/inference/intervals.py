@@ -17,8 +17,7 @@ import xarray as xr
 
 from xevmiss.core.jit import read_only
 from xevmiss.core.messages import warn
-from xevmiss.core.parallel import Cells, apply_to_cells, batch_size, in_batches
-from xevmiss.inference.answers import as_result  # noqa: F401
+from xevmiss.core.parallel import Cells, apply_to_cells, batch_size, run_in_batches
 from xevmiss.inference.bootstrap import bias_corrected_limits, bootstrap_cells, bootstrap_inputs
 from xevmiss.inference.fitted_cells import Targets, delta_cells
 from xevmiss.inference.options import CovariateFields, Interval, IntervalMethod, OutputTypes
@@ -27,7 +26,7 @@ from xevmiss.inference.profile import profile_cells
 from xevmiss.model.covariates import climate_field, climate_values
 from xevmiss.model.fit import estimates_of
 from xevmiss.model.observations import events_per_cell, samples_of
-from xevmiss.model.specification import ALTERED, Model, fitted_variables, model_of
+from xevmiss.model.specification import ALTERED_FIT_WARNING, Model, fitted_variables, model_of
 from xevmiss.model.workspace import CHANGE, GUMBEL_VARIATE, LEVEL, LOG_RATIO, PARAMETER, SUPPORT
 
 MOST_DRAWS_HELD = 10_000_000  # In memory at once, by one thread's bootstrap
@@ -132,7 +131,7 @@ def _infer_cells(
         }
         size = batch_size(events_per_cell(cells), max(repeats.get(interval.method, 0), len(kinds)))
     work = partial(_infer_batch, cells, model, np.array(kinds), interval, out)
-    in_batches(work, cells.size, size, threaded=threaded)
+    run_in_batches(work, cells.size, size, threaded=threaded)
     return {name: cells.restore(array) for name, array in out.items()}
 
 
@@ -214,7 +213,7 @@ def _profile_limits(batch: IntervalBatch) -> None:
     lower, upper = batch.out["lower"], batch.out["upper"]
     n_altered = profile_cells(work, samples, estimates, batch.targets, drops, lower, upper)
     if n_altered:
-        warn([ALTERED])
+        warn([ALTERED_FIT_WARNING])
 
 
 def _bootstrap_limits(batch: IntervalBatch) -> None:

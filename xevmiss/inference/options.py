@@ -18,11 +18,11 @@ from xevmiss.core.messages import fraction, warn, whole_number
 from xevmiss.core.options import (
     Option,
     Options,
-    by_name,
-    concatenated,
-    named_number,
-    numbers_in,
+    gather_by_name,
+    gather_lists,
     option_names,
+    parse_named_number,
+    parse_numbers,
 )
 from xevmiss.model.options import Climate, Values
 
@@ -119,9 +119,9 @@ def warn_of_unused(given: Iterable[str], method: IntervalMethod) -> None:
 PERIODS = Option(
     "The return periods, in years.",
     "YEARS,...",
-    numbers_in,
+    parse_numbers,
     lambda _, given: tuple(as_periods(given).tolist()),
-    gather=concatenated,
+    gather=gather_lists,
 )
 INTERVAL = Option(
     "How the interval is found. The posterior also gives predictive levels and periods."
@@ -132,8 +132,8 @@ SEED = Option("For the bootstrap.", "N", int, partial(whole_number, least=0))
 AT = Option(
     "Covariate values, or a year; by default, the fit's. A list adds a dimension.",
     "NAME=VALUE",
-    named_number,
-    gather=by_name,
+    parse_named_number,
+    gather=gather_by_name,
 )
 
 
@@ -174,12 +174,12 @@ class IntervalQuestion(Options):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Question(IntervalQuestion):
+class ClimateQuestion(IntervalQuestion):
     at: Annotated[Climate | None, AT] = None
 
 
 @dataclass(frozen=True, eq=False)
-class LevelQuestion(Question):
+class LevelQuestion(ClimateQuestion):
     periods: Annotated[
         Periods | None,
         replace(PERIODS, help="One return period or several. By default, the fit's."),
@@ -187,7 +187,7 @@ class LevelQuestion(Question):
 
 
 @dataclass(frozen=True, eq=False)
-class RarityQuestion(Question):
+class RarityQuestion(ClimateQuestion):
     value: Annotated[Values, Option("The event: a number, a list or a field.")]
 
 

@@ -16,9 +16,15 @@ import pandas as pd
 import xarray as xr
 
 from xevmiss.core.cf import duration_label
+from xevmiss.core.coordinates import (
+    GEOGRAPHIC,
+    Data,
+    geographic_coordinate,
+    is_spatial,
+    nearest_cell,
+)
 from xevmiss.core.flags import STATUSES
-from xevmiss.core.messages import choices, listed
-from xevmiss.core.places import GEOGRAPHIC, Data, geographic, is_spatial, nearest
+from xevmiss.core.messages import quote_names, suggest_choices
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 # One label of a coordinate, or one for each of several points
@@ -35,7 +41,7 @@ class PointNeeded(ValueError):
         middle = {dim: values[len(values) // 2] for dim, values in labels.items() if len(values)}
         self.example = {dim: label_text(value) for dim, value in middle.items()}
         self.cause = (
-            f"There are {math.prod(map(len, labels.values())):,} cells along {listed(dims)}."
+            f"There are {math.prod(map(len, labels.values())):,} cells along {quote_names(dims)}."
         )
         keywords = ", ".join(
             f"{dim}={text if isinstance(middle[dim], numbers.Real) else repr(text)}"
@@ -71,7 +77,9 @@ def cells_of(points: xr.Dataset) -> list[xr.Dataset]:
 def require_fitted(cell: xr.Dataset) -> xr.Dataset:
     for name, flag in STATUSES.items():
         if name != "ok" and cell["status"] == flag.code:
-            where = f"at {place_of(cell['status'])}" if place_of(cell["status"]) else "here"
+            where = (
+                f"at {describe_place(cell['status'])}" if describe_place(cell["status"]) else "here"
+            )
             raise ValueError(
                 f"There is no fit {where}: its status is {name}, as {flag.meaning}. {flag.remedy}"
             )
@@ -89,7 +97,9 @@ def select(data: Labelled, point: Mapping[str, Any], dims: Iterable[Hashable]) -
         if dim not in found[0] and data.sizes[dim] != 1:
             raise PointNeeded(data, [each for each in dims if each not in found[0]])
     indexers: dict[Hashable, Any] = dict.fromkeys(dims, 0) | found[0]
-    lists = [coordinate_meant(data, name, dims) for name, value in point.items() if np.ndim(value)]
+    lists = [
+        resolve_coordinate(data, name, dims) for name, value in point.items() if np.ndim(value)
+    ]
     along = {dim for name in lists for dim in data[name].dims}
     for dim in along:
         indices = [each[dim] for each in found]
@@ -105,8 +115,8 @@ def _split_points(point: Mapping[str, Any]) -> list[dict[str, object]]:
     shapes = {np.shape(value) for value in arrays.values()} - {()}
     if len(shapes) > 1 or any(len(shape) > 1 or shape == (0,) for shape in shapes):
         raise ValueError(
-            f"Each of {listed(point)} must be one value or a list with an item for each point. "
-            "Lists pair up, so they must be of one length, and not empty."
+            f"Each of {quote_names(point)} must be one value or a list with an item for each "
+            "point. Lists pair up, so they must be of one length, and not empty."
         )
     size = shapes.pop()[0] if shapes else 1
     columns = {
@@ -120,7 +130,7 @@ def locate(data: Data, point: Mapping[str, object], dims: list[Hashable]) -> dic
     """The position of one point along each dimension that its keywords settle."""
     by_dims: dict[frozenset, dict[Hashable, object]] = {}
     for keyword, value in point.items():
-        name = coordinate_meant(data, keyword, dims)
+        name = resolve_coordinate(data, keyword, dims)
         # Coordinates on the same dimensions choose together. A scalar one is a group of its own.
         group = by_dims.setdefault(frozenset(data[name].dims or [(name,)]), {})
         if name in group:
@@ -132,25 +142,29 @@ def locate(data: Data, point: Mapping[str, object], dims: list[Hashable]) -> dic
         own = _locate_nearest(data, wanted) if is_near else _locate_exact(data, wanted)
         if repeated := own.keys() & found.keys():
             dim = repeated.pop()
-            raise ValueError(f"{listed(point)} choose twice along {dim!r}. Give fewer of them.")
+            raise ValueError(
+                f"{quote_names(point)} choose twice along {dim!r}. Give fewer of them."
+            )
         found |= own
     return found
 
 
-def coordinate_meant(data: Data, keyword: str, dims: list[Hashable]) -> Hashable:
+def resolve_coordinate(data: Data, keyword: str, dims: list[Hashable]) -> Hashable:
     """The coordinate that a keyword means. `lat` and `lon` serve whatever the grid calls them."""
     coordinates = [name for name, c in data.coords.items() if set(c.dims) <= set(dims)]
     valid = list(dict.fromkeys([*coordinates, *dims]))
     if keyword in valid:
         return keyword
     for kind, (names, _) in GEOGRAPHIC.items():
-        if keyword in names and geographic(data, kind) in valid:
-            return geographic(data, kind)
-    raise ValueError(f"There is no coordinate or option {keyword!r}. {choices(keyword, valid)}")
+        if keyword in names and geographic_coordinate(data, kind) in valid:
+            return geographic_coordinate(data, kind)
+    raise ValueError(
+        f"There is no coordinate or option {keyword!r}. {suggest_choices(keyword, valid)}"
+    )
 
 
 def _locate_nearest(data: Data, wanted: Mapping[Hashable, Any]) -> dict[Hashable, int]:
-    lat, lon = geographic(data, "latitude"), geographic(data, "longitude")
+    lat, lon = geographic_coordinate(data, "latitude"), geographic_coordinate(data, "longitude")
     for name, value in wanted.items():
         if not (isinstance(value, numbers.Real) and np.isfinite(float(value))):
             raise ValueError(f"{name} must be a finite number, not {value!r}.")
@@ -160,7 +174,7 @@ def _locate_nearest(data: Data, wanted: Mapping[Hashable, Any]) -> dict[Hashable
         is_paired = other is not None and data[name].dims == data[other].dims != ()
         if is_paired and other not in wanted and np.unique(data[other]).size > 1:
             raise ValueError(f"{name!r} alone does not place a point here. Give {other!r} too.")
-    return nearest(data, {name: float(value) for name, value in wanted.items()})
+    return nearest_cell(data, {name: float(value) for name, value in wanted.items()})
 
 
 def _locate_exact(data: Data, wanted: Mapping[Hashable, object]) -> dict[Hashable, int]:
@@ -195,15 +209,15 @@ def _suggest_labels(given: object, labels: np.ndarray) -> str:
     is_number = labels.dtype.kind in "iuf"
     valid = list(dict.fromkeys(v.item() if is_number else label_text(v) for v in labels.ravel()))
     if len(valid) <= MOST_LABELS_LISTED:
-        return choices(given, valid)
-    suggestion = choices(given, valid).partition("Choose from")[0]
-    return f"{suggestion}There are {len(valid):,}, such as {listed(valid[:3])}."
+        return suggest_choices(given, valid)
+    suggestion = suggest_choices(given, valid).partition("Choose from")[0]
+    return f"{suggestion}There are {len(valid):,}, such as {quote_names(valid[:3])}."
 
 
 # Points in words
 
 
-def place_of(data: Data) -> str:
+def describe_place(data: Data) -> str:
     """The scalar coordinates, in words."""
     scalars = {name: c for name, c in data.coords.items() if c.ndim == 0}
     return ", ".join(

@@ -28,7 +28,7 @@ from xevmiss.core.elementary import exp
 from xevmiss.core.flags import CAUTIONS, NO_MAXIMUM, OK
 from xevmiss.core.jit import compiled, entry_point, inlined, integer, read_only, summing
 from xevmiss.core.messages import warn, whole_number
-from xevmiss.core.parallel import Cells, apply_to_cells, in_batches
+from xevmiss.core.parallel import Cells, apply_to_cells, run_in_batches
 from xevmiss.inference.answers import as_result
 from xevmiss.inference.fitted_cells import Targets, is_answerable, parameter_targets, set_climates
 from xevmiss.inference.importance_sampling import (
@@ -50,9 +50,9 @@ from xevmiss.inference.options import DEFAULT_SHAPE_PRIOR, OutputTypes, require_
 from xevmiss.inference.points import Point, PointNeeded, cells_of, require_fitted, select
 from xevmiss.model.gev import quantile, variate
 from xevmiss.model.observations import samples_of
-from xevmiss.model.sample import Samples, load, reported_target, set_target
+from xevmiss.model.sample import Samples, load_cell, set_target, target_in_data_units
 from xevmiss.model.specification import Model, fitted_variables, model_of
-from xevmiss.model.targets import evaluate_target, place_climates
+from xevmiss.model.targets import evaluate_target, set_climate_parameters
 from xevmiss.model.workspace import (
     GUMBEL_VARIATE,
     LEVEL,
@@ -62,7 +62,7 @@ from xevmiss.model.workspace import (
     XI,
     Cell,
     Workspace,
-    size_of,
+    n_parameters,
 )
 
 # The number of nodes in each round. A model with slopes skips the first, which is too small for it.
@@ -258,7 +258,9 @@ def posterior_cells(
 def _load_ridge(cell: Cell, terms: np.ndarray, samples: Samples, index: int, ridge: Ridge) -> bool:
     """Load a cell and trace its ridge. False if that leaves out some or all of the posterior."""
     ridge.span[0] = ridge.span[1] = 0
-    return load(cell, terms, samples, index, integer(0)) == OK and trace_ridge(cell, terms, ridge)
+    return load_cell(cell, terms, samples, index, integer(0)) == OK and trace_ridge(
+        cell, terms, ridge
+    )
 
 
 @compiled
@@ -266,8 +268,8 @@ def _set_distributions(cell: Cell, buffers: PosteriorBuffers) -> None:
     theta, gev = buffers.nodes.theta, buffers.gev
     for i in range(len(theta)):
         mu, log_sigma = theta[i, MU], theta[i, LOG_SIGMA]
-        if size_of(cell) > N_GEV_PARAMETERS:
-            place_climates(cell, theta[i])
+        if n_parameters(cell) > N_GEV_PARAMETERS:
+            set_climate_parameters(cell, theta[i])
             mu, log_sigma = cell.tile.mu[0], cell.tile.log_sigma[0]
         gev.mu[i], gev.over_sigma[i], gev.xi[i] = mu, exp(-log_sigma), theta[i, XI]
 
@@ -286,13 +288,13 @@ def _answer_target(
     start = evaluate_target(cell, buffers.ridge.centre[len(buffers.ridge.centre) // 2])
     if doubts & LIMITS:
         lower, upper, is_good = _credible_interval(cell, buffers, tolerances, tolerances.tails[t])
-        out.lower[index, t] = reported_target(cell, lower)
-        out.upper[index, t] = reported_target(cell, upper)
+        out.lower[index, t] = target_in_data_units(cell, lower)
+        out.upper[index, t] = target_in_data_units(cell, upper)
         if is_good:
             doubts &= ~LIMITS
     if doubts & PREDICTIVE:
         found, error = _predictive_value(cell, buffers, start)
-        out.predictive[index, t] = reported_target(cell, found)
+        out.predictive[index, t] = target_in_data_units(cell, found)
         if error <= tolerances.chance_error:
             doubts &= ~PREDICTIVE
     return doubts
@@ -320,9 +322,9 @@ def _credible_interval(
 def _set_values(cell: Cell, buffers: PosteriorBuffers) -> None:
     """Set the target's value at each node. Levels, the usual target, have a vectorised loop."""
     values = buffers.values
-    argument = cell.question.argument
+    argument = cell.search.argument
     mu, over_sigma, xi, _ = buffers.gev
-    if cell.question.kind == LEVEL:
+    if cell.search.kind == LEVEL:
         for i in range(len(values)):
             values[i] = mu[i] + quantile(argument, xi[i])[0] / over_sigma[i]
     else:
@@ -336,9 +338,9 @@ def _set_values(cell: Cell, buffers: PosteriorBuffers) -> None:
 @inlined
 def _predictive_value(cell: Cell, buffers: PosteriorBuffers, start: float) -> tuple[float, float]:
     """A predictive level or variate, and the relative standard error of its yearly chance."""
-    argument = cell.question.argument
+    argument = cell.search.argument
     per_year = cell.model.blocks_per_year
-    if cell.question.kind == LEVEL:
+    if cell.search.kind == LEVEL:
         return _predictive_level(buffers.gev, buffers.nodes.weight, argument, per_year, start)
     found, _, error = _predictive_variate(buffers.gev, buffers.nodes.weight, argument, per_year)
     return found, 0.0 if found - math.log(per_year) > LONGEST_SETTLED else error
@@ -459,7 +461,7 @@ def _draw_cells(
                 is_good = _draw_cell(prior_model, samples, index, seed, draws[rows][index])
                 is_poor[rows][index] = not is_good
 
-    in_batches(work, cells.size, 16, threaded=threaded)
+    run_in_batches(work, cells.size, 16, threaded=threaded)
     if is_poor.any():
         flag = CAUTIONS["poor_integration"]
         warn([f"In some cells {flag.meaning} (poor_integration).", flag.remedy])
@@ -538,7 +540,7 @@ def posterior_nodes(
     for t in range(len(values)):
         set_target(cell, targets.kinds[t], targets.arguments[index, t])
         for i in range(values.shape[1]):
-            values[t, i] = reported_target(cell, evaluate_target(cell, buffers.nodes.theta[i]))
+            values[t, i] = target_in_data_units(cell, evaluate_target(cell, buffers.nodes.theta[i]))
     for i in range(values.shape[1]):
         buffers.values[i] = buffers.nodes.weight[i]
     measure_scores(cell, buffers.nodes, moments)

@@ -25,21 +25,21 @@ import numpy as np
 
 from xevmiss.core.jit import compiled, entry_point, inlined
 from xevmiss.inference.fitted_cells import Targets, is_answerable, resume, set_climates
-from xevmiss.model.likelihood import evaluate
+from xevmiss.model.likelihood import evaluate_likelihood
 from xevmiss.model.optimise import (
-    ROUGHLY,
+    ROUGH_TOLERANCE,
+    apply_barrier,
     bilinear,
-    climb,
     dot,
     factorise,
-    has_run_off,
+    has_diverged,
     invert_information,
-    safe_length,
+    maximise,
+    safe_step_length,
+    shape_margin,
     solve,
-    to_barrier,
-    xi_room,
 )
-from xevmiss.model.sample import Samples, reported_target, restore, set_target
+from xevmiss.model.sample import Samples, restore_parameters, set_target, target_in_data_units
 from xevmiss.model.targets import evaluate_target
 from xevmiss.model.workspace import (
     EXPOSURE,
@@ -59,7 +59,7 @@ from xevmiss.model.workspace import (
     copy_vector,
     has_fixed_shape,
     n_covariates,
-    size_of,
+    n_parameters,
 )
 
 # How far saved estimates may lie from the maximum of their likelihood, in standard errors.
@@ -99,23 +99,27 @@ def profile_cells(
         for t in range(len(targets.kinds)):
             set_target(cell, targets.kinds[t], targets.arguments[index, t])
             if t == 0 or drops[t] != drops[t - 1]:
-                cell.question.cut = cell.best.value - drops[t]
+                cell.search.cut = cell.optimum.value - drops[t]
                 has_corner = _start_at_shortest_tail(cell, terms)
             if is_answerable(cell):
-                lower[index, t] = reported_target(cell, _find_limit(cell, terms, -1.0, has_corner))
-                upper[index, t] = reported_target(cell, _find_limit(cell, terms, 1.0, has_corner))
+                lower[index, t] = target_in_data_units(
+                    cell, _find_limit(cell, terms, -1.0, has_corner)
+                )
+                upper[index, t] = target_in_data_units(
+                    cell, _find_limit(cell, terms, 1.0, has_corner)
+                )
     return n_altered
 
 
 @inlined
 def _is_at_optimum(cell: Cell, at: np.ndarray, estimates: np.ndarray) -> bool:
     """Whether the saved estimates lie at the maximum, as they do unless the fit was altered."""
-    restore(cell, at, estimates)
+    restore_parameters(cell, at, estimates)
     is_near = True
-    for j in range(size_of(cell)):
-        distance = cell.current.theta[j] - cell.best.theta[j]
+    for j in range(n_parameters(cell)):
+        distance = cell.current.theta[j] - cell.optimum.theta[j]
         is_near &= distance**2 <= ROUNDING_TOLERANCE**2 * cell.covariance[j, j] + 1e-10
-    copy_vector(cell.best.theta, cell.current.theta, size_of(cell))
+    copy_vector(cell.optimum.theta, cell.current.theta, n_parameters(cell))
     return is_near
 
 
@@ -125,9 +129,9 @@ def _find_limit(cell: Cell, terms: np.ndarray, direction: float, has_corner: boo
 
     `has_corner` says that the best fit at xi = -1 is above the cut, so that it must be tried too.
     """
-    estimate = evaluate_target(cell, cell.best.theta)
-    can_be_infinite = cell.question.kind == GUMBEL_VARIATE or cell.question.kind == LOG_RATIO
-    is_shape = cell.question.kind == PARAMETER and cell.question.argument == XI
+    estimate = evaluate_target(cell, cell.optimum.theta)
+    can_be_infinite = cell.search.kind == GUMBEL_VARIATE or cell.search.kind == LOG_RATIO
+    is_shape = cell.search.kind == PARAMETER and cell.search.argument == XI
     if estimate == direction * math.inf or (is_shape and has_fixed_shape(cell)):
         return estimate
     if can_be_infinite and _is_unbounded(cell, terms, direction):
@@ -137,7 +141,7 @@ def _find_limit(cell: Cell, terms: np.ndarray, direction: float, has_corner: boo
     else:
         found = _limit_from_inside_support(cell, terms, direction, estimate)
     if has_corner and _start_at_shortest_tail(cell, terms):
-        cell.question.direction = direction
+        cell.search.direction = direction
         other = evaluate_target(cell, cell.current.theta)
         if math.isfinite(other):
             other = _barrier_limit(cell, terms)
@@ -155,38 +159,40 @@ def _regular_limit(cell: Cell, terms: np.ndarray, direction: float) -> float:
 
     The parameters that attain it are left in `cell.current`.
     """
-    cell.question.direction = direction
+    cell.search.direction = direction
     if _start_at_delta_limit(cell, terms) and _solve_lagrange(cell, terms):
         return cell.target.value
-    copy_vector(cell.best.theta, cell.current.theta, size_of(cell))
+    copy_vector(cell.optimum.theta, cell.current.theta, n_parameters(cell))
     return _barrier_limit(cell, terms)
 
 
 @inlined
 def _start_at_delta_limit(cell: Cell, terms: np.ndarray) -> bool:
     """Step from the best point towards the limit that a quadratic log-likelihood would have."""
-    evaluate_target(cell, cell.best.theta)
+    evaluate_target(cell, cell.optimum.theta)
     gradient = cell.target.gradient
-    drop = cell.best.value - cell.question.cut
-    reach = math.sqrt(2.0 * drop / bilinear(gradient, cell.covariance, gradient, size_of(cell)))
-    for j in range(size_of(cell)):
+    drop = cell.optimum.value - cell.search.cut
+    reach = math.sqrt(
+        2.0 * drop / bilinear(gradient, cell.covariance, gradient, n_parameters(cell))
+    )
+    for j in range(n_parameters(cell)):
         cell.scratch.step[j] = (
-            cell.question.direction * reach * dot(cell.covariance[j], gradient, size_of(cell))
+            cell.search.direction * reach * dot(cell.covariance[j], gradient, n_parameters(cell))
         )
-    copy_point(cell.best, cell.current, size_of(cell))
+    copy_point(cell.optimum, cell.current, n_parameters(cell))
     return _advance(cell, terms)
 
 
 @compiled
 def _advance(cell: Cell, terms: np.ndarray) -> bool:
     """Take as much of the step as keeps the log-likelihood near the cut or above it."""
-    floor = cell.question.cut - 0.75 * (cell.best.value - cell.question.cut)
-    length = safe_length(cell, cell.current.theta, cell.scratch.step)
+    floor = cell.search.cut - 0.75 * (cell.optimum.value - cell.search.cut)
+    length = safe_step_length(cell, cell.current.theta, cell.scratch.step)
     for _ in range(8):
-        for j in range(size_of(cell)):
+        for j in range(n_parameters(cell)):
             cell.trial.theta[j] = cell.current.theta[j] + length * cell.scratch.step[j]
-        if evaluate(cell, terms, cell.trial) and cell.trial.value > floor:
-            copy_point(cell.trial, cell.current, size_of(cell))
+        if evaluate_likelihood(cell, terms, cell.trial) and cell.trial.value > floor:
+            copy_point(cell.trial, cell.current, n_parameters(cell))
             return True
         length *= 0.6
     return False
@@ -199,7 +205,7 @@ def _solve_lagrange(cell: Cell, terms: np.ndarray) -> bool:
     On success the limit is left in `cell.target.value`.
     """
     point, target = cell.current, cell.target
-    size = size_of(cell)
+    size = n_parameters(cell)
     for _ in range(25):
         if not math.isfinite(evaluate_target(cell, point.theta)):
             return False
@@ -218,16 +224,16 @@ def _solve_lagrange(cell: Cell, terms: np.ndarray) -> bool:
         solve(cell.scratch.factor, point.gradient, cell.scratch.step, size)
         solve(cell.scratch.factor, target.gradient, cell.scratch.other_step, size)
         rate = dot(point.gradient, cell.scratch.other_step, size)
-        if not rate * cell.question.direction < 0.0:
+        if not rate * cell.search.direction < 0.0:
             return False
         gain = dot(point.gradient, cell.scratch.step, size)
-        share = (cell.question.cut - point.value - gain) / rate
+        share = (cell.search.cut - point.value - gain) / rate
         gain -= rate * rate / dot(target.gradient, cell.scratch.other_step, size)
         for j in range(size):
             cell.scratch.step[j] += share * cell.scratch.other_step[j]
         step = cell.scratch.step
         curve = bilinear(step, point.hessian, step, size)
-        miss = abs(point.value - cell.question.cut)
+        miss = abs(point.value - cell.search.cut)
         is_near = miss < 1e-3 and max(gain, abs(curve)) < LAST_STEP and abs(point.theta[XI]) < 0.8
         if is_near or (miss < 1e-6 and gain < 1e-8):
             # With the Lagrangian's curvature, this last step is good to third order.
@@ -246,28 +252,32 @@ def _barrier_limit(cell: Cell, terms: np.ndarray) -> float:
     Each stage weights the target more heavily against the barrier, and so ends nearer to the cut.
     """
     point, gradient = cell.current, cell.target.gradient
-    cell.question.centre = evaluate_target(cell, point.theta)
-    cell.question.spread = math.sqrt(bilinear(gradient, cell.covariance, gradient, size_of(cell)))
-    if cell.question.spread == 0.0:
-        return cell.question.centre
+    cell.search.centre = evaluate_target(cell, point.theta)
+    cell.search.spread = math.sqrt(
+        bilinear(gradient, cell.covariance, gradient, n_parameters(cell))
+    )
+    if cell.search.spread == 0.0:
+        return cell.search.centre
     for stage in range(12):
         sharpness = 2.0 * 5.0**stage
-        if evaluate(cell, terms, point) and to_barrier(cell, point, sharpness):
-            climb(cell, terms, ROUGHLY, sharpness)
-        if has_run_off(point.theta) or not evaluate(cell, terms, point):
+        if evaluate_likelihood(cell, terms, point) and apply_barrier(cell, point, sharpness):
+            maximise(cell, terms, ROUGH_TOLERANCE, sharpness)
+        if has_diverged(point.theta) or not evaluate_likelihood(cell, terms, point):
             break
-        if point.value - cell.question.cut < 0.01 * CUT_TOLERANCE:
+        if point.value - cell.search.cut < 0.01 * CUT_TOLERANCE:
             break
-        copy_vector(point.theta, cell.scratch.kept, size_of(cell))
-        if stage > 0 and xi_room(cell, point.theta) > 0.05 and _solve_lagrange(cell, terms):
+        copy_vector(point.theta, cell.scratch.saved_theta, n_parameters(cell))
+        if stage > 0 and shape_margin(cell, point.theta) > 0.05 and _solve_lagrange(cell, terms):
             return cell.target.value
-        copy_vector(cell.scratch.kept, point.theta, size_of(cell))
+        copy_vector(cell.scratch.saved_theta, point.theta, n_parameters(cell))
     # In a very heavy tail the lower end point meets the smallest value, to within rounding, and
     # the barrier stalls short of the limit. So there we trust only the Lagrange conditions.
-    is_on_cut = evaluate(cell, terms, point) and point.value - cell.question.cut < CUT_TOLERANCE
+    is_on_cut = (
+        evaluate_likelihood(cell, terms, point) and point.value - cell.search.cut < CUT_TOLERANCE
+    )
     if is_on_cut and point.theta[XI] < 1.0:
         return evaluate_target(cell, point.theta)
-    return cell.question.direction * math.inf
+    return cell.search.direction * math.inf
 
 
 @compiled
@@ -278,13 +288,13 @@ def _start_at_shortest_tail(cell: Cell, terms: np.ndarray) -> bool:
     from the estimate ends elsewhere. At xi = -1 the fit is an exponential distribution reflected
     about the largest value.
     """
-    if size_of(cell) > N_GEV_PARAMETERS or has_fixed_shape(cell) or not cell.sample.n:
+    if n_parameters(cell) > N_GEV_PARAMETERS or has_fixed_shape(cell) or not cell.sample.n_events:
         return False
     end = -math.inf
     total = 0.0
-    for i in range(cell.sample.n):
+    for i in range(cell.sample.n_events):
         end = max(end, terms[EXTREME, i])
-    for i in range(cell.sample.n):
+    for i in range(cell.sample.n_events):
         total += terms[WEIGHT, i] * terms[EXPOSURE, i] * (end - terms[EXTREME, i])
     for i in range(cell.sample.first_bound, cell.sample.first_bound + cell.sample.n_bounds):
         total += terms[WEIGHT, i] * terms[EXPOSURE, i] * max(end - terms[EXTREME, i], 0.0)
@@ -292,11 +302,11 @@ def _start_at_shortest_tail(cell: Cell, terms: np.ndarray) -> bool:
     if cell.sample.is_maxima:
         # This is the fit's log-likelihood in closed form. A prior can only lower it.
         at_corner = -cell.sample.total_weight * (1.0 + math.log(sigma))
-        if at_corner < cell.question.cut - 1.0:
+        if at_corner < cell.search.cut - 1.0:
             return False
     theta = cell.current.theta
     theta[MU], theta[LOG_SIGMA], theta[XI] = end - sigma * 0.9999, math.log(sigma), -0.9999
-    return evaluate(cell, terms, cell.current) and cell.current.value > cell.question.cut
+    return evaluate_likelihood(cell, terms, cell.current) and cell.current.value > cell.search.cut
 
 
 # Targets that can be infinite
@@ -305,7 +315,7 @@ def _start_at_shortest_tail(cell: Cell, terms: np.ndarray) -> bool:
 @compiled
 def _is_unbounded(cell: Cell, terms: np.ndarray, direction: float) -> bool:
     """Whether a fit above the cut makes the value impossible, and so the target infinite."""
-    for climate in range(2 if cell.question.kind == LOG_RATIO else 1):
+    for climate in range(2 if cell.search.kind == LOG_RATIO else 1):
         if _support_limit(cell, terms, climate, -1.0) > 0.0:
             continue
         # The ratio of two impossible events is undefined. So bisect the line back to the best
@@ -333,16 +343,18 @@ def _limit_from_inside_support(
 
     The search starts from the fit above the cut that makes the value most nearly possible.
     """
-    for climate in range(2 if cell.question.kind == LOG_RATIO else 1):
+    for climate in range(2 if cell.search.kind == LOG_RATIO else 1):
         _support_limit(cell, terms, climate, 1.0)
         for share in (0.9, 0.99, 0.999, 0.9999):
             value = _target_part_way(cell, share)
             if value == direction * math.inf:
                 return value
-            is_above = evaluate(cell, terms, cell.trial) and cell.trial.value > cell.question.cut
+            is_above = (
+                evaluate_likelihood(cell, terms, cell.trial) and cell.trial.value > cell.search.cut
+            )
             if is_above and math.isfinite(value):
-                copy_vector(cell.trial.theta, cell.current.theta, size_of(cell))
-                cell.question.direction = direction
+                copy_vector(cell.trial.theta, cell.current.theta, n_parameters(cell))
+                cell.search.direction = direction
                 return _barrier_limit(cell, terms)
     return direction * math.inf if math.isnan(outside) else outside
 
@@ -350,28 +362,28 @@ def _limit_from_inside_support(
 @compiled
 def _support_limit(cell: Cell, terms: np.ndarray, climate: int, direction: float) -> float:
     """The limit of 1 + xi z in one climate. The value is possible where that is positive."""
-    kind = cell.question.kind
-    cell.question.kind = SUPPORT
+    kind = cell.search.kind
+    cell.search.kind = SUPPORT
     _swap_climates(cell, climate)
     found = _regular_limit(cell, terms, direction)
     _swap_climates(cell, climate)
-    cell.question.kind = kind
+    cell.search.kind = kind
     return found
 
 
 @inlined
 def _swap_climates(cell: Cell, other: int) -> None:
     for c in range(n_covariates(cell)):
-        cell.question.climates[c, 0], cell.question.climates[c, other] = (
-            cell.question.climates[c, other],
-            cell.question.climates[c, 0],
+        cell.search.climates[c, 0], cell.search.climates[c, other] = (
+            cell.search.climates[c, other],
+            cell.search.climates[c, 0],
         )
 
 
 @compiled
 def _target_part_way(cell: Cell, share: float) -> float:
     """The target at a share of the way from the best point to the current one."""
-    for j in range(size_of(cell)):
-        start = cell.best.theta[j]
+    for j in range(n_parameters(cell)):
+        start = cell.optimum.theta[j]
         cell.trial.theta[j] = start + share * (cell.current.theta[j] - start)
     return evaluate_target(cell, cell.trial.theta)

@@ -30,7 +30,7 @@ INTERVAL_NAMES = {
     "bootstrap": "bootstrap confidence",
     "posterior": "credible",
 }
-BEYOND_TELLING = 1e6  # No record supports the digits of a longer period or a greater ratio.
+LARGEST_QUOTED = 1e6  # No record supports the digits of a longer period or a greater ratio.
 
 
 def return_period(fit: xr.Dataset, question: RarityQuestion) -> xr.Dataset:
@@ -198,7 +198,7 @@ def _rarity_text(answer: xr.Dataset, name: str) -> str:
 
 def _period_text(answer: xr.Dataset, name: str) -> str:
     # Capped, so that an infinite period reads "over a million years".
-    period = min(answer[name].item(), 2 * BEYOND_TELLING)
+    period = min(answer[name].item(), 2 * LARGEST_QUOTED)
     return f"{_number_text(period)} {answer[name].attrs['units']}"
 
 
@@ -243,7 +243,7 @@ def _units_text(array: xr.DataArray) -> str:
 
 def _number_text(number: float) -> str:
     """To two figures, or three near 1, where the third says which way a ratio points."""
-    if number > BEYOND_TELLING:
+    if number > LARGEST_QUOTED:
         return "infinity" if math.isinf(number) else "over a million"
     rounded = float(f"{number:.{3 if 1 <= number < 2 else 2}g}")
     return f"{rounded:,.0f}" if rounded >= 10 else f"{rounded:g}"

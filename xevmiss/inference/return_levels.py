@@ -14,20 +14,20 @@ import numpy as np
 import xarray as xr
 from scipy.special import erf
 
-from xevmiss.core.cf import describe, read_attribute
+from xevmiss.core.cf import cf_attrs, read_attribute
 from xevmiss.inference.answers import answer_cautions, as_answer
 from xevmiss.inference.fitted_cells import parameter_targets
 from xevmiss.inference.intervals import estimate_targets, limit_variables, resolve_climate
 from xevmiss.inference.options import (
+    ClimateQuestion,
     CovariateFields,
     Interval,
     LevelQuestion,
     Periods,
-    Question,
     as_periods,
     require_likelihood,
 )
-from xevmiss.model.cautions import with_level_cautions
+from xevmiss.model.cautions import add_level_cautions
 from xevmiss.model.gev import variate_of_period
 from xevmiss.model.specification import model_of
 from xevmiss.model.workspace import LEVEL
@@ -38,7 +38,7 @@ N_INSIDE = 30
 SCORE_SHARES = np.arange(1, N_INSIDE + 7) / N_INSIDE
 
 
-class Profile(NamedTuple):
+class ProfileCurve(NamedTuple):
     values: np.ndarray  # rising, and finite
     log_likelihood: np.ndarray  # relative to its maximum
     estimate: float
@@ -69,7 +69,7 @@ def level_variables(
         for key, v in answer.items()
     }
     cautions = answer_cautions(fit, [at or resolve_climate(fit, None)], answers=[answer])
-    cautions = with_level_cautions(fit, cautions, answer["value"], periods.values)
+    cautions = add_level_cautions(fit, cautions, answer["value"], periods.values)
     variables = {"return_level": answer["value"], "return_level_se": answer["error"]}
     variables |= limit_variables("return_level", answer, interval)
     if "predictive" in answer:
@@ -78,11 +78,11 @@ def level_variables(
 
 
 def period_coordinate(periods: Periods | None, fit: xr.Dataset) -> xr.Variable:
-    attrs = describe("return_period", fit)
+    attrs = cf_attrs("return_period", fit)
     return xr.Variable("return_period", as_periods(periods), attrs, {"_FillValue": None})
 
 
-def confint(fit: xr.Dataset, question: Question) -> xr.Dataset:
+def confint(fit: xr.Dataset, question: ClimateQuestion) -> xr.Dataset:
     interval = question.interval_for(fit)
     at = resolve_climate(fit, question.at)
     if interval.method is None:
@@ -97,9 +97,9 @@ def confint(fit: xr.Dataset, question: Question) -> xr.Dataset:
     return as_answer(fit, variables, interval, at)
 
 
-def profile(
+def profile_curve(
     cell: xr.Dataset, name: str, period: float, confidence: float, at: CovariateFields
-) -> Profile:
+) -> ProfileCurve:
     """The profile log-likelihood of a parameter, or of "return_level" at the period.
 
     It is traced as the limits of intervals of rising confidence, so it needs no search of its own.
@@ -129,4 +129,4 @@ def profile(
     last = N_INSIDE - 1
     limits = lower[last], upper[last]
     cut = -0.5 * scores[last] ** 2
-    return Profile(values[is_finite], log_likelihood[is_finite], estimate[0], limits, cut)
+    return ProfileCurve(values[is_finite], log_likelihood[is_finite], estimate[0], limits, cut)

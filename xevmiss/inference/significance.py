@@ -22,11 +22,11 @@ import xarray as xr
 
 from xevmiss.core.jit import compiled, entry_point
 from xevmiss.core.messages import fraction, whole_number
-from xevmiss.core.parallel import Cells, apply_to_cells, batch_size, in_batches
+from xevmiss.core.parallel import Cells, apply_to_cells, batch_size, run_in_batches
 from xevmiss.inference.answers import as_result
 from xevmiss.inference.bootstrap import Resample, bootstrap_inputs, random_stream, refit, set_truth
 from xevmiss.inference.options import OutputTypes, as_refits
-from xevmiss.model.likelihood import evaluate
+from xevmiss.model.likelihood import evaluate_likelihood
 from xevmiss.model.observations import events_per_cell
 from xevmiss.model.sample import Samples
 from xevmiss.model.specification import Model, fitted_variables, model_of
@@ -127,7 +127,7 @@ def _test_cells(
         anderson_darling_cells(*inputs, n_bootstrap, statistic[rows], p_value[rows], n_failed[rows])
 
     size = batch_size(events_per_cell(cells), n_bootstrap // 10 + 1)
-    in_batches(work, cells.size, size, threaded=threaded)
+    run_in_batches(work, cells.size, size, threaded=threaded)
     out = {"statistic": statistic, "p_value": p_value, "n_bootstrap_failed": n_failed}
     return {name: cells.restore(array) for name, array in out.items()}
 
@@ -149,7 +149,7 @@ def anderson_darling_cells(
     for index in range(len(statistic)):
         if not (
             set_truth(cell, terms, samples, estimates, index, resample, by_moments)
-            and cell.sample.n
+            and cell.sample.n_events
         ):
             continue
         stream = random_stream(cell, terms, resample.seed)
@@ -166,14 +166,14 @@ def anderson_darling_cells(
 @compiled
 def _anderson_darling(cell: Cell, terms: np.ndarray) -> float:
     """A**2 at the best point. Ranks are counted without a sort, and ties share theirs."""
-    evaluate(cell, terms, cell.best)
+    evaluate_likelihood(cell, terms, cell.optimum)
     intensity = terms[INTENSITY]  # -log u for each event
-    n = cell.sample.n
+    n = cell.sample.n_events
     for i in range(n):
         if not cell.sample.is_maxima:
             intensity[i] = _peak_neg_log_cdf(terms, i)
         if math.isnan(terms[VARIATE, i]):  # L-moments can leave a value outside the support.
-            intensity[i] = 1e-12 if cell.best.theta[XI] < 0.0 else -math.log(1e-12)
+            intensity[i] = 1e-12 if cell.optimum.theta[XI] < 0.0 else -math.log(1e-12)
     total = 0.0
     for i in range(n):
         below = tied = 0

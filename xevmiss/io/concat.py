@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xevmiss.core.coordinates import bounds_and_mappings, geographic
+from xevmiss.core.coordinates import bounds_and_mappings, geographic_coordinate
 from xevmiss.io.files import CHUNK_BYTES, WANTED_STEPS
 from xevmiss.io.options import plain_units
 from xevmiss.io.stations import ID_NAME, align_stations, counts_rows, id_along, ids_in
@@ -328,7 +328,7 @@ def require_same_stations(parts: Sequence[FilePart], name: Hashable, needs_share
         known: dict[str, tuple[FilePart, float]] = {}
         for part, own in zip(parts, ids, strict=True):
             dataset = part.dataset.set_coords(list(part.dataset.data_vars))
-            angle = geographic(dataset, kind)
+            angle = geographic_coordinate(dataset, kind)
             if angle is None or dataset[angle].dims != dims or not own.is_unique:
                 continue
             for station, degrees in zip(own, dataset[angle].values.tolist(), strict=True):

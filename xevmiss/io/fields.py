@@ -11,11 +11,11 @@ import pandas as pd
 import xarray as xr
 
 from xevmiss.core.coordinates import bounds_and_mappings
-from xevmiss.core.messages import choices, listed
-from xevmiss.io.files import CHUNK_BYTES, find_files, naming
+from xevmiss.core.messages import quote_names, suggest_choices
+from xevmiss.io.files import CHUNK_BYTES, find_files, name_file_in_errors
 from xevmiss.io.masking import as_plain
-from xevmiss.io.open import TEXT, format_of, open_files
-from xevmiss.io.options import Request
+from xevmiss.io.open import TEXT, file_format, open_files
+from xevmiss.io.options import OpenRequest
 from xevmiss.io.record import TimeAxis, find_record
 from xevmiss.io.stations import id_along, ids_in
 from xevmiss.io.text import TableError, read_table
@@ -28,17 +28,17 @@ def open_covariate(name: str, pattern: str, date_format: str | None) -> xr.DataA
     """The variable of that name in the files, or else their only one."""
     paths = find_files([pattern])
     first = paths[0]
-    is_text = format_of(first) is TEXT
+    is_text = file_format(first) is TEXT
     if is_text:
         dataset, table_options = _read_text(first, name, date_format)
     else:
-        dataset = format_of(first).open(first, Request()).dataset
+        dataset = file_format(first).open(first, OpenRequest()).dataset
         table_options = {}
     with dataset:
         variable: Hashable = _choose_covariate(name, dataset, first)
     if len(paths) > 1 or not is_text:
-        dataset = open_files(paths, Request(str(variable), table_options=table_options)).dataset
-    with dataset, naming(first):
+        dataset = open_files(paths, OpenRequest(str(variable), table_options=table_options)).dataset
+    with dataset, name_file_in_errors(first):
         values = _date_by_bounds(dataset[variable], dataset)
         values = values.compute() if values.nbytes <= CHUNK_BYTES else values
     # Nameless, so that it is not mistaken for a variable of the record.
@@ -75,7 +75,7 @@ def _choose_covariate(name: str, dataset: xr.Dataset, path: Path) -> Hashable:
     if len(chosen) != 1:
         raise ValueError(
             f"{path} has no variable {name!r}. Call the covariate after its variable. "
-            f"{choices(name, names)}"
+            f"{suggest_choices(name, names)}"
         )
     return chosen[0]
 
@@ -99,7 +99,7 @@ class FieldFile(NamedTuple):
     file: str | None  # None for the record's own files
 
 
-def source_of(text: str) -> FieldFile:
+def parse_field_file(text: str) -> FieldFile:
     """Where a field is, from text of the form NAME, FILE or NAME=FILE."""
     if os.path.exists(os.path.expanduser(text)) and Path(text).suffix:
         return FieldFile(None, text)
@@ -115,10 +115,13 @@ def open_field(option: str, source: FieldFile, record: xr.Dataset) -> xr.DataArr
     path, *others = find_files([str(source.file)])
     if others:
         raise ValueError(f"{option}= takes one file, and {source.file} matches several. Name one.")
-    if format_of(path) is TEXT:
-        with naming(path):
+    if file_format(path) is TEXT:
+        with name_file_in_errors(path):
             return _read_station_field(option, path, source.name, record)
-    with format_of(path).open(path, Request(source.name)).dataset as dataset, naming(path):
+    with (
+        file_format(path).open(path, OpenRequest(source.name)).dataset as dataset,
+        name_file_in_errors(path),
+    ):
         not_fields = {*record.coords, *bounds_and_mappings(dataset)}
         names = [
             str(name)
@@ -137,7 +140,7 @@ def _choose_field(option: str, name: str | None, names: list[str]) -> str:
         return names[0]
     if name is None or name not in names:
         raise ValueError(
-            f"Say which variable is meant, as --{option} NAME=FILE. {choices(name, names)}"
+            f"Say which variable is meant, as --{option} NAME=FILE. {suggest_choices(name, names)}"
         )
     return name
 
@@ -161,6 +164,8 @@ def _read_station_field(
     ids = ids_in(labels[0])
     values = column.reindex(ids)
     if (absent := ids[values.isna() | (values == "")]).size:
-        raise ValueError(f"It has no value for {listed(absent[:10])}. Give each station a row.")
+        raise ValueError(
+            f"It has no value for {quote_names(absent[:10])}. Give each station a row."
+        )
     values = pd.to_numeric(values) if option == "threshold" else values
     return xr.DataArray(values.to_numpy(), labels[0].coords, labels[0].dims)

@@ -62,7 +62,7 @@ def damage_error(path: Path | str, cause: object) -> DamagedFile:
 
 
 @contextmanager
-def naming(path: Path) -> Iterator[None]:
+def name_file_in_errors(path: Path) -> Iterator[None]:
     """Put the file's name before an error about its contents."""
     try:
         yield

@@ -19,9 +19,9 @@ import pandas as pd
 import xarray as xr
 
 from xevmiss.core.compat import ArrayKey, eccodes_lock, grib_times, grib_values, read_lazily
-from xevmiss.core.messages import choices, listed, warn
-from xevmiss.io.files import damage_error, naming, require_package
-from xevmiss.io.options import Opened, Request
+from xevmiss.core.messages import quote_names, suggest_choices, warn
+from xevmiss.io.files import damage_error, name_file_in_errors, require_package
+from xevmiss.io.options import OpenedFile, OpenRequest
 
 SUFFIXES = (".grib", ".grib1", ".grib2", ".grb", ".grb1", ".grb2")
 KINDS = ["name", "level_type", "step_type"]  # Fields that share these are one variable.
@@ -42,16 +42,18 @@ def is_grib(path: Path, start: bytes) -> bool:
     return is_message or (path.suffix.lower() in SUFFIXES and path.is_file())
 
 
-def open_grib(path: Path, request: Request) -> Opened:
+def open_grib(path: Path, request: OpenRequest) -> OpenedFile:
     require_package("cfgrib", "Reading GRIB", extra="grib")
     variables = _group_by_variable(_inventory(path))
     names = [request.variable, *request.beside] if request.variable else list(variables)
-    with naming(path):
+    with name_file_in_errors(path):
         for name in names:
             if name not in variables:
-                raise ValueError(f"There is no variable {name!r}. {choices(name, variables)}")
+                raise ValueError(
+                    f"There is no variable {name!r}. {suggest_choices(name, variables)}"
+                )
         datasets = [_open_variable(path, name, variables[name]) for name in dict.fromkeys(names)]
-        return Opened(_merge_variables(datasets), request.variable)
+        return OpenedFile(_merge_variables(datasets), request.variable)
 
 
 def _inventory(path: Path) -> pd.DataFrame:
@@ -177,7 +179,8 @@ def _merge_variables(datasets: list[xr.Dataset]) -> xr.Dataset:
     except ValueError as error:
         names = [name for dataset in datasets for name in dataset.data_vars]
         raise ValueError(
-            f"{listed(names)} are not all on one grid and set of levels. Choose one with variable=."
+            f"{quote_names(names)} are not all on one grid and set of levels. Choose one with "
+            "variable=."
         ) from error
     if "time_bounds" in differing:
         merged["time"].attrs.pop("bounds", None)

@@ -38,7 +38,7 @@ ValueRange = tuple[float, float]
 
 def as_plain(array: xr.DataArray) -> xr.DataArray:
     """The array unpacked, with NaN where missing and units as an attribute. It stays lazy."""
-    array = without_quantities(array)
+    array = strip_quantities(array)
     variable = _mask_variable(_as_dense(array), display_name(array))
     if variable is array.variable:
         return array
@@ -89,10 +89,10 @@ def is_quantity(given: object) -> bool:
     return hasattr(type(given), "m_as")
 
 
-def in_units(given: Any, units: str | None, what: str) -> Any:
+def convert_quantity(given: Any, units: str | None, what: str) -> Any:
     """A pint quantity as numbers in these units. Anything else is returned as it is."""
     if isinstance(given, list | tuple) and any(map(is_quantity, given)):
-        return [in_units(item, units, what) for item in given]
+        return [convert_quantity(item, units, what) for item in given]
     if not is_quantity(given):
         return given
     quantity = given.data if isinstance(given, xr.DataArray) else given
@@ -106,10 +106,10 @@ def in_units(given: Any, units: str | None, what: str) -> Any:
         ) from error
     if not isinstance(given, xr.DataArray):
         return numbers
-    return without_quantities(given.copy(data=numbers)).assign_attrs(units=units or "1")
+    return strip_quantities(given.copy(data=numbers)).assign_attrs(units=units or "1")
 
 
-def without_quantities(data: XarrayObject) -> XarrayObject:
+def strip_quantities(data: XarrayObject) -> XarrayObject:
     """The data and its coordinates with any pint units moved to the attribute `units`."""
     variables = data.variables if isinstance(data, xr.Dataset) else data.coords.variables
     plain = {name: _magnitude(v) for name, v in variables.items() if is_quantity(v)}

@@ -17,20 +17,20 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from xevmiss.core.cf import with_durations
+from xevmiss.core.cf import decode_windows
 from xevmiss.core.compat import ArrayKey, read_lazily
 from xevmiss.core.coordinates import bounds_and_mappings
-from xevmiss.core.messages import choices, listed
+from xevmiss.core.messages import quote_names, suggest_choices
 from xevmiss.io.files import (
     CHUNK_BYTES,
     DamagedFile,
     damage_error,
     first_bytes,
-    naming,
+    name_file_in_errors,
     require_package,
 )
 from xevmiss.io.hdf5 import read_chunks
-from xevmiss.io.options import Opened, Request
+from xevmiss.io.options import OpenedFile, OpenRequest
 from xevmiss.io.save import is_zarr
 from xevmiss.time.calendars import has_time_units
 
@@ -58,7 +58,7 @@ def is_netcdf(path: Path, start: bytes) -> bool:
     return is_named_so or start.startswith(HDF5_SIGNATURE) or is_classic(start)
 
 
-def open_store(path: Path, request: Request) -> Opened:
+def open_store(path: Path, request: OpenRequest) -> OpenedFile:
     """The group that holds the record, with the coordinates that it has from other groups."""
     group = request.options.group
     variable = request.variable
@@ -71,7 +71,7 @@ def open_store(path: Path, request: Request) -> Opened:
     groups = {posixpath.join(ROOT, name.lstrip(".")): raw for name, raw in groups.items()}
     close = partial(close_all, list(groups.values()))
     try:
-        with naming(path):
+        with name_file_in_errors(path):
             group, variable = choose_group(groups, group, variable)
         wrapped = {name: _wrap_values(raw, path, name) for name, raw in groups.items()}
         with _explain_failures(path):
@@ -80,7 +80,7 @@ def open_store(path: Path, request: Request) -> Opened:
         close()
         raise
     dataset.set_close(close)
-    return Opened(dataset, variable)
+    return OpenedFile(dataset, variable)
 
 
 def close_all(datasets: list[xr.Dataset]) -> None:
@@ -124,7 +124,7 @@ def _decode(raw: xr.Dataset) -> xr.Dataset:
         for variable in dataset.variables.values():
             if has_time_units(variable.encoding) and variable.nbytes <= CHUNK_BYTES:
                 variable.load()  # Any fault in the dates shows now.
-    return with_durations(dataset)
+    return decode_windows(dataset)
 
 
 def _wrap_values(raw: xr.Dataset, path: Path, group: str) -> xr.Dataset:
@@ -183,7 +183,7 @@ def choose_group(groups: Groups, group: str | None, variable: str | None) -> tup
     if group is not None:
         group = posixpath.join(ROOT, group.strip("/"))
         if group not in groups:
-            raise ValueError(f"There is no group {group!r}. {choices(group, groups)}")
+            raise ValueError(f"There is no group {group!r}. {suggest_choices(group, groups)}")
         return group, variable
     if len(groups) == 1:
         return ROOT, variable
@@ -193,14 +193,18 @@ def choose_group(groups: Groups, group: str | None, variable: str | None) -> tup
             paths = [
                 posixpath.join(g, n).lstrip("/") for g in groups for n in _value_names(groups[g])
             ]
-            raise ValueError(f"There is no variable {variable!r}. {choices(variable, paths)}")
+            raise ValueError(
+                f"There is no variable {variable!r}. {suggest_choices(variable, paths)}"
+            )
     else:
         filled = [name for name, own in groups.items() if _value_names(own)]
         found = [g for g in filled if holds_record(inherit_from_groups(groups, g), None)]
         found = found or ([ROOT] if ROOT in filled else filled)
     if len(found) > 1:
         what = "a record" if variable is None else repr(variable)
-        raise ValueError(f"Several groups hold {what}: {listed(found)}. Choose one with group=.")
+        raise ValueError(
+            f"Several groups hold {what}: {quote_names(found)}. Choose one with group=."
+        )
     return (found or [ROOT])[0], variable
 
 

@@ -19,17 +19,31 @@ from dask.base import tokenize
 from xevmiss.core.cf import BOUNDS, COUNTS
 from xevmiss.core.compat import is_in_memory
 from xevmiss.core.coordinates import bounds_and_mappings
-from xevmiss.core.messages import choices, listed
+from xevmiss.core.messages import quote_names, suggest_choices
 from xevmiss.io.concat import FilePart, join
-from xevmiss.io.files import CHUNK_BYTES, PathName, find_files, first_bytes, naming, reading_chunks
+from xevmiss.io.files import (
+    CHUNK_BYTES,
+    PathName,
+    find_files,
+    first_bytes,
+    name_file_in_errors,
+    reading_chunks,
+)
 from xevmiss.io.grib import is_grib, open_grib
 from xevmiss.io.masking import as_plain
 from xevmiss.io.netcdf import close_all, is_netcdf, open_store
-from xevmiss.io.options import Code, Opened, RecordOptions, Request, as_codes, convert_variable
+from xevmiss.io.options import (
+    Code,
+    OpenedFile,
+    OpenRequest,
+    RecordOptions,
+    as_codes,
+    convert_variable,
+)
 from xevmiss.io.record import TimeAxis
 from xevmiss.io.stations import on_shared_times, ragged_marks
 from xevmiss.io.text import TableError, read_table
-from xevmiss.time.calendars import date_coordinate, loaded, time_dimensions
+from xevmiss.time.calendars import compute_now, date_coordinate, time_dimensions
 
 INFLATED_PARTS = 8  # Inflating is slow enough to share among threads, even in a small file.
 
@@ -110,7 +124,7 @@ def open_record(
     }
     if not isinstance(variable, str | None):
         raise TypeError(f"variable= must be one name, not {variable!r}. Leave it out to keep all.")
-    request = Request(
+    request = OpenRequest(
         variable,
         RecordOptions(group=group, scale=scale, units=units),
         {name: value for name, value in table.items() if value not in (None, False)},
@@ -120,9 +134,9 @@ def open_record(
     return open_files(_expand_paths(paths), request).dataset
 
 
-def open_files(paths: Sequence[Path], request: Request) -> Opened:
+def open_files(paths: Sequence[Path], request: OpenRequest) -> OpenedFile:
     """The joined files, and the name that the variable has there."""
-    formats = [format_of(path) for path in paths]
+    formats = [file_format(path) for path in paths]
     _require_applicable_options(dict(zip(paths, formats, strict=True)), request)
     files: list[xr.Dataset] = []
     try:
@@ -130,7 +144,7 @@ def open_files(paths: Sequence[Path], request: Request) -> Opened:
         for path, kind in zip(paths, formats, strict=True):
             opened = kind.open(path, request)
             files.append(opened.dataset)
-            with naming(path):
+            with name_file_in_errors(path):
                 contents.append(_prepare(path, opened, request, kind, is_part=len(paths) > 1))
         record, variable = contents[0]
         if len(paths) > 1:
@@ -141,15 +155,15 @@ def open_files(paths: Sequence[Path], request: Request) -> Opened:
         close_all(files)
         raise
     record.set_close(partial(close_all, files))
-    return Opened(record, variable)
+    return OpenedFile(record, variable)
 
 
-def has_variable(path: Path, name: str, request: Request) -> bool:
+def has_variable(path: Path, name: str, request: OpenRequest) -> bool:
     """Whether a file has a variable or a column of this name."""
-    wanted = Request(name, request.options, request.table_options, request.text_codes)
+    wanted = OpenRequest(name, request.options, request.table_options, request.text_codes)
     try:
-        with format_of(path).open(path, wanted).dataset as dataset:
-            return format_of(path) is TEXT or name in dataset.variables
+        with file_format(path).open(path, wanted).dataset as dataset:
+            return file_format(path) is TEXT or name in dataset.variables
     except ValueError:
         return False
 
@@ -165,7 +179,7 @@ def _expand_paths(paths: PathName | Iterable[PathName]) -> list[Path]:
     raise TypeError(f"Give a path, a glob or a list of them, not {type(paths).__name__}.")
 
 
-def _require_applicable_options(formats: Mapping[Path, "FileFormat"], request: Request) -> None:
+def _require_applicable_options(formats: Mapping[Path, "FileFormat"], request: OpenRequest) -> None:
     """Refuse an option that these files' format would ignore."""
     texts = [path for path, kind in formats.items() if kind is TEXT]
     if texts and len(texts) < len(formats):
@@ -179,11 +193,11 @@ def _require_applicable_options(formats: Mapping[Path, "FileFormat"], request: R
         if request.text_codes and kind is not TEXT:
             raise ValueError(
                 f"{path} holds numbers, so missing_values= must be numbers, not "
-                f"{listed(request.text_codes)}."
+                f"{quote_names(request.text_codes)}."
             )
 
 
-def _as_part(request: Request, path: Path, opened: Opened) -> FilePart:
+def _as_part(request: OpenRequest, path: Path, opened: OpenedFile) -> FilePart:
     dataset = opened.dataset
     dim = _file_time_dimension(opened, request)
     if "xevmiss_format" in dataset.attrs:
@@ -200,7 +214,9 @@ def _as_part(request: Request, path: Path, opened: Opened) -> FilePart:
     return FilePart(path, dataset, dim)
 
 
-def _convert_record(record: xr.Dataset, variable: Hashable | None, request: Request) -> xr.Dataset:
+def _convert_record(
+    record: xr.Dataset, variable: Hashable | None, request: OpenRequest
+) -> xr.Dataset:
     """The record with the user's missing codes, scale and units applied."""
     options = request.options
     codes = request.numeric_codes
@@ -212,11 +228,11 @@ def _convert_record(record: xr.Dataset, variable: Hashable | None, request: Requ
             "This is a saved fit or block table, so it is too late for scale=, units= or "
             "missing_values=. Give them with the raw record."
         )
-    names = values_in(Opened(record, variable), request)
+    names = value_names(OpenedFile(record, variable), request)
     if relabels and len(names) > 1:
         raise ValueError(
-            f"scale= and units= are for one variable, and there are {listed(names)}. Choose one "
-            "with variable=."
+            f"scale= and units= are for one variable, and there are {quote_names(names)}. Choose "
+            "one with variable=."
         )
     names += [name for name in BOUNDS if name in record]
     return record.assign(
@@ -230,10 +246,10 @@ def _convert_record(record: xr.Dataset, variable: Hashable | None, request: Requ
 class FileFormat(NamedTuple):
     name: str
     recognises: Callable[[Path, bytes], bool]  # From the path and the file's first bytes
-    open: Callable[[Path, Request], Opened]
+    open: Callable[[Path, OpenRequest], OpenedFile]
 
 
-def open_text(path: Path, request: Request) -> Opened:
+def open_text(path: Path, request: OpenRequest) -> OpenedFile:
     """A text file or a workbook. Names are matched loosely, and keep the header's spelling."""
     options = request.table_options
     codes = request.missing_values
@@ -250,22 +266,20 @@ def open_text(path: Path, request: Request) -> Opened:
         if header not in names:
             table = table.drop_vars([header], errors="ignore")
         table[name] = column[header]
-    return Opened(table, names[0] if len(names) == 1 else None)
+    return OpenedFile(table, names[0] if len(names) == 1 else None)
 
 
-def _read_column(path: Path, name: str, request: Request) -> xr.Dataset:
+def _read_column(path: Path, name: str, request: OpenRequest) -> xr.Dataset:
     """Another column. The record's numeric codes are not applied: they may be its true values."""
     options = {**request.table_options, "ranked": False}
     try:
         return read_table(path, variable=name, missing_values=request.text_codes, **options)
     except TableError as error:  # The reader's remedy would name the wrong flag.
-        raise TableError(
-            str(error).replace("--variable", "--covariate").replace("variable=", "covariates=")
-        ) from error
+        raise TableError(str(error).replace("variable=", "covariates=")) from error
 
 
 def _value_columns(table: xr.Dataset) -> list[Hashable]:
-    return values_in(Opened(table, None), Request())
+    return value_names(OpenedFile(table, None), OpenRequest())
 
 
 TEXT = FileFormat("text", lambda path, start: True, open_text)
@@ -276,7 +290,7 @@ STORES = (
 FORMATS = (FileFormat("GRIB", is_grib, open_grib), *STORES, TEXT)  # They are tried in this order.
 
 
-def format_of(path: Path) -> FileFormat:
+def file_format(path: Path) -> FileFormat:
     start = first_bytes(path)
     return next(kind for kind in FORMATS if kind.recognises(path, start))
 
@@ -285,23 +299,25 @@ def format_of(path: Path) -> FileFormat:
 
 
 def _prepare(
-    path: Path, opened: Opened, request: Request, kind: FileFormat, *, is_part: bool
-) -> Opened:
+    path: Path, opened: OpenedFile, request: OpenRequest, kind: FileFormat, *, is_part: bool
+) -> OpenedFile:
     """A file's record, masked, chunked and along one time. `is_part` if others will join it."""
     dataset, variable = opened
     if "xevmiss_format" in dataset.attrs and all(name in dataset for name in COUNTS):
-        return Opened(dataset.chunk("auto") if dataset.nbytes > CHUNK_BYTES else dataset, variable)
+        return OpenedFile(
+            dataset.chunk("auto") if dataset.nbytes > CHUNK_BYTES else dataset, variable
+        )
     if kind is TEXT:  # Its reader has done all this.
         return opened
     _require_variables(opened, request)
-    names = values_in(opened, request)
+    names = value_names(opened, request)
     if variable is not None:
         dataset = _drop_other_records(dataset, names, request)
     kept = [n for n in (*names, *request.beside, *BOUNDS, *COUNTS) if n in dataset.data_vars]
     dataset = dataset.assign({name: as_plain(dataset[name]).variable for name in kept})
     dataset = on_shared_times(dataset)
-    names = values_in(Opened(dataset, variable), request)
-    dim = _file_time_dimension(Opened(dataset, variable), request)
+    names = value_names(OpenedFile(dataset, variable), request)
+    dim = _file_time_dimension(OpenedFile(dataset, variable), request)
     for name, values in dataset.variables.items():
         if name not in names and dim in values.dims and values.nbytes <= CHUNK_BYTES:
             values.load()  # Bounds and the like are needed at once.
@@ -311,10 +327,10 @@ def _prepare(
     )
     if request.time_axis.dim is None:
         dataset = _stack_forecasts(dataset)
-    return Opened(_add_time_axis(dataset, names) if is_part else dataset, variable)
+    return OpenedFile(_add_time_axis(dataset, names) if is_part else dataset, variable)
 
 
-def values_in(opened: Opened, request: Request) -> list[Hashable]:
+def value_names(opened: OpenedFile, request: OpenRequest) -> list[Hashable]:
     """The variable that was asked for, or else each that could be fitted."""
     dataset, variable = opened
     if variable is not None:
@@ -332,16 +348,16 @@ def values_in(opened: Opened, request: Request) -> list[Hashable]:
     return [name for name in names if set(times) & set(variables[name].dims)] or names
 
 
-def _file_time_dimension(opened: Opened, request: Request) -> Hashable | None:
+def _file_time_dimension(opened: OpenedFile, request: OpenRequest) -> Hashable | None:
     """The dimension to chunk and join along. None if that is in doubt: the fit then says why."""
     dataset = opened.dataset
-    dims = {dim for name in values_in(opened, request) for dim in dataset.variables[name].dims}
+    dims = {dim for name in value_names(opened, request) for dim in dataset.variables[name].dims}
     possible = [dim for dim in _possible_time_dims(dataset, request) if dim in dims]
     found = time_dimensions(dataset, possible) or possible or list(dims)
     return found[0] if len(found) == 1 else None
 
 
-def _possible_time_dims(dataset: xr.Dataset, request: Request) -> list[Hashable]:
+def _possible_time_dims(dataset: xr.Dataset, request: OpenRequest) -> list[Hashable]:
     """The dimensions that a record may run along: the one named, any with dates, or years."""
     if request.time_axis.dim is not None:
         return [request.time_axis.dim]
@@ -349,24 +365,28 @@ def _possible_time_dims(dataset: xr.Dataset, request: Request) -> list[Hashable]
     return dated or [dim for dim in dataset.dims if str(dim).lower() == "year"]
 
 
-def _require_variables(opened: Opened, request: Request) -> None:
+def _require_variables(opened: OpenedFile, request: OpenRequest) -> None:
     dataset, variable = opened
     names = [name for name in dataset.data_vars if name not in bounds_and_mappings(dataset)]
     if not names:
         raise ValueError("It holds no variables but coordinates. Check that it is the right file.")
     if variable is not None and variable not in dataset.data_vars:
-        raise ValueError(f"There is no variable {variable!r}. {choices(variable, names)}")
+        raise ValueError(f"There is no variable {variable!r}. {suggest_choices(variable, names)}")
     for name in request.beside:
         if name not in dataset.variables:
-            raise ValueError(f"There is no variable {name!r}. {choices(name, dataset.variables)}")
+            raise ValueError(
+                f"There is no variable {name!r}. {suggest_choices(name, dataset.variables)}"
+            )
     if (dim := request.time_axis.dim) is not None and dim not in dataset.dims:
-        raise ValueError(f"There is no dimension {dim!r}. {choices(dim, dataset.dims)}")
+        raise ValueError(f"There is no dimension {dim!r}. {suggest_choices(dim, dataset.dims)}")
 
 
-def _drop_other_records(dataset: xr.Dataset, names: list[Hashable], request: Request) -> xr.Dataset:
+def _drop_other_records(
+    dataset: xr.Dataset, names: list[Hashable], request: OpenRequest
+) -> xr.Dataset:
     """The dataset without its other records. What describes the places or the times stays."""
     wanted = {*names, *request.beside}
-    others = values_in(Opened(dataset, None), request)
+    others = value_names(OpenedFile(dataset, None), request)
     times = set(_possible_time_dims(dataset, request))
     return dataset.drop_vars(
         [n for n in others if n not in wanted and times & set(dataset[n].dims)]
@@ -374,7 +394,7 @@ def _drop_other_records(dataset: xr.Dataset, names: list[Hashable], request: Req
 
 
 def _chunk_for_reading(
-    path: Path, array: xr.DataArray, dim: Hashable | None, request: Request, is_alone: bool
+    path: Path, array: xr.DataArray, dim: Hashable | None, request: OpenRequest, is_alone: bool
 ) -> xr.Variable:
     """A variable that is still in its file, as a dask array in chunks that suit the file."""
     if not array.ndim or array.dtype.kind not in "iuf" or is_in_memory(array.variable):
@@ -396,7 +416,7 @@ def _stack_forecasts(dataset: xr.Dataset) -> xr.Dataset:
     valid = dataset.variables.get("valid_time")
     if valid is None or valid.dims != ("time", "step") or valid.dtype.kind != "M":
         return dataset
-    times = pd.DatetimeIndex(loaded(valid).values.ravel())
+    times = pd.DatetimeIndex(compute_now(valid).values.ravel())
     if not (times.is_unique and times.is_monotonic_increasing):
         return dataset
     joined = {

@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 
 from xevmiss.core.messages import is_number, warn
-from xevmiss.core.options import Option, Options, by_name
+from xevmiss.core.options import Option, Options, gather_by_name
 from xevmiss.io.record import TimeAxis
 
 Code = str | float  # A value that means missing, or that marks the rows to keep
@@ -115,13 +115,13 @@ class TableOptions(Options):
             "NAME=A,B",
             _parse_condition,
             as_conditions,
-            gather=by_name,
+            gather=gather_by_name,
         ),
     ] = None
 
 
 @dataclass(frozen=True)
-class Request:
+class OpenRequest:
     """All that the caller wants from the files."""
 
     variable: str | None = None
@@ -140,7 +140,7 @@ class Request:
         return [code for code in self.missing_values if isinstance(code, str)]
 
 
-class Opened(NamedTuple):
+class OpenedFile(NamedTuple):
     """A file's contents, of which only the coordinates need have been read."""
 
     dataset: xr.Dataset

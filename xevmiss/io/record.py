@@ -13,15 +13,15 @@ import xarray as xr
 
 from xevmiss.core.cf import require_free_names
 from xevmiss.core.coordinates import bounds_and_mappings, cell_coordinates, marks_a_place
-from xevmiss.core.messages import choices, listed
-from xevmiss.io.masking import as_plain, display_name, require_numbers, without_quantities
+from xevmiss.core.messages import quote_names, suggest_choices
+from xevmiss.io.masking import as_plain, display_name, require_numbers, strip_quantities
 from xevmiss.io.stations import ragged_marks
 from xevmiss.time.calendars import (
     as_dates,
+    compute_now,
     date_coordinate,
     dates_along,
     has_time_units,
-    loaded,
     time_dimensions,
 )
 from xevmiss.time.timestamps import Timestamps, read_timestamps, require_distinct, time_bounds
@@ -55,10 +55,11 @@ class Record:
         """The values of an option that has one for each row."""
         if values.dims != (self.dim,):
             raise ValueError(
-                f"{option} must have the one dimension {self.dim!r}, not {listed(values.dims)}."
+                f"{option} must have the one dimension {self.dim!r}, not "
+                f"{quote_names(values.dims)}."
             )
         self._require_axis(values, option)
-        return loaded(values).values
+        return compute_now(values).values
 
     def dated(self, covariate: xr.DataArray) -> xr.DataArray:
         """The covariate, marked if it lies on the record's own axis, and then dated alike."""
@@ -97,7 +98,7 @@ def find_record(
     data: xr.Dataset | xr.DataArray, variable: Hashable | None, axis: TimeAxis
 ) -> Record:
     _refuse_ragged(data)
-    data = without_quantities(data)
+    data = strip_quantities(data)
     if isinstance(data, xr.DataArray):
         array, dataset = data, data.coords.to_dataset()
     else:
@@ -125,19 +126,23 @@ def choose_variable(data: xr.Dataset, variable: Hashable | None, axis: TimeAxis)
     names = [name for name in data.data_vars if name not in others]
     if variable is not None:
         if not isinstance(variable, Hashable) or variable not in data.data_vars:
-            raise ValueError(f"There is no variable {variable!r}. {choices(variable, names)}")
+            raise ValueError(
+                f"There is no variable {variable!r}. {suggest_choices(variable, names)}"
+            )
         return variable
     dim = _time_dimension(data, axis)
     timed = [name for name in names if dim in variables[name].dims]
     timed = [name for name in timed if variables[name].dtype.kind in "iuf"] or timed
     timed = [name for name in timed if not marks_a_place(name, variables[name])] or timed
     if not timed:
-        raise ValueError(f"No variable has the dimension {dim!r}. There are {listed(names)}.")
+        raise ValueError(f"No variable has the dimension {dim!r}. There are {quote_names(names)}.")
     if len(timed) > 1:
         remedy = "Choose one with variable=."
         if len(timed) > 3:
-            remedy += " If each is a station, read the table with wide=True (--wide)."
-        raise ValueError(f"Several variables have the dimension {dim!r}: {listed(timed)}. {remedy}")
+            remedy += " If each is a station, read the table with wide=True."
+        raise ValueError(
+            f"Several variables have the dimension {dim!r}: {quote_names(timed)}. {remedy}"
+        )
     return timed[0]
 
 
@@ -145,13 +150,17 @@ def _time_dimension(data: xr.Dataset | xr.DataArray, axis: TimeAxis) -> Hashable
     dims = list(data.dims)
     if axis.dim is not None:
         if axis.dim not in dims:
-            raise ValueError(f"There is no dimension {axis.dim!r}. {choices(axis.dim, dims)}")
+            raise ValueError(
+                f"There is no dimension {axis.dim!r}. {suggest_choices(axis.dim, dims)}"
+            )
         return axis.dim
     if len(axis.label_dims) == 1:
         dims = [dim for dim in dims if dim in axis.label_dims] or dims
     dated = time_dimensions(data, dims)
     if len(dated) > 1:
-        raise ValueError(f"Several dimensions hold dates: {listed(dated)}. Choose one with dim=.")
+        raise ValueError(
+            f"Several dimensions hold dates: {quote_names(dated)}. Choose one with dim=."
+        )
     if dated:
         return dated[0]
     if len(dims) == 1 and not axis.needs_dates:
@@ -168,7 +177,7 @@ def _no_dates_message(data: xr.Dataset | xr.DataArray, dims: list[Hashable]) -> 
                 "the file without decode_times=False. If xarray cannot, assign dates to it."
             )
     return (
-        f"{display_name(data)} has no time dimension: none of {listed(dims)} holds dates. "
+        f"{display_name(data)} has no time dimension: none of {quote_names(dims)} holds dates. "
         "Assign dates to one; or give dim= and block= as a number of steps; or, for block maxima, "
         "use xevmiss.from_blocks."
     )

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from xevmiss.core.messages import listed
+from xevmiss.core.messages import quote_names
 
 SUFFIXES = (".nc", ".zarr")
 ZARR_MARKERS = ("zarr.json", ".zgroup")
@@ -30,14 +30,14 @@ def check_output(
 ) -> None:
     """Refuse an output that could not or should not be written. Call this before the work."""
     if path.suffix.lower() not in suffixes:
-        raise ValueError(f"{path}: the output's name must end in one of {listed(suffixes)}.")
+        raise ValueError(f"{path}: the output's name must end in one of {quote_names(suffixes)}.")
     for source in inputs:
         if _paths_overlap(path, source):
             raise ValueError(f"{path} would overwrite the input {source}. Choose another name.")
     if path.is_dir() and not (path.suffix.lower() == ".zarr" and _is_only_a_store(path)):
         raise ValueError(f"{path} is a folder, which is never replaced. Choose another name.")
     if os.path.lexists(path) and not overwrite:
-        raise ValueError(f"{path} exists. Give --overwrite to replace it, or choose another name.")
+        raise ValueError(f"{path} exists. Give overwrite=True to replace it, or another name.")
     if not path.parent.is_dir():
         raise ValueError(f"{path}: there is no folder {path.parent}. Make it first.")
     _scratch_beside(path).rmdir()  # This shows whether the folder can be written to.

@@ -13,8 +13,8 @@ import pandas as pd
 import xarray as xr
 
 from xevmiss.core.coordinates import bounds_and_mappings, is_spatial, linked_names
-from xevmiss.core.messages import listed
-from xevmiss.time.calendars import has_time_units, loaded
+from xevmiss.core.messages import quote_names
+from xevmiss.time.calendars import compute_now, has_time_units
 
 # The attributes that mark a contiguous ragged array, and an indexed one.
 COUNT = "sample_dimension"
@@ -44,8 +44,8 @@ def on_shared_times(dataset: xr.Dataset) -> xr.Dataset:
     marks = ragged_marks(dataset)
     if len(marks) > 1:
         raise ValueError(
-            f"{listed(marks)} make this a ragged array of profiles or tracks. Only time series at "
-            "fixed stations are read: take one level of each station, and save that."
+            f"{quote_names(marks)} make this a ragged array of profiles or tracks. Only time "
+            "series at fixed stations are read: take one level of each station, and save that."
         )
     feature = str(dataset.attrs.get("featureType", "timeSeries"))
     if marks and feature.lower() != "timeseries":
@@ -54,7 +54,7 @@ def on_shared_times(dataset: xr.Dataset) -> xr.Dataset:
             "stations, is read."
         )
     if marks:
-        mark = loaded(dataset.variables[marks[0]])
+        mark = compute_now(dataset.variables[marks[0]])
         dataset = dataset.drop_vars(marks)
         return _unstack_rows(dataset, *_stations_of_rows(marks[0], mark, dataset))
     if "featureType" in dataset.attrs and feature.lower() == "timeseries":
@@ -127,7 +127,7 @@ def _time_of_rows(dataset: xr.Dataset, row: Hashable) -> Hashable:
     if len(plain or names) != 1:
         raise ValueError(
             f"One variable must date the rows along {row!r}, and those that hold dates are "
-            f"{listed(names)}. Give it CF units and the standard name 'time'."
+            f"{quote_names(names)}. Give it CF units and the standard name 'time'."
         )
     return (plain or names)[0]
 
@@ -155,7 +155,7 @@ def _unstack_rows(
         result[bounds] = (time, *edges.dims[1:]), edges.values[firsts]
     for name, variable in dataset.data_vars.variables.items():
         if row in variable.dims and variable.dtype.kind in "iuf" and name not in (time, bounds):
-            values = loaded(variable).transpose(row, ...)
+            values = compute_now(variable).transpose(row, ...)
             _require_no_stray_values(name, values.values, rows)
             spread = _scatter(values.values[rows], places, shape, name, dates)
             result[name] = xr.Variable((station, time, *values.dims[1:]), spread, variable.attrs)

@@ -127,7 +127,7 @@ def follows_seasons(extreme: np.ndarray, weight: np.ndarray, season: np.ndarray)
 # Cautions about the return levels
 
 
-def with_level_cautions(
+def add_level_cautions(
     fit: xr.Dataset, cautions: xr.Variable, levels: xr.Variable, periods: np.ndarray
 ) -> xr.Variable:
     """Set `short_record` and `impossible_sign` for these levels, and keep the other cautions."""

@@ -19,13 +19,13 @@ import xarray as xr
 
 from xevmiss.blocks.maxima import is_fill_value
 from xevmiss.core.cf import read_attribute
-from xevmiss.core.messages import choices, listed
+from xevmiss.core.messages import quote_names, suggest_choices
 from xevmiss.core.parallel import segment_means
-from xevmiss.io.masking import as_plain, in_units, require_numbers
+from xevmiss.io.masking import as_plain, convert_quantity, require_numbers
 from xevmiss.io.record import ON_RECORD
 from xevmiss.model.options import Climate, Covariate
 from xevmiss.model.workspace import COLLINEAR, MAX_COVARIATES
-from xevmiss.time.calendars import DAY, as_dates, calendar_of, dates_along, loaded
+from xevmiss.time.calendars import DAY, as_dates, calendar_of, compute_now, dates_along
 from xevmiss.time.timestamps import require_dates
 
 HOW_TO_GIVE = "Give covariates='year', or a dictionary such as {'soi': soi} of DataArrays."
@@ -124,7 +124,7 @@ def _look_up(name: str, values: object, source: xr.Dataset | xr.DataArray) -> xr
             return None
         known = [*source.coords, *(source.data_vars if isinstance(source, xr.Dataset) else ())]
         if values not in known:
-            valid = choices(values, dict.fromkeys(["year", *known]))
+            valid = suggest_choices(values, dict.fromkeys(["year", *known]))
             raise ValueError(f"There is no covariate {values!r}. {valid} {HOW_TO_GIVE}")
         values = source[values]
     if isinstance(values, pd.Series):
@@ -169,8 +169,8 @@ def _require_independent(shared: Mapping[str, np.ndarray]) -> None:
             raise ValueError(f"The covariate {name!r} is constant, so it has no slope. Drop it.")
         if k and np.linalg.eigvalsh(np.corrcoef(values[: k + 1]))[0] <= COLLINEAR:
             raise ValueError(
-                f"The covariate {name!r} is collinear with {listed(list(shared)[:k])}, so their "
-                "slopes cannot be told apart. Drop one of them."
+                f"The covariate {name!r} is collinear with {quote_names(list(shared)[:k])}, so "
+                "their slopes cannot be told apart. Drop one of them."
             )
 
 
@@ -216,13 +216,14 @@ def _covariate_on_blocks(name: str, given: xr.DataArray | None, table: xr.Datase
     if given is None:
         years = _years(name, table).astype(np.float64)
         return xr.Variable("block", years, {"long_name": f"{name} of the block", "units": "year"})
-    at_cells = on_cells(given, f"The covariate {name!r}", table)
+    at_cells = align_to_cells(given, f"The covariate {name!r}", table)
     cell_dims = [dim for dim in table["block_extreme"].dims if dim != "block"]
     along = [dim for dim in at_cells.dims if dim not in cell_dims]
     if len(along) != 1:
         raise ValueError(
-            f"The covariate {name!r} has the dimensions {listed(at_cells.dims)}. It needs one of "
-            f"time, year or block, and may also have any of the record's: {listed(cell_dims)}."
+            f"The covariate {name!r} has the dimensions {quote_names(at_cells.dims)}. It needs one "
+            "of time, year or block, and may also have any of the record's: "
+            f"{quote_names(cell_dims)}."
         )
     if not at_cells.size:
         raise ValueError(f"The covariate {name!r} is empty. Check the selection that made it.")
@@ -246,7 +247,7 @@ def _match_to_blocks(covariate: NamedCovariate, table: xr.Dataset) -> xr.Variabl
         covariate.require_unique(dates)
         return _match_by_date(covariate, _instants(dates), table)
     if years and ("year" in table.coords or _is_from_record(table)):
-        return covariate.pick(loaded(years[0]).values, _years(covariate.name, table))
+        return covariate.pick(compute_now(years[0]).values, _years(covariate.name, table))
     if (years or is_own_dim) and not _is_from_record(table):
         return _match_by_block(covariate, table)
     raise covariate.error(
@@ -389,7 +390,7 @@ def _value_in_years(
         known = np.append(known, covariate.attrs["other_years"])
         values = xr.Variable("block", np.append(values, covariate.attrs["other_values"]))
     present = known[np.isfinite(values.values)] if values.ndim == 1 else known
-    _require_years(name, loaded(years).values, present)
+    _require_years(name, compute_now(years).values, present)
     is_used = (xr.Variable("block", known) == years.variable) & values.notnull()
     count = is_used.sum("block")
     return xr.DataArray(
@@ -414,7 +415,7 @@ def _yearly_means(given: xr.DataArray) -> "pd.Series[float]":
     named = [c for name, c in given.coords.items() if str(name).lower() == "year" and c.dims]
     if dates is None and not (named and named[0].dtype.kind in "iuf"):
         return pd.Series([], dtype=np.float64)
-    years = loaded(named[0]).values if dates is None else np.asarray(dates.year)
+    years = compute_now(named[0]).values if dates is None else np.asarray(dates.year)
     by_year = pd.Series(given.values, dtype=np.float64).groupby(years)
     return by_year.mean()[by_year.count() >= 0.95 * by_year.count().median()].dropna()
 
@@ -438,7 +439,7 @@ def climate_values(given: object, names: list[str], option: str) -> Mapping[str,
         return {names[0]: given}
     for name in given:
         if name not in (*names, "year"):
-            valid = choices(name, dict.fromkeys([*names, "year"]))
+            valid = suggest_choices(name, dict.fromkeys([*names, "year"]))
             raise ValueError(f"{option}= names {name!r}, which is no covariate. {valid}")
     if set(given) > set(names):
         raise ValueError(f"{option}= gives every covariate, and a year too. Give one or the other.")
@@ -468,7 +469,7 @@ def as_field(
     A list goes along the new dimension `dim`, and a DataArray is lined up with the fit's cells.
     Quantities of pint are converted to `units`. Errors call the argument `what`.
     """
-    given = in_units(given, units, what)
+    given = convert_quantity(given, units, what)
     values = given if isinstance(given, xr.DataArray) else np.asarray(given)
     if values.dtype.kind not in "iuf" or values.size == 0:
         raise ValueError(
@@ -477,7 +478,7 @@ def as_field(
     if isinstance(values, xr.DataArray):
         if "block" in values.dims:  # The fit's own blocks must stay apart from these.
             values = values.rename(block=f"{dim}_block")
-        return on_cells(values, what, fit).astype(np.float64, keep_attrs=True)
+        return align_to_cells(values, what, fit).astype(np.float64, keep_attrs=True)
     if values.ndim > 1 or not np.isfinite(values).all():
         raise ValueError(f"{what} must be finite, and a field must be a DataArray, not {given!r}.")
     if values.ndim == 0:
@@ -485,7 +486,7 @@ def as_field(
     return xr.DataArray(values.astype(np.float64), {dim: values}, [dim])
 
 
-def on_cells(values: xr.DataArray, what: str, fit: xr.Dataset) -> xr.DataArray:
+def align_to_cells(values: xr.DataArray, what: str, fit: xr.Dataset) -> xr.DataArray:
     """Select the values at the fit's cells. It is an error if they do not cover them all."""
     extremes = fit["block_extreme"]
     for dim in values.dims:

@@ -14,11 +14,11 @@ import xarray as xr
 
 from xevmiss.blocks.maxima import fill_value_caution
 from xevmiss.core.cf import (
-    OPTIONAL,
-    PRIOR,
-    SINCE_FORMAT_2,
-    TABLE,
-    described,
+    FORMAT_2_OPTIONS,
+    OPTIONAL_VARIABLES,
+    PRIOR_VARIABLES,
+    TABLE_VARIABLES,
+    add_cf_attrs,
     global_attributes,
     parameter_coordinate,
     read_attribute,
@@ -38,8 +38,8 @@ from xevmiss.core.flags import (
     SHORT_TAIL,
 )
 from xevmiss.core.jit import read_only
-from xevmiss.core.messages import choices
-from xevmiss.core.parallel import Cells, apply_to_cells, batch_size, in_batches
+from xevmiss.core.messages import suggest_choices
+from xevmiss.core.parallel import Cells, apply_to_cells, batch_size, run_in_batches
 from xevmiss.model import cautions
 from xevmiss.model.cautions import RECORD_CAUTIONS
 from xevmiss.model.covariates import covariate_variables, require_present
@@ -97,8 +97,14 @@ def prepare_table(
     variables = covariate_variables(covariates, options.at, table)
 
     is_refit = "status" in table.data_vars
-    observations = [name for name in OPTIONAL if name not in PRIOR]
-    kept = [*TABLE, *observations, *FROM_THE_RECORD, *FOR_CAUTIONS, *bounds_and_mappings(table)]
+    observations = [name for name in OPTIONAL_VARIABLES if name not in PRIOR_VARIABLES]
+    kept = [
+        *TABLE_VARIABLES,
+        *observations,
+        *FROM_THE_RECORD,
+        *FOR_CAUTIONS,
+        *bounds_and_mappings(table),
+    ]
     table = table[[name for name in table.variables if name in kept]]
     if not is_refit:
         require_free_names([*table.coords, *table["block_extreme"].dims], RESULTS)
@@ -130,7 +136,13 @@ def fit_blocks(table: xr.Dataset, options: ModelOptions) -> xr.Dataset:
             "Bounds, peaks, trends and pooling need a likelihood, and estimator='lmoments' has "
             "none. Leave it out, or fit the block extremes alone."
         )
-    names = (*TABLE, *OPTIONAL, *FROM_THE_RECORD, *FOR_CAUTIONS, *model.covariate_variables)
+    names = (
+        *TABLE_VARIABLES,
+        *OPTIONAL_VARIABLES,
+        *FROM_THE_RECORD,
+        *FOR_CAUTIONS,
+        *model.covariate_variables,
+    )
     inputs = {name: table.variables[name] for name in names if name in table.data_vars}
     inputs["cautions"] = table.variables.get("cautions", xr.Variable((), 0)) & RECORD_CAUTIONS
     if model.blocks_per_year > 1:
@@ -143,7 +155,7 @@ def fit_blocks(table: xr.Dataset, options: ModelOptions) -> xr.Dataset:
     results = apply_to_cells(partial(_fit_chunk, model, shared, labels), inputs, OUTPUTS, sizes)
     if "block_peaks" not in table:
         del results["n_peaks"]
-    variables = described(_result_variables(results, model), fit)
+    variables = add_cf_attrs(_result_variables(results, model), fit)
     coords = {str(d): parameter_coordinate(str(d), model.parameters, fit) for d in sizes}
     fit.update(variables | coords)  # In place: copies would take a third of a small fit's time.
     return fit[list(dict.fromkeys([*variables, *fit.variables]))]
@@ -158,8 +170,10 @@ def _fit_attrs(table: xr.Dataset, options: ModelOptions) -> dict[str, object]:
     saved["trend"] = options.trend or ("location" if read_attribute(table, "covariates") else None)
     saved["members"] = saved["members"] or read_attribute(table, "members")  # They stay joined.
     saved["title"] = f"GEV fit to the {table['block_extreme'].attrs['long_name']}"
-    saved["observations"] = " ".join(name for name in OPTIONAL if name in table.data_vars) or None
-    defaults = SINCE_FORMAT_2 | {"regions": None, "observations": None}
+    saved["observations"] = (
+        " ".join(name for name in OPTIONAL_VARIABLES if name in table.data_vars) or None
+    )
+    defaults = FORMAT_2_OPTIONS | {"regions": None, "observations": None}
     unused = [name for name, value in defaults.items() if name in saved and saved[name] == value]
     return {k: v for k, v in (table.attrs | global_attributes(saved)).items() if k not in unused}
 
@@ -209,7 +223,7 @@ def _fit_chunk(
     """
     out = _allocate_outputs(model, cells.size, cells.arrays["block_extreme"].shape[-1])
     work = partial(_fit_batch, cells, model, out)
-    in_batches(work, cells.size, batch_size(events_per_cell(cells)), threaded=threaded)
+    run_in_batches(work, cells.size, batch_size(events_per_cell(cells)), threaded=threaded)
     if out["weight"].size:
         for name in shared:
             require_present(name, cells.arrays[f"covariate_{name}"][0], out["weight"], labels)
@@ -364,7 +378,7 @@ def block_scores(cells: Cells, model: Model, *, threaded: bool) -> dict[str, np.
         )
         scores[batch] *= model.signs[:, None]
 
-    in_batches(work, cells.size, batch_size(events_per_cell(cells)), threaded=threaded)
+    run_in_batches(work, cells.size, batch_size(events_per_cell(cells)), threaded=threaded)
     return {"score": cells.restore(scores)}
 
 
@@ -380,7 +394,11 @@ def require_members(members: Sequence[Hashable], table: xr.Dataset) -> None:
     dims = [dim for dim in table["block_extreme"].dims if dim not in ("block", "window")]
     for name in members:
         if name not in dims:
-            remedy = choices(name, dims) if dims else "This has only its blocks: leave members out."
+            remedy = (
+                suggest_choices(name, dims)
+                if dims
+                else "This has only its blocks: leave members out."
+            )
             raise ValueError(
                 f"members= names {name!r}, which is no dimension of the cells. {remedy}"
             )

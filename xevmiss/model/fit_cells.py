@@ -14,13 +14,13 @@ from xevmiss.model.gaps import gap_statistic
 from xevmiss.model.gev import ZERO_JET
 from xevmiss.model.likelihood import add_priors, event_jet, set_from_jet, set_likelihood
 from xevmiss.model.lmoments import estimate_by_moments, set_jackknife_covariance
-from xevmiss.model.optimise import estimate, invert_information, start_afresh
+from xevmiss.model.optimise import find_optimum, invert_information, reset_to_start
 from xevmiss.model.sample import (
     Samples,
-    gather,
-    load,
+    gather_terms,
+    load_cell,
     report_optimum,
-    restore,
+    restore_parameters,
     standardise,
     unit_of,
 )
@@ -34,7 +34,7 @@ from xevmiss.model.workspace import (
     Workspace,
     copy_vector,
     n_covariates,
-    size_of,
+    n_parameters,
 )
 
 
@@ -60,15 +60,15 @@ def fit_cells(
         if not _load_and_check(cell, terms, samples, index, min_blocks, out):
             continue
         stationary = _fit_stationary_then_trend(cell, terms)
-        if cell.best.value == -math.inf:
+        if cell.optimum.value == -math.inf:
             out.status[index] = flags.NO_MAXIMUM
             continue
-        out.trend_statistic[index] = 2.0 * (cell.best.value - stationary)
+        out.trend_statistic[index] = 2.0 * (cell.optimum.value - stationary)
         out.log_likelihood[index] = _reported_log_likelihood(cell, terms)
         invert_information(cell)
         report_optimum(cell, samples.at[index], out.estimates[index], out.covariance[index])
         if check_gaps and cell.sample.is_maxima:
-            is_fresh = cell.current.value == cell.best.value
+            is_fresh = cell.current.value == cell.optimum.value
             out.gap_statistic[index] = gap_statistic(cell, terms, is_fresh)
 
 
@@ -98,11 +98,11 @@ def score_cells(
     cell, terms = work.cells[0], work.terms
     chain, point = cell.scratch.factor, cell.current
     for index in range(len(estimates)):
-        if load(cell, terms, samples, index, integer(0)) != flags.OK:
+        if load_cell(cell, terms, samples, index, integer(0)) != flags.OK:
             continue
-        restore(cell, samples.at[index], estimates[index])
-        for j in range(size_of(cell)):
-            for k in range(size_of(cell)):
+        restore_parameters(cell, samples.at[index], estimates[index])
+        for j in range(n_parameters(cell)):
+            for k in range(n_parameters(cell)):
                 chain[j, k] = 1.0 if j == k else 0.0
             if n_covariates(cell):
                 chain[j, MU] = cell.tile.d_mu[j, 0]
@@ -119,12 +119,12 @@ def score_cells(
             elif is_plain:
                 set_from_jet(point, ZERO_JET)
             else:
-                gather(cell, terms, samples, index, block, block + 1)
+                gather_terms(cell, terms, samples, index, block, block + 1)
                 standardise(cell, terms)
                 set_likelihood(cell, terms, point)
-            for j in range(size_of(cell)):
+            for j in range(n_parameters(cell)):
                 total = 0.0
-                for k in range(size_of(cell)):
+                for k in range(n_parameters(cell)):
                     total += chain[j, k] * point.gradient[k]
                 scores[index, j, block] = total / unit_of(cell, j)
 
@@ -137,7 +137,7 @@ def _load_and_check(
 
     Too few blocks is reported in place of any status that the cell had already.
     """
-    status = load(cell, terms, samples, index, min_blocks)
+    status = load_cell(cell, terms, samples, index, min_blocks)
     out.n_blocks[index] = cell.sample.n_blocks
     if out.status[index] == flags.OK or status == flags.TOO_FEW_BLOCKS:
         out.status[index] = status
@@ -150,17 +150,17 @@ def _fit_stationary_then_trend(cell: Cell, terms: np.ndarray) -> float:
 
     Returns the log-likelihood of that stationary fit, or NaN if it has no maximum.
     """
-    size = size_of(cell)
-    start_afresh(cell)
+    size = n_parameters(cell)
+    reset_to_start(cell)
     cell.model.size = N_GEV_PARAMETERS
-    is_found = estimate(cell, terms)
-    stationary = cell.best.value if is_found else math.nan
+    is_found = find_optimum(cell, terms)
+    stationary = cell.optimum.value if is_found else math.nan
     cell.model.size = size
     if size > N_GEV_PARAMETERS:
-        start_afresh(cell)
+        reset_to_start(cell)
         if is_found:
-            copy_vector(cell.best.theta, cell.current.theta, N_GEV_PARAMETERS)
-        estimate(cell, terms)
+            copy_vector(cell.optimum.theta, cell.current.theta, N_GEV_PARAMETERS)
+        find_optimum(cell, terms)
     return stationary
 
 
@@ -168,9 +168,9 @@ def _fit_stationary_then_trend(cell: Cell, terms: np.ndarray) -> float:
 def _reported_log_likelihood(cell: Cell, terms: np.ndarray) -> float:
     """The optimum's log-likelihood in the data's units, with its constant but no priors."""
     constant = -cell.sample.total_weight * math.log(cell.sample.spread)
-    for i in range(cell.sample.padded):
+    for i in range(cell.sample.n_padded):
         constant += terms[WEIGHT, i] * terms[LOG_EXPOSURE, i]
-    copy_vector(cell.best.theta, cell.trial.theta, size_of(cell))
+    copy_vector(cell.optimum.theta, cell.trial.theta, n_parameters(cell))
     cell.trial.value = 0.0
     add_priors(cell, cell.trial)
-    return cell.best.value + constant - cell.trial.value
+    return cell.optimum.value + constant - cell.trial.value

@@ -27,8 +27,8 @@ import numpy as np
 
 from xevmiss.core.elementary import choose, exp, larger, smaller
 from xevmiss.core.jit import compiled, entry_point, summing
-from xevmiss.model.likelihood import evaluate
-from xevmiss.model.optimise import ROUGHLY, climb, enter_support
+from xevmiss.model.likelihood import evaluate_likelihood
+from xevmiss.model.optimise import ROUGH_TOLERANCE, enter_support, maximise
 from xevmiss.model.sample import compensate_for_exposure
 from xevmiss.model.workspace import (
     EXPOSURE,
@@ -37,7 +37,7 @@ from xevmiss.model.workspace import (
     WEIGHT,
     Cell,
     copy_point,
-    size_of,
+    n_parameters,
 )
 
 # With less exposure, a block's extreme comes from the body of the distribution, not its tail.
@@ -177,14 +177,14 @@ def gap_statistic(cell: Cell, terms: np.ndarray, is_fresh: bool) -> float:
     intensities. This function overwrites the exposures in `terms`.
     """
     if not is_fresh:
-        evaluate(cell, terms, cell.best)
+        evaluate_likelihood(cell, terms, cell.optimum)
     score, information, n_gappy = _score(cell, terms)
     if n_gappy == 0 or not score * score > LEAST_SCORE * information > 1e-10:
         return 0.0
-    depth = _deepest_gap(terms, cell.sample.n)
+    depth = _deepest_gap(terms, cell.sample.n_events)
     if depth < -math.log(SHALLOW) and score * score < LEAST_SCORE_IF_SHALLOW * information:
         return 0.0
-    copy_point(cell.best, cell.current, size_of(cell))
+    copy_point(cell.optimum, cell.current, n_parameters(cell))
     # Maximise the profile likelihood of g by the secant method.
     exponent = 1.0
     best_gain = 0.0
@@ -193,8 +193,8 @@ def gap_statistic(cell: Cell, terms: np.ndarray, is_fresh: bool) -> float:
         exponent += step
         total = _raise_exposures(cell, terms, exponent)
         compensate_for_exposure(cell.current.theta, step * total / cell.sample.total_weight)
-        is_found = enter_support(cell, terms) and climb(cell, terms, 0.1 * ROUGHLY, None)
-        gain = cell.current.value + (exponent - 1.0) * total - cell.best.value
+        is_found = enter_support(cell, terms) and maximise(cell, terms, 0.1 * ROUGH_TOLERANCE, None)
+        gain = cell.current.value + (exponent - 1.0) * total - cell.optimum.value
         if gain > best_gain:
             best_gain = gain
         if not is_found:
@@ -216,7 +216,7 @@ def _score(cell: Cell, terms: np.ndarray) -> tuple[float, float, int]:
     """
     plain = plain_squares = total = tilted = tilted_squares = 0.0
     n_gappy = 0
-    for i in range(cell.sample.padded):
+    for i in range(cell.sample.n_padded):
         weight, log_r = terms[WEIGHT, i], terms[LOG_EXPOSURE, i]
         tilt = weight * terms[INTENSITY, i]
         plain += weight * log_r
@@ -248,7 +248,7 @@ def _limit_step(step: float, depth: float) -> float:
 def _raise_exposures(cell: Cell, terms: np.ndarray, exponent: float) -> float:
     """Set the exposures to r^g, and return the likelihood's constant at g = 1."""
     total = 0.0
-    for i in range(cell.sample.padded):
+    for i in range(cell.sample.n_padded):
         terms[EXPOSURE, i] = exp(exponent * terms[LOG_EXPOSURE, i])
         total += terms[WEIGHT, i] * terms[LOG_EXPOSURE, i]
     return total

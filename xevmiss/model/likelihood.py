@@ -65,7 +65,7 @@ from xevmiss.model.workspace import (
     clear_point,
     has_fixed_shape,
     n_covariates,
-    size_of,
+    n_parameters,
 )
 
 # A fixed shape is given this curvature, so that no search moves it and it has no variance.
@@ -98,7 +98,7 @@ def log_likelihood(
 
 
 @compiled
-def evaluate(cell: Cell, terms: np.ndarray, point: Point) -> bool:
+def evaluate_likelihood(cell: Cell, terms: np.ndarray, point: Point) -> bool:
     """Set the penalised log-likelihood at `point.theta`, with its gradient and Hessian.
 
     Returns False if the likelihood is zero there, or the shape is below the least that is allowed.
@@ -108,7 +108,7 @@ def evaluate(cell: Cell, terms: np.ndarray, point: Point) -> bool:
     is_finite = math.isfinite(point.value + point.hessian[XI, XI])
     is_valid = point.theta[XI] > cell.sample.least_shape and is_finite
     if has_fixed_shape(cell):
-        for j in range(size_of(cell)):
+        for j in range(n_parameters(cell)):
             point.hessian[j, XI] = point.hessian[XI, j] = 0.0
         point.gradient[XI] = 0.0
         point.hessian[XI, XI] = -FIXED_SHAPE_CURVATURE
@@ -116,9 +116,9 @@ def evaluate(cell: Cell, terms: np.ndarray, point: Point) -> bool:
 
 
 @compiled
-def height(cell: Cell, terms: np.ndarray, point: Point) -> float:
+def penalised_log_likelihood(cell: Cell, terms: np.ndarray, point: Point) -> float:
     """The value that `evaluate_likelihood` would set, or -inf. It is quicker, having no Hessian."""
-    if size_of(cell) == N_GEV_PARAMETERS:
+    if n_parameters(cell) == N_GEV_PARAMETERS:
         point.value = _stationary_jet(cell, terms, point.theta)[VALUE]
     else:
         _set_likelihood_with_trend(cell, terms, point, integer(0))
@@ -130,7 +130,7 @@ def height(cell: Cell, terms: np.ndarray, point: Point) -> float:
 @inlined
 def set_likelihood(cell: Cell, terms: np.ndarray, point: Point) -> None:
     """Set the log-likelihood at `point.theta` and its derivatives, without the priors."""
-    if size_of(cell) == N_GEV_PARAMETERS:
+    if n_parameters(cell) == N_GEV_PARAMETERS:
         set_from_jet(point, _stationary_jet(cell, terms, point.theta))
     else:
         _set_likelihood_with_trend(cell, terms, point, integer(1))
@@ -143,11 +143,11 @@ def _stationary_jet(cell: Cell, terms: np.ndarray, theta: np.ndarray) -> Jet:
     mu, log_sigma, xi = theta[MU], theta[LOG_SIGMA], theta[XI]
     over_sigma = exp(-log_sigma)
     x, y, intensity = terms[EXTREME], terms[VARIATE], terms[INTENSITY]
-    for i in range(sample.padded):
+    for i in range(sample.n_padded):
         y[i] = variate((x[i] - mu) * over_sigma, xi)
-    _set_intensities(y, terms[EXPOSURE], intensity, sample.padded)
+    _set_intensities(y, terms[EXPOSURE], intensity, sample.n_padded)
     total = ZERO_JET
-    for i in range(sample.padded):
+    for i in range(sample.n_padded):
         z = (x[i] - mu) * over_sigma
         total = add_scaled(
             total, 1.0, standard_log_density(y[i], intensity[i], z, xi, terms[WEIGHT, i])
@@ -173,11 +173,11 @@ def _set_likelihood_with_trend(
     cell: Cell, terms: np.ndarray, point: Point, wants_derivatives: int
 ) -> None:
     """Add up the events and then the bounds, one tile at a time."""
-    clear_point(point, size_of(cell))
+    clear_point(point, n_parameters(cell))
     sample, tile = cell.sample, cell.tile
     xi = point.theta[XI]
-    for first in range(0, sample.padded, TILE):
-        count = min(TILE, sample.padded - first)
+    for first in range(0, sample.n_padded, TILE):
+        count = min(TILE, sample.n_padded - first)
         set_tile_parameters(cell, point.theta, terms, integer(COVARIATES), first, count)
         x, y = terms[EXTREME, first:], terms[VARIATE, first:]
         weight, intensity = terms[WEIGHT, first:], terms[INTENSITY, first:]
@@ -235,7 +235,7 @@ def set_tile_parameters(
         cell.tile.log_sigma[i] = theta[LOG_SIGMA]
         cell.tile.d_mu[MU, i] = 1.0
         cell.tile.d_log_sigma[LOG_SIGMA, i] = 1.0
-    for j in range(N_GEV_PARAMETERS, size_of(cell)):
+    for j in range(N_GEV_PARAMETERS, n_parameters(cell)):
         is_scale_slope = j - N_GEV_PARAMETERS >= n_covariates(cell)
         covariate = rows[first_row + (j - N_GEV_PARAMETERS) % n_covariates(cell), first:]
         if cell.model.trend == PROPORTIONAL or (
@@ -264,7 +264,7 @@ def _scale_location(cell: Cell, mu: float, log_sigma: float, count: int) -> None
     for i in range(count):
         cell.tile.d_mu[MU, i] = exp(cell.tile.log_sigma[i] - log_sigma)
         cell.tile.mu[i] = (mu + offset) * cell.tile.d_mu[MU, i] - offset
-    for j in range(N_GEV_PARAMETERS, size_of(cell)):
+    for j in range(N_GEV_PARAMETERS, n_parameters(cell)):
         for i in range(count):
             cell.tile.d_mu[j, i] = (cell.tile.mu[i] + offset) * cell.tile.d_log_sigma[j, i]
 
@@ -291,7 +291,7 @@ def add_tile(cell: Cell, count: int, point: Point, wants_derivatives: int) -> No
     point.hessian[XI, XI] += xx
     if not wants_derivatives:
         return
-    for j in range(size_of(cell)):
+    for j in range(n_parameters(cell)):
         if j == XI:
             continue
         first = with_xi = 0.0
@@ -300,7 +300,7 @@ def add_tile(cell: Cell, count: int, point: Point, wants_derivatives: int) -> No
             with_xi += jets[MX, i] * d_mu[j, i] + jets[SX, i] * d_log_sigma[j, i]
         point.gradient[j] += first
         point.hessian[j, XI] = point.hessian[XI, j] = point.hessian[j, XI] + with_xi
-        for k in range(j, size_of(cell)):
+        for k in range(j, n_parameters(cell)):
             if k == XI:
                 continue
             # A proportional mu is not linear: its second derivative is d_mu[j] * d_log_sigma[k].
@@ -356,7 +356,7 @@ def _log_shape_prior(cell: Cell, xi: float) -> tuple[float, float, float]:
 
 @compiled
 def _add_own_prior(cell: Cell, point: Point) -> None:
-    prior, size = cell.prior, size_of(cell)
+    prior, size = cell.prior, n_parameters(cell)
     for j in range(prior.size):
         slope = 0.0
         for k in range(prior.size):
@@ -374,4 +374,4 @@ def _from_prior_mean(cell: Cell, theta: np.ndarray, j: int) -> float:
 
     A model with a trend is first fitted without it. The slopes then count as 0.
     """
-    return (theta[j] if j < size_of(cell) else 0.0) - cell.prior.mean[j]
+    return (theta[j] if j < n_parameters(cell) else 0.0) - cell.prior.mean[j]

@@ -34,8 +34,8 @@ def estimate_by_moments(cell: Cell, terms: np.ndarray) -> bool:
 
     The row VARIATE is left holding the adjusted maxima in rising order, for the jackknife.
     """
-    theta = cell.best.theta
-    n = cell.sample.n
+    theta = cell.optimum.theta
+    n = cell.sample.n_events
     adjusted = terms[VARIATE]
     mu = log_sigma = xi = 0.0
     has_gaps = False
@@ -71,7 +71,7 @@ def set_jackknife_covariance(cell: Cell, terms: np.ndarray) -> None:
 
     The change in the three moments is exact, and the estimates follow it to first order.
     """
-    n = cell.sample.n
+    n = cell.sample.n_events
     x = terms[VARIATE]
     slopes = cell.scratch.factor  # Of each parameter in each moment, by finite differences
     shift = cell.scratch.step
@@ -82,7 +82,7 @@ def set_jackknife_covariance(cell: Cell, terms: np.ndarray) -> None:
             cell, b[0] + 1e-7 * (k == 0), b[1] + 1e-7 * (k == 1), b[2] + 1e-7 * (k == 2)
         )
         for j in range(N_GEV_PARAMETERS):
-            slopes[j, k] = (moved[j] - cell.best.theta[j]) / 1e-7
+            slopes[j, k] = (moved[j] - cell.optimum.theta[j]) / 1e-7
             cell.covariance[j, k] = 0.0
     above1 = above2 = 0.0  # What the larger values lose, as each of their ranks falls by one
     for i in range(n - 1, -1, -1):

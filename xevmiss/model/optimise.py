@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from xevmiss.core.jit import compiled, inlined
-from xevmiss.model.likelihood import evaluate
+from xevmiss.model.likelihood import evaluate_likelihood
 from xevmiss.model.targets import evaluate_target
 from xevmiss.model.workspace import (
     GEOPHYSICAL_PRIOR,
@@ -26,7 +26,7 @@ from xevmiss.model.workspace import (
     copy_point,
     copy_vector,
     has_fixed_shape,
-    size_of,
+    n_parameters,
 )
 
 # The shapes at which the likelihood is scanned, outwards from the Gumbel case.
@@ -39,7 +39,7 @@ SCAN_DEPTH = 4.0
 
 # Tolerances for twice the gain that is left. Below one, the last step is taken without a check.
 TOLERANCE = 1e-9
-ROUGHLY = 1e-3  # For a maximum that only serves as the start of another search
+ROUGH_TOLERANCE = 1e-3  # For a maximum that only serves as the start of another search
 # Beyond these, a search is on its way to an edge of the parameter space and not to a maximum.
 LEAST_SHAPE_MARGIN = 1e-4
 HIGHEST_XI = 8.0
@@ -50,45 +50,45 @@ LONGEST_LOG_SIGMA_STEP = 1.5
 
 
 @compiled
-def estimate(cell: Cell, terms: np.ndarray) -> bool:
+def find_optimum(cell: Cell, terms: np.ndarray) -> bool:
     """Find `cell.optimum`, starting from `cell.current.theta`. False if there is no maximum."""
-    cell.best.value = -math.inf
-    is_found = try_from_here(cell, terms)
+    cell.optimum.value = -math.inf
+    is_found = maximise_from_current(cell, terms)
     if has_fixed_shape(cell):
         if is_found:
             return True
         _start_from_quartiles(cell)
-        return try_from_here(cell, terms)
-    if is_found and cell.sample.n >= FEW_BLOCKS and -0.6 < cell.best.theta[XI] < 0.8:
+        return maximise_from_current(cell, terms)
+    if is_found and cell.sample.n_events >= FEW_BLOCKS and -0.6 < cell.optimum.theta[XI] < 0.8:
         return True
     _scan_shapes(cell, terms, SHORT_TAILS)
     _scan_shapes(cell, terms, HEAVY_TAILS)
-    return cell.best.value > -math.inf
+    return cell.optimum.value > -math.inf
 
 
 @inlined
-def start_afresh(cell: Cell) -> None:
+def reset_to_start(cell: Cell) -> None:
     """Put `cell.current` at the sample's starting point, with no trend."""
-    for j in range(size_of(cell)):
+    for j in range(n_parameters(cell)):
         cell.current.theta[j] = cell.sample.start[j] if j < N_GEV_PARAMETERS else 0.0
 
 
 @inlined
 def _start_from_quartiles(cell: Cell) -> None:
     """Start near the Gumbel distribution that has the sample's median and quartiles."""
-    start_afresh(cell)
+    reset_to_start(cell)
     if cell.sample.is_maxima:
         cell.current.theta[MU] = -0.2
         cell.current.theta[LOG_SIGMA] = -0.4
 
 
 @compiled
-def try_from_here(cell: Cell, terms: np.ndarray) -> bool:
+def maximise_from_current(cell: Cell, terms: np.ndarray) -> bool:
     """Maximise from `cell.current.theta`, and keep the result in `cell.optimum` if it is higher."""
-    if not (enter_support(cell, terms) and climb(cell, terms, TOLERANCE, None)):
+    if not (enter_support(cell, terms) and maximise(cell, terms, TOLERANCE, None)):
         return False
-    if cell.current.value > cell.best.value + 1e-7:
-        copy_point(cell.current, cell.best, size_of(cell))
+    if cell.current.value > cell.optimum.value + 1e-7:
+        copy_point(cell.current, cell.optimum, n_parameters(cell))
     return True
 
 
@@ -100,7 +100,7 @@ def enter_support(cell: Cell, terms: np.ndarray) -> bool:
         return False
     widening = 0.15
     for _ in range(40):
-        is_covered = evaluate(cell, terms, current)
+        is_covered = evaluate_likelihood(cell, terms, current)
         if is_covered and current.gradient[LOG_SIGMA] < 3.0 * (
             cell.sample.total_weight + cell.sample.n_bounds
         ):
@@ -122,18 +122,20 @@ def _scan_shapes(cell: Cell, terms: np.ndarray, shapes: np.ndarray) -> None:
             current.theta[LOG_SIGMA] += math.log(xi / current.theta[XI])
         current.theta[XI] = xi
         cell.scratch.holds_shape = 1
-        is_found = enter_support(cell, terms) and climb(cell, terms, ROUGHLY, None)
+        is_found = enter_support(cell, terms) and maximise(cell, terms, ROUGH_TOLERANCE, None)
         cell.scratch.holds_shape = 0
         if not is_found:
             last_slope = math.nan
             continue
         profile = current.value
-        slope = current.gradient[XI] + dot(current.hessian[XI], cell.scratch.step, size_of(cell))
-        copy_vector(current.theta, cell.scratch.kept, size_of(cell))
+        slope = current.gradient[XI] + dot(
+            current.hessian[XI], cell.scratch.step, n_parameters(cell)
+        )
+        copy_vector(current.theta, cell.scratch.saved_theta, n_parameters(cell))
         if slope * last_slope < 0.0 or _newton_stays_near(cell):
-            try_from_here(cell, terms)
-            copy_vector(cell.scratch.kept, current.theta, size_of(cell))
-        if profile < cell.best.value - SCAN_DEPTH and slope * xi < 0.0:
+            maximise_from_current(cell, terms)
+            copy_vector(cell.scratch.saved_theta, current.theta, n_parameters(cell))
+        if profile < cell.optimum.value - SCAN_DEPTH and slope * xi < 0.0:
             return
         last_slope = slope
 
@@ -148,22 +150,22 @@ def _newton_stays_near(cell: Cell) -> bool:
 @inlined
 def factorise_information(cell: Cell, hessian: np.ndarray) -> bool:
     """Factorise minus the Hessian into `cell.scratch.factor`. True if it is positive definite."""
-    for j in range(size_of(cell)):
+    for j in range(n_parameters(cell)):
         for k in range(j + 1):
             cell.scratch.factor[j, k] = -hessian[j, k]
     if cell.scratch.holds_shape:
         cell.scratch.factor[XI, XI] = 1e200
-    return factorise(cell.scratch.factor, size_of(cell))
+    return factorise(cell.scratch.factor, n_parameters(cell))
 
 
 @compiled
 def invert_information(cell: Cell) -> None:
     """Set `cell.covariance` to the inverse of the observed information at the optimum."""
-    factorise_information(cell, cell.best.hessian)
-    for j in range(size_of(cell)):
-        for k in range(size_of(cell)):
+    factorise_information(cell, cell.optimum.hessian)
+    for j in range(n_parameters(cell)):
+        for k in range(n_parameters(cell)):
             cell.scratch.step[k] = 1.0 if j == k else 0.0
-        solve(cell.scratch.factor, cell.scratch.step, cell.covariance[j], size_of(cell))
+        solve(cell.scratch.factor, cell.scratch.step, cell.covariance[j], n_parameters(cell))
     if has_fixed_shape(cell):
         cell.covariance[XI, XI] = 0.0
 
@@ -172,14 +174,14 @@ def invert_information(cell: Cell) -> None:
 
 
 @compiled
-def climb(cell: Cell, terms: np.ndarray, tolerance: float, sharpness: float | None) -> bool:
+def maximise(cell: Cell, terms: np.ndarray, tolerance: float, sharpness: float | None) -> bool:
     """Move `cell.current`, which has been evaluated, to a local maximum. False if none is reached.
 
     With no `sharpness` the function is the log-likelihood. With one, it is that of `apply_barrier`.
     """
     current, trial = cell.current, cell.trial
     step = cell.scratch.step
-    size = size_of(cell)
+    size = n_parameters(cell)
     for _ in range(200 if sharpness is None else 1000):
         is_concave = _newton_step(cell)
         gain = dot(step, current.gradient, size)
@@ -188,34 +190,34 @@ def climb(cell: Cell, terms: np.ndarray, tolerance: float, sharpness: float | No
                 for j in range(size):
                     current.theta[j] += step[j]
             return is_concave
-        length = safe_length(cell, current.theta, step)
+        length = safe_step_length(cell, current.theta, step)
         for _ in range(40):
             for j in range(size):
                 trial.theta[j] = current.theta[j] + length * step[j]
-            is_valid = evaluate(cell, terms, trial)
+            is_valid = evaluate_likelihood(cell, terms, trial)
             if sharpness is not None:
-                is_valid = is_valid and to_barrier(cell, trial, sharpness)
+                is_valid = is_valid and apply_barrier(cell, trial, sharpness)
             if is_valid and trial.value > current.value + 1e-4 * length * gain:
                 break
             length *= 0.4
         else:
             return is_concave and gain < 1e3 * tolerance  # Rounding hides so small a gain.
         copy_point(trial, current, size)
-        if has_run_off(current.theta) or (
-            sharpness is None and xi_room(cell, current.theta) < LEAST_SHAPE_MARGIN
+        if has_diverged(current.theta) or (
+            sharpness is None and shape_margin(cell, current.theta) < LEAST_SHAPE_MARGIN
         ):
             return False
     return False
 
 
 @inlined
-def xi_room(cell: Cell, theta: np.ndarray) -> float:
+def shape_margin(cell: Cell, theta: np.ndarray) -> float:
     """How far xi lies above the least shape that is allowed."""
     return theta[XI] - cell.sample.least_shape
 
 
 @inlined
-def has_run_off(theta: np.ndarray) -> bool:
+def has_diverged(theta: np.ndarray) -> bool:
     return theta[XI] > HIGHEST_XI or theta[LOG_SIGMA] < LOWEST_LOG_SIGMA
 
 
@@ -223,19 +225,21 @@ def has_run_off(theta: np.ndarray) -> bool:
 def _newton_step(cell: Cell) -> bool:
     """Set `cell.scratch.step` from the current point. True if the function is concave there."""
     is_concave = factorise_information(cell, cell.current.hessian)
-    solve(cell.scratch.factor, cell.current.gradient, cell.scratch.step, size_of(cell))
+    solve(cell.scratch.factor, cell.current.gradient, cell.scratch.step, n_parameters(cell))
     return is_concave
 
 
 @inlined
-def safe_length(cell: Cell, theta: np.ndarray, step: np.ndarray) -> float:
+def safe_step_length(cell: Cell, theta: np.ndarray, step: np.ndarray) -> float:
     """The share of a step that leaps neither over a maximum nor past the least shape."""
-    margin = LONGEST_XI_STEP if step[XI] > 0.0 else min(LONGEST_XI_STEP, 0.6 * xi_room(cell, theta))
+    margin = (
+        LONGEST_XI_STEP if step[XI] > 0.0 else min(LONGEST_XI_STEP, 0.6 * shape_margin(cell, theta))
+    )
     return 1.0 / max(1.0, abs(step[XI]) / margin, abs(step[LOG_SIGMA]) / LONGEST_LOG_SIGMA_STEP)
 
 
 @compiled
-def to_barrier(cell: Cell, point: Point, sharpness: float) -> bool:
+def apply_barrier(cell: Cell, point: Point, sharpness: float) -> bool:
     """Turn a log-likelihood l into log(l - cut) + log(1 + xi) / 4 + sharpness * asinh(target).
 
     The two logarithms keep a search inside the confidence region and above the least shape. So as
@@ -245,25 +249,25 @@ def to_barrier(cell: Cell, point: Point, sharpness: float) -> bool:
     Returns False if the point lies outside the region, or the target is not finite there.
     """
     target = cell.target
-    slack = point.value - cell.question.cut
+    slack = point.value - cell.search.cut
     if not slack > 0.0:
         return False
-    scale = cell.question.direction / cell.question.spread
-    score = (evaluate_target(cell, point.theta) - cell.question.centre) * scale
+    scale = cell.search.direction / cell.search.spread
+    score = (evaluate_target(cell, point.theta) - cell.search.centre) * scale
     if not math.isfinite(score):
         return False
     first = sharpness * scale / math.hypot(1.0, score)
     second = -first * scale * score / (1.0 + score * score)
-    for j in range(size_of(cell)):
-        for k in range(size_of(cell)):
+    for j in range(n_parameters(cell)):
+        for k in range(n_parameters(cell)):
             point.hessian[j, k] = (
                 (point.hessian[j, k] - point.gradient[j] * point.gradient[k] / slack) / slack
                 + first * target.hessian[j, k]
                 + second * target.gradient[j] * target.gradient[k]
             )
-    for j in range(size_of(cell)):
+    for j in range(n_parameters(cell)):
         point.gradient[j] = point.gradient[j] / slack + first * target.gradient[j]
-    margin = xi_room(cell, point.theta)
+    margin = shape_margin(cell, point.theta)
     point.value = math.log(slack) + 0.25 * math.log(margin) + sharpness * math.asinh(score)
     point.gradient[XI] += 0.25 / margin
     point.hessian[XI, XI] -= 0.25 / margin**2

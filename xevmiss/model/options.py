@@ -13,7 +13,14 @@ import pandas as pd
 import xarray as xr
 
 from xevmiss.core.messages import fraction, number_above, whole_number
-from xevmiss.core.options import Option, Options, by_name, concatenated, named_number, numbers_in
+from xevmiss.core.options import (
+    Option,
+    Options,
+    gather_by_name,
+    gather_lists,
+    parse_named_number,
+    parse_numbers,
+)
 
 Method: TypeAlias = Literal["adjust", "naive", "discard", "weight1", "weight2", "events"]
 Values: TypeAlias = float | Sequence[float] | xr.DataArray
@@ -134,7 +141,7 @@ class ModelOptions(PoolOptions):
             lambda text: [name.strip() for name in text.split(",")],
             _check_dimensions,
             store=lambda dims: " ".join(dims or ()) or None,
-            gather=concatenated,
+            gather=gather_lists,
         ),
     ] = None
     floor: Annotated[
@@ -160,7 +167,7 @@ class ModelOptions(PoolOptions):
         Option(
             "geophysical, or the mean and standard deviation of a normal prior on xi.",
             "geophysical|MEAN,SD",
-            lambda text: text if text.isalpha() else tuple(numbers_in(text)),
+            lambda text: text if text.isalpha() else tuple(parse_numbers(text)),
             _check_shape_prior,
         ),
     ] = None
@@ -171,7 +178,7 @@ class ModelOptions(PoolOptions):
             "NAME[=FILE]",
             _name_and_file,
             store=None,
-            gather=by_name,
+            gather=gather_by_name,
             flag_help="year, a variable of the input, or a name and the file that holds it. "
             "Repeat it for several.",
             alias="--covariate",
@@ -185,9 +192,9 @@ class ModelOptions(PoolOptions):
         Option(
             "The covariates at which the fit is reported. By default, the last block's.",
             "NAME=VALUE",
-            named_number,
+            parse_named_number,
             store=None,
-            gather=by_name,
+            gather=gather_by_name,
         ),
     ] = None
 

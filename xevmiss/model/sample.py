@@ -18,7 +18,7 @@ from xevmiss.core import flags
 from xevmiss.core.elementary import exp, log, polynomial
 from xevmiss.core.jit import compiled, inlined, integer, summing
 from xevmiss.model.optimise import bilinear, factorise
-from xevmiss.model.targets import place_climates
+from xevmiss.model.targets import set_climate_parameters
 from xevmiss.model.workspace import (
     BOUND,
     CHANGE,
@@ -47,7 +47,7 @@ from xevmiss.model.workspace import (
     copy_vector,
     has_fixed_shape,
     n_covariates,
-    size_of,
+    n_parameters,
 )
 
 # Below xi = -1 the likelihood has no bound, as the upper end closes in on the largest event. But if
@@ -79,20 +79,20 @@ class Samples(NamedTuple):
 
 
 @compiled
-def load(cell: Cell, terms: np.ndarray, samples: Samples, index: int, min_blocks: int) -> int:
+def load_cell(cell: Cell, terms: np.ndarray, samples: Samples, index: int, min_blocks: int) -> int:
     """Load the blocks of cell `index` that have a positive weight. Returns the cell's status."""
     sample = cell.sample
-    gather(cell, terms, samples, index, integer(0), samples.weight.shape[1])
+    gather_terms(cell, terms, samples, index, integer(0), samples.weight.shape[1])
     precision = samples.prior_precision[index]
     cell.prior.size = 0
     for j in range(len(precision)):
         if precision[j, j] > 0.0:
-            cell.prior.size = size_of(cell)
+            cell.prior.size = n_parameters(cell)
     if cell.prior.size:  # The prior makes up for a short record.
         least_blocks = least_values = N_GEV_PARAMETERS
     else:
-        least_blocks = max(min_blocks, size_of(cell))
-        least_values = max(min_blocks // 2, size_of(cell))
+        least_blocks = max(min_blocks, n_parameters(cell))
+        least_values = max(min_blocks // 2, n_parameters(cell))
     if not sample.is_maxima:  # A block may hold several events.
         least_blocks = min(least_blocks, min_blocks)
     if sample.n_blocks < least_blocks:
@@ -114,7 +114,7 @@ def load(cell: Cell, terms: np.ndarray, samples: Samples, index: int, min_blocks
 
 
 @compiled
-def gather(
+def gather_terms(
     cell: Cell, terms: np.ndarray, samples: Samples, index: int, first: int, stop: int
 ) -> None:
     """Lay out the terms of a range of blocks, in the data's units.
@@ -122,13 +122,13 @@ def gather(
     The row LOG_EXPOSURE holds r itself until `standardise` takes its logarithm.
     """
     sample = cell.sample
-    sample.n = sample.n_bounds = sample.n_blocks = 0
+    sample.n_events = sample.n_bounds = sample.n_blocks = 0
     sample.is_maxima = samples.events.shape[2] == 1 and samples.upper.shape[1] == 0
     weight = samples.weight[index, first:stop]
     for i in range(len(weight)):
         sample.n_blocks += weight[i] > 0.0
     if sample.is_maxima and sample.n_blocks == len(weight):  # The usual case is a plain copy.
-        sample.n = n = len(weight)
+        sample.n_events = n = len(weight)
         events = samples.events[index, first:stop].flat
         for i in range(n):
             terms[EXTREME, i] = events[i]
@@ -142,8 +142,8 @@ def gather(
             if samples.weight[index, block] > 0.0:
                 _add_block(cell, terms, samples, index, block)
     # Pad with copies of the first event, which are as finite as it is, but have no weight.
-    sample.padded = (sample.n + LANES - 1) // LANES * LANES
-    for i in range(sample.n, sample.padded):
+    sample.n_padded = (sample.n_events + LANES - 1) // LANES * LANES
+    for i in range(sample.n_events, sample.n_padded):
         for row in range(len(terms)):
             terms[row, i] = terms[row, 0]
         terms[WEIGHT, i] = 0.0
@@ -161,7 +161,7 @@ def _add_block(cell: Cell, terms: np.ndarray, samples: Samples, index: int, bloc
     for rank in range(len(events)):
         if math.isnan(events[rank]):
             break
-        i = sample.n
+        i = sample.n_events
         _copy_weight_and_covariates(cell, terms, i, samples, index, block)
         terms[EXTREME, i] = events[rank]
         terms[RANK, i] = rank
@@ -170,7 +170,7 @@ def _add_block(cell: Cell, terms: np.ndarray, samples: Samples, index: int, bloc
         # A block adds -r exp(-y) once: at its bound if it has one, or else at its smallest event.
         is_smallest = rank + 1 == len(events) or math.isnan(events[rank + 1])
         terms[EXPOSURE, i] = exposure if is_smallest and bound < 0 else 0.0
-        sample.n += 1
+        sample.n_events += 1
 
 
 @compiled
@@ -214,7 +214,7 @@ def standardise(cell: Cell, terms: np.ndarray) -> None:
     sample = cell.sample
     total_weight = 0.0
     centre, over_spread = sample.centre, 1.0 / sample.spread
-    for i in range(sample.padded):
+    for i in range(sample.n_padded):
         terms[EXTREME, i] = (terms[EXTREME, i] - centre) * over_spread
         terms[LOG_EXPOSURE, i] = log(terms[LOG_EXPOSURE, i])
         total_weight += terms[WEIGHT, i]
@@ -228,7 +228,7 @@ def standardise(cell: Cell, terms: np.ndarray) -> None:
     for c in range(n_covariates(cell)):
         row = terms[COVARIATES + c]
         centre, spread = sample.covariate_centre[c], sample.covariate_spread[c]
-        for i in range(sample.padded):
+        for i in range(sample.n_padded):
             row[i] = (row[i] - centre) / spread
         for i in range(sample.first_bound, sample.first_bound + sample.n_bounds):
             row[i] = (row[i] - centre) / spread
@@ -237,7 +237,7 @@ def standardise(cell: Cell, terms: np.ndarray) -> None:
 @compiled
 def _is_above_events(cell: Cell, terms: np.ndarray, bound: float) -> bool:
     n_above = 0
-    for i in range(cell.sample.n):
+    for i in range(cell.sample.n_events):
         n_above += terms[EXTREME, i] >= bound
     return n_above == 0
 
@@ -293,7 +293,7 @@ def choose_units(cell: Cell, terms: np.ndarray, least: int) -> int:
     """
     sample = cell.sample
     values = terms[EXTREME]
-    n = sample.n
+    n = sample.n_events
     if sample.n_bounds:
         values = terms[VARIATE]  # This row and INTENSITY are free until the first evaluation.
         copy_vector(terms[EXTREME], values, n)
@@ -323,14 +323,14 @@ def set_start(cell: Cell, terms: np.ndarray) -> None:
     start = sample.start
     total = 0.0
     if sample.is_maxima:
-        for i in range(sample.padded):
+        for i in range(sample.n_padded):
             total += terms[WEIGHT, i] * terms[EXPOSURE, i]
         compensate_for_exposure(start, log(total / sample.total_weight))
-    elif sample.n:  # With xi = 0, the best mu has a closed form.
+    elif sample.n_events:  # With xi = 0, the best mu has a closed form.
         start[XI] = 0.0
         over_sigma = exp(-start[LOG_SIGMA])
-        for k in range(sample.n + sample.n_bounds):
-            i = k if k < sample.n else sample.first_bound + k - sample.n
+        for k in range(sample.n_events + sample.n_bounds):
+            i = k if k < sample.n_events else sample.first_bound + k - sample.n_events
             total += terms[WEIGHT, i] * terms[EXPOSURE, i] * exp(-terms[EXTREME, i] * over_sigma)
         start[MU] = log(sample.total_weight / total) / over_sigma
     if has_fixed_shape(cell):
@@ -410,7 +410,7 @@ def set_climate(cell: Cell, column: int, covariates: np.ndarray) -> None:
     """Set a target's climate (column 0) or its reference (column 1), from the data's covariates."""
     for c in range(n_covariates(cell)):
         offset = covariates[c] - cell.sample.covariate_centre[c]
-        cell.question.climates[c, column] = offset / cell.sample.covariate_spread[c]
+        cell.search.climates[c, column] = offset / cell.sample.covariate_spread[c]
 
 
 @inlined
@@ -428,9 +428,9 @@ def report_optimum(
     cell: Cell, at: np.ndarray, estimates: np.ndarray, covariance: np.ndarray
 ) -> None:
     """Write out the optimum and its covariance as they are reported."""
-    report_parameters(cell, cell.best.theta, at, estimates)
+    report_parameters(cell, cell.optimum.theta, at, estimates)
     jacobian = cell.scratch.factor
-    size = size_of(cell)
+    size = n_parameters(cell)
     for k in range(size):
         jacobian[LOG_SIGMA, k] *= estimates[LOG_SIGMA]
     for j in range(size):
@@ -449,23 +449,23 @@ def report_parameters(cell: Cell, theta: np.ndarray, at: np.ndarray, estimates: 
     tile = cell.tile
     spread = cell.sample.spread
     set_climate(cell, 0, at)
-    place_climates(cell, theta)
+    set_climate_parameters(cell, theta)
     estimates[MU] = cell.sample.centre + spread * tile.mu[0]
     estimates[LOG_SIGMA] = spread * math.exp(tile.log_sigma[0])
-    for k in range(size_of(cell)):
+    for k in range(n_parameters(cell)):
         jacobian[MU, k] = spread * tile.d_mu[k, 0]
         jacobian[LOG_SIGMA, k] = tile.d_log_sigma[k, 0]
-    for j in range(XI, size_of(cell)):
+    for j in range(XI, n_parameters(cell)):
         estimates[j] = unit_of(cell, j) * theta[j]
-        for k in range(size_of(cell)):
+        for k in range(n_parameters(cell)):
             jacobian[j, k] = unit_of(cell, j) if j == k else 0.0
 
 
 @compiled
 def set_own_prior(cell: Cell, at: np.ndarray, mean: np.ndarray, precision: np.ndarray) -> None:
     """Take a normal prior on the reported parameters to standard units, linearised at its mean."""
-    prior, size = cell.prior, size_of(cell)
-    restore(cell, at, mean)
+    prior, size = cell.prior, n_parameters(cell)
+    restore_parameters(cell, at, mean)
     copy_vector(cell.current.theta, prior.mean, size)
     report_parameters(cell, prior.mean, at, cell.scratch.step)
     jacobian = cell.scratch.factor
@@ -480,38 +480,38 @@ def set_own_prior(cell: Cell, at: np.ndarray, mean: np.ndarray, precision: np.nd
 
 
 @compiled
-def restore(cell: Cell, at: np.ndarray, estimates: np.ndarray) -> None:
+def restore_parameters(cell: Cell, at: np.ndarray, estimates: np.ndarray) -> None:
     """Set `cell.current.theta` from reported estimates."""
     theta = cell.current.theta
     theta[MU] = (estimates[MU] - cell.sample.centre) / cell.sample.spread
     theta[LOG_SIGMA] = math.log(estimates[LOG_SIGMA] / cell.sample.spread)
-    for j in range(XI, size_of(cell)):
+    for j in range(XI, n_parameters(cell)):
         theta[j] = estimates[j] / unit_of(cell, j)
     if n_covariates(cell):  # Go from `at` back to the centre of the covariates.
         set_climate(cell, 0, at)
         for c in range(n_covariates(cell)):
-            cell.question.climates[c, 0] *= -1.0
-        place_climates(cell, theta)
+            cell.search.climates[c, 0] *= -1.0
+        set_climate_parameters(cell, theta)
         theta[MU], theta[LOG_SIGMA] = cell.tile.mu[0], cell.tile.log_sigma[0]
 
 
 @inlined
 def set_target(cell: Cell, kind: int, argument: float) -> None:
     """Choose the target (see targets.py). An argument that is a data value is standardised."""
-    cell.question.kind = kind
+    cell.search.kind = kind
     if kind >= GUMBEL_VARIATE:  # This kind and all later ones take a data value.
-        cell.question.argument = (argument - cell.sample.centre) / cell.sample.spread
+        cell.search.argument = (argument - cell.sample.centre) / cell.sample.spread
     else:
-        cell.question.argument = argument
+        cell.search.argument = argument
 
 
 @compiled
-def reported_target(cell: Cell, value: float) -> float:
+def target_in_data_units(cell: Cell, value: float) -> float:
     """Convert a value of the chosen target from standard units to those of the data."""
-    if cell.question.kind == LEVEL:
+    if cell.search.kind == LEVEL:
         return cell.sample.centre + cell.sample.spread * value
-    if cell.question.kind == PARAMETER:
-        return value * unit_of(cell, int(cell.question.argument))
-    if cell.question.kind == SIGMA:
+    if cell.search.kind == PARAMETER:
+        return value * unit_of(cell, int(cell.search.argument))
+    if cell.search.kind == SIGMA:
         return max(value, 0.0) * cell.sample.spread
-    return value * cell.sample.spread if cell.question.kind == CHANGE else value
+    return value * cell.sample.spread if cell.search.kind == CHANGE else value

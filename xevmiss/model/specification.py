@@ -10,7 +10,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 import xarray as xr
 
-from xevmiss.core.cf import OPTIONAL, read_attribute, require_readable, sign_of
+from xevmiss.core.cf import OPTIONAL_VARIABLES, read_attribute, require_readable, sign_of
 from xevmiss.core.messages import warn
 from xevmiss.model.options import Estimator, Method, ShapePrior, Trend
 from xevmiss.model.sample import Samples
@@ -47,7 +47,7 @@ FIT_VARIABLES = (
     "exposure",
     "weight",
 )
-ALTERED = (
+ALTERED_FIT_WARNING = (
     "Some estimates are not those of this fit's blocks and model, so its answers may be wrong. "
     "The fit was changed by arithmetic or averaging, or joined to a fit of another model. Ask each "
     "fit as it was made, and convert, average or join the answers."
@@ -174,7 +174,7 @@ def warn_if_altered(fit: xr.Dataset) -> None:
         return
     mismatch = abs(aic / 2 + log_likelihood - model_of(fit).n_free)
     if ((mismatch > 0.1 + 1e-6 * abs(aic)) & (sigma != 0)).any():
-        warn([ALTERED])
+        warn([ALTERED_FIT_WARNING])
 
 
 def fitted_variables(fit: xr.Dataset, *, with_blocks: bool) -> dict[str, xr.Variable]:
@@ -183,6 +183,6 @@ def fitted_variables(fit: xr.Dataset, *, with_blocks: bool) -> dict[str, xr.Vari
     names = [*model.parameters, "covariance", *(f"at_{name}" for name in model.covariates)]
     if with_blocks:
         names += ["block_extreme", "exposure", "weight"]
-        names += [name for name in OPTIONAL if name in fit.data_vars]
+        names += [name for name in OPTIONAL_VARIABLES if name in fit.data_vars]
         names += [f"covariate_{name}" for name in model.covariates]
     return {name: fit.variables[name] for name in names}

@@ -46,7 +46,7 @@ from xevmiss.model.workspace import (
     XI,
     Cell,
     clear_point,
-    size_of,
+    n_parameters,
 )
 
 
@@ -54,22 +54,22 @@ from xevmiss.model.workspace import (
 def evaluate_target(cell: Cell, theta: np.ndarray) -> float:
     """Set `cell.target` at theta, and return its value."""
     target, xi = cell.target, theta[XI]
-    if size_of(cell) == N_GEV_PARAMETERS and cell.question.kind != PARAMETER:
+    if n_parameters(cell) == N_GEV_PARAMETERS and cell.search.kind != PARAMETER:
         set_from_jet(target, _target_jet(cell, theta[MU], theta[LOG_SIGMA], xi))
         return target.value
-    clear_point(target, size_of(cell))
-    if cell.question.kind == PARAMETER:
-        j = int(cell.question.argument)
+    clear_point(target, n_parameters(cell))
+    if cell.search.kind == PARAMETER:
+        j = int(cell.search.argument)
         target.value = theta[j]
         target.gradient[j] = 1.0
         return target.value
-    place_climates(cell, theta)
-    if cell.question.kind == CHANGE:
+    set_climate_parameters(cell, theta)
+    if cell.search.kind == CHANGE:
         _store_change(cell)
     else:
         store_jet(cell, 0, _target_jet(cell, cell.tile.mu[0], cell.tile.log_sigma[0], xi))
         store_jet(cell, 1, ZERO_JET)
-    if cell.question.kind == LOG_RATIO:
+    if cell.search.kind == LOG_RATIO:
         reference = _target_jet(cell, cell.tile.mu[1], cell.tile.log_sigma[1], xi)
         store_jet(cell, 1, add_scaled(ZERO_JET, -1.0, reference))
     add_tile(cell, integer(2), target, integer(1))
@@ -77,29 +77,29 @@ def evaluate_target(cell: Cell, theta: np.ndarray) -> float:
 
 
 @inlined
-def place_climates(cell: Cell, theta: np.ndarray) -> None:
+def set_climate_parameters(cell: Cell, theta: np.ndarray) -> None:
     """Set mu and log sigma in the two climates, as the first two terms of the tile."""
-    set_tile_parameters(cell, theta, cell.question.climates[:], integer(0), integer(0), integer(2))
+    set_tile_parameters(cell, theta, cell.search.climates[:], integer(0), integer(0), integer(2))
 
 
 @compiled
 def _target_jet(cell: Cell, mu: float, log_sigma: float, xi: float) -> Jet:
     """The target and its derivatives in one climate's mu, log sigma and xi."""
     sigma = exp(log_sigma)
-    if cell.question.kind == SIGMA:
+    if cell.search.kind == SIGMA:
         return sigma, 0.0, sigma, 0.0, 0.0, 0.0, 0.0, sigma, 0.0, 0.0
-    if cell.question.kind == LEVEL:
-        z, z_x, z_xx = quantile(cell.question.argument, xi)
+    if cell.search.kind == LEVEL:
+        z, z_x, z_xx = quantile(cell.search.argument, xi)
         rise, rise_x = sigma * z, sigma * z_x
         return mu + rise, 1.0, rise, rise_x, 0.0, 0.0, 0.0, rise, rise_x, sigma * z_xx
-    z = (cell.question.argument - mu) / sigma
-    if cell.question.kind == SUPPORT:
+    z = (cell.search.argument - mu) / sigma
+    if cell.search.kind == SUPPORT:
         standard = 1.0 + xi * z, xi, z, 0.0, 1.0, 0.0
     elif xi * z <= -1.0:
         standard = math.copysign(math.inf, z), 0.0, 0.0, 0.0, 0.0, 0.0
     else:
         standard = variate_derivatives(variate(z, xi), z, xi)
-    if cell.question.kind == LOG_RATIO:
+    if cell.search.kind == LOG_RATIO:
         standard = _log_yearly_chance(standard, cell.model.blocks_per_year)
     return rescale_jet(jet_in_parameters(standard, z), 1.0 / sigma)
 
@@ -123,17 +123,17 @@ def _store_change(cell: Cell) -> None:
     z is the standard value in the first climate, and mu and sigma are those of the reference.
     """
     over_sigma, sigma = exp(-cell.tile.log_sigma[0]), exp(cell.tile.log_sigma[1])
-    z = (cell.question.argument - cell.tile.mu[0]) * over_sigma
+    z = (cell.search.argument - cell.tile.mu[0]) * over_sigma
     store_jet(
         cell, 0, rescale_jet(jet_in_parameters((0.0, -sigma, 0.0, 0.0, 0.0, 0.0), z), over_sigma)
     )
     rise = sigma * z
-    change = cell.question.argument - cell.tile.mu[1] - rise
+    change = cell.search.argument - cell.tile.mu[1] - rise
     store_jet(cell, 1, (change, -1.0, -rise, 0.0, 0.0, 0.0, 0.0, -rise, 0.0, 0.0))
     # The product sigma z also has second derivatives that involve both climates at once.
-    for j in range(size_of(cell)):
+    for j in range(n_parameters(cell)):
         z_j = -cell.tile.d_mu[j, 0] * over_sigma - z * cell.tile.d_log_sigma[j, 0]
-        for k in range(size_of(cell)):
+        for k in range(n_parameters(cell)):
             cross = z_j * sigma * cell.tile.d_log_sigma[k, 1]
             cell.target.hessian[j, k] -= cross
             cell.target.hessian[k, j] -= cross

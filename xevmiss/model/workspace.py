@@ -82,8 +82,8 @@ class Sample:
     """How many terms a cell has, and the standard units that they are in."""
 
     n_blocks: int
-    n: int  # The number of events
-    padded: int  # That number, rounded up to a multiple of LANES
+    n_events: int
+    n_padded: int  # That number, rounded up to a multiple of LANES
     first_bound: int  # The column of `terms` at which the bounds begin
     n_bounds: int
     is_maxima: int  # True if each block has one event and no bound
@@ -111,7 +111,7 @@ class Scratch:
     factor: Matrix  # Usually the factors of the information matrix
     step: Vector
     other_step: Vector
-    kept: Vector  # Parameters to come back to
+    saved_theta: Vector  # Parameters to come back to
     holds_shape: int  # While this is true, Newton's steps leave xi as it is.
 
 
@@ -148,12 +148,12 @@ class Cell:
     model: ModelSettings
     prior: Prior
     sample: Sample
-    best: Point  # The highest maximum that has been found
+    optimum: Point  # The highest maximum that has been found
     current: Point  # Where the search stands
     trial: Point  # The step that it is trying
     covariance: Matrix  # Of the optimum
     scratch: Scratch
-    question: TargetSearch
+    search: TargetSearch
     target: Point  # The target's value and derivatives
 
 
@@ -196,7 +196,7 @@ def _record_dtype(kind: Any, size: int) -> np.dtype:
 
 
 @inlined
-def size_of(cell: Cell) -> int:
+def n_parameters(cell: Cell) -> int:
     """The number of parameters.
 
     A stationary model's record has no room for slopes, which makes this a constant to the

@@ -17,8 +17,8 @@ from pandas.tseries.frequencies import to_offset
 from xevmiss.blocks.options import BlockOptions
 from xevmiss.core.cf import read_attribute
 from xevmiss.core.flags import NO_DATA
-from xevmiss.core.options import declared
-from xevmiss.inference.points import Point, coordinate_meant, select
+from xevmiss.core.options import declared_options
+from xevmiss.inference.points import Point, resolve_coordinate, select
 from xevmiss.model.specification import model_of
 from xevmiss.pipeline import saved_options
 from xevmiss.report import words
@@ -46,7 +46,7 @@ MOST_BLOCKS_NAMED = 12
 # The rows at the head of a report
 
 
-def facts(fit: xr.Dataset) -> Iterator[Row]:
+def fact_rows(fit: xr.Dataset) -> Iterator[Row]:
     """Rows of a label and its words."""
     status, noun = fit["status"], words.cell_noun(fit)
     if status.ndim:
@@ -54,7 +54,7 @@ def facts(fit: xr.Dataset) -> Iterator[Row]:
         if noun == "cell":
             count += f" ({' x '.join(f'{size:,} {dim}' for dim, size in status.sizes.items())})"
         yield f"{noun.capitalize()}s", count
-    if place := words.place(fit):
+    if place := words.place_words(fit):
         yield "Place", place
     if units := words.units_of(fit):
         yield "Units", units
@@ -121,7 +121,7 @@ def _unusual_options(fit: xr.Dataset) -> dict[str, Any]:
     """The options that the fit saved with a value other than their default."""
     block_options = {
         field.name: read_attribute(fit, field.name)
-        for field in declared(BlockOptions)
+        for field in declared_options(BlockOptions)
         if read_attribute(fit, field.name) not in (None, field.default)
     }
     return block_options | saved_options(fit)
@@ -232,7 +232,7 @@ def _covariate_code(fit: xr.Dataset) -> dict[str, str]:
 # The part of a fit that a report is about
 
 
-def chosen(fit: xr.Dataset, point: Point) -> xr.Dataset:
+def select_points(fit: xr.Dataset, point: Point) -> xr.Dataset:
     """The fit at the points, with the whole of any dimension that they leave open."""
     if not fit["status"].size:
         raise ValueError("This fit has no cells. Check the selection that it was cut by.")
@@ -240,18 +240,18 @@ def chosen(fit: xr.Dataset, point: Point) -> xr.Dataset:
     if not point:
         return fit
     dims = list(fit["status"].dims)
-    names = [coordinate_meant(fit, keyword, dims) for keyword in point]
+    names = [resolve_coordinate(fit, keyword, dims) for keyword in point]
     settled = [dim for dim in dims if any(dim in fit[name].dims for name in names)]
     return select(fit, point, settled)
 
 
 def number_unnamed_cells(fit: xr.Dataset) -> xr.Dataset:
     """Label cells that have no coordinate by their positions, which a selection would lose."""
-    unnamed = [name for name in words.naming(fit) if name not in fit.coords]
+    unnamed = [name for name in words.naming_coordinates(fit) if name not in fit.coords]
     return fit.assign_coords({dim: np.arange(fit.sizes[dim]) for dim in unnamed})
 
 
-def in_chunks(fit: xr.Dataset) -> xr.Dataset:
+def chunk_if_large(fit: xr.Dataset) -> xr.Dataset:
     """Chunk a large fit along its longest dimension, so that its blocks are never all in memory."""
     if fit["weight"].chunks or fit["weight"].size <= CHUNK_VALUES:
         return fit

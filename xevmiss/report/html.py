@@ -27,7 +27,7 @@ from xevmiss.inference.options import usual_interval
 from xevmiss.inference.points import Point
 from xevmiss.inference.significance import goodness_of_fit
 from xevmiss.io.save import check_output, replacing
-from xevmiss.model.methods import METHODS
+from xevmiss.model.options import METHODS
 from xevmiss.model.specification import model_of
 from xevmiss.report import words
 from xevmiss.report.facts import has_yearly_blocks, left_out_by_reason, part_blocks, rebuild_call
@@ -64,7 +64,7 @@ N_TEST_REFITS = 500  # For the p-value of the test of fit
 PACKAGES = ("numpy", "scipy", "xarray", "dask", "numba", "matplotlib")
 
 
-def report(fit: xr.Dataset, path: str | os.PathLike[str], point: Point) -> Path:
+def write_report(fit: xr.Dataset, path: str | os.PathLike[str], point: Point) -> Path:
     """Write the page, in place of any earlier one."""
     target = Path(path).expanduser()
     check_output(target, SUFFIXES, overwrite=True)
@@ -99,8 +99,9 @@ def _head(scope: PageScope) -> Iterator[PagePart]:
         yield alert(f"Read the cautions before using these levels: {', '.join(cautions)}.")
     if scope.is_example:
         yield (
-            f"One place is shown in detail, as an example: {words.place(scope.detail)}. It has one "
-            "of the longer records, and a level near their median. To see another, choose a point."
+            f"One place is shown in detail, as an example: {words.place_words(scope.detail)}. It "
+            "has one of the longer records, and a level near their median. To see another, choose "
+            "a point."
         )
     if len(scope.cells) < scope.detail["status"].size:
         yield f"The checks are shown for {len(scope.cells)} windows. Choose others as points."
@@ -109,7 +110,7 @@ def _head(scope: PageScope) -> Iterator[PagePart]:
 def _cell_heading(scope: PageScope, cell: xr.Dataset) -> Iterator[PagePart]:
     """A page about one series needs no such headings."""
     if not scope.is_series:
-        yield heading(f"At {words.place(cell)}")
+        yield heading(f"At {words.place_words(cell)}")
 
 
 def _map(scope: PageScope, name: str, caption: str) -> Iterator[PagePart]:
@@ -124,7 +125,9 @@ def _map(scope: PageScope, name: str, caption: str) -> Iterator[PagePart]:
     # Along any other dimension, such as models, the map follows the last cell in detail.
     keywords: dict[str, Any] = {
         str(coordinate): scope.cells[-1][coordinate].values[()]
-        for dim, coordinate in zip(words.cell_sizes(fit), words.naming(fit), strict=True)
+        for dim, coordinate in zip(
+            words.cell_sizes(fit), words.naming_coordinates(fit), strict=True
+        )
         if dim not in mapped_dims
     }
     if name != "return_level":
@@ -149,7 +152,7 @@ def _level_chapter(scope: PageScope) -> Iterator[PagePart]:
         if len(scope.cells) == 1:
             yield from _cell_heading(scope, scope.cells[0])
         else:
-            yield heading(f"At {words.place(detail)}" if scope.is_example else "In detail")
+            yield heading(f"At {words.place_words(detail)}" if scope.is_example else "In detail")
     yield table_section(detail, table_of_levels(detail, detail))
 
     if "window" in detail["status"].dims:  # Each window's own curve is among the diagnostics.

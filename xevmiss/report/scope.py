@@ -20,16 +20,16 @@ from xevmiss.core.flags import OK
 from xevmiss.inference.options import LevelQuestion
 from xevmiss.inference.points import Point
 from xevmiss.inference.return_levels import return_level
-from xevmiss.model.methods import METHODS
+from xevmiss.model.options import METHODS
 from xevmiss.model.specification import model_of
 from xevmiss.pipeline import refit
 from xevmiss.report import words
 from xevmiss.report.facts import (
     CHUNK_VALUES,
-    chosen,
-    in_chunks,
+    chunk_if_large,
     left_out_by_reason,
     restore_integer_flags,
+    select_points,
     years_used,
 )
 from xevmiss.report.layout import Row, Section, format_estimate, format_significant
@@ -71,9 +71,9 @@ class PageScope:
 
 
 def load_scope(fit: xr.Dataset, point: Point) -> PageScope:
-    fit = chosen(restore_integer_flags(in_chunks(_ensure_levels(fit))), {})
+    fit = select_points(restore_integer_flags(chunk_if_large(_ensure_levels(fit))), {})
     if point:  # Check it first, so that a mistake shows before the long work.
-        _require_few_places(chosen(fit, point))
+        _require_few_places(select_points(fit, point))
     if fit["weight"].size <= CHUNK_VALUES:
         fit = fit.compute()
 
@@ -85,7 +85,7 @@ def load_scope(fit: xr.Dataset, point: Point) -> PageScope:
     fit = fit.assign(computed.drop_vars(list(totals.data_vars)).data_vars.variables)
 
     is_example = not point and _count_places(fit) > MOST_DETAILED_UNASKED
-    detail = fit.isel(_typical_place(fit)) if is_example else chosen(fit, point)
+    detail = fit.isel(_typical_place(fit)) if is_example else select_points(fit, point)
     if fit["status"].size == 1:
         fit = detail = fit.squeeze(fit["status"].dims)
     return PageScope(fit, totals, detail.compute(), is_example)

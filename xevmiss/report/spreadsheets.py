@@ -37,7 +37,7 @@ def _quote_formula(value: object) -> object:
     return f"'{value}" if isinstance(value, str) and FORMULA.match(value) else value
 
 
-def require_room(path: Path, n_rows: int) -> None:
+def require_writable_workbook(path: Path, n_rows: int) -> None:
     """Refuse a workbook that could not be written. Call this before any long work."""
     if path.suffix.lower() != ".xlsx":
         return
@@ -54,7 +54,7 @@ def save_workbook(
     table: pd.DataFrame, path: Path, name: str, about: Iterable[Sequence[str]]
 ) -> None:
     """Write the table on the sheet `name`, and the rows of `about` on a second sheet."""
-    require_room(path, len(table))
+    require_writable_workbook(path, len(table))
     from openpyxl import Workbook
     from openpyxl.utils import get_column_letter
 

@@ -12,7 +12,7 @@ import xarray as xr
 
 from xevmiss.core.cf import read_attribute
 from xevmiss.core.flags import CAUTIONS, OK, STATUSES, Flag
-from xevmiss.inference.options import Question
+from xevmiss.inference.options import ClimateQuestion
 from xevmiss.inference.points import label_text
 from xevmiss.inference.return_levels import confint
 from xevmiss.model.specification import model_of
@@ -20,7 +20,7 @@ from xevmiss.report import words
 from xevmiss.report.facts import (
     CHUNK_VALUES,
     REASON_VARIABLES,
-    facts,
+    fact_rows,
     number_unnamed_cells,
     restore_integer_flags,
     trend_rows,
@@ -34,8 +34,8 @@ LIMITS = ("lower", "upper")
 OTHER_RANGES = ("threshold", "n_peaks", "borrowed", "trend_p_value", "n_blocks", "missing_fraction")
 
 
-def summary(fit: xr.Dataset) -> Summary:
-    fit = restore_integer_flags(reported_part(fit))
+def summarise(fit: xr.Dataset) -> Summary:
+    fit = restore_integer_flags(load_for_summary(fit))
     if fit["status"].size == 1:
         fit = fit.squeeze(fit["status"].dims)
         estimates = [_series_section(fit)] if has_levels(fit) else []
@@ -45,7 +45,7 @@ def summary(fit: xr.Dataset) -> Summary:
     return Summary(str(fit.attrs.get("title", "GEV fit")), sections)
 
 
-def reported_part(fit: xr.Dataset) -> xr.Dataset:
+def load_for_summary(fit: xr.Dataset) -> xr.Dataset:
     """Compute all that a summary needs in one pass. A large grid's blocks are left unread."""
     if fit["status"].size > 1:
         unneeded = {name for name, v in fit.data_vars.items() if "block" in v.dims}
@@ -56,7 +56,7 @@ def reported_part(fit: xr.Dataset) -> xr.Dataset:
 
 
 def fact_section(fit: xr.Dataset) -> Section:
-    return Section(rows=[*facts(fit), *trend_rows(fit)])
+    return Section(rows=[*fact_rows(fit), *trend_rows(fit)])
 
 
 def has_levels(fit: xr.Dataset) -> bool:
@@ -106,7 +106,7 @@ def parameter_section(cell: xr.Dataset) -> Section:
     model = model_of(cell)
     has_interval = bool(read_attribute(cell, "interval"))
     ends = LIMITS if has_interval else ()
-    limits = confint(cell, Question()) if has_interval else xr.Dataset()
+    limits = confint(cell, ClimateQuestion()) if has_interval else xr.Dataset()
     rows = {name: _estimate_row(name, name, cell, limits, ends) for name in model.parameters}
     if model.shape is not None:
         rows["xi"] = ["xi", f"{float(cell['xi']):g}", "fixed", *("-" for _ in ends)]
@@ -194,7 +194,7 @@ def _window_sections(fit: xr.Dataset) -> Iterator[Section]:
 
 def _cell_section(fit: xr.Dataset) -> Section:
     """A row for each cell of a small network, with the last of the return levels."""
-    names, sizes = words.naming(fit), words.cell_sizes(fit)
+    names, sizes = words.naming_coordinates(fit), words.cell_sizes(fit)
     fit = number_unnamed_cells(fit)
     label = ""
     if levels := list(_each_level(fit)):
@@ -210,7 +210,7 @@ def _cell_section(fit: xr.Dataset) -> Section:
             words.status_name(int(cell["status"])),
             *words.caution_names(int(cell["cautions"])),
         ]
-        rows.append([words.place(cell, names), *values, ", ".join(flags)])
+        rows.append([words.place_words(cell, names), *values, ", ".join(flags)])
     notes = [_limits_note(fit)] if "return_level_lower" in titles else []
     return Section(["", *titles.values(), "status"], rows, notes)
 

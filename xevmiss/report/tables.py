@@ -21,11 +21,11 @@ from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.flags import CAUTIONS, NO_DATA, STATUSES
 from xevmiss.inference.options import LevelQuestion
 from xevmiss.inference.points import label_text
-from xevmiss.inference.rarity import BEYOND_TELLING
+from xevmiss.inference.rarity import LARGEST_QUOTED
 from xevmiss.inference.return_levels import return_level
 from xevmiss.model.specification import model_of
 from xevmiss.report import words
-from xevmiss.report.facts import in_chunks, years_used
+from xevmiss.report.facts import chunk_if_large, years_used
 from xevmiss.report.layout import Section, format_estimate, format_significant
 from xevmiss.report.spreadsheets import save_csv
 
@@ -107,7 +107,7 @@ def _readable_values(name: Hashable, values: np.ndarray) -> np.ndarray:
 
 def level_table(fit: xr.Dataset, question: LevelQuestion) -> pd.DataFrame:
     """Find the levels that are asked for, and give a row for each cell and return period."""
-    fit = in_chunks(fit)
+    fit = chunk_if_large(fit)
     return table_of_levels(fit, return_level(fit, question))
 
 
@@ -256,7 +256,7 @@ def flag_notes(table: pd.DataFrame) -> list[str]:
 
 def _print_places(fit: xr.Dataset, table: pd.DataFrame) -> Iterator[PrintedColumn]:
     climates = [name for name in table if name.startswith("at_") and table[name].nunique() > 1]
-    for name in [*words.naming(fit), *climates]:
+    for name in [*words.naming_coordinates(fit), *climates]:
         column = table.get(f"{name}_coordinate", table[name])
         yield str(name), [label_text(label) for label in column.to_numpy()]
 
@@ -330,8 +330,8 @@ def _format_estimates(values: pd.Series, errors: pd.Series) -> list[str]:
 
 
 def _format_rarity(value: float) -> str:
-    if BEYOND_TELLING < value < math.inf:
-        return f">{BEYOND_TELLING:.0e}"
+    if LARGEST_QUOTED < value < math.inf:
+        return f">{LARGEST_QUOTED:.0e}"
     return format_significant(value, 3)
 
 

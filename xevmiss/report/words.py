@@ -12,8 +12,8 @@ import numpy as np
 import xarray as xr
 
 from xevmiss.core.cf import duration_label, read_attribute, window_hours
+from xevmiss.core.coordinates import Data, is_spatial
 from xevmiss.core.flags import CAUTIONS, OK, STATUSES
-from xevmiss.core.places import Data, is_spatial
 from xevmiss.inference.points import label_text
 from xevmiss.model.specification import model_of
 from xevmiss.time.steps import parse_span
@@ -233,7 +233,7 @@ def cell_sizes(fit: xr.Dataset) -> dict[Hashable, int]:
     return dict(sorted(fit["status"].sizes.items(), key=lambda item: item[0] == "window"))
 
 
-def naming(fit: xr.Dataset) -> list[Hashable]:
+def naming_coordinates(fit: xr.Dataset) -> list[Hashable]:
     """For each dimension of the cells, the coordinate that names them, or else the dimension."""
     names = []
     for dim in cell_sizes(fit):
@@ -244,7 +244,7 @@ def naming(fit: xr.Dataset) -> list[Hashable]:
     return names
 
 
-def place(cell: xr.Dataset, names: Sequence[Hashable] | None = None) -> str:
+def place_words(cell: xr.Dataset, names: Sequence[Hashable] | None = None) -> str:
     """Such as "lat 49.6, lon 6.1": the coordinates of one cell, or only those that are named."""
     if names is None:
         names = [name for name in scalar_labels(cell) if name not in NOT_PLACES]
@@ -303,7 +303,7 @@ def fit_title(fit: xr.Dataset) -> str:
 
 def title_and_places(fit: xr.Dataset, cells: Sequence[xr.Dataset]) -> tuple[str, list[str]]:
     """The title that holds for all of the cells, and the place of each."""
-    return fit_title(cells[0] if len(cells) == 1 else fit), [place(cell) for cell in cells]
+    return fit_title(cells[0] if len(cells) == 1 else fit), [place_words(cell) for cell in cells]
 
 
 def record_title(table: xr.Dataset, topic: str) -> str:

@@ -86,7 +86,9 @@ def _draw_outages(random: np.random.Generator) -> np.ndarray:
 # The picture
 
 
-def draw(missing_fraction: xr.DataArray, truth: xr.DataArray, levels: xr.Dataset) -> Figure:
+def plot_comparison(
+    missing_fraction: xr.DataArray, truth: xr.DataArray, levels: xr.Dataset
+) -> Figure:
     """Map the true level, each fit's level in `levels`, and their errors."""
     figure = Figure(figsize=(12, 5.2), dpi=100, layout="constrained")
     top, bottom = figure.subplots(2, 1 + len(TITLES), sharex=True, sharey=True)

@@ -181,7 +181,7 @@ def as_dates(variable: xr.DataArray | xr.Variable) -> pd.Index | None:
     """A one-dimensional variable's dates, or None if it holds something else."""
     if variable.ndim != 1 or variable.size == 0 or variable.dtype.kind not in "MO":
         return None
-    index = loaded(variable).to_index()
+    index = compute_now(variable).to_index()
     if isinstance(index, pd.IntervalIndex):
         index = index.mid
     if isinstance(index, pd.PeriodIndex):
@@ -196,7 +196,7 @@ def has_time_units(metadata: Mapping[Any, Any]) -> bool:
     return " since " in str(metadata.get("units"))
 
 
-def loaded(variable: xr.DataArray | xr.Variable) -> xr.Variable:
+def compute_now(variable: xr.DataArray | xr.Variable) -> xr.Variable:
     """The variable computed, and without any cluster. Even a lazy fit needs its dates at once."""
     bare = variable.variable if isinstance(variable, xr.DataArray) else variable
     return bare.compute(scheduler="synchronous") if bare.chunks else bare

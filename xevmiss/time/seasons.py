@@ -57,7 +57,7 @@ class Season:
         return _ticks_of_days(calendar, years, starts), _ticks_of_days(calendar, years, stops)
 
 
-def inferred_season(grid: StepGrid, steps: np.ndarray) -> Season | None:
+def infer_season(grid: StepGrid, steps: np.ndarray) -> Season | None:
     """The season of a record that leaves out four weeks or more of every year."""
     jumps = np.diff(steps)
     if grid.is_yearly or (jumps.max(initial=1) - 1) * grid.days < SHORTEST_BREAK_DAYS - 1:

@@ -199,7 +199,7 @@ USUAL_STEPS = [
 ]
 
 
-def inferred_grid(times: Timestamps, first_month: int) -> StepGrid:
+def infer_grid(times: Timestamps, first_month: int) -> StepGrid:
     """The grid that the times show.
 
     Its unit is the longest of a year, a month, a day and a tick in which no two times fall
@@ -213,7 +213,7 @@ def inferred_grid(times: Timestamps, first_month: int) -> StepGrid:
     usual = spacing[0] if spacing.min() == spacing.max() else np.median(spacing)
     grid = StepGrid(calendar, Span(ticks=1), int(ticks[0]))
     for unit in (Span(months=12), Span(months=1), Span(ticks=DAY)):
-        periods = given_grid(times, unit, first_month)
+        periods = aligned_grid(times, unit, first_month)
         length = usual / DAY / unit.days  # The usual spacing, in this unit
         is_fraction = abs(length - round(length)) > 0.1
         if length <= 0.6 or (is_fraction and _is_exact(spacing)):
@@ -234,7 +234,7 @@ def inferred_grid(times: Timestamps, first_month: int) -> StepGrid:
     return restarting
 
 
-def counted_grid(
+def grid_for_step(
     times: Timestamps, span: Span, first_month: int, turning_months: tuple[int, ...]
 ) -> StepGrid:
     """The grid of a step that the user gave.
@@ -242,7 +242,7 @@ def counted_grid(
     Blocks begin in `turning_months`. Unless the times keep to an unbroken grid, a step of several
     days starts afresh there, so that it never reaches into the next block.
     """
-    grid = given_grid(times, span, first_month)
+    grid = aligned_grid(times, span, first_month)
     if span.ticks <= DAY or span.ticks % DAY:
         return grid
     if np.all((times.ticks - grid.origin) % span.ticks < DAY) or not turning_months:
@@ -253,7 +253,7 @@ def counted_grid(
     return RestartingGrid(times.calendar, span, 0, turning_months)
 
 
-def given_grid(times: Timestamps, span: Span, first_month: int) -> StepGrid:
+def aligned_grid(times: Timestamps, span: Span, first_month: int) -> StepGrid:
     """Steps that line up with midnight, or with the month in which blocks begin."""
     if span.months:
         return StepGrid(times.calendar, span, span.first_month or first_month)

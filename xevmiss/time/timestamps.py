@@ -20,8 +20,8 @@ from xevmiss.time.calendars import (
     Calendar,
     Gregorian,
     calendar_of,
+    compute_now,
     has_time_units,
-    loaded,
 )
 
 
@@ -316,7 +316,7 @@ def _are_copies(values: xr.Variable, dates: pd.Index, repeats: np.ndarray) -> bo
     repeats = repeats[:: max(len(repeats) // n_rows, 1)]
     codes = pd.factorize(dates, use_na_sentinel=False)[0]
     originals = np.unique(codes, return_index=True)[1][codes[repeats]]
-    return bool(loaded(values[repeats]).equals(loaded(values[originals])))
+    return bool(compute_now(values[repeats]).equals(compute_now(values[originals])))
 
 
 def _are_at_clock_changes(dates: pd.Index) -> bool:
@@ -344,7 +344,7 @@ def time_bounds(dataset: xr.Dataset, array: xr.DataArray, name: Hashable) -> np.
     pair = [d for d in bounds.dims if d != dim and bounds.sizes[d] == 2][-1]
     # Joining ensemble members gives the bounds their dimension too.
     bounds = bounds.isel({d: 0 for d in bounds.dims if d not in (dim, pair)})
-    values = _as_dates(loaded(bounds).transpose(dim, ...), time)
+    values = _as_dates(compute_now(bounds).transpose(dim, ...), time)
     if values.dtype.kind != time.dtype.kind or pd.isna(values).any():
         raise ValueError(
             f"The bounds of {name!r} are not all dates. Decode or correct them; or, if each time "

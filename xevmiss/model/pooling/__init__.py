@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xevmiss.core import flags
-from xevmiss.core.cf import described
+from xevmiss.core.cf import add_cf_attrs
 from xevmiss.model.options import ModelOptions
 from xevmiss.model.pooling.evidence import assign_prior, evidence_of, field_of
 from xevmiss.model.pooling.neighbours import geography_of, neighbour_priors
@@ -46,7 +46,7 @@ def pooled_fit(
         | np.int16(flags.MOSTLY_BORROWED) * (is_fitted & (alone.variables["status"] != flags.OK))
         | np.int16(flags.UNLIKE_NEIGHBOURS) * (is_fitted & field_of(priors, "is_unlike"))
     )
-    fit.update(described({"borrowed": _borrowed_share(fit), "cautions": cautions}, fit))
+    fit.update(add_cf_attrs({"borrowed": _borrowed_share(fit), "cautions": cautions}, fit))
     return fit
 
 

@@ -13,8 +13,8 @@ import numpy as np
 import xarray as xr
 
 from xevmiss.core import flags
-from xevmiss.core.cf import described
-from xevmiss.core.parallel import Cells, apply_to_cells, batch_size, in_batches
+from xevmiss.core.cf import add_cf_attrs
+from xevmiss.core.parallel import Cells, apply_to_cells, batch_size, run_in_batches
 from xevmiss.model.fit import block_scores, estimates_of
 from xevmiss.model.specification import Model, fitted_variables, model_of
 from xevmiss.model.workspace import LOG_SIGMA, MU, N_GEV_PARAMETERS, XI
@@ -67,7 +67,7 @@ def _evidence(model: Model, dtype: np.dtype, cells: Cells, threaded: bool) -> di
         with np.errstate(all="ignore"):
             _fill_evidence(evidence[batch], cells, model, batch, scores[batch])
 
-    in_batches(work, cells.size, batch_size(n_blocks, 8), threaded=threaded)
+    run_in_batches(work, cells.size, batch_size(n_blocks, 8), threaded=threaded)
     return {"evidence": cells.restore(evidence), "count": cells.restore(evidence["count"])}
 
 
@@ -152,4 +152,4 @@ def field_of(records: xr.Variable, name: str) -> xr.Variable:
 def assign_prior(table: xr.Dataset, priors: xr.Variable, fit: xr.Dataset) -> xr.Dataset:
     """The table with the variables `prior_mean` and `prior_precision`, which a fit then uses."""
     variables = {f"prior_{name}": field_of(priors, name) for name in ("mean", "precision")}
-    return table.assign(described(variables, fit))
+    return table.assign(add_cf_attrs(variables, fit))

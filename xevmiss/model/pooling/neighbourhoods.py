@@ -17,7 +17,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xevmiss.core.jit import compiled, entry_point, integer, summing
-from xevmiss.core.parallel import in_batches
+from xevmiss.core.parallel import run_in_batches
 
 # The total weight of each neighbourhood. About twice as many cells have some weight in it.
 SIZES = np.array([4.0, 30.0, 170.0])
@@ -112,7 +112,7 @@ class Neighbourhoods:
             use(some, sums)
 
         n_patches = max(BATCH_VALUES * len(tree.radius) // (len(tree.cells) * values.shape[1]), 1)
-        in_batches(work, len(patches), n_patches, threaded=self._threaded)
+        run_in_batches(work, len(patches), n_patches, threaded=self._threaded)
 
     def _patches_of(self, cells: np.ndarray) -> np.ndarray:
         """The patches that hold these cells. A patch's widths are found when it is first needed."""
@@ -123,7 +123,7 @@ class Neighbourhoods:
         def work(batch: slice) -> None:
             set_widths(tree, new[batch], SIZES, self._reach, self._new_buffers())
 
-        in_batches(work, len(new), 256, threaded=self._threaded)
+        run_in_batches(work, len(new), 256, threaded=self._threaded)
         return patches
 
     def _new_buffers(self) -> Nearby:

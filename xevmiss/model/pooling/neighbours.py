@@ -18,9 +18,10 @@ import xarray as xr
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
-from xevmiss.core.messages import choices, warn
-from xevmiss.core.places import cell_places
-from xevmiss.model.covariates import on_cells
+from xevmiss.core.compat import chunk_slices
+from xevmiss.core.coordinates import cell_places
+from xevmiss.core.messages import suggest_choices, warn
+from xevmiss.model.covariates import align_to_cells
 from xevmiss.model.pooling.evidence import prior_type
 from xevmiss.model.pooling.neighbourhoods import neighbourhoods_of, reach_among
 from xevmiss.model.pooling.prior import N_PASSES, priors_from
@@ -69,9 +70,11 @@ def _region_numbers(regions: xr.DataArray | str, table: xr.Dataset) -> xr.Variab
     if isinstance(regions, str):
         known = [name for name, c in table.coords.items() if set(c.dims) <= set(cell_dims)]
         if regions not in known:
-            raise ValueError(f"regions={regions!r} labels no cells. {choices(regions, known)}")
+            raise ValueError(
+                f"regions={regions!r} labels no cells. {suggest_choices(regions, known)}"
+            )
         regions = table[regions]
-    labels = on_cells(regions, "regions", table).variable.to_base_variable()
+    labels = align_to_cells(regions, "regions", table).variable.to_base_variable()
     for dim in set(labels.dims) - set(cell_dims):
         if labels.sizes[dim] > 1:
             raise ValueError(
@@ -140,7 +143,7 @@ def _chunks_near(
 ) -> Iterator[tuple[tuple[int, ...], list[tuple[int, ...]]]]:
     """Each chunk's index, and those of the others that come within this distance of it."""
     indexes = list(np.ndindex(*map(len, chunks)))
-    boxes = np.array([_box(places[part]) for part in dask.array.core.slices_from_chunks(chunks)])
+    boxes = np.array([_box(places[part]) for part in chunk_slices(chunks)])
     for own, box in zip(indexes, boxes, strict=True):
         near = np.flatnonzero(_distance_to_boxes(box, boxes[:, 0], boxes[:, 1]) <= distance)
         yield own, [indexes[k] for k in near if indexes[k] != own]

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec
 
-from xevmiss.core.places import Data
+from xevmiss.core.coordinates import Data
 from xevmiss.model.specification import require_fit
 from xevmiss.report.plot.blocks import plot_blocks
 from xevmiss.report.plot.canvas import FIGURE_PARAMETERS, DrawnAxes, show_keywords

@@ -20,9 +20,9 @@ from matplotlib.cbook import normalize_kwargs
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 
-from xevmiss.core.messages import choices, listed, whole_number
-from xevmiss.core.options import declared
-from xevmiss.core.places import GEOGRAPHIC, Data
+from xevmiss.core.coordinates import GEOGRAPHIC, Data
+from xevmiss.core.messages import quote_names, suggest_choices, whole_number
+from xevmiss.core.options import declared_options
 
 DrawnAxes: TypeAlias = Axes | np.ndarray
 PlotFunction = TypeVar("PlotFunction", bound=Callable[..., DrawnAxes])
@@ -88,7 +88,7 @@ def shows_options(
     """
 
     def decorate(plot: PlotFunction) -> PlotFunction:
-        fields = [field for field in declared(options) if field.name not in without]
+        fields = [field for field in declared_options(options) if field.name not in without]
         show_keywords(plot, [(field.name, field.type, field.default) for field in fields])
         return plot
 
@@ -123,7 +123,7 @@ def split_points(
     appearance, point = split_appearance(keywords, cells, options, artist, facets)
     if len(appearance.facets) > 1:
         raise ValueError(
-            f"This plot spreads one dimension. Give one of {listed(appearance.facets)}."
+            f"This plot spreads one dimension. Give one of {quote_names(appearance.facets)}."
         )
     return appearance, {str(dim): cells[dim].values for dim in appearance.facets.values()} | point
 
@@ -152,10 +152,10 @@ def split_appearance(
         is_for_scatter = name in SCATTER_KEYWORDS and artist is not Line2D
         if not (hasattr(artist, f"set_{name}") or is_for_scatter):
             known = [*options, *FIGURE_KEYWORDS, *AXES_KEYWORDS, *TEXT_KEYWORDS, *facets, "color"]
-            suggestion = choices(name, [*coordinates, *known]).partition("Choose from")[0]
+            suggestion = suggest_choices(name, [*coordinates, *known]).partition("Choose from")[0]
             raise ValueError(
                 f"There is no coordinate or option {name!r}. {suggestion}"
-                f"The coordinates that choose a point are: {listed(coordinates)}."
+                f"The coordinates that choose a point are: {quote_names(coordinates)}."
             )
     appearance = Appearance(ax, figure, axes, normalize_kwargs(given, artist), facet_dims, **text)
     _require_consistent(appearance, cells)
@@ -172,12 +172,12 @@ def _require_consistent(appearance: Appearance, cells: Data) -> None:
         if not isinstance(dim, Hashable) or dim not in cells.dims:
             raise ValueError(
                 f"{name}={dim!r} is no dimension that this plot can spread. "
-                f"Those are: {listed(cells.dims)}."
+                f"Those are: {quote_names(cells.dims)}."
             )
     figure = appearance.figure
     if appearance.ax is not None and figure:
         raise ValueError(
-            f"{listed(figure)} would shape a new figure, and ax= is on another. Give only one."
+            f"{quote_names(figure)} would shape a new figure, and ax= is on another. Give only one."
         )
     if "figsize" in figure and ("size" in figure or "aspect" in figure):
         raise ValueError("Give figsize for the whole figure, or size and aspect for each panel.")

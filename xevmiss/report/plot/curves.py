@@ -11,16 +11,21 @@ from matplotlib.lines import Line2D
 
 from xevmiss.blocks.options import BlockOptions
 from xevmiss.core.cf import has_counts, read_attribute
+from xevmiss.core.coordinates import Data
 from xevmiss.core.options import option_names
-from xevmiss.core.places import Data
 from xevmiss.inference.diagnostics import (
-    asked_climate,
-    diagnostics_of,
+    attach_climate,
+    attached_climate,
+    diagnostics_at_points,
     split_keywords,
-    with_climate,
 )
-from xevmiss.inference.intervals import CovariateFields
-from xevmiss.inference.options import Interval, IntervalQuestion, Periods, as_periods
+from xevmiss.inference.options import (
+    CovariateFields,
+    Interval,
+    IntervalQuestion,
+    Periods,
+    as_periods,
+)
 from xevmiss.inference.points import Point, cells_of, fit_at, require_fitted, select
 from xevmiss.inference.return_levels import level_variables, period_coordinate
 from xevmiss.io.record import Record, find_record
@@ -57,8 +62,8 @@ def curves_at(
     return [
         FittedCurve(
             cell,
-            diagnostics_of(cell.assign_attrs(return_periods=longest), interval),
-            None if marked is None else levels_of(cell, marked, interval, asked_climate(cell)),
+            diagnostics_at_points(cell.assign_attrs(return_periods=longest), interval),
+            None if marked is None else levels_of(cell, marked, interval, attached_climate(cell)),
         )
         for cell in fitted_cells_at(fit, point, at)
     ]
@@ -66,7 +71,7 @@ def curves_at(
 
 def fitted_cells_at(fit: xr.Dataset, point: Point, at: Climate | None) -> list[xr.Dataset]:
     """Each point's cell, in memory and with the covariates that were asked for."""
-    return [require_fitted(cell) for cell in cells_of(fit_at(with_climate(fit, at), point))]
+    return [require_fitted(cell) for cell in cells_of(fit_at(attach_climate(fit, at), point))]
 
 
 def levels_of(

@@ -13,14 +13,14 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from xevmiss.core.cf import describe, read_attribute
+from xevmiss.core.cf import cf_attrs, read_attribute
 from xevmiss.core.messages import fraction, require_choice, warn
-from xevmiss.inference.diagnostics import asked_climate
-from xevmiss.inference.influence import influence_of
-from xevmiss.inference.intervals import as_result
+from xevmiss.inference.answers import as_result
+from xevmiss.inference.diagnostics import attached_climate
+from xevmiss.inference.influence import influence_at_points
 from xevmiss.inference.options import IntervalQuestion, Periods
 from xevmiss.inference.points import cells_of, fit_at
-from xevmiss.inference.return_levels import Profile, profile
+from xevmiss.inference.return_levels import ProfileCurve, profile_curve
 from xevmiss.model.options import Climate
 from xevmiss.model.specification import model_of
 from xevmiss.report import words
@@ -80,7 +80,7 @@ def plot_diagnostics(
         panels.draw_histogram(density, curve.diagnostics, style)
         panels.draw_return_levels(levels, curve, {"label": "fit"} | style, INK)
         panels.finish_return_levels(levels, appearance)
-        title = words.with_covariates("Return level plot", asked_climate(curve.cell))
+        title = words.with_covariates("Return level plot", attached_climate(curve.cell))
         canvas.title_panel(levels, title)
         canvas.add_notes(levels, words.cell_notes(curve.diagnostics))
     title, places = words.title_and_places(fit, [curve.cell for curve in curves])
@@ -118,7 +118,7 @@ def plot_influence(
     if appearance.is_one_axes and return_periods is not None:
         warn([PERIODS_UNUSED])
     cells = cells_of(fit_at(fit, point))
-    influences = [influence_of(cell, return_periods) for cell in cells]
+    influences = [influence_at_points(cell, return_periods) for cell in cells]
     marks = [least_complete(cell, cell["weight"].values > 0, n_marked) for cell in cells]
     axes = canvas.panel_axes(appearance, len(cells), 1 if appearance.is_one_axes else 2, (5.6, 4.2))
     for row, cell, influence, marked in zip(axes, cells, influences, marks, strict=True):
@@ -241,7 +241,10 @@ def plot_profile(
     confidence = fraction("confidence", confidence, 0.95)
     cells = fitted_cells_at(fit, point, at)
     by_cell = [
-        [profile(cell, parameter, period, confidence, asked_climate(cell)) for period in periods]
+        [
+            profile_curve(cell, parameter, period, confidence, attached_climate(cell))
+            for period in periods
+        ]
         for cell in cells
     ]
     axes = canvas.panel_axes(appearance, len(cells), len(periods), (6.0, 4.2))
@@ -250,13 +253,13 @@ def plot_profile(
             _draw_profile(ax, curve, confidence, appearance.artist)
             _label_profile(ax, cell, parameter, period)
         # Covariates outside the record add a caution that the fit itself does not have.
-        climate = asked_climate(cell)
+        climate = attached_climate(cell)
         flagged = as_result(cell, {}, {}, [climate]) if climate else cell
         canvas.add_notes(row[0], words.cell_notes(flagged))
     return canvas.finish_plot(axes, appearance, *words.title_and_places(fit, cells))
 
 
-def _draw_profile(ax: Axes, curve: Profile, confidence: float, style: dict[str, Any]) -> None:
+def _draw_profile(ax: Axes, curve: ProfileCurve, confidence: float, style: dict[str, Any]) -> None:
     style = canvas.merge_styles({"color": BLUE, "gid": "profile"}, style)
     ax.plot(curve.values, curve.log_likelihood, **style)
     ax.plot(curve.estimate, 0, "o", color=INK, label=f"estimate: {curve.estimate:.5g}")
@@ -276,7 +279,7 @@ def _draw_profile(ax: Axes, curve: Profile, confidence: float, style: dict[str, 
 def _label_profile(ax: Axes, cell: xr.Dataset, parameter: str, period: float) -> None:
     name = words.level_name(period, cell) if parameter == "return_level" else parameter
     if parameter in ("return_level", "mu", "sigma"):
-        name = words.with_covariates(name, asked_climate(cell))
-    x_label = words.with_units(name, describe(parameter, cell).get("units", ""))
+        name = words.with_covariates(name, attached_climate(cell))
+    x_label = words.with_units(name, cf_attrs(parameter, cell).get("units", ""))
     kind = "penalised" if model_of(cell).shape_prior or "prior_mean" in cell else "profile"
     canvas.label_axes(ax, x_label, f"{kind} log-likelihood, less its maximum")

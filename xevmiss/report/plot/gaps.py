@@ -18,18 +18,18 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from xevmiss.blocks.events import largest_events
-from xevmiss.blocks.high_values import as_maxima
 from xevmiss.blocks.layout import Layout
 from xevmiss.blocks.options import BlockOptions, PeakOptions
 from xevmiss.blocks.plan import Plan, plan_blocks
-from xevmiss.blocks.table import planned_table
+from xevmiss.blocks.series import as_maxima
+from xevmiss.blocks.table import table_from_plan
 from xevmiss.core.cf import read_attribute
+from xevmiss.core.coordinates import Data
 from xevmiss.core.messages import warn
 from xevmiss.core.options import option_names
-from xevmiss.core.places import Data
-from xevmiss.inference.diagnostics import asked_climate
+from xevmiss.inference.diagnostics import attached_climate
 from xevmiss.inference.options import Interval, IntervalQuestion, Periods
-from xevmiss.inference.points import place_of
+from xevmiss.inference.points import describe_place
 from xevmiss.io.record import Record
 from xevmiss.model.options import Climate
 from xevmiss.model.specification import model_of
@@ -116,18 +116,20 @@ def plot_gaps(data: Data, /, variable: Hashable | None = None, **keywords: Any) 
     for (ax,), chart in zip(axes, charts, strict=True):
         _draw_chart(ax, chart, appearance.artist)
     title = words.record_title(charts[0].rows, "gaps and events")
-    return canvas.finish_plot(axes, appearance, title, [place_of(each.array) for each in records])
+    return canvas.finish_plot(
+        axes, appearance, title, [describe_place(each.array) for each in records]
+    )
 
 
 def _find_gaps(record: Record, options: BlockOptions) -> GapChart:
     plan = plan_blocks(record, options)
-    table, notes = planned_table(record, options, None, plan)
+    table, notes = table_from_plan(record, options, None, plan)
     warn(notes)
     keeping_edges = options.changed(edges="keep")
     plan_with_edges = plan_blocks(record, keeping_edges)
-    rows = planned_table(record, keeping_edges, None, plan_with_edges)[0]
+    rows = table_from_plan(record, keeping_edges, None, plan_with_edges)[0]
     if not rows["in_record"].any():
-        place = place_of(record.array)
+        place = describe_place(record.array)
         raise ValueError(
             f"The record{f' at {place}' if place else ''} has no values in any block. "
             "Choose another point or season."
@@ -297,7 +299,7 @@ def _levels_by_risk(
 ) -> xr.Dataset:
     fits = (refit(cell, gap_risk=float(risk), interval=None) for risk in risks)
     return xr.concat(
-        [levels_of(fit, periods, interval, asked_climate(cell)) for fit in fits], "risk"
+        [levels_of(fit, periods, interval, attached_climate(cell)) for fit in fits], "risk"
     )
 
 
@@ -309,7 +311,7 @@ def _label_risks(ax: Axes, cell: xr.Dataset, levels: xr.Dataset) -> None:
     ax.xaxis.set(major_locator=LogLocator(2), minor_formatter=NullFormatter())
     ax.xaxis.set_major_formatter("{x:g}")
     x_label = "gap_risk: how many times likelier an extreme was in a missing step"
-    name = words.with_covariates("return level", asked_climate(cell))
+    name = words.with_covariates("return level", attached_climate(cell))
     canvas.label_axes(ax, x_label, words.axis_label(cell["mu"], name))
     canvas.add_legend(ax)
     notes = words.cell_notes(cell)

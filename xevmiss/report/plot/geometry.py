@@ -12,8 +12,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from xevmiss.core.messages import listed
-from xevmiss.core.places import geographic, on_sphere, planar_axis
+from xevmiss.core.coordinates import geographic_coordinate, planar_axis, unit_vectors
+from xevmiss.core.messages import quote_names
 from xevmiss.report.words import axis_label
 
 
@@ -49,7 +49,7 @@ def map_dims(cells: xr.DataArray) -> list[Hashable]:
     elif cells.ndim >= 2:
         dims = list(cells.dims[-2:])
     if not dims:
-        has = f"none along {listed(cells.dims)}" if cells.size > 1 else "only one cell"
+        has = f"none along {quote_names(cells.dims)}" if cells.size > 1 else "only one cell"
         raise ValueError(
             f"A map needs the cells' positions, and this has {has}. Assign coordinates lat and "
             "lon, or choose a point for the other plots."
@@ -84,13 +84,14 @@ def geometry_along(cells: xr.DataArray, x: Hashable, y: Hashable) -> MapGeometry
     valid = [name for name, c in cells.coords.items() if c.ndim and c.dtype.kind in "iuf"]
     if x not in valid or y not in valid or {*cells[x].dims, *cells[y].dims} != set(cells.dims):
         raise ValueError(
-            f"x= and y= together name two coordinates that place every cell, from {listed(valid)}."
+            "x= and y= together name two coordinates that place every cell, from "
+            f"{quote_names(valid)}."
         )
     return _build_geometry(cells, x, y, on_globe=(x, y) == _geographic_names(cells))
 
 
 def _geographic_names(cells: xr.DataArray) -> tuple[Hashable, Hashable] | None:
-    lon, lat = geographic(cells, "longitude"), geographic(cells, "latitude")
+    lon, lat = geographic_coordinate(cells, "longitude"), geographic_coordinate(cells, "latitude")
     return None if lon is None or lat is None else (lon, lat)
 
 
@@ -159,7 +160,7 @@ def _mesh_corners(x: np.ndarray, y: np.ndarray, on_globe: bool) -> tuple[np.ndar
 
     On the globe they are found from unit vectors, which have no jump and no trouble at a pole.
     """
-    centres = on_sphere(y, x) if on_globe else np.stack([x, y], axis=-1)
+    centres = unit_vectors(y, x) if on_globe else np.stack([x, y], axis=-1)
     corners = _cell_edges(_cell_edges(centres).swapaxes(0, 1)).T
     if not on_globe:
         return corners[0], corners[1]

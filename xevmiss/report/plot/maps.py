@@ -16,11 +16,11 @@ from matplotlib.colors import Colormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from xevmiss.core.cf import read_attribute
-from xevmiss.core.messages import choices, listed
+from xevmiss.core.messages import quote_names, suggest_choices
 from xevmiss.inference.options import AS_FITTED, LevelQuestion, Periods, as_periods
-from xevmiss.inference.points import Point, coordinate_meant, locate, select
+from xevmiss.inference.points import Point, locate, resolve_coordinate, select
 from xevmiss.inference.return_levels import return_level
-from xevmiss.model.covariates import on_cells
+from xevmiss.model.covariates import align_to_cells
 from xevmiss.model.options import Climate
 from xevmiss.report import words
 from xevmiss.report.plot import canvas
@@ -40,14 +40,20 @@ ColourBarEnds: TypeAlias = Literal["neither", "min", "max", "both"]
 # From a Dataset of results, the first of these that it has is shown.
 MAIN_RESULTS = ("return_level", "ratio", "period", "p_value")
 # The levels that can be worked out at any period, and the interval that each needs.
-LEVELS: dict[str, Any] = {
+LEVEL_INTERVALS: dict[str, Any] = {
     "return_level": None,
     "return_level_se": None,
     "return_level_lower": AS_FITTED,
     "return_level_upper": AS_FITTED,
     "predictive_level": "posterior",
 }
-CLIMATE_DEPENDENT = ("mu", "sigma", "ratio", "period", *LEVELS)  # The title gives their covariates.
+CLIMATE_DEPENDENT = (
+    "mu",
+    "sigma",
+    "ratio",
+    "period",
+    *LEVEL_INTERVALS,
+)  # The title gives their covariates.
 MAP_INCHES, FACET_INCHES = (6.8, 5.2), (4.2, 3.8)
 
 # These keywords mean what they do in xarray's own plots.
@@ -176,7 +182,7 @@ def _find_field(
     fit: xr.Dataset, result: MappedResult, periods: Periods | None, at: Climate | None
 ) -> MapField:
     """The result that was asked for. A level that the fit does not hold is worked out from it."""
-    if isinstance(result, str) and result in LEVELS:
+    if isinstance(result, str) and result in LEVEL_INTERVALS:
         source = _find_levels(fit, result, periods, at)
         values = _as_array(source, result)
     else:
@@ -205,7 +211,9 @@ def _find_levels(
     wanted = own if periods is None else as_periods(periods)
     if at is None and name in fit and np.isin(wanted, own).all():
         return fit
-    question = LevelQuestion(wanted if np.size(wanted) else None, at=at, interval=LEVELS[name])
+    question = LevelQuestion(
+        wanted if np.size(wanted) else None, at=at, interval=LEVEL_INTERVALS[name]
+    )
     return return_level(fit, question)
 
 
@@ -213,13 +221,13 @@ def _as_array(fit: xr.Dataset, result: MappedResult) -> xr.DataArray:
     if isinstance(result, xr.Dataset):
         main = [name for name in MAIN_RESULTS if name in result.data_vars]
         if not main:
-            raise ValueError(f"Give one variable of this Dataset: {listed(result.data_vars)}.")
+            raise ValueError(f"Give one variable of this Dataset: {quote_names(result.data_vars)}.")
         result = result[main[0]]
     elif not isinstance(result, xr.DataArray):
         if not isinstance(result, str) or result not in fit.data_vars:
             names = [name for name, v in fit.data_vars.items() if "block" not in v.dims]
             what = repr(result) if isinstance(result, str) else f"a bare {type(result).__name__}"
-            valid = choices(result, names)
+            valid = suggest_choices(result, names)
             raise ValueError(f"A map shows a DataArray or a variable, and not {what}. {valid}")
         result = fit[result]
     if result.dtype.kind not in "biuf":
@@ -261,7 +269,7 @@ def _stack_layers(
             raise ValueError(
                 f"{what} lacks the fit's dimension {lacking[0]!r}, so it cannot be mapped."
             )
-        arrays[name] = on_cells(array, what, fit)
+        arrays[name] = align_to_cells(array, what, fit)
     if stipple is not None:
         arrays["stipple"] = arrays["stipple"].assign_attrs(long_name=stipple_label)
 
@@ -285,7 +293,7 @@ def _select_layers(
         if name in layers.attrs["already_cut"]:
             raise ValueError(f"The result is already of one {name!r}. Leave out {name}=.")
     if set(facet_dims) & set(dims) or len(set(facet_dims)) < len(facet_dims):
-        raise ValueError(f"row= and col= must differ, and not be among {listed(dims)}.")
+        raise ValueError(f"row= and col= must differ, and not be among {quote_names(dims)}.")
     for dim in selection.keys() & set(facet_dims):
         labels: Any = selection.pop(dim)
         indices = [locate(layers, {dim: label}, [dim])[dim] for label in np.atleast_1d(labels)]
@@ -294,7 +302,7 @@ def _select_layers(
     if "return_period" in other_dims and "return_period" in layers.coords:
         selection.setdefault("return_period", layers["return_period"].values.max())
     for keyword in selection:
-        if set(layers[coordinate_meant(layers, keyword, list(layers.dims))].dims) & set(dims):
+        if set(layers[resolve_coordinate(layers, keyword, list(layers.dims))].dims) & set(dims):
             raise ValueError(
                 f"A map shows every place, so it cannot choose by {keyword!r}. Leave that out, or "
                 "ask for a plot at a point, such as the diagnostics."
@@ -302,8 +310,8 @@ def _select_layers(
     layers = select(layers, selection, other_dims)
     if set(layers.dims) != {*dims, *facet_dims}:
         raise ValueError(
-            f"A map shows one field. Give one value for each of {listed(selection)}, or name one "
-            "of them with col= for a panel each."
+            f"A map shows one field. Give one value for each of {quote_names(selection)}, or name "
+            "one of them with col= for a panel each."
         )
     layers["field"] = layers["field"].broadcast_like(layers["status"])
     return layers.compute()
@@ -337,7 +345,7 @@ def _selection_words(
         names.remove("return_period")
         phrases.append(words.level_name(float(layers["return_period"]), fit))
     if names:
-        phrases.append(words.place(layers, names))
+        phrases.append(words.place_words(layers, names))
     return ", ".join(phrases)
 
 

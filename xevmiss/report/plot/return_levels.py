@@ -15,12 +15,12 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import AutoLocator, FixedLocator, NullFormatter, NullLocator
 from matplotlib.typing import ColorType
 
-from xevmiss.core.cf import describe, duration_label, read_attribute, window_hours
+from xevmiss.core.cf import cf_attrs, duration_label, read_attribute, window_hours
+from xevmiss.core.coordinates import is_spatial
 from xevmiss.core.flags import OK
 from xevmiss.core.messages import require_choice, warn
 from xevmiss.core.options import option_names
-from xevmiss.core.places import is_spatial
-from xevmiss.inference.diagnostics import asked_climate, with_climate
+from xevmiss.inference.diagnostics import attach_climate, attached_climate
 from xevmiss.inference.options import IntervalQuestion, LevelOptions, Periods, as_periods
 from xevmiss.inference.points import Point, require_fitted, select
 from xevmiss.model.options import Climate
@@ -203,7 +203,7 @@ def _named_fits(
         named.append((None, compare))
     fits = [require_fit(each) for _, each in named]
     for name in ("return_level", "return_period"):
-        units = sorted({describe(name, each).get("units", "") for each in fits} - {""})
+        units = sorted({cf_attrs(name, each).get("units", "") for each in fits} - {""})
         if len(units) > 1:
             raise ValueError(
                 f"The fits have their {name} in {units[0]!r} and in {units[1]!r}, so they cannot "
@@ -253,7 +253,7 @@ def _label_curves(curves: list[FittedCurve], names: list[str | None]) -> PanelCu
         _option_label(cell, cells) if name is None else str(name)
         for name, cell in zip(names, cells, strict=True)
     ]
-    for detail_of in (_station_name, words.place, words.fit_title, _interval_label):
+    for detail_of in (_station_name, words.place_words, words.fit_title, _interval_label):
         pairs = [(label, detail_of(cell)) for label, cell in zip(labels, cells, strict=True)]
         n_details = Counter(label for label, _ in set(pairs))
         labels = [
@@ -274,14 +274,16 @@ def _option_label(cell: xr.Dataset, cells: list[xr.Dataset]) -> str:
             continue
         if name in ALWAYS_IN_LABEL or any(read_attribute(other, name) != value for other in cells):
             parts.append(f"{name} {value:g}" if isinstance(value, float) else f"{name} {value}")
-    if at := asked_climate(cell):
+    if at := attached_climate(cell):
         parts.append(words.covariate_words(at))
     return ", ".join(parts)
 
 
 def _station_name(cell: xr.Dataset) -> str:
     """The cell's place, without its position on a map."""
-    return words.place(cell.drop_vars([name for name in cell.coords if is_spatial(cell, name)]))
+    return words.place_words(
+        cell.drop_vars([name for name in cell.coords if is_spatial(cell, name)])
+    )
 
 
 def _interval_label(cell: xr.Dataset) -> str:
@@ -297,7 +299,7 @@ def _shared_title(fit: xr.Dataset, by_panel: list[PanelCurves]) -> tuple[str, li
         title = words.quantity_name(fit)
     else:
         title, _ = words.title_and_places(fit, [cells[0] for cells in rows])
-    places = [set(map(words.place, cells)) for cells in rows]
+    places = [set(map(words.place_words, cells)) for cells in rows]
     return title, [own.pop() if len(own) == 1 else "" for own in places]
 
 
@@ -355,15 +357,15 @@ def plot_idf(
 
     fit = fit.isel(window=np.argsort(_window_lengths(fit)))
     divisor, y_label = _idf_measure(fit, show)
-    stations = _each_station(select(with_climate(fit, at), point, places.dims).compute())
-    by_station = [levels_of(each, periods, interval, asked_climate(each)) for each in stations]
+    stations = _each_station(select(attach_climate(fit, at), point, places.dims).compute())
+    by_station = [levels_of(each, periods, interval, attached_climate(each)) for each in stations]
     axes = canvas.panel_axes(appearance, len(stations), 1, (6.6, 4.8))
     style = {"marker": "o", "markersize": 4} | appearance.artist
     for (ax,), station, levels in zip(axes, stations, by_station, strict=True):
         levels = levels.drop_vars(["cautions", "n_bootstrap_failed"], errors="ignore") / divisor
         ax.set(xscale="log", yscale="linear" if (levels["return_level"] <= 0).any() else "log")
         panels.draw_level_lines(ax, _window_lengths(fit), levels, station, interval, style)
-        climate = asked_climate(station.isel(window=0))
+        climate = attached_climate(station.isel(window=0))
         _label_idf(ax, station, words.with_covariates(y_label, climate))
     return canvas.finish_plot(axes, appearance, *words.title_and_places(fit, stations))
 

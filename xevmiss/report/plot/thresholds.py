@@ -16,14 +16,14 @@ from matplotlib.axes import Axes
 from scipy.special import ndtri, stdtrit
 
 from xevmiss.blocks.options import PEAK_CHOICES, BlockOptions
-from xevmiss.blocks.peaks import MOST_ROOM
-from xevmiss.blocks.table import record_table
+from xevmiss.blocks.peaks import MAX_RANKS
+from xevmiss.blocks.table import block_table
 from xevmiss.core.cf import read_attribute, sign_of
+from xevmiss.core.coordinates import Data
 from xevmiss.core.messages import warn
 from xevmiss.core.options import option_names
-from xevmiss.core.places import Data
 from xevmiss.inference.options import Periods
-from xevmiss.inference.points import place_of
+from xevmiss.inference.points import describe_place
 from xevmiss.inference.return_levels import level_variables, period_coordinate
 from xevmiss.io.record import Record
 from xevmiss.model.fit import fit_blocks
@@ -190,12 +190,12 @@ def _try_thresholds(
     tables: list[xr.Dataset] = []
     for threshold in thresholds:
         changed = options.changed(threshold=float(threshold))
-        table, notes = record_table(record, changed, options.method)
+        table, notes = block_table(record, changed, options.method)
         if not tables:  # The notes are about the record, so they are given only once.
             warn(notes)
-        if table["block_peaks"].isel(rank=-1).notnull().any() and table.sizes["rank"] >= MOST_ROOM:
+        if table["block_peaks"].isel(rank=-1).notnull().any() and table.sizes["rank"] >= MAX_RANKS:
             raise ValueError(
-                f"The threshold {threshold:g} has over {MOST_ROOM} peaks in a block, which are no "
+                f"The threshold {threshold:g} has over {MAX_RANKS} peaks in a block, which are no "
                 "extremes. Give thresholds further into the tail, or leave them out."
             )
         tables.append(table)
@@ -203,11 +203,11 @@ def _try_thresholds(
         raise ValueError(
             "No threshold has two peaks beyond it. Leave out thresholds=, to have them chosen."
         )
-    return ThresholdTrials(thresholds, tables, place_of(record.array))
+    return ThresholdTrials(thresholds, tables, describe_place(record.array))
 
 
 def _default_thresholds(record: Record, options: FitOptions) -> np.ndarray:
-    table = record_table(record, options.changed(threshold=None, largest=MOST_PEAKS_PER_YEAR))[0]
+    table = block_table(record, options.changed(threshold=None, largest=MOST_PEAKS_PER_YEAR))[0]
     sign = sign_of(read_attribute(table, "extreme"))
     n_blocks = int((table["n_observed"] * table["in_record"] > 0).sum())
     years = n_blocks / (read_attribute(table, "blocks_per_year") or 1)
