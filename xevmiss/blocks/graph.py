@@ -28,7 +28,6 @@ from xevmiss.blocks.layout import Layout
 from xevmiss.blocks.series import Piece, Reading, Recipe, cut_pieces
 from xevmiss.core.compat import (
     chosen_scheduler,
-    chunk_keys,
     copy_key,
     fused_tasks,
     is_in_memory,
