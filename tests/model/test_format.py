@@ -71,8 +71,8 @@ def test_reports_and_diagnostics(fit):
 
 @pytest.mark.parametrize("call", ["return_level", "confint", "summary", "fit"])
 def test_a_newer_format_asks_for_an_upgrade(fit, call):
-    newer = fit.assign_attrs(xevmiss_format=3, xevmiss_version="9.0")
-    with pytest.raises(ValueError, match=r"newer format 3 \(by xevmiss 9.0\).*Upgrade") as error:
+    newer = fit.assign_attrs(xevmiss_format=99, xevmiss_version="9.0")
+    with pytest.raises(ValueError, match=r"newer format 99 \(by xevmiss 9.0\).*Upgrade") as error:
         getattr(newer.evmiss, call)()
     assert xevmiss.__version__ in str(error.value)
 

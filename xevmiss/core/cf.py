@@ -8,7 +8,7 @@ release reads all that it can, and refuses what it would misread.
 import re
 import zlib
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,8 +19,6 @@ from xevmiss.core.coordinates import grid_mappings, linked_names
 from xevmiss.core.flags import CAUTIONS, STATUSES
 from xevmiss.core.messages import warn
 
-FORMAT = 2  # The newest format. `saved_format` chooses the one that a result needs.
-
 # The variables of every block table.
 TABLE_VARIABLES = ("block_extreme", "n_observed", "n_possible", "in_record")
 COUNTS = ("n_observed", "n_possible")
@@ -28,13 +26,32 @@ COUNTS = ("n_observed", "n_possible")
 PRIOR_VARIABLES = ("prior_mean", "prior_precision")
 BOUNDS = ("block_lower", "block_upper")
 OPTIONAL_VARIABLES = ("block_peaks", "threshold", *BOUNDS, *PRIOR_VARIABLES)
-# The options that format 1 does not know, each with the value at which it changes nothing.
-FORMAT_2_OPTIONS = {
-    **dict.fromkeys(
-        ["members", "pool", "floor", "shape", "threshold", "peaks_per_year", "largest"]
+
+
+class Additions(NamedTuple):
+    """What a format adds. A release that knows only older formats would misread any of it."""
+
+    options: dict[str, object]  # Each attribute, with the value at which it changes nothing
+    variables: tuple[str, ...] = ()
+
+
+FORMAT_ADDITIONS = {
+    2: Additions(
+        options={
+            **dict.fromkeys(
+                ["members", "pool", "floor", "shape", "threshold", "peaks_per_year", "largest"]
+            ),
+            "gap_risk": 1.0,
+            "estimator": "likelihood",
+        },
+        variables=("block_peaks", "threshold", *BOUNDS, *PRIOR_VARIABLES, "predictive_level"),
     ),
-    "gap_risk": 1.0,
-    "estimator": "likelihood",
+    3: Additions(options={"slope_prior": None}),
+}
+FORMAT = max(FORMAT_ADDITIONS)  # `saved_format` chooses the one that a result needs.
+# The options that format 1 does not know, each with the value at which it changes nothing.
+NEWER_OPTIONS = {
+    name: usual for added in FORMAT_ADDITIONS.values() for name, usual in added.options.items()
 }
 
 DATA_UNITS = "{units}"  # Stands for the units of the data.
@@ -288,14 +305,16 @@ def read_attribute(dataset: xr.Dataset, name: str) -> Any:
 
 
 def saved_format(dataset: xr.Dataset) -> int:
-    """The oldest format that holds this table or fit: 2 if release 0.1 would misread it."""
-    saved = {name: read_attribute(dataset, name) for name in FORMAT_2_OPTIONS}
-    has_option = any(saved[name] not in (None, usual) for name, usual in FORMAT_2_OPTIONS.items())
-    has_variable = any(
-        name in dataset.data_vars for name in (*OPTIONAL_VARIABLES, "predictive_level")
-    )
+    """The oldest format that holds this table or fit: the newest whose additions it uses."""
     has_several_windows = np.ndim(dataset.attrs.get("window", 1)) > 0
-    return 2 if has_option or has_variable or has_several_windows else 1
+    used = [number for number, added in FORMAT_ADDITIONS.items() if _uses(dataset, added)]
+    return max(used, default=2 if has_several_windows else 1)
+
+
+def _uses(dataset: xr.Dataset, added: Additions) -> bool:
+    return any(name in dataset.data_vars for name in added.variables) or any(
+        read_attribute(dataset, name) not in (None, usual) for name, usual in added.options.items()
+    )
 
 
 def require_readable(dataset: xr.Dataset) -> None:

@@ -14,7 +14,7 @@ import xarray as xr
 
 from xevmiss.blocks.maxima import fill_value_caution
 from xevmiss.core.cf import (
-    FORMAT_2_OPTIONS,
+    NEWER_OPTIONS,
     OPTIONAL_VARIABLES,
     PRIOR_VARIABLES,
     TABLE_VARIABLES,
@@ -164,7 +164,7 @@ def fit_blocks(table: xr.Dataset, options: ModelOptions) -> xr.Dataset:
 def _fit_attrs(table: xr.Dataset, options: ModelOptions) -> dict[str, object]:
     """The table's attributes and the model's options.
 
-    Options that came with format 2 are left out at their defaults, so that a plain fit is format 1.
+    Options newer than format 1 are left out at their defaults, so that a plain fit is format 1.
     """
     saved = options.attributes(ModelOptions)
     saved["trend"] = options.trend or ("location" if read_attribute(table, "covariates") else None)
@@ -173,7 +173,7 @@ def _fit_attrs(table: xr.Dataset, options: ModelOptions) -> dict[str, object]:
     saved["observations"] = (
         " ".join(name for name in OPTIONAL_VARIABLES if name in table.data_vars) or None
     )
-    defaults = FORMAT_2_OPTIONS | {"regions": None, "observations": None}
+    defaults = NEWER_OPTIONS | {"regions": None, "observations": None}
     unused = [name for name, value in defaults.items() if name in saved and saved[name] == value]
     return {k: v for k, v in (table.attrs | global_attributes(saved)).items() if k not in unused}
 
