@@ -30,6 +30,7 @@ from xevmiss.core.cf import (
     saved_format,
 )
 from xevmiss.core.coordinates import bounds_and_mappings, set_place_coords
+from xevmiss.core.flags import CautionBits
 from xevmiss.core.messages import warn
 from xevmiss.core.options import declared_options
 from xevmiss.core.parallel import even_size, n_threads
@@ -134,7 +135,8 @@ def _add_levels(fit: xr.Dataset, options: LevelOptions) -> xr.Dataset:
     levels = level_variables(fit, periods, options.interval_settings)
     cautions = levels.pop("cautions")
     fit.update(add_cf_attrs(levels, fit) | {"return_period": periods})
-    fit.update(add_cf_attrs({"cautions": (cautions | crossing_caution(fit)).astype(np.int16)}, fit))
+    cautions = (cautions | crossing_caution(fit)).astype(CautionBits)
+    fit.update(add_cf_attrs({"cautions": cautions}, fit))
     fit.attrs["xevmiss_format"] = saved_format(fit)
     parameters = model_of(fit).parameters
     first = [*parameters, *(f"{name}_se" for name in parameters)]

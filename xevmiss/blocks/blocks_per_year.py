@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xevmiss.core.cf import read_attribute
-from xevmiss.core.flags import SEASONAL_BLOCKS
+from xevmiss.core.flags import SEASONAL_BLOCKS, CautionBits
 from xevmiss.core.messages import warn
 from xevmiss.time.calendars import DAY, as_dates, calendar_of
 
@@ -117,14 +117,14 @@ def correct_blocks_per_year(table: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
         observed,
         input_core_dims=[["block"]],
         dask="parallelized",
-        output_dtypes=[np.int16],
+        output_dtypes=[CautionBits],
         keep_attrs=False,
     )
     if flags.chunks is None:
         if not flags.values.any():
             return table, notes
         notes.append(FEWER_BLOCKS.format(count))
-    before = table.variables.get("cautions", xr.Variable((), np.int16(0)))
+    before = table.variables.get("cautions", xr.Variable((), CautionBits(0)))
     after = before | flags
     return table.assign(cautions=xr.Variable(after.dims, after.data, before.attrs)), notes
 
@@ -155,4 +155,4 @@ def _flag_seasonal_cells(
     )
     if warns and is_short.any():
         warn([FEWER_BLOCKS.format(count)])
-    return np.where(is_short, np.int16(SEASONAL_BLOCKS), np.int16(0))
+    return np.where(is_short, CautionBits(SEASONAL_BLOCKS), CautionBits(0))

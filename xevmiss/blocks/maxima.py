@@ -23,7 +23,7 @@ from xevmiss.blocks.segments import (
     segment_ranges,
 )
 from xevmiss.blocks.series import Reading
-from xevmiss.core.flags import EXTREME_LEFT_OUT, SUSPECT_FILL_VALUE
+from xevmiss.core.flags import EXTREME_LEFT_OUT, SUSPECT_FILL_VALUE, CautionBits
 from xevmiss.core.jit import entry_point, inlined, read_only
 from xevmiss.io.options import is_code
 
@@ -361,7 +361,7 @@ def is_fill_value(values: np.ndarray) -> np.ndarray:
 def fill_value_caution(lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
     """The caution for each cell whose lowest or highest value looks like a code."""
     is_suspect = is_fill_value(lowest) | is_fill_value(highest)
-    return np.where(is_suspect, np.int16(SUSPECT_FILL_VALUE), np.int16(0))
+    return np.where(is_suspect, CautionBits(SUSPECT_FILL_VALUE), CautionBits(0))
 
 
 def left_out_caution(maxima: np.ndarray, in_record: np.ndarray) -> np.ndarray:
@@ -371,7 +371,7 @@ def left_out_caution(maxima: np.ndarray, in_record: np.ndarray) -> np.ndarray:
     """
     is_used = in_record == 1
     if is_used.all():
-        return np.zeros(maxima.shape[:-1], np.int16)
+        return np.zeros(maxima.shape[:-1], CautionBits)
     used = np.where(is_used, maxima, -np.inf).max(axis=-1)
     is_left_out = (maxima.max(axis=-1) > used) & (used > -np.inf)
-    return np.where(is_left_out, np.int16(EXTREME_LEFT_OUT), np.int16(0))
+    return np.where(is_left_out, CautionBits(EXTREME_LEFT_OUT), CautionBits(0))

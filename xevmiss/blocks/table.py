@@ -58,6 +58,7 @@ from xevmiss.blocks.series import Recipe, as_maxima, float_type
 from xevmiss.blocks.windows import options_for_window, stack_windows, window_coordinates
 from xevmiss.core.cf import global_attributes, label_table, read_attribute, require_free_names
 from xevmiss.core.compat import is_in_memory
+from xevmiss.core.flags import CautionBits
 from xevmiss.core.messages import warn
 from xevmiss.io.files import reading_chunks
 from xevmiss.io.record import Record
@@ -252,7 +253,7 @@ def _table_fields(
         "block_extreme": (float_type(dtype), blocks),
         "n_observed": (np.int32, blocks),
         "in_record": (np.int8, blocks),
-        "cautions": (np.int16, ()),
+        "cautions": (CautionBits, ()),
         "spacing": (np.int32, ()),
     }
     if method in METHODS_WITH_GAP_CHECK:

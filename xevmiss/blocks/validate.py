@@ -24,7 +24,7 @@ from xevmiss.core.cf import (
     require_readable,
 )
 from xevmiss.core.coordinates import bounds_and_mappings
-from xevmiss.core.flags import CAUTIONS, SEASONAL_BLOCKS
+from xevmiss.core.flags import CAUTIONS, SEASONAL_BLOCKS, CautionBits
 from xevmiss.core.messages import quote_names, suggest_choices, warn
 from xevmiss.io.masking import as_plain, strip_quantities
 from xevmiss.io.options import is_code
@@ -236,12 +236,12 @@ def _restore_cell_variables(table: xr.Dataset) -> dict[str, xr.Variable]:
     if "threshold" in table and "block" in (spread := table.variables["threshold"]).dims:
         variables["threshold"] = spread.fillna(spread.max("block"))
     if "cautions" in table:
-        flags = _as_integers(table.variables["cautions"], np.int16)
+        flags = _as_integers(table.variables["cautions"], CautionBits)
         own = [dim for dim in ("block", "rank") if dim in flags.dims]
         if own:
             bits = [(flags & flag.code).max(own) for flag in CAUTIONS.values()]
             flags = sum(bits[1:], bits[0])
-        flags = flags & ~np.int16(SEASONAL_BLOCKS)  # This is judged anew from the present blocks.
+        flags = flags & ~SEASONAL_BLOCKS  # This is judged anew from the present blocks.
         variables["cautions"] = xr.Variable(flags.dims, flags.data, table["cautions"].attrs)
     return variables
 

@@ -18,7 +18,7 @@ from xevmiss.blocks.options import BlockOptions, Statistic
 from xevmiss.blocks.series import Recipe
 from xevmiss.core.cf import duration_label, read_attribute, sign_of
 from xevmiss.core.coordinates import bounds_and_mappings
-from xevmiss.core.flags import CURVES_CROSS
+from xevmiss.core.flags import CURVES_CROSS, CautionBits
 from xevmiss.time.calendars import DAY, SECOND
 from xevmiss.time.steps import Span, StepGrid
 
@@ -270,7 +270,7 @@ def crossing_caution(fit: xr.Dataset) -> xr.Variable:
     result is on the fit's cells, and is lazy if the fit is.
     """
     if fit.sizes.get("window", 0) < 2 or read_attribute(fit, "statistic") is None:
-        return xr.Variable((), np.int16(0))
+        return xr.Variable((), CautionBits(0))
     lengths = fit["window_hours" if "window_hours" in fit.coords else "window"].values
     levels = fit.variables["return_level"]
     means = levels / xr.Variable("window", lengths) if fit.attrs["statistic"] == "sum" else levels
@@ -282,7 +282,7 @@ def crossing_caution(fit: xr.Dataset) -> xr.Variable:
         input_core_dims=[["return_period", "window"]],
         output_core_dims=[["window"]],
         dask="parallelized",
-        output_dtypes=[np.int16],
+        output_dtypes=[CautionBits],
         keep_attrs=False,
     )
 
@@ -293,7 +293,7 @@ def _flag_crossings(means: np.ndarray, lengths: np.ndarray, sign: float) -> np.n
     # A total need only grow with the window if the values are positive, as amounts are.
     totals = np.where(means > 0, means * lengths[order], np.nan)
     crosses = (_fails_to_rise(totals) | _fails_to_rise(-sign * means)).any(axis=-2)
-    return np.where(crosses[..., np.argsort(order)], np.int16(CURVES_CROSS), np.int16(0))
+    return np.where(crosses[..., np.argsort(order)], CautionBits(CURVES_CROSS), CautionBits(0))
 
 
 def _fails_to_rise(values: np.ndarray) -> np.ndarray:

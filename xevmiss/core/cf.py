@@ -16,7 +16,7 @@ import xarray as xr
 
 from xevmiss._version import __version__
 from xevmiss.core.coordinates import grid_mappings, linked_names
-from xevmiss.core.flags import CAUTIONS, STATUSES
+from xevmiss.core.flags import CAUTIONS, STATUSES, CautionBits
 from xevmiss.core.messages import warn
 
 # The variables of every block table.
@@ -118,7 +118,7 @@ FLAG_ATTRS: dict[str, dict[str, Attribute]] = {
         "flag_meanings": " ".join(STATUSES),
     },
     "cautions": {
-        "flag_masks": np.array([flag.code for flag in CAUTIONS.values()], np.int16),
+        "flag_masks": np.array([flag.code for flag in CAUTIONS.values()], CautionBits),
         "flag_meanings": " ".join(CAUTIONS),
     },
     "in_record": {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "outside inside"},

@@ -6,6 +6,12 @@ cautions, which are reasons to doubt them. Each caution is one bit of the variab
 
 from typing import NamedTuple
 
+import numpy as np
+
+# The type of `cautions`. Releases 0.1 and 0.2 saved int16, which has no room for the later bits, so
+# convert a saved fit's before testing them.
+CautionBits = np.int32
+
 # Saved fits hold these numbers, so they never change.
 OK = 0
 NO_DATA = 1

@@ -17,7 +17,15 @@ import xarray as xr
 
 from xevmiss.core.cf import add_cf_attrs, global_attributes, read_attribute
 from xevmiss.core.coordinates import bounds_and_mappings
-from xevmiss.core.flags import CAUTIONS, EXTRAPOLATED, FAR_OUTSIDE, NO_MAXIMUM, OK, POOR_INTEGRATION
+from xevmiss.core.flags import (
+    CAUTIONS,
+    EXTRAPOLATED,
+    FAR_OUTSIDE,
+    NO_MAXIMUM,
+    OK,
+    POOR_INTEGRATION,
+    CautionBits,
+)
 from xevmiss.core.messages import warn
 from xevmiss.inference.options import DEFAULT_SHAPE_PRIOR, CovariateFields, Interval
 from xevmiss.model.cautions import caution_notes
@@ -175,13 +183,13 @@ def answer_cautions(
     for answer in answers:
         if "is_poor" in answer:
             cautions = cautions | answer["is_poor"] * POOR_INTEGRATION
-    return cautions.astype(np.int16)
+    return cautions.astype(CautionBits)
 
 
 def _fit_cautions(fit: xr.Dataset) -> xr.Variable:
     """The fit's cautions as integers. Masking a fit with `where` turns them into floats."""
     cautions = fit.variables["cautions"]
-    return cautions if cautions.dtype.kind == "i" else cautions.fillna(0).astype(np.int16)
+    return (cautions.fillna(0) if cautions.dtype.kind == "f" else cautions).astype(CautionBits)
 
 
 def _warn_of_new_cautions(fit: xr.Dataset, result: xr.Dataset) -> None:
@@ -234,7 +242,7 @@ def _compare_with_data(
         input_core_dims=[[], ["block"], ["block"], []],
         dask="parallelized",
         # Given only a dtype, dask makes `meta` by casting an unset float, which can warn.
-        dask_gufunc_kwargs={"allow_rechunk": True, "meta": np.empty(0, np.int16)},
+        dask_gufunc_kwargs={"allow_rechunk": True, "meta": np.empty(0, CautionBits)},
     )
     warn(notes)
     return found
@@ -257,7 +265,7 @@ def _compare_chunk(
     lowest = np.fmin.reduce(used, -1, initial=np.nan)
     highest = np.fmax.reduce(used, -1, initial=np.nan)
     is_fitted = np.isin(status, (OK, NO_MAXIMUM))
-    found = np.asarray(rule(asked, lowest, highest) * is_fitted, np.int16)
+    found = np.asarray(rule(asked, lowest, highest) * is_fitted, CautionBits)
     is_far = found & FAR_OUTSIDE > 0
     cell_axes = tuple(range(-np.ndim(status), 0))
     if np.any(is_far.sum(cell_axes) > 0.5 * np.sum(is_fitted)):

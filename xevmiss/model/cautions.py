@@ -14,7 +14,7 @@ import xarray as xr
 
 from xevmiss.core import flags
 from xevmiss.core.cf import read_attribute
-from xevmiss.core.flags import CAUTIONS, IMPOSSIBLE_SIGN, NO_MAXIMUM, OK, SHORT_RECORD
+from xevmiss.core.flags import CAUTIONS, IMPOSSIBLE_SIGN, NO_MAXIMUM, OK, SHORT_RECORD, CautionBits
 from xevmiss.core.jit import read_only
 from xevmiss.core.messages import warn
 from xevmiss.model.fit_cells import Fits
@@ -71,6 +71,7 @@ def caution_notes(status: np.ndarray, cautions: np.ndarray, *, counted: bool) ->
     Unless the cells are `counted`, a note's words never vary, so that Python shows it only once.
     """
     notes = []
+    cautions = cautions.astype(CautionBits, copy=False)
     present = np.bitwise_or.reduce(cautions, axis=None)
     for name, share in WARNED_ABOVE.items():
         flag = CAUTIONS[name]
@@ -84,7 +85,7 @@ def caution_notes(status: np.ndarray, cautions: np.ndarray, *, counted: bool) ->
 def warn_when_computed(status: xr.Variable, cautions: xr.Variable) -> xr.Variable:
     """Wrap a lazy fit's cautions, so that each chunk gives its warnings when it is computed."""
     return xr.apply_ufunc(
-        _warn_of, status, cautions, dask="parallelized", output_dtypes=[np.int16]
+        _warn_of, status, cautions, dask="parallelized", output_dtypes=[CautionBits]
     ).copy(deep=False)
 
 
@@ -144,7 +145,7 @@ def add_level_cautions(
         *(fit.variables[name] for name in names),
         input_core_dims=[[], [], ["return_period"], [], [], [], ["block"]],
         dask="parallelized",
-        output_dtypes=[np.int16],
+        output_dtypes=[CautionBits],
         dask_gufunc_kwargs={"allow_rechunk": True},
         keep_attrs=False,
     )
@@ -175,8 +176,8 @@ def _level_cautions(
                 asked = np.asarray(could_be & is_across.any(axis=-1))
                 own = np.broadcast_to(extremes, (*asked.shape, extremes.shape[-1]))[asked]
                 is_impossible[asked] |= ~(side * own < 0).any(axis=-1)
-    kept = np.nan_to_num(cautions).astype(np.int16) & ~(SHORT_RECORD | IMPOSSIBLE_SIGN)
-    return np.asarray(kept | SHORT_RECORD * is_short | IMPOSSIBLE_SIGN * is_impossible, np.int16)
+    kept = np.nan_to_num(cautions).astype(CautionBits) & ~(SHORT_RECORD | IMPOSSIBLE_SIGN)
+    return np.asarray(kept | SHORT_RECORD * is_short | IMPOSSIBLE_SIGN * is_impossible, CautionBits)
 
 
 # Cautions about where a record's gaps fall. The method "adjust" takes them to be random.

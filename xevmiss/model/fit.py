@@ -27,6 +27,7 @@ from xevmiss.core.cf import (
 from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.flags import (
     BAD_COVARIATE,
+    CAUTIONS,
     FAR_OUTSIDE,
     GAPS_SUSPECT,
     HEAVY_TAIL,
@@ -36,6 +37,7 @@ from xevmiss.core.flags import (
     OK,
     SEASONAL_BLOCKS,
     SHORT_TAIL,
+    CautionBits,
 )
 from xevmiss.core.jit import read_only
 from xevmiss.core.messages import suggest_choices
@@ -73,7 +75,7 @@ OUTPUTS: dict[str, tuple[type, tuple[str, ...]]] = {
     "n_peaks": (np.int32, ()),
     "missing_fraction": (np.float64, ()),
     "status": (np.int8, ()),
-    "cautions": (np.int16, ()),
+    "cautions": (CautionBits, ()),
     "exposure": (np.float64, ("block",)),
     "weight": (np.float64, ("block",)),
 }
@@ -272,13 +274,13 @@ def _fit_batch(cells: Cells, model: Model, whole: dict[str, np.ndarray], batch: 
     if extreme.shape[1]:
         out["status"][np.isnan(completeness.best_share)] = NO_DATA
     out["cautions"][:] = (
-        cells.take("cautions", batch, np.int16)
+        cells.take("cautions", batch, CautionBits)
         | GAPS_SUSPECT * is_suspect
         | _cautions(samples, completeness, out["estimates"], model)
     )
     if "season" in cells.arrays:
         is_seasonal = cautions.follows_seasons(extreme, samples.weight, cells.arrays["season"][0])
-        out["cautions"] |= np.int16(SEASONAL_BLOCKS) * is_seasonal
+        out["cautions"] |= CautionBits(SEASONAL_BLOCKS) * is_seasonal
 
 
 def _cautions(
@@ -448,5 +450,5 @@ def _stack_blocks(variable: xr.Variable, sizes: dict[Hashable, int]) -> xr.Varia
 
 def _any_flags(flags: xr.Variable, dims: list[Hashable]) -> xr.Variable:
     """The bitwise OR of the flags along some dimensions, in a form that stays lazy."""
-    bits = xr.Variable("bit", 1 << np.arange(15))
-    return (flags & bits).max(dims).sum("bit").astype(np.int16)
+    bits = xr.Variable("bit", [flag.code for flag in CAUTIONS.values()])
+    return (flags & bits).max(dims).sum("bit").astype(CautionBits)

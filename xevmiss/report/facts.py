@@ -16,7 +16,7 @@ from pandas.tseries.frequencies import to_offset
 
 from xevmiss.blocks.options import BlockOptions
 from xevmiss.core.cf import read_attribute
-from xevmiss.core.flags import NO_DATA
+from xevmiss.core.flags import NO_DATA, CautionBits
 from xevmiss.core.options import declared_options
 from xevmiss.inference.points import Point, resolve_coordinate, select
 from xevmiss.model.specification import model_of
@@ -265,5 +265,5 @@ def restore_integer_flags(fit: xr.Dataset) -> xr.Dataset:
     """`fit.where(...)` leaves NaN in the flags of the cells that it masks. Those have no data."""
     return fit.assign(
         status=fit.variables["status"].fillna(NO_DATA).astype(np.int8),
-        cautions=fit.variables["cautions"].fillna(0).astype(np.int32),
+        cautions=fit.variables["cautions"].fillna(0).astype(CautionBits),
     )

@@ -8,11 +8,11 @@ fit can answer alone afterwards.
 
 from collections.abc import Callable
 
-import numpy as np
 import xarray as xr
 
 from xevmiss.core import flags
 from xevmiss.core.cf import add_cf_attrs
+from xevmiss.core.flags import CautionBits
 from xevmiss.model.options import ModelOptions
 from xevmiss.model.pooling.evidence import assign_prior, evidence_of, field_of
 from xevmiss.model.pooling.neighbours import geography_of, neighbour_priors
@@ -43,8 +43,8 @@ def pooled_fit(
     is_fitted = fit.variables["status"] == flags.OK
     cautions = (
         fit.variables["cautions"]
-        | np.int16(flags.MOSTLY_BORROWED) * (is_fitted & (alone.variables["status"] != flags.OK))
-        | np.int16(flags.UNLIKE_NEIGHBOURS) * (is_fitted & field_of(priors, "is_unlike"))
+        | CautionBits(flags.MOSTLY_BORROWED) * (is_fitted & (alone.variables["status"] != flags.OK))
+        | CautionBits(flags.UNLIKE_NEIGHBOURS) * (is_fitted & field_of(priors, "is_unlike"))
     )
     fit.update(add_cf_attrs({"borrowed": _borrowed_share(fit), "cautions": cautions}, fit))
     return fit

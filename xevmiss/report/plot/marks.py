@@ -16,7 +16,7 @@ from matplotlib.collections import PathCollection
 from matplotlib.markers import MarkerStyle
 from matplotlib.transforms import Affine2D, ScaledTranslation
 
-from xevmiss.core.flags import CAUTIONS, NO_DATA, OK, STATUSES
+from xevmiss.core.flags import CAUTIONS, NO_DATA, OK, STATUSES, CautionBits
 from xevmiss.report.plot import canvas
 from xevmiss.report.plot.geometry import MapGeometry, is_projected
 
@@ -87,7 +87,7 @@ def _flag_marks(layers: xr.Dataset, geometry: MapGeometry) -> Iterator[MapMark]:
     yield MapMark("no fit", is_failed, f"no fit: {_count_flags(failures)}")
 
     # Marks on every cell would say nothing that a line cannot, and would hide the rarer ones.
-    cautions = geometry.arrange(layers["cautions"])
+    cautions = geometry.arrange(layers["cautions"]).astype(CautionBits)
     in_some, in_all = {}, {}
     for name, flag in CAUTIONS.items():
         has_caution = (cautions & flag.code) != 0
