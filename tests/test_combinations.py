@@ -49,6 +49,7 @@ def record():
     return xr.DataArray(values, coords, tuple(coords), "tas", {"units": "K"})
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::xevmiss.EvmissWarning")
 @pytest.mark.parametrize("case", CASES)
 def test_options_combine(record, case, tmp_path):

@@ -28,6 +28,7 @@ PLACES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reach", [np.inf, 6.0])
 @pytest.mark.parametrize("name", PLACES)
 def test_sums_are_those_of_a_full_matrix_of_weights(name, reach):

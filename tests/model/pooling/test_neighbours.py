@@ -47,6 +47,7 @@ def stations(grid):
     return grid.stack(station=["lat", "lon"]).reset_index("station")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "storms", "most"),
     [
@@ -77,6 +78,7 @@ def test_a_cell_maximises_its_likelihood_times_the_stored_prior(grid, pooled):
     assert 0.6 < cell.borrowed < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("factor", "offset"), [(1, 273.15), (1.8, -500), (1e-5, 0), (100, 1e5)])
 @pytest.mark.parametrize("trend", [None, "location_scale"])
 def test_units_change_nothing(grid, factor, offset, trend):
@@ -232,6 +234,7 @@ def test_records_with_gaps_are_pooled_by_events_and_peaks(peaks):
     assert abs(together.xi.mean()) < 0.04
 
 
+@pytest.mark.slow
 def test_chunks_change_nothing_and_nothing_is_computed_early(monkeypatch):
     monkeypatch.setattr(neighbours, "TASK_CELLS", 500)
     strip = xr.concat([simulate("coast", 1, k, 12, 20)[0] for k in range(25)], "lon")

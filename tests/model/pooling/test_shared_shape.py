@@ -67,6 +67,7 @@ def test_levels_stay_in_order_on_any_chunks(statistic, extreme):
     xr.testing.assert_allclose(lazy.return_level_upper, found.return_level_upper)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hours", [(1, 2, 3, 4, 6, 12, 24), (3, 4, 21, 22)])
 def test_real_depths_rise_and_intensities_fall(data, hours):
     record = xr.load_dataset(data / "stations" / "rain_10min_1991-2020.nc")
