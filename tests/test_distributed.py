@@ -14,7 +14,10 @@ from samples import rain_grid, yearly_index
 from xevmiss.cli import main, running
 from xevmiss.io import files
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(Consolidated|Zarr V3)", "ignore:.*gaps_suspect")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:.*(Consolidated|Zarr V3)", "ignore:.*gaps_suspect"),
+]
 OUTPUTS = ["fit.nc", "fit.zarr"]
 PATIENCE = 120  # Seconds
 

@@ -65,6 +65,7 @@ def test_long_records_are_fitted(fitted, data, line):
     assert np.array_equal(fit.status == OK, np.isfinite(fit.mu))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", SHORT)
 def test_short_records_need_monthly_blocks(fitted, data, line):
     statuses = set(fitted(within(data, line)).status.values.ravel())

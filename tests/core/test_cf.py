@@ -63,6 +63,7 @@ def test_the_checker_can_find_one(tmp_path):
     assert any("bananas" in error for error in errors_in(tmp_path / "fit.nc"))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::xevmiss.EvmissWarning")
 @pytest.mark.parametrize(
     ("pattern", "variable"),

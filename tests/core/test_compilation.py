@@ -10,6 +10,8 @@ import pytest
 
 import xevmiss
 
+pytestmark = pytest.mark.slow
+
 SCRIPT = """
 import numpy as np
 from xevmiss.blocks.segments import segment_ranges

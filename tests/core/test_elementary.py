@@ -44,6 +44,7 @@ def test_exp_saturates_and_keeps_nan():
     assert np.isnan(nan)
 
 
+@pytest.mark.slow
 def test_is_as_exact_with_no_vector_extensions():
     command = [sys.executable, "-m", "pytest", __file__, "-k", "ulp", "-p", "no:cacheprovider"]
     environment = {**os.environ, "NUMBA_CPU_NAME": "generic"}

@@ -63,6 +63,7 @@ def test_other_models(monkeypatch, options):
     assert_same(interpreted(monkeypatch, table, **options)[0], quietly(table.evmiss.fit, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("xi", [-0.8, -0.4, 0.7])
 def test_hard_samples(monkeypatch, xi):
     maxima, exposure = gappy_maxima(3, (4, 12), xi=xi)
@@ -83,6 +84,7 @@ def test_a_job_that_proves_large_is_compiled_from_where_it_began(monkeypatch):
     assert_same(found, expected)
 
 
+@pytest.mark.slow
 def test_the_first_fit_of_a_series_from_the_shell_compiles_nothing(tmp_path):
     record = rain_series()
     record.to_dataframe().to_csv(tmp_path / "rain.csv")

@@ -80,6 +80,7 @@ def test_any_layout(layout, kind, order, filters, fill, name, stack_bytes):
         assert_same_bits(found, whole[(*layout["key"], ...)])
 
 
+@pytest.mark.slow
 def test_every_real_file(data):
     n_inflated = 0
     for path in data.glob("*/*.nc"):

@@ -117,6 +117,7 @@ def test_gaps_that_take_the_season_of_extremes_are_suspected():
         assert record.evmiss.fit().cautions & 4
 
 
+@pytest.mark.slow
 def test_a_warning_on_a_cluster_reaches_the_user():
     distributed = pytest.importorskip("distributed")
     cluster = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1"}

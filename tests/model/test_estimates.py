@@ -121,6 +121,7 @@ def test_a_cell_does_not_depend_on_its_neighbours():
     xr.testing.assert_equal(backwards.isel(cell=slice(None, None, -1)), fit)
 
 
+@pytest.mark.slow
 def test_hard_samples_agree_with_a_slow_fit():
     # Beyond the first few: a limit at which the search stalls, and heavy ties.
     facts = hard_samples.compare([*range(40), 105, 198, 245], processes=0)

@@ -107,6 +107,7 @@ def test_the_bootstrap_has_the_spread_of_the_likelihood(kind):
         assert 0.75 < width < 1.4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["largest", "peaks", "floor"])
 def test_goodness_of_fit_is_calibrated(kind):
     fits = [

@@ -555,6 +555,7 @@ def test_zarr():
     assert command("summary fit.zarr")
 
 
+@pytest.mark.slow
 def test_workers_and_a_scheduler(files):
     distributed = pytest.importorskip("distributed")
     check("fit", fit_by_command("--variable rain --workers 1", files / "record.nc"))
@@ -586,6 +587,7 @@ def test_the_plot_command(flags, written, files):
     assert all(Path(name).stat().st_size for name in written.split())
 
 
+@pytest.mark.slow
 def test_the_demo():
     Path("xevmiss_demo.png").touch()
     command("demo --overwrite")

@@ -705,6 +705,7 @@ def test_workbooks(name):
     check_table(f"workbook of {name}", pd.read_excel("out.xlsx"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "flags", "written"),
     [

@@ -100,6 +100,7 @@ document.body.textContent = JSON.stringify({title: page.title, overflow: root.sc
 root.clientWidth, widths: [...page.images].map(image => image.naturalWidth)})"></iframe>"""
 
 
+@pytest.mark.slow
 def test_a_browser_shows_and_prints_the_page_and_asks_for_nothing_else(marked_up, browser):
     folder, asked = marked_up.parent, []
     (folder / "frame.html").write_text(FRAME)
