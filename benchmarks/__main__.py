@@ -21,6 +21,7 @@ ACCURACY = [
     "simulated_gaps",
     "real_gaps",
     "caution_rates",
+    "wrong_values",
     "calibration",
     "cross_checks",
     "peak_accuracy",
