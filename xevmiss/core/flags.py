@@ -36,6 +36,19 @@ MOSTLY_BORROWED = 2048
 UNLIKE_NEIGHBOURS = 4096
 CURVES_CROSS = 8192
 FAR_OUTSIDE = 16384
+TREND_SUSPECT = 1 << 15
+LOW_THRESHOLD = 1 << 16
+LONE_EXTREMES = 1 << 17
+COARSER_STEP = 1 << 18
+PEAK_RATE_MISSED = 1 << 19
+
+# The values of `block_caution`, which marks the blocks that a caution is about. The others have 0.
+ABOVE_OTHER_BLOCKS = 1
+BELOW_OTHER_BLOCKS = 2
+ABOVE_NEIGHBOURS = 3
+BELOW_NEIGHBOURS = 4
+LONE_BLOCK = 5
+BLOCK_CAUTIONS = "none above_others below_others above_neighbours below_neighbours lone"
 
 
 class Flag(NamedTuple):
@@ -147,5 +160,30 @@ CAUTIONS = {
         FAR_OUTSIDE,
         "a value lies far outside the rest of the data",
         "Check its units, and that it is no code for missing data.",
+    ),
+    "trend_suspect": Flag(
+        TREND_SUSPECT,
+        "the extremes have a strong trend or a step, and are fitted as one climate",
+        "Give covariates='year' or another covariate, or fit only the years of one climate.",
+    ),
+    "low_threshold": Flag(
+        LOW_THRESHOLD,
+        "the threshold is passed so often that it lies in the body of the data, not in its tail",
+        "A threshold is a value, not a quantile. Raise it, or give peaks_per_year=4 instead.",
+    ),
+    "lone_extremes": Flag(
+        LONE_EXTREMES,
+        "great extremes stand alone in time, as historical floods do without their quiet years",
+        "Add the years around them with an upper bound, or leave them out.",
+    ),
+    "coarser_step": Flag(
+        COARSER_STEP,
+        "whole blocks were sampled at a coarser step, and so count as mostly missing",
+        "Count at the coarser step with step=.",
+    ),
+    "peak_rate_missed": Flag(
+        PEAK_RATE_MISSED,
+        "no threshold gives nearly peaks_per_year events, since the values tie or run together",
+        "Ask for fewer, or give threshold=.",
     ),
 }

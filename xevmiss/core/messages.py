@@ -7,7 +7,9 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +18,29 @@ class EvmissWarning(UserWarning):
     """A result was found, but there is reason to doubt it."""
 
 
-def warn(notes: Iterable[str]) -> None:
-    """Give one warning with all the notes, if there are any, at the user's own line."""
-    message = " ".join(notes)
+_collectors: ContextVar[tuple[list[str], ...]] = ContextVar("collectors", default=())
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[str]]:
+    """A list that gets the notes which are warned of within this, even if a filter hides them."""
+    notes: list[str] = []
+    token = _collectors.set((*_collectors.get(), notes))
+    try:
+        yield notes
+    finally:
+        _collectors.reset(token)
+
+
+def warn(notes: Iterable[str] = (), *, of_cautions: Iterable[str] = ()) -> None:
+    """Give one warning with all the notes, if there are any, at the user's own line.
+
+    The notes `of_cautions` are not collected, since the result holds those cautions themselves.
+    """
+    notes = list(notes)
+    for collected in _collectors.get():
+        collected.extend(notes)
+    message = " ".join([*notes, *of_cautions])
     if not message:
         return
     if _is_on_worker():  # A worker's warnings go only to its log, so send this to the client.
