@@ -6,6 +6,26 @@ import pytest
 from hypothesis import HealthCheck, settings
 from xarray.backends.file_manager import FILE_CACHE
 
+# Cloud libraries search files, the environment and metadata addresses for credentials. This stops
+# them, before any is imported, in this process and in those that the tests start.
+for name in list(os.environ):
+    if name.startswith(("AWS_", "GOOGLE_", "GCE_", "GCSFS_", "CLOUDSDK_", "FSSPEC_")):
+        del os.environ[name]
+NOWHERE = str(Path(__file__).parent / "no such folder")
+os.environ |= {
+    "AWS_EC2_METADATA_DISABLED": "true",
+    "AWS_SHARED_CREDENTIALS_FILE": NOWHERE,
+    "AWS_CONFIG_FILE": NOWHERE,
+    "BOTO_CONFIG": NOWHERE,
+    "NO_GCE_CHECK": "true",
+    "GOOGLE_APPLICATION_CREDENTIALS": NOWHERE,
+    "GOOGLE_API_USE_CLIENT_CERTIFICATE": "false",
+    "CLOUDSDK_CONFIG": NOWHERE,
+    "GCSFS_NO_TELEMETRY": "true",  # It asks the metadata address which machine this is.
+    "GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT": "false",  # It asks Google what kind each bucket is.
+    "FSSPEC_CONFIG_DIR": NOWHERE,
+}
+
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck

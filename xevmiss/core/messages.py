@@ -5,6 +5,7 @@ import inspect
 import math
 import numbers
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -12,6 +13,13 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
+
+# The parts of a URL that may hold a password, a token or a signature. A `Path` leaves one slash.
+URL_SECRETS = (
+    re.compile(r"(\b\w\w+:/+)(?:[^/\s:]+:(?!\d+/)[^\s?]*|[^/\s?]*)@"),
+    re.compile(r"(\bhttps?:/[^\s?#]*)[?#]\S*?(?=['\"]?[.,:]?(?:\s|$))", re.IGNORECASE),
+    re.compile(r"(\b\w\w+:/[^\s?]*)\?[\w-]+=\S*?(?=['\"]?[.,:]?(?:\s|$))"),
+)
 
 
 class EvmissWarning(UserWarning):
@@ -75,6 +83,13 @@ def suggest_choices(given: object, valid: Iterable[object]) -> str:
     valid = list(valid)
     near = difflib.get_close_matches(str(given), [v for v in valid if isinstance(v, str)], n=1)
     return (f"Did you mean {near[0]!r}? " if near else "") + f"Choose from {quote_names(valid)}."
+
+
+def hide_secrets(text: str) -> str:
+    """The text with each URL's user, password and query taken out."""
+    for secret in URL_SECRETS:
+        text = secret.sub(r"\1", text)
+    return text
 
 
 # Checks of an option's value. Those that return it give it in its usual type.
