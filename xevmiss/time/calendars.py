@@ -17,7 +17,8 @@ import pandas as pd
 import xarray as xr
 
 SECOND = 1_000_000
-DAY = 86_400 * SECOND
+HOUR = 3600 * SECOND
+DAY = 24 * HOUR
 LONGEST_YEARS = 1000  # The longest block, and the longest jump between two times
 
 DateArray: TypeAlias = np.ndarray | pd.Index | Sequence[object]
