@@ -71,9 +71,7 @@ def test_xarray_lazy_elemwise_func():
 
 
 def test_xarray_hdf5_lock_is_the_one_that_netcdf4_is_read_under():
-    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
-
-    with NETCDF4_PYTHON_LOCK:
+    with compat.NETCDF_LOCK:
         assert compat.HDF5_LOCK.locked()
     assert not compat.HDF5_LOCK.locked()
 

@@ -81,11 +81,66 @@ def test_any_layout(layout, kind, order, filters, fill, name, stack_bytes):
 
 
 @pytest.mark.slow
+@st.composite
+def hdf5_settings(draw, shape):
+    """What HDF5 allows and netCDF-C never writes: every kind of chunk index, and other fills."""
+    room = st.sampled_from([0, 0, 3, None, None])
+    return {
+        "maxshape": [None if (more := draw(room)) is None else size + more for size in shape],
+        "shuffle": draw(st.booleans()),
+        "fillvalue": draw(st.sampled_from([None, 7])),
+    }
+
+
+@settings(max_examples=120)
+@given(
+    layouts(),
+    st.data(),
+    st.sampled_from(["earliest", "v108", "v110", "latest"]),
+    st.sampled_from(["earliest", "latest"]),
+    st.sampled_from(["<i2", ">u4", "<f4", ">f8"]),
+    st.booleans(),
+)
+def test_any_layout_of_another_writer(layout, data, made_as, added_as, dtype, was_larger):
+    path, shape = Path("a.nc"), layout["shape"]
+    options = data.draw(hdf5_settings(shape)) | {"chunks": tuple(layout["chunks"])}
+    values = np.arange(10, 10 + np.prod(shape), dtype=dtype).reshape(shape)
+    h5py.File(path, "w", libver=(made_as, "latest")).close()
+    with h5py.File(path, "a", libver=(added_as, "latest")) as file:
+        stored = file.create_dataset("v", shape, dtype, compression="gzip", **options)
+        if was_larger:
+            stored.resize([most or 9 for most in options["maxshape"]])
+            stored[...] = 1
+            stored.resize(shape)
+        stored[layout["written"]] = values[layout["written"]]
+    with netCDF4.Dataset(path) as file:
+        file.set_auto_maskandscale(False)
+        whole = file["v"][:]
+    found = read_chunks(path, "/v", whole.shape, whole.dtype, layout["key"])
+    unlimited = [axis for axis, most in enumerate(options["maxshape"]) if most is None]
+    if found is None:
+        assert len(unlimited) == 1
+        assert unlimited != [0]
+    else:
+        assert_same_bits(found, whole[(*layout["key"], ...)])
+
+
+def test_netcdfs_own_files_with_time_unlimited_and_last_are_inflated():
+    rain = rain_grid(2).rain.transpose("lat", "lon", "time")
+    encoding = {"rain": {"zlib": True, "chunksizes": (1, 2, 100)}}
+    rain.to_netcdf("a.nc", encoding=encoding, unlimited_dims=["time"])
+    found = read_chunks(Path("a.nc"), "/rain", rain.shape, rain.dtype, (slice(None),) * 3)
+    np.testing.assert_array_equal(found, rain)
+
+
+@pytest.mark.slow
 def test_every_real_file(data):
     n_inflated = 0
     for path in data.glob("*/*.nc"):
         if zipfile.is_zipfile(path):  # The Climate Data Store sends archives under such names.
-            continue
+            with zipfile.ZipFile(path) as archive, open_record(path) as record:
+                (path,) = (Path(archive.extract(name)) for name in archive.namelist())
+                xr.testing.assert_equal(record, open_record(path))
         with netCDF4.Dataset(path) as file:
             file.set_auto_maskandscale(False)
             for name, variable in file.variables.items():

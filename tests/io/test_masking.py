@@ -38,6 +38,9 @@ def written(path, dtype, attrs):
         ("f4", {"valid_max": np.float32(40), "scale_factor": np.float32(0.1)}),
         ("f8", {"valid_min": 0.0, "valid_max": 40.0}),
         ("i1", {"_Unsigned": "true", "valid_range": np.int8([2, -20]), "_FillValue": -1}),
+        ("i2", {"_Unsigned": "true", "scale_factor": 0.1}),
+        ("i4", {"_Unsigned": "true"}),
+        ("i2", {"_Unsigned": "true", "missing_value": np.int16(-7)}),
     ],
 )
 def test_missing_is_what_netcdf4_masks(tmp_path, dtype, attrs, opening):
@@ -55,6 +58,12 @@ def test_missing_is_what_netcdf4_masks(tmp_path, dtype, attrs, opening):
 def test_a_range_in_floats_on_packed_integers_is_unpacked(tmp_path):
     path = written(tmp_path / "v.nc", "i2", PACKED | {"valid_range": np.float32([244.2, 255.7])})
     assert_allclose(as_plain(xr.load_dataarray(path)).dropna("n")[[0, -1]], [244.2, 255.7], 1e-6)
+
+
+@pytest.mark.parametrize("code", [244.1, np.float32(244.1)])
+def test_a_code_in_floats_on_packed_integers_is_unpacked(tmp_path, code):
+    path = written(tmp_path / "v.nc", "i2", PACKED | {"missing_value": code})
+    assert np.flatnonzero(as_plain(xr.load_dataarray(path))[:120].isnull()).tolist() == [1]
 
 
 def test_a_range_that_cuts_measurements_warns_and_one_that_cuts_codes_does_not():

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 from xarray.backends import BackendArray, locks
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 from xarray.coding.common import lazy_elemwise_func
 from xarray.core import indexing
 
@@ -22,6 +23,8 @@ ArrayKey: TypeAlias = tuple[int | slice | np.ndarray, ...]
 
 # xarray holds this lock while it calls the HDF5 library, which is not safe on several threads.
 HDF5_LOCK = locks.HDF5_LOCK
+# It holds this one, of which that is a part, while it calls netCDF-C.
+NETCDF_LOCK = NETCDF4_PYTHON_LOCK
 
 
 def is_in_memory(variable: xr.Variable) -> bool:

@@ -14,7 +14,7 @@ from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.messages import quote_names, suggest_choices
 from xevmiss.io.files import CHUNK_BYTES, find_files, name_file_in_errors
 from xevmiss.io.masking import as_plain
-from xevmiss.io.open import TEXT, file_format, open_files
+from xevmiss.io.open import TEXT, file_format, open_file, open_files
 from xevmiss.io.options import OpenRequest
 from xevmiss.io.record import TimeAxis, find_record
 from xevmiss.io.stations import id_along, ids_in
@@ -32,7 +32,7 @@ def open_covariate(name: str, pattern: str, date_format: str | None) -> xr.DataA
     if is_text:
         dataset, table_options = _read_text(first, name, date_format)
     else:
-        dataset = file_format(first).open(first, OpenRequest()).dataset
+        dataset = open_file(first, OpenRequest()).dataset
         table_options = {}
     with dataset:
         variable: Hashable = _choose_covariate(name, dataset, first)
@@ -119,7 +119,7 @@ def open_field(option: str, source: FieldFile, record: xr.Dataset) -> xr.DataArr
         with name_file_in_errors(path):
             return _read_station_field(option, path, source.name, record)
     with (
-        file_format(path).open(path, OpenRequest(source.name)).dataset as dataset,
+        open_file(path, OpenRequest(source.name)).dataset as dataset,
         name_file_in_errors(path),
     ):
         not_fields = {*record.coords, *bounds_and_mappings(dataset)}

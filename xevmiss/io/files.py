@@ -1,12 +1,15 @@
-"""Find the files that are asked for, name them in errors, and choose the chunks to read."""
+"""Find files, tell when they change, name them in errors, and choose the chunks to read."""
 
 import glob
+import hashlib
 import math
 import os
+import zlib
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -70,6 +73,79 @@ def name_file_in_errors(path: Path) -> Iterator[None]:
         raise
     except (ValueError, TypeError) as error:
         raise ValueError(f"{path}: {error}") from error
+
+
+# Whether a file is still the same
+
+
+def identify_content(path: PathName) -> str:
+    """A name for what a file holds now, which is the same in every process. No content is read.
+
+    A folder, such as a Zarr store or one of its arrays, is named by all the files below it. A path
+    that leads into an archive is named by that archive.
+    """
+    real = Path(os.path.realpath(path))
+    holder = next(each for each in (real, *real.parents) if each.exists())
+    if holder != real and holder.is_dir():
+        raise FileNotFoundError(2, os.strerror(2), str(path))
+    digest = hashlib.blake2b(os.fsencode(real), digest_size=16)
+    for name, state in _walk_files(str(holder)) if holder.is_dir() else [("", holder.stat())]:
+        # A copy may be given the old time of modification, but never the old time of change.
+        digest.update(repr((name, state.st_size, state.st_mtime_ns, state.st_ctime_ns)).encode())
+    return digest.hexdigest()
+
+
+def _walk_files(folder: str) -> Iterator[tuple[str, os.stat_result]]:
+    with os.scandir(folder) as entries:
+        listed = sorted(entries, key=lambda entry: entry.name)
+    for entry in listed:
+        if entry.is_dir():
+            yield from _walk_files(entry.path)
+        elif entry.is_file():
+            yield entry.path, entry.stat()
+
+
+HEAD_BYTES = 2**14
+
+
+class FileStamp(NamedTuple):
+    """How a file stood when it was opened.
+
+    Unlike `identify_content`, it still holds after a change of permissions, and for a faithful copy
+    on a worker's own disk.
+    """
+
+    path: Path  # In full, since a worker may have another working folder
+    size: int
+    modified: int
+    head_checksum: int
+
+    @classmethod
+    def of(cls, path: Path) -> "FileStamp":
+        return cls(path.resolve(), *_read_state(path))
+
+    def replaces(self, other: "FileStamp") -> bool:
+        return self.path == other.path and self != other
+
+    def require_unchanged(self, *, may_be_gone: bool = False) -> None:
+        """Refuse to read new values by an old header."""
+        try:
+            is_changed = _read_state(self.path) != self[1:]
+        except OSError as error:
+            if may_be_gone and isinstance(error, FileNotFoundError):
+                return
+            raise damage_error(self.path, error) from error
+        if is_changed:
+            raise DamagedFile(
+                f"{self.path} has changed since it was opened. Open it again. On a cluster, every "
+                "worker must see the same file."
+            )
+
+
+def _read_state(path: Path) -> tuple[int, int, int]:
+    with open(path, "rb", buffering=0) as file:
+        state = os.fstat(file.fileno())
+        return state.st_size, state.st_mtime_ns, zlib.crc32(file.read(HEAD_BYTES))
 
 
 # The chunks in which to read a file

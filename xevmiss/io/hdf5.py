@@ -16,6 +16,7 @@ import deflate
 import numpy as np
 
 from xevmiss.core.compat import HDF5_LOCK, ArrayKey
+from xevmiss.io.files import identify_content
 
 if TYPE_CHECKING:
     import h5py
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 DEFLATE, SHUFFLE = 1, 2  # HDF5's numbers for these filters
 # netCDF's prefix for a variable that has a dimension's name but is not its coordinate.
 NOT_A_COORDINATE = "_nc4_non_coord_"
+MOST_CHECKED = 8  # Chunks that are looked up a second way, where the listing is in doubt
 STACK_BYTES = 2**18  # Smaller chunks are put in place together, up to this size.
 
 
@@ -59,10 +61,10 @@ def read_chunks(
     """The values at this key, or None if they must be read the usual way."""
     if any(isinstance(k, np.ndarray) or getattr(k, "step", 1) not in (None, 1) for k in key):
         return None
-    state = path.stat()
+    version = identify_content(path)
     # Where h5py and netCDF4 share one HDF5 library, as in conda, they must take turns.
     with HDF5_LOCK:
-        chunks = _chunk_map(path, name, (state.st_ino, state.st_size, state.st_mtime_ns))
+        chunks = _chunk_map(path, name, version)
     if chunks is None or chunks.shape != shape or chunks.dtype.str[1:] != dtype.str[1:]:
         return None
     wanted = [range(size)[k] for k, size in zip(key, shape, strict=True)]
@@ -76,7 +78,7 @@ def read_chunks(
 
 
 @lru_cache(maxsize=64)
-def _chunk_map(path: Path, name: str, version: tuple[int, ...]) -> ChunkMap | None:
+def _chunk_map(path: Path, name: str, version: str) -> ChunkMap | None:
     """A variable's map. `version` keeps a rewritten file from being taken for the old one."""
     import h5py
 
@@ -85,12 +87,15 @@ def _chunk_map(path: Path, name: str, version: tuple[int, ...]) -> ChunkMap | No
         # Through a Python file, HDF5 takes no lock and shares nothing with netCDF4's handle.
         with path.open("rb") as stream, h5py.File(stream, "r") as file:
             names = [n for n in (NOT_A_COORDINATE + base, base) if n in file[group]]
-            return None if file.userblock_size else _locate_chunks(file[group][names[0]])
+            is_own = isinstance(file[group].get(names[0], getlink=True), h5py.HardLink)
+            if file.userblock_size or not is_own:
+                return None
+            return _locate_chunks(file[group][names[0]], stream)
     except (OSError, LookupError, RuntimeError, ValueError, AttributeError):
         return None
 
 
-def _locate_chunks(stored: "h5py.Dataset") -> ChunkMap | None:
+def _locate_chunks(stored: "h5py.Dataset", stream: BinaryIO) -> ChunkMap | None:
     """The map of a variable, or None unless it is plain numbers that are deflated throughout."""
     import h5py
 
@@ -103,7 +108,7 @@ def _locate_chunks(stored: "h5py.Dataset") -> ChunkMap | None:
         return None
     found: list[Any] = []
     stored.id.chunk_iter(found.append)
-    if any(chunk.filter_mask for chunk in found):
+    if any(chunk.filter_mask for chunk in found) or not _is_listed_rightly(stored, found, stream):
         return None
     counts = [-(-size // unit) for size, unit in zip(stored.shape, stored.chunks, strict=True)]
     offsets, sizes = np.zeros((2, *counts), np.int64)
@@ -122,6 +127,25 @@ def _locate_chunks(stored: "h5py.Dataset") -> ChunkMap | None:
         offsets,
         sizes,
     )
+
+
+def _is_listed_rightly(stored: "h5py.Dataset", found: list[Any], stream: BinaryIO) -> bool:
+    """Whether HDF5's listing puts the chunks in their true places.
+
+    It does not if their index is an extensible array that grows along any axis but the first. Files
+    of superblock version 3 have that kind of index. An older file may have been given one later,
+    so there a few chunks are compared with what HDF5 reads at their places.
+    """
+    unlimited = [axis for axis, size in enumerate(stored.maxshape) if size is None]
+    if len(unlimited) != 1 or unlimited == [0]:
+        return True
+    if stored.file.id.get_create_plist().get_version()[0] >= 3:
+        return False
+    for chunk in found[:: -(len(found) // MOST_CHECKED + 1)]:
+        stream.seek(chunk.byte_offset)
+        if stream.read(chunk.size) != stored.id.read_direct_chunk(chunk.chunk_offset)[1]:
+            return False
+    return True
 
 
 def _assemble(path: Path, chunks: ChunkMap, spans: list[range]) -> np.ndarray:

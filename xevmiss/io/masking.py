@@ -5,6 +5,7 @@ values outside the valid range, and netCDF's default fill where nothing was writ
 would be taken for a block's extreme.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from operator import methodcaller
@@ -15,6 +16,7 @@ import xarray as xr
 
 from xevmiss.core.compat import is_in_memory, is_sparse, map_lazily, wrapped_array
 from xevmiss.core.messages import warn
+from xevmiss.io.zarr_fill import ZEROS_WERE_MASKED, masks_default_fill
 
 XarrayObject = TypeVar("XarrayObject", bound=xr.Dataset | xr.DataArray)
 MOST_DENSE_BYTES = 2**30
@@ -170,14 +172,25 @@ def _mask_variable(variable: xr.Variable, name: str) -> xr.Variable:
     variable = _decode(variable)
     packing = Packing.of(variable)
     valid, codes = _valid_range(variable, packing), _missing_codes(variable, packing)
-    if valid is None and not codes:
+    doubts_gaps = masks_default_fill(variable)
+    if valid is None and not codes and not doubts_gaps:
         return variable
     dtype = np.promote_types(variable.dtype, np.float32)
     mask = partial(_mask_values, name, valid, codes, dtype, "dtype" in variable.encoding)
+    if doubts_gaps:
+        mask = partial(_warn_of_gaps, f"{name} {ZEROS_WERE_MASKED}", mask)
     data = mask(variable.values) if is_in_memory(variable) else map_lazily(mask, variable, dtype)
     attrs = {key: value for key, value in variable.attrs.items() if key not in VALIDITY}
     encoding = {k: v for k, v in variable.encoding.items() if k not in (*PACKING, "dtype")}
     return xr.Variable(variable.dims, data, attrs, encoding)
+
+
+def _warn_of_gaps(
+    note: str, mask: Callable[[np.ndarray], np.ndarray], values: np.ndarray
+) -> np.ndarray:
+    if np.isnan(values).any():
+        warn([note])
+    return mask(values)
 
 
 def _decode(variable: xr.Variable) -> xr.Variable:
@@ -233,13 +246,22 @@ def _missing_codes(variable: xr.Variable, packing: Packing) -> list[ValueRange]:
     codes: list[float] = []
     default_fill = DEFAULT_FILLS.get(packing.dtype.str[1:])
     has_no_fill = "dtype" in stored and stored.get("_FillValue") is None
-    if has_no_fill and default_fill is not None and not packing.is_unsigned:
+    if has_no_fill and default_fill is not None:
         codes.append(default_fill)
     # xarray compares exactly, so a code in double precision misses values in single.
     named = _numbers(stored.get("missing_value"))
     if packing.dtype == np.float32 and named.dtype == np.float64:
         codes += named[np.isfinite(named)].tolist()
-    return [packing.rounding_range(packing.unpack(code)) for code in codes]
+    # xarray misses this one if it is not the `_FillValue` too.
+    if packing.is_unsigned and named.dtype.kind == "i":
+        codes += named.tolist()
+    unpacked = [packing.unpack(code) for code in codes]
+    # CF wants the codes packed. One that the stored type cannot hold must be unpacked.
+    if packing.dtype.kind in "iu" and named.dtype.kind == "f":
+        limits = np.iinfo(packing.dtype)
+        cannot_be_stored = (named % 1 > 0) | (named < limits.min) | (named > limits.max)
+        unpacked += named[cannot_be_stored & np.isfinite(named)].tolist()
+    return [packing.rounding_range(code) for code in unpacked]
 
 
 def _mask_values(

@@ -4,37 +4,38 @@ The decoding is xarray's. This adds the choice of a group, quicker reading of co
 (`io/hdf5.py`), and errors that name a damaged file, however late the damage is found.
 """
 
-import math
+import json
 import posixpath
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
 import xarray as xr
 
 from xevmiss.core.cf import decode_windows
 from xevmiss.core.compat import ArrayKey, read_lazily
 from xevmiss.core.coordinates import bounds_and_mappings
-from xevmiss.core.messages import quote_names, suggest_choices
+from xevmiss.core.messages import quote_names, suggest_choices, warn
+from xevmiss.io.classic import find_truncation, is_classic
 from xevmiss.io.files import (
     CHUNK_BYTES,
     DamagedFile,
+    FileStamp,
     damage_error,
-    first_bytes,
     name_file_in_errors,
     require_package,
 )
+from xevmiss.io.handles import HDF5_SIGNATURE, NetCDFFile, release_pages
 from xevmiss.io.hdf5 import read_chunks
 from xevmiss.io.options import OpenedFile, OpenRequest
 from xevmiss.io.save import is_zarr
+from xevmiss.io.zarr_fill import doubt_zeros, settle_fill_values
 from xevmiss.time.calendars import has_time_units
 
-HDF5_SIGNATURE = b"\x89HDF"
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
 # Each is turned off by name, because xr.open_groups takes no notice of decode_cf=False.
 DECODINGS = (
@@ -44,6 +45,8 @@ DECODINGS = (
     "decode_timedelta",
     "decode_coords",
 )
+UNDECODED: dict[str, Any] = dict.fromkeys([*DECODINGS, "cache"], False)
+ZARR_ARRAY_METADATA = ("zarr.json", ".zarray", ".zattrs")
 # Below this size, importing h5py would take longer than it saves.
 WORTH_INFLATING = 4 * 2**20
 
@@ -62,18 +65,17 @@ def open_store(path: Path, request: OpenRequest) -> OpenedFile:
     """The group that holds the record, with the coordinates that it has from other groups."""
     group = request.options.group
     variable = request.variable
-    options: dict[str, Any] = _engine_options(path) | dict.fromkeys([*DECODINGS, "cache"], False)
+    codes = request.numeric_codes
+    if path.is_dir():
+        _require_zarr(path)
     with _explain_failures(path):
-        groups = {ROOT: xr.open_dataset(path, **options)}
-        if group is not None or not holds_record(groups[ROOT], variable):
-            groups[ROOT].close()
-            groups = xr.open_groups(path, **options)
-    groups = {posixpath.join(ROOT, name.lstrip(".")): raw for name, raw in groups.items()}
+        open_groups = _open_zarr_groups if path.is_dir() else _open_netcdf_groups
+        groups = open_groups(path, lambda root: group is None and holds_record(root, variable))
     close = partial(close_all, list(groups.values()))
     try:
         with name_file_in_errors(path):
             group, variable = choose_group(groups, group, variable)
-        wrapped = {name: _wrap_values(raw, path, name) for name, raw in groups.items()}
+        wrapped = {name: _wrap_values(raw, path, name, codes) for name, raw in groups.items()}
         with _explain_failures(path):
             dataset = _decode(inherit_from_groups(wrapped, group))
     except BaseException:
@@ -83,26 +85,49 @@ def open_store(path: Path, request: OpenRequest) -> OpenedFile:
     return OpenedFile(dataset, variable)
 
 
-def close_all(datasets: list[xr.Dataset]) -> None:
-    for dataset in datasets:
-        dataset.close()
+def close_all(files: Iterable[Any]) -> None:
+    for file in files:
+        file.close()
 
 
-def _engine_options(path: Path) -> dict[str, Any]:
-    if not path.is_dir():
-        return {"engine": "netcdf4"}
+def _open_netcdf_groups(path: Path, suffices: Callable[[xr.Dataset], bool]) -> Groups:
+    """A file's undecoded groups, or only its root if that `suffices`."""
+    if truncation := find_truncation(path):
+        raise OSError(truncation)
+    file = NetCDFFile(path)
+    groups = {ROOT: file.open_group(ROOT, **UNDECODED)}
+    if not suffices(groups[ROOT]):
+        groups |= {name: file.open_group(name, **UNDECODED) for name in file.list_groups()[1:]}
+    return groups
+
+
+def _open_zarr_groups(path: Path, suffices: Callable[[xr.Dataset], bool]) -> Groups:
+    options: dict[str, Any] = UNDECODED | {"engine": "zarr", "consolidated": False}
+    groups = {ROOT: xr.open_dataset(path, **options)}
+    if not suffices(groups[ROOT]):
+        groups = xr.open_groups(path, **options)
+    groups = {posixpath.join(ROOT, name.lstrip(".")): raw for name, raw in groups.items()}
+    return {
+        name: settle_fill_values(raw, partial(_read_zarr_attrs, path / name.lstrip("/")))
+        for name, raw in groups.items()
+    }
+
+
+def _read_zarr_attrs(group: Path, name: Hashable) -> dict[str, Any]:
+    stored = group / str(name) / ".zattrs"
+    return dict(json.loads(stored.read_bytes())) if stored.is_file() else {}
+
+
+def _require_zarr(path: Path) -> None:
     if not is_zarr(path):
         raise ValueError(f"{path} is a folder, not a Zarr store. Name its files: {path}/*.nc")
     require_package("zarr", "Reading Zarr")
-    return {"engine": "zarr", "consolidated": False}
 
 
 @contextmanager
 def _explain_failures(path: Path) -> Iterator[None]:
     """Turn a library's failure to open or decode a file into an error with a remedy."""
     try:
-        if is_classic(first_bytes(path)):
-            require_whole(path)
         yield
     except DamagedFile:
         raise
@@ -127,40 +152,86 @@ def _decode(raw: xr.Dataset) -> xr.Dataset:
     return decode_windows(dataset)
 
 
-def _wrap_values(raw: xr.Dataset, path: Path, group: str) -> xr.Dataset:
-    """An undecoded group whose numbers are read through `StoredValues`."""
+def _wrap_values(raw: xr.Dataset, path: Path, group: str, codes: list[float]) -> xr.Dataset:
+    """An undecoded group whose values are read through `StoredValues`.
+
+    Each variable's encoding `source` is the file or the folder that holds its values.
+    """
     wrapped = raw.copy()
+    source = path.resolve()  # A worker may have another working folder.
+    stamps = [] if path.is_dir() else [FileStamp.of(path)]
     for name, variable in raw.variables.items():
-        if name not in raw.xindexes and variable.dtype.kind in "iuf":
-            stored = StoredValues(variable, path, posixpath.join(group, str(name)))
-            lazy = read_lazily(stored.read, variable.shape, variable.dtype, takes_arrays=True)
-            wrapped.variables[name].data = lazy
+        if name in raw.xindexes or variable.dtype.kind not in "iufS":
+            continue
+        inner = posixpath.join(group, str(name))
+        if path.is_dir():
+            source = path.resolve() / inner.lstrip("/")
+            files = [source / each for each in ZARR_ARRAY_METADATA]
+            stamps = [FileStamp.of(file) for file in files if file.is_file()]
+        stored = StoredValues(variable, path, inner, stamps, codes)
+        lazy = read_lazily(stored.read, variable.shape, variable.dtype, takes_arrays=True)
+        wrapped.variables[name].data = lazy
+        wrapped.variables[name].encoding["source"] = str(source)
     return wrapped
 
 
 class StoredValues:
-    """A variable's undecoded values, read the quickest way. A failure names the file."""
+    """A variable's undecoded values, read the quickest way. A failure names the file.
 
-    def __init__(self, variable: xr.Variable, path: Path, name: str) -> None:
+    `stamps` are those of the files that say how the values are laid out and packed. `codes` are
+    the user's own for missing values.
+    """
+
+    def __init__(
+        self,
+        variable: xr.Variable,
+        path: Path,
+        name: str,
+        stamps: list[FileStamp],
+        codes: list[float],
+    ) -> None:
         self.variable = variable
         self.given_path = str(path)
-        self.path = path.resolve()  # A worker may have another working folder.
+        self.path = path.resolve()
         self.name = name
+        self.stamps = stamps
+        self.codes = codes
+        # An open handle outlives its file. A store that is gone would read as all fill values.
+        self.may_be_gone = path.is_file()
         is_large = variable.nbytes >= WORTH_INFLATING
         self.inflates_chunks = is_large and bool(variable.encoding.get("zlib"))
 
     def read(self, key: ArrayKey) -> np.ndarray:
-        variable = self.variable
         try:
-            if self.inflates_chunks:
-                values = read_chunks(self.path, self.name, variable.shape, variable.dtype, key)
-                if values is not None:
-                    return values
-            return variable[key].values
-        except (MemoryError, ImportError):
+            with self._require_same_files():
+                values = self._read(key)
+        except (MemoryError, ImportError, DamagedFile):
             raise
         except Exception as error:  # Each library and codec has errors of its own.
             raise damage_error(self.given_path, error) from error
+        if doubt := doubt_zeros(self.variable, key, values, self.codes):
+            warn([f"{posixpath.basename(self.name)!r} {doubt}"])
+        return values
+
+    def _read(self, key: ArrayKey) -> np.ndarray:
+        variable = self.variable
+        if self.inflates_chunks:
+            values = read_chunks(self.path, self.name, variable.shape, variable.dtype, key)
+            if values is not None:
+                return values
+        return variable[key].values
+
+    @contextmanager
+    def _require_same_files(self) -> Iterator[None]:
+        """Check the files before a read, and again after it, since they may change meanwhile."""
+        for stamp in self.stamps:
+            stamp.require_unchanged(may_be_gone=self.may_be_gone)
+        try:
+            yield
+        finally:
+            for stamp in self.stamps:
+                release_pages(stamp)
+                stamp.require_unchanged(may_be_gone=self.may_be_gone)
 
 
 # Which group holds the record, and what it takes from the others
@@ -258,62 +329,3 @@ def _follow_link(groups: Groups, start: str, link: str) -> tuple[str, str] | Non
     home, name = posixpath.split(posixpath.normpath(posixpath.join(start, link)))
     homes = [home] if "/" in link else _upwards(start)
     return next(((g, name) for g in homes if g in groups and name in groups[g].variables), None)
-
-
-# Noticing a classic NetCDF file that was cut short, whose lost part the library reads as zeros
-
-
-def is_classic(start: bytes) -> bool:
-    return start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05"))
-
-
-def require_whole(path: Path) -> None:
-    with netCDF4.Dataset(path) as file:
-        needed = _header_bytes(file) + _data_bytes(file)
-    size = path.stat().st_size
-    if size < needed:
-        raise OSError(f"it has {size:,} bytes, and its header promises {needed:,}")
-
-
-def _data_bytes(file: netCDF4.Dataset) -> int:
-    """The fewest bytes that the values can take.
-
-    Variables along the unlimited dimension are interleaved, and each of their records is padded to
-    four bytes, unless there is only one such variable. The file's last padding may be absent.
-    """
-    unlimited = {name for name, dim in file.dimensions.items() if dim.isunlimited()}
-    in_records = [v for v in file.variables.values() if unlimited & set(v.dimensions)]
-    total = 0
-    for variable in file.variables.values():
-        if len(in_records) > 1 and unlimited & set(variable.dimensions):
-            record = math.prod(variable.shape[1:]) * variable.dtype.itemsize
-            total += variable.shape[0] * _padded_size(record)
-        else:
-            total += math.prod(variable.shape) * variable.dtype.itemsize
-    return total - 3
-
-
-def _header_bytes(file: netCDF4.Dataset) -> int:
-    """The header's size by the format's grammar. It is a lower bound: writers may leave a gap."""
-    count = 8 if file.data_model == "NETCDF3_64BIT_DATA" else 4
-    offset = 4 if file.data_model == "NETCDF3_CLASSIC" else 8
-    list_start = 4 + count
-
-    def name(text: str) -> int:
-        return count + _padded_size(len(text))
-
-    def attributes(owner: Any) -> int:
-        values = {key: owner.getncattr(key) for key in owner.ncattrs()}
-        sizes = [len(v) if isinstance(v, str) else np.asarray(v).nbytes for v in values.values()]
-        return list_start + sum(map(name, values)) + sum(4 + count + _padded_size(n) for n in sizes)
-
-    dimensions = sum(name(text) + count for text in file.dimensions)
-    variables = sum(
-        name(text) + count * (v.ndim + 2) + attributes(v) + 4 + offset
-        for text, v in file.variables.items()
-    )
-    return 4 + count + 2 * list_start + dimensions + attributes(file) + variables
-
-
-def _padded_size(n_bytes: int) -> int:
-    return -(-n_bytes // 4) * 4

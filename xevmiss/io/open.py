@@ -7,6 +7,7 @@ missing codes, scale and units are applied.
 
 import os
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -20,12 +21,16 @@ from xevmiss.core.cf import BOUNDS, COUNTS
 from xevmiss.core.compat import is_in_memory
 from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.messages import quote_names, suggest_choices
+from xevmiss.io.archives import Archive, is_archive, peek
+from xevmiss.io.cds import match_layouts, tidy_download
 from xevmiss.io.concat import FilePart, join
 from xevmiss.io.files import (
     CHUNK_BYTES,
+    DamagedFile,
     PathName,
     find_files,
     first_bytes,
+    identify_content,
     name_file_in_errors,
     reading_chunks,
 )
@@ -41,6 +46,7 @@ from xevmiss.io.options import (
     convert_variable,
 )
 from xevmiss.io.record import TimeAxis
+from xevmiss.io.save import ZARR_MARKERS
 from xevmiss.io.stations import on_shared_times, ragged_marks
 from xevmiss.io.text import TableError, read_table
 from xevmiss.time.calendars import compute_now, date_coordinate, time_dimensions
@@ -73,7 +79,7 @@ def open_record(
     Parameters
     ----------
     paths
-        A file, a glob, or a list of them.
+        A file, a glob, or a list of them. A zip, tar or gzip is unpacked into a scratch folder.
     variable
         The one variable or column to keep; by default, all. One in a group may be given as
         ``"group/name"``.
@@ -136,36 +142,55 @@ def open_record(
 
 def open_files(paths: Sequence[Path], request: OpenRequest) -> OpenedFile:
     """The joined files, and the name that the variable has there."""
-    formats = [file_format(path) for path in paths]
-    _require_applicable_options(dict(zip(paths, formats, strict=True)), request)
-    files: list[xr.Dataset] = []
+    held: list[xr.Dataset | Archive] = []
     try:
-        contents = []
-        for path, kind in zip(paths, formats, strict=True):
-            opened = kind.open(path, request)
-            files.append(opened.dataset)
-            with name_file_in_errors(path):
-                contents.append(_prepare(path, opened, request, kind, is_part=len(paths) > 1))
-        record, variable = contents[0]
-        if len(paths) > 1:
-            parts = [_as_part(request, *each) for each in zip(paths, contents, strict=True)]
-            record = join(parts, is_text=formats[0] is TEXT)
+        inputs = [_list_inputs(path, held) for path in paths]
+        formats = {file.path: file.kind for files in inputs for file in files}
+        _require_applicable_options(formats, request)
+        contents: dict[Path, OpenedFile] = {}
+        for path, files in zip(paths, inputs, strict=True):
+            own = {}
+            for file, wanted in _choose_members(path, files, request):
+                opened = file.open(wanted)
+                held.append(opened.dataset)
+                with name_file_in_errors(file.path):
+                    is_part = len(formats) > 1
+                    own[file.path] = _prepare(file.path, opened, wanted, file.kind, is_part=is_part)
+            contents |= own if inputs[0][0].kind is TEXT else _merge_members(path, own, request)
+        record, variable = _join_files(contents, request, is_text=inputs[0][0].kind is TEXT)
         record = _convert_record(record, variable, request).copy()
     except BaseException:
-        close_all(files)
+        close_all(held[::-1])
         raise
-    record.set_close(partial(close_all, files))
+    record.set_close(partial(close_all, held[::-1]))
     return OpenedFile(record, variable)
+
+
+def open_file(path: Path, request: OpenRequest) -> OpenedFile:
+    """One file as its reader gives it, or the record in an archive."""
+    if is_archive(path):
+        return open_files([path], request)
+    return file_format(path).open(path, request)
 
 
 def has_variable(path: Path, name: str, request: OpenRequest) -> bool:
     """Whether a file has a variable or a column of this name."""
     wanted = OpenRequest(name, request.options, request.table_options, request.text_codes)
     try:
-        with file_format(path).open(path, wanted).dataset as dataset:
+        with open_file(path, wanted).dataset as dataset:
             return file_format(path) is TEXT or name in dataset.variables
     except ValueError:
         return False
+
+
+def _join_files(
+    contents: Mapping[Path, OpenedFile], request: OpenRequest, *, is_text: bool = False
+) -> OpenedFile:
+    first, *others = contents.values()
+    if not others:
+        return first
+    parts = match_layouts([_as_part(request, *each) for each in contents.items()])
+    return OpenedFile(join(parts, is_text=is_text), first.variable)
 
 
 def _expand_paths(paths: PathName | Iterable[PathName]) -> list[Path]:
@@ -291,8 +316,102 @@ FORMATS = (FileFormat("GRIB", is_grib, open_grib), *STORES, TEXT)  # They are tr
 
 
 def file_format(path: Path) -> FileFormat:
-    start = first_bytes(path)
+    """The format of a file, or of the data in an archive."""
+    if not is_archive(path):
+        return _recognise(path, first_bytes(path))
+    kinds = (STORES[0] if n.name in ZARR_MARKERS else _recognise(n, s) for n, s in peek(path))
+    return next((kind for kind in kinds if kind is not TEXT), TEXT)
+
+
+def _recognise(path: Path, start: bytes) -> FileFormat:
     return next(kind for kind in FORMATS if kind.recognises(path, start))
+
+
+# The files in an archive
+
+
+class InputFile(NamedTuple):
+    path: Path  # It may lead into an archive.
+    kind: FileFormat
+    archive: Archive | None = None
+
+    def open(self, request: OpenRequest) -> OpenedFile:
+        if self.archive is None:
+            return self.kind.open(self.path, request)
+        name = self.path.relative_to(self.archive.path)
+        return self.archive.open_member(name, partial(self.kind.open, request=request))
+
+
+def _list_inputs(path: Path, held: list[xr.Dataset | Archive]) -> list[InputFile]:
+    """The file itself, or those that it holds. Text that is packed with arrays is about them."""
+    if not is_archive(path):
+        return [InputFile(path, _recognise(path, first_bytes(path)))]
+    held.append(archive := Archive(path))
+    members = archive.list_members()
+    files = [InputFile(path / name, file_format(copy), archive) for name, copy in members.items()]
+    return [file for file in files if file.kind is not TEXT] or files
+
+
+def _choose_members(
+    path: Path, files: list[InputFile], request: OpenRequest
+) -> list[tuple[InputFile, OpenRequest]]:
+    """The files that hold a wanted variable, each with what to ask of it.
+
+    The Climate Data Store puts totals in one file of a zip, and instants in another.
+    """
+    wanted = [name for name in (request.variable, *request.beside) if name is not None]
+    if len(files) == 1 or files[0].kind is TEXT or not wanted or "/" in wanted[0]:
+        return [(file, request) for file in files]
+    chosen, known = [], {}
+    for file in files:
+        try:
+            with file.open(OpenRequest(options=request.options)).dataset as dataset:
+                known |= dict.fromkeys(dataset.data_vars)
+                own = [name for name in wanted if name in dataset.variables]
+        except DamagedFile:
+            raise
+        except ValueError:  # Some files can be opened only one variable at a time.
+            own = [name for name in wanted if _opens_with(file, name, request)]
+        known |= dict.fromkeys(own)
+        if request.variable is None:
+            chosen.append((file, replace(request, beside=own)))
+        elif own:
+            chosen.append((file, replace(request, variable=own[0], beside=own[1:])))
+    for name in wanted:
+        if name not in known:
+            raise ValueError(
+                f"{path}: There is no variable {name!r}. {suggest_choices(name, known)}"
+            )
+    return chosen
+
+
+def _opens_with(file: InputFile, name: str, request: OpenRequest) -> bool:
+    try:
+        with file.open(OpenRequest(name, request.options)).dataset as dataset:
+            return name in dataset.variables
+    except ValueError:
+        return False
+
+
+def _merge_members(
+    path: Path, members: dict[Path, OpenedFile], request: OpenRequest
+) -> dict[Path, OpenedFile]:
+    """An archive's files as parts of one record. Those of different variables become one part."""
+    kinds: dict[frozenset[Hashable], dict[Path, OpenedFile]] = {}
+    for name, opened in members.items():
+        kinds.setdefault(frozenset(value_names(opened, request)), {})[name] = opened
+    if len(kinds) == 1:
+        return members
+    datasets = [_join_files(files, request).dataset for files in kinds.values()]
+    try:
+        merged = xr.merge(datasets, compat="minimal", join="exact", combine_attrs="override")
+    except ValueError as error:
+        names = quote_names(sorted(map(str, frozenset().union(*kinds))))
+        remedy = "Choose one with variable=."
+        if request.variable is not None:
+            remedy = "Unpack it, and give each covariate its own file."
+        raise ValueError(f"{path} holds {names}, at different times or places. {remedy}") from error
+    return {path: OpenedFile(merged, request.variable)}
 
 
 # Preparing each file before the join
@@ -310,7 +429,8 @@ def _prepare(
     if kind is TEXT:  # Its reader has done all this.
         return opened
     _require_variables(opened, request)
-    names = value_names(opened, request)
+    dataset = tidy_download(dataset, reads_numbers=request.time_axis.needs_dates)
+    names = value_names(OpenedFile(dataset, variable), request)
     if variable is not None:
         dataset = _drop_other_records(dataset, names, request)
     kept = [n for n in (*names, *request.beside, *BOUNDS, *COUNTS) if n in dataset.data_vars]
@@ -402,8 +522,7 @@ def _chunk_for_reading(
     n_parts = INFLATED_PARTS if array.encoding.get("zlib") and is_alone else 1
     chunks = reading_chunks(array, dim if dim in array.dims else array.dims[0], n_parts)
     # A cluster that outlives this run must not take a rewritten file for the old one.
-    state = path.stat()
-    source = str(path.resolve()), state.st_mtime_ns, state.st_size, request.options.group
+    source = identify_content(array.encoding.get("source", path)), request.options.group
     token = tokenize(source, request.variable, list(request.beside), array.name, chunks)
     return array.variable.chunk(chunks, from_array_kwargs={"name": f"read-{token}"})
 

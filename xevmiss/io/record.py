@@ -4,8 +4,10 @@
 `Record` that it gives has plain values, distinct dates, and the coordinates that results keep.
 """
 
+import os
 from collections.abc import Hashable
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,7 +15,9 @@ import xarray as xr
 
 from xevmiss.core.cf import require_free_names
 from xevmiss.core.coordinates import bounds_and_mappings, cell_coordinates, marks_a_place
-from xevmiss.core.messages import quote_names, suggest_choices
+from xevmiss.core.messages import quote_names, suggest_choices, warn
+from xevmiss.io.cds import tidy_download
+from xevmiss.io.classic import find_truncation
 from xevmiss.io.masking import as_plain, display_name, require_numbers, strip_quantities
 from xevmiss.io.stations import ragged_marks
 from xevmiss.time.calendars import (
@@ -53,6 +57,7 @@ class Record:
 
     def along_time(self, values: xr.DataArray, option: str) -> np.ndarray:
         """The values of an option that has one for each row."""
+        values = tidy_download(values, reads_numbers=self.dates is not None)
         if values.dims != (self.dim,):
             raise ValueError(
                 f"{option} must have the one dimension {self.dim!r}, not "
@@ -63,6 +68,7 @@ class Record:
 
     def dated(self, covariate: xr.DataArray) -> xr.DataArray:
         """The covariate, marked if it lies on the record's own axis, and then dated alike."""
+        covariate = tidy_download(covariate, reads_numbers=self.dates is not None)
         if self.dim not in covariate.dims:
             return covariate
         if not self._shares_axis(covariate):
@@ -98,13 +104,14 @@ def find_record(
     data: xr.Dataset | xr.DataArray, variable: Hashable | None, axis: TimeAxis
 ) -> Record:
     _refuse_ragged(data)
-    data = strip_quantities(data)
+    data = tidy_download(strip_quantities(data), reads_numbers=axis.needs_dates)
     if isinstance(data, xr.DataArray):
         array, dataset = data, data.coords.to_dataset()
     else:
         array, dataset = data[choose_variable(data, variable, axis)], data
     dim = _time_dimension(array, axis)
     require_numbers(array)
+    _warn_of_truncation(array)
     if 0 in array.shape:
         empty = next(name for name, size in array.sizes.items() if size == 0)
         raise ValueError(f"{empty!r} has length 0. Check the selection that made this record.")
@@ -181,6 +188,17 @@ def _no_dates_message(data: xr.Dataset | xr.DataArray, dims: list[Hashable]) -> 
         "Assign dates to one; or give dim= and block= as a number of steps; or, for block maxima, "
         "use xevmiss.from_blocks."
     )
+
+
+def _warn_of_truncation(array: xr.DataArray) -> None:
+    """xarray opens a classic NetCDF file that was cut short, and reads zeros for what is lost."""
+    source = array.encoding.get("source")
+    if (
+        isinstance(source, str)
+        and os.path.isfile(source)
+        and (cut := find_truncation(Path(source)))
+    ):
+        warn([f"{source} is truncated: {cut}. What is lost reads as zeros. Download it again."])
 
 
 def _refuse_ragged(data: xr.Dataset | xr.DataArray) -> None:

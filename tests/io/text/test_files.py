@@ -15,7 +15,8 @@ TABLE = "date,x\n2001-01-13,1\n2001-01-14,2\n"
     [
         (b"", "empty"),
         (b"date,x\n", "no rows"),
-        (gzip.compress(TABLE.encode(), mtime=0), "compressed"),
+        (gzip.compress(gzip.compress(TABLE.encode(), mtime=0), mtime=0), "compressed"),
+        (gzip.compress(TABLE.encode(), mtime=0)[:-9], "download or copy it again"),
         (b"\x89HDF\r\n", "NetCDF"),
         (b"\xd0\xcf\x11\xe0", ".xls"),
         (TABLE.encode() + b"\0\0", "line 4 holds binary data"),

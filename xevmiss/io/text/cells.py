@@ -14,6 +14,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from xevmiss.io.archives import is_archive, read_packed
+from xevmiss.io.files import DamagedFile
+
 # A file is refused past these sizes, so that a mistake cannot exhaust memory.
 FILE_BYTES = 500_000_000
 LINE_CHARACTERS = 1_000_000
@@ -52,11 +55,16 @@ def check_cells(count: int, what: str) -> None:
 
 
 def read_bytes(path: Path) -> bytes:
-    """Read a whole file, unless it is over the limit."""
+    """Read a whole file, or the one in an archive, unless it is over the limit."""
     try:
         check_bytes(path.stat().st_size)
-        with path.open("rb") as file:
-            content = file.read(FILE_BYTES + 1)  # a pipe does not report its size
+        if is_archive(path):
+            content = read_packed(path, FILE_BYTES + 1)
+        else:
+            with path.open("rb") as file:
+                content = file.read(FILE_BYTES + 1)  # a pipe does not report its size
+    except DamagedFile as error:
+        raise TableError("it" + str(error).removeprefix(str(path))) from error
     except OSError as error:
         raise TableError(f"cannot open it ({error.strerror}). Check the path.") from error
     check_bytes(len(content))
