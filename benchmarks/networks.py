@@ -15,7 +15,7 @@ from scipy.special import gamma
 
 import xevmiss
 from benchmarks.measure import report
-from xevmiss.core.coordinates import unit_vectors
+from xevmiss.core.places import unit_vectors
 
 PERIOD = 100
 N_TRIALS = 40

@@ -29,11 +29,12 @@ from xevmiss.core.cf import (
     read_attribute,
     saved_format,
 )
-from xevmiss.core.coordinates import bounds_and_mappings, set_place_coords
+from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.flags import CautionBits
 from xevmiss.core.messages import warn
 from xevmiss.core.options import declared_options
 from xevmiss.core.parallel import even_size, n_threads
+from xevmiss.core.places import set_place_coords
 from xevmiss.inference.options import LevelOptions
 from xevmiss.inference.return_levels import level_variables, period_coordinate
 from xevmiss.io.record import find_record

@@ -206,7 +206,10 @@ def test_a_rate_that_no_threshold_gives_is_named():
         ({"largest": 2, "method": "weight2"}, "method='adjust'"),
         ({"threshold": network(2)}, "varies along 'time'"),
         ({"threshold": xr.DataArray([30, 31], dims="quantile")}, "dimension 'quantile'"),
-        ({"threshold": xr.DataArray([30, 31], {"station": ["a", "z"]})}, "all the record's cells"),
+        (
+            {"threshold": xr.DataArray([30, 31], {"station": ["a", "z"]})},
+            "does not cover the record's",
+        ),
         ({"threshold": xr.DataArray(300, attrs={"units": "K"})}, "Convert"),
     ],
 )

@@ -36,6 +36,7 @@ from xevmiss.blocks.options import BlockOptions
 from xevmiss.blocks.plan import Plan
 from xevmiss.blocks.series import Reading
 from xevmiss.core.jit import read_only
+from xevmiss.core.matching import align_cells, same_coordinate
 from xevmiss.core.messages import quote_names, warn
 from xevmiss.io.masking import as_plain
 from xevmiss.io.record import Record
@@ -164,42 +165,25 @@ def threshold_field(record: Record, options: BlockOptions) -> np.ndarray | dask.
             f"threshold is in {units[0]!r} and the record in {units[1]!r}. Convert its values to "
             "the record's units, and set its attribute to match."
         )
+    described = record.carried.coords.variables.items()
+    cells = record.array.assign_coords(
+        {n: c for n, c in described if n not in record.array.coords and set(c.dims) <= set(sizes)}
+    )
+    field = align_cells(field, cells, "threshold")
     if others := [dim for dim in field.dims if dim not in sizes]:
         raise ValueError(
             f"threshold has the dimension {quote_names(others)}, and the record does not. Select "
             "one value of it, or give the record that dimension too, with .expand_dims()."
         )
-    for dim in field.dims:
-        field = _align_threshold(field, record.array, dim)
-    for name in set(field.coords) & set(record.carried.coords) - set(field.dims):
-        own, wanted = field.coords[name].variable, record.carried.variables[name]
-        if own.dims and not (own.chunks or wanted.chunks or _is_same(own, wanted)):
+    for name in set(field.coords) & set(cells.coords) - set(field.dims):
+        own, wanted = field[name], cells[name]
+        if own.dims and not (own.chunks or wanted.chunks or same_coordinate(own, wanted)):
             raise ValueError(
                 f"threshold and the record differ in {name!r}, so their cells do not match. Put "
                 "them in the same order, or make the threshold from the record."
             )
     values = field.variable.astype(np.float64).set_dims(sizes).data
     return values if isinstance(values, dask.array.Array) else np.array(values)
-
-
-def _is_same(own: xr.Variable, wanted: xr.Variable) -> bool:
-    if own.dtype.kind == wanted.dtype.kind == "f":  # Places are often saved in single precision.
-        own, wanted = own.astype(np.float32), wanted.astype(np.float32)
-    return own.broadcast_equals(wanted)
-
-
-def _align_threshold(field: xr.DataArray, record: xr.DataArray, dim: Hashable) -> xr.DataArray:
-    """The field with the record's own labels along this dimension, in the record's order."""
-    own, wanted = field.indexes.get(dim), record.indexes.get(dim)
-    if own is None or wanted is None or own.equals(wanted):
-        if field.sizes[dim] == record.sizes[dim]:
-            return field
-    elif own.is_unique and (places := own.get_indexer(wanted)).min() >= 0:
-        return field.isel({dim: places})
-    raise ValueError(
-        f"threshold does not have all the record's cells along {dim!r}. Make it from the record, "
-        "or bring it to the record's grid with .interp_like()."
-    )
 
 
 # Peaks over a threshold

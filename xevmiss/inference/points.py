@@ -16,21 +16,25 @@ import pandas as pd
 import xarray as xr
 
 from xevmiss.core.cf import duration_label
-from xevmiss.core.coordinates import (
-    GEOGRAPHIC,
-    Data,
+from xevmiss.core.coordinates import Data
+from xevmiss.core.flags import STATUSES
+from xevmiss.core.matching import fold_id
+from xevmiss.core.messages import quote_names, suggest_choices
+from xevmiss.core.places import (
+    angle_of,
+    degrees_per_unit,
     geographic_coordinate,
     is_spatial,
+    named_angle,
     nearest_cell,
 )
-from xevmiss.core.flags import STATUSES
-from xevmiss.core.messages import quote_names, suggest_choices
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 # One label of a coordinate, or one for each of several points
 Labels: TypeAlias = Hashable | Sequence[Hashable] | np.ndarray | pd.Index | pd.Series | xr.DataArray
 Point: TypeAlias = Mapping[str, Labels]
 MOST_LABELS_LISTED = 12
+KEYWORDS_IN_DEGREES = ("lat", "lon", "latitude", "longitude")
 
 
 class PointNeeded(ValueError):
@@ -135,6 +139,14 @@ def locate(data: Data, point: Mapping[str, object], dims: list[Hashable]) -> dic
         group = by_dims.setdefault(frozenset(data[name].dims or [(name,)]), {})
         if name in group:
             raise ValueError(f"{name!r} is given twice, once as {keyword!r}. Give it once.")
+        # An angle's own name, such as ICON's clat, takes its own units.
+        has_own_units = keyword == name and keyword not in KEYWORDS_IN_DEGREES
+        if (
+            has_own_units
+            and isinstance(value, numbers.Real)
+            and angle_of(name, data[name].variable)
+        ):
+            value = float(value) * degrees_per_unit(data[name])
         group[name] = value
     found: dict[Hashable, int] = {}
     for wanted in by_dims.values():
@@ -155,9 +167,8 @@ def resolve_coordinate(data: Data, keyword: str, dims: list[Hashable]) -> Hashab
     valid = list(dict.fromkeys([*coordinates, *dims]))
     if keyword in valid:
         return keyword
-    for kind, (names, _) in GEOGRAPHIC.items():
-        if keyword in names and geographic_coordinate(data, kind) in valid:
-            return geographic_coordinate(data, kind)
+    if (kind := named_angle(keyword)) and geographic_coordinate(data, kind) in valid:
+        return geographic_coordinate(data, kind)
     raise ValueError(
         f"There is no coordinate or option {keyword!r}. {suggest_choices(keyword, valid)}"
     )
@@ -208,6 +219,9 @@ def _match_labels(labels: np.ndarray, value: object) -> np.ndarray:
 def _suggest_labels(given: object, labels: np.ndarray) -> str:
     is_number = labels.dtype.kind in "iuf"
     valid = list(dict.fromkeys(v.item() if is_number else label_text(v) for v in labels.ravel()))
+    alike = [v for v in valid if not is_number and fold_id(v) == fold_id(str(given))]
+    if alike:
+        return f"Did you mean {alike[0]!r}?"
     if len(valid) <= MOST_LABELS_LISTED:
         return suggest_choices(given, valid)
     suggestion = suggest_choices(given, valid).partition("Choose from")[0]

@@ -19,10 +19,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xevmiss.core.coordinates import bounds_and_mappings, geographic_coordinate
+from xevmiss.core.coordinates import bounds_and_mappings
+from xevmiss.core.matching import (
+    STATION_DRIFT_DEGREES,
+    alike_ids,
+    describe_difference,
+    find_labels,
+    ids_in,
+    same_coordinate,
+)
+from xevmiss.core.places import geographic_coordinate, in_degrees, longitude_difference
 from xevmiss.io.files import CHUNK_BYTES, WANTED_STEPS
 from xevmiss.io.options import plain_units
-from xevmiss.io.stations import ID_NAME, align_stations, counts_rows, id_along, ids_in
+from xevmiss.io.stations import ID_NAME, align_stations, counts_rows, id_along
 from xevmiss.time.calendars import dates_along
 
 DEFAULT_REMEDY = "Give files of one variable, run and set of places, or fit them one at a time."
@@ -47,7 +56,6 @@ INCIDENTAL = ("expver", "step", "forecast_period", "forecast_reference_time")
 LEVELS = re.compile(
     r"height.*|depth.*|.*level|p?lev|altitude|realization|member|number|lat(itude)?|lon(gitude)?"
 )
-STATION_DRIFT_DEGREES = 0.05  # Agencies correct their stations' positions.
 GREGORIAN = ("standard", "proleptic_gregorian")
 REFORM = np.datetime64("1582-10-15")  # From this day on, those two are one calendar.
 
@@ -85,9 +93,7 @@ def join(parts: Sequence[FilePart], is_text: bool) -> xr.Dataset:
     dims = dict.fromkeys(dim for v in first.values.values() for dim in v.dims if dim != time)
     ids = {dim: id_along([part.dataset for part in parts], dim) for dim in dims}
     ids = {dim: name for dim, name in ids.items() if name is not None}
-    parts = [
-        _match_directions(part, first, [dim for dim in dims if dim not in ids]) for part in parts
-    ]
+    parts = [_match_axes(part, first, [dim for dim in dims if dim not in ids]) for part in parts]
     for part in parts[1:]:
         require_same_places(first, part, list(ids))
     datasets = _keep_shared_variables(parts)
@@ -165,13 +171,17 @@ def _sort_by_time(parts: Sequence[FilePart]) -> list[FilePart]:
     return parts
 
 
-def _match_directions(part: FilePart, first: FilePart, dims: Sequence[Hashable]) -> FilePart:
-    """The part with its axes running the same way as the first's. Latitude often does not."""
+def _match_axes(part: FilePart, first: FilePart, dims: Sequence[Hashable]) -> FilePart:
+    """The part with its axes in the first's order. They may be reversed, or start elsewhere."""
     dataset = part.dataset
     for dim in (dim for dim in dims if dim in dataset.xindexes and dim in first.dataset.xindexes):
-        ours, theirs = first.dataset.variables[dim], dataset.variables[dim]
-        if not same_values(ours, theirs) and same_values(ours, theirs[::-1]):
+        if dataset.variables[dim].equals(first.dataset.variables[dim]):
+            continue
+        rows = find_labels(dataset[dim], first.dataset[dim])
+        if np.array_equal(rows[::-1], np.arange(dataset.sizes[dim])):
             dataset = dataset.isel({dim: slice(None, None, -1)})
+        elif np.array_equal(np.sort(rows), np.arange(dataset.sizes[dim])):
+            dataset = dataset.isel({dim: rows})
     return replace(part, dataset=dataset)
 
 
@@ -288,9 +298,10 @@ def require_same_places(first: FilePart, part: FilePart, by_id: Sequence[Hashabl
         if ours is None or theirs is None:
             states = ["absent" if v is None else "given" for v in (ours, theirs)]
             refuse(first, part, repr(name), *states)
-        if not same_values(ours, theirs):
-            shown = (ours.values, theirs.values) if ours.size == theirs.size == 1 else ()
-            refuse(first, part, repr(name), *shown)
+        if not ours.equals(theirs):  # This is quick, and nearly always settles it.
+            pair = first.dataset[name], part.dataset[name]
+            if not same_coordinate(*pair):
+                refuse(first, part, repr(name), *describe_difference(*pair))
 
 
 def _place_variables(part: FilePart, by_id: Sequence[Hashable]) -> Iterator[Hashable]:
@@ -321,7 +332,7 @@ def require_same_stations(parts: Sequence[FilePart], name: Hashable, needs_share
                 f"{part.path}: {name!r} holds {own[own.duplicated()][0]!r} twice, so its stations "
                 "cannot be lined up with those of the other files. Give each its own id."
             )
-    if needs_shared and ids[0].append(ids[1:]).is_unique:
+    if needs_shared and ids[0].append(ids[1:]).is_unique and not alike_ids(ids[0].append(ids[1:])):
         refuse(parts[0], parts[1], f"every {name!r}", repr(ids[0][0]), repr(ids[1][0]))
     dims = parts[0].dataset[name].dims
     for kind in ("latitude", "longitude"):
@@ -331,17 +342,8 @@ def require_same_stations(parts: Sequence[FilePart], name: Hashable, needs_share
             angle = geographic_coordinate(dataset, kind)
             if angle is None or dataset[angle].dims != dims or not own.is_unique:
                 continue
-            for station, degrees in zip(own, dataset[angle].values.tolist(), strict=True):
+            for station, degrees in zip(own, in_degrees(dataset[angle]).tolist(), strict=True):
                 before, earlier = known.setdefault(station, (part, degrees))
-                if abs((degrees - earlier + 180) % 360 - 180) > STATION_DRIFT_DEGREES:
+                if abs(longitude_difference(degrees, earlier)) > STATION_DRIFT_DEGREES:
                     what = f"{angle!r} at the {name!r} {station!r}"
                     refuse(before, part, what, f"{earlier:g}", f"{degrees:g}")
-
-
-def same_values(ours: xr.Variable, theirs: xr.Variable) -> bool:
-    if dict(ours.sizes) != dict(theirs.sizes):
-        return False
-    theirs = theirs.transpose(*ours.dims)
-    if ours.dtype.kind == theirs.dtype.kind == "f":  # One file may hold them as float32.
-        return np.allclose(ours.values, theirs.values, rtol=2e-7, atol=1e-10, equal_nan=True)
-    return ours.equals(theirs)

@@ -11,13 +11,14 @@ import pandas as pd
 import xarray as xr
 
 from xevmiss.core.coordinates import bounds_and_mappings
+from xevmiss.core.matching import find_labels, fold_id, ids_in
 from xevmiss.core.messages import quote_names, suggest_choices
 from xevmiss.io.files import CHUNK_BYTES, find_files, name_file_in_errors
 from xevmiss.io.masking import as_plain
 from xevmiss.io.open import TEXT, file_format, open_file, open_files
 from xevmiss.io.options import OpenRequest
 from xevmiss.io.record import TimeAxis, find_record
-from xevmiss.io.stations import id_along, ids_in
+from xevmiss.io.stations import id_along
 from xevmiss.io.text import TableError, read_table
 from xevmiss.time.calendars import as_dates
 
@@ -158,11 +159,14 @@ def _read_station_field(
     table = table.rename(columns=str.strip).map(str.strip)
     column = table.set_index(table.columns[0])[_choose_field(option, name, list(table.columns[1:]))]
     labels = [record[n] for dim in record.dims if (n := id_along([record], dim)) is not None]
-    labels = [own for own in labels if ids_in(own).isin(column.index).any()]
+    labels = [
+        own for own in labels if ids_in(own).map(fold_id).isin(column.index.map(fold_id)).any()
+    ]
     if len(labels) != 1 or not column.index.is_unique:
         raise ValueError("Its first column must hold the ids of the record's stations, each once.")
     ids = ids_in(labels[0])
-    values = column.reindex(ids)
+    rows = find_labels(xr.DataArray(column.index.to_numpy(object)), labels[0])
+    values = column.iloc[rows].where(rows >= 0)
     if (absent := ids[values.isna() | (values == "")]).size:
         raise ValueError(
             f"It has no value for {quote_names(absent[:10])}. Give each station a row."

@@ -12,8 +12,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xevmiss.core.coordinates import bounds_and_mappings, is_spatial, linked_names
-from xevmiss.core.messages import quote_names
+from xevmiss.core.coordinates import bounds_and_mappings, linked_names
+from xevmiss.core.matching import alike_ids, ids_in, respelling_notes
+from xevmiss.core.messages import quote_names, warn
+from xevmiss.core.places import is_spatial
 from xevmiss.time.calendars import compute_now, has_time_units
 
 # The attributes that mark a contiguous ragged array, and an indexed one.
@@ -212,13 +214,16 @@ def id_along(datasets: Sequence[xr.Dataset], dim: Hashable) -> Hashable | None:
     return min(ranks, key=lambda name: ranks[name], default=None)
 
 
-def ids_in(labels: xr.DataArray) -> pd.Index:
-    """The ids as text, since one file may hold bytes or numbers where another holds strings."""
-    values = labels.values
-    if values.dtype.kind == "f":
-        values = values.astype(np.int64)
-    texts = (v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values)
-    return pd.Index([text.strip(" \0") for text in texts], dtype=object)
+def spell_ids_alike(ids: Sequence[pd.Index]) -> list[pd.Index]:
+    """Each file's ids, with one spelling for those that differ only in case or spacing.
+
+    Two that are in one file are two stations.
+    """
+    groups = alike_ids(ids[0].append(list(ids[1:])).unique())
+    merged = [group for group in groups if all(own.isin(group).sum() < 2 for own in ids)]
+    warn(respelling_notes(merged, is_merged=True))
+    spellings = {text: group[0] for group in merged for text in group}
+    return [own.map(lambda text: spellings.get(text, text)) if merged else own for own in ids]
 
 
 def align_stations(
@@ -228,6 +233,7 @@ def align_stations(
     ids = [ids_in(dataset[name]) for dataset in datasets]
     if all(own.equals(ids[0]) for own in ids):
         return list(datasets)
+    ids = spell_ids_alike(ids)
     every = ids[0].append(ids[1:])
     bare = [dataset.drop_indexes([dim], errors="ignore") for dataset in datasets]
     along = [n for n, v in bare[0].variables.items() if dim in v.dims and time not in v.dims]

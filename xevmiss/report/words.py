@@ -12,8 +12,9 @@ import numpy as np
 import xarray as xr
 
 from xevmiss.core.cf import duration_label, read_attribute, window_hours
-from xevmiss.core.coordinates import Data, is_spatial
+from xevmiss.core.coordinates import Data
 from xevmiss.core.flags import CAUTIONS, OK, STATUSES
+from xevmiss.core.places import is_spatial
 from xevmiss.inference.points import label_text
 from xevmiss.model.specification import model_of
 from xevmiss.time.steps import parse_span

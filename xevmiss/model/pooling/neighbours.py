@@ -19,8 +19,8 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
 from xevmiss.core.compat import chunk_slices
-from xevmiss.core.coordinates import cell_places
 from xevmiss.core.messages import suggest_choices, warn
+from xevmiss.core.places import cell_places
 from xevmiss.model.covariates import align_to_cells
 from xevmiss.model.pooling.evidence import prior_type
 from xevmiss.model.pooling.neighbourhoods import neighbourhoods_of, reach_among

@@ -20,9 +20,10 @@ from matplotlib.cbook import normalize_kwargs
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 
-from xevmiss.core.coordinates import GEOGRAPHIC, Data
+from xevmiss.core.coordinates import Data
 from xevmiss.core.messages import quote_names, suggest_choices, whole_number
 from xevmiss.core.options import declared_options
+from xevmiss.core.places import named_angle
 
 DrawnAxes: TypeAlias = Axes | np.ndarray
 PlotFunction = TypeVar("PlotFunction", bound=Callable[..., DrawnAxes])
@@ -36,7 +37,6 @@ SCATTER_KEYWORDS = (
     "s",
     "marker",
 )  # `scatter` takes these, though a collection has no such setters.
-POSITION_KEYWORDS = tuple(name for names, _ in GEOGRAPHIC.values() for name in names)
 # Every plot shows these in its signature.
 FIGURE_PARAMETERS = (
     ("ax", Axes | Sequence[Axes] | np.ndarray | None, None),
@@ -144,7 +144,7 @@ def split_appearance(
     given = {name: value for name, value in keywords.items() if value is not None}
     ax = given.pop("ax", None)
     facet_dims = pop_keywords(given, [n for n in facets if _is_facet(n, given.get(n), coordinates)])
-    point = pop_keywords(given, [n for n in given if n in coordinates or n in POSITION_KEYWORDS])
+    point = pop_keywords(given, [n for n in given if n in coordinates or named_angle(n)])
     figure = pop_keywords(given, FIGURE_KEYWORDS)
     axes = pop_keywords(given, AXES_KEYWORDS)
     text = pop_keywords(given, TEXT_KEYWORDS)

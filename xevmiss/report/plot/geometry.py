@@ -12,8 +12,15 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from xevmiss.core.coordinates import geographic_coordinate, planar_axis, unit_vectors
 from xevmiss.core.messages import quote_names
+from xevmiss.core.places import (
+    degrees_per_unit,
+    find_places,
+    in_degrees,
+    longitude_difference,
+    unit_vectors,
+    unwrap_longitudes,
+)
 from xevmiss.report.words import axis_label
 
 
@@ -91,13 +98,14 @@ def geometry_along(cells: xr.DataArray, x: Hashable, y: Hashable) -> MapGeometry
 
 
 def _geographic_names(cells: xr.DataArray) -> tuple[Hashable, Hashable] | None:
-    lon, lat = geographic_coordinate(cells, "longitude"), geographic_coordinate(cells, "latitude")
-    return None if lon is None or lat is None else (lon, lat)
+    places = find_places(cells)
+    is_found = places and places.is_whole and places.kind == "geographic"
+    return (places.east, places.north) if places and is_found else None
 
 
 def _planar_names(cells: xr.DataArray) -> tuple[Hashable, Hashable] | None:
-    axes = {planar_axis(c): name for name, c in cells.coords.items()}
-    return (axes["X"], axes["Y"]) if {"X", "Y"} <= axes.keys() else None
+    places = find_places(cells, own_axes=True)
+    return (places.east, places.north) if places and places.is_whole else None
 
 
 def _build_geometry(
@@ -106,7 +114,10 @@ def _build_geometry(
     labels = axis_label(cells[x_name]), axis_label(cells[y_name])
     x, y = _as_numbers(cells[x_name]), _as_numbers(cells[y_name])
     if on_globe:
-        x = x.copy(data=_unwrap_longitudes(x.values))
+        x = x.copy(data=unwrap_longitudes(in_degrees(cells[x_name])))
+        y = y.copy(data=in_degrees(cells[y_name]))
+        if degrees_per_unit(cells[x_name]) != 1:
+            labels = "longitude [degrees_east]", "latitude [degrees_north]"
     if x.ndim == y.ndim == 1 and x.dims != y.dims:  # A regular grid
         order = {y.dims[0]: np.argsort(y.values), x.dims[0]: np.argsort(x.values)}
         xs, ys = np.sort(x.values), np.sort(y.values)
@@ -124,21 +135,6 @@ def _as_numbers(coordinate: xr.DataArray) -> xr.Variable:
     """A coordinate's values, or its positions if it does not hold numbers."""
     values = coordinate.values if coordinate.dtype.kind in "iuf" else np.arange(coordinate.size)
     return xr.Variable(coordinate.dims, values.astype(np.float64))
-
-
-def _unwrap_longitudes(longitude: np.ndarray) -> np.ndarray:
-    """Make the longitudes continuous, if the region straddles their jump at 0 or 180 degrees.
-
-    It does so if the widest step between them is clearly wider than the step across that jump.
-    """
-    known = np.unique(longitude[np.isfinite(longitude)])
-    steps = np.diff(known)
-    if not len(steps) or np.ptp(known) > 360 or steps.max() <= 1.5 * (360 - np.ptp(known)) + 1e-3:
-        return longitude
-    west = known[np.argmax(steps) + 1]
-    if west > 180:
-        return np.where(longitude >= west, longitude - 360, longitude)
-    return np.where(longitude < west, longitude + 360, longitude)
 
 
 def _is_torn(longitude: np.ndarray) -> bool:
@@ -167,4 +163,4 @@ def _mesh_corners(x: np.ndarray, y: np.ndarray, on_globe: bool) -> tuple[np.ndar
     longitude = np.degrees(np.arctan2(corners[1], corners[0]))
     latitude = np.degrees(np.arctan2(corners[2], np.hypot(corners[0], corners[1])))
     nearby = np.pad(x, (0, 1), mode="edge")  # Keep each corner within 180 degrees of its cell.
-    return nearby + (longitude - nearby + 180) % 360 - 180, latitude
+    return nearby + longitude_difference(longitude, nearby), latitude

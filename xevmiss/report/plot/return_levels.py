@@ -16,10 +16,10 @@ from matplotlib.ticker import AutoLocator, FixedLocator, NullFormatter, NullLoca
 from matplotlib.typing import ColorType
 
 from xevmiss.core.cf import cf_attrs, duration_label, read_attribute, window_hours
-from xevmiss.core.coordinates import is_spatial
 from xevmiss.core.flags import OK
 from xevmiss.core.messages import require_choice, warn
 from xevmiss.core.options import option_names
+from xevmiss.core.places import is_spatial
 from xevmiss.inference.diagnostics import attach_climate, attached_climate
 from xevmiss.inference.options import IntervalQuestion, LevelOptions, Periods, as_periods
 from xevmiss.inference.points import Point, require_fitted, select
