@@ -16,8 +16,9 @@ import xarray as xr
 
 from xevmiss._version import __version__
 from xevmiss.core.coordinates import grid_mappings, linked_names
-from xevmiss.core.flags import CAUTIONS, STATUSES, CautionBits
+from xevmiss.core.flags import BLOCK_CAUTIONS, CAUTIONS, STATUSES, CautionBits
 from xevmiss.core.messages import warn
+from xevmiss.core.notes import WARNINGS
 
 # The variables of every block table.
 TABLE_VARIABLES = ("block_extreme", "n_observed", "n_possible", "in_record")
@@ -91,6 +92,7 @@ DESCRIPTIONS: dict[str, tuple[str, str | None]] = {
     "n_blocks": ("number of blocks used", "1"),
     "missing_fraction": ("fraction of the record that is missing", "1"),
     "status": ("status of the fit", "1"),
+    "block_caution": ("what is doubted of the block's extreme", "1"),
     "cautions": ("reasons to doubt the fit", "1"),
     "trend_p_value": ("p-value of the likelihood ratio test of no trend", "1"),
     "n_bootstrap_failed": ("number of bootstrap refits with no maximum", "1"),
@@ -120,6 +122,10 @@ FLAG_ATTRS: dict[str, dict[str, Attribute]] = {
     "cautions": {
         "flag_masks": np.array([flag.code for flag in CAUTIONS.values()], CautionBits),
         "flag_meanings": " ".join(CAUTIONS),
+    },
+    "block_caution": {
+        "flag_values": np.arange(len(BLOCK_CAUTIONS.split()), dtype=np.int8),
+        "flag_meanings": BLOCK_CAUTIONS,
     },
     "in_record": {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "outside inside"},
 }
@@ -232,6 +238,8 @@ def label_table(
         {*variables, *coordinates},
     )
     attrs = {**carried.attrs, **global_attributes(options)}
+    if WARNINGS in source.attrs:
+        attrs[WARNINGS] = source.attrs[WARNINGS]
     extremes = variables["block_extreme"].copy(deep=False)
     extremes.attrs = _quantity_attrs(source, carried, options)
     bare = xr.Dataset({"block_extreme": extremes}, attrs=attrs)

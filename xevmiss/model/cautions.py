@@ -17,15 +17,32 @@ from xevmiss.core.cf import read_attribute
 from xevmiss.core.flags import CAUTIONS, IMPOSSIBLE_SIGN, NO_MAXIMUM, OK, SHORT_RECORD, CautionBits
 from xevmiss.core.jit import read_only
 from xevmiss.core.messages import warn
+from xevmiss.core.parallel import Cells
 from xevmiss.model.fit_cells import Fits
 from xevmiss.model.gaps import NEARLY_COMPLETE
+from xevmiss.model.outliers import (
+    FEWEST_BLOCKS,
+    Refit,
+    SortedExtremes,
+    comparable_samples,
+    find_outliers,
+    sort_extremes,
+)
 from xevmiss.model.sample import Samples
-from xevmiss.model.workspace import XI
+from xevmiss.model.specification import Model
+from xevmiss.model.workspace import LOG_SIGMA, XI
 
 # A cell is cautioned if none of its blocks has this share of its values.
 WELL_OBSERVED = 0.9
 # These cautions of a table are about the record itself, so every fit to the table inherits them.
-RECORD_CAUTIONS = flags.SUSPECT_FILL_VALUE | flags.EXTREME_LEFT_OUT | flags.SEASONAL_BLOCKS
+RECORD_CAUTIONS = (
+    flags.SUSPECT_FILL_VALUE
+    | flags.EXTREME_LEFT_OUT
+    | flags.SEASONAL_BLOCKS
+    | flags.LOW_THRESHOLD
+    | flags.COARSER_STEP
+    | flags.PEAK_RATE_MISSED
+)
 # A caution also gives a warning if more than this share of the fitted cells have it. Most shares
 # are above 0, because chance raises those cautions in some cells of any large grid.
 WARNED_ABOVE = {
@@ -39,12 +56,21 @@ WARNED_ABOVE = {
     "poor_integration": 0.05,
     "curves_cross": 0.05,
     "far_outside": 0.05,
+    "trend_suspect": 0.05,
+    "low_threshold": 0.05,
+    "lone_extremes": 0.05,
 }
 
-# The largest maximum is an outlier if it lies this many sigma above mu, and also this many times as
-# far above the median as the second largest.
-FAR_IN_SIGMAS = 25.0
-FAR_BEYOND_NEXT = 6.0
+# A trend matters above this correlation. The ends of the record then differ from its middle by 0.75
+# standard deviations, so its levels are passed about twice as often at one end. Fisher's score must
+# also be significant at 0.1%.
+TREND_CORRELATION = 0.4
+TREND_SCORE = 3.29
+# A block is lone if at most one other lies within this many years. A cell's lone blocks are great
+# if on average they exceed this share of its other blocks.
+LONE_YEARS = 5
+LONE_RANK = 0.85
+MOST_YEARS = 2_000  # A longer table is a model's run or an ensemble, with no historical floods.
 # Months differ if the Kruskal-Wallis test is significant at this level, and they also explain this
 # share of the variance of the ranks.
 SEASONS_LEVEL = 0.001
@@ -91,21 +117,96 @@ def warn_when_computed(status: xr.Variable, cautions: xr.Variable) -> xr.Variabl
 
 def _warn_of(status: np.ndarray, cautions: np.ndarray) -> np.ndarray:
     for note in caution_notes(np.asarray(status), np.asarray(cautions), counted=False):
-        warn([note])  # One at a time, so that Python recognises a repeat from another chunk.
+        warn(of_cautions=[note])  # One at a time, so that Python sees a repeat from another chunk.
     return cautions
 
 
 # Cautions about the extremes
 
 
-def has_outlier(rise: np.ndarray, maxima: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Whether each cell's largest maximum is far beyond the rest. It is `rise` sigma above mu."""
-    found = rise > FAR_IN_SIGMAS
-    if found.any():
-        used = np.where(weight[found] > 0, maxima[found], np.nan)
-        above = -np.sort(np.nanmedian(used, axis=1, keepdims=True) - used, axis=1)
-        found[found] = above[:, 0] > FAR_BEYOND_NEXT * above[:, 1]
+def check_extremes(
+    cells: Cells, model: Model, batch: slice, out: dict[str, np.ndarray], refit: Refit
+) -> np.ndarray:
+    """The cautions that follow from comparing each cell's extremes with each other.
+
+    `out` holds the batch's fits, and gets its `block_caution`.
+    """
+    marks = out["block_caution"]
+    marks.fill(0)
+    if marks.shape[1] < FEWEST_BLOCKS:
+        return np.zeros(len(marks), CautionBits)
+    samples, is_compared = comparable_samples(cells, model, batch, out["exposure"], out["weight"])
+    ordered = sort_extremes(samples.events[..., 0], is_compared)
+    sigma, xi = out["estimates"][:, LOG_SIGMA], out["estimates"][:, XI]
+    found = np.zeros(len(marks), CautionBits)
+
+    cell, block, mark = find_outliers(samples, is_compared, ordered, sigma, xi, model, refit)
+    marks[cell, block], found[cell] = mark, flags.FAR_OUTSIDE
+    if "year" not in cells.arrays:
+        return found
+    years = cells.arrays["year"][0].astype(np.float64)
+    if model.blocks_per_year == 1:
+        cell, block = find_lone_extremes(samples, years)
+        # Being historical accounts for their size, and has another remedy.
+        marks[cell, block], is_compared[cell, block] = flags.LONE_BLOCK, False
+        is_far = (marks[cell] > 0) & (marks[cell] != flags.LONE_BLOCK)
+        found[cell] = flags.LONE_EXTREMES | flags.FAR_OUTSIDE * is_far.any(axis=1)
+    if not model.covariates:
+        has_trend = follows_trend(samples.events[..., 0], is_compared, ordered, years)
+        if "block_lower" in cells.arrays or "block_upper" in cells.arrays:
+            has_trend &= np.isnan(samples.upper).all(axis=1)  # Only great floods are remembered.
+        found |= CautionBits(flags.TREND_SUSPECT) * (has_trend & (out["status"] == OK))
     return found
+
+
+def follows_trend(
+    maxima: np.ndarray, is_compared: np.ndarray, ordered: SortedExtremes, years: np.ndarray
+) -> np.ndarray:
+    """Whether each cell's extremes are strongly and significantly correlated with their years.
+
+    The outer tenths are drawn in, so that no outlier makes a trend or hides one.
+    """
+    low, high = ordered.quantile(0.1)[:, None], ordered.quantile(0.9)[:, None]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        x = np.where(is_compared, np.minimum(np.maximum(maxima, low), high) - low, 0.0)
+        powers = np.vander(years - years.mean(), 3, increasing=True)
+        n, t, tt = (is_compared.astype(np.float64) @ powers).T
+        total, xt, _ = (x @ powers).T
+        xx = np.einsum("ij,ij->i", x, x)
+        r = abs(n * xt - total * t) / np.sqrt((n * xx - total**2) * (n * tt - t**2))
+        return (r > TREND_CORRELATION) & (r > np.tanh(TREND_SCORE / np.sqrt(n - 3)))
+
+
+def find_lone_extremes(samples: Samples, years: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cells and blocks of great extremes that have hardly another block near them in time.
+
+    Those were probably recorded because they were great, so they are no random blocks.
+    """
+    none = np.empty(0, np.intp)
+    is_used = samples.weight > 0
+    # A year is lone only if nearly all of those on one side of it are absent.
+    n_absent = np.ptp(years) + 1 - np.count_nonzero(is_used, axis=1)
+    cells = np.flatnonzero(n_absent >= LONE_YEARS - 1)
+    if not len(cells) or len(years) > MOST_YEARS:
+        return none, none
+    is_used = is_used[cells]
+    is_near = abs(years - years[:, None]) <= LONE_YEARS
+    is_lone = is_used & (is_used.astype(np.float32) @ is_near.astype(np.float32) <= 2)
+    has_lone = is_lone.any(axis=1)
+    cells, is_used, is_lone = cells[has_lone], is_used[has_lone], is_lone[has_lone]
+    values = samples.events[cells, :, 0]
+    if samples.upper.size:  # A flood's upper bound stands in for it, or else its lower one.
+        lower, upper = samples.lower[cells], samples.upper[cells]
+        values = np.where(np.isnan(values), np.where(upper < np.inf, upper, lower), values)
+        is_lone &= lower != -np.inf
+    row, block = np.nonzero(is_lone)
+    is_other = (is_used & ~is_lone)[row]
+    n_below = np.sum(is_other & (values[row] < values[row, block][:, None]), axis=1)
+    n_others = is_other.sum(axis=1)
+    rank = np.where(n_others >= FEWEST_BLOCKS, n_below / np.maximum(n_others, 1), 0)
+    mean_rank = np.bincount(row, rank) / np.bincount(row).clip(1)
+    is_great = (mean_rank[row] >= LONE_RANK) & (rank > 0.5)
+    return cells[row[is_great]], block[is_great]
 
 
 def follows_seasons(extreme: np.ndarray, weight: np.ndarray, season: np.ndarray) -> np.ndarray:

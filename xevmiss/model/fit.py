@@ -28,7 +28,6 @@ from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.flags import (
     BAD_COVARIATE,
     CAUTIONS,
-    FAR_OUTSIDE,
     GAPS_SUSPECT,
     HEAVY_TAIL,
     NO_COMPLETE_BLOCK,
@@ -57,7 +56,7 @@ from xevmiss.model.observations import events_per_cell, given_bounds, samples_of
 from xevmiss.model.options import ModelOptions
 from xevmiss.model.sample import Samples
 from xevmiss.model.specification import Model, model_of
-from xevmiss.model.workspace import N_GEV_PARAMETERS
+from xevmiss.model.workspace import N_GEV_PARAMETERS, XI
 from xevmiss.time.calendars import as_dates
 
 BAD_COUNTS = (
@@ -78,6 +77,7 @@ OUTPUTS: dict[str, tuple[type, tuple[str, ...]]] = {
     "cautions": (CautionBits, ()),
     "exposure": (np.float64, ("block",)),
     "weight": (np.float64, ("block",)),
+    "block_caution": (np.int8, ("block",)),
 }
 # The pass over the record adds these to a table, for the method and for the cautions.
 FROM_THE_RECORD = ("from_record",)
@@ -146,7 +146,10 @@ def fit_blocks(table: xr.Dataset, options: ModelOptions) -> xr.Dataset:
         *model.covariate_variables,
     )
     inputs = {name: table.variables[name] for name in names if name in table.data_vars}
-    inputs["cautions"] = table.variables.get("cautions", xr.Variable((), 0)) & RECORD_CAUTIONS
+    earlier = table.variables.get("cautions", xr.Variable((), 0))
+    inputs["cautions"] = earlier.astype(CautionBits) & RECORD_CAUTIONS
+    if "year" in table.coords and table.variables["year"].dims == ("block",):
+        inputs["year"] = table.variables["year"]
     if model.blocks_per_year > 1:
         inputs["season"] = _part_of_year(table, model.blocks_per_year)
     shared = [name for name in model.covariates if inputs[f"covariate_{name}"].ndim == 1]
@@ -276,29 +279,22 @@ def _fit_batch(cells: Cells, model: Model, whole: dict[str, np.ndarray], batch: 
     out["cautions"][:] = (
         cells.take("cautions", batch, CautionBits)
         | GAPS_SUSPECT * is_suspect
-        | _cautions(samples, completeness, out["estimates"], model)
+        | _cautions(completeness, out["estimates"][:, XI])
+        | cautions.check_extremes(cells, model, batch, out, _refit)
     )
     if "season" in cells.arrays:
         is_seasonal = cautions.follows_seasons(extreme, samples.weight, cells.arrays["season"][0])
         out["cautions"] |= CautionBits(SEASONAL_BLOCKS) * is_seasonal
 
 
-def _cautions(
-    samples: Samples, completeness: Completeness, estimates: np.ndarray, model: Model
-) -> np.ndarray:
-    """The cautions that follow from each cell's estimates and the range of its extremes."""
-    mu, sigma, xi = estimates[:, :N_GEV_PARAMETERS].T
-    most_extreme = completeness.lowest if model.is_minimum else completeness.highest
-    rise = model.sign * (most_extreme - mu) / sigma
-    flags = (
+def _cautions(completeness: Completeness, xi: np.ndarray) -> np.ndarray:
+    """The cautions that follow from each cell's shape and the range of its extremes."""
+    return (
         fill_value_caution(completeness.lowest, completeness.highest)
         | SHORT_TAIL * (xi <= -0.5)
         | HEAVY_TAIL * (xi > 0.5)
         | NO_COMPLETE_BLOCK * (completeness.best_share < cautions.WELL_OBSERVED - 1e-12)
     )
-    if not samples.upper.size:  # Historical floods stand far above a short gauged record.
-        flags |= FAR_OUTSIDE * cautions.has_outlier(rise, samples.events[..., 0], samples.weight)
-    return flags
 
 
 def _completeness(
@@ -333,7 +329,7 @@ def _gaps_matter(
 
 
 def _refit(model: Model, samples: Samples) -> Fits:
-    """Fit samples whose exposures have been changed, without a further gap check."""
+    """Fit samples that a check has changed, without a further gap check."""
     out = _allocate_outputs(model, *samples.weight.shape)
     out["status"][:] = OK
     return _estimate(replace(model, method="events", min_blocks=1), samples, out)

@@ -5,7 +5,7 @@ those that it left out, and any unusual options. This file reads them from a fit
 part of a fit that a report is about, without loading all of a large grid's blocks.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from itertools import compress
 from typing import Any
 
@@ -41,6 +41,7 @@ LISTED_OPTIONS = (
 REASON_VARIABLES = ("weight", "in_record", "n_observed")  # They tell why a block was left out.
 PART_BLOCK_REASON = "the record starts or ends within it"
 MOST_BLOCKS_NAMED = 12
+MOST_CELLS_NAMED = 5
 
 
 # The rows at the head of a report
@@ -169,23 +170,51 @@ def has_yearly_blocks(fit: xr.Dataset) -> bool:
 
 
 def _left_out_words(fit: xr.Dataset) -> Iterator[str]:
-    """A line for each reason, with its blocks. With several cells, only part blocks are named."""
+    """A line for each reason, with its blocks. With several cells, empty blocks are not named."""
     names_by_reason = {PART_BLOCK_REASON: part_blocks(fit)}
+    by_cell = []
     if set(REASON_VARIABLES) <= set(fit) and fit["weight"].size <= CHUNK_VALUES:
         left_out = left_out_by_reason(fit)
+        every_name = words.block_names(fit, as_years=has_yearly_blocks(fit))
         if cell_dims := fit["status"].dims:
+            *_, (reason, is_sparse) = left_out.items()
+            if is_sparse.any():
+                by_cell.append(f"{_blocks_by_cell(fit, is_sparse, every_name)} ({reason})")
             reason = f"{PART_BLOCK_REASON}, in one or more {words.cell_noun(fit)}s"
             left_out = {reason: left_out[PART_BLOCK_REASON].any(cell_dims)}
-        every_name = words.block_names(fit, as_years=has_yearly_blocks(fit))
         for reason, is_left_out in left_out.items():
             names_by_reason.setdefault(reason, []).extend(compress(every_name, is_left_out.values))
     for reason, names in names_by_reason.items():
-        names = sorted(set(names), key=lambda name: (len(name), name))  # So 9 goes before 10.
-        text = ", ".join(names[:MOST_BLOCKS_NAMED])
-        if len(names) > MOST_BLOCKS_NAMED:
-            text += f" and {len(names) - MOST_BLOCKS_NAMED:,} more"
         if names:
-            yield f"{text} ({reason})"
+            yield f"{_list_blocks(names)} ({reason})"
+    yield from by_cell
+
+
+def _list_blocks(names: Iterable[str]) -> str:
+    names = sorted(set(names), key=lambda name: (len(name), name))  # So 9 goes before 10.
+    n_more = len(names) - MOST_BLOCKS_NAMED
+    return ", ".join(names[:MOST_BLOCKS_NAMED]) + (f" and {n_more:,} more" if n_more > 0 else "")
+
+
+def _blocks_by_cell(fit: xr.Dataset, is_listed: xr.DataArray, names: list[str]) -> str:
+    """Such as "station 7: 1962, 1990; station 12: 1975", for the cells with the most blocks."""
+    rows = is_listed.transpose(*fit["status"].dims, "block").values.reshape(-1, len(names))
+    counts = rows.sum(axis=1)
+    cells = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+    named, others = cells[:MOST_CELLS_NAMED], cells[MOST_CELLS_NAMED:]
+    texts = [f"{cell_name(fit, k)}: {_list_blocks(compress(names, rows[k]))}" for k in named]
+    if len(others):
+        noun = words.cell_noun(fit)
+        texts.append(f"{counts[others].sum():,} more in {len(others):,} other {noun}s")
+    return "; ".join(texts)
+
+
+def cell_name(fit: xr.Dataset, position: int) -> str:
+    """Such as "station 162", for the cell at this position among the flattened cells."""
+    status = fit["status"]
+    index = dict(zip(status.dims, np.unravel_index(position, status.shape), strict=True))
+    labels = number_unnamed_cells(fit[["status"]])
+    return words.place_words(labels.isel(index), words.naming_coordinates(labels))
 
 
 # The call that made a fit

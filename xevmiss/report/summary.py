@@ -11,12 +11,13 @@ import numpy as np
 import xarray as xr
 
 from xevmiss.core.cf import read_attribute
-from xevmiss.core.flags import CAUTIONS, OK, STATUSES, Flag
+from xevmiss.core.flags import OK, STATUSES, Flag
 from xevmiss.inference.options import ClimateQuestion
 from xevmiss.inference.points import label_text
 from xevmiss.inference.return_levels import confint
 from xevmiss.model.specification import model_of
 from xevmiss.report import words
+from xevmiss.report.cautions import assign_worst_blocks, describe_cautions
 from xevmiss.report.facts import (
     CHUNK_VALUES,
     REASON_VARIABLES,
@@ -47,6 +48,7 @@ def summarise(fit: xr.Dataset) -> Summary:
 
 def load_for_summary(fit: xr.Dataset) -> xr.Dataset:
     """Compute all that a summary needs in one pass. A large grid's blocks are left unread."""
+    fit = assign_worst_blocks(fit)
     if fit["status"].size > 1:
         unneeded = {name for name, v in fit.data_vars.items() if "block" in v.dims}
         if fit["status"].size * fit.sizes.get("block", 1) <= CHUNK_VALUES:
@@ -219,19 +221,15 @@ def _cell_section(fit: xr.Dataset) -> Section:
 
 
 def flag_section(fit: xr.Dataset) -> Section:
-    """Each status and caution that occurs, with its meaning and its remedy."""
-    status, cautions = fit["status"].values, fit["cautions"].values
+    """Each status and caution that occurs, with its meaning and its remedy, and each warning."""
+    status = fit["status"].values
     notes = []
     for name, flag in STATUSES.items():
         if flag.code == OK and model_of(fit).estimator == "lmoments":
             flag = flag._replace(meaning="the L-moments give a fit")  # They have no likelihood.
         if count := np.count_nonzero(status == flag.code):
             notes.append(_flag_note(f"Status {name}", flag, count, fit))
-    for name, flag in CAUTIONS.items():
-        if count := np.count_nonzero(cautions & flag.code):
-            notes.append(_flag_note(f"Caution {name}", flag, count, fit))
-    if not cautions.any():
-        notes.append("No cautions.")
+    notes += list(describe_cautions(fit)) or ["No cautions."]
     if "n_bootstrap_failed" in fit and (status == OK).any():
         notes.append(_bootstrap_note(fit))
     return Section(notes=notes)
