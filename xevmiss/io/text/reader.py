@@ -13,11 +13,14 @@ from pathlib import Path
 import xarray as xr
 
 from xevmiss.core.cf import COUNTS
+from xevmiss.core.matching import alike_ids, respelling_notes
 from xevmiss.core.messages import warn
 from xevmiss.io.options import Code, TableOptions, as_codes, as_conditions
 from xevmiss.io.text.agencies import read_source
+from xevmiss.io.text.agencies.peak_lists import is_peak_list, read_peak_list
 from xevmiss.io.text.cells import TableError, plain_number, quote, read_bytes
 from xevmiss.io.text.dates import check_date_format
+from xevmiss.io.text.networks import merge_spellings, station_places
 from xevmiss.io.text.numbers import (
     EXCLUDED,
     GapTally,
@@ -102,9 +105,10 @@ def read_table(
     Returns
     -------
     xarray.Dataset
-        ``float64`` variables on ``time``, and on ``station`` for a wide or long table. The
-        attribute ``made_missing`` says which values were made gaps, and why. It is also given as
-        a warning, unless the options or the file's own titles asked for them all.
+        ``float64`` variables on ``time``, and on ``station`` for a wide or long table. A list of
+        peaks, such as NRFA's ``.PT``, gives a block table. The attribute ``made_missing`` says
+        which values were made gaps, and why. It is also given as a warning, unless the options or
+        the file's own titles asked for them all.
 
     Raises
     ------
@@ -150,10 +154,13 @@ def _read(
     _check_options(options)
     written = options.time_column
     names = [name.strip() for name in written.split(",")] if written else []
-    hints = HeaderHints(names, options.date_format, options.wide)
-    table = read_source(
-        TextSource(read_bytes(path), hints, as_conditions("where", options.where or {}))
-    )
+    hints = HeaderHints(names, options.date_format, options.wide, options.station_column, variable)
+    source = TextSource(read_bytes(path), hints, as_conditions("where", options.where or {}))
+    if is_peak_list(source):
+        _refuse_options_for_peaks(options, codes)
+        peaks, remarks = read_peak_list(source, variable)
+        return peaks.assign_attrs({"made_missing": remarks[0]} if remarks else {}), remarks
+    table = read_source(source)
     if written and table.columns_named(written):
         hints = replace(hints, time_names=[written])  # a name with a comma in it
     dataset, tally = _assemble(table, variable, options, hints, add_caller_codes(table, codes))
@@ -171,6 +178,13 @@ def _check_options(options: TableOptions) -> None:
         raise TableError("its columns are stations or ranks. Give wide=True or ranked=True.")
     if options.date_format is not None:
         check_date_format(options.date_format)
+
+
+def _refuse_options_for_peaks(options: TableOptions, codes: list[Code]) -> None:
+    given = {name: getattr(options, name) for name in options.given()} | {"missing_values": codes}
+    for name, value in given.items():
+        if value and name != "date_format":
+            raise TableError(f"it is a list of peaks, with a fixed layout. Leave out {name}=.")
 
 
 def _assemble(
@@ -237,6 +251,9 @@ def _date_rows(
     if station and station not in table.columns:  # Unfolding has put the stations first.
         station = table.columns[0]
     time, used, spare = read_time(table, hints.time_names, hints.date_format, station)
+    if station:
+        station = merge_spellings(station, time.values)
+        table.columns[station.position] = station
     conditions = [column for name in options.where or () for column in table.columns_named(name)]
     keys = {*used, *spare, *conditions}
     if station:
@@ -284,11 +301,13 @@ def _build_dataset(
             "Rename the column, or give another variable=."
         )
     if dated.station:
-        return pivot(variables, dated.time, dated.station)
+        places = station_places(dated.table, dated.station, {dated.station, *columns})
+        return pivot(variables, dated.time, dated.station).assign_coords(places)
     if wide_name:
         counts = {name: variables.pop(name) for name in COUNTS if name in variables}
         if not variables or wide_name in COUNTS:
             raise TableError(f"{wide_name!r} is a count. Give another variable=.")
+        warn(respelling_notes(alike_ids(variables), is_merged=False))
         return stack_stations(variables, wide_name).assign(counts).assign_coords(time=dated.time)
     has_id = dated.table.station and "station" not in variables
     station = {"station": dated.table.station} if has_id else {}

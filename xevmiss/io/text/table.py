@@ -34,11 +34,13 @@ CodedColumns = list[tuple[Sequence[str], Integers]]  # the texts and codes of ea
 
 @dataclass(frozen=True)
 class HeaderHints:
-    """What the caller has said that helps to find the header."""
+    """What the caller has said that helps to find the header, or to read an agency's file."""
 
     time_names: Sequence[str]
     date_format: str | None
     wide: bool
+    station_column: str | None = None
+    variable: str | None = None
 
 
 @dataclass(frozen=True)

@@ -203,3 +203,72 @@ def test_canadian_totals_of_several_days(warned):
         + "".join(f"7,2001-01-0{day},{rain},{flag}\n" for day, (rain, flag) in enumerate(rows, 1))
     )
     assert_array_equal(record["Total Precip (mm)"], [0, nan, nan, 3])
+
+
+def midas(rows):
+    head = "ob_end_time,id,ob_hour_count,version_num,src_id,max_air_temp,min_air_temp\n"
+    lines = (
+        f"2001-01-{time}:00:00,{gauge},{hours},1,5,{values}\n"
+        for time, gauge, hours, values in rows
+    )
+    return f"Conventions,G,BADC-CSV,1\ndata\n{head}{''.join(lines)}end data\n"
+
+
+MAIN_GAUGE = [(f"0{day} 09", 71, 24, f"{day},NA") for day in (1, 2, 3)]
+
+
+def test_a_second_midas_gauge_fills_what_the_first_lacks(read):
+    record = read(midas([*MAIN_GAUGE, ("03 09", 72, 24, "NA,-3"), ("04 09", 72, 24, "4,-4")]))
+    assert_array_equal(record.max_air_temp, [1, 2, 3, 4])
+    assert_array_equal(record.min_air_temp, [nan, nan, -3, -4])
+
+
+def test_midas_gauges_that_differ_are_named(read, warned):
+    text = midas([MAIN_GAUGE[0], ("02 09", 70, 24, "9,NA"), *MAIN_GAUGE[1:]])
+    record = warned(text)
+    assert "'71', '70' under 'id' differ at 1 times" in record.made_missing
+    assert_array_equal(record.max_air_temp, [1, 2, 3])
+    assert_array_equal(read(text, station_column="id").max_air_temp.T, [[nan, 9, nan], [1, 2, 3]])
+    assert_array_equal(read(text, where={"id": 70}).max_air_temp, [nan, 9, nan])
+
+
+def test_a_midas_gauge_of_half_days_does_not_change_the_step(warned):
+    record = warned(midas([*MAIN_GAUGE, ("02 09", 72, 12, "0,0"), ("02 21", 72, 12, "8,0")]))
+    assert_array_equal(record.max_air_temp, [1, 2, 3])
+
+
+GSOD_DAYS = [  # The date, the gust, the maximum, and the rain
+    ("20010101", "999.9", "53.4*", "0.31G"),
+    ("20010102", "21.0", "9999.9", "99.99"),
+    ("20010103", "30.1", "-4.0", "0.00H"),
+    ("20010104", "12.0", "60.1*", "0.00I"),
+    ("20020101", "12.0", "61.0", "0.00I"),
+]
+
+
+@pytest.mark.parametrize("layout", ["op", "no header", "csv"])
+def test_gsod(warned, layout):
+    means = "    44.0  8    38.5  8  9999.9  0  9999.9  0   11.5  8    6.7  8   12.0"
+    lines = [
+        f"012345 99999  {day}{means} {gust:>6} {high:>8} {'35.0*':>7} {rain:>6} 999.9  010000"
+        for day, gust, high, rain in GSOD_DAYS
+    ]
+    if layout == "op":
+        lines.insert(0, "STN--- WBAN   YEARMODA    TEMP       DEWP      SLP        STP")
+    if layout == "csv":
+        lines = ["STATION,DATE,STP,STP_ATTRIBUTES,GUST,MAX,PRCP,PRCP_ATTRIBUTES,FRSHTT"] + [
+            f"01234599999,{day},007.8,24,{gust},{high.strip('*')},{rain[:5].strip('GHI')},"
+            f"{rain[4:].strip('9')},010000"
+            for day, gust, high, rain in GSOD_DAYS
+        ]
+    record = warned("\n".join(lines))
+    assert_array_equal(record.MAX, [53.4, nan, -4, 60.1, 61])
+    assert_array_equal(record.GUST, [nan, 21, 30.1, 12, 12])
+    assert_array_equal(record.PRCP, [0.31, nan, nan, 0, nan])
+    assert_array_equal(record.STP, [1007.8 if layout == "csv" else nan] * 5)
+    assert (record.MAX.units, record.PRCP.units, record.station) == ("degF", "inch", "01234599999")
+
+
+def test_a_gsod_line_that_was_cut_is_refused(refusal):
+    header = "STN--- WBAN   YEARMODA    TEMP       DEWP\n"
+    assert "line 2 is not a whole day" in refusal(header + "012345 99999  20010101    44.0  8\n")

@@ -1,13 +1,13 @@
 """Agencies' formats, with their own flags, missing codes, units and totals of several days.
 
-Each is recognised by a pattern in its first lines. To add one, write its reader in `weather.py` or
-`water.py`, and add a row to `FORMATS`.
+Each is recognised by a pattern in its first lines. To add one, write its reader in `weather.py`,
+`water.py` or a file of its own, and add a row to `FORMATS`.
 """
 
 import re
 from collections.abc import Callable
 
-from xevmiss.io.text.agencies import water, weather
+from xevmiss.io.text.agencies import gsod, midas, water, weather
 from xevmiss.io.text.source import TextSource
 from xevmiss.io.text.table import Table
 
@@ -18,6 +18,8 @@ _FLAGS = r"(\"?[\t,;]\"?[A-Za-z0-9 ]?){3}"
 _NDBC_NAMES = "|".join(water.NDBC_COLUMNS)
 # Each reader, and the pattern of its format. Patterns ignore case except inside (?-i:...).
 FORMATS: dict[Callable[[TextSource], Table], str] = {
+    gsod.read_gsod_op: gsod.GSOD_OP,
+    gsod.read_gsod_csv: gsod.GSOD_CSV,
     weather.read_bom: r"which rainfall was measured \(days|[,;\t\"]Days of accumulation of m",
     weather.read_ghcn_fixed_width: rf"(?-i:^{_GHCN_ID}\d{{6}}{_ELEMENT}[ \d-]{{4}}\d)",
     weather.read_ghcn_elements: rf"(?-i:^\"?{_SEP.join(_GHCN_CELLS)}{_FLAGS})",
@@ -38,7 +40,7 @@ FORMATS: dict[Callable[[TextSource], Table], str] = {
     weather.read_inmet: weather.INMET_HEADER,
     water.read_hidroweb: water.HIDROWEB_HEADER,
     weather.read_met_office_station: weather.MET_OFFICE_HEADER,
-    weather.read_midas: r"^\"?Conventions\W+G\W+BADC-CSV",
+    midas.read_midas: r"^\"?Conventions\W+G\W+BADC-CSV",
     weather.read_ecad: r"^\W*(STAID\W+)?SOUID\W+DATE\W+\w+\W+Q_",
 }
 

@@ -13,7 +13,15 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from xevmiss.io.text.cells import TableError, as_units, code_gap, gap, is_missing, plain_number
+from xevmiss.io.text.cells import (
+    TableError,
+    as_units,
+    code_gap,
+    gap,
+    is_missing,
+    plain_number,
+    quote_all,
+)
 from xevmiss.io.text.numbers import mask_texts
 from xevmiss.io.text.reshape import numbered_families
 from xevmiss.io.text.source import (
@@ -116,7 +124,7 @@ _DAY_STARTS = np.timedelta64(9, "h")
 
 def read_nrfa_maxima(source: TextSource) -> Table:
     """Read annual maxima for WINFAP: a date, a flow and a stage for each water year."""
-    sections = _nrfa_sections(source)
+    sections = nrfa_sections(source)
     rows = sections["am values"]
     table = source.table_of(["", "", ""], rows)
     table.station = next((cells[0] for _, cells in sections["station number"]), None)
@@ -128,7 +136,7 @@ def read_nrfa_maxima(source: TextSource) -> Table:
     times = _in_own_water_year(times_of(table, source))
     table.time = xr.Variable("time", times)
     table.value_names = ["column_2", "column_3"]
-    years = _water_years(times)
+    years = water_years(times)
     rejected = np.zeros(len(times), bool)
     for line, cells in sections["am rejected"]:
         ends = list(filter(None, cells))
@@ -142,7 +150,7 @@ def read_nrfa_maxima(source: TextSource) -> Table:
     return table
 
 
-def _nrfa_sections(source: TextSource) -> dict[str, list[NumberedRow]]:
+def nrfa_sections(source: TextSource) -> dict[str, list[NumberedRow]]:
     """The rows under each heading in square brackets, by heading."""
     sections: dict[str, list[NumberedRow]] = defaultdict(list)
     name = "end"
@@ -154,7 +162,7 @@ def _nrfa_sections(source: TextSource) -> dict[str, list[NumberedRow]]:
     return sections
 
 
-def _water_years(times: np.ndarray) -> np.ndarray:
+def water_years(times: np.ndarray) -> np.ndarray:
     """The water year of each time, named by the calendar year in which it starts."""
     return (times.astype("M8[M]").view(np.int64) - 9) // 12 + 1970
 
@@ -165,8 +173,8 @@ def _in_own_water_year(times: np.ndarray) -> np.ndarray:
     Older files give no time of day. In those, such a peak shows as one of two in a year that
     follows a year with none.
     """
-    days, years = times.astype("M8[D]"), _water_years(times)
-    is_first_day = _water_years(days - 1) < years
+    days, years = times.astype("M8[D]"), water_years(times)
+    is_first_day = water_years(days - 1) < years
     has_clock = (times != days).any()
     is_shared = np.array([np.count_nonzero(years == year) > 1 for year in years], bool)
     is_early = times - days < _DAY_STARTS if has_clock else is_shared
@@ -308,6 +316,11 @@ def read_hydat(source: TextSource) -> Table:
     use_station(table, "ID")
     parameter = require_column(table, "PARAM")
     kinds = (parameter if table.kept is None else parameter.take(table.kept)).texts
+    if len(kinds) > 1 and not source.hints.station_column:
+        raise TableError(
+            "it holds both flows (PARAM 1) and levels (PARAM 2). To keep one, give where= the "
+            f"column 'PARAM' and one of {quote_all(kinds, 4)}."
+        )
     values = [c for name in ("Value", "Flow", "Level") for c in table.columns_named(name)]
     if len(kinds) == len(values) == 1:
         table.put(values[0], values[0].units or _HYDAT_UNITS.get(kinds[0]))

@@ -5,7 +5,6 @@ totals of several days, which would otherwise pass for one day's extreme.
 """
 
 import calendar
-import csv
 import html
 import re
 from collections.abc import Iterator
@@ -34,7 +33,7 @@ from xevmiss.io.text.source import (
     rows_in_totals,
     use_station,
 )
-from xevmiss.io.text.table import Column, NumberedRow, Table, first_rows, group_rows
+from xevmiss.io.text.table import NumberedRow, Table, first_rows, group_rows
 
 # NOAA's Global Historical Climatology Network (GHCN), daily, in its three layouts
 #
@@ -160,12 +159,11 @@ def read_ecad(source: TextSource) -> Table:
     return table
 
 
-# The Met Office's monthly station files, and its MIDAS archive in BADC-CSV
+# The Met Office's monthly station files
 
 
 MET_OFFICE_HEADER = r"^\s*yyyy\s+mm\s+tmax\s+tmin\s+af\s+rain\b"
 _MET_OFFICE_UNITS = {"tmax": "degC", "tmin": "degC", "rain": "mm", "sun": "h"}
-_NOT_MEASURED = re.compile(r"id|id_type|src_id|version_num|rec_st_ind|ob_.*|.*_[qj]|.*_stmp_.*")
 
 
 def read_met_office_station(source: TextSource) -> Table:
@@ -181,59 +179,6 @@ def _without_marks(line: str) -> str:
     if not re.match(r"\s*\d{4}\s", line):
         return "\n" if re.match(r"\s*degC|Site closed", line, re.IGNORECASE) else line
     return re.sub(r"\s+[A-Za-z]{3}.*", "", re.sub(r"(?<=[\d-])[*#$]+", "", line))
-
-
-def read_midas(source: TextSource) -> Table:
-    """Read a MIDAS file, whose table lies between the lines "data" and "end data"."""
-    table = source.table(start=r"^\W*data\W*$")
-    station = use_station(table, "src_id") or use_station(table, "id")
-    date = table.get("ob_date") or table.get("ob_end_time") or table.get("ob_time")
-    if date:
-        table.time_column = date.name
-        observation = group_rows(column.codes for column in (station, date) if column)
-        table = table.best_rows(observation, _midas_merit(table))
-        table.value_names = [c.name for c in table.columns if not _NOT_MEASURED.fullmatch(c.name)]
-    units = _midas_units(source)
-    days, hours = table.get("ob_day_cnt"), table.get("ob_hour_count")
-    in_total = rows_in_totals(table, source, days.apply(plain_number, float)) if days else None
-    for column in [c for c in table.columns if not _NOT_MEASURED.fullmatch(c.name)]:
-        if quality := table.get(f"{column.name}_q"):
-            # The flag has five digits. The first is 2 or 3 for a total of several days, and the
-            # third is 1 for a suspect value.
-            digits = np.nan_to_num(quality.apply(plain_number, float), posinf=0, neginf=0)
-            column = column.with_gaps(np.isin(digits // 10_000, (2, 3)), ACCUMULATED)
-            column = column.with_gaps(digits // 100 % 10 == 1, SUSPECT)
-        if in_total is not None:
-            column = column.with_gaps(in_total, ACCUMULATED)
-        if hours and column.name.startswith("prcp"):
-            column = column.with_gaps(
-                ~_is_usual(hours), gap("measured over another number of hours")
-            )
-        table.put(column, units.get(column.name))
-    return table
-
-
-def _midas_merit(table: Table) -> np.ndarray:
-    """Rank the rows of one time: first by having the usual period, then by being checked.
-
-    The checked version of a row has the version number 1.
-    """
-    merit = np.zeros(len(table.lines))
-    if period := table.get("ob_day_cnt") or table.get("ob_hour_count"):
-        merit[_is_usual(period)] += 2
-    if version := table.get("version_num"):
-        merit[version.isin("1")] += 1
-    return merit
-
-
-def _is_usual(period: Column) -> np.ndarray:
-    return np.asarray(period.codes == np.bincount(period.codes).argmax())
-
-
-def _midas_units(source: TextSource) -> dict[str, str | None]:
-    lines = re.findall(r"^\"?long_name[\",].*", source.head, re.MULTILINE)
-    rows = [next(csv.reader([line])) for line in lines]
-    return {row[1]: as_units(row[3]) for row in rows if len(row) > 3}
 
 
 # The Swedish Meteorological and Hydrological Institute (SMHI)
