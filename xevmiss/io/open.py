@@ -13,13 +13,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from dask.base import tokenize
 
 from xevmiss.core.cf import BOUNDS, COUNTS
 from xevmiss.core.compat import is_in_memory
-from xevmiss.core.coordinates import bounds_and_mappings
+from xevmiss.core.coordinates import bounds_and_mappings, marks_a_place
 from xevmiss.core.messages import quote_names, suggest_choices
 from xevmiss.io.archives import Archive, is_archive, peek
 from xevmiss.io.cds import match_layouts, tidy_download
@@ -34,6 +33,7 @@ from xevmiss.io.files import (
     name_file_in_errors,
     reading_chunks,
 )
+from xevmiss.io.forecasts import as_cubes, on_valid_times
 from xevmiss.io.grib import is_grib, open_grib
 from xevmiss.io.masking import as_plain
 from xevmiss.io.netcdf import close_all, is_netcdf, open_store
@@ -49,7 +49,7 @@ from xevmiss.io.record import TimeAxis
 from xevmiss.io.save import ZARR_MARKERS
 from xevmiss.io.stations import on_shared_times, ragged_marks
 from xevmiss.io.text import TableError, read_table
-from xevmiss.time.calendars import compute_now, date_coordinate, time_dimensions
+from xevmiss.time.calendars import date_coordinate, time_dimensions
 
 INFLATED_PARTS = 8  # Inflating is slow enough to share among threads, even in a small file.
 
@@ -158,6 +158,7 @@ def open_files(paths: Sequence[Path], request: OpenRequest) -> OpenedFile:
                     own[file.path] = _prepare(file.path, opened, wanted, file.kind, is_part=is_part)
             contents |= own if inputs[0][0].kind is TEXT else _merge_members(path, own, request)
         record, variable = _join_files(contents, request, is_text=inputs[0][0].kind is TEXT)
+        record = on_valid_times(record, request.time_axis.dim, request.time_axis.members)
         record = _convert_record(record, variable, request).copy()
     except BaseException:
         close_all(held[::-1])
@@ -189,7 +190,11 @@ def _join_files(
     first, *others = contents.values()
     if not others:
         return first
-    parts = match_layouts([_as_part(request, *each) for each in contents.items()])
+    datasets = as_cubes([opened.dataset for opened in contents.values()])
+    files = zip(
+        contents, (OpenedFile(dataset, first.variable) for dataset in datasets), strict=True
+    )
+    parts = match_layouts([_as_part(request, *each) for each in files])
     return OpenedFile(join(parts, is_text=is_text), first.variable)
 
 
@@ -445,8 +450,6 @@ def _prepare(
     dataset = dataset.assign(
         {name: _chunk_for_reading(path, dataset[name], dim, request, not is_part) for name in large}
     )
-    if request.time_axis.dim is None:
-        dataset = _stack_forecasts(dataset)
     return OpenedFile(_add_time_axis(dataset, names) if is_part else dataset, variable)
 
 
@@ -505,7 +508,8 @@ def _drop_other_records(
     dataset: xr.Dataset, names: list[Hashable], request: OpenRequest
 ) -> xr.Dataset:
     """The dataset without its other records. What describes the places or the times stays."""
-    wanted = {*names, *request.beside}
+    places = [name for name, v in dataset.data_vars.variables.items() if marks_a_place(name, v)]
+    wanted = {*names, *request.beside, *places}
     others = value_names(OpenedFile(dataset, None), request)
     times = set(_possible_time_dims(dataset, request))
     return dataset.drop_vars(
@@ -525,26 +529,6 @@ def _chunk_for_reading(
     source = identify_content(array.encoding.get("source", path)), request.options.group
     token = tokenize(source, request.variable, list(request.beside), array.name, chunks)
     return array.variable.chunk(chunks, from_array_kwargs={"name": f"read-{token}"})
-
-
-def _stack_forecasts(dataset: xr.Dataset) -> xr.Dataset:
-    """Starts and steps, as cfgrib saves them, become valid times if no two are the same.
-
-    Left apart, each step would be fitted as a cell of its own.
-    """
-    valid = dataset.variables.get("valid_time")
-    if valid is None or valid.dims != ("time", "step") or valid.dtype.kind != "M":
-        return dataset
-    times = pd.DatetimeIndex(compute_now(valid).values.ravel())
-    if not (times.is_unique and times.is_monotonic_increasing):
-        return dataset
-    joined = {
-        name: v.stack(valid=valid.dims).transpose("valid", ...)
-        for name, v in dataset.data_vars.variables.items()
-        if set(valid.dims) <= set(v.dims) and name != "valid_time"
-    }
-    flat = dataset.drop_dims(valid.dims).assign(joined).rename_dims(valid="time")
-    return flat.assign_coords(time=("time", times, valid.attrs))
 
 
 def _add_time_axis(dataset: xr.Dataset, names: list[Hashable]) -> xr.Dataset:

@@ -18,6 +18,7 @@ from xevmiss.core.coordinates import bounds_and_mappings, cell_coordinates, mark
 from xevmiss.core.messages import quote_names, suggest_choices, warn
 from xevmiss.io.cds import tidy_download
 from xevmiss.io.classic import find_truncation
+from xevmiss.io.forecasts import find_cube, on_valid_times
 from xevmiss.io.masking import as_plain, display_name, require_numbers, strip_quantities
 from xevmiss.io.stations import ragged_marks
 from xevmiss.time.calendars import (
@@ -30,6 +31,8 @@ from xevmiss.time.calendars import (
 )
 from xevmiss.time.timestamps import Timestamps, read_timestamps, require_distinct, time_bounds
 
+# The attribute of a column that may be measured at only some of its file's times of day
+OWN_TIMES = "xevmiss_own_times"
 ON_RECORD = "xevmiss_on_record"  # The attribute of a covariate that has a value for each row
 
 
@@ -40,6 +43,7 @@ class TimeAxis:
     dim: Hashable | None = None
     label_dims: tuple[Hashable, ...] = ()  # The dimensions of the user's own block labels, if any
     needs_dates: bool = True
+    members: tuple[Hashable, ...] = ()  # The dimensions that the fit will join
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +109,8 @@ def find_record(
 ) -> Record:
     _refuse_ragged(data)
     data = tidy_download(strip_quantities(data), reads_numbers=axis.needs_dates)
+    if not axis.label_dims:  # The user's own labels are for the rows as they are.
+        data, variable = _lay_forecasts(data, variable, axis)
     if isinstance(data, xr.DataArray):
         array, dataset = data, data.coords.to_dataset()
     else:
@@ -120,10 +126,44 @@ def find_record(
     dates = None if name is None else as_dates(array[name])
     if dates is None and axis.needs_dates:
         raise ValueError(_no_dates_message(array, [dim]))
+    if isinstance(dates, pd.DatetimeIndex) and OWN_TIMES in array.attrs and not axis.label_dims:
+        rows = _rows_at_own_times(array, dim, dates)
+        array, dataset, dates = array.isel({dim: rows}), dataset.isel({dim: rows}), dates[rows]
     if dates is not None:
         require_distinct(array, str(name), dates)
     bounds = None if name is None else time_bounds(dataset, array, name)
     return Record(as_plain(array), dim, dates, bounds, cell_coordinates(dataset, array, dim))
+
+
+def _lay_forecasts(
+    data: xr.Dataset | xr.DataArray, variable: Hashable | None, axis: TimeAxis
+) -> tuple[xr.Dataset | xr.DataArray, Hashable | None]:
+    """A cube's one record along its valid times, and its name. Other data stays as it is."""
+    dataset = data.coords.to_dataset() if isinstance(data, xr.DataArray) else data
+    cube = find_cube(dataset)
+    if cube is None:
+        return data, variable
+    if isinstance(data, xr.DataArray):
+        chosen = data.name or "the data"
+        dataset = data.to_dataset(name=chosen)
+    else:
+        chosen = choose_variable(data, variable, TimeAxis(cube.start))
+        others = [n for n, v in data.data_vars.items() if cube.lead in v.dims and n != chosen]
+        dataset = data.drop_vars([n for n in others if data[n].dtype.kind in "iuf"])
+    return on_valid_times(dataset, axis.dim, axis.members), chosen
+
+
+def _rows_at_own_times(array: xr.DataArray, dim: Hashable, dates: pd.DatetimeIndex) -> np.ndarray:
+    """The rows at those times of day at which this quantity is measured.
+
+    A buoy may log the wind every ten minutes, and the waves twice an hour. Its other rows are then
+    no gaps in the waves' record.
+    """
+    others = [other for other in array.dims if other != dim]
+    has_value = compute_now(array.variable.notnull().any(others)).values
+    time_of_day = pd.factorize(dates - dates.normalize(), use_na_sentinel=False)[0]
+    counts = np.bincount(time_of_day, has_value)
+    return np.flatnonzero(has_value | (counts[time_of_day] >= 0.01 * counts.max()))
 
 
 def choose_variable(data: xr.Dataset, variable: Hashable | None, axis: TimeAxis) -> Hashable:

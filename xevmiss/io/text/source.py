@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from xevmiss.io.options import Code
+from xevmiss.io.record import OWN_TIMES
 from xevmiss.io.text.cells import TableError, check_bytes, check_cells, gap, quote, quote_all
 from xevmiss.io.text.header import find_layout
 from xevmiss.io.text.numbers import add_declared_codes, rows_where
@@ -210,6 +211,7 @@ def _cell_text(cell: "Cell") -> str:
 FAILED = gap("that failed a quality check")
 SUSPECT = gap("flagged as suspect")
 ACCUMULATED = gap("on days measured only as a total of several")
+MIXED_TIMES = {OWN_TIMES: "It is counted at the times of day at which it is measured."}
 WATER_YEARS = {"default_block": "YS-OCT"}
 
 

@@ -228,13 +228,23 @@ def test_midas_gauges_that_differ_are_named(read, warned):
     record = warned(text)
     assert "'71', '70' under 'id' differ at 1 times" in record.made_missing
     assert_array_equal(record.max_air_temp, [1, 2, 3])
-    assert_array_equal(read(text, station_column="id").max_air_temp.T, [[nan, 9, nan], [1, 2, 3]])
+    assert_array_equal(read(text, station_column="id").max_air_temp.T, [[1, 2, 3], [nan, 9, nan]])
     assert_array_equal(read(text, where={"id": 70}).max_air_temp, [nan, 9, nan])
 
 
 def test_a_midas_gauge_of_half_days_does_not_change_the_step(warned):
     record = warned(midas([*MAIN_GAUGE, ("02 09", 72, 12, "0,0"), ("02 21", 72, 12, "8,0")]))
     assert_array_equal(record.max_air_temp, [1, 2, 3])
+
+
+def test_a_midas_column_is_counted_at_its_own_time_of_day(read):
+    rows = [
+        (f"{day:02} {h}", 71, 12, v)
+        for day in range(1, 32)
+        for h, v in [("09", "NA,1"), ("21", "8,NA")]
+    ]
+    table = read(midas(rows)).evmiss.blocks("max_air_temp", block="MS")
+    assert (table.n_observed.item(), table.n_possible.item()) == (31, 31)
 
 
 GSOD_DAYS = [  # The date, the gust, the maximum, and the rain

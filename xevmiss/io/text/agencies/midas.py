@@ -14,6 +14,7 @@ import numpy as np
 from xevmiss.io.text.cells import as_units, gap, is_missing, plain_number, quote_all
 from xevmiss.io.text.source import (
     ACCUMULATED,
+    MIXED_TIMES,
     SUSPECT,
     TextSource,
     rows_in_totals,
@@ -28,6 +29,7 @@ _BY_GAUGE = "Give station_column='id' to fit each gauge, or where= the column 'i
 def read_midas(source: TextSource) -> Table:
     """Read a MIDAS file, whose table lies between the lines "data" and "end data"."""
     table = source.table(start=r"^\W*data\W*$")
+    table.attrs = MIXED_TIMES
     date = table.get("ob_date") or table.get("ob_end_time") or table.get("ob_time")
     use_station(table, "id") or use_station(table, "src_id")
     if date:

@@ -26,6 +26,7 @@ from xevmiss.io.text.numbers import mask_texts
 from xevmiss.io.text.reshape import numbered_families
 from xevmiss.io.text.source import (
     ACCUMULATED,
+    MIXED_TIMES,
     SUSPECT,
     WATER_YEARS,
     TextSource,
@@ -290,6 +291,7 @@ def read_ndbc(source: TextSource) -> Table:
     differs by column: 99 is a missing wave height, but a real direction.
     """
     table = source.table(rewrite=_with_century)
+    table.attrs = MIXED_TIMES
     for column in list(table.columns):
         code, units = NDBC_COLUMNS.get(column.name, (None, None))
         if code:
