@@ -427,6 +427,31 @@ class DatasetAccessor:
 
         return tables.level_table(self._require_fit(), options)
 
+    def caution_table(self, caution: str | None = None) -> pd.DataFrame:
+        """Every caution of the fit and where it is, as ``xevmiss cautions`` gives them.
+
+        Parameters
+        ----------
+        caution
+            The name of one caution. The rows of ``"far_outside"`` can be given as ``exclude=``,
+            which then makes gaps of those whole blocks.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The cell's labels, the block's `year`, `start` and `end`, its `value`, the `caution` and
+            the `reason`. The doubted extremes come first, from the worst. A caution about a whole
+            cell has one row, with no block and no value.
+
+        Examples
+        --------
+        >>> len(fit.evmiss.caution_table("far_outside"))
+        0
+        """
+        from xevmiss.report.cautions import caution_table
+
+        return caution_table(self._require_fit(), caution)
+
     def report(self, path: str | os.PathLike[str], **point: Labels) -> Path:
         """Write one self-contained HTML page. Points are chosen as for :meth:`diagnostics`.
 

@@ -20,6 +20,7 @@ from xevmiss.blocks.options import Extreme
 from xevmiss.core.cf import label_table
 from xevmiss.core.coordinates import cell_coordinates
 from xevmiss.core.messages import quote_names, require_choice, suggest_choices, warn
+from xevmiss.core.notes import keeps_warnings
 from xevmiss.io.masking import (
     as_plain,
     convert_quantity,
@@ -33,6 +34,7 @@ from xevmiss.time.timestamps import lone_year_notes, require_dates
 Values: TypeAlias = xr.DataArray | pd.Series | pd.DataFrame | ArrayLike
 
 
+@keeps_warnings
 def from_blocks(
     maxima: Values,
     n_observed: Values | None = None,

@@ -19,6 +19,7 @@ COMMANDS = {
     "demo": ("simulations", "Simulate a grid with gaps, fit it, and draw the result."),
     "fit": ("fit", "Fit a GEV distribution to a series, a network or a grid."),
     "summary": ("summary", "Print the summary of a saved fit."),
+    "cautions": ("cautions", "List a saved fit's cautions, with the place and year of each."),
     "levels": ("answers", "Give a saved fit's return levels, as a table."),
     "rarity": ("answers", "Give the return period of a value, or attribute it."),
     "report": ("plot", "Write a saved fit up as one HTML page."),

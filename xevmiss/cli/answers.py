@@ -33,6 +33,7 @@ from xevmiss.inference.return_levels import return_level
 from xevmiss.io.save import check_output, replacing
 from xevmiss.model.options import Climate
 from xevmiss.report import spreadsheets
+from xevmiss.report.cautions import block_notes, warning_notes
 from xevmiss.report.facts import chunk_if_large, fact_rows, select_points
 from xevmiss.report.layout import Row, Section, Summary
 from xevmiss.report.tables import flag_notes, table_of_levels, table_of_rarity, table_section
@@ -93,7 +94,7 @@ def save_and_print(
     """Save the table if that is wanted, and print it unless it is long and saved."""
     title = f"{subject} of the {fit['block_extreme'].attrs['long_name']}"
     about = [*fact_rows(fit), *_question_rows(answer)]
-    notes = flag_notes(table)
+    notes = [*flag_notes(table), *block_notes(fit), *warning_notes(fit)]
     if target:
         with replacing(target) as scratch:
             if target.suffix.lower() == ".csv":

@@ -191,7 +191,7 @@ def block_notes(fit: xr.Dataset, caution: str | None = None) -> list[str]:
     if len(marked) > MOST_NAMED:
         lines.append("- And more. See .evmiss.caution_table(), or the command 'xevmiss cautions'.")
     if any(MARKS[mark][0] == "far_outside" for mark in marked["mark"]):
-        lines.append("Records are broken too. If a value is wrong, make a gap of it with exclude=.")
+        lines.append("A real event can be as rare. If a value is wrong, make it a gap: exclude=.")
     return lines
 
 

@@ -23,6 +23,7 @@ from xevmiss._version import __version__
 from xevmiss.blocks.table import SECOND_PASSES
 from xevmiss.core.cf import read_attribute
 from xevmiss.core.flags import NO_DATA, OK, STATUSES
+from xevmiss.core.notes import WARNINGS, saved_warnings
 from xevmiss.inference.options import usual_interval
 from xevmiss.inference.points import Point
 from xevmiss.inference.significance import goodness_of_fit
@@ -97,6 +98,8 @@ def _head(scope: PageScope) -> Iterator[PagePart]:
         yield alert(f"No fit was found in {n_failed:,} of {status.size:,} {words.cell_noun(fit)}s.")
     if cautions := words.caution_names(np.bitwise_or.reduce(fit["cautions"].values, axis=None)):
         yield alert(f"Read the cautions before using these levels: {', '.join(cautions)}.")
+    elif saved_warnings(fit):
+        yield alert("Read the warnings under Cautions before using these levels.")
     if scope.is_example:
         yield (
             f"One place is shown in detail, as an example: {words.place_words(scope.detail)}. It "
@@ -332,7 +335,7 @@ def _caution_chapter(scope: PageScope) -> Iterator[PagePart]:
     for cell in scope.cells:
         if cell["status"] != OK or cell["cautions"]:
             yield from _cell_heading(scope, cell)
-            yield flag_section(cell)
+            yield flag_section(cell.assign_attrs({WARNINGS: ""}))  # Those were given above.
 
 
 def _diagnostic_chapter(scope: PageScope) -> Iterator[PagePart]:
