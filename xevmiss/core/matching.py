@@ -5,6 +5,7 @@ three decimals, and another counts its longitudes from 0 and not from -180. Such
 here, and so do ids that differ only in case or spacing. A grid that is really shifted does not.
 """
 
+import unicodedata
 from collections.abc import Hashable, Iterable
 from typing import NoReturn
 
@@ -186,7 +187,7 @@ def ids_in(labels: xr.DataArray) -> pd.Index:
 
 def fold_id(text: str) -> str:
     """What is left of an id without its case and its spaces."""
-    return "".join(text.casefold().split())
+    return "".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
 def alike_ids(ids: Iterable[str]) -> list[list[str]]:

@@ -44,7 +44,7 @@ _DAY = re.compile(
     + r"[\s,;\"]*"
 )
 GSOD_OP = r"^\W*STN-*\W+WBAN\W+YEARMODA\W+TEMP\W+DEWP\b|(?-i:^\w{6} \d{5}  \d{8} .{109}\d{6})"
-GSOD_CSV = r"\A(?=(?s:.*)\bFRSHTT\b)(?s:.*)\b(PRCP|MAX|TEMP)_ATTRIBUTES\b"
+GSOD_CSV = r"^(?=.*\bFRSHTT\b).*\bDATE\b"
 
 
 def read_gsod_op(source: TextSource) -> Table:
@@ -66,10 +66,14 @@ def read_gsod_csv(source: TextSource) -> Table:
     """Read the CSV layout. It drops the thousands from the pressure at the station."""
     table = source.table()
     if pressure := table.get("STP"):
-        if count := table.get("STP_ATTRIBUTES"):
+        if count := _flags_of(table, "STP"):
             pressure = pressure.with_gaps(count.isin("0"), code_gap(999.9))
         table.put(pressure.map_texts(_with_thousand))
     return _apply_codes(table, source)
+
+
+def _flags_of(table: Table, name: str) -> Column | None:
+    return table.get(f"{name}_ATTRIBUTES") or table.get(f"{name} ATTRIBUTES")
 
 
 def _with_thousand(text: str) -> str:
@@ -84,7 +88,7 @@ def _apply_codes(table: Table, source: TextSource) -> Table:
     for name, (code, units) in QUANTITIES.items():
         if column := table.get(name):
             column = column.with_gaps(column.apply(plain_number, float) == code, code_gap(code))
-            if name == "PRCP" and (flags := table.get("PRCP_ATTRIBUTES")):
+            if name == "PRCP" and (flags := _flags_of(table, name)):
                 column = _mask_unmeasured(table, source, column, flags)
             table.put(column, units)
             table.value_names.append(column.name)

@@ -15,7 +15,7 @@ import xarray as xr
 
 from xevmiss.core.cf import label_table
 from xevmiss.io.text.agencies.water import nrfa_sections, water_years
-from xevmiss.io.text.cells import TableError, plain_number, quote
+from xevmiss.io.text.cells import TableError, fold_name, plain_number, quote
 from xevmiss.io.text.dates import read_dates
 from xevmiss.io.text.numbers import read_numbers
 from xevmiss.io.text.source import WATER_YEARS, TextSource
@@ -37,7 +37,7 @@ def read_peak_list(source: TextSource, variable: str | None) -> tuple[xr.Dataset
             "Leave out variable=."
         )
     sections = nrfa_sections(source)
-    details = {cells[0].lower(): (line, cells[1:]) for line, cells in sections["pot details"]}
+    details = {fold_name(cells[0]): (line, cells[1:]) for line, cells in sections["pot details"]}
     for needed in ("Record Period", "Threshold"):
         if needed.lower() not in details:
             raise TableError(f"[POT Details] has no {needed!r}. Download the file again.")
