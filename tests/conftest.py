@@ -4,7 +4,6 @@ from pathlib import Path
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
-from xarray.backends.file_manager import FILE_CACHE
 
 # Cloud libraries search files, the environment and metadata addresses for credentials. This stops
 # them, before any is imported, in this process and in those that the tests start.
@@ -33,15 +32,6 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 SHARED = Path(os.environ.get("XEVMISS_SHARED", Path(__file__).parents[2] / "shared"))
-
-
-@pytest.fixture(autouse=True)
-def close_files():
-    """netCDF-C can crash on opening a file with strings while another handle to it is left open."""
-    yield
-    for key in list(FILE_CACHE):
-        if (file := FILE_CACHE.pop(key, None)) is not None:
-            file.close()
 
 
 def shared_folder(name):

@@ -21,6 +21,7 @@ from xevmiss.blocks.options import BlockOptions
 from xevmiss.blocks.table import block_table
 from xevmiss.blocks.validate import is_own_table, require_both_counts, validate_table
 from xevmiss.blocks.windows import crossing_caution
+from xevmiss.blocks.yearly import tabulate_years
 from xevmiss.core.cf import (
     add_cf_attrs,
     drop_block_kind,
@@ -68,6 +69,8 @@ Data = xr.Dataset | xr.DataArray
 
 def blocks(data: Data, variable: Hashable | None, options: BlockOptions) -> xr.Dataset:
     """Reduce a record to its block table. A table that is given is only checked."""
+    if (years := tabulate_years(data, variable, options)) is not None:
+        data, variable = years, None
     if isinstance(data, xr.Dataset) and has_counts(data):
         return validate_table(drop_block_kind(data), variable, options, method=None)
     table, notes = block_table(find_record(data, variable, options.time_axis), options)
@@ -88,6 +91,8 @@ def fit(data: Data, variable: Hashable | None, options: FitOptions) -> xr.Datase
     if options.pool == "neighbours":
         data = set_place_coords(data)
     require_both_counts(data)
+    if (years := tabulate_years(data, variable, options)) is not None:
+        data, variable = years, None
 
     notes: list[str] = []
     if isinstance(data, xr.Dataset) and has_counts(data):

@@ -98,6 +98,13 @@ def test_one_value_a_year_is_a_table_of_extremes(fitted, refused):
     fit = fitted("maxima.nc --members run --extreme min --covariate soi --interval none")
     table = xevmiss.from_blocks(maxima, extreme="min")
     assert_same(fit, table.evmiss.fit(members="run", covariates={"soi": index}, **NONE))
+    for data in (xevmiss.open_record("maxima.nc"), xr.load_dataset("maxima.nc")):
+        assert_same(fit, data.evmiss.fit(members="run", extreme="min", covariates="soi", **NONE))
+    maxima.rename(year="season").to_netcdf("seasons.nc")
+    plain = xevmiss.from_blocks(maxima).evmiss.fit(covariates="year", **NONE)
+    named = fitted("seasons.nc --dim season --covariate year --interval none")
+    np.testing.assert_allclose(named.return_level, plain.return_level)
+    xr.testing.assert_equal(maxima.evmiss.blocks(), xevmiss.from_blocks(maxima).evmiss.blocks())
     maxima.rename(run="month").to_netcdf("months.nc")
     maxima.rename(year="row").assign_coords(row=range(25)).to_netcdf("rows.nc")
     assert "no time dimension" in refused("fit months.nc")

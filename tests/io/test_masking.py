@@ -66,6 +66,28 @@ def test_a_code_in_floats_on_packed_integers_is_unpacked(tmp_path, code):
     assert np.flatnonzero(as_plain(xr.load_dataarray(path))[:120].isnull()).tolist() == [1]
 
 
+@pytest.mark.parametrize(
+    ("units", "fill", "code", "is_masked"),
+    [
+        ("mm", None, -3276.7, True),
+        ("kg m-2 s-1", None, -3276.8, True),
+        ("J m-2", None, -3276.7, False),
+        ("mm", np.nan, -3276.7, False),
+        ("mm", np.nan, -327.68, False),
+        ("mm", np.nan, 6553.5, False),
+    ],
+)
+@pytest.mark.parametrize("chunks", [None, {}])
+def test_a_scaled_fill_is_a_gap_or_is_warned_of(tmp_path, units, fill, code, is_masked, chunks):
+    record = RECORD[:730].fillna(1).astype("f4").rename("v").assign_attrs(units=units)
+    record[5:9] = code
+    record.to_netcdf(tmp_path / "v.nc", encoding={"v": {"_FillValue": fill}})
+    with caught() as messages, xr.open_dataset(tmp_path / "v.nc", chunks=chunks) as opened:
+        table = opened.evmiss.blocks().compute()
+    assert (table.n_possible - table.n_observed).sum() == 4 * is_masked
+    assert any(f"missing_values={code}" in message for message in messages) != is_masked
+
+
 def test_a_range_that_cuts_measurements_warns_and_one_that_cuts_codes_does_not():
     coded = RECORD.assign_attrs(valid_range=[0.0, 500.0]).copy()
     coded[100:140] = 888

@@ -25,6 +25,7 @@ from xevmiss.blocks.segments import (
 from xevmiss.blocks.series import Reading
 from xevmiss.core.flags import EXTREME_LEFT_OUT, SUSPECT_FILL_VALUE, CautionBits
 from xevmiss.core.jit import entry_point, inlined, read_only
+from xevmiss.core.messages import warn
 from xevmiss.io.options import is_code
 
 NEVER = 2**62  # The first step of a cell that has no value. Its last step is the negative of this.
@@ -42,6 +43,8 @@ SHORT_CODES = np.array(
         *(-2147483648, -2147483647, 2147483647),
     ]
 )
+# The fills of short integers, unpacked as tenths or hundredths
+SCALED_CODES = (-3276.7, -3276.8, -327.67, -327.68, 3276.7, 6553.5)
 LONG_CODES = np.array([1e20, 1e30, 1e34, 1e35, 1e36, 9.96921e36, 1e37, 1e38, 3.40282e38])
 
 
@@ -353,7 +356,7 @@ def is_fill_value(values: np.ndarray) -> np.ndarray:
     found = np.zeros(values.shape, bool)
     could_be = (values < -98) | (values > 999)
     if could_be.any():
-        some, codes = values[could_be], (*SHORT_CODES, *LONG_CODES, *-LONG_CODES)
+        some, codes = values[could_be], (*SHORT_CODES, *SCALED_CODES, *LONG_CODES, *-LONG_CODES)
         found[could_be] = np.any([is_code(some, code) for code in codes], axis=0)
     return found
 
@@ -361,6 +364,13 @@ def is_fill_value(values: np.ndarray) -> np.ndarray:
 def fill_value_caution(lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
     """The caution for each cell whose lowest or highest value looks like a code."""
     is_suspect = is_fill_value(lowest) | is_fill_value(highest)
+    if is_suspect.any():  # Few users would know these codes by sight, so they are named.
+        warn(
+            f"{code} looks like a fill value that was scaled, and counts as observed. If it is "
+            f"one, give missing_values={code}."
+            for code in SCALED_CODES
+            if is_code(lowest, code).any() or is_code(highest, code).any()
+        )
     return np.where(is_suspect, CautionBits(SUSPECT_FILL_VALUE), CautionBits(0))
 
 

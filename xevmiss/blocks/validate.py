@@ -101,6 +101,8 @@ def _refuse_late_options(data: xr.Dataset, options: BlockOptions) -> None:
         allowed |= {"dim", "extreme"}
     elif given.get("extreme") == data["block_extreme"].attrs["extreme"]:
         allowed.add("extreme")
+    if given.get("dim") == data.attrs.get("dim") and "block" not in data.attrs:
+        allowed.add("dim")  # The extremes lay along it.
     if late := [name for name, value in given.items() if name not in allowed and value is not None]:
         raise ValueError(
             f"This is a block table, so it is too late for {quote_names(late)}. Give block options "

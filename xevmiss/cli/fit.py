@@ -4,7 +4,6 @@ Python's `fit()` takes arrays where the command takes names of files or variable
 thresholds, regions and labels of blocks. The second half of this file opens those.
 """
 
-import re
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,16 +11,15 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import click
-import numpy as np
 import xarray as xr
 
-from xevmiss.blocks.from_blocks import from_blocks
 from xevmiss.blocks.options import BlockOptions
+from xevmiss.blocks.yearly import tabulate_years
 from xevmiss.cli.flags import GroupedCommand, given_keywords
 from xevmiss.cli.running import cluster, on_threads
 from xevmiss.cli.summary import close_at_exit, open_fit, print_report
 from xevmiss.core.cf import global_attributes, has_counts
-from xevmiss.core.messages import EvmissWarning, quote_names, warn
+from xevmiss.core.messages import EvmissWarning, warn
 from xevmiss.inference.options import LevelOptions
 from xevmiss.io.fields import FieldFile, open_covariate, open_field, parse_field_file
 from xevmiss.io.files import find_files, name_file_in_errors, require_package
@@ -36,7 +34,6 @@ from xevmiss.report import spreadsheets
 from xevmiss.report.facts import fact_rows
 from xevmiss.report.summary import load_for_summary, summarise
 from xevmiss.report.tables import flag_notes, to_dataframe, write_csv
-from xevmiss.time.calendars import date_coordinate
 
 EXAMPLES = """\b
 Examples:
@@ -141,9 +138,6 @@ def _write_workbook(fit: xr.Dataset, path: Path) -> None:
 
 
 FIELDS = ("threshold", "regions")  # Options that may have a value for each cell
-YEAR_NAMES = ("year", "years", "water_year")
-USUAL_YEARS = (1700, 2300)
-WITHIN_YEAR = re.compile("time|month|week|day|doy|hour", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,7 +170,8 @@ def open_inputs(paths: Sequence[Path], variable: str | None, flags: Mapping[str,
         fields["block"] = FieldFile(keywords["block"], None)
     # Check the options before any reading. A 1 stands in for each array that is yet to be read.
     stand_ins: dict[str, Any] = {name: 1 for name in ("block", "threshold") if name in fields}
-    axis = FitOptions(**keywords | stand_ins).time_axis
+    checked = FitOptions(**keywords | stand_ins)
+    axis = checked.time_axis
     beside = [name for name, file in covariates.items() if not file and name != "year"]
     beside += [source.name for source in fields.values() if not source.file]
     request = replace(request, beside=beside, time_axis=axis)
@@ -204,13 +199,10 @@ def open_inputs(paths: Sequence[Path], variable: str | None, flags: Mapping[str,
             for name, file in covariates.items()
         }
     attrs = _reading_attributes(request)
-    if years := _years_of_extremes(record, chosen, keywords):
-        return FitInputs(_as_table(record, chosen, years, keywords), keywords, attrs)
     if not has_counts(record):
-        with name_file_in_errors(paths[0]):
-            if chosen is None and any(_years_of_extremes(record, n, keywords) for n in names):
-                raise ValueError(f"It holds {quote_names(names)}. Choose one with variable=.")
-            find_record(record, chosen, axis)
+        with name_file_in_errors(paths[0]):  # Here an error can still name the file.
+            if tabulate_years(record, chosen, checked) is None:
+                find_record(record, chosen, axis)
     return FitInputs(record, keywords | {"variable": chosen}, attrs)
 
 
@@ -239,41 +231,3 @@ def _are_ranks(names: Sequence[Hashable]) -> bool:
 def _reading_attributes(request: OpenRequest) -> dict[str, object]:
     done = {"missing_values": tuple(request.numeric_codes), "scale": request.options.scale}
     return {name: value for name, value in global_attributes(done).items() if done.get(name)}
-
-
-def _years_of_extremes(
-    record: xr.Dataset, variable: Hashable | None, keywords: Mapping[str, Any]
-) -> Hashable | None:
-    """The dimension of years, if the variable has no dates and one value a year.
-
-    Such values are taken to be the yearly extremes themselves.
-    """
-    if variable is None or has_counts(record) or "block" in keywords:
-        return None
-    array = record[variable]
-    if any(date_coordinate(array, dim) or WITHIN_YEAR.match(str(dim)) for dim in array.dims):
-        return None
-    named = [dim for dim in array.dims if str(dim).lower() in YEAR_NAMES]
-    dims = [keywords["dim"]] if "dim" in keywords else named
-    if len(dims) != 1 or dims[0] not in array.xindexes or array[dims[0]].dtype.kind not in "iuf":
-        return None
-    years = array[dims[0]].values
-    is_usual = np.all((years >= USUAL_YEARS[0]) & (years <= USUAL_YEARS[1]))
-    is_whole = np.all(years % 1 == 0) and len(set(years)) == len(years)
-    return dims[0] if is_whole and (dims[0] in named or is_usual) else None
-
-
-def _as_table(
-    record: xr.Dataset, variable: Hashable, dim: Hashable, keywords: dict[str, Any]
-) -> xr.Dataset:
-    """Make a block table of yearly extremes, and remove from `keywords` those that it uses."""
-    keywords.pop("dim", None)
-    for name, covariate in keywords.get("covariates", {}).items():
-        if isinstance(covariate, str) and name != "year":
-            keywords["covariates"][name] = record[name].rename(
-                {dim: "year"} if dim != "year" else {}
-            )
-    places = [n for n, v in record.data_vars.items() if dim not in v.dims and n != variable]
-    extremes = record.set_coords(places)[variable]
-    extreme = keywords.pop("extreme", "max")
-    return from_blocks(extremes, dim=dim, extreme=extreme, blocks_per_year=1)

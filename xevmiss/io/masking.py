@@ -5,6 +5,7 @@ values outside the valid range, and netCDF's default fill where nothing was writ
 would be taken for a block's extreme.
 """
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -29,6 +30,10 @@ DEFAULT_FILLS = {
     **{"u2": 65535, "u4": 4294967295, "u8": 18446744073709551614},
     **dict.fromkeys(["f4", "f8"], 9.969209968386869e36),
 }
+# What becomes of the fill of short integers, if a server unpacks tenths and forgets it. No value in
+# these units comes near.
+SCALED_FILLS = (-3276.7, -3276.8)
+SMALL_UNITS = re.compile(r"(mm|kg[ /]m\W*2)([ /].*)?|K|deg(rees?)?_?[CF]|Celsius|m[ /]s\W*1?|%")
 MOST_CODES = 5  # More kinds of invalid value than this look like measurements.
 IF_STALE = (
     "If the range is wrong, as after a change of units, correct or delete the attributes "
@@ -248,6 +253,8 @@ def _missing_codes(variable: xr.Variable, packing: Packing) -> list[ValueRange]:
     has_no_fill = "dtype" in stored and stored.get("_FillValue") is None
     if has_no_fill and default_fill is not None:
         codes.append(default_fill)
+        if packing.dtype.kind == "f" and SMALL_UNITS.fullmatch(str(variable.attrs.get("units"))):
+            codes += SCALED_FILLS
     # xarray compares exactly, so a code in double precision misses values in single.
     named = _numbers(stored.get("missing_value"))
     if packing.dtype == np.float32 and named.dtype == np.float64:

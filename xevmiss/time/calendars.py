@@ -159,23 +159,24 @@ def time_dimensions(data: xr.Dataset | xr.DataArray, dims: Iterable[Hashable]) -
 
 
 def _has_own_dates(data: xr.Dataset | xr.DataArray, dim: Hashable) -> bool:
-    if dim not in data.coords or data[dim].dtype.kind not in "MO":
+    own = data.coords.variables.get(dim)  # Each data[dim] would build a DataArray, which is slow.
+    if own is None or own.dtype.kind not in "MO":
         return False
-    return data.sizes[dim] == 0 or as_dates(data[dim]) is not None
+    return data.sizes[dim] == 0 or as_dates(own) is not None
 
 
 def date_coordinate(data: xr.Dataset | xr.DataArray, dim: Hashable) -> Hashable | None:
     """The coordinate that dates a dimension: its own, or else the only one along it."""
     if _has_own_dates(data, dim):
         return dim
-    along = [name for name, c in data.coords.items() if c.dims == (dim,)]
-    dated = [name for name in along if as_dates(data[name]) is not None]
+    along = {name: c for name, c in data.coords.variables.items() if c.dims == (dim,)}
+    dated = [name for name, coordinate in along.items() if as_dates(coordinate) is not None]
     return dated[0] if len(dated) == 1 else None
 
 
 def dates_along(data: xr.Dataset | xr.DataArray, dim: Hashable) -> pd.Index | None:
     name = date_coordinate(data, dim)
-    return None if name is None else as_dates(data[name])
+    return None if name is None else as_dates(data.coords.variables[name])
 
 
 def as_dates(variable: xr.DataArray | xr.Variable) -> pd.Index | None:
