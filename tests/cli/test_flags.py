@@ -43,6 +43,7 @@ SAME_AS = {
     },
     "--members lon --floor 21": {"members": "lon", "floor": 21},
     "--pool neighbours --regions lat": {"pool": "neighbours", "regions": "lat"},
+    "--checkpoint kept": {"checkpoint": "kept"},
     "--estimator lmoments": {"estimator": "lmoments"},
     "--interval posterior": {"interval": "posterior"},
     "--shape-prior geophysical": {"shape_prior": "geophysical"},

@@ -70,6 +70,16 @@ def test_xarray_lazy_elemwise_func():
     assert [key[0] for key in keys] == [2]
 
 
+def test_xarray_backend_arrays(tmp_path):
+    xr.DataArray(VALUES, name="x").to_netcdf(tmp_path / "values.nc")
+    with xr.open_dataarray(tmp_path / "values.nc") as opened:
+        array = compat.wrapped_array(opened.variable)
+        while not compat.is_backend_array(array):
+            array = array.array
+        assert compat.backend_source(array) == (str(tmp_path / "values.nc"), "None/x")
+        assert "x" in compat.backend_manager(array).acquire().variables
+
+
 def test_xarray_hdf5_lock_is_the_one_that_netcdf4_is_read_under():
     with compat.NETCDF_LOCK:
         assert compat.HDF5_LOCK.locked()
@@ -120,6 +130,18 @@ def test_dask_get_dependencies_istask_and_get():
     assert not compat.is_task(VALUES)
     (found,) = compat.run_tasks({key: graph[key]}, [key], {source_key: 2 * VALUES})
     np.testing.assert_array_equal(found, -2 * VALUES)
+
+
+def test_dask_task_spec():
+    array = dask.array.from_array(VALUES, -1) + 7
+    nodes = compat.task_nodes(compat.unfused_tasks(array), {"other": (abs, "same"), "same": 3})
+    _, (_, _, _, (reference, number), _) = compat.task_contents(nodes[array.name, 0, 0])
+    is_reference, key = compat.task_contents(reference)
+    assert is_reference
+    np.testing.assert_array_equal(compat.task_contents(nodes[key])[1][1], VALUES)
+    assert number == 7 or compat.task_contents(number) == (False, ("data", 7))
+    _, (_, _, function, (reference,), _) = compat.task_contents(nodes["other"])
+    assert (function, compat.task_contents(reference)) == (abs, (True, "same"))
 
 
 def test_dask_clone_key():

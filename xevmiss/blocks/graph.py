@@ -3,17 +3,17 @@
 A record is some 365 times the size of its table, so it must never be in memory whole. A *pass*
 gives each piece of the time axis a task, which reduces it to a small result, and merges those
 results in a tree. Several *searches* share a pass, so that each chunk is read once. The same graph
-serves dask arrays, files and arrays in memory.
+serves dask arrays, files and arrays in memory. `tiles.py` changes how a pass is made, for a large
+grid or a checkpoint.
 
 A *place* is the index of a chunk of cells. A *stage* is the name of a set of tasks, one for each
 place.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping, Sequence, Set
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from graphlib import TopologicalSorter
 from itertools import product
 from operator import getitem, itemgetter
 from typing import Any, NamedTuple
@@ -26,22 +26,13 @@ from dask.highlevelgraph import HighLevelGraph
 
 from xevmiss.blocks.layout import Layout
 from xevmiss.blocks.series import Piece, Reading, Recipe, cut_pieces
-from xevmiss.core.compat import (
-    chosen_scheduler,
-    copy_key,
-    fused_tasks,
-    is_in_memory,
-    is_task,
-    run_tasks,
-    task_dependencies,
-)
+from xevmiss.blocks.subgraphs import RecordTasks, Tasks
+from xevmiss.core.compat import chosen_scheduler, is_in_memory
 from xevmiss.core.parallel import n_threads, run_locally
 from xevmiss.io.files import reading_chunks
 
 FAN_IN = 4  # So many partial results are merged at a time, so about as many wait in memory.
 BYTES_PER_THREAD = 8 * 2**20  # A smaller slab is not worth a thread of its own.
-
-Tasks = dict[Any, Any]  # A dask graph: each key's task is a function followed by its arguments.
 
 
 class Search(NamedTuple):
@@ -70,13 +61,18 @@ class Sweep:
     """
 
     def __init__(
-        self, record: dask.array.Array | Slabs, layout: Layout, recipe: Recipe, settings: Any
+        self,
+        record: dask.array.Array | Slabs,
+        layout: Layout,
+        recipe: Recipe,
+        settings: Any,
+        cell_chunks: tuple[tuple[int, ...], ...] | None = None,  # By default, the record's
     ) -> None:
         self.record, self.recipe = record, recipe
         self.pieces = cut_pieces(layout, record.chunks[-1], recipe.window)
-        self.cell_chunks = record.chunks[:-1]
+        self.cell_chunks = cell_chunks or record.chunks[:-1]
         self.places = list(product(*(range(len(sizes)) for sizes in self.cell_chunks)))
-        self.edges = [np.cumsum([0, *sizes]) for sizes in record.chunks]
+        self.edges = [np.cumsum([0, *sizes]) for sizes in (*self.cell_chunks, record.chunks[-1])]
         self.tasks: Tasks = {}
         self.sources: list[dask.array.Array] = []  # The arrays whose chunks the tasks use
         self.token = ""
@@ -91,12 +87,12 @@ class Sweep:
         stage, in_order = self._stage(f"pass_{self.n_passes}"), list(searches.values())
         given = [search.given for search in in_order if search.given]
         loads = self._loads(stage, given)
-        merge = partial(_merge_results, [search.merge for search in in_order])
+        merge = partial(merge_results, [search.merge for search in in_order])
         for place in self.places:
             keys = [(f"read-{stage}", *place, k) for k in range(len(self.pieces))]
             for key, piece in zip(keys, self.pieces, strict=True):
                 load, *inputs = loads[key]
-                search = partial(_search_piece, in_order, piece, self.recipe, load, len(inputs))
+                search = partial(_load_and_search, in_order, piece, self.recipe, load, len(inputs))
                 self.tasks[key] = (search, *inputs, *((name, *place) for name in given))
             level = 0
             while len(keys) > FAN_IN:
@@ -105,10 +101,11 @@ class Sweep:
                 self.tasks.update({k: (merge, *g) for k, g in zip(keys, groups, strict=True)})
                 level += 1
             self.tasks[stage, *place] = (merge, *keys)
-        return {
-            name: self.then(f"{name}_of_pass_{self.n_passes}", itemgetter(k), stage)
-            for k, name in enumerate(searches)
-        }
+        return self._separate(stage, searches)
+
+    def recall(self, stage: str) -> str:
+        """A stage of the first pass, for use after the second. Here it waits in memory."""
+        return stage
 
     def then(self, name: str, function: Callable[..., Any], *stages: str) -> str:
         """Add a stage that calls the function, at each place, on the results of other stages."""
@@ -161,6 +158,13 @@ class Sweep:
     def _stage(self, name: str) -> str:
         return f"{name}-{self.token}"
 
+    def _separate(self, stage: str, names: Iterable[str]) -> dict[str, str]:
+        """A stage for each search of a pass."""
+        return {
+            name: self.then(f"{name}_of_pass_{self.n_passes}", itemgetter(k), stage)
+            for k, name in enumerate(names)
+        }
+
     def _cells(self, place: tuple[int, ...]) -> tuple[slice, ...]:
         return tuple(slice(e[k], e[k + 1]) for e, k in zip(self.edges, place, strict=False))
 
@@ -179,10 +183,16 @@ class Sweep:
         if isinstance(record, Slabs) or self.n_passes == 1 or len(self.pieces) == 1:
             self.tasks |= tails
             return loads
+        # Otherwise every chunk would wait in memory between them, so the second reads its own. A
+        # piece is then not read at all if the first pass leaves nothing to look for there.
         first_pass = [(name, *place) for name in given for place in self.places]
-        loads, shared = _load_again(record, loads, tails, stage, first_pass)
-        self.tasks |= shared
-        return loads
+        first_pass_over = f"wait-{stage}"
+        owners = {key: key for key in loads}
+        subgraphs, shared = RecordTasks(record, loads, tails).divide(owners, stage, first_pass_over)
+        self.tasks |= shared | {first_pass_over: (do_nothing, *first_pass)}
+        return {
+            key: (partial(own.compute, key), *inputs) for key, (own, inputs) in subgraphs.items()
+        }
 
     def _load_from_chunks(
         self, stage: str, prefix: tuple[Any, ...], rows: slice, tails: Tasks
@@ -214,7 +224,7 @@ class Sweep:
         return dask.array.Array(graph, name, chunks, dtype=dtype)
 
 
-def _search_piece(
+def _load_and_search(
     searches: list[Search],
     piece: Piece,
     recipe: Recipe,
@@ -224,11 +234,16 @@ def _search_piece(
 ) -> list[Any]:
     """The arguments are the inputs of `load`, and then whatever the searches are given."""
     reading = Reading(partial(load, *arguments[:n_inputs]), piece, recipe)
-    given = iter(arguments[n_inputs:])
+    return search_piece(searches, reading, arguments[n_inputs:])
+
+
+def search_piece(searches: list[Search], reading: Reading, arguments: Iterable[Any]) -> list[Any]:
+    """What each search finds. The arguments go, in order, to those that are given something."""
+    given = iter(arguments)
     return [s.find(reading, next(given)) if s.given else s.find(reading) for s in searches]
 
 
-def _merge_results(merges: list[Callable[..., Any]], *results: list[Any]) -> list[Any]:
+def merge_results(merges: list[Callable[..., Any]], *results: list[Any]) -> list[Any]:
     return [merge(*each) for merge, *each in zip(merges, *results, strict=True)]
 
 
@@ -241,71 +256,7 @@ def _copy_tail(start: int, chunk: np.ndarray) -> np.ndarray:
     return chunk[..., start:].copy(order="K")
 
 
-# The second pass over a dask array
-
-
-@dataclass(frozen=True, eq=False)
-class Subgraph:
-    """Some of a record's tasks, as a function that runs them within another task."""
-
-    key: Any  # of the result
-    tasks: Tasks
-    inputs: list[Any]  # The keys of the arguments
-
-    def __call__(self, *arguments: Any) -> Any:
-        """Any further argument only serves to make dask wait for it."""
-        known = dict(zip(self.inputs, arguments, strict=False))
-        return run_tasks(self.tasks, [self.key], known)[0]
-
-
-def _load_again(
-    record: dask.array.Array, loads: Tasks, tails: Tasks, stage: str, first_pass: list[Any]
-) -> tuple[Tasks, Tasks]:
-    """Make the loads run the record's tasks anew. Return them, and the tasks that they share.
-
-    If the two passes shared the record's chunks, all of them would wait in memory in between. So
-    the second repeats every task of the record. A task that only one piece needs becomes part of
-    that piece's load, and does not run at all if the first pass leaves nothing to look for there.
-    A task that several need runs once, under a new key, when the first pass is over.
-    """
-    graph = fused_tasks(record) | tails | loads  # Dask cannot fuse the copies later.
-    needs = {key: task_dependencies(graph, key) for key in graph}
-    needs = {key: needs[key] for key in graph if not _is_data(graph, key, needs[key])}
-
-    groups: dict[Any, Tasks] = defaultdict(dict)  # by the key of the task that gives the result
-    needed_by: dict[Any, set[Any]] = defaultdict(set)  # The groups that use each key
-    for key in reversed(list(TopologicalSorter(needs).static_order())):
-        if key in needs:
-            users = needed_by[key]
-            is_private = len(users) == 1 and users <= loads.keys() and key not in tails
-            group = users.pop() if is_private else key
-            groups[group][key] = graph[key]
-            for need in needs[key]:
-                needed_by[need].add(group)
-
-    new_keys = {key: copy_key(key, stage) for key in groups if key not in loads}
-    first_pass_over = f"wait-{stage}"
-    new_loads: Tasks = {}
-    shared: Tasks = {first_pass_over: (_do_nothing, *first_pass)}
-    for key, tasks in groups.items():
-        inputs = sorted({need for own in tasks for need in needs[own]} - tasks.keys(), key=str)
-        task = (Subgraph(key, tasks, inputs), *(new_keys.get(each, each) for each in inputs))
-        if key in loads:
-            new_loads[key] = task
-        elif new_keys.keys().isdisjoint(inputs):
-            shared[new_keys[key]] = (*task, first_pass_over)
-        else:  # It waits through its inputs.
-            shared[new_keys[key]] = task
-    return new_loads, shared
-
-
-def _is_data(graph: Tasks, key: Any, needs: Set[Any]) -> bool:
-    """Whether there is no task to repeat: the key holds an array or an open file, say."""
-    is_on_cluster = key in needs or not needs <= graph.keys()
-    return is_on_cluster or not (needs or is_task(graph[key]))
-
-
-def _do_nothing(*results: Any) -> None:
+def do_nothing(*results: Any) -> None:
     pass
 
 
@@ -327,11 +278,11 @@ def as_slabs(variable: xr.Variable, dim: Hashable, makes_copies: bool) -> Slabs:
             n_slabs = min(n_threads(), variable.nbytes // BYTES_PER_THREAD + 1)
             sizes = {**variable.sizes, slowest: -(-variable.sizes[slowest] // n_slabs)}
     dims = (*(d for d in variable.dims if d != dim), dim)
-    chunks = tuple(_chunk_sizes(variable.sizes[d], sizes[d]) for d in dims)
+    chunks = tuple(chunk_sizes(variable.sizes[d], sizes[d]) for d in dims)
     return Slabs(partial(_read_slab, variable, dims), chunks, variable.dtype, in_memory)
 
 
-def _chunk_sizes(length: int, size: int) -> tuple[int, ...]:
+def chunk_sizes(length: int, size: int) -> tuple[int, ...]:
     return tuple(min(size, length - start) for start in range(0, length, size))
 
 

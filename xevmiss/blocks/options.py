@@ -5,12 +5,14 @@ The functions before each class parse an option's flag, check its value, or give
 
 import math
 import numbers
+import os
 import reprlib
 from collections.abc import Hashable, Sequence
 from copy import copy
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import partial
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -233,6 +235,15 @@ def _season_attribute(season: Any) -> str | tuple[int, ...] | None:
     return season.upper() if isinstance(season, str) else season_months(season)
 
 
+def _check_folder(name: str, given: Any) -> Path:
+    """The folder's full path, since a worker may have another working folder."""
+    if not isinstance(given, str | os.PathLike) or not os.fspath(given):
+        raise ValueError(f"{name} must be the path of a folder, such as 'kept', not {given!r}.")
+    if "://" in os.fspath(given):
+        raise ValueError(f"{name} cannot be a URL. Give a folder on a disk that all workers see.")
+    return Path(given).expanduser().resolve()
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class BlockOptions(PeakOptions):
     dim: Annotated[
@@ -303,6 +314,16 @@ class BlockOptions(PeakOptions):
         Literal["drop", "keep"],
         Option("Drop a part block at either end of a record, or keep it, with the rest missing."),
     ] = "drop"
+    checkpoint: Annotated[
+        str | os.PathLike[str] | None,
+        Option(
+            "Keep in this folder what each piece of the record reduces to. A job that was stopped, "
+            "or that has one more file, then reads only the rest.",
+            "FOLDER",
+            check=_check_folder,
+            store=None,
+        ),
+    ] = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

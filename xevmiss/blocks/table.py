@@ -17,6 +17,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import dask.array
@@ -45,6 +46,7 @@ from xevmiss.blocks.maxima import (
 )
 from xevmiss.blocks.options import DEFAULT_SEPARATION, BlockOptions
 from xevmiss.blocks.peaks import (
+    MAX_RANKS,
     PeakRule,
     choose_threshold,
     collect_peaks,
@@ -55,6 +57,7 @@ from xevmiss.blocks.peaks import (
 from xevmiss.blocks.plan import Plan, part_block_names, plan_blocks, plan_windows
 from xevmiss.blocks.segments import segment_ranges
 from xevmiss.blocks.series import Recipe, as_maxima, float_type
+from xevmiss.blocks.tiles import make_sweep, read_together
 from xevmiss.blocks.windows import options_for_window, stack_windows, window_coordinates
 from xevmiss.core.cf import global_attributes, label_table, read_attribute, require_free_names
 from xevmiss.core.compat import is_in_memory
@@ -105,12 +108,37 @@ def table_from_plan(
     record: Record, options: BlockOptions, method: str | None, plan: Plan
 ) -> tuple[xr.Dataset, list[str]]:
     """Read the record as the plan says, and label the results. Notes come with the table."""
-    record = replace(record, array=record.array.assign_attrs(plan.quantity))
-    rule = peak_rule(record, options, plan, method)
-    threshold = threshold_field(record, options)
-    source = _values_in_time_order(record, options, plan, method)
-    arrays = _reduce_record(source, plan.layout, plan.recipe, method, rule, threshold)
+    is_eager = record.array.chunks is None
+    if options.checkpoint:  # Its pieces are named by their tasks.
+        record = _as_dask_record(record)
+    ((table, notes),) = _tables_from_plans(record, method, [(options, plan)])
+    return table.compute() if is_eager and options.checkpoint else table, notes
 
+
+def _as_dask_record(record: Record) -> Record:
+    array = record.array
+    if array.chunks is not None:
+        return record
+    chunks = reading_chunks(array, record.dim)
+    return replace(record, array=array.copy(data=array.variable.chunk(chunks).data))
+
+
+def _tables_from_plans(
+    record: Record, method: str | None, windows: list[tuple[BlockOptions, Plan]]
+) -> list[tuple[xr.Dataset, list[str]]]:
+    """A table and its notes for each window. The windows share their first pass if they can."""
+    passes = [_plan_first_pass(record, options, method, plan) for options, plan in windows]
+    found = read_together([(first.sweep, first.searches) for first in passes])
+    return [
+        _label_arrays(record, options, plan, _reduce_record(first, own, plan.layout, method))
+        for (options, plan), first, own in zip(windows, passes, found, strict=True)
+    ]
+
+
+def _label_arrays(
+    record: Record, options: BlockOptions, plan: Plan, arrays: dict[str, Any]
+) -> tuple[xr.Dataset, list[str]]:
+    record = replace(record, array=record.array.assign_attrs(plan.quantity))
     notes, spacing = list(plan.notes), arrays.pop("spacing")
     if plan.grid and not options.step_span:
         arrays["block_extreme"], more = _check_spacing(
@@ -123,7 +151,7 @@ def table_from_plan(
     n_possible = plan.layout.n_possible[plan.layout.in_table].astype(np.int32)
     variables["n_possible"] = xr.Variable("block", n_possible)
     attributes = plan.attributes | {"part_blocks": part_block_names(plan)}
-    if rule:
+    if options.has_peaks:
         require_free_names([*record.carried.variables, *dims[:-2]], ["rank"])
         attributes["separation"] = (
             DEFAULT_SEPARATION if options.separation is None else options.separation
@@ -139,23 +167,21 @@ def _table_for_window_list(
     plans = plan_windows(record, options)
     require_free_names([*record.array.dims, *record.carried.variables], ["window", "window_hours"])
     array = record.array
-    is_in_file = array.chunks is None and not is_in_memory(array.variable)
-    if is_in_file:  # As a dask array, each chunk is read once and shared by all the windows.
-        chunks = reading_chunks(array, record.dim)
-        record = replace(record, array=array.copy(data=array.variable.chunk(chunks).data))
+    # As a dask array, each chunk of a file is read once and shared by all the windows.
+    is_made_lazy = array.chunks is None and (options.checkpoint or not is_in_memory(array.variable))
+    if is_made_lazy:
+        record = _as_dask_record(record)
     lengths = tuple(plan.recipe.window for plan in plans)
     hours = [plan.attributes["window_hours"] for plan in plans]
     coordinates = window_coordinates(options, plans[0].grid, lengths, hours)
-    tables, notes = [], []
-    for k, plan in enumerate(plans):
-        own_options = options_for_window(options, coordinates["window"].values, k)
-        table, more = table_from_plan(record, own_options, method, plan)
-        tables.append(table)
-        notes += more
-    table = stack_windows(tables).assign_coords(coordinates)
+    labels = coordinates["window"].values
+    windows = [(options_for_window(options, labels, k), plan) for k, plan in enumerate(plans)]
+    results = _tables_from_plans(record, method, windows)
+    notes = [note for _, own in results for note in own]
+    table = stack_windows([table for table, _ in results]).assign_coords(coordinates)
     table.attrs |= global_attributes({"window": lengths})
     table.attrs.pop("window_hours", None)
-    return table.compute() if is_in_file else table, notes
+    return table.compute() if is_made_lazy else table, notes
 
 
 # The passes over the record
@@ -175,25 +201,50 @@ def _values_in_time_order(
     return as_slabs(variable, record.dim, bool(makes_copies) or method in SECOND_PASSES)
 
 
-def _reduce_record(
-    record: dask.array.Array | Slabs,
-    layout: Layout,
-    recipe: Recipe,
-    method: str | None,
-    rule: PeakRule | None,
-    threshold: np.ndarray | dask.array.Array | None,
-) -> dict[str, Any]:
-    """The table's arrays, on (..., block), where the dots stand for the axes of the cells."""
-    sweep = Sweep(record, layout, recipe, settings=(method, rule, threshold))
-    level = None  # The stage that holds the threshold, negated for minima
+class FirstPass(NamedTuple):
+    """One window's sweep, and what its first pass is to look for."""
+
+    sweep: Sweep
+    searches: dict[str, Search]
+    rule: PeakRule | None
+    level: str | None  # The stage that holds a given threshold, negated for minima
+
+
+def _plan_first_pass(
+    record: Record, options: BlockOptions, method: str | None, plan: Plan
+) -> FirstPass:
+    layout, recipe = plan.layout, plan.recipe
+    record = replace(record, array=record.array.assign_attrs(plan.quantity))
+    rule = peak_rule(record, options, plan, method)
+    threshold = threshold_field(record, options)
+    sweep = make_sweep(
+        _values_in_time_order(record, options, plan, method),
+        layout,
+        recipe,
+        settings=(method, rule, threshold),
+        blocks_per_year=plan.attributes["blocks_per_year"],
+        checkpoint=Path(options.checkpoint) if options.checkpoint else None,
+    )
+    level = None
     if threshold is not None:
         given = sweep.split("given_threshold", threshold)
         level = sweep.then("threshold", partial(as_maxima, recipe=recipe), given)
 
     first_pass = {"maxima": maxima_search(layout, keeps_parts=method == "events")}
     if rule:
-        first_pass["peaks"] = peak_search(rule, level)
-    found = sweep.read(first_pass)
+        # A table has fewer ranks as its record grows, which must not change what a piece keeps.
+        is_lasting = options.checkpoint and not options.largest
+        n_ranks = max(rule.n_ranks, MAX_RANKS) if is_lasting else rule.n_ranks
+        first_pass["peaks"] = peak_search(replace(rule, n_ranks=n_ranks), level)
+    return FirstPass(sweep, first_pass, rule, level)
+
+
+def _reduce_record(
+    first: FirstPass, found: dict[str, str], layout: Layout, method: str | None
+) -> dict[str, Any]:
+    """The table's arrays, on (..., block), where the dots stand for the axes of the cells."""
+    sweep, _, rule, level = first
+    record, recipe = sweep.record, sweep.recipe
     table = sweep.then("blocks", partial(_first_table, layout, method), found["maxima"])
 
     second_pass, method_pass = {}, SECOND_PASSES.get(method or "")
@@ -204,7 +255,9 @@ def _reduce_record(
         levels = sweep.then("levels", itemgetter("levels"), table)
         second_pass["method"] = Search(method_pass.find, method_pass.merge, levels)
     if second_pass:
-        found |= sweep.read(second_pass)
+        found_again = sweep.read(second_pass)
+        table = sweep.recall(table)
+        found = {name: sweep.recall(stage) for name, stage in found.items()} | found_again
 
     stages = [table]
     if method_pass:

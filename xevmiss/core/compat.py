@@ -4,13 +4,14 @@
 `core/numba_compat.py`. Dask is slow to import and cfgrib is optional, so each is imported on use.
 """
 
+import sys
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
-from xarray.backends import BackendArray, locks
+from xarray.backends import BackendArray, CachingFileManager, locks
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 from xarray.coding.common import lazy_elemwise_func
 from xarray.core import indexing
@@ -74,6 +75,30 @@ class _ReaderArray(BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, self.support, self.read)
 
 
+def is_backend_array(value: Any) -> bool:
+    """Whether this is the object through which one of xarray's backends reads a variable."""
+    return isinstance(value, BackendArray)
+
+
+def backend_source(array: Any) -> tuple[Any, str]:
+    """The path or the Zarr array that a backend's array reads, or None; and its name in the file.
+
+    The public `encoding["source"]` is lost in arithmetic, and in joining files.
+    """
+    if type(array).__name__ == "ZarrArrayWrapper":
+        return array.get_array(), ""
+    store: Any = getattr(array, "datastore", None)
+    manager: Any = getattr(store, "_manager", None)
+    if not isinstance(manager, CachingFileManager) or not isinstance(manager._args[0], str):
+        return None, ""
+    return manager._args[0], f"{getattr(store, '_group', None)}/{array.variable_name}"
+
+
+def backend_manager(array: Any) -> CachingFileManager:
+    """What holds the open file of an array whose `backend_source` is a path."""
+    return array.datastore._manager
+
+
 # dask
 
 
@@ -121,6 +146,37 @@ def fused_tasks(array: Any) -> dict[Any, Any]:
 
     keys = set(chunk_keys(array))
     return dict(optimize_blockwise(array.dask, keys=keys).cull(keys))
+
+
+def unfused_tasks(array: Any) -> dict[Any, Any]:
+    """The tasks that make an array's chunks. Unlike fused ones, none has keys inside it."""
+    return dict(array.dask.cull(set(chunk_keys(array))))
+
+
+def task_nodes(*graphs: Mapping[Any, Any]) -> dict[Any, Any]:
+    """The graphs as one, with every task in the form that `task_contents` reads."""
+    from dask._task_spec import convert_legacy_graph
+
+    return convert_legacy_graph({key: task for graph in graphs for key, task in graph.items()})
+
+
+def task_contents(value: Any) -> tuple[bool, Any] | None:
+    """Whether part of a task refers to another, and then its key; or else what it holds.
+
+    It is None for any value that is not one of dask's own parts of a task.
+    """
+    if type(value).__module__ != "dask._task_spec":
+        return None
+    spec = sys.modules["dask._task_spec"]
+    if isinstance(value, spec.TaskRef):
+        return True, value.key
+    if isinstance(value, spec.Alias):
+        return True, next(iter(value.dependencies))
+    if isinstance(value, spec.DataNode):
+        return False, ("data", value.value)
+    if isinstance(value, spec.Task):
+        return False, ("call", type(value), value.func, value.args, value.kwargs)
+    return None
 
 
 def task_dependencies(graph: Mapping[Any, Any], key: Any) -> set[Any]:

@@ -166,6 +166,11 @@ class Member:
                 scratch.opened[self.key] = self.open_file(scratch.path / self.name)
             return scratch.opened[self.key]
 
+    def identify(self) -> tuple[Any, ...]:
+        """What a checkpoint knows it by: the archive as it was opened, and as it is now."""
+        now = identify_content(self.archive.stamp.path)
+        return self.archive.identity, now, str(self.name), self.open_file
+
     def read(self, variable: Hashable, key: ArrayKey) -> np.ndarray:
         with self._name_in_errors(self.archive.unpack()):
             return self.open().dataset.variables[variable][key].values

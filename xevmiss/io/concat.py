@@ -114,7 +114,7 @@ def join(parts: Sequence[FilePart], is_text: bool) -> xr.Dataset:
         # Each file has its own packing, and the first one's might not hold the others' values.
         variable.encoding = {k: v for k, v in variable.encoding.items() if k == "grid_mapping"}
         if variable.chunks:
-            variable.data = _merge_chunks(variable, time).data
+            variable.data = _merge_chunks(variable, time, dates_along(joined, time)).data
     lines = [p.dataset.attrs["made_missing"] for p in parts if "made_missing" in p.dataset.attrs]
     if lines:
         joined.attrs["made_missing"] = "\n".join(lines)
@@ -192,14 +192,20 @@ def _keep_shared_variables(parts: Sequence[FilePart]) -> list[xr.Dataset]:
     return [part.dataset.drop_vars(set(part.dataset.variables) - shared) for part in parts]
 
 
-def _merge_chunks(variable: xr.Variable, dim: Hashable) -> xr.Variable:
-    """The variable with the chunks of short files put together, so that fewer are reduced."""
+def _merge_chunks(variable: xr.Variable, dim: Hashable, dates: pd.Index | None) -> xr.Variable:
+    """The variable with the chunks of short files put together, so that fewer are reduced.
+
+    Those that begin in different years stay apart. One more year then changes no earlier chunk, and
+    a checkpoint still holds them all.
+    """
     sizes = variable.chunksizes
     step_bytes = variable.dtype.itemsize * math.prod(max(sizes[d]) for d in sizes if d != dim)
     most = min(CHUNK_BYTES // step_bytes, 10 * WANTED_STEPS)
+    starts = np.cumsum([0, *sizes[dim][:-1]])
+    years = np.zeros(len(starts)) if dates is None else dates[starts].year
     lengths: list[int] = []
-    for length in sizes[dim]:
-        if lengths and lengths[-1] + length <= most:
+    for length, is_new_year in zip(sizes[dim], np.diff(years, prepend=np.inf) != 0, strict=True):
+        if not is_new_year and lengths[-1] + length <= most:
             lengths[-1] += length
         else:
             lengths.append(length)

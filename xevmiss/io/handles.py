@@ -64,7 +64,7 @@ def _open_handle(stamp: FileStamp, mode: Any) -> netCDF4.Dataset:
     stamp.require_unchanged()
     if first_bytes(stamp.path).startswith(HDF5_SIGNATURE) and (mapping := _map_file(stamp)):
         file = netCDF4.Dataset(stamp.path, mode, memory=mapping)
-        if _holds_text(file):
+        if holds_text(file):
             return file
         file.close()
     return netCDF4.Dataset(stamp.path, mode)
@@ -79,11 +79,11 @@ def _map_file(stamp: FileStamp) -> mmap.mmap | None:
     return mapping
 
 
-def _holds_text(group: netCDF4.Dataset) -> bool:
+def holds_text(group: netCDF4.Dataset) -> bool:
     """Whether any variable has values of varying length, as text does."""
     if any(isinstance(v.datatype, netCDF4.VLType) for v in group.variables.values()):
         return True
-    return any(map(_holds_text, group.groups.values()))
+    return any(map(holds_text, group.groups.values()))
 
 
 def _walk_groups(group: netCDF4.Dataset, path: str) -> Iterator[str]:

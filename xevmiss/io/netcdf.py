@@ -26,6 +26,7 @@ from xevmiss.io.files import (
     DamagedFile,
     FileStamp,
     damage_error,
+    identify_content,
     name_file_in_errors,
     require_package,
 )
@@ -200,6 +201,11 @@ class StoredValues:
         self.may_be_gone = path.is_file()
         is_large = variable.nbytes >= WORTH_INFLATING
         self.inflates_chunks = is_large and bool(variable.encoding.get("zlib"))
+
+    def identify(self) -> tuple[Any, ...]:
+        """What a checkpoint knows these values by: their files now, and as they were opened."""
+        source = self.path / self.name.lstrip("/") if self.path.is_dir() else self.path
+        return identify_content(source), self.name, [stamp[1:] for stamp in self.stamps], self.codes
 
     def read(self, key: ArrayKey) -> np.ndarray:
         try:
