@@ -5,13 +5,16 @@ place, and moved there only once it is complete.
 """
 
 import errno
+import glob
 import os
 import shutil
 import tempfile
 import warnings
+import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 import xarray as xr
 
@@ -19,6 +22,8 @@ from xevmiss.core.messages import quote_names
 
 SUFFIXES = (".nc", ".zarr")
 ZARR_MARKERS = ("zarr.json", ".zgroup")
+IN_USE = "in-use"  # The file in a scratch folder that its job keeps locked
+WORTH_COMPRESSING = 1000  # In values. A smaller variable would only grow.
 
 
 def is_zarr(path: Path) -> bool:
@@ -40,26 +45,55 @@ def check_output(
         raise ValueError(f"{path} exists. Give overwrite=True to replace it, or another name.")
     if not path.parent.is_dir():
         raise ValueError(f"{path}: there is no folder {path.parent}. Make it first.")
-    _scratch_beside(path).rmdir()  # This shows whether the folder can be written to.
+    _make_scratch(path).rmdir()  # This shows whether the folder can be written to.
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A temporary path to write to, which becomes `path` if the block ends well."""
     real = Path(os.path.realpath(path))  # A link keeps pointing at the output.
-    scratch = _scratch_beside(real)
+    with scratch_beside(real) as scratch:
+        try:
+            yield scratch / path.name
+            _move(scratch / path.name, real, aside=scratch / "earlier")
+        except Exception as error:
+            if not _is_write_error(error, scratch):
+                raise
+            raise OSError(
+                f"{path} cannot be written ({getattr(error, 'strerror', None) or error}). Check "
+                "the free space and any quota on its disk, or choose another folder."
+            ) from error
+
+
+@contextmanager
+def scratch_beside(path: Path) -> Iterator[Path]:
+    """A folder for the work on an output. One that a killed job left for that output is removed.
+
+    A job holds a lock in its folder, and the system lets go of that however the job ends.
+    """
+    for marker in path.parent.glob(f"{glob.escape(_scratch_prefix(path))}*.tmp/{IN_USE}"):
+        with suppress(OSError), marker.open("r+b") as file:
+            if file.read() and _take_lock(file):
+                shutil.rmtree(marker.parent)
+    scratch = _make_scratch(path)
     try:
-        yield scratch / path.name
-        _move(scratch / path.name, real, aside=scratch / "earlier")
-    except Exception as error:
-        if not _is_write_error(error, scratch):
-            raise
-        raise OSError(
-            f"{path} cannot be written ({getattr(error, 'strerror', None) or error}). Check the "
-            "free space and any quota on its disk, or choose another folder."
-        ) from error
+        with (scratch / IN_USE).open("wb", buffering=0) as file:
+            if _take_lock(file):
+                file.write(b"locked")  # Without this, a lock that is free would prove nothing.
+            yield scratch
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _take_lock(file: BinaryIO) -> bool:
+    """False if another process has it, or if the system has no such locks."""
+    try:
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (ImportError, OSError):
+        return False
+    return True
 
 
 def _is_write_error(error: Exception, scratch: Path) -> bool:
@@ -71,10 +105,14 @@ def _is_write_error(error: Exception, scratch: Path) -> bool:
     return Path(os.fsdecode(error.filename)).absolute().is_relative_to(scratch)
 
 
-def _scratch_beside(path: Path) -> Path:
+def _scratch_prefix(path: Path) -> str:
+    return f".xevmiss-{zlib.crc32(os.fsencode(path.name)):08x}-"
+
+
+def _make_scratch(path: Path) -> Path:
     """A new folder on the output's own file system, where a rename is atomic."""
     try:
-        return Path(tempfile.mkdtemp(prefix=".xevmiss-", suffix=".tmp", dir=path.parent))
+        return Path(tempfile.mkdtemp(prefix=_scratch_prefix(path), suffix=".tmp", dir=path.parent))
     except OSError as error:
         raise ValueError(f"{path} cannot be written: {error.strerror}.") from error
 
@@ -108,12 +146,37 @@ def _is_only_a_store(folder: Path) -> bool:
 def write_arrays(fit: xr.Dataset, path: Path) -> None:
     """Compute and write the fit, a chunk at a time."""
     if path.suffix.lower() != ".zarr":
-        fit.to_netcdf(path, engine="netcdf4")
+        _with_compression(_in_equal_chunks(fit)).to_netcdf(path, engine="netcdf4")
         return
     with warnings.catch_warnings():
         # These are about Zarr's own specification, and the user can do nothing about them.
         warnings.filterwarnings("ignore", message="(?s).*Zarr (format 3|V3) specification")
-        _in_equal_chunks(fit).to_zarr(path, mode="w-")
+        _in_equal_chunks(fit).to_zarr(path, mode="w-", write_empty_chunks=True)
+
+
+def require_every_chunk(path: Path, fit: xr.Dataset) -> None:
+    """Zarr would read a chunk that a worker wrote to some other disk as missing values."""
+    import zarr
+
+    for name in (name for name, variable in fit.variables.items() if variable.chunks):
+        array = zarr.open_array(path / str(name), mode="r")
+        if array.nchunks_initialized < array.nchunks:
+            raise OSError(
+                f"Some chunks of {name!r} did not reach the output's folder. Every worker must see "
+                "that folder, at the same path."
+            )
+
+
+def _with_compression(fit: xr.Dataset) -> xr.Dataset:
+    """The fit with NetCDF's chunks the same as dask's, so that each is compressed only once."""
+    fit = fit.copy()
+    for variable in fit.data_vars.variables.values():
+        if variable.size >= WORTH_COMPRESSING and variable.dtype.kind in "iuf":
+            chunks = variable.data.chunksize if variable.chunks else None
+            compression = {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": chunks}
+            variable.encoding = variable.encoding | compression | {"contiguous": False}
+            variable.encoding.pop("original_shape", None)  # It would make xarray drop the chunks.
+    return fit
 
 
 def _in_equal_chunks(fit: xr.Dataset) -> xr.Dataset:
