@@ -110,25 +110,88 @@ def test_running_totals_become_the_amount_of_each_step(edition):
 
 def test_a_running_total_after_a_gap_is_a_gap():
     messages = list(forecasts("2000", 12, runs_on=True, says_so=True))
-    with pytest.warns(EvmissWarning, match="1 of the 95 fields .* 2000-01-01 04:00"):
-        tp = opened(messages[:2] + messages[3:]).tp
-    np.testing.assert_allclose(tp, np.delete(RAIN, [2, 3], axis=0), atol=1e-4)
+    right = np.delete(RAIN, 2, axis=0)
+    right[2] = np.nan
+    np.testing.assert_allclose(opened(messages[:2] + messages[3:]).tp, right, atol=1e-4)
 
 
-@pytest.mark.parametrize(("runs_on", "words"), [(True, "only ever rises"), (False, "but it falls")])
-def test_values_overrule_a_wrong_label(runs_on, words):
-    with pytest.warns(EvmissWarning, match=words):
-        record = opened(forecasts("2000", 24, runs_on=runs_on, says_so=not runs_on))
+def test_era5_land_labels_its_running_totals_as_hours():
+    assert_is_rain(opened(forecasts("2000", 24, runs_on=True)).tp, "2000")
+
+
+def test_values_that_often_fall_overrule_their_label():
+    with pytest.warns(EvmissWarning, match="but it falls"):
+        record = opened(forecasts("2000", 24, says_so=True))
     assert_is_rain(record.tp, "2000")
 
 
-def test_a_total_that_may_fall_is_taken_as_labelled():
-    flux = np.cumsum(RAIN[:24] - 2, axis=0)
-    tp = opened(message(flux[k], "2000", (0, k + 1)) for k in range(24)).tp
-    np.testing.assert_allclose(tp, RAIN[:24] - 2, atol=1e-4)
-    with pytest.warns(EvmissWarning, match="taken as labelled"):
-        tp = opened(message(flux[k], "2000", (k, k + 1)) for k in range(24)).tp
-    np.testing.assert_allclose(tp, flux, atol=1e-4)
+@pytest.mark.parametrize("says_so", [True, False])
+def test_a_total_that_may_fall(says_so):
+    flux = (RAIN / 2 - 3).reshape(4, 24, 2, 3)
+    totals = np.cumsum(flux, axis=1)
+    record = opened(
+        message(totals[day, k], f"2000-01-0{day + 1}", (0 if says_so else k, k + 1), shortName="e")
+        for day, k in np.ndindex(4, 24)
+    )
+    np.testing.assert_allclose(record.e, flux.reshape(RAIN.shape), atol=1e-4)
+
+
+def test_era5_land_at_midnight_alone_is_the_day_before():
+    keys = {"setLocalDefinition": 1, "localDefinitionNumber": 1, "marsClass": 33}
+    days = pd.date_range("1999-12-30", periods=4)
+    record = opened(message(RAIN[k], day, (23, 24), **keys) for k, day in enumerate(days))
+    table = record.tp.evmiss.blocks(step="D", statistic="sum", edges="keep").compute()
+    np.testing.assert_allclose(table.block_extreme, RAIN[:4].reshape(2, 2, 2, 3).max(1), atol=1e-4)
+
+
+@pytest.mark.parametrize("as_instants", [False, True])
+def test_a_file_for_each_step_with_step_0(as_instants):
+    for day, lead in np.ndindex(4, 5):
+        total, start = RAIN[24 * day : 24 * day + 6 * lead].sum(axis=0), f"2000-01-0{day + 1}"
+        content = message(total, start, (0, 6 * lead))
+        if as_instants:  # As ECMWF's GRIB 1 has them
+            content = message(total, start, shortName="tp", step=6 * lead, dataType="fc")
+        Path(f"{day}_{lead}.grib").write_bytes(content)
+    tp = open_record("*.grib").tp
+    np.testing.assert_allclose(tp, RAIN.reshape(16, 6, 2, 3).sum(axis=1), atol=1e-4)
+
+
+def test_totals_that_are_emptied_every_six_hours_beside_those_of_the_whole_forecast():
+    ranges = {(first, last) for last in range(3, 25, 3) for first in (0, (last - 1) // 6 * 6)}
+    tp = opened(message(RAIN[a:b].sum(axis=0), "2000", (a, b), 2) for a, b in sorted(ranges)).tp
+    np.testing.assert_allclose(tp, RAIN[:24].reshape(8, 3, 2, 3).sum(axis=1), atol=1e-4)
+
+
+@pytest.mark.parametrize("edition", [1, 2])
+@pytest.mark.parametrize(("first", "last"), [(179, -179), (359, 1), (-1, 1), (1, -1), (-179, 179)])
+def test_an_area_across_the_date_line_or_greenwich(first, last, edition):
+    step = -1 if (last - first) % 360 > 180 else 1
+    longitudes = (first + step * np.arange(3.0)) % 360
+    keys = {"iScansNegatively": int(step < 0)}
+    keys |= {"longitudeOfFirstGridPointInDegrees": first, "longitudeOfLastGridPointInDegrees": last}
+    t2m = opened([message(np.tile(longitudes, (2, 1)), "2000", edition=edition, **keys)]).t2m
+    np.testing.assert_allclose(t2m.longitude % 360, t2m[0, 0], atol=1e-3)
+    np.testing.assert_allclose(np.diff(t2m.longitude), step)
+
+
+def test_a_monthly_mean_counts_in_the_month_that_it_names():
+    keys = {"setLocalDefinition": 1, "localDefinitionNumber": 16, "timeRangeIndicator": 10}
+    months = pd.date_range("2000-11", periods=4, freq="MS")
+    record = opened(
+        message(
+            RAIN[1] * 0 + m.month, m, **keys, step=24 * m.days_in_month, verifyingMonth=f"{m:%Y%m}"
+        )
+        for m in months
+    )
+    assert record.t2m.evmiss.blocks(edges="keep").block_extreme[:, 0, 0].values.tolist() == [12, 2]
+
+
+def test_two_parameters_with_one_name_stay_apart():
+    record = opened(
+        message(RAIN[1], f"2000-01-0{day}", (0, 24), 2, paramId=number)
+        for day, number in ((1, 228), (2, 228228))
+    )
+    assert {name: v.units for name, v in record.items()} == {"tp_228": "m", "tp_228228": "kg m**-2"}
 
 
 def test_variables_with_different_times_in_one_file():
@@ -138,6 +201,8 @@ def test_variables_with_different_times_in_one_file():
     both = opened(messages)
     assert_is_rain(both.tp.dropna("time"), "2000-01-01 06:00")
     np.testing.assert_allclose(both.t2m.dropna("time"), RAIN[:3], atol=1e-4)
+    table = both.evmiss.blocks("tp", step="D", statistic="sum", block="D").compute()
+    np.testing.assert_allclose(table.block_extreme[1], RAIN[18:42].sum(axis=0), atol=1e-3)
     with pytest.raises(ValueError, match="Choose from 't2m', 'tp'"):
         opened(messages, "rain")
 

@@ -1,8 +1,8 @@
 """Which steps could have been observed, and to which block each belongs.
 
 This is where n, the number of possible values in a block, comes from. Steps are numbered along a
-regular grid that is never built, so its length costs nothing. `Sampling` gives each row of the
-record its step, `Boundaries` says where blocks begin and end, and a `Layout` is made from the two.
+regular grid that is never built, so its length costs nothing. `sampling.py` gives each row of
+the record its step, `Boundaries` says where blocks begin and end, and a `Layout` is made from both.
 Whatever works from a layout needs no calendar.
 """
 
@@ -12,18 +12,14 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from xevmiss.blocks.options import BlockOptions
-from xevmiss.io.record import Record
-from xevmiss.time.calendars import DAY, LONGEST_YEARS, Gregorian
+from xevmiss.time.calendars import DAY, LONGEST_YEARS
 from xevmiss.time.seasons import Season
-from xevmiss.time.steps import Span, StepGrid, aligned_grid, grid_for_step, infer_grid
-from xevmiss.time.timestamps import lone_date_notes, lost_bounds_notes
+from xevmiss.time.steps import Span, StepGrid
 
 WHOLE_ENOUGH = 0.9  # A block counts as whole if this much of it lies inside the record.
 PARTS = 8  # Each block is cut into so many equal parts, to tell where its gaps and extremes lie.
 MAX_BLOCKS = 200_000
 MAX_STEPS = 2**31 - 1  # Counts are 32-bit.
-ANY_NUMBER = 2**62  # The values in a complete window, if the times are too irregular to say
 # The years, quarters and months that a user's labels may turn out to mark
 CALENDAR_BLOCKS = [
     *(Span(months=12, first_month=month) for month in range(12)),
@@ -128,71 +124,6 @@ class Layout:
         return reaches_in & (stop - start >= needed)
 
 
-# The step of each row
-
-
-@dataclass(frozen=True, eq=False)
-class Sampling:
-    """How a record's rows lie on a grid of steps."""
-
-    steps: np.ndarray  # of the rows, in order of time
-    order: np.ndarray | None = None  # The rows in order of time, unless they are so already
-    grid: StepGrid | None = None  # None if the record has no dates
-    value_grid: StepGrid | None = None  # That of the raw values. None if they are irregular.
-    notes: tuple[str, ...] = ()
-
-    def n_values(self, last_steps: np.ndarray, window: int) -> np.ndarray:
-        """How many values the windows that end at these steps hold, if they are complete."""
-        if self.grid is None or self.value_grid is self.grid:
-            return np.full(len(last_steps), window)
-        if self.value_grid is None:
-            return np.full(len(last_steps), ANY_NUMBER)
-        edges = [self.grid.start_of(last_steps + offset) for offset in (1 - window, 1)]
-        clock = self.value_grid.calendar
-        if isinstance(clock, Gregorian) and clock.zone and not self.grid.is_zoned:
-            edges = [clock.from_local(ticks) for ticks in edges]
-        return self.value_grid.first_from(edges[1]) - self.value_grid.first_from(edges[0])
-
-
-def find_sampling(record: Record, options: BlockOptions) -> Sampling:
-    """Find the grid of steps, from `step=` or else from the record's own times."""
-    if record.dates is None:
-        return Sampling(np.arange(record.array.sizes[record.dim]))
-    span, months = options.step_span, options.months
-    times = record.timestamps(span is not None and (span.months > 0 or span.ticks >= DAY))
-    first_month = months[0] - 1 if months else getattr(options.block_span, "first_month", 0)
-    value_grid: StepGrid | None
-    if span is None:
-        grid = value_grid = infer_grid(times, first_month)
-    elif options.statistic is None:
-        grid = value_grid = grid_for_step(times, span, first_month, options.turning_months)
-    else:
-        grid, value_grid = aligned_grid(times, span, first_month), _value_grid(record, options)
-        if value_grid and value_grid.days > 1.03 * grid.days:
-            raise ValueError(
-                f"step='{span}' is shorter than the record's own step, '{value_grid.span}', so "
-                f"it has no {options.statistic}. Give a longer step, or leave it out."
-            )
-    notes = lone_date_notes(times.calendar, times.ticks)
-    if record.time_bounds is None and "point" not in str(record.array.attrs.get("cell_methods")):
-        notes += lost_bounds_notes(record.array, record.dim, times)
-    return Sampling(grid.step_of(times.ticks), times.order, grid, value_grid, tuple(notes))
-
-
-def _value_grid(record: Record, options: BlockOptions) -> StepGrid | None:
-    """The grid of the raw values, of which each step takes a sum or a mean."""
-    try:
-        return infer_grid(record.timestamps(), 0)
-    except ValueError:
-        if options.min_periods is not None:
-            return None
-    raise ValueError(
-        f"The times of {record.dim!r} fit no regular step, so they do not say when the "
-        f"{options.statistic} of a step is complete. Give min_periods=, the fewest values with "
-        "which one counts."
-    )
-
-
 # Where blocks begin and end
 
 
@@ -244,6 +175,15 @@ def blocks_by_count(steps: np.ndarray, length: int) -> Boundaries:
     """Blocks of so many steps, counted from the first."""
     edges = steps[0] + length * _edge_numbers((steps[-1] - steps[0]) // length)
     return Boundaries(Runs(edges[:-1], edges[1:]))
+
+
+def runs_of_hours(is_kept: np.ndarray, steps: np.ndarray, blocks: Runs) -> Runs:
+    """The blocks' steps at these times of day, and any others at which the record has a row."""
+    first = blocks.start[0]
+    is_possible = is_kept[np.arange(first, blocks.stop[-1]) % len(is_kept)]
+    is_possible[steps[(steps >= first) & (steps < blocks.stop[-1])] - first] = True
+    edges = first + np.flatnonzero(np.diff(is_possible, prepend=False, append=False))
+    return Runs(edges[::2], edges[1::2])
 
 
 def years_around(grid: StepGrid, steps: np.ndarray, margin: int = 1) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Everything about a record's blocks that its time axis decides, before any value is read.
 
-A plan joins the steps and the blocks' boundaries (`layout.py`) with the season and the window, and
-holds the coordinates and attributes that the table will have.
+A plan joins the steps (`sampling.py`) and the blocks' boundaries (`layout.py`) with the season and
+the window, and holds the coordinates and attributes that the table will have.
 """
 
 from dataclasses import dataclass, replace
@@ -14,20 +14,21 @@ from xevmiss.blocks.layout import (
     Boundaries,
     Layout,
     Runs,
-    Sampling,
     blocks_by_count,
     blocks_by_labels,
     blocks_by_months,
     blocks_by_season,
     blocks_by_span,
-    find_sampling,
     require_short_enough,
+    runs_of_hours,
     years_around,
 )
 from xevmiss.blocks.options import BlockOptions
+from xevmiss.blocks.sampling import Sampling, find_sampling
 from xevmiss.blocks.series import Recipe
 from xevmiss.blocks.windows import WindowRows, describe_quantity, window_lengths, window_rows
 from xevmiss.io.record import Record
+from xevmiss.io.totals import READ_AS
 from xevmiss.time.seasons import Season, infer_season
 from xevmiss.time.steps import StepGrid
 
@@ -44,6 +45,7 @@ class Plan:
     recipe: Recipe
     quantity: dict[str, str | None]  # The series' name and units, where they are not the record's
     notes: list[str]  # to warn with
+    value_grid: StepGrid | None = None  # That of the raw values, if they are regular
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +128,9 @@ def _plan_window(record: Record, common: CommonPlan, length: int) -> Plan:
         "window_hours": grid.span.times(length).hours if grid and common.quantity else None,
         "blocks_per_year": _blocks_per_year(grid, layout, common.boundaries.per_year, season),
     }
+    remarks = [record.array.attrs.get(READ_AS), common.sampling.remark]
+    if any(remarks):
+        attributes[READ_AS] = "; ".join(str(remark) for remark in remarks if remark)
     if season and not options.months:
         attributes["season"] = f"{season.text} (inferred)"
     return Plan(
@@ -137,6 +142,7 @@ def _plan_window(record: Record, common: CommonPlan, length: int) -> Plan:
         recipe=rows.recipe,
         quantity=common.quantity,
         notes=common.notes,
+        value_grid=common.sampling.value_grid,
     )
 
 
@@ -196,6 +202,8 @@ def _make_layout(record: Record, common: CommonPlan, rows: WindowRows) -> tuple[
         # A window cannot end in a season's first steps: what comes before was never recorded.
         starts = np.minimum(in_season.start + rows.fewest_steps - 1, in_season.stop)
         possible = possible.within(Runs(starts, in_season.stop))
+    if common.sampling.hours_kept is not None and not common.options.step_span:
+        possible = possible.within(runs_of_hours(common.sampling.hours_kept, steps, blocks))
     holders = blocks.find(possible.start)
     touched = holders[(possible.stop > steps[0]) & (possible.start <= steps[-1])]
     if not len(touched):

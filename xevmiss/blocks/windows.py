@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xevmiss.blocks.layout import Sampling
 from xevmiss.blocks.options import BlockOptions, Statistic
+from xevmiss.blocks.sampling import Sampling
 from xevmiss.blocks.series import Recipe
 from xevmiss.core.cf import duration_label, read_attribute, sign_of
 from xevmiss.core.coordinates import bounds_and_mappings
@@ -85,7 +85,7 @@ def window_rows(options: BlockOptions, sampling: Sampling, length: int) -> Windo
         fewest = min(-(-options.min_periods // int(per_step)), length)
         steps, order, stand_ins = _add_stand_ins(steps, order, length - fewest)
     # Under `step=`, the number of values in a complete step can vary, as the days of months do.
-    held = _distinct(steps) if options.step_span else steps[:1]
+    held = _distinct(steps) if options.step_span or sampling.cover else steps[:1]
     needed = sampling.n_values(held, length)
     if options.min_periods:
         needed = np.minimum(needed, options.min_periods)

@@ -41,6 +41,7 @@ LOW_THRESHOLD = 1 << 16
 LONE_EXTREMES = 1 << 17
 COARSER_STEP = 1 << 18
 PEAK_RATE_MISSED = 1 << 19
+RUNNING_TOTAL = 1 << 21
 
 # The values of `block_caution`, which marks the blocks that a caution is about. The others have 0.
 ABOVE_OTHER_BLOCKS = 1
@@ -185,5 +186,10 @@ CAUTIONS = {
         PEAK_RATE_MISSED,
         "no threshold gives nearly peaks_per_year events, since the values tie or run together",
         "Ask for fewer, or give threshold=.",
+    ),
+    "running_total": Flag(
+        RUNNING_TOTAL,
+        "the values look like a running total, which only rises until it is reset",
+        "If so, open the files with accumulation='running'. If not, give accumulation='step'.",
     ),
 }

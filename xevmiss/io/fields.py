@@ -89,7 +89,7 @@ def _date_by_bounds(values: xr.DataArray, dataset: xr.Dataset) -> xr.DataArray:
     if record.time_bounds is None:
         return values
     start, end = record.time_bounds.T
-    return values.assign_coords({record.dim: start + (end - start) / 2})
+    return record.array.assign_coords({record.dim: start + (end - start) / 2})
 
 
 # A field, such as a threshold or a region for each cell

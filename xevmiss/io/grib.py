@@ -6,34 +6,38 @@ together.
 
 Instead, the fields are listed as the rows of a table. Each has its `offset` in the file, the
 `start` of its forecast, and the `begin` and `end` of the stretch that it covers, in seconds.
+
+The reader only passes on what GRIB says: each value's time, and the period that it is labelled
+with. Running totals are differenced later, once the files are joined (`io/totals.py`).
 """
 
 from collections import defaultdict
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xevmiss.core.compat import ArrayKey, eccodes_lock, grib_times, grib_values, read_lazily
-from xevmiss.core.messages import quote_names, suggest_choices, warn
+from xevmiss.core.messages import quote_names, suggest_choices
 from xevmiss.io.files import damage_error, name_file_in_errors, require_package
 from xevmiss.io.options import OpenedFile, OpenRequest
+from xevmiss.io.periods import assign_periods
+from xevmiss.io.products import ecmwf_total
+from xevmiss.time.calendars import SECOND
 
 SUFFIXES = (".grib", ".grib1", ".grib2", ".grb", ".grb1", ".grb2")
-KINDS = ["name", "level_type", "step_type"]  # Fields that share these are one variable.
+# Fields that share these are one variable. One name may stand for parameters in different units.
+KINDS = ["name", "parameter", "level_type", "step_type"]
 FORECAST_COORDINATES = ["time", "step", "valid_time"]
 LAYER = ["level", "number"]  # Fields that share these are one series in time.
-DAY = 86_400  # In seconds
-ENOUGH_RISES = 60  # After so many rises with no fall, the rest of the file need not be read.
-LONGEST_MONTH = 31 / 28  # As a multiple of the shortest
+# ECMWF's streams of monthly means. Their steps are those of the forecasts that were averaged.
+MONTHLY_STREAMS = ("moda", "mnth", "edmo", "edmm")
 
-# Takes a field's offset. Gives its values, and the most that packing may have changed them.
-ReadField = Callable[[int], tuple[np.ndarray, float]]
-Course = Literal["rises", "falls", "level", "signed"]
+ReadField = Callable[[int], np.ndarray]  # From a field's offset to its values
 
 
 def is_grib(path: Path, start: bytes) -> bool:
@@ -65,6 +69,7 @@ def _inventory(path: Path) -> pd.DataFrame:
         start, begin, end = grib_times(message)
         return {
             "name": f"parameter_{message['paramId']}" if name in ("unknown", "~") else name,
+            "parameter": message["paramId"],
             "level_type": message["typeOfLevel"],
             "step_type": message["stepType"],
             "level": message["level:float"],
@@ -73,6 +78,7 @@ def _inventory(path: Path) -> pd.DataFrame:
             "start": start,
             "begin": begin,
             "end": end,
+            "month": message.get("verifyingMonth", 0),
         }
 
     try:
@@ -83,13 +89,13 @@ def _inventory(path: Path) -> pd.DataFrame:
 
 
 def _group_by_variable(fields: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """Each variable's fields. A name on several types of level or step has the type added."""
+    """Each variable's fields. A name that has several kinds gets what tells them apart."""
     kinds = defaultdict(list)
     for (name, *others), own in fields.groupby(KINDS, sort=False):
         kinds[name].append((others, own))
     variables = {}
     for name, found in kinds.items():
-        differing = [k for k in range(2) if len({others[k] for others, _ in found}) > 1]
+        differing = [k for k in range(len(KINDS) - 1) if len({kind[k] for kind, _ in found}) > 1]
         for others, own in found:
             variables["_".join([str(name), *(str(others[k]) for k in differing)])] = own
     return variables
@@ -101,16 +107,14 @@ def _open_variable(path: Path, name: str, fields: pd.DataFrame) -> xr.Dataset:
     first = _open_field(path, fields["offset"].iloc[0])
     (example,) = first.data_vars.values()
     reader = FieldReader(path, example.shape)
-    fields = on_valid_times(name, fields, reader.read)
+    fields = on_valid_times(name, _translate_steps(name, fields, example.attrs), reader.read)
     level = example.attrs.get("GRIB_typeOfLevel", "level")
     axes = {"time": "end", "number": "number", level: "level"}
     axes = {dim: key for dim, key in axes.items() if dim == "time" or fields[key].nunique() > 1}
     labels = {dim: np.unique(fields[key], return_inverse=True) for dim, key in axes.items()}
-    # For each time, member and level: the offset of its field, and of any total to subtract.
-    offsets = np.full((2, *(len(values) for values, _ in labels.values())), None)
-    for k, key in enumerate(("offset", "subtract")):
-        offsets[k][tuple(places for _, places in labels.values())] = fields[key].to_numpy()
-    shape = (*offsets.shape[1:], *example.shape)
+    offsets = np.full([len(values) for values, _ in labels.values()], None)  # None is a gap.
+    offsets[tuple(places for _, places in labels.values())] = fields["offset"].to_numpy()
+    shape = (*offsets.shape, *example.shape)
     read = partial(_read_values, reader, offsets)
     values = xr.Variable(
         (*axes, *example.dims),
@@ -124,7 +128,7 @@ def _open_variable(path: Path, name: str, fields: pd.DataFrame) -> xr.Dataset:
         for dim in axes
     }
     attrs = {key: value for key, value in first.attrs.items() if key != "history"}
-    return xr.Dataset({name: values}, coords | _time_coordinates(fields), attrs)
+    return _add_times(xr.Dataset({name: values}, coords, attrs), name, fields)
 
 
 def _open_field(path: Path, offset: int) -> xr.Dataset:
@@ -138,21 +142,45 @@ def _open_field(path: Path, offset: int) -> xr.Dataset:
             "Convert the file to NetCDF on a regular grid first."
         )
     # Loaded, so that no copy of the message's handle is left to be freed twice.
-    return xr.load_dataset([message], engine="cfgrib", decode_timedelta=False)  # type: ignore[arg-type]
+    field = xr.load_dataset([message], engine="cfgrib", decode_timedelta=False)  # type: ignore[arg-type]
+    for variable in field.data_vars.values():
+        for key in ("marsClass", "marsStream"):  # They name the product.
+            if (value := message.get(key)) is not None:
+                variable.attrs[f"GRIB_{key}"] = str(value)
+    if "longitude" in field.dims and field.sizes["longitude"] > 1:
+        field = field.assign_coords(longitude=_longitudes(message, field.variables["longitude"]))
+    return field
 
 
-def _time_coordinates(fields: pd.DataFrame) -> dict[str, xr.Variable]:
-    """The valid times. A total has bounds, so one that ends at New Year counts in the old year."""
+def _longitudes(message: Any, given: xr.Variable) -> xr.Variable:
+    """The longitudes in the order of the columns.
+
+    ecCodes sorts them, which misplaces the values of an area across the date line or Greenwich.
+    """
+    first, last = (message[f"longitudeOf{end}GridPointInDegrees"] for end in ("First", "Last"))
+    direction = -1 if message.get("iScansNegatively") else 1
+    width = (direction * (last - first)) % 360 or 360
+    longitudes = np.linspace(first, first + direction * width, given.size)
+    errors = (given.values - longitudes + 180) % 360 - 180
+    if np.abs(errors).max() < width / given.size / 2 and np.all(direction * np.diff(given) > 0):
+        return given
+    longitudes -= 360 * (longitudes.max() > 360)
+    return xr.Variable("longitude", longitudes.round(6), given.attrs)
+
+
+def _add_times(dataset: xr.Dataset, name: str, fields: pd.DataFrame) -> xr.Dataset:
+    """Add the valid times and, unless the fields are instants, their periods and bounds."""
     spans = fields.groupby("end")["begin"].min()
     end, begin = (np.asarray(s, "M8[s]").astype("M8[us]") for s in (spans.index, spans))
     attrs = {"standard_name": "time", "long_name": "valid time"}
-    if not np.all(begin < end):
-        return {"time": xr.Variable("time", end, attrs)}
+    if not fields["covers_time"].any():
+        return dataset.assign_coords(time=xr.Variable("time", end, attrs))
     encoding = {"units": "seconds since 1970-01-01"}
-    return {
-        "time": xr.Variable("time", end, attrs | {"bounds": "time_bounds"}, encoding),
-        "time_bounds": xr.Variable(("time", "bounds"), np.column_stack([begin, end])),
-    }
+    dataset = dataset.assign_coords(
+        time=xr.Variable("time", end, attrs | {"bounds": "time_bounds"}, encoding),
+        time_bounds=xr.Variable(("time", "bounds"), np.column_stack([begin, end])),
+    )
+    return assign_periods(dataset, name, "time", (spans.index - spans).to_numpy() * SECOND)
 
 
 def _merge_variables(datasets: list[xr.Dataset]) -> xr.Dataset:
@@ -190,16 +218,33 @@ def _merge_variables(datasets: list[xr.Dataset]) -> xr.Dataset:
 # From a variable's forecasts to one value for each valid time
 
 
+def _translate_steps(name: str, fields: pd.DataFrame, attrs: dict[Any, Any]) -> pd.DataFrame:
+    """The fields with the stretch that each covers, where GRIB's steps do not give it."""
+    step_type = fields["step_type"].iloc[0]
+    if fields["month"].all():  # A seasonal forecast names the month of each mean.
+        years, months = np.divmod(fields["month"].to_numpy(), 100)
+        month = ((years - 1970) * 12 + months - 1).astype("M8[M]")
+        begin, end = (edge.astype("M8[s]").astype(np.int64) for edge in (month, month + 1))
+        return fields.assign(begin=begin, end=end, covers_time=True)
+    if attrs.get("GRIB_marsStream") in MONTHLY_STREAMS:
+        return fields.assign(begin=fields["end"], covers_time=False)
+    has_lead = any(fields["end"] > fields["start"])
+    is_forecast = has_lead or attrs.get("GRIB_dataType") in ("fc", "cf", "pf")
+    if step_type == "instant" and is_forecast and ecmwf_total(name, attrs):
+        # ECMWF's GRIB 1 labels a total from the forecast's start as an instant.
+        return fields.assign(begin=fields["start"], covers_time=True)
+    return fields.assign(covers_time=step_type == "accum" or any(fields["end"] > fields["begin"]))
+
+
 def on_valid_times(name: str, fields: pd.DataFrame, read: ReadField) -> pd.DataFrame:
-    """The fields to use, with a column `subtract`: the offset of an earlier total, or None."""
-    fields = fields.astype({"offset": object}).sort_values([*LAYER, "start", "end"], kind="stable")
-    fields = _drop_copies(name, fields, read).assign(subtract=None)
+    """The fields to use: one for each valid time, member and level."""
+    order = [*LAYER, "start", "end", "begin"]
+    fields = _drop_copies(name, fields.astype({"offset": object}).sort_values(order), read)
     spans = fields["end"] > fields["begin"]
     if spans.any():  # A forecast's step 0 covers no time.
         fields = fields[spans]
-        if fields["step_type"].iloc[0] == "accum":
-            fields = _deaccumulate(name, fields, read)
-        fields = _keep_usual_length(name, fields)
+    # NCEP gives both the total of the last hours and that of the whole forecast.
+    fields = fields.drop_duplicates([*LAYER, "start", "end"], keep="last")
     if (repeats := fields[fields.duplicated([*LAYER, "end"])]).size:
         raise ValueError(
             f"Several forecasts of {name!r} are valid at {_date(repeats['end'].iloc[0])}, so they "
@@ -213,102 +258,13 @@ def _drop_copies(name: str, fields: pd.DataFrame, read: ReadField) -> pd.DataFra
     """Each field once. Downloads that overlap are often put together with `cat`."""
     keys = [*LAYER, "start", "begin", "end"]
     for _, copies in fields[fields.duplicated(keys, keep=False)].groupby(keys):
-        first, *others = (read(offset)[0] for offset in copies["offset"])
+        first, *others = (read(offset) for offset in copies["offset"])
         if not all(np.array_equal(first, other, equal_nan=True) for other in others):
             raise ValueError(
                 f"{name!r} has different fields for {_date(copies['end'].iloc[0])}, perhaps of "
                 "two versions or runs. Keep one of them, with ecCodes' grib_copy."
             )
     return fields.drop_duplicates(keys)
-
-
-def _deaccumulate(name: str, fields: pd.DataFrame, read: ReadField) -> pd.DataFrame:
-    """The fields as the amount of each step, if they are running totals.
-
-    What the labels say is checked against the values.
-    """
-    running = [*LAYER, "start", "begin"]
-    if fields.duplicated(running).any():
-        if _course(fields, running, read) == "falls":
-            note = "is labelled as totals from the start of each forecast, but it falls"
-            warn([f"{name!r} {note}. Each value is taken as the amount of its own step."])
-            return fields.assign(
-                begin=_previous_in_forecast(fields, running, "end", fields["begin"])
-            )
-    else:
-        running = [*LAYER, "start"]
-        if not _runs_from_midnight(name, fields, running, read):
-            return fields
-        fields = fields.assign(begin=fields["start"])
-    return fields.assign(
-        subtract=_previous_in_forecast(fields, running, "offset", None),
-        begin=_previous_in_forecast(fields, running, "end", fields["begin"]),
-    )
-
-
-def _runs_from_midnight(
-    name: str, fields: pd.DataFrame, running: list[str], read: ReadField
-) -> bool:
-    """Whether fields that are labelled as steps are totals from midnight, as ERA5-Land's are."""
-    starts_at_midnight = (fields["start"] % DAY == 0).all()
-    lasts_the_day = (fields["end"] - fields["start"]).max() > DAY / 2
-    if not (starts_at_midnight and lasts_the_day and fields.duplicated(running).any()):
-        return False
-    course = _course(fields, running, read)
-    if course == "rises":
-        warn([f"{name!r} only ever rises through the day. It is taken as a total from midnight."])
-    if course == "signed":
-        warn(
-            [
-                f"{name!r} is taken as labelled, as the amount of each step. If it is ERA5-Land's, "
-                "it is a total from midnight: download only 00:00, which holds each day's total."
-            ]
-        )
-    return course == "rises"
-
-
-def _previous_in_forecast(
-    fields: pd.DataFrame, running: list[str], key: str, otherwise: Any
-) -> np.ndarray:
-    """Each field's `key` from the field before it in its forecast. The first gets `otherwise`."""
-    return np.where(fields.duplicated(running), np.roll(fields[key].to_numpy(), 1), otherwise)
-
-
-def _course(fields: pd.DataFrame, running: list[str], read: ReadField) -> Course:
-    """How the values change within forecasts.
-
-    If any is negative they are "signed", and could be totals whether they rise or fall.
-    """
-    rises = 0
-    for _, forecast in fields.groupby(running):
-        values, rounding = zip(*map(read, forecast["offset"]), strict=True)
-        totals = np.stack(values).reshape(len(values), -1)
-        slack = 2 * max(rounding) + 1e-6 * np.nanmax(np.abs(totals), initial=0)
-        if np.any(totals < -slack):
-            return "signed"
-        gains = np.diff(totals, axis=0)
-        if np.any(gains < -slack):
-            return "falls"
-        rises += int((gains > slack).any(axis=1).sum())
-        if rises >= ENOUGH_RISES:
-            break
-    return "rises" if rises else "level"
-
-
-def _keep_usual_length(name: str, fields: pd.DataFrame) -> pd.DataFrame:
-    """The fields of the usual length. Totals over different lengths cannot be compared."""
-    lengths = fields["end"] - fields["begin"]
-    usual = lengths.mode().iloc[0]
-    is_usual = lengths.between(usual / LONGEST_MONTH - 1, usual * LONGEST_MONTH + 1)
-    if not is_usual.all():
-        warn(
-            [
-                f"{(~is_usual).sum():,} of the {len(fields):,} fields of {name!r} cover another "
-                f"length of time than the usual {usual / 3600:g} h, the first up to "
-                f"{_date(fields['end'][~is_usual].min())}. They count as missing."
-            ]
-        )
-    return fields[is_usual]
 
 
 def _date(seconds: int) -> str:
@@ -326,8 +282,7 @@ class FieldReader:
         self.path = str(path.resolve())  # A worker may have another working folder.
         self.shape = shape
 
-    def read(self, offset: int) -> tuple[np.ndarray, float]:
-        """The values, and the most that packing may have changed them."""
+    def read(self, offset: int) -> np.ndarray:
         import cfgrib
 
         lock = eccodes_lock()
@@ -336,28 +291,18 @@ class FieldReader:
                 message = cfgrib.FileStream(self.path, errors="raise")[offset]
                 values = grib_values(message, self.shape)
                 missing = message["missingValue"]
-                rounding = message.get("packingError", 0.0)
         except Exception as error:
             raise damage_error(self.given_path, error) from error
-        return np.where(values == missing, np.nan, values), rounding
+        return np.where(values == missing, np.nan, values)
 
 
 def _read_values(reader: FieldReader, offsets: np.ndarray, key: ArrayKey) -> np.ndarray:
-    """Part of a variable. `offsets[0]` gives its fields, and `offsets[1]` any to subtract."""
-    n_leading = offsets.ndim - 1  # The axes of time, member and level, before those of the grid
-    offsets = offsets[:, *key[:n_leading]]
-    part = key[n_leading:]
+    """Part of a variable, given its field's offset at each time, member and level."""
+    part = key[offsets.ndim :]  # Of the grid
+    offsets = offsets[*key[: offsets.ndim], ...]
     shape = np.broadcast_to(0, reader.shape)[part].shape
-    result = np.full((*offsets.shape[1:], *shape), np.nan, np.float32)
-    read = lru_cache(2)(reader.read)  # Each total is needed again for the next step.
-    for place in np.ndindex(offsets.shape[1:]):
-        offset, earlier = offsets[:, *place]
-        if earlier is not None:
-            before, slack = read(earlier)
-            total, rounding = read(offset)
-            gain = total[part] - before[part]
-            # Packing can make a total that has not changed seem to fall.
-            result[place] = np.where((gain < 0) & (gain >= -slack - rounding), 0, gain)
-        elif offset is not None:
-            result[place] = read(offset)[0][part]
+    result = np.full((*offsets.shape, *shape), np.nan, np.float32)
+    for place, offset in np.ndenumerate(offsets):
+        if offset is not None:
+            result[place] = reader.read(offset)[part]
     return result

@@ -1,8 +1,8 @@
 """Open a record, from one file or many, ready for `fit()`.
 
 Each file is opened by its format's reader, and then prepared: its variables are chosen, masked,
-chunked and laid along one axis of time. The files are joined (`io/concat.py`), and last the user's
-missing codes, scale and units are applied.
+chunked and laid along one axis of time. The files are joined (`io/concat.py`), and the meaning of
+the whole is settled (`io/totals.py`). Last the user's scale and units are applied.
 """
 
 import os
@@ -10,7 +10,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -33,7 +33,7 @@ from xevmiss.io.files import (
     name_file_in_errors,
     reading_chunks,
 )
-from xevmiss.io.forecasts import as_cubes, on_valid_times
+from xevmiss.io.forecasts import as_cubes, find_cube
 from xevmiss.io.grib import is_grib, open_grib
 from xevmiss.io.masking import as_plain
 from xevmiss.io.netcdf import close_all, is_netcdf, open_store
@@ -45,10 +45,12 @@ from xevmiss.io.options import (
     as_codes,
     convert_variable,
 )
+from xevmiss.io.periods import covers_no_time
 from xevmiss.io.record import TimeAxis
 from xevmiss.io.save import ZARR_MARKERS
 from xevmiss.io.stations import on_shared_times, ragged_marks
 from xevmiss.io.text import TableError, read_table
+from xevmiss.io.totals import needs_settling, settle_forecasts, settle_totals
 from xevmiss.time.calendars import date_coordinate, time_dimensions
 
 INFLATED_PARTS = 8  # Inflating is slow enough to share among threads, even in a small file.
@@ -63,6 +65,7 @@ def open_record(
     missing_values: Code | Iterable[Code] | None = None,
     scale: float | None = None,
     units: str | None = None,
+    accumulation: Literal["step", "running"] | None = None,
     wide: bool = False,
     ranked: bool = False,
     station_column: str | None = None,
@@ -93,6 +96,10 @@ def open_record(
         Multiply the values by this: 0.1 for tenths.
     units
         The units, after any `scale`. It converts nothing.
+    accumulation
+        What totals mean, where the file does not say or says wrongly. ``"step"``: each is the
+        amount of its own step. ``"running"``: they run on between resets, and are differenced. The
+        variable's attribute ``read_as`` says what was decided.
     wide, ranked, station_column, time_column, date_format, where
         For text files and workbooks, as in `read_table`.
 
@@ -132,7 +139,7 @@ def open_record(
         raise TypeError(f"variable= must be one name, not {variable!r}. Leave it out to keep all.")
     request = OpenRequest(
         variable,
-        RecordOptions(group=group, scale=scale, units=units),
+        RecordOptions(group=group, scale=scale, units=units, accumulation=accumulation),
         {name: value for name, value in table.items() if value not in (None, False)},
         [] if missing_values is None else as_codes("missing_values", missing_values),
         time_axis=TimeAxis(dim),
@@ -158,7 +165,7 @@ def open_files(paths: Sequence[Path], request: OpenRequest) -> OpenedFile:
                     own[file.path] = _prepare(file.path, opened, wanted, file.kind, is_part=is_part)
             contents |= own if inputs[0][0].kind is TEXT else _merge_members(path, own, request)
         record, variable = _join_files(contents, request, is_text=inputs[0][0].kind is TEXT)
-        record = on_valid_times(record, request.time_axis.dim, request.time_axis.members)
+        record, request = _settle_record(record, variable, request)
         record = _convert_record(record, variable, request).copy()
     except BaseException:
         close_all(held[::-1])
@@ -195,6 +202,7 @@ def _join_files(
         contents, (OpenedFile(dataset, first.variable) for dataset in datasets), strict=True
     )
     parts = match_layouts([_as_part(request, *each) for each in files])
+    parts = [part for part in parts if not covers_no_time(part.dataset)] or parts
     return OpenedFile(join(parts, is_text=is_text), first.variable)
 
 
@@ -244,6 +252,24 @@ def _as_part(request: OpenRequest, path: Path, opened: OpenedFile) -> FilePart:
     return FilePart(path, dataset, dim)
 
 
+def _settle_record(
+    record: xr.Dataset, variable: Hashable | None, request: OpenRequest
+) -> tuple[xr.Dataset, OpenRequest]:
+    """The record on valid times and with its totals settled, and what is left of the request."""
+    word, axis = request.options.accumulation, request.time_axis
+    if "xevmiss_format" in record.attrs:
+        return record, request
+    names = value_names(OpenedFile(record, variable), request)
+    if word or any(needs_settling(name, record.variables[name]) for name in names):
+        # A code for a missing value must become a gap before it is differenced.
+        record = _convert_record(record, variable, replace(request, options=RecordOptions()))
+        request = replace(request, missing_values=())
+    if find_cube(record):
+        record, word = settle_forecasts(record, names, axis.dim, axis.members, word), None
+    dim = _file_time_dimension(OpenedFile(record, variable), request)
+    return settle_totals(record, names, dim, word), request
+
+
 def _convert_record(
     record: xr.Dataset, variable: Hashable | None, request: OpenRequest
 ) -> xr.Dataset:
@@ -251,12 +277,12 @@ def _convert_record(
     options = request.options
     codes = request.numeric_codes
     relabels = options.scale is not None or options.units is not None
-    if not (relabels or codes):
+    if not (relabels or codes or options.accumulation):
         return record
     if "xevmiss_format" in record.attrs:
         raise ValueError(
-            "This is a saved fit or block table, so it is too late for scale=, units= or "
-            "missing_values=. Give them with the raw record."
+            "This is a saved fit or block table, so it is too late for scale=, units=, "
+            "accumulation= or missing_values=. Give them with the raw record."
         )
     names = value_names(OpenedFile(record, variable), request)
     if relabels and len(names) > 1:

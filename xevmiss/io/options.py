@@ -10,7 +10,7 @@ import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -62,6 +62,10 @@ class RecordOptions(Options):
     units: Annotated[
         str | None,
         Option("The units, after any scale. It converts nothing.", "TEXT", str, _check_text),
+    ] = None
+    accumulation: Annotated[
+        Literal["step", "running"] | None,
+        Option("What totals mean, where the file does not say or says wrongly."),
     ] = None
 
 

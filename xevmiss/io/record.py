@@ -18,9 +18,10 @@ from xevmiss.core.coordinates import bounds_and_mappings, cell_coordinates, mark
 from xevmiss.core.messages import quote_names, suggest_choices, warn
 from xevmiss.io.cds import tidy_download
 from xevmiss.io.classic import find_truncation
-from xevmiss.io.forecasts import find_cube, on_valid_times
+from xevmiss.io.forecasts import find_cube
 from xevmiss.io.masking import as_plain, display_name, require_numbers, strip_quantities
 from xevmiss.io.stations import ragged_marks
+from xevmiss.io.totals import settle_array, settle_forecasts
 from xevmiss.time.calendars import (
     as_dates,
     compute_now,
@@ -29,7 +30,7 @@ from xevmiss.time.calendars import (
     has_time_units,
     time_dimensions,
 )
-from xevmiss.time.timestamps import Timestamps, read_timestamps, require_distinct, time_bounds
+from xevmiss.time.timestamps import Timestamps, read_timestamps, require_distinct
 
 # The attribute of a column that may be measured at only some of its file's times of day
 OWN_TIMES = "xevmiss_own_times"
@@ -44,6 +45,7 @@ class TimeAxis:
     label_dims: tuple[Hashable, ...] = ()  # The dimensions of the user's own block labels, if any
     needs_dates: bool = True
     members: tuple[Hashable, ...] = ()  # The dimensions that the fit will join
+    is_summed: bool = False  # Whether the values will be summed, and not compared one by one
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,10 +131,12 @@ def find_record(
     if isinstance(dates, pd.DatetimeIndex) and OWN_TIMES in array.attrs and not axis.label_dims:
         rows = _rows_at_own_times(array, dim, dates)
         array, dataset, dates = array.isel({dim: rows}), dataset.isel({dim: rows}), dates[rows]
+    carried, bounds = cell_coordinates(dataset, array, dim), None
     if dates is not None:
         require_distinct(array, str(name), dates)
-    bounds = None if name is None else time_bounds(dataset, array, name)
-    return Record(as_plain(array), dim, dates, bounds, cell_coordinates(dataset, array, dim))
+        array, bounds = settle_array(dataset, array, name, axis.is_summed)
+        dates = dates if len(dates) == array.sizes[dim] else as_dates(array[name])
+    return Record(as_plain(array), dim, dates, bounds, carried)
 
 
 def _lay_forecasts(
@@ -150,7 +154,7 @@ def _lay_forecasts(
         chosen = choose_variable(data, variable, TimeAxis(cube.start))
         others = [n for n, v in data.data_vars.items() if cube.lead in v.dims and n != chosen]
         dataset = data.drop_vars([n for n in others if data[n].dtype.kind in "iuf"])
-    return on_valid_times(dataset, axis.dim, axis.members), chosen
+    return settle_forecasts(dataset, [chosen], axis.dim, axis.members), chosen
 
 
 def _rows_at_own_times(array: xr.DataArray, dim: Hashable, dates: pd.DatetimeIndex) -> np.ndarray:

@@ -37,6 +37,7 @@ WELL_OBSERVED = 0.9
 # These cautions of a table are about the record itself, so every fit to the table inherits them.
 RECORD_CAUTIONS = (
     flags.SUSPECT_FILL_VALUE
+    | flags.RUNNING_TOTAL
     | flags.EXTREME_LEFT_OUT
     | flags.SEASONAL_BLOCKS
     | flags.LOW_THRESHOLD
@@ -48,6 +49,7 @@ RECORD_CAUTIONS = (
 WARNED_ABOVE = {
     "no_complete_block": 0.0,
     "suspect_fill_value": 0.0,
+    "running_total": 0.0,
     "gaps_suspect": 0.05,
     "extreme_left_out": 0.05,
     "impossible_sign": 0.05,

@@ -19,6 +19,7 @@ from xevmiss.core.cf import read_attribute
 from xevmiss.core.flags import NO_DATA, CautionBits
 from xevmiss.core.options import declared_options
 from xevmiss.inference.points import Point, resolve_coordinate, select
+from xevmiss.io.totals import READ_AS
 from xevmiss.model.specification import model_of
 from xevmiss.pipeline import saved_options
 from xevmiss.report import words
@@ -59,6 +60,8 @@ def fact_rows(fit: xr.Dataset) -> Iterator[Row]:
         yield "Place", place
     if units := words.units_of(fit):
         yield "Units", units
+    if read_as := read_attribute(fit, READ_AS):
+        yield "Values", str(read_as)
     yield "Model", words.model_words(fit)
     yield "Method", words.method_words(str(fit.attrs["method"]))
     yield "Blocks", _block_words(fit)

@@ -350,7 +350,14 @@ def time_bounds(dataset: xr.Dataset, array: xr.DataArray, name: Hashable) -> np.
             f"The bounds of {name!r} are not all dates. Decode or correct them; or, if each time "
             f"lies in the day and month of its value, drop them with .drop_vars({found!r})."
         )
-    return values
+    is_climatology = found == linked_names(time, "climatology") or "climatology" in str(found)
+    # CF 7.4: the bounds of "every January of 30 years" overlap, and do not date their values.
+    return None if is_climatology and _overlap(values) else values
+
+
+def _overlap(bounds: np.ndarray) -> bool:
+    bounds = bounds[np.argsort(bounds[:, 0])]
+    return bool(np.any(bounds[1:, 0] < bounds[:-1, 1]))
 
 
 def _bounds_name(dataset: xr.Dataset, name: Hashable) -> Hashable | None:
@@ -361,14 +368,13 @@ def _bounds_name(dataset: xr.Dataset, name: Hashable) -> Hashable | None:
         for key, variable in dataset.variables.items()
         if time.dims[0] in variable.dims
         and any(size == 2 for dim, size in variable.sizes.items() if dim != time.dims[0])
-        and key != linked_names(time, "climatology")
     }
-    named = [linked_names(time, "bounds"), f"{name}_bnds", f"{name}_bounds"]
+    named = [linked_names(time, key) for key in ("bounds", "climatology")]
+    named += [f"{name}_bnds", f"{name}_bounds"]
     likely = [
         key
         for key, variable in pairs.items()
         if re.search("bnd|bound", f"{key} {variable.dims}", re.IGNORECASE)
-        and "climatology" not in str(key)
         and (variable.dtype.kind == time.dtype.kind or re.search("time|^t_?bnd", str(key).lower()))
     ]
     return next((key for key in [*named, *likely] if key in pairs), None)
