@@ -93,6 +93,17 @@ def test_dates_as_numbers(opener, freq, style, dtype):
         assert_same_blocks(record, GRID.assign_coords(time=dates))
 
 
+@pytest.mark.parametrize("opener", ["open_record", "in memory"])
+@pytest.mark.parametrize("names", [["date"], ["valid_time"], ["valid_time", "time"]])
+def test_dates_along_a_dimension_that_has_no_coordinate(opener, names):
+    days = GRID.indexes["time"]
+    along = {"date": days.strftime("%Y%m%d").astype(int), "valid_time": days, "time": days - HOUR}
+    rows = GRID.drop_vars("time").rename(time="row").assign({n: ("row", along[n]) for n in names})
+    rows.set_coords(names[1:]).to_netcdf("a.nc")
+    with OPENERS[opener]("a.nc") as record:
+        assert_same_blocks(record, GRID, block="MS")
+
+
 def test_absolute_times_in_a_model_calendar():
     attrs = {"units": "day as %Y%m%d.%f", "calendar": "360_day"}
     time = ("time", [8500229.5, 8500230.5, 8500301.5], attrs)

@@ -38,9 +38,19 @@ def tidy_download(data: Data, *, reads_numbers: bool = True) -> Data:
 
     Unless `reads_numbers`, a coordinate of numbers stays as it is.
     """
+    if isinstance(data, xr.Dataset):
+        data = _set_date_coords(data)
     if reads_numbers:
         data = _decode_number_dates(data)
     return _merge_versions(_date_by_valid_time(data))
+
+
+def _set_date_coords(dataset: Data) -> Data:
+    """The dataset with its dates as a coordinate, if the file did not mark them as one."""
+    variables = dataset.data_vars.variables
+    names = [n for n in ("valid_time", "date") if n in variables and variables[n].ndim == 1]
+    names = [n for n in names if n == "valid_time" or variables[n].dims[0] not in dataset.coords]
+    return dataset.set_coords(names) if names and len(variables) > len(names) else dataset
 
 
 # Final and preliminary values
@@ -132,16 +142,15 @@ def _as_duration(step: xr.Variable) -> np.ndarray:
 
 def _decode_number_dates(data: Data) -> Data:
     """The data with dates for a coordinate such as 20020901, if no other dimension has dates."""
-    for name in data.dims:
-        if str(name).lower() not in DATE_NAMES or name not in data.coords:
+    for name, numbers in data.coords.variables.items():
+        if str(name).lower() not in DATE_NAMES or numbers.ndim != 1:
             continue
-        numbers = data.coords.variables[name]
         if numbers.dtype.kind not in "iuf" or not numbers.size or has_time_units(numbers.attrs):
             continue
-        dates = _read_dates(numbers)
+        dates = _read_dates(compute_now(numbers))
         if dates is not None and not time_dimensions(data, data.dims):
             attrs = {k: v for k, v in numbers.attrs.items() if k not in ("units", "calendar")}
-            return data.assign_coords({name: (name, dates, attrs)})
+            return data.assign_coords({name: (numbers.dims, dates, attrs)})
     return data
 
 

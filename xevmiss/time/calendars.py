@@ -171,6 +171,8 @@ def date_coordinate(data: xr.Dataset | xr.DataArray, dim: Hashable) -> Hashable 
         return dim
     along = {name: c for name, c in data.coords.variables.items() if c.dims == (dim,)}
     dated = [name for name, coordinate in along.items() if as_dates(coordinate) is not None]
+    if "valid_time" in dated:  # Any other says when a forecast started.
+        return "valid_time"
     return dated[0] if len(dated) == 1 else None
 
 
