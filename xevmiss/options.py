@@ -1,12 +1,13 @@
 """All the options of `blocks()` and `fit()`, gathered from the stages that declare them."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated
 
 from xevmiss.blocks.options import BlockOptions
 from xevmiss.core.options import Option
 from xevmiss.inference.options import LevelOptions
+from xevmiss.io.record import TimeAxis
 from xevmiss.model.options import ModelOptions
 
 VARIABLE = Option("Needed if several variables have the time dimension.", store=None)
@@ -27,6 +28,10 @@ class FitOptions(LevelOptions, ModelOptions, BlockOptions):
             self._require_moments_suffice()
             if "interval" not in self.given():
                 object.__setattr__(self, "interval", "bootstrap")  # The class is frozen.
+
+    @property
+    def time_axis(self) -> TimeAxis:
+        return replace(super().time_axis, members=tuple(self.members or ()))
 
     def _require_moments_suffice(self) -> None:
         """Refuse the options that need a likelihood, which L-moments do not have."""

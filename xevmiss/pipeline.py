@@ -38,6 +38,7 @@ from xevmiss.core.parallel import even_size, n_threads
 from xevmiss.core.places import set_place_coords
 from xevmiss.inference.options import LevelOptions
 from xevmiss.inference.return_levels import level_variables, period_coordinate
+from xevmiss.io.forecasts import forecast_members, lead_notes
 from xevmiss.io.record import find_record
 from xevmiss.model.cautions import caution_notes, warn_when_computed
 from xevmiss.model.covariates import climate_values, covariates_by_name, fill_value_notes
@@ -73,8 +74,9 @@ def blocks(data: Data, variable: Hashable | None, options: BlockOptions) -> xr.D
         data, variable = years, None
     if isinstance(data, xr.Dataset) and has_counts(data):
         return validate_table(drop_block_kind(data), variable, options, method=None)
-    table, notes = block_table(find_record(data, variable, options.time_axis), options)
-    warn(notes)
+    record = find_record(data, variable, options.time_axis)
+    table, notes = block_table(record, options)
+    warn([*notes, *lead_notes(record.array, record.dim, (), has_window=options.windows != (1,))])
     return table
 
 
@@ -94,13 +96,17 @@ def fit(data: Data, variable: Hashable | None, options: FitOptions) -> xr.Datase
     if (years := tabulate_years(data, variable, options)) is not None:
         data, variable = years, None
 
-    notes: list[str] = []
     if isinstance(data, xr.Dataset) and has_counts(data):
         table = validate_table(drop_block_kind(data), variable, options, options.method)
+        options, notes = _join_strands(table, options)
     else:
         record = find_record(data, variable, options.time_axis)
         covariates = {n: c if c is None else record.dated(c) for n, c in covariates.items()}
-        table, notes = block_table(record, options, options.method)
+        options, notes = _join_strands(record.array, options)
+        has_window = options.windows != (1,)
+        notes += lead_notes(record.array, record.dim, options.members or (), has_window=has_window)
+        table, more = block_table(record, options, options.method)
+        notes += more
         if record.dim == "block" and {"quantity", "extreme"} <= set(record.array.attrs):
             notes.append(WITHOUT_COUNTS)
     if not table.sizes["block"]:
@@ -118,6 +124,13 @@ def fit(data: Data, variable: Hashable | None, options: FitOptions) -> xr.Datase
         notes += caution_notes(result["status"].values, result["cautions"].values, counted=True)
     warn([*notes, *fill_value_notes(covariates)])
     return result
+
+
+def _join_strands(data: Data, options: FitOptions) -> tuple[FitOptions, list[str]]:
+    """The options with the strands of overlapping forecasts among the members, and any note."""
+    given = tuple(options.members or ())
+    members, notes = forecast_members(data, given)
+    return options if members == given else options.changed(members=members or None), notes
 
 
 def _fit_parameters(table: xr.Dataset, options: FitOptions) -> xr.Dataset:
