@@ -5,6 +5,7 @@ from importlib import import_module
 
 SPEED = [
     "fitting",
+    "checking_speed",
     "posterior_speed",
     "pooling_speed",
     "reading",
@@ -22,6 +23,7 @@ ACCURACY = [
     "real_gaps",
     "caution_rates",
     "wrong_values",
+    "real_cautions",
     "calibration",
     "cross_checks",
     "peak_accuracy",

@@ -14,7 +14,7 @@ import xarray as xr
 import xevmiss
 from benchmarks.measure import report
 from benchmarks.real_gaps import use_data
-from xevmiss.core.flags import CAUTIONS
+from xevmiss.core.flags import GAPS_SUSPECT, TREND_SUSPECT
 
 PERIOD = 100
 QUANTITIES = {"rain": ("prcp", "max"), "heat": ("tmax", "max"), "cold": ("tmin", "min")}
@@ -51,10 +51,10 @@ def load_cases():
         yield name, Case(data[variable], clean, extreme, fit.return_level, fit.return_level_se)
 
 
-def is_cautioned(record, extreme):
-    """Whether the default fit has any caution but the trend's."""
-    trend = CAUTIONS["trend_suspect"].code if "trend_suspect" in CAUTIONS else 0
-    return record.evmiss.fit(extreme=extreme).cautions & ~trend != 0
+def is_cautioned(record, extreme, method="adjust", but=0):
+    """Whether the fit has any caution but the trend's, and but these."""
+    cautions = record.evmiss.fit(extreme=extreme, method=method).cautions
+    return cautions & ~(TREND_SUSPECT | but) != 0
 
 
 def outcomes(case):
@@ -65,6 +65,9 @@ def outcomes(case):
             "misled": ~(case.shift(case.raw) <= 1),  # Losing the fit altogether counts too.
             "raw cautioned": is_cautioned(case.raw, case.extreme),
             "clean cautioned": is_cautioned(case.clean, case.extreme),
+            "raw, gaps aside": is_cautioned(case.raw, case.extreme, but=GAPS_SUSPECT),
+            "clean, gaps aside": is_cautioned(case.clean, case.extreme, but=GAPS_SUSPECT),
+            "clean by events": is_cautioned(case.clean, case.extreme, "events"),
         }
     )
     return table[np.isfinite(case.error.values)]
@@ -84,6 +87,9 @@ def main():
     misled, state = fits[fits["misled"]], fits["state"]
     verdicts = [
         report_share("% of misled fits cautioned", misled["raw cautioned"], state, at_least=50),
+        report_share("  by a caution other than gaps_suspect", misled["raw, gaps aside"], state),
         report_share("% of clean fits cautioned", fits["clean cautioned"], state, at_most=3),
+        report_share("  by a caution other than gaps_suspect", fits["clean, gaps aside"], state),
+        report_share("  if fitted by events", fits["clean by events"], state, at_most=3),
     ]
     return all(verdicts)

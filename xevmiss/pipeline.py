@@ -33,6 +33,7 @@ from xevmiss.core.cf import (
 from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.flags import CautionBits
 from xevmiss.core.messages import warn
+from xevmiss.core.notes import keeps_warnings
 from xevmiss.core.options import declared_options
 from xevmiss.core.parallel import even_size, n_threads
 from xevmiss.core.places import set_place_coords
@@ -44,6 +45,7 @@ from xevmiss.model.cautions import caution_notes, warn_when_computed
 from xevmiss.model.covariates import climate_values, covariates_by_name, fill_value_notes
 from xevmiss.model.fit import fit_blocks, prepare_table
 from xevmiss.model.gaps import exposure_at_risk
+from xevmiss.model.neighbour_check import check_neighbours
 from xevmiss.model.options import DISCARD_ABOVE, ModelOptions
 from xevmiss.model.specification import model_of
 from xevmiss.options import FitOptions
@@ -68,6 +70,7 @@ IN_THE_TABLE = ("covariates", "at", "members", "pool", "regions")
 Data = xr.Dataset | xr.DataArray
 
 
+@keeps_warnings
 def blocks(data: Data, variable: Hashable | None, options: BlockOptions) -> xr.Dataset:
     """Reduce a record to its block table. A table that is given is only checked."""
     if (years := tabulate_years(data, variable, options)) is not None:
@@ -80,6 +83,7 @@ def blocks(data: Data, variable: Hashable | None, options: BlockOptions) -> xr.D
     return table
 
 
+@keeps_warnings
 def fit(data: Data, variable: Hashable | None, options: FitOptions) -> xr.Dataset:
     """Fit a record or a block table, and add its return levels. All notes go into one warning."""
     covariates = covariates_by_name(options.covariates, data)
@@ -114,15 +118,18 @@ def fit(data: Data, variable: Hashable | None, options: FitOptions) -> xr.Datase
 
     table = prepare_table(table, options, covariates)
     result = _add_levels(_fit_parameters(table, options), options)
+    check_neighbours(result)
     if isinstance(data, xr.Dataset) and "min_blocks" in data.attrs and "status" in data:
         notes += _dropped_option_notes(data, result, options)
+    notes += fill_value_notes(covariates)
+    counted = []
     if result["status"].chunks is not None:
         warning = warn_when_computed(result.variables["status"], result.variables["cautions"])
         result["cautions"] = result["cautions"].copy(data=warning.data)
         result = _alias_shared_variables(result)
     else:
-        notes += caution_notes(result["status"].values, result["cautions"].values, counted=True)
-    warn([*notes, *fill_value_notes(covariates)])
+        counted = caution_notes(result["status"].values, result["cautions"].values, counted=True)
+    warn(notes, of_cautions=counted)
     return result
 
 

@@ -16,7 +16,16 @@ import xarray as xr
 
 from xevmiss._version import __version__
 from xevmiss.core.coordinates import grid_mappings, linked_names
-from xevmiss.core.flags import BLOCK_CAUTIONS, CAUTIONS, STATUSES, CautionBits
+from xevmiss.core.flags import (
+    BLOCK_CAUTIONS,
+    CAUTIONS,
+    COARSER_STEP,
+    LONE_EXTREMES,
+    LOW_THRESHOLD,
+    PEAK_RATE_MISSED,
+    STATUSES,
+    CautionBits,
+)
 from xevmiss.core.messages import warn
 from xevmiss.core.notes import WARNINGS
 
@@ -34,6 +43,7 @@ class Additions(NamedTuple):
 
     options: dict[str, object]  # Each attribute, with the value at which it changes nothing
     variables: tuple[str, ...] = ()
+    cautions: int = 0  # Those that an older release must not pass over in silence
 
 
 FORMAT_ADDITIONS = {
@@ -47,7 +57,10 @@ FORMAT_ADDITIONS = {
         },
         variables=("block_peaks", "threshold", *BOUNDS, *PRIOR_VARIABLES, "predictive_level"),
     ),
-    3: Additions(options={"slope_prior": None}),
+    3: Additions(
+        options={"slope_prior": None},
+        cautions=LOW_THRESHOLD | LONE_EXTREMES | COARSER_STEP | PEAK_RATE_MISSED,
+    ),
 }
 FORMAT = max(FORMAT_ADDITIONS)  # `saved_format` chooses the one that a result needs.
 # The options that format 1 does not know, each with the value at which it changes nothing.
@@ -153,8 +166,8 @@ def has_counts(data: xr.Dataset | xr.DataArray) -> bool:
 
 def add_cf_attrs(variables: Mapping[str, xr.Variable], table: xr.Dataset) -> dict[str, xr.Variable]:
     """The variables with their CF attributes, and their dimensions in the usual order."""
-    mapping = linked_names(table["block_extreme"], "grid_mapping")
-    cell_dims = [dim for dim in table["block_extreme"].dims if dim != "block"]
+    mapping = linked_names(table.variables["block_extreme"], "grid_mapping")
+    cell_dims = [dim for dim in table.variables["block_extreme"].dims if dim != "block"]
     result = {}
     for name, variable in variables.items():
         attrs = cf_attrs(name, table)
@@ -170,7 +183,7 @@ def add_cf_attrs(variables: Mapping[str, xr.Variable], table: xr.Dataset) -> dic
 
 def cf_attrs(name: str, table: xr.Dataset) -> dict[str, Any]:
     """The attributes of a result that is derived from a block table or a fit."""
-    extremes = table["block_extreme"].attrs
+    extremes = table.variables["block_extreme"].attrs
     base = name
     prefix = ""
     for suffix, words in SUFFIXES.items():
@@ -320,6 +333,14 @@ def saved_format(dataset: xr.Dataset) -> int:
 
 
 def _uses(dataset: xr.Dataset, added: Additions) -> bool:
+    cautions = dataset.variables.get("cautions") if added.cautions else None
+    # Lazy cautions are not known in time to set an attribute.
+    if (
+        cautions is not None
+        and cautions.chunks is None
+        and (cautions.values & added.cautions).any()
+    ):
+        return True
     return any(name in dataset.data_vars for name in added.variables) or any(
         read_attribute(dataset, name) not in (None, usual) for name, usual in added.options.items()
     )

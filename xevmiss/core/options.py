@@ -8,7 +8,7 @@ import re
 import textwrap
 from collections.abc import Callable, Iterator
 from dataclasses import MISSING, dataclass, fields
-from functools import wraps
+from functools import cache, wraps
 from typing import (
     Any,
     ClassVar,
@@ -103,6 +103,11 @@ class Options:
 
 def declared_options(options: Any) -> tuple[DeclaredOption, ...]:
     """A class's options, with any positional ones first."""
+    return _options_of_class(options if isinstance(options, type) else type(options))
+
+
+@cache
+def _options_of_class(options: Any) -> tuple[DeclaredOption, ...]:
     ordered = sorted(fields(options), key=lambda field: bool(field.kw_only))
     return tuple(
         DeclaredOption(f.name, get_args(f.type)[0], f.default, get_args(f.type)[1]) for f in ordered

@@ -43,7 +43,8 @@ LOW_CHANCE = 1e-4
 # A break is tested if it is this many interquartile ranges wide, and if -log(P k^2) is above
 # LEAST_SURPRISE under the cell's own fit. That fit has bent towards the outliers, so this is lax.
 LEAST_WIDTH = 0.5
-LEAST_SURPRISE = 3.0
+LEAST_SURPRISE = 4.0
+BENDING_WIDTH = 5.0  # With a break this wide, the fit is no guide to the cell's other breaks.
 # A break is incredible whatever P is, if it is this many interquartile ranges wide, and this many
 # times as wide as the way from the median to it. A short record could not rule out any tail.
 GROSS_WIDTH = 16.0
@@ -165,6 +166,8 @@ def find_breaks(ordered: SortedExtremes, sigma: np.ndarray, xi: np.ndarray) -> B
         spread[cell],
     ).select((n_above > 0) & (spread[cell] > 0))
     breaks = _keep_surprising(breaks, sigma, xi)
+    if not len(breaks.cell):
+        return breaks
     # Rounding alone makes breaks as wide as the least step between two extremes.
     least_step = np.where(steps[breaks.cell] > 0, steps[breaks.cell], np.inf).min(axis=1)
     narrowed = breaks._replace(width=breaks.width - least_step)
@@ -173,7 +176,10 @@ def find_breaks(ordered: SortedExtremes, sigma: np.ndarray, xi: np.ndarray) -> B
 
 def _keep_surprising(breaks: Breaks, sigma: np.ndarray, xi: np.ndarray) -> Breaks:
     surprise = _surprise(breaks, sigma[breaks.cell], xi[breaks.cell]) - 2 * np.log(breaks.n_beyond)
-    return breaks.select(~(surprise < LEAST_SURPRISE) | _is_gross(breaks))
+    is_kept = ~(surprise < LEAST_SURPRISE) | _is_gross(breaks)
+    is_bent = np.zeros(len(xi), bool)
+    is_bent[breaks.cell[is_kept & (breaks.width > BENDING_WIDTH * breaks.spread)]] = True
+    return breaks.select(is_kept | is_bent[breaks.cell])
 
 
 def _surprise(breaks: Breaks, sigma: np.ndarray, xi: np.ndarray) -> np.ndarray:
