@@ -53,6 +53,21 @@ def test_a_changed_file_is_refused_until_it_is_opened_again(change, kind):
             xr.testing.assert_equal(new, expected)
 
 
+def test_a_changed_grib_file_is_refused():
+    eccodes = pytest.importorskip("eccodes")
+    handle = eccodes.codes_grib_new_from_samples("regular_ll_sfc_grib2")
+    messages = []
+    for day in (20010101, 20010102):
+        eccodes.codes_set(handle, "dataDate", day)
+        messages.append(eccodes.codes_get_message(handle))
+    eccodes.codes_release(handle)
+    Path("a.grib").write_bytes(messages[1])
+    record = open_record("a.grib")
+    Path("a.grib").write_bytes(b"".join(messages))
+    with pytest.raises(ValueError, match="has changed since it was opened"):
+        record.load()
+
+
 def test_new_permissions_or_a_faithful_copy_are_no_change():
     GRID.to_netcdf("a.nc")
     with open_record("a.nc") as record:

@@ -120,7 +120,7 @@ def _date_by_valid_time(data: Data) -> Data:
         return data
     if "step" in variables:
         # If the two do not differ by the step, then the user has moved `time`, and means it.
-        is_start = np.all(leads == _as_duration(variables["step"]))
+        is_start = bool(np.all(leads == _as_duration(variables["step"])))
     else:
         is_start = start.attrs.get("standard_name") != "time" and "bounds" not in start.attrs
     if not is_start:
@@ -237,6 +237,8 @@ def _drop_lone_member(dataset: xr.Dataset) -> xr.Dataset:
 def _share_grib_attrs(variables: Sequence[xr.Variable]) -> None:
     stated = [{k: v for k, v in v.attrs.items() if str(k).startswith("GRIB_")} for v in variables]
     first, *others = [own for own in stated if own] or [{}]
-    shared = {k: v for k, v in first.items() if all(np.array_equal(o.get(k), v) for o in others)}
+    shared = {
+        k: v for k, v in first.items() if all(np.array_equal(o.get(k, ()), v) for o in others)
+    }
     for variable in variables:
         variable.attrs = shared | variable.attrs

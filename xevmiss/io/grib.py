@@ -23,7 +23,7 @@ import xarray as xr
 
 from xevmiss.core.compat import ArrayKey, eccodes_lock, grib_times, grib_values, read_lazily
 from xevmiss.core.messages import quote_names, suggest_choices
-from xevmiss.io.files import damage_error, name_file_in_errors, require_package
+from xevmiss.io.files import FileStamp, damage_error, name_file_in_errors, require_package
 from xevmiss.io.options import OpenedFile, OpenRequest
 from xevmiss.io.periods import assign_periods
 from xevmiss.io.products import ecmwf_total
@@ -280,6 +280,7 @@ class FieldReader:
     def __init__(self, path: Path, shape: tuple[int, ...]) -> None:
         self.given_path = str(path)
         self.path = str(path.resolve())  # A worker may have another working folder.
+        self.stamp = FileStamp.of(path)  # In another file, the offsets would find other fields.
         self.shape = shape
 
     def read(self, offset: int) -> np.ndarray:
@@ -298,6 +299,7 @@ class FieldReader:
 
 def _read_values(reader: FieldReader, offsets: np.ndarray, key: ArrayKey) -> np.ndarray:
     """Part of a variable, given its field's offset at each time, member and level."""
+    reader.stamp.require_unchanged()
     part = key[offsets.ndim :]  # Of the grid
     offsets = offsets[*key[: offsets.ndim], ...]
     shape = np.broadcast_to(0, reader.shape)[part].shape
@@ -305,4 +307,5 @@ def _read_values(reader: FieldReader, offsets: np.ndarray, key: ArrayKey) -> np.
     for place, offset in np.ndenumerate(offsets):
         if offset is not None:
             result[place] = reader.read(offset)[part]
+    reader.stamp.require_unchanged()
     return result

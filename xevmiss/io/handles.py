@@ -60,7 +60,7 @@ def release_pages(stamp: FileStamp) -> None:
         mapping.madvise(mmap.MADV_DONTNEED)
 
 
-def _open_handle(stamp: FileStamp, mode: Any) -> netCDF4.Dataset:
+def _open_handle(stamp: FileStamp, mode: Any) -> Any:
     stamp.require_unchanged()
     if first_bytes(stamp.path).startswith(HDF5_SIGNATURE) and (mapping := _map_file(stamp)):
         file = netCDF4.Dataset(stamp.path, mode, memory=mapping)

@@ -110,7 +110,7 @@ def find_record(
     data: xr.Dataset | xr.DataArray, variable: Hashable | None, axis: TimeAxis
 ) -> Record:
     _refuse_ragged(data)
-    data = tidy_download(strip_quantities(data), reads_numbers=axis.needs_dates)
+    data = tidy_download(strip_quantities(data), reads_numbers=axis.needs_dates)  # type: ignore[type-var]
     if not axis.label_dims:  # The user's own labels are for the rows as they are.
         data, variable = _lay_forecasts(data, variable, axis)
     if isinstance(data, xr.DataArray):
