@@ -62,6 +62,16 @@ def test_sums_that_depend_on_the_sampling_are_lost_with_a_warning():
     assert not table.n_observed[:4].any()
 
 
+@pytest.mark.parametrize("chunks", [None, 9000])
+def test_coarser_values_among_gaps_are_lost_with_a_warning(chunks):
+    padded = as_array(resampled("h", "10min").reindex(TIMES))
+    padded = padded.chunk(time=chunks) if chunks else padded
+    with pytest.warns(EvmissWarning, match="sampled every 'h'.*min_periods=24"):
+        padded.evmiss.blocks(**DAILY).compute()
+    table = padded.evmiss.blocks(**DAILY, min_periods=24).compute()
+    np.testing.assert_allclose(table.block_extreme, RAIN.resample("D").sum().resample("MS").max())
+
+
 @pytest.mark.parametrize(("length", "words"), [("1h", "holes"), ("12h", "overlap")])
 @pytest.mark.parametrize("options", [DAILY, {"window": "24h", "statistic": "sum", "block": "MS"}])
 def test_values_that_leave_holes_or_overlap_make_no_total(length, words, options):

@@ -162,6 +162,15 @@ def test_totals_that_are_emptied_every_six_hours_beside_those_of_the_whole_forec
     np.testing.assert_allclose(tp, RAIN[:24].reshape(8, 3, 2, 3).sum(axis=1), atol=1e-4)
 
 
+def test_steps_that_grow_longer_are_summed_but_not_compared():
+    leads = [*range(3, 49, 3), *range(54, 97, 6)]
+    record = opened(message(RAIN[:lead].sum(axis=0), "2000", (0, lead)) for lead in leads)
+    days = record.evmiss.blocks(step="D", statistic="sum", block="D").block_extreme
+    np.testing.assert_allclose(days, RAIN.reshape(4, 24, 2, 3).sum(axis=1), atol=1e-3)
+    with pytest.warns(EvmissWarning, match="8 of the 24 values"):
+        assert record.evmiss.blocks(block="D").sizes["block"] == 2
+
+
 @pytest.mark.parametrize("edition", [1, 2])
 @pytest.mark.parametrize(("first", "last"), [(179, -179), (359, 1), (-1, 1), (1, -1), (-179, 179)])
 def test_an_area_across_the_date_line_or_greenwich(first, last, edition):

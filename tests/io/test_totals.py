@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from xevmiss import open_record
+from xevmiss import EvmissWarning, open_record
 from xevmiss.io.running import AS_IS, LESS_PREVIOUS, UNKNOWN, Falls, difference
 
 pytestmark = [
@@ -145,6 +145,20 @@ def test_era5_land_at_fewer_hours_still_covers_the_day(every):
         assert_days(days_of(record), rain)
 
 
+def test_era5_at_fewer_hours_makes_no_days():
+    download(showers())[::6].to_netcdf("a.nc")
+    with open_record("a.nc") as record:
+        with pytest.warns(EvmissWarning, match="covers 1 h, and they are 6 h apart"):
+            assert np.isnan(days_of(record)).all()
+        with pytest.warns(EvmissWarning, match="too mild"):
+            record.evmiss.blocks()
+    download(showers(), expver=False)[::6].to_netcdf("b.nc")
+    with open_record("b.nc") as record, pytest.warns(EvmissWarning, match="accumulation='step'"):
+        days_of(record)
+    with open_record("b.nc", accumulation="step") as record:
+        assert np.isfinite(days_of(record)).all()
+
+
 @pytest.mark.parametrize("opener", [xr.open_dataset, open_record])
 @pytest.mark.parametrize("every", ["h", "6h", "D"])
 def test_what_the_user_dated_or_summed_stays_as_it_is(opener, every):
@@ -172,6 +186,28 @@ def test_totals_moved_to_local_time():
     rain = showers(7)
     local = download(from_midnight(rain), degrees=0.1).assign_coords(valid_time=HOURS + 3 * HOUR)
     np.testing.assert_allclose(days_of(local)[1:], true_days(np.roll(rain, 3, 0))[1:], atol=1e-7)
+
+
+def test_a_running_total_with_no_label_is_cautioned_and_the_users_word_settles_it():
+    rain = showers(8) * 1000
+    totals = np.concatenate([rain[:130].cumsum(0), rain[130:].cumsum(0)])  # A second run starts.
+    totals[50, 0, 0] = -999
+    download(totals, {"units": "mm"}, name="RAINNC", expver=False).to_netcdf("a.nc")
+    with open_record("a.nc", missing_values=-999) as record:
+        assert float(record.RAINNC.max()) == pytest.approx(totals.max())
+        for data in (record, record.compute()):
+            with pytest.warns(EvmissWarning, match="accumulation='running'"):
+                data.evmiss.blocks(block="D").compute()
+        with pytest.warns(EvmissWarning, match="running_total"):
+            fit = record.compute().evmiss.fit(block="D", interval=None)
+        assert "running_total" in str(fit.evmiss.summary())
+    with open_record("a.nc", missing_values=-999, accumulation="running") as record:
+        rain[0] = rain[50:52, 0, 0] = np.nan
+        np.testing.assert_allclose(record.RAINNC, rain, atol=1e-4)
+        table = record.evmiss.blocks(block="D").compute()
+        assert "accumulation='running'" in table.read_as
+    with open_record("a.nc", missing_values=-999, accumulation="step") as record:
+        record.evmiss.blocks(block="D").compute()
 
 
 def test_a_gauge_that_is_emptied_each_morning():

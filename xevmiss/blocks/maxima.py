@@ -115,6 +115,8 @@ def _find_maxima(count_type: np.dtype, keeps_parts: bool, reading: Reading) -> P
         raw_bounds = np.array([0, raw.values.shape[1]])
         highest, lowest, counts = segment_ranges(raw.values, raw_bounds)
     sampling = find_spacing(raw.values, reading.piece.row_step, raw_bounds, counts)
+    if reading.recipe.statistic and np.any((found.n_observed == 0) & (counts > 0)):
+        sampling = (*sampling[:2], _spacing_of_lost_blocks(reading, bounds, found.n_observed))
     if keeps_parts:
         found = found._replace(part_count=found.part_count[:, :, :0].copy())
 
@@ -209,6 +211,16 @@ def join_blocks(blocks: list[tuple[int, BlockMaxima]], wanted: range) -> BlockMa
 
 
 # How each cell was sampled
+
+
+def _spacing_of_lost_blocks(
+    reading: Reading, bounds: np.ndarray, n_observed: np.ndarray
+) -> np.ndarray:
+    """Each cell's widest regular spacing, in rows, in the blocks where it has no whole sum."""
+    piece, raw = reading.piece, reading.raw.values
+    row_bounds = np.append(0, piece.last_rows[bounds[1:] - 1] + 1 - piece.rows.start)
+    counts = np.where(n_observed == 0, segment_ranges(raw, row_bounds).count, np.int32(0))
+    return find_spacing(raw, np.arange(raw.shape[1]), row_bounds, counts)[2]
 
 
 def find_spacing(

@@ -395,4 +395,6 @@ class BlockOptions(PeakOptions):
     def time_axis(self) -> TimeAxis:
         labels = self.block.dims if isinstance(self.block, xr.DataArray) else ()
         spans = (self.block_span, self.step_span, *self.windows)
-        return TimeAxis(self.dim, labels, any(isinstance(span, Span) for span in spans))
+        needs_dates = any(isinstance(span, Span) for span in spans)
+        is_summed = self.statistic == "sum" and self.step_span is not None
+        return TimeAxis(self.dim, labels, needs_dates, is_summed=is_summed)

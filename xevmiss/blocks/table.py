@@ -55,6 +55,7 @@ from xevmiss.blocks.peaks import (
     threshold_field,
 )
 from xevmiss.blocks.plan import Plan, part_block_names, plan_blocks, plan_windows
+from xevmiss.blocks.running_check import add_running_caution, running_search, warn_of_running_total
 from xevmiss.blocks.segments import segment_ranges
 from xevmiss.blocks.series import Recipe, as_maxima, float_type
 from xevmiss.blocks.tiles import make_sweep, read_together
@@ -65,6 +66,7 @@ from xevmiss.core.flags import CautionBits
 from xevmiss.core.messages import warn
 from xevmiss.io.files import reading_chunks
 from xevmiss.io.record import Record
+from xevmiss.io.totals import has_users_word
 from xevmiss.time.steps import Span
 
 MONTH = Span(months=1)
@@ -101,6 +103,8 @@ def block_table(
     if (read_attribute(table, "blocks_per_year") or 1) > 1:
         table, more = correct_blocks_per_year(table)
         notes += more
+    if method is None:  # A fit warns of its cautions itself.
+        table = warn_of_running_total(table)
     return table, list(dict.fromkeys(notes))
 
 
@@ -144,6 +148,10 @@ def _label_arrays(
         arrays["block_extreme"], more = _check_spacing(
             plan, plan.grid.span, spacing, arrays["block_extreme"]
         )
+        notes += more
+    elif plan.value_grid and options.statistic:
+        words = partial(_lost_block_notes, plan.value_grid.span, int(plan.recipe.n_needed.max()))
+        arrays["block_extreme"], more = _note_spacing(words, spacing, arrays["block_extreme"])
         notes += more
 
     dims = (*(dim for dim in record.array.dims if dim != record.dim), "block", "rank")
@@ -217,11 +225,12 @@ def _plan_first_pass(
     record = replace(record, array=record.array.assign_attrs(plan.quantity))
     rule = peak_rule(record, options, plan, method)
     threshold = threshold_field(record, options)
+    may_run_on = not has_users_word(record.array)
     sweep = make_sweep(
         _values_in_time_order(record, options, plan, method),
         layout,
         recipe,
-        settings=(method, rule, threshold),
+        settings=(method, rule, threshold, may_run_on),
         blocks_per_year=plan.attributes["blocks_per_year"],
         checkpoint=Path(options.checkpoint) if options.checkpoint else None,
     )
@@ -231,6 +240,8 @@ def _plan_first_pass(
         level = sweep.then("threshold", partial(as_maxima, recipe=recipe), given)
 
     first_pass = {"maxima": maxima_search(layout, keeps_parts=method == "events")}
+    if may_run_on:
+        first_pass["running"] = running_search()
     if rule:
         # A table has fewer ranks as its record grows, which must not change what a piece keeps.
         is_lasting = options.checkpoint and not options.largest
@@ -260,6 +271,8 @@ def _reduce_record(
         found = {name: sweep.recall(stage) for name, stage in found.items()} | found_again
 
     stages = [table]
+    if "running" in found:
+        stages.append(sweep.then("running", add_running_caution, table, found["running"]))
     if method_pass:
         finish = partial(_from_record, method_pass, layout)
         stages.append(sweep.then("from_record", finish, table, found["method"]))
@@ -347,13 +360,22 @@ def _check_spacing(plan: Plan, step: Span, spacing: Any, extremes: Any) -> tuple
     that warning when they are computed.
     """
     widest = _spacing_of_axis(plan)
+    if _has_monthly_year(plan):
+        return extremes, _coarser_notes(step, MONTH)
+    return _note_spacing(partial(_spacing_notes, step), spacing, extremes, widest)
+
+
+def _note_spacing(
+    words: Callable[[int], list[str]], spacing: Any, extremes: Any, widest: int = 1
+) -> tuple[Any, list[str]]:
+    """The extremes, and the words for the widest spacing, of which `widest` is known already."""
     if isinstance(spacing, np.ndarray):
         widest = max(widest, int(spacing.max()))
     elif widest == 1:
         extremes = extremes.map_blocks(
-            partial(_warn_of_spacing, step), spacing[..., None], meta=meta_from_array(extremes)
+            partial(_warn_of_spacing, words), spacing[..., None], meta=meta_from_array(extremes)
         )
-    return extremes, _coarser_notes(step, MONTH if _has_monthly_year(plan) else step.times(widest))
+    return extremes, words(widest)
 
 
 def _spacing_of_axis(plan: Plan) -> int:
@@ -387,6 +409,22 @@ def _coarser_notes(span: Span, coarser: Span) -> list[str]:
     ]
 
 
-def _warn_of_spacing(step: Span, extremes: np.ndarray, spacing: np.ndarray) -> np.ndarray:
-    warn(_coarser_notes(step, step.times(int(spacing.max(initial=1)))))
+def _spacing_notes(step: Span, spacing: int) -> list[str]:
+    return _coarser_notes(step, step.times(spacing))
+
+
+def _lost_block_notes(step: Span, n_needed: int, spacing: int) -> list[str]:
+    if spacing == 1:
+        return []
+    return [
+        f"Whole blocks were sampled every '{step.times(spacing)}', in a record whose step is "
+        f"'{step}'. None of their sums or means has all its values, so they count as missing. To "
+        f"use them, give min_periods={max(n_needed // spacing, 1)}."
+    ]
+
+
+def _warn_of_spacing(
+    words: Callable[[int], list[str]], extremes: np.ndarray, spacing: np.ndarray
+) -> np.ndarray:
+    warn(words(int(spacing.max(initial=1))))
     return extremes
