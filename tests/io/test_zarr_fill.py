@@ -64,11 +64,12 @@ def test_another_fill_value_was_chosen(tmp_path):
 
 
 @pytest.mark.parametrize("version", [2, 3])
-def test_chunks_that_were_never_written_are_warned_of(tmp_path, version):
-    path = store(tmp_path, HEAT, version=version, n_written=500)
+@pytest.mark.parametrize(("heat", "n_written"), [(HEAT - 280, 500), (HEAT, 700)])
+def test_values_that_were_never_written_are_warned_of(tmp_path, version, heat, n_written):
+    path = store(tmp_path, heat, version=version, n_written=n_written)
     assert "never written, open it with missing_values=0" in read(path)[1]
     values, said = read(path, missing_values=0)
-    assert_array_equal(values, np.where(np.arange(730) < 500, HEAT, np.nan))
+    assert_array_equal(values, np.where(np.arange(730) < n_written, heat, np.nan))
     assert not said
 
 

@@ -20,6 +20,7 @@ from xevmiss.core.compat import ArrayKey
 # some. In smaller chunks, such a pattern may be chance.
 FULL_PER_MIXED = 4
 FEWEST_VALUES = 30
+SAMPLE_SIZE = 10_000
 
 ZEROS_WERE_MASKED = (
     "comes from a Zarr store whose fill_value is 0, so every 0 in it counts as missing. If zeros "
@@ -30,8 +31,8 @@ ZEROS_MAY_BE_DECLARED = (
     "mean missing, open it with missing_values={:.9g}."
 )
 ZEROS_LOOK_UNWRITTEN = (
-    "has chunks that hold nothing but Zarr's default fill_value of 0, and they count as values. If "
-    "they were never written, open it with missing_values={:.9g}."
+    "has zeros that may be only Zarr's default fill_value, and they count as values. If they were "
+    "never written, open it with missing_values={:.9g}."
 )
 
 
@@ -95,11 +96,20 @@ def doubt_zeros(
     unpacked = float(variable.attrs.get("add_offset", 0))
     if np.isclose(codes, unpacked).any():
         return None
+    if values.all():
+        return None
     if stored.get("doubts_zeros"):
-        return None if values.all() else ZEROS_MAY_BE_DECLARED.format(unpacked)
-    if _has_empty_chunks(values, key, variable.shape, stored["chunks"]):
+        return ZEROS_MAY_BE_DECLARED.format(unpacked)
+    if _stand_apart(values) or _has_empty_chunks(values, key, variable.shape, stored["chunks"]):
         return ZEROS_LOOK_UNWRITTEN.format(unpacked)
     return None
+
+
+def _stand_apart(values: np.ndarray) -> bool:
+    """Whether the other values lie further from 0 than from each other, as kelvins do."""
+    sample = values.flat[:: values.size // SAMPLE_SIZE + 1].astype(np.float64)
+    others = np.unique(sample[(sample != 0) & np.isfinite(sample)])
+    return len(others) >= FEWEST_VALUES and np.abs(others).min() > np.ptp(others)
 
 
 def _has_empty_chunks(
