@@ -125,6 +125,16 @@ def test_any_layout_of_another_writer(layout, data, made_as, added_as, dtype, wa
         assert_same_bits(found, whole[(*layout["key"], ...)])
 
 
+@pytest.mark.parametrize("made_as", ["earliest", "v108", "latest"])
+def test_chunks_that_hdf5_lists_in_the_wrong_places(made_as):
+    """Only the first times are written, so that the wrong places lie within the array."""
+    h5py.File("a.nc", "w", libver=(made_as, "latest")).close()
+    with h5py.File("a.nc", "a", libver="latest") as file:
+        options = {"chunks": (2, 2), "maxshape": (4, None), "compression": "gzip"}
+        file.create_dataset("v", (4, 12), "f4", **options)[:, :4] = np.arange(16).reshape(4, 4)
+    xr.testing.assert_equal(open_record("a.nc").v, xr.load_dataset("a.nc").v)
+
+
 def test_netcdfs_own_files_with_time_unlimited_and_last_are_inflated():
     rain = rain_grid(2).rain.transpose("lat", "lon", "time")
     encoding = {"rain": {"zlib": True, "chunksizes": (1, 2, 100)}}
