@@ -38,6 +38,7 @@ def server(monkeypatch, tmp_path):
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
         server.files, server.requests, server.offline = {}, [], False
         monkeypatch.setattr(tutorial, "_HOST", f"http://127.0.0.1:{server.server_port}")
+        monkeypatch.setattr(tutorial, "_NASA", f"http://127.0.0.1:{server.server_port}")
         monkeypatch.setattr(pooch, "os_cache", lambda name: tmp_path / "cache")
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.delenv("XEVMISS_DATA_DIR", raising=False)
@@ -116,6 +117,25 @@ def test_a_failed_download_says_which_file_to_put_where(server, publish, tmp_pat
     assert str(tmp_path / "cache") in str(caught.value)
     (tmp_path / "cache" / "OzonePlymouth.csv").write_bytes(OZONE)
     assert tutorial.open_dataset("plymouth_ozone").Ozone[0] == 66
+
+
+def test_global_temperature_is_nasas_mean_of_each_whole_year(server, tmp_path):
+    rows = ["Land-Ocean: Global Means", "Year,Jan,J-D,D-N", "1880,-.18,-.16,***", "1881,.2,***,***"]
+    server.files["GLB.Ts+dSST.csv"] = "\n".join(rows).encode()
+    anomaly = tutorial.open_dataset("global_temperature").anomaly
+    assert anomaly.to_series().to_dict() == {1880: -0.16}
+    assert server.requests == ["/gistemp/tabledata_v4/GLB.Ts+dSST.csv"]
+    (tmp_path / "cache" / "GLB.Ts+dSST.csv").write_text("<html>\nDown for repairs\n</html>")
+    with pytest.raises(OSError, match="is not NASA's table"):
+        tutorial.open_dataset("global_temperature")
+
+
+def test_the_extract_of_global_temperature_needs_no_download(monkeypatch, server, data):
+    monkeypatch.setenv("XEVMISS_DATA_DIR", str(data))
+    anomaly = tutorial.open_dataset("global_temperature").anomaly
+    assert anomaly.year[[0, -1]].values.tolist() == [1880, 2024]
+    assert anomaly.sel(year=slice(1951, 1980)).mean() == pytest.approx(0, abs=0.01)
+    assert server.requests == []
 
 
 def test_an_unknown_name_lists_the_choices():

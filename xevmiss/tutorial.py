@@ -15,10 +15,15 @@ from xevmiss.io.text import read_table
 __all__ = ["open_dataset"]
 
 _HOST = "https://raw.githubusercontent.com"
+_NASA = "https://data.giss.nasa.gov"
 _EVMISSING = "paulnorthrop/evmissing/82afe8aece38c7e176850a4c7b7896936dce8aad/data-raw"
 _RENEXT = "cran/Renext/7963d46079fb9a9bc7954b3d5731cce496b987bf/inst/Rendata"
 _GRIDCLIMIND = "ECA-D/gridclimind/766c9c57f6c0/inst/extdata/example_ncfiles"
 _XCLIM = "Ouranosinc/xclim-testdata/e9097a8d5167/data/sdba"
+_GISTEMP_TO_2024 = (
+    "global_temperature.csv",
+    "05f58837bc632498619de5693fde4b64fe67f026449a05c87dfea47277d3630f",
+)
 
 
 @dataclass(frozen=True)
@@ -44,7 +49,7 @@ def open_dataset(name: str) -> xr.Dataset:
 
     Files are looked for in the folder that the environment variable ``XEVMISS_DATA_DIR`` names,
     subfolders included. Any that are not there are downloaded once, to the user's cache folder.
-    Every file must match its checksum.
+    Every file must match its checksum, but for NASA's table, which NASA revises each month.
 
     Parameters
     ----------
@@ -55,6 +60,8 @@ def open_dataset(name: str) -> xr.Dataset:
         - ``"eobs_tx"``, ``"eobs_rr"``: small E-OBS grids of daily maximum temperature and of
           daily rainfall, 1950 to 2016.
         - ``"ahccd"``: daily records of three Canadian stations, 1950 to 2013.
+        - ``"global_temperature"``: NASA's yearly ``anomaly`` of global mean temperature since
+          1880, from the mean of 1951 to 1980.
 
     Returns
     -------
@@ -79,19 +86,26 @@ def open_dataset(name: str) -> xr.Dataset:
 
 
 def _fetch(file: _RemoteFile) -> Path:
-    copies = _local_copies(file.name)
-    for copy in copies:
-        if hashlib.sha256(copy.read_bytes()).hexdigest() == file.sha256:
+    return _find_copy(file.name, file.sha256) or _download(file.url, file.name, file.sha256)
+
+
+def _find_copy(name: str, sha256: str | None) -> Path | None:
+    for copy in _local_copies(name):
+        if sha256 in (None, hashlib.sha256(copy.read_bytes()).hexdigest()):
             return copy
+    return None
+
+
+def _download(url: str, name: str, sha256: str | None) -> Path:
     # Imported only for a download, since in a notebook it can warn about progress bars.
     import pooch
 
     download = pooch.HTTPDownloader(timeout=30)
     cache = pooch.os_cache("xevmiss")
     try:
-        return Path(pooch.retrieve(file.url, file.sha256, file.name, cache, downloader=download))
+        return Path(pooch.retrieve(url, sha256, name, cache, downloader=download))
     except (OSError, ValueError) as error:
-        raise OSError(_download_advice(file, error, copies, cache)) from error
+        raise OSError(_download_advice(url, name, error, cache)) from error
 
 
 def _local_copies(name: str) -> list[Path]:
@@ -100,12 +114,13 @@ def _local_copies(name: str) -> list[Path]:
     return sorted(path for path in found if path.is_file())
 
 
-def _download_advice(file: _RemoteFile, error: Exception, altered: list[Path], cache: Path) -> str:
+def _download_advice(url: str, name: str, error: Exception, cache: Path) -> str:
+    altered = _local_copies(name)
     # pooch reports a wrong checksum as a ValueError.
     cause = type(error).__name__ if isinstance(error, OSError) else "it came with a wrong checksum"
     note = f" The copy at {altered[0]} has a wrong checksum." if altered else ""
     return (
-        f"Could not download {file.name} ({cause}).{note} Get it from {file.url} and put it in "
+        f"Could not download {name} ({cause}).{note} Get it from {url} and put it in "
         f"{cache}, or in a folder named by the environment variable XEVMISS_DATA_DIR."
     )
 
@@ -141,7 +156,28 @@ def _read_surges(events_path: Path, gaps_path: Path) -> xr.Dataset:
     return table
 
 
+def _read_global_temperature() -> xr.Dataset:
+    """The yearly means of NASA's table. A fixed extract of it in the data folder comes first."""
+    if extract := _find_copy(*_GISTEMP_TO_2024):
+        anomaly = pd.read_csv(extract, index_col=0).iloc[:, 0]
+    else:
+        name = "GLB.Ts+dSST.csv"
+        url = f"{_NASA}/gistemp/tabledata_v4/{name}"
+        path = _find_copy(name, None) or _download(url, name, None)
+        try:  # "J-D" is January to December. It is *** until the year is over.
+            table = pd.read_csv(path, skiprows=1, index_col="Year", na_values="***")
+            anomaly = table["J-D"].astype(np.float64).dropna()
+        except (KeyError, ValueError) as error:
+            raise OSError(f"{path} is not NASA's table. Replace it with {url}.") from error
+    attrs = {"long_name": "global mean temperature, from that of 1951 to 1980", "units": "degC"}
+    years = {"year": anomaly.index.to_numpy(np.int64)}
+    return xr.Dataset({"anomaly": ("year", anomaly.to_numpy(np.float64), attrs)}, years)
+
+
 _RECORDS = {
+    "global_temperature": _ExampleRecord(
+        _read_global_temperature, [], "GISTEMP v4, NASA Goddard Institute for Space Studies"
+    ),
     "simulated_rain": _ExampleRecord(_simulate, [], "Simulated by xevmiss"),
     "plymouth_ozone": _ExampleRecord(
         _read_ozone,
