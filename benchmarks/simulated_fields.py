@@ -38,7 +38,7 @@ def parameters(kind, rng, size=30):
     elif kind == "rough":
         ratio, xi = 0.3 * np.exp(0.3 * noise[1]), 0.1 + 0.15 * noise[2]
     elif kind == "hills":  # All three vary over a few cells.
-        hills = _smoothed(rng, 3, size, 2.5)
+        hills = smoothed_noise(rng, 3, size, 2.5)
         mu, ratio = 40 * np.exp(0.2 * hills[0]), 0.3 * np.exp(0.15 * hills[1])
         xi = 0.1 + 0.08 * hills[2]
     elif kind == "heat":  # Short tails, and a scale that owes nothing to the location
@@ -52,7 +52,7 @@ def simulate(kind, storms, seed, size=30, n_years=40, period=100):
     """The maxima on (year, lat, lon), and the true level."""
     rng = np.random.default_rng(seed)
     mu, sigma, xi = parameters(kind, rng, size)
-    variates = -np.log(-log_ndtr(_smoothed(rng, n_years, size, storms)))
+    variates = -np.log(-log_ndtr(smoothed_noise(rng, n_years, size, storms)))
     axis = np.linspace(-3.625, 3.625, size)
     coords = {"year": 1981 + np.arange(n_years), "lat": axis, "lon": 10 + axis}
     maxima = xr.DataArray(mu + sigma * standard_level(variates, xi), coords, name="maxima")
@@ -71,7 +71,7 @@ def windows_of_storms(correlation, n_cells, n_years=30, xi=0.15, period=100):
     return maxima.assign_coords(year=1991 + np.arange(n_years)), level
 
 
-def _smoothed(rng, n_fields, size, width):
+def smoothed_noise(rng, n_fields, size, width):
     """Standard normal fields: white noise, smoothed by a Gaussian kernel."""
     margin = int(4 * width + 0.5)
     noise = rng.standard_normal((n_fields, size + 2 * margin, size + 2 * margin))

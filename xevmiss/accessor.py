@@ -5,8 +5,9 @@ that module only when it is called, so that `import xevmiss` loads neither numba
 """
 
 import os
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
@@ -17,15 +18,17 @@ from xevmiss.inference.options import (
     AS_FITTED,
     AttributionQuestion,
     ClimateQuestion,
+    DesignQuestion,
     Fitted,
     IntervalMethod,
     LevelQuestion,
     Periods,
     RarityQuestion,
+    RiskQuestion,
 )
 from xevmiss.inference.points import Labels
 from xevmiss.model.options import Climate
-from xevmiss.options import DatasetBlockOptions, DatasetFitOptions, FitOptions
+from xevmiss.options import BacktestOptions, DatasetBlockOptions, DatasetFitOptions, FitOptions
 
 if TYPE_CHECKING:
     from xevmiss.report.layout import Summary
@@ -78,6 +81,40 @@ class DataArrayAccessor:
         from xevmiss import pipeline
 
         return pipeline.fit(self._array, None, options)
+
+    def backtest(
+        self,
+        rules: Mapping[str, Mapping[str, Any]] | None = None,
+        return_period: float = 100,
+        *,
+        held_out: int | Sequence[int] | None = None,
+        fit_years: int = 50,
+        confidence: float = 0.95,
+        seed: int = 0,
+        **shared: Any,
+    ) -> pd.DataFrame:
+        """Score sets of options on the later years. See :meth:`DatasetAccessor.backtest`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each rule.
+
+        Examples
+        --------
+        >>> record["rain"].evmiss.backtest({"gumbel": {"shape": 0}}, return_period=2).index.tolist()
+        ['gumbel']
+        """
+        from xevmiss.backtest import backtest
+
+        options = BacktestOptions(
+            return_period=return_period,
+            held_out=held_out,
+            fit_years=fit_years,
+            confidence=confidence,
+            seed=seed,
+        )
+        return backtest(self._array, rules, options, shared)
 
     @property
     def plot(self) -> "DataArrayPlots":
@@ -151,6 +188,62 @@ class DatasetAccessor:
         from xevmiss import pipeline
 
         return pipeline.fit(self._dataset, options.variable, options)
+
+    def backtest(
+        self,
+        rules: Mapping[str, Mapping[str, Any]] | None = None,
+        return_period: float = 100,
+        *,
+        held_out: int | Sequence[int] | None = None,
+        fit_years: int = 50,
+        confidence: float = 0.95,
+        seed: int = 0,
+        **shared: Any,
+    ) -> pd.DataFrame:
+        """Fit each set of options on the earlier years, and score its level on the later ones.
+
+        It warns if the record is too short to tell the rules apart.
+
+        Parameters
+        ----------
+        rules
+            By name, keywords of :meth:`fit`. By default, the default fit and ``preset="design"``.
+            A rule's predictive level is scored if it has one.
+        return_period
+            That of the level which is scored.
+        held_out
+            For each trial, how many of the last years are scored and not fitted. By default 20, 15
+            and 10, or fewer of a record of under 40 years.
+        fit_years
+            The most years that a trial fits.
+        confidence, seed
+            For the intervals, which resample whole years.
+        shared
+            Keywords of :meth:`fit` that hold for every rule, such as `variable` and `season`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each rule. `exceeded` is how many times too often the level was passed, and
+            `loss` is its quantile loss over the plain fit's; each has `_lower` and `_upper`.
+            `share_best` is the share of resamples in which the rule has the least loss.
+            ``attrs["summary"]`` says in words which rules can be told apart.
+
+        Examples
+        --------
+        >>> record.evmiss.backtest({"gumbel": {"shape": 0}}, return_period=2).index.tolist()
+        ['gumbel']
+        """
+        from xevmiss.backtest import backtest
+
+        options = BacktestOptions(
+            return_period=return_period,
+            held_out=held_out,
+            fit_years=fit_years,
+            confidence=confidence,
+            seed=seed,
+        )
+        return backtest(self._dataset, rules, options, shared)
 
     @takes_options(LevelQuestion)
     def return_level(self, options: LevelQuestion) -> xr.Dataset:
@@ -234,6 +327,48 @@ class DatasetAccessor:
         from xevmiss.inference import rarity
 
         return rarity.probability_ratio(self._require_fit(), options)
+
+    @takes_options(DesignQuestion)
+    def design_level(self, options: DesignQuestion) -> xr.Dataset:
+        """The level that is passed at least once in a service life with the chance `risk`.
+
+        {options}
+
+        Returns
+        -------
+        xarray.Dataset
+            `design_level`, with `_se`, `_lower` and `_upper`, and `predictive_level`, which allows
+            for the uncertainty of the fit. That needs the posterior, so it is left out if the call
+            names another interval. The result is lazy if the fit is.
+
+        Examples
+        --------
+        >>> round(fit.evmiss.design_level(years=(2030, 2079), risk=0.1).design_level.item())
+        77
+        """
+        from xevmiss.inference import design_levels
+
+        return design_levels.design_level(self._require_fit(), options)
+
+    @takes_options(RiskQuestion)
+    def risk(self, options: RiskQuestion) -> xr.Dataset:
+        """The chance that a value is passed at least once in a service life.
+
+        {options}
+
+        Returns
+        -------
+        xarray.Dataset
+            `risk`, with `_lower` and `_upper`, and `predictive_risk`, as for :meth:`design_level`.
+
+        Examples
+        --------
+        >>> round(fit.evmiss.risk(70, years=(2030, 2079)).risk.item(), 1)
+        0.6
+        """
+        from xevmiss.inference import design_levels
+
+        return design_levels.risk(self._require_fit(), options)
 
     def goodness_of_fit(
         self, *, false_discovery_rate: float = 0.05, n_bootstrap: int = 1000, seed: int = 0
@@ -370,7 +505,7 @@ class DatasetAccessor:
     def summary(self) -> "Summary":
         """A readable report of the fit: text when printed, and HTML in a notebook.
 
-        For a return period or an attribution, it is a sentence.
+        For a return period, an attribution, a design level or a risk, it is a sentence.
 
         Returns
         -------
@@ -382,10 +517,13 @@ class DatasetAccessor:
         >>> "No cautions" in fit.evmiss.summary()
         True
         """
+        from xevmiss.inference.design_levels import is_about_life, life_sentence
         from xevmiss.inference.rarity import is_rarity, sentence
         from xevmiss.report.layout import Summary
         from xevmiss.report.summary import summarise
 
+        if is_about_life(self._dataset):
+            return Summary(life_sentence(self._dataset), [])
         if is_rarity(self._dataset):
             return Summary(sentence(self._dataset), [])
         return summarise(self._require_fit())

@@ -1,14 +1,18 @@
-"""All the options of `blocks()` and `fit()`, gathered from the stages that declare them."""
+"""All the options of `blocks()` and `fit()`, gathered from the stages, and those of a backtest."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated
+from functools import partial
+from typing import Annotated, Any
+
+import numpy as np
 
 from xevmiss.blocks.options import BlockOptions
-from xevmiss.core.options import Option
-from xevmiss.inference.options import LevelOptions
+from xevmiss.core.messages import number_above, whole_number
+from xevmiss.core.options import Option, Options, gather_lists, parse_numbers
+from xevmiss.inference.options import CONFIDENCE, SEED, LevelOptions
 from xevmiss.io.record import TimeAxis
-from xevmiss.model.options import ModelOptions
+from xevmiss.model.options import ONE_MAXIMUM_NEEDED, ModelOptions
 
 VARIABLE = Option("Needed if several variables have the time dimension.", store=None)
 
@@ -24,6 +28,8 @@ class FitOptions(LevelOptions, ModelOptions, BlockOptions):
                 "floor= is for one extreme a block: several events at the floor cannot be told "
                 "apart. Leave out floor=, or fit the block extremes."
             )
+        if self.low_outliers and (self.has_peaks or self.extreme == "min"):
+            raise ValueError(ONE_MAXIMUM_NEEDED)
         if self.estimator == "lmoments":
             self._require_moments_suffice()
             if "interval" not in self.given():
@@ -36,7 +42,9 @@ class FitOptions(LevelOptions, ModelOptions, BlockOptions):
     def _require_moments_suffice(self) -> None:
         """Refuse the options that need a likelihood, which L-moments do not have."""
         names = (
+            "preset",
             "covariates",
+            "low_outliers",
             "shape_prior",
             "floor",
             "pool",
@@ -70,3 +78,37 @@ class DatasetFitOptions(FitOptions):
     """On a Dataset, `fit()` also takes the name of the variable."""
 
     variable: Annotated[Hashable | None, VARIABLE] = None
+
+
+def _check_held_out(name: str, given: Any) -> tuple[int, ...]:
+    years = {whole_number(name, n, least=1) for n in np.ravel(given).tolist() or [given]}
+    return tuple(sorted(years, reverse=True))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class BacktestOptions(Options):
+    """How a backtest cuts a record, and what it scores."""
+
+    return_period: Annotated[
+        float,
+        Option(
+            "That of the level which is scored.", "YEARS", float, partial(number_above, least=1)
+        ),
+    ] = 100.0
+    held_out: Annotated[
+        int | Sequence[int] | None,
+        Option(
+            "For each trial, how many of the last years are scored and not fitted. By default 20, "
+            "15 and 10, or fewer of a record of under 40 years.",
+            "YEARS,...",
+            parse_numbers,
+            _check_held_out,
+            gather=gather_lists,
+        ),
+    ] = None
+    fit_years: Annotated[
+        int,
+        Option("The most years that a trial fits.", "N", int, partial(whole_number, least=10)),
+    ] = 50
+    confidence: Annotated[float, CONFIDENCE] = 0.95
+    seed: Annotated[int, replace(SEED, help="For resampling the years.")] = 0

@@ -45,10 +45,12 @@ from xevmiss.model.cautions import caution_notes, warn_when_computed
 from xevmiss.model.covariates import climate_values, covariates_by_name, fill_value_notes
 from xevmiss.model.fit import fit_blocks, prepare_table
 from xevmiss.model.gaps import exposure_at_risk
+from xevmiss.model.low_outliers import add_low_outlier_threshold
 from xevmiss.model.neighbour_check import check_neighbours
-from xevmiss.model.options import DISCARD_ABOVE, ModelOptions
-from xevmiss.model.specification import model_of
+from xevmiss.model.options import DISCARD_ABOVE, ModelOptions, slope_prior_of
+from xevmiss.model.specification import model_of, priors_by_slope
 from xevmiss.options import FitOptions
+from xevmiss.preset import apply_preset, choose_method
 
 WITHOUT_COUNTS = (
     "These are a table's block extremes without their counts, so every block counts as complete. "
@@ -65,7 +67,10 @@ TABLE_CHUNK_VALUES = {
     None: 2_000_000,
 }
 # These options have already shaped a fit's table, so `refit` does not apply them again.
-IN_THE_TABLE = ("covariates", "at", "members", "pool", "regions")
+IN_THE_TABLE = (
+    *("covariates", "at", "members", "pool", "regions"),
+    *("preset", "slope_prior", "low_outliers"),
+)
 
 Data = xr.Dataset | xr.DataArray
 
@@ -89,16 +94,19 @@ def fit(data: Data, variable: Hashable | None, options: FitOptions) -> xr.Datase
     covariates = covariates_by_name(options.covariates, data)
     if options.trend is not None and not covariates:
         raise ValueError(f"trend={options.trend!r} needs covariates, such as covariates='year'.")
+    if options.slope_prior is not None:
+        priors_by_slope(options.slope_prior, list(covariates), options.trend)
     climate_values(options.at, list(covariates), "at")  # Refuse a bad `at` before any long work.
     if isinstance(data, xr.Dataset) and variable is None:
-        data = _drop_covariates(data, [c for c in covariates.values() if c is not None])
+        data = drop_covariates(data, [c for c in covariates.values() if c is not None])
     if isinstance(options.regions, str) and options.regions in getattr(data, "data_vars", ()):
         data = data.set_coords(options.regions)
-    if options.pool == "neighbours":
+    if options.pool == "neighbours" or (options.preset and "pool" not in options.given()):
         data = set_place_coords(data)
     require_both_counts(data)
     if (years := tabulate_years(data, variable, options)) is not None:
         data, variable = years, None
+    options = choose_method(options, is_table=has_counts(data))
 
     if isinstance(data, xr.Dataset) and has_counts(data):
         table = validate_table(drop_block_kind(data), variable, options, options.method)
@@ -117,6 +125,7 @@ def fit(data: Data, variable: Hashable | None, options: FitOptions) -> xr.Datase
         table = _make_eager(table)
 
     table = prepare_table(table, options, covariates)
+    table, options = apply_preset(table, options, is_table=has_counts(data))
     result = _add_levels(_fit_parameters(table, options), options)
     check_neighbours(result)
     if isinstance(data, xr.Dataset) and "min_blocks" in data.attrs and "status" in data:
@@ -141,14 +150,21 @@ def _join_strands(data: Data, options: FitOptions) -> tuple[FitOptions, list[str
 
 
 def _fit_parameters(table: xr.Dataset, options: FitOptions) -> xr.Dataset:
-    """Estimate the parameters, in each cell alone or with pooling."""
+    """Estimate the parameters, in each cell alone or with pooling, and then with slope priors."""
     table = _rechunk_for_fitting(table, TABLE_CHUNK_VALUES[options.interval])
     fit_table = partial(fit_blocks, options=options)
-    if not options.pool:
+    if options.low_outliers:
+        table = add_low_outlier_threshold(table)
+    if not options.pool and options.slope_prior is None:
         return fit_table(table)
-    from xevmiss.model.pooling import pooled_fit  # This imports much of scipy, which is slow.
+    # These import much of scipy, which is slow.
+    from xevmiss.model.pooling import pooled_fit
+    from xevmiss.model.slope_priors import refit_with_slope_priors
 
-    return pooled_fit(table, options, fit_table)
+    fit = pooled_fit(table, options, fit_table) if options.pool else fit_table(table)
+    if options.slope_prior is None:
+        return fit
+    return refit_with_slope_priors(table, fit, options, fit_table)
 
 
 def _add_levels(fit: xr.Dataset, options: LevelOptions) -> xr.Dataset:
@@ -179,7 +195,7 @@ def _make_eager(table: xr.Dataset) -> xr.Dataset:
     return table.assign(eager)
 
 
-def _drop_covariates(data: xr.Dataset, covariates: list[xr.DataArray]) -> xr.Dataset:
+def drop_covariates(data: xr.Dataset, covariates: list[xr.DataArray]) -> xr.Dataset:
     """Drop the variables that are given as covariates, if that leaves another one to fit."""
     variables = _data_variables(data)
     used = [name for name, v in variables.items() if any(c.variable is v for c in covariates)]
@@ -255,6 +271,8 @@ def saved_options(fit: xr.Dataset) -> dict[str, Any]:
         value = read_attribute(fit, field.name)
         if field.name in fit.attrs and value != field.default:
             saved[field.name] = value
+    if "slope_prior" in saved:
+        saved["slope_prior"] = slope_prior_of(fit)
     # These two are the defaults that follow from other options.
     if saved.get("trend") == "location":
         del saved["trend"]
@@ -268,7 +286,8 @@ def _dropped_option_notes(earlier: xr.Dataset, later: xr.Dataset, options: FitOp
     lost = {
         name: value
         for name, value in saved_options(earlier).items()
-        if name not in options.given() and value != read_attribute(later, name)
+        if name not in options.given()
+        and read_attribute(earlier, name) != read_attribute(later, name)
     }
     if (
         "covariates" in lost
@@ -286,7 +305,7 @@ def _dropped_option_notes(earlier: xr.Dataset, later: xr.Dataset, options: FitOp
 
 
 def _table_and_options(fit: xr.Dataset, changes: dict[str, Any]) -> tuple[xr.Dataset, FitOptions]:
-    """The table and the options for `refit`. The change `pool=None` drops a pooled prior."""
+    """The table and the options for `refit`. The change `pool=None` drops a cell's own prior."""
     saved = {name: v for name, v in saved_options(fit).items() if name not in IN_THE_TABLE}
     interval = (saved | changes).get("interval", "default")
     if interval != "bootstrap":
@@ -304,6 +323,8 @@ def _table_and_options(fit: xr.Dataset, changes: dict[str, Any]) -> tuple[xr.Dat
     )
     if "pool" in changes:
         table = table.drop_vars(["prior_mean", "prior_precision", "borrowed"], errors="ignore")
+    if options.estimator == "lmoments":
+        table = table.drop_vars("low_outlier_threshold", errors="ignore")
     # Recover what these two methods took from the raw record.
     if options.method == "weight2":
         table["from_record"] = fit["weight"]

@@ -46,6 +46,16 @@ SAME_AS = {
     "--checkpoint kept": {"checkpoint": "kept"},
     "--estimator lmoments": {"estimator": "lmoments"},
     "--interval posterior": {"interval": "posterior"},
+    "--preset design --pool none --interval delta": {
+        "preset": "design",
+        "pool": None,
+        "interval": "delta",
+    },
+    "--low-outliers censor --covariate year --slope-prior year=0,0.5": {
+        "low_outliers": "censor",
+        "covariates": "year",
+        "slope_prior": {"year": (0, 0.5)},
+    },
     "--shape-prior geophysical": {"shape_prior": "geophysical"},
     "--shape-prior -0.1,0.2": {"shape_prior": (-0.1, 0.2)},
     "--covariate year --trend proportional --at year=1995": {

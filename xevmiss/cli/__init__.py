@@ -22,6 +22,9 @@ COMMANDS = {
     "cautions": ("cautions", "List a saved fit's cautions, with the place and year of each."),
     "levels": ("answers", "Give a saved fit's return levels, as a table."),
     "rarity": ("answers", "Give the return period of a value, or attribute it."),
+    "design-level": ("design", "Give the level for a service life and a risk."),
+    "risk": ("design", "Give the chance that a level is passed in a service life."),
+    "backtest": ("design", "Score sets of options on a record's later years."),
     "report": ("plot", "Write a saved fit up as one HTML page."),
     "plot": ("plot", "Draw a saved fit."),
     "study": ("simulations", "Compare the methods on simulated records."),
@@ -45,7 +48,7 @@ class Subcommands(click.Group):
         if name not in COMMANDS:
             return None
         module, _ = COMMANDS[name]
-        return getattr(import_module(f"xevmiss.cli.{module}"), name)
+        return getattr(import_module(f"xevmiss.cli.{module}"), name.replace("-", "_"))
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):

@@ -115,6 +115,7 @@ def _question_rows(answer: xr.Dataset) -> list[Row]:
     rows: list[Row] = [
         ("At", climate_words(answer)),
         ("Reference", climate_words(answer, "reference")),
+        ("Service life", answer.attrs.get("service_life", "")),
         ("Interval", read_attribute(answer, "interval") and interval_words(answer)),
     ]
     return [row for row in rows if row[1]]

@@ -14,12 +14,13 @@ import matplotlib
 import numpy as np
 import xarray as xr
 
+from xevmiss.cli.design import open_life_covariates
 from xevmiss.cli.flags import OptionType, given_point, last_value, point_flags, suggest_point_flags
 from xevmiss.cli.running import on_threads
 from xevmiss.cli.summary import open_fit
 from xevmiss.core.messages import warn
 from xevmiss.core.options import gather_by_name, gather_lists
-from xevmiss.inference.options import AT, PERIODS, as_periods
+from xevmiss.inference.options import AT, LIFE_COVARIATES, PERIODS, RISK, YEARS, as_periods
 from xevmiss.inference.points import Point
 from xevmiss.io.save import check_output, replacing
 from xevmiss.model.specification import model_of
@@ -38,6 +39,7 @@ KINDS = {
     "influence": {"--return-period": "return_periods"},
     "gap-risk": LEVEL_FLAGS,
     "idf": LEVEL_FLAGS,
+    "risk": {"--years": "years", "--risk": "risk", "--covariate": "covariates"},
     "map": {"--return-period": "return_period", "--at": "at", "--stipple": "stipple"},
 }
 POINT_KINDS = ("diagnostics", "return-level", "density", "blocks", "profile", "influence")
@@ -48,6 +50,7 @@ Examples:
   xevmiss plot fit.nc
   xevmiss plot fit.nc --lat 49.6 --lon 6.1
   xevmiss plot fit.nc --point location=Amos --kind blocks --output amos.pdf
+  xevmiss plot fit.nc --years 2030,2079 --risk 0.1
   xevmiss plot fit.nc --result xi --stipple --output shape.png
   xevmiss plot fit.nc --kind return-level --return-period 200 --compare gumbel.nc
 """
@@ -85,6 +88,28 @@ class PlotChoice(NamedTuple):
     metavar=AT.metavar,
     help="A covariate of the levels.",
 )
+@click.option(
+    "--years",
+    type=OptionType(YEARS),
+    metavar=YEARS.metavar,
+    help="The service life of a risk plot.",
+)
+@click.option(
+    "--risk",
+    "risks",
+    multiple=True,
+    type=OptionType(RISK),
+    metavar=RISK.metavar,
+    help="The risks whose design levels it marks.",
+)
+@click.option(
+    "--covariate",
+    "covariates",
+    multiple=True,
+    type=OptionType(LIFE_COVARIATES),
+    metavar=LIFE_COVARIATES.metavar,
+    help="A covariate in those years.",
+)
 @click.option("--compare", multiple=True, metavar="FIT", help="Another fit to draw with this one.")
 @click.option("--stipple", is_flag=True, help="Dot the cells of a map that fail the test of fit.")
 @click.option(
@@ -100,6 +125,9 @@ def plot(
     results: Sequence[str],
     periods: list[list[float]],
     at: list[tuple[str, float]],
+    years: tuple[float, ...] | None,
+    risks: list[list[float]],
+    covariates: list[tuple[str, str]],
     compare: Sequence[str],
     stipple: bool,
     output: Sequence[str],
@@ -122,6 +150,9 @@ def plot(
         flags: dict[str, Any] = {
             "--return-period": periods and as_periods(gather_lists("", periods)).tolist(),
             "--at": gather_by_name("at", at),
+            "--years": years,
+            "--risk": gather_lists("risk", risks),
+            "--covariate": open_life_covariates(gather_by_name("covariates", covariates)),
             "--compare": others,
             "--stipple": stipple,
         }
@@ -143,6 +174,8 @@ def plot(
 
 def _usual_kinds(fit: xr.Dataset, point: Point, flags: dict[str, Any]) -> Sequence[str]:
     """The kinds of plot to draw when --kind is not given."""
+    if set(KINDS["risk"]) & set(flags):
+        return ["risk"]
     if "--compare" in flags:
         return ["return-level", "density"]
     if "--stipple" in flags or _leaves_a_map(fit, point):

@@ -35,7 +35,8 @@ COUNTS = ("n_observed", "n_possible")
 # Variables that a table or a fit may also hold, and that the likelihood then uses.
 PRIOR_VARIABLES = ("prior_mean", "prior_precision")
 BOUNDS = ("block_lower", "block_upper")
-OPTIONAL_VARIABLES = ("block_peaks", "threshold", *BOUNDS, *PRIOR_VARIABLES)
+MADE_BY_FIT = ("low_outlier_threshold", *PRIOR_VARIABLES)  # A new fit does not inherit these.
+OPTIONAL_VARIABLES = ("block_peaks", "threshold", *BOUNDS, *MADE_BY_FIT)
 
 
 class Additions(NamedTuple):
@@ -58,7 +59,7 @@ FORMAT_ADDITIONS = {
         variables=("block_peaks", "threshold", *BOUNDS, *PRIOR_VARIABLES, "predictive_level"),
     ),
     3: Additions(
-        options={"slope_prior": None},
+        options={"slope_prior": None, "low_outliers": None, "preset": None},
         cautions=LOW_THRESHOLD | LONE_EXTREMES | COARSER_STEP | PEAK_RATE_MISSED,
     ),
 }
@@ -85,6 +86,7 @@ DESCRIPTIONS: dict[str, tuple[str, str | None]] = {
     "block_upper": ("upper bound of the block {extreme}imum", DATA_UNITS),
     "block_peaks": ("most extreme events of the block, in order", DATA_UNITS),
     "threshold": ("threshold of the peaks", DATA_UNITS),
+    "low_outlier_threshold": ("value below which a maximum counts only as a bound", DATA_UNITS),
     "seasonal_exposure": ("rough exposure, given the season of the extremes", "1"),
     "n_peaks": ("number of peaks used", "1"),
     "exposure": ("power of the GEV distribution for the block", "1"),
@@ -95,10 +97,14 @@ DESCRIPTIONS: dict[str, tuple[str, str | None]] = {
     "covariance": ("covariance of the estimates, in the product of their units", None),
     "return_level": ("return level of {quantity}", DATA_UNITS),
     "predictive_level": ("predictive return level of {quantity}", DATA_UNITS),
+    "design_level": ("design level of {quantity}", DATA_UNITS),
+    "predictive_design_level": ("predictive design level of {quantity}", DATA_UNITS),
+    "risk": ("chance of being passed at least once in the service life", "1"),
+    "predictive_risk": ("predictive chance of being passed in the service life", "1"),
     "predictive_period": ("predictive return period of the value", "{periods}"),
     "reference_period": ("return period of the value in the reference climate", "{periods}"),
-    "prior_mean": ("mean of the pooled prior, with log sigma for sigma", None),
-    "prior_precision": ("precision of the pooled prior, with log sigma for sigma", None),
+    "prior_mean": ("mean of the prior, with log sigma for sigma", None),
+    "prior_precision": ("precision of the prior, with log sigma for sigma", None),
     "borrowed": ("share of the information on xi that is borrowed", "1"),
     "aic": ("Akaike information criterion", "1"),
     "log_likelihood": ("log-likelihood", "1"),
@@ -144,7 +150,7 @@ FLAG_ATTRS: dict[str, dict[str, Attribute]] = {
 }
 CALENDARS_WITH_LEAP_SECONDS = ("standard", "proleptic_gregorian", "julian")
 # Dimensions that go before the cells' own, as CF recommends.
-LEADING_DIMS = ("parameter", "other_parameter", "return_period", "rank", "block")
+LEADING_DIMS = ("parameter", "other_parameter", "return_period", "risk", "rank", "block")
 
 
 HOURS_PER_MONTH = 730.5

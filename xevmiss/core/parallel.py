@@ -21,7 +21,7 @@ from xevmiss.core.compat import cpu_count
 from xevmiss.core.jit import read_only
 
 # Dimensions that belong to one cell, and so are never split among tasks.
-CORE_DIMS = ("block", "rank", "parameter", "other_parameter", "target")
+CORE_DIMS = ("block", "rank", "parameter", "other_parameter", "target", "life_year")
 BATCH_VALUES = 200_000  # A batch of each table stays in the processor's cache.
 SERIAL_SCHEDULERS = ("sync", "synchronous", "single-threaded")
 

@@ -112,7 +112,7 @@ def as_answer(
         if _is_number(value.variable):
             attrs["value"] = value.item()
     if interval.method == "posterior":
-        default = "pooled" if "prior_mean" in fit else DEFAULT_SHAPE_PRIOR
+        default = "pooled" if read_attribute(fit, "pool") else DEFAULT_SHAPE_PRIOR
         attrs["shape_prior"] = read_attribute(fit, "shape_prior") or default
     _warn_of_new_cautions(fit, result)
     if "year" in fit.coords and fit["year"].size:

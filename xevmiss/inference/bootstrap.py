@@ -36,6 +36,7 @@ from xevmiss.model.optimise import factorise, find_optimum
 from xevmiss.model.sample import (
     Samples,
     gather_terms,
+    holds_only_maxima,
     set_climate,
     set_target,
     standardise,
@@ -59,7 +60,7 @@ class Resample(NamedTuple):
     upper: np.ndarray
     blocks: np.ndarray  # on (row, block): each block's true distribution
     truth: np.ndarray  # on (parameter,), in the cell's standard units
-    threshold: np.ndarray  # on (cell, block), with no blocks unless the fit is to peaks
+    threshold: np.ndarray  # on (cell, block), with no blocks unless the fit has thresholds
     lowest: float  # A maximum beyond these two is known only to lie beyond them.
     highest: float
     seed: int
@@ -191,7 +192,7 @@ def refit(
     blocks = resample.blocks
     xi = resample.truth[XI]
     one = slice(index, index + 1)
-    if cell.sample.is_maxima:
+    if holds_only_maxima(samples):
         maxima = resample.events.flat
         for block in range(n_blocks):
             counter = first + integer(blocks[BLOCK_INDEX, block])
@@ -245,7 +246,8 @@ def _redraw_block(
     if not samples.upper.shape[1]:
         return
     given_lower, given_upper = samples.lower[index, block], samples.upper[index, block]
-    if math.isnan(threshold) and given_lower <= events[0] <= given_upper:
+    is_peaks = len(events) > 1 and not math.isnan(threshold)
+    if not is_peaks and given_lower <= events[0] <= given_upper:
         events[0], lower, upper = math.nan, given_lower, given_upper
     elif events[0] <= resample.lowest:
         events[0], lower, upper = math.nan, -math.inf, resample.lowest

@@ -64,6 +64,7 @@ TABLE_VARIABLES = (
     "weight",
     "block_peaks",
     "threshold",
+    "low_outlier_threshold",
     "block_lower",
     "block_upper",
 )
@@ -177,7 +178,7 @@ def _data_variables(cell: xr.Dataset, confidence: float) -> dict[str, xr.Variabl
     ranked["adjusted_extreme"][is_beyond] = cell["block_extreme"].values[is_beyond]
     found = _label_arrays(ranked, "block", ON_BLOCK, cell)
     has_bounds = any(name in cell for name in ("threshold", "block_lower", "block_upper"))
-    if has_bounds or floor is not None:
+    if has_bounds or floor is not None or "low_outlier_threshold" in cell:
         ranked["is_censored"] = known.is_censored
         found |= _label_arrays(ranked, "block", IF_CENSORED, cell)
     if "block_peaks" in cell:

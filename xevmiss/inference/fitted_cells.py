@@ -16,7 +16,14 @@ import xarray as xr
 from xevmiss.core import flags
 from xevmiss.core.jit import compiled, entry_point, inlined, integer
 from xevmiss.model.optimise import bilinear, maximise_from_current
-from xevmiss.model.sample import Samples, load_cell, restore_parameters, set_climate, set_target
+from xevmiss.model.sample import (
+    Samples,
+    load_cell,
+    restore_parameters,
+    set_climate,
+    set_life,
+    set_target,
+)
 from xevmiss.model.targets import evaluate_target
 from xevmiss.model.workspace import (
     LEVEL,
@@ -37,6 +44,7 @@ class Targets(NamedTuple):
     arguments: np.ndarray  # on (cell, target)
     at: np.ndarray  # on (cell, covariate): the climate in which the targets are wanted
     reference: np.ndarray  # on (cell, covariate): the climate that it is compared with
+    life: np.ndarray  # on (cell, covariate, year): a service life, which may have no years
 
 
 def parameter_targets(names: list[str]) -> tuple[list[int], xr.Variable]:
@@ -107,6 +115,7 @@ def reload(
 def set_climates(cell: Cell, targets: Targets, index: int) -> None:
     set_climate(cell, 0, targets.at[index])
     set_climate(cell, 1, targets.reference[index])
+    set_life(cell, targets.life[index])
 
 
 @inlined

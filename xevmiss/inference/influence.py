@@ -104,6 +104,8 @@ def _influence_curves(
     seen = variate_or_end(gev, np.array(model.observable))
     if "threshold" in cell:
         seen[0] = max(seen[0], gev.variate(float(cell["threshold"].mean())))
+    if "low_outlier_threshold" in cell and cell["low_outlier_threshold"].notnull():
+        seen[0] = max(seen[0], gev.variate(float(cell["low_outlier_threshold"])))
     scores = censored_score(variates, gev.sigma, gev.xi, *seen)
     of_maxima = _inverse_information(cell)[:, :3] @ scores  # At `at`, the slopes score 0.
     level_variates = variate_of_period(periods, model.blocks_per_year)
@@ -181,7 +183,7 @@ def _inverse_information(cell: xr.Dataset) -> np.ndarray:
     if (
         model.shape is not None
         or model.floor is not None
-        or any(n in cell for n in OPTIONAL_VARIABLES)
+        or any(n in cell and cell[n].notnull().any() for n in OPTIONAL_VARIABLES)
     ):
         signs = np.outer(model.signs, model.signs)
         return cell["covariance"].values * signs * used["weight"].values.sum()

@@ -8,7 +8,7 @@ on the way in and on the way out.
 """
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from statistics import NormalDist
 
@@ -20,7 +20,13 @@ from xevmiss.core.messages import warn
 from xevmiss.core.parallel import Cells, apply_to_cells, batch_size, run_in_batches
 from xevmiss.inference.bootstrap import bias_corrected_limits, bootstrap_cells, bootstrap_inputs
 from xevmiss.inference.fitted_cells import Targets, delta_cells
-from xevmiss.inference.options import CovariateFields, Interval, IntervalMethod, OutputTypes
+from xevmiss.inference.options import (
+    CovariateFields,
+    Interval,
+    IntervalMethod,
+    OutputTypes,
+    ServiceLife,
+)
 from xevmiss.inference.posterior import credible_limits
 from xevmiss.inference.profile import profile_cells
 from xevmiss.model.covariates import climate_field, climate_values
@@ -61,20 +67,31 @@ def estimate_targets(
     interval: Interval,
     at: CovariateFields | None = None,
     reference: CovariateFields | None = None,
+    life: ServiceLife | None = None,
 ) -> dict[str, xr.Variable]:
     """Each target's `value`, `error`, `lower` and `upper`, along the dimension "target".
 
     `model/targets.py` lists the kinds and their arguments. The bootstrap adds `n_failed`, and the
     posterior adds `predictive` and `is_poor`. For minima, a GUMBEL_VARIATE or a LOG_RATIO is that
     of the negated value.
+
+    With a `life`, every target must be a LEVEL or a GUMBEL_VARIATE. It is taken over those years,
+    which count as one year with all of their blocks.
     """
+    model = model_of(fit)
+    if life:
+        model = replace(model, blocks_per_year=model.blocks_per_year * life.n_years)
+        # A cell that lacks the covariate of any year gets NaN here, and so gets no answer.
+        at = {name: c.mean("life_year", skipna=False) for name, c in life.covariates.items()}
     at = at or resolve_climate(fit, None)
     inputs = fitted_variables(fit, with_blocks=interval.needs_blocks) | {"arguments": arguments}
     inputs |= {f"target_{name}": values.variable for name, values in at.items()}
     inputs |= {f"reference_{name}": values.variable for name, values in (reference or at).items()}
+    if life:
+        inputs |= {f"life_{name}": values.variable for name, values in life.covariates.items()}
     if interval.method == "posterior":
         inputs["status"] = fit.variables["status"]
-    work = partial(_infer_cells, model=model_of(fit), kinds=tuple(kinds), interval=interval)
+    work = partial(_infer_cells, model=model, kinds=tuple(kinds), interval=interval)
     return apply_to_cells(work, inputs, _output_types(interval))
 
 
@@ -117,19 +134,24 @@ def _output_types(interval: Interval) -> OutputTypes:
 def _infer_cells(
     cells: Cells, model: Model, kinds: tuple[int, ...], interval: Interval, *, threaded: bool
 ) -> dict[str, np.ndarray]:
-    """The cells hold a fit, the targets' `arguments`, and `target_NAME` and `reference_NAME`."""
+    """The cells hold a fit, the targets' `arguments`, and the covariates that are asked about.
+
+    Those are `target_NAME`, `reference_NAME` and, for a service life, `life_NAME`.
+    """
     out = {
         name: cells.blank(len(kinds)) if axes else cells.blank(fill=0, dtype=dtype)
         for name, (dtype, axes) in _output_types(interval).items()
     }
-    size = batch_size(len(kinds))
+    n_years = _years_of_life(cells, model)
+    size = batch_size(max(len(kinds), n_years))
     if interval.needs_blocks:
         # Costly intervals get smaller batches, by roughly how often each goes over the blocks.
         repeats: dict[IntervalMethod, int] = {
             "bootstrap": interval.n_bootstrap // 10,
             "posterior": 16,
         }
-        size = batch_size(events_per_cell(cells), max(repeats.get(interval.method, 0), len(kinds)))
+        n_terms = events_per_cell(cells) + n_years
+        size = batch_size(n_terms, max(repeats.get(interval.method, 0), len(kinds)))
     work = partial(_infer_batch, cells, model, np.array(kinds), interval, out)
     run_in_batches(work, cells.size, size, threaded=threaded)
     return {name: cells.restore(array) for name, array in out.items()}
@@ -169,12 +191,21 @@ def _batch_targets(cells: Cells, model: Model, kinds: np.ndarray, rows: slice) -
     """The batch's targets. An argument that is a value of the data is negated for minima."""
     takes_value = np.isin(kinds, (GUMBEL_VARIATE, SUPPORT, LOG_RATIO, CHANGE))
     signs = np.where(takes_value, model.sign, 1.0)
+    n_years = _years_of_life(cells, model)
+    life = [f"life_{name}" for name in model.covariates if n_years]
     return Targets(
         read_only(kinds, np.int64),
         read_only(cells.take("arguments", rows) * signs),
         cells.stack([f"target_{name}" for name in model.covariates], rows),
         cells.stack([f"reference_{name}" for name in model.covariates], rows),
+        cells.stack(life, rows, (n_years,)),
     )
+
+
+def _years_of_life(cells: Cells, model: Model) -> int:
+    """The number of years that have covariates of their own, or 0 if there is no service life."""
+    names = {f"life_{name}" for name in model.covariates} & set(cells.arrays)
+    return cells.arrays[names.pop()].shape[-1] if names else 0
 
 
 def _is_negated(model: Model, targets: Targets) -> np.ndarray:
@@ -219,11 +250,11 @@ def _profile_limits(batch: IntervalBatch) -> None:
 def _bootstrap_limits(batch: IntervalBatch) -> None:
     """Targets whose draws would not all fit in memory take turns, each with the same refits."""
     out, interval = batch.out, batch.interval
-    kinds, arguments, at, reference = batch.targets
+    kinds, arguments, *climates = batch.targets
     n_at_once = max(MOST_DRAWS_HELD // (len(arguments) * interval.n_bootstrap), 1)
     for first in range(0, len(kinds), n_at_once):
         turn = slice(first, first + n_at_once)
-        targets = Targets(kinds[turn], read_only(arguments[:, turn]), at, reference)
+        targets = Targets(kinds[turn], read_only(arguments[:, turn]), *climates)
         draws = np.full((*targets.arguments.shape, interval.n_bootstrap), np.nan)
         out["n_failed"][:] = 0
         inputs = bootstrap_inputs(batch.cells, batch.model, batch.rows, interval.seed)

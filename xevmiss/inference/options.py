@@ -8,13 +8,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import partial
-from typing import Annotated, Any, Literal, TypeAlias
+from typing import Annotated, Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xevmiss.core.cf import Attribute, read_attribute
-from xevmiss.core.messages import fraction, warn, whole_number
+from xevmiss.core.messages import fraction, is_number, warn, whole_number
 from xevmiss.core.options import (
     Option,
     Options,
@@ -24,7 +25,7 @@ from xevmiss.core.options import (
     parse_named_number,
     parse_numbers,
 )
-from xevmiss.model.options import Climate, Values
+from xevmiss.model.options import Climate, Values, parse_name_and_file
 
 IntervalMethod: TypeAlias = Literal["profile", "delta", "bootstrap", "posterior", None]
 Periods: TypeAlias = float | Sequence[float] | np.ndarray
@@ -32,6 +33,18 @@ Periods: TypeAlias = float | Sequence[float] | np.ndarray
 CovariateFields: TypeAlias = Mapping[str, xr.DataArray]
 # The type of each result that is computed cell by cell, and its axes after those of the cells.
 OutputTypes: TypeAlias = dict[str, tuple[type, tuple[str, ...]]]
+
+
+class ServiceLife(NamedTuple):
+    """The years that a design must last, with each covariate on the dimension "life_year"."""
+
+    first: int
+    last: int
+    covariates: CovariateFields
+
+    @property
+    def n_years(self) -> int:
+        return self.last - self.first + 1
 
 
 class Fitted(Enum):
@@ -196,3 +209,86 @@ class AttributionQuestion(RarityQuestion):
     reference: Annotated[
         Climate | None, replace(AT, help="The covariates of the climate to compare with.")
     ] = field(default=None, kw_only=True)
+
+
+# Questions about a service life
+
+
+def _check_years(name: str, given: Any) -> tuple[int, int]:
+    pair = list(given) if isinstance(given, tuple | list | np.ndarray) and np.ndim(given) else []
+    if len(pair) != 2 or not all(is_number(y) and abs(y) < 1e9 and y == int(y) for y in pair):
+        raise ValueError(
+            f"{name} must be the first and the last year of the service life, as in "
+            f"{name}=(2030, 2079), not {given!r}."
+        )
+    if pair[0] > pair[1]:
+        raise ValueError(f"{name}={given!r} ends before it begins. Give the first year first.")
+    return int(pair[0]), int(pair[1])
+
+
+def _check_risks(name: str, given: Any) -> float | tuple[float, ...]:
+    if np.ndim(given) != 1 or not len(given):
+        return fraction(name, given, example=0.1)
+    return tuple(dict.fromkeys(fraction(name, risk, 0.1) for risk in np.asarray(given).tolist()))
+
+
+def gather_numbers(name: str, lists: list[list[float]]) -> float | list[float]:
+    """Join the numbers of a flag that is repeated. A single number is not a list."""
+    numbers = list(dict.fromkeys(gather_lists(name, lists)))
+    return numbers if len(numbers) > 1 else numbers[0]
+
+
+YEARS = Option(
+    "The first and the last year of the service life. Both count.",
+    "FIRST,LAST",
+    lambda text: tuple(parse_numbers(text)),
+    _check_years,
+)
+RISK = Option(
+    "The chance that the level is passed at least once in those years: one, or a list.",
+    "FRACTION,...",
+    parse_numbers,
+    _check_risks,
+    gather=gather_numbers,
+)
+LIFE_COVARIATES = Option(
+    "By name, a series that covers those years, or a number to hold the covariate at. By "
+    "default, the series that the fit was given.",
+    "NAME=FILE|VALUE",
+    parse_name_and_file,
+    gather=gather_by_name,
+    flag_help="A file with a covariate's values in those years, or a number to hold it at. "
+    "By default, the series that the fit was given.",
+    alias="--covariate",
+)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LifeOptions(Options):
+    years: Annotated[Sequence[int] | None, YEARS] = None
+    covariates: Annotated[
+        Mapping[str, xr.DataArray | pd.Series | float] | None,
+        LIFE_COVARIATES,
+    ] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.years is None:
+            raise ValueError(
+                "Give the service life's first and last year, as in years=(2030, 2079)."
+            )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LifeQuestion(IntervalQuestion, LifeOptions):
+    """What is asked about a service life, and with which interval."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class DesignQuestion(LifeQuestion):
+    risk: Annotated[float | Sequence[float], RISK] = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class RiskQuestion(LifeQuestion):
+    value: Annotated[Values, Option("The level: a number, a list or a field.")]

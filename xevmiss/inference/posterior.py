@@ -10,6 +10,7 @@ With k blocks a year, the predictive chance that a year's maximum exceeds z is
     p(z) = sum(w_i (1 - G(z; theta_i)**k))
 
 The predictive level for T years solves p(z) = 1 / T, and the predictive period of z is 1 / p(z).
+A service life counts as one year with all of its blocks, since they share the one unknown theta.
 
 The nodes come from a fixed lattice, so these answers need no seed. An answer whose estimated error
 is too large is done again with more nodes, and is cautioned if the last round leaves it in doubt.
@@ -48,9 +49,10 @@ from xevmiss.inference.importance_sampling import (
 )
 from xevmiss.inference.options import DEFAULT_SHAPE_PRIOR, OutputTypes, require_likelihood
 from xevmiss.inference.points import Point, PointNeeded, cells_of, require_fitted, select
-from xevmiss.model.gev import quantile, variate
+from xevmiss.model.gev import finite_variate, quantile
 from xevmiss.model.observations import samples_of
 from xevmiss.model.sample import Samples, load_cell, set_target, target_in_data_units
+from xevmiss.model.service_life import life_level, life_variate, set_life_parameters
 from xevmiss.model.specification import Model, fitted_variables, model_of
 from xevmiss.model.targets import evaluate_target, set_climate_parameters
 from xevmiss.model.workspace import (
@@ -62,6 +64,7 @@ from xevmiss.model.workspace import (
     XI,
     Cell,
     Workspace,
+    has_life,
     n_parameters,
 )
 
@@ -94,6 +97,7 @@ class NodeDistributions(NamedTuple):
     over_sigma: np.ndarray
     xi: np.ndarray
     variate: np.ndarray  # The Gumbel variate of the value that was last asked about
+    slope: np.ndarray  # That of the variate in the value
 
 
 class PosteriorBuffers(NamedTuple):
@@ -201,7 +205,7 @@ def _allocate(n_nodes: int, size: int) -> PosteriorBuffers:
         span=np.zeros(2, np.int64),
     )
     nodes = Nodes(np.empty((n_nodes, size)), np.empty((n_nodes, n_axes)), np.empty(n_nodes))
-    gev = NodeDistributions(*np.empty((4, n_nodes)))
+    gev = NodeDistributions(*np.empty((5, n_nodes)))
     return PosteriorBuffers(ridge, nodes, gev, Heap(*np.empty((2, n_nodes))), np.empty(n_nodes))
 
 
@@ -323,8 +327,15 @@ def _set_values(cell: Cell, buffers: PosteriorBuffers) -> None:
     """Set the target's value at each node. Levels, the usual target, have a vectorised loop."""
     values = buffers.values
     argument = cell.search.argument
-    mu, over_sigma, xi, _ = buffers.gev
-    if cell.search.kind == LEVEL:
+    mu, over_sigma, xi = buffers.gev[:3]
+    if has_life(cell):
+        for i in range(len(values)):
+            set_life_parameters(cell, buffers.nodes.theta[i])
+            if cell.search.kind == LEVEL:
+                values[i] = life_level(cell, argument, xi[i])
+            else:
+                values[i] = life_variate(cell, argument, xi[i])[0]
+    elif cell.search.kind == LEVEL:
         for i in range(len(values)):
             values[i] = mu[i] + quantile(argument, xi[i])[0] / over_sigma[i]
     else:
@@ -341,14 +352,14 @@ def _predictive_value(cell: Cell, buffers: PosteriorBuffers, start: float) -> tu
     argument = cell.search.argument
     per_year = cell.model.blocks_per_year
     if cell.search.kind == LEVEL:
-        return _predictive_level(buffers.gev, buffers.nodes.weight, argument, per_year, start)
-    found, _, error = _predictive_variate(buffers.gev, buffers.nodes.weight, argument, per_year)
+        return _predictive_level(cell, buffers, argument, start)
+    found, _, error = _predictive_variate(cell, buffers, argument)
     return found, 0.0 if found - math.log(per_year) > LONGEST_SETTLED else error
 
 
 @compiled
 def _predictive_level(
-    gev: NodeDistributions, weight: np.ndarray, wanted: float, per_year: float, start: float
+    cell: Cell, buffers: PosteriorBuffers, wanted: float, start: float
 ) -> tuple[float, float]:
     """The value whose predictive variate is `wanted`, and the relative error of its chance.
 
@@ -358,7 +369,7 @@ def _predictive_level(
     below, above = -math.inf, math.inf
     error = math.inf
     for _ in range(200):
-        found, slope, error = _predictive_variate(gev, weight, level, per_year)
+        found, slope, error = _predictive_variate(cell, buffers, level)
         step = (wanted - found) / slope
         if abs(wanted - found) < 1e-4:
             return level + step, error
@@ -377,39 +388,49 @@ def _predictive_level(
 
 @compiled
 def _predictive_variate(
-    gev: NodeDistributions, weight: np.ndarray, value: float, per_year: float
+    cell: Cell, buffers: PosteriorBuffers, value: float
 ) -> tuple[float, float, float]:
     """The Gumbel variate of a block whose yearly chance equals the value's predictive chance.
 
     Also returns its slope in the value, and the relative standard error of the yearly chance.
     """
-    chance, density, variance = _mean_chance(gev, weight, value, per_year)
+    per_year = cell.model.blocks_per_year
+    _set_variates(cell, buffers, value)
+    chance, density, variance = _mean_chance(buffers.gev, buffers.nodes.weight, per_year)
     intensity = -math.log1p(-min(chance, 1.0))
     slope = density / ((1.0 - chance) * intensity)
     return math.log(per_year / intensity), slope, math.sqrt(max(variance, 0.0)) / chance
 
 
+@inlined
+def _set_variates(cell: Cell, buffers: PosteriorBuffers, value: float) -> None:
+    """Set the value's Gumbel variate at each node, and the slope of that."""
+    mu, over_sigma, xi, y, slope = buffers.gev
+    if has_life(cell):
+        for i in range(len(y)):
+            set_life_parameters(cell, buffers.nodes.theta[i])
+            y[i], slope[i] = life_variate(cell, value, xi[i])
+        return
+    for i in range(len(y)):
+        y[i] = finite_variate((value - mu[i]) * over_sigma[i], xi[i])
+    for i in range(len(y)):
+        slope[i] = over_sigma[i] / max(1.0 + xi[i] * (value - mu[i]) * over_sigma[i], 1e-100)
+
+
 @summing
 def _mean_chance(
-    gev: NodeDistributions, weight: np.ndarray, value: float, per_year: float
+    gev: NodeDistributions, weight: np.ndarray, per_year: float
 ) -> tuple[float, float, float]:
-    """p(value), minus its derivative, and its variance if the nodes were independent.
-
-    Beyond an end of the support the variate is 700 or -700, not infinite, so that sums stay finite.
-    """
-    mu, over_sigma, xi, y = gev
-    for i in range(len(weight)):
-        z = (value - mu[i]) * over_sigma[i]
-        y[i] = variate(z, xi[i]) if xi[i] * z > -1.0 else math.copysign(700.0, z)
+    """p of the last value, minus its derivative, and its variance if nodes were independent."""
+    y = gev.variate
     chance = density = squares = products = weights = 0.0
     for i in range(len(weight)):
         intensity = per_year * exp(-max(y[i], -50.0)) if y[i] < 600.0 else 0.0
         cdf = exp(-intensity)
         exceeds = 1.0 - cdf if intensity > 1e-5 else intensity * (1.0 - 0.5 * intensity)
-        support = max(1.0 + xi[i] * (value - mu[i]) * over_sigma[i], 1e-100)
         part = weight[i] * exceeds
         chance += part
-        density += weight[i] * cdf * intensity * over_sigma[i] / support
+        density += weight[i] * cdf * intensity * gev.slope[i]
         squares += part * part
         products += part * weight[i]
         weights += weight[i] * weight[i]
@@ -479,7 +500,8 @@ def _draw_cell(model: Model, samples: Samples, index: int, seed: int, out: np.nd
     n = int(np.clip(2 * NODES_PER_DRAW * n_draws, 8192, 32768))
     kinds, indices = parameter_targets(model.parameters)
     arguments = np.broadcast_to(indices.values, (len(samples.at), size))
-    targets = Targets(read_only(kinds, np.int64), read_only(arguments), samples.at, samples.at)
+    climates = samples.at, samples.at, read_only(samples.covariates[..., :0])
+    targets = Targets(read_only(kinds, np.int64), read_only(arguments), *climates)
     work = model.workspace(samples)
     buffers = _allocate(n, size)
     spread = initial_spreads(1, size)[0]

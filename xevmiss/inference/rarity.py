@@ -36,7 +36,7 @@ LARGEST_QUOTED = 1e6  # No record supports the digits of a longer period or a gr
 def return_period(fit: xr.Dataset, question: RarityQuestion) -> xr.Dataset:
     interval = question.interval_for(fit)
     at = resolve_climate(fit, question.at)
-    event = _as_event(question.value, fit)
+    event = as_event(question.value, fit)
     answer = _estimate_for_event(fit, [GUMBEL_VARIATE], event, interval, at)
     variables = _period_variables("period", answer, fit, interval)
     variables["cautions"] = answer_cautions(fit, [at], event, [answer])
@@ -52,7 +52,7 @@ def probability_ratio(fit: xr.Dataset, question: AttributionQuestion) -> xr.Data
     if question.reference is None:
         raise ValueError("Give reference=, the covariates of the climate to compare with.")
     interval = question.interval_for(fit)
-    event = _as_event(question.value, fit)
+    event = as_event(question.value, fit)
     now = resolve_climate(fit, question.at)
     then = resolve_climate(fit, question.reference, "reference", default=now)
     answer = _estimate_for_event(fit, [LOG_RATIO, CHANGE], event, interval, now, then)
@@ -67,7 +67,7 @@ def probability_ratio(fit: xr.Dataset, question: AttributionQuestion) -> xr.Data
     return _add_sentence(as_answer(fit, variables, interval, now, then, event))
 
 
-def _as_event(value: object, fit: xr.Dataset) -> xr.DataArray:
+def as_event(value: object, fit: xr.Dataset) -> xr.DataArray:
     """The value as a field, which must be in the units of the fit."""
     units = fit["block_extreme"].attrs.get("units")
     event = as_field(value, "value", "value", fit, units)
@@ -152,20 +152,20 @@ def sentence(answer: xr.Dataset) -> str:
     answer = answer.compute()
     value = answer["value"]
     side = "less" if answer.attrs["extreme"] == "min" else "more"
-    event = f"{value.item():g}{_units_text(value)} or {side}"
+    event = f"{value.item():g}{units_text(value)} or {side}"
     quantity = value.attrs["long_name"].removeprefix("value of ")
     event = f"a value of {event}"
     if quantity != "the data":
         event += f" ({quantity})"
     if np.isnan(answer["period"]).item():
-        return " ".join([f"There is no estimate for {event}.", *_caution_sentences(answer)])
+        return " ".join([f"There is no estimate for {event}.", *caution_sentences(answer)])
     parts = [f"{_climate_text(answer, 'at')}{event} {_rarity_text(answer, 'period')}."]
     if "predictive_period" in answer:
         period = _period_text(answer, "predictive_period")
         parts.append(f"Allowing for the uncertainty of the fit, its return period is {period}.")
     if "ratio" in answer:
         parts += _comparison_sentences(answer)
-    parts += [_source_sentence(answer), *_caution_sentences(answer)]
+    parts += [source_sentence(answer), *caution_sentences(answer)]
     return " ".join(part[0].upper() + part[1:] for part in parts)
 
 
@@ -180,9 +180,9 @@ def _comparison_sentences(answer: xr.Dataset) -> list[str]:
         likelihood = (
             f"It is {_number_text(ratio)} times as likely in the first climate as in the second"
         )
-    likelihood += _limits_text(answer, "ratio", _number_text)
-    intensity = f"{change.item():+.3g}{_units_text(change)}"
-    intensity += _limits_text(answer, "intensity_change", "{:+.3g}".format)
+    likelihood += limits_text(answer, "ratio", _number_text)
+    intensity = f"{change.item():+.3g}{units_text(change)}"
+    intensity += limits_text(answer, "intensity_change", "{:+.3g}".format)
     return [
         f"{_climate_text(answer, 'reference')}it {_rarity_text(answer, 'reference_period')}.",
         f"{likelihood}, and the change in intensity at the same rarity is {intensity}.",
@@ -190,7 +190,7 @@ def _comparison_sentences(answer: xr.Dataset) -> list[str]:
 
 
 def _rarity_text(answer: xr.Dataset, name: str) -> str:
-    limits = _limits_text(answer, name, _number_text)
+    limits = limits_text(answer, name, _number_text)
     if math.isinf(answer[name].item()):
         return f"lies beyond the fitted distribution, so its return period is infinite{limits}"
     return f"has a return period of {_period_text(answer, name)}{limits}"
@@ -202,7 +202,7 @@ def _period_text(answer: xr.Dataset, name: str) -> str:
     return f"{_number_text(period)} {answer[name].attrs['units']}"
 
 
-def _limits_text(answer: xr.Dataset, name: str, text: Callable[[float], str]) -> str:
+def limits_text(answer: xr.Dataset, name: str, text: Callable[[float], str]) -> str:
     if f"{name}_lower" not in answer:
         return ""
     lower, upper = (answer[f"{name}_{end}"].item() for end in ("lower", "upper"))
@@ -214,21 +214,21 @@ def _limits_text(answer: xr.Dataset, name: str, text: Callable[[float], str]) ->
 def _climate_text(answer: xr.Dataset, option: str) -> str:
     covariates = (read_attribute(answer, "covariates") or "").split()
     asked = {name: answer[f"{option}_{name}"] for name in covariates if name != "year"}
-    values = [f"{name} at {at.item():.4g}{_units_text(at)}" for name, at in asked.items()]
+    values = [f"{name} at {at.item():.4g}{units_text(at)}" for name, at in asked.items()]
     parts = [f"with {' and '.join(values)}, "] if values else []
     if f"{option}_year" in answer.variables:
         parts.insert(0, f"in the climate of {answer[f'{option}_year'].item():g}, ")
     return "".join(parts)
 
 
-def _source_sentence(answer: xr.Dataset) -> str:
+def source_sentence(answer: xr.Dataset) -> str:
     years = f" to {answer.attrs['years']}" if "years" in answer.attrs else ""
     method = read_attribute(answer, "interval")
     intervals = f", with {INTERVAL_NAMES[method]} intervals" if method else ""
     return f"This is from a GEV fit{years}{intervals}."
 
 
-def _caution_sentences(answer: xr.Dataset) -> list[str]:
+def caution_sentences(answer: xr.Dataset) -> list[str]:
     found = answer["cautions"].item()
     meanings = {name: flag.meaning for name, flag in CAUTIONS.items() if found & flag.code}
     if "extrapolated" in meanings:  # Its usual words name a keyword.
@@ -236,7 +236,7 @@ def _caution_sentences(answer: xr.Dataset) -> list[str]:
     return [f"Caution ({name}): {meaning}." for name, meaning in meanings.items()]
 
 
-def _units_text(array: xr.DataArray) -> str:
+def units_text(array: xr.DataArray) -> str:
     units = array.attrs.get("units", "1")
     return "" if units == "1" else f" {units}"
 

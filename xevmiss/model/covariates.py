@@ -379,23 +379,34 @@ def _other_year_attrs(given: xr.DataArray, on_blocks: xr.Variable, table: xr.Dat
     return {"other_years": others.index.to_numpy(np.float64), "other_values": others.to_numpy()}
 
 
-def _value_in_years(
+def value_in_years(
     name: str, covariate: xr.Variable, years: xr.DataArray, fit: xr.Dataset
 ) -> xr.DataArray:
     """The mean of the covariate over each year's blocks, or its value in another year."""
     if "year" not in fit.coords:
         raise ValueError(f"These blocks have no years. Give the value, as in {{{name!r}: ...}}.")
-    known, values = fit["year"].values, xr.Variable(covariate.dims, covariate.data)
-    if "other_years" in covariate.attrs and covariate.ndim == 1:
-        known = np.append(known, covariate.attrs["other_years"])
-        values = xr.Variable("block", np.append(values, covariate.attrs["other_values"]))
-    present = known[np.isfinite(values.values)] if values.ndim == 1 else known
-    _require_years(name, compute_now(years).values, present)
+    known, values = _with_other_years(covariate, fit)
+    _require_years(name, compute_now(years).values, years_known(covariate, fit))
     is_used = (xr.Variable("block", known) == years.variable) & values.notnull()
     count = is_used.sum("block")
     return xr.DataArray(
         values.where(is_used, 0.0).sum("block") / count.where(count > 0), years.coords
     )
+
+
+def years_known(covariate: xr.Variable, fit: xr.Dataset) -> np.ndarray:
+    """The years in which a fit holds its covariate."""
+    known, values = _with_other_years(covariate, fit)
+    return known[np.isfinite(values.values)] if values.ndim == 1 else known
+
+
+def _with_other_years(covariate: xr.Variable, fit: xr.Dataset) -> tuple[np.ndarray, xr.Variable]:
+    """The years and the values of the blocks, followed by any that were kept of other years."""
+    known, values = fit["year"].values, xr.Variable(covariate.dims, covariate.data)
+    if "other_years" in covariate.attrs and covariate.ndim == 1:
+        known = np.append(known, covariate.attrs["other_years"])
+        values = xr.Variable("block", np.append(values, covariate.attrs["other_values"]))
+    return known, values
 
 
 def _require_years(name: str, wanted: np.ndarray, present: np.ndarray) -> None:
@@ -458,7 +469,7 @@ def climate_field(
     if "year" not in chosen or "year" in covariates:
         return None
     years = as_field(chosen["year"], f"{option}['year']", prefix + "year", fit, "year")
-    return _value_in_years(name, covariates[name], years, fit).assign_attrs(years=years.variable)
+    return value_in_years(name, covariates[name], years, fit).assign_attrs(years=years.variable)
 
 
 def as_field(

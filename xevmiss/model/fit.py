@@ -14,9 +14,9 @@ import xarray as xr
 
 from xevmiss.blocks.maxima import fill_value_caution
 from xevmiss.core.cf import (
+    MADE_BY_FIT,
     NEWER_OPTIONS,
     OPTIONAL_VARIABLES,
-    PRIOR_VARIABLES,
     TABLE_VARIABLES,
     add_cf_attrs,
     global_attributes,
@@ -99,7 +99,7 @@ def prepare_table(
     variables = covariate_variables(covariates, options.at, table)
 
     is_refit = "status" in table.data_vars
-    observations = [name for name in OPTIONAL_VARIABLES if name not in PRIOR_VARIABLES]
+    observations = [name for name in OPTIONAL_VARIABLES if name not in MADE_BY_FIT]
     kept = [
         *TABLE_VARIABLES,
         *observations,
@@ -268,7 +268,10 @@ def _fit_batch(cells: Cells, model: Model, whole: dict[str, np.ndarray], batch: 
     # The estimates, in the cells whose data allow the model
     out["status"][:] = OK
     if model.trend == "proportional":
-        out["status"][((extreme <= 0) & (samples.weight > 0)).any(axis=1)] = NOT_POSITIVE
+        is_wrong = (extreme <= 0) & (samples.weight > 0)
+        if "low_outlier_threshold" in cells.arrays:  # A dry year then counts only as a bound.
+            is_wrong &= ~(extreme <= cells.take("low_outlier_threshold", batch)[:, None])
+        out["status"][is_wrong.any(axis=1)] = NOT_POSITIVE
     out["status"][~np.isfinite(samples.at).all(axis=1)] = BAD_COVARIATE
     fits = _estimate(model, samples, out)
 

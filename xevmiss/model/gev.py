@@ -106,6 +106,12 @@ def variate(z: float, xi: float) -> float:
 
 
 @inlined
+def finite_variate(z: float, xi: float) -> float:
+    """The Gumbel variate, but 700 or -700 beyond an end of the support, to keep sums finite."""
+    return variate(z, xi) if xi * z > -1.0 else math.copysign(700.0, z)
+
+
+@inlined
 def variate_derivatives(y: float, z: float, xi: float) -> JetInZ:
     """The Gumbel variate y of z, with its derivatives in z and xi."""
     u = xi * z

@@ -71,11 +71,20 @@ def _apply_floor(observed: Observations, cells: Cells, model: Model, batch: slic
         observed.set_bounds(is_beyond, lower, upper)
 
 
+def _censor_low_outliers(observed: Observations, cells: Cells, model: Model, batch: slice) -> None:
+    """A maximum at or below the cell's low threshold is known only to lie below it."""
+    threshold = thresholds(cells, model, batch)
+    is_low = observed.events[..., 0] <= threshold
+    observed.events = np.where(is_low[..., None], np.nan, observed.events)
+    observed.set_bounds(is_low, -np.inf, threshold)
+
+
 # Each kind of observation, under the variables or the option that call for it. They apply in turn.
 KINDS: dict[tuple[str, ...], Callable[[Observations, Cells, Model, slice], None]] = {
     ("block_peaks",): _use_largest,
     ("threshold",): _apply_threshold,
     ("block_lower", "block_upper"): _apply_bounds,
+    ("low_outlier_threshold",): _censor_low_outliers,
     ("floor",): _apply_floor,
 }
 
@@ -114,12 +123,16 @@ def samples_of(
 def thresholds(cells: Cells, model: Model, batch: slice) -> np.ndarray:
     """The thresholds on (cell, block), or an array with no blocks if there are none.
 
-    They may differ between blocks, since each member of an ensemble may have its own.
+    They may differ between blocks, since each member of an ensemble may have its own. A fit to
+    maxima may have a low threshold instead, which is NaN in a cell that needs none.
     """
     n_cells, n_blocks = cells.arrays["block_extreme"][batch].shape
-    if "threshold" not in cells.arrays:
+    name = "threshold" if "threshold" in cells.arrays else "low_outlier_threshold"
+    if name not in cells.arrays:
         return read_only(np.empty((n_cells, 0)))
-    threshold = cells.take("threshold", batch, sign=model.sign)
+    threshold = cells.take(name, batch, sign=model.sign)
+    if name == "low_outlier_threshold":  # Nothing is known of a value beyond the floor either.
+        threshold = np.maximum(threshold, model.observable[0])
     if threshold.ndim == 1:
         threshold = threshold[:, None]
     return read_only(np.broadcast_to(threshold, (n_cells, n_blocks)))

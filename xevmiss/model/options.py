@@ -6,13 +6,14 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, Literal, TypeAlias, get_args
+from typing import Annotated, Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xevmiss.core.messages import fraction, number_above, whole_number
+from xevmiss.core.cf import read_attribute
+from xevmiss.core.messages import fraction, is_number, number_above, whole_number
 from xevmiss.core.options import (
     Option,
     Options,
@@ -27,11 +28,18 @@ Values: TypeAlias = float | Sequence[float] | xr.DataArray
 Climate: TypeAlias = Values | Mapping[str, Values]
 Covariate: TypeAlias = str | Mapping[str, xr.DataArray | pd.Series | str]
 ShapePrior: TypeAlias = Literal["geophysical"] | tuple[float, float]
+OneSlopePrior: TypeAlias = Literal["adaptive"] | tuple[float, float]
+SlopePrior: TypeAlias = OneSlopePrior | Mapping[str, OneSlopePrior]
 Estimator: TypeAlias = Literal["likelihood", "lmoments"]
 Trend: TypeAlias = Literal["location", "location_scale", "proportional"]
 
 METHODS: tuple[Method, ...] = get_args(Method)  # gaps.py says what each one does.
+ADAPTIVE: Literal["adaptive"] = "adaptive"  # The slope prior that slope_priors.py describes
 DISCARD_ABOVE = 0.1  # The missing fraction above which method="discard" leaves a block out
+ONE_MAXIMUM_NEEDED = (
+    "low_outliers= is for one maximum a block, so leave it out with peaks or the largest events. "
+    "For minima that reach zero, give floor=0."
+)
 
 
 def _check_shape_prior(name: str, given: object) -> ShapePrior:
@@ -47,6 +55,55 @@ def _check_shape_prior(name: str, given: object) -> ShapePrior:
     return float(pair[0]), float(pair[1])
 
 
+def _check_slope_prior(name: str, given: object) -> SlopePrior:
+    def check(prior: object) -> OneSlopePrior:
+        if isinstance(prior, str) and prior == ADAPTIVE:
+            return ADAPTIVE
+        is_pair = isinstance(prior, tuple | list | np.ndarray) and np.shape(prior) == (2,)
+        mean, sd = np.array(prior, object) if is_pair else (None, None)
+        if not (is_number(mean) and is_number(sd) and np.isfinite(mean) and 1e-100 < sd < 1e100):
+            raise ValueError(
+                f"{name}={given!r} is not known. Give 'adaptive', or the mean and the positive sd "
+                f"of a normal prior, as in {name}=(0.07, 0.04), or one of those for each covariate."
+            )
+        return float(mean), float(sd)
+
+    if isinstance(given, Mapping) and given:
+        return {str(covariate): check(prior) for covariate, prior in given.items()}
+    return check(given)
+
+
+def _parse_slope_prior(text: str) -> tuple[str, Any]:
+    """Parse PRIOR or NAME=PRIOR, from the command line or from a saved fit."""
+    name, _, prior = (part.strip() for part in text.rpartition("="))
+    if prior.isalpha():
+        return name, None if prior.lower() == "none" else prior
+    return name, tuple(parse_numbers(prior))
+
+
+def _gather_slope_priors(option: str, pairs: list[tuple[str, Any]]) -> Any:
+    priors = gather_by_name(option, pairs)
+    if "" in priors and len(priors) > 1:
+        raise ValueError(f"With several of {option}=, give each the name of its covariate.")
+    return priors.get("", priors)
+
+
+def _slope_prior_attribute(given: SlopePrior | None) -> object:
+    """An attribute cannot be a dictionary, so that is saved as its flags would be typed."""
+    if not isinstance(given, Mapping):
+        return given
+    texts = {n: p if isinstance(p, str) else f"{p[0]!r},{p[1]!r}" for n, p in given.items()}
+    return " ".join(f"{name}={text}" for name, text in texts.items())
+
+
+def slope_prior_of(fit: xr.Dataset) -> SlopePrior | None:
+    """The option `slope_prior`, as the fit was given it."""
+    saved = read_attribute(fit, "slope_prior")
+    if isinstance(saved, str) and "=" in saved:
+        return dict(map(_parse_slope_prior, saved.split()))
+    return saved
+
+
 def _check_dimensions(name: str, given: object) -> tuple[Hashable, ...]:
     dims = tuple(given) if isinstance(given, list | tuple) else (given,)
     if not all(isinstance(dim, str) for dim in dims) or len(set(dims)) < len(dims):
@@ -54,7 +111,7 @@ def _check_dimensions(name: str, given: object) -> tuple[Hashable, ...]:
     return dims
 
 
-def _name_and_file(text: str) -> tuple[str, str]:
+def parse_name_and_file(text: str) -> tuple[str, str]:
     """Parse NAME or NAME=FILE from the command line."""
     name, equals, source = text.partition("=")
     if not name or (equals and not source):
@@ -76,7 +133,7 @@ class PoolOptions(Options):
     """How cells borrow from each other. With none of these options, each cell is fitted alone."""
 
     pool: Annotated[
-        Literal["neighbours", "neighbors", "windows"] | None,
+        Literal["neighbours", "neighbors", "windows", None],
         Option(
             "Let each cell borrow from its neighbours, or give a cell's windows one shape.",
             check=lambda name, given: "neighbours" if given == "neighbors" else given,
@@ -108,6 +165,10 @@ class PoolOptions(Options):
 class ModelOptions(PoolOptions):
     """How gaps are allowed for, which blocks are used, and the form of the distribution."""
 
+    preset: Annotated[
+        Literal["design"] | None,
+        Option("The choices that do best for the years to come. Any option that is given wins."),
+    ] = None
     method: Annotated[Method, Option("How gaps are allowed for.")] = "adjust"
     max_missing: Annotated[
         float | None,
@@ -153,6 +214,12 @@ class ModelOptions(PoolOptions):
             number_above,
         ),
     ] = None
+    low_outliers: Annotated[
+        Literal["censor", None],
+        Option(
+            "Count a maximum near zero, as in a dry year of a river, only as below a threshold."
+        ),
+    ] = None
     estimator: Annotated[
         Estimator, Option("L-moments are a cross-check, with bootstrap intervals.")
     ] = "likelihood"
@@ -176,7 +243,7 @@ class ModelOptions(PoolOptions):
         Option(
             "'year', the name of a variable, {name: DataArray}, or a list of these.",
             "NAME[=FILE]",
-            _name_and_file,
+            parse_name_and_file,
             store=None,
             gather=gather_by_name,
             flag_help="year, a variable of the input, or a name and the file that holds it. "
@@ -186,6 +253,20 @@ class ModelOptions(PoolOptions):
     ] = None
     trend: Annotated[
         Trend | None, Option("What follows the covariates. By default, the location.")
+    ] = None
+    slope_prior: Annotated[
+        SlopePrior | None,
+        Option(
+            "The (mean, sd) of a normal prior on the slope, in its units; or 'adaptive', which "
+            "draws a slope towards zero as far as it is in doubt; or a dict of those by covariate.",
+            "[NAME=]MEAN,SD|adaptive",
+            _parse_slope_prior,
+            _check_slope_prior,
+            store=_slope_prior_attribute,
+            gather=_gather_slope_priors,
+            flag_help="A normal prior on the slope, in its units; or adaptive, which draws a slope "
+            "towards zero as far as it is in doubt; or none. Repeat it for each covariate.",
+        ),
     ] = None
     at: Annotated[
         Climate | None,
@@ -199,9 +280,11 @@ class ModelOptions(PoolOptions):
     ] = None
 
     def __post_init__(self) -> None:
+        if self.preset and self.regions is not None and "pool" not in self.given():
+            object.__setattr__(self, "pool", "neighbours")  # The class is frozen.
         super().__post_init__()
         if self.max_missing is None and self.method == "discard":
-            object.__setattr__(self, "max_missing", DISCARD_ABOVE)  # The class is frozen.
+            object.__setattr__(self, "max_missing", DISCARD_ABOVE)
         if self.shape is not None and self.shape_prior is not None:
             raise ValueError("shape= fixes xi, so shape_prior= has nothing to act on. Give one.")
         if self.gap_risk != 1 and self.method not in ("adjust", "events"):

@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xevmiss.core.cf import PRIOR_VARIABLES
+from xevmiss.core.cf import MADE_BY_FIT
 from xevmiss.core.flags import ABOVE_OTHER_BLOCKS, BELOW_OTHER_BLOCKS, OK
 from xevmiss.core.jit import read_only
 from xevmiss.core.parallel import Cells
@@ -34,7 +34,7 @@ Refit = Callable[[Model, Samples], Fits]
 
 FEWEST_BLOCKS = 8
 LEAST_EXPOSURE = 0.7  # A block is well observed with this share of the exposure of its cell's best.
-NOT_MAXIMA = ("block_peaks", "threshold", *PRIOR_VARIABLES)
+NOT_MAXIMA = ("block_peaks", "threshold", *MADE_BY_FIT)
 SHAPE_SD = 0.25  # Of the normal prior on xi, about 0
 # A break is incredible if P is below these, over k squared, since there are many breaks to choose
 # from. Real records have more low outliers than the GEV allows, such as the years of a drought.

@@ -123,11 +123,10 @@ def gather_terms(
     """
     sample = cell.sample
     sample.n_events = sample.n_bounds = sample.n_blocks = 0
-    sample.is_maxima = samples.events.shape[2] == 1 and samples.upper.shape[1] == 0
     weight = samples.weight[index, first:stop]
     for i in range(len(weight)):
         sample.n_blocks += weight[i] > 0.0
-    if sample.is_maxima and sample.n_blocks == len(weight):  # The usual case is a plain copy.
+    if holds_only_maxima(samples) and sample.n_blocks == len(weight):  # The usual case is a copy.
         sample.n_events = n = len(weight)
         events = samples.events[index, first:stop].flat
         for i in range(n):
@@ -141,12 +140,19 @@ def gather_terms(
         for block in range(first, stop):
             if samples.weight[index, block] > 0.0:
                 _add_block(cell, terms, samples, index, block)
+    sample.is_maxima = samples.events.shape[2] == 1 and sample.n_bounds == 0
     # Pad with copies of the first event, which are as finite as it is, but have no weight.
     sample.n_padded = (sample.n_events + LANES - 1) // LANES * LANES
     for i in range(sample.n_events, sample.n_padded):
         for row in range(len(terms)):
             terms[row, i] = terms[row, 0]
         terms[WEIGHT, i] = 0.0
+
+
+@inlined
+def holds_only_maxima(samples: Samples) -> bool:
+    """Whether no block of any cell can have a bound, or a second event."""
+    return samples.events.shape[2] == 1 and samples.upper.shape[1] == 0
 
 
 @inlined
@@ -411,6 +417,16 @@ def set_climate(cell: Cell, column: int, covariates: np.ndarray) -> None:
     for c in range(n_covariates(cell)):
         offset = covariates[c] - cell.sample.covariate_centre[c]
         cell.search.climates[c, column] = offset / cell.sample.covariate_spread[c]
+
+
+@inlined
+def set_life(cell: Cell, covariates: np.ndarray) -> None:
+    """Set the years of a service life, from the data's covariates on (covariate, year)."""
+    cell.life.n_years = covariates.shape[1]
+    for c in range(n_covariates(cell)):
+        centre, spread = cell.sample.covariate_centre[c], cell.sample.covariate_spread[c]
+        for t in range(cell.life.n_years):
+            cell.life.climates[c, t] = (covariates[c, t] - centre) / spread
 
 
 @inlined

@@ -5,19 +5,29 @@ but a user can also change one. The checks that it is still whole are here too.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 
 import numpy as np
 import xarray as xr
 
 from xevmiss.core.cf import OPTIONAL_VARIABLES, read_attribute, require_readable, sign_of
-from xevmiss.core.messages import warn
-from xevmiss.model.options import Estimator, Method, ShapePrior, Trend
+from xevmiss.core.messages import quote_names, suggest_choices, warn
+from xevmiss.model.options import (
+    ADAPTIVE,
+    Estimator,
+    Method,
+    OneSlopePrior,
+    ShapePrior,
+    SlopePrior,
+    Trend,
+)
 from xevmiss.model.sample import Samples
 from xevmiss.model.workspace import (
     GEOPHYSICAL_PRIOR,
     LOCATION,
     LOCATION_SCALE,
+    N_GEV_PARAMETERS,
     NO_PRIOR,
     NORMAL_PRIOR,
     PROPORTIONAL,
@@ -130,6 +140,34 @@ def model_of(fit: xr.Dataset) -> Model:
     saved = {field.name: read_attribute(fit, field.name) for field in fields(Model)}
     saved["covariates"] = tuple(fit.attrs["covariates"].split()) if saved["trend"] else ()
     return Model(**{name: value for name, value in saved.items() if value is not None})
+
+
+def priors_by_slope(
+    given: SlopePrior, covariates: list[str], trend: Trend | None
+) -> dict[str, OneSlopePrior]:
+    """The prior of each slope that has one, under the slope's name.
+
+    Under a covariate's name, a (mean, sd) is for its first slope, and "adaptive" is for all.
+    """
+    if not covariates:
+        raise ValueError("slope_prior= needs covariates, such as covariates='year'.")
+    if isinstance(given, tuple) and len(covariates) > 1:
+        raise ValueError(
+            f"The slopes of {quote_names(covariates)} have different units, so say whose prior "
+            f"this is, as in slope_prior={{{covariates[0]!r}: {given}}}."
+        )
+    named = given if isinstance(given, Mapping) else dict.fromkeys(covariates, given)
+    slopes = Model(trend=trend or "location", covariates=tuple(covariates)).parameters
+    slopes = slopes[N_GEV_PARAMETERS:]
+    priors = {}
+    for name, prior in named.items():
+        if name in covariates:
+            own = slopes[covariates.index(name) :: len(covariates)]
+            priors |= dict.fromkeys(own if prior == ADAPTIVE else own[:1], prior)
+        elif name not in slopes:
+            valid = suggest_choices(name, [*covariates, *slopes])
+            raise ValueError(f"slope_prior= names {name!r}, which is no covariate. {valid}")
+    return priors | {name: prior for name, prior in named.items() if name in slopes}
 
 
 def require_fit(fit: xr.Dataset | xr.DataArray) -> xr.Dataset:

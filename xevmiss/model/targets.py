@@ -12,6 +12,7 @@
 
 `cell.search` says which target is wanted. A *climate* is a value for each covariate. Column 0 of
 `cell.search.climates` is the climate in which the target is taken, and column 1 is the reference.
+A LEVEL, a GUMBEL_VARIATE or a SUPPORT may instead be taken over a service life (service_life.py).
 """
 
 import math
@@ -33,6 +34,7 @@ from xevmiss.model.gev import (
     variate_derivatives,
 )
 from xevmiss.model.likelihood import add_tile, set_from_jet, set_tile_parameters, store_jet
+from xevmiss.model.service_life import choose_severest_year, evaluate_over_life
 from xevmiss.model.workspace import (
     CHANGE,
     LEVEL,
@@ -46,6 +48,7 @@ from xevmiss.model.workspace import (
     XI,
     Cell,
     clear_point,
+    has_life,
     n_parameters,
 )
 
@@ -57,6 +60,10 @@ def evaluate_target(cell: Cell, theta: np.ndarray) -> float:
     if n_parameters(cell) == N_GEV_PARAMETERS and cell.search.kind != PARAMETER:
         set_from_jet(target, _target_jet(cell, theta[MU], theta[LOG_SIGMA], xi))
         return target.value
+    if has_life(cell):
+        if cell.search.kind != SUPPORT:
+            return evaluate_over_life(cell, theta)
+        choose_severest_year(cell, theta)
     clear_point(target, n_parameters(cell))
     if cell.search.kind == PARAMETER:
         j = int(cell.search.argument)

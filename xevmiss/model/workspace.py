@@ -26,6 +26,7 @@ N_GEV_PARAMETERS = 3
 PARAMETER, SIGMA, LEVEL, GUMBEL_VARIATE, SUPPORT, LOG_RATIO, CHANGE = range(7)
 
 MAX_COVARIATES = 10
+MAX_LIFE = 1000  # The most years of a service life, if they differ in their covariates
 # Covariates are collinear if their correlation matrix has an eigenvalue below this.
 COLLINEAR = 1e-10
 
@@ -52,6 +53,7 @@ Vector = Annotated[np.ndarray, "f8", SIZE]
 Matrix = Annotated[np.ndarray, "f8", SIZE, SIZE]
 ByCovariate = Annotated[np.ndarray, "f8", MAX_COVARIATES]
 ByTerm = Annotated[np.ndarray, "f8", TILE]
+ByYear = Annotated[np.ndarray, "f8", MAX_LIFE]
 
 
 class ModelSettings:
@@ -127,6 +129,17 @@ class TargetSearch:
     spread: float  # Its standard error
 
 
+class Life:
+    """The years of a service life, if a target is taken over one (see service_life.py)."""
+
+    n_years: int  # 0 for none
+    climates: Annotated[np.ndarray, "f8", MAX_COVARIATES, MAX_LIFE]
+    mu: ByYear
+    over_sigma: ByYear
+    variate: ByYear
+    cross: Vector
+
+
 class Tile:
     """The own parameters of up to TILE terms, their derivatives in theta, and the terms' jets."""
 
@@ -155,6 +168,7 @@ class Cell:
     scratch: Scratch
     search: TargetSearch
     target: Point  # The target's value and derivatives
+    life: Life
 
 
 class Workspace(NamedTuple):
@@ -208,6 +222,12 @@ def n_parameters(cell: Cell) -> int:
 @inlined
 def n_covariates(cell: Cell) -> int:
     return 0 if len(cell.covariance) == N_GEV_PARAMETERS else cell.model.n_covariates
+
+
+@inlined
+def has_life(cell: Cell) -> bool:
+    """Whether targets are taken over years that differ. Without covariates, no years do."""
+    return n_covariates(cell) > 0 and cell.life.n_years > 0
 
 
 @inlined

@@ -80,6 +80,25 @@ def trend_rows(fit: xr.Dataset) -> Iterator[Row]:
         yield "Trend", f"{fit.attrs['trend']}, reported at {words.climate_words(fit)}"
 
 
+def preset_rows(fit: xr.Dataset) -> Iterator[Row]:
+    """What a preset chose, and why. A river's low outliers are counted here too."""
+    if preset := read_attribute(fit, "preset"):
+        yield "Preset", f"{preset}, which comes to these options:"
+        yield from (("", line) for line in str(fit.attrs.get("preset_choices", "")).splitlines())
+    if "low_outlier_threshold" not in fit or not (
+        n_cells := int(fit["low_outlier_threshold"].count())
+    ):
+        return
+    if fit["status"].ndim:
+        yield "Low outliers", f"in {n_cells:,} of {fit['status'].size:,} {words.cell_noun(fit)}s"
+    else:
+        n_low = int(
+            ((fit["block_extreme"] <= fit["low_outlier_threshold"]) & (fit["weight"] > 0)).sum()
+        )
+        threshold = format_significant(float(fit["low_outlier_threshold"]), 3)
+        yield "Low outliers", f"{n_low:,} blocks count only as below {threshold}"
+
+
 def _block_words(fit: xr.Dataset) -> str:
     """Such as "58 used of 60, 1961 to 2020 (block YS, step 1D)"."""
     text = f"{fit.sizes.get('block', 1):,}"
@@ -228,6 +247,7 @@ def rebuild_call(fit: xr.Dataset) -> str:
     options = _unusual_options(fit)
     if str(options.get("season")).endswith("(inferred)"):
         del options["season"]
+    options.pop("preset", None)  # Its choices are among the other options.
     if "members" in options:
         options["members"] = options["members"].split()
     if "window" in fit.coords and fit["window"].dtype.kind == "m":
@@ -247,7 +267,7 @@ def rebuild_call(fit: xr.Dataset) -> str:
 def _option_code(name: str, value: object) -> str:
     if value in ("field", "labels"):  # A fit saves one of these words in place of an array.
         return name
-    return repr(list(value) if isinstance(value, tuple) and name != "shape_prior" else value)
+    return repr(list(value) if isinstance(value, tuple) and not name.endswith("_prior") else value)
 
 
 def _covariate_code(fit: xr.Dataset) -> dict[str, str]:

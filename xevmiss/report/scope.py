@@ -189,11 +189,13 @@ def _alternatives(fit: xr.Dataset) -> Iterator[tuple[str, xr.Dataset, dict[str, 
     if model.gap_risk != 1:
         yield "gap_risk 1", fit, {"gap_risk": 1.0}
 
-    # A pooled prior is about the parameters of one model, so every other model does without it.
+    # A cell's own prior is about the parameters of one model, so every other model does without it.
     no_pooling = ""
     if "prior_mean" in fit:
-        no_pooling = ", no pooling"
-        yield "no pooling", fit, {"pool": None}
+        priors = {"pool": "no pooling", "slope_prior": "no slope prior"}
+        without = ", ".join(text for name, text in priors.items() if read_attribute(fit, name))
+        no_pooling = f", {without}"
+        yield without, fit, {"pool": None}
     stationary, no_trend = fit, ""
     if model.covariates:
         stationary, no_trend = _drop_trend(fit), ", no trend"

@@ -23,6 +23,7 @@ from xevmiss.report.facts import (
     REASON_VARIABLES,
     fact_rows,
     number_unnamed_cells,
+    preset_rows,
     restore_integer_flags,
     trend_rows,
 )
@@ -58,7 +59,7 @@ def load_for_summary(fit: xr.Dataset) -> xr.Dataset:
 
 
 def fact_section(fit: xr.Dataset) -> Section:
-    return Section(rows=[*fact_rows(fit), *trend_rows(fit)])
+    return Section(rows=[*fact_rows(fit), *trend_rows(fit), *preset_rows(fit)])
 
 
 def has_levels(fit: xr.Dataset) -> bool:

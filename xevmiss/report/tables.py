@@ -138,6 +138,19 @@ def table_of_rarity(fit: xr.Dataset, answer: xr.Dataset) -> pd.DataFrame:
     return _long_table(fit, answer, "ratio" if "ratio" in answer else "period", columns)
 
 
+def table_of_life(fit: xr.Dataset, answer: xr.Dataset) -> pd.DataFrame:
+    """The long table of what `design_level` or `risk` gave."""
+    columns: TableColumns = {"service_life": answer.attrs["service_life"]}
+    for name in model_of(fit).covariates:
+        columns |= _with_limits(answer, f"start_{name}", f"end_{name}")
+    if "design_level" in answer:
+        names = ["risk", "design_level", "design_level_se", "predictive_level"]
+    else:
+        names = ["value", "risk", "predictive_risk"]
+    columns |= _with_limits(answer, *names) | {"units": words.units_of(fit)}
+    return _long_table(fit, answer, names[1], columns)
+
+
 def intensity_columns(fit: xr.Dataset, levels: xr.Dataset) -> TableColumns:
     """The levels per hour, if they are depths: totals over a window, of amounts and not rates."""
     hours, units = window_hours(fit), words.units_of(fit)
@@ -157,7 +170,7 @@ def _probability_name(fit: xr.Dataset) -> str:
 def _with_limits(answer: xr.Dataset, *names: str) -> TableColumns:
     """Those of these variables, and of their limits, that the answer has."""
     wanted = [name + suffix for name in names for suffix in ("", "_lower", "_upper")]
-    return {name: answer.variables[name] for name in wanted if name in answer}
+    return {name: answer.variables[name] for name in wanted if name in answer.variables}
 
 
 def _long_table(
@@ -211,15 +224,20 @@ def _provenance_columns(fit: xr.Dataset, answer: xr.Dataset) -> TableColumns:
 
 
 def table_section(fit: xr.Dataset, table: pd.DataFrame) -> Section:
-    """The columns that a reader needs, from a long table of levels or of rarity."""
+    """The columns that a reader needs, from any of the long tables."""
     places = list(_print_places(fit, table))
-    results = _print_levels(fit, table) if "return_level" in table else _print_rarity(fit, table)
+    if "service_life" in table:
+        results = _print_life(fit, table)
+    else:
+        results = (_print_levels if "return_level" in table else _print_rarity)(fit, table)
     header, columns = zip(*places, *results, *_print_differences(table), strict=True)
     notes = []
     if fit["status"].ndim and "first_year" in table and YEARS_TITLE not in header:
         years = _format_years(*table.loc[0, ["first_year", "last_year", "n_blocks"]])
         notes.append(f"Years (blocks) in each row: {years}.")
-    if "predictive_level" in table:
+    if "service_life" in table and {"predictive_level", "predictive_risk"} & set(table):
+        notes.append(words.PREDICTIVE_LIFE_NOTE)
+    elif "predictive_level" in table:
         notes.append(words.PREDICTIVE_NOTE)
     return Section(header, list(zip(*columns, strict=True)), notes, n_labels=max(len(places), 1))
 
@@ -290,9 +308,26 @@ def _print_rarity(fit: xr.Dataset, table: pd.DataFrame) -> Iterator[PrintedColum
         yield title, [format_significant(value, 3) for value in table[name]]
 
 
+def _print_life(fit: xr.Dataset, table: pd.DataFrame) -> Iterator[PrintedColumn]:
+    level = words.with_units("level", words.units_of(fit))
+    if "design_level" in table:
+        yield "risk", _format_chances(table["risk"])
+        titles = _titles(table, "design_level", level, predictive_level="predictive")
+        for name, title in titles.items():
+            yield title, _format_estimates(table[name], 3 * table["design_level_se"])
+    else:
+        yield level, [f"{value:.10g}" for value in table["value"]]
+        for name, title in _titles(table, "risk", "risk", predictive_risk="predictive").items():
+            yield title, _format_chances(table[name])
+
+
+def _format_chances(chances: pd.Series) -> list[str]:
+    return ["-" if pd.isna(chance) else f"{100 * chance:.3g}%" for chance in chances]
+
+
 def _print_probabilities(fit: xr.Dataset, table: pd.DataFrame) -> PrintedColumn:
     name = _probability_name(fit)
-    texts = ["-" if pd.isna(share) else f"{100 * share:.3g}%" for share in table[name]]
+    texts = _format_chances(table[name])
     if "intensity" in table:  # That table is wide already.
         return "probability", texts
     return name.replace("non_", "non-").replace("_", " "), texts

@@ -16,6 +16,7 @@ from xevmiss.core.coordinates import Data
 from xevmiss.core.flags import CAUTIONS, OK, STATUSES
 from xevmiss.core.places import is_spatial
 from xevmiss.inference.points import label_text
+from xevmiss.model.options import SlopePrior, slope_prior_of
 from xevmiss.model.specification import model_of
 from xevmiss.time.steps import parse_span
 
@@ -59,6 +60,7 @@ PREDICTIVE_NOTE = (
     "The predictive level allows for the uncertainty of the fit, so it is passed about as often "
     "as its period says."
 )
+PREDICTIVE_LIFE_NOTE = "The predictive column allows for the uncertainty of the fit: design by it."
 STATION_WORDS = ("station", "site", "gauge", "gage", "location")
 # A selection can leave these as scalar coordinates, but they do not say where a cell is.
 NOT_PLACES = ("return_period", "block", "year")
@@ -82,6 +84,8 @@ def model_words(fit: xr.Dataset) -> str:
     phrases = [f"{family}, fitted by {estimator} to {_observation_words(fit)}"]
     if model.trend:
         phrases.append(f"{TREND_WORDS[model.trend]} {' and '.join(model.covariates)}")
+    if slope_prior := slope_prior_of(fit):
+        phrases.append(_slope_prior_words(slope_prior))
     if model.shape_prior == "geophysical":
         phrases.append("geophysical prior on xi")
     elif model.shape_prior:
@@ -92,9 +96,25 @@ def model_words(fit: xr.Dataset) -> str:
         phrases.append(f"{' and '.join(members.split())} joined in one sample")
     if model.floor is not None:
         phrases.append(f"no value below {model.floor:g}")
+    if "low_outlier_threshold" in fit and not _is_known_unused(fit["low_outlier_threshold"]):
+        phrases.append("any low outliers censored")
     if model.gap_risk != 1:
         phrases.append(f"extremes {model.gap_risk:g} times as likely in a gap")
     return "; ".join(phrases)
+
+
+def _slope_prior_words(given: SlopePrior) -> str:
+    named = given if isinstance(given, Mapping) else {"the slope": given}
+    return "; ".join(
+        f"normal prior on {name} (mean, sd: {option_text(prior)})"
+        if isinstance(prior, tuple)
+        else f"adaptive prior on {name}"
+        for name, prior in named.items()
+    )
+
+
+def _is_known_unused(threshold: xr.DataArray) -> bool:
+    return threshold.chunks is None and bool(threshold.isnull().all())
 
 
 def _observation_words(fit: xr.Dataset) -> str:

@@ -18,6 +18,7 @@ from xevmiss.report.plot.diagnostics import plot_diagnostics, plot_influence, pl
 from xevmiss.report.plot.gaps import plot_gap_risk, plot_gaps
 from xevmiss.report.plot.maps import plot_map
 from xevmiss.report.plot.return_levels import plot_density, plot_idf, plot_return_level
+from xevmiss.report.plot.risk import plot_risk
 from xevmiss.report.plot.thresholds import plot_mean_residual_life, plot_threshold_stability
 
 __all__ = ["DataArrayPlots", "DatasetPlots"]
@@ -85,3 +86,4 @@ class DatasetPlots(RecordPlots):
     map = _as_method(plot_map)
     idf = _as_method(plot_idf)
     gap_risk = _as_method(plot_gap_risk)
+    risk = _as_method(plot_risk)

@@ -106,6 +106,9 @@ def _draw_extremes(ax: Axes, cell: xr.Dataset, x: np.ndarray, marked: np.ndarray
         ax.axhline(threshold, color=GREEN, linewidth=1, label=label, gid="threshold")
     if (floor := model_of(cell).floor) is not None:
         ax.axhline(floor, color=GREY, linewidth=1, label=f"floor: {floor:g}", gid="floor")
+    if np.isfinite(low := float(cell.get("low_outlier_threshold", np.nan))):
+        label = f"low outliers: below {words.short_number(low)}"
+        ax.axhline(low, color=GREEN, linewidth=1, label=label, gid="low_outlier_threshold")
     name = "peak" if "block_peaks" in cell else f"block {words.extreme_words(cell).singular}"
     canvas.label_axes(ax, tick_blocks(ax.xaxis, cell), words.axis_label(extremes, name))
     ax.margins(y=0.12)

@@ -50,7 +50,7 @@ OVERLAY_FACETS = (*canvas.FACET_KEYWORDS, "hue")
 # A curve's label never lists these options: they do not change the curve, or it says them anyway.
 NEVER_IN_LABEL = {
     *option_names(LevelOptions),
-    *("method", "at", "dim", "covariates", "min_blocks", "step"),
+    *("method", "at", "dim", "covariates", "min_blocks", "step", "preset"),
 }
 # It lists these unless they have the value here, even if no other curve differs in them. So fits
 # that are drawn on the same axes by separate calls are told apart too.
