@@ -11,7 +11,7 @@ them, and the second pass finds the peaks over it. Peaks and thresholds here are
 import math
 from collections import defaultdict
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -35,6 +35,7 @@ from xevmiss.blocks.layout import Layout
 from xevmiss.blocks.options import BlockOptions
 from xevmiss.blocks.plan import Plan
 from xevmiss.blocks.series import Reading
+from xevmiss.core.flags import LOW_THRESHOLD, PEAK_RATE_MISSED, CautionBits
 from xevmiss.core.jit import read_only
 from xevmiss.core.matching import align_cells, same_coordinate
 from xevmiss.core.messages import quote_names, warn
@@ -51,6 +52,10 @@ METHODS_FOR_MAXIMA = ("weight1", "weight2")
 CELLS_AT_ONCE = 1024  # This bounds the working copies while thresholds are chosen.
 # Tied values can make the number of events miss its aim. A miss by more than this factor warns.
 NEAR_ENOUGH = 1.5
+# A threshold lies in the body of the data if this share of the values exceed it. Showers are short,
+# so for rain it is the number of events that tells. That rule is for blocks of a month or more.
+BODY_SHARE = 0.25
+BODY_EVENTS_PER_DAY = 0.1
 OUT_OF_REACH = (
     "In some cells no threshold gives nearly peaks_per_year events, because their values tie or "
     "run together. The nearest was taken: see n_peaks. Ask for fewer, or give threshold=."
@@ -65,6 +70,7 @@ class PeakRule:
     n_ranks: int  # How many peaks the table holds for each block
     per_block: float | None = None  # If a threshold is chosen, the events wanted in a whole block
     member_axes: tuple[int, ...] = ()  # Cells share that threshold along these axes.
+    most_per_step: float = math.inf  # More events than this are not extremes.
 
     @property
     def n_candidates(self) -> int:
@@ -90,8 +96,10 @@ def peak_rule(
     most_events = math.ceil(n_possible.max() / (separation + 1))
     n_rows = len(n_possible) * math.prod(record.array.sizes[dim] for dim in cell_dims)
     n_ranks = min(max(MAX_PEAK_VALUES // n_rows, MIN_RANKS), MAX_RANKS, most_events + 1)
+    is_long = n_possible.max() >= 28 * plan.layout.steps_per_day
+    most_per_step = BODY_EVENTS_PER_DAY / plan.layout.steps_per_day if is_long else math.inf
     if options.peaks_per_year is None:
-        return PeakRule(separation, n_ranks)
+        return PeakRule(separation, n_ranks, most_per_step=most_per_step)
     blocks_per_year = plan.attributes["blocks_per_year"] or 1
     per_block = options.peaks_per_year / blocks_per_year
     if per_block > most_events / 2:
@@ -103,7 +111,7 @@ def peak_rule(
     n_ranks = min(max(n_ranks, math.ceil(2 * per_block) + 2), math.ceil(8 * per_block) + 16)
     members = getattr(options, "members", None) or ()  # An option of fit(), and not of blocks()
     axes = tuple(k for k, dim in enumerate(cell_dims) if dim in members)
-    return PeakRule(separation, n_ranks, per_block, axes)
+    return PeakRule(separation, n_ranks, per_block, axes, most_per_step)
 
 
 def peak_search(rule: PeakRule, threshold: str | None) -> Search:
@@ -116,11 +124,12 @@ def peak_search(rule: PeakRule, threshold: str | None) -> Search:
 
 
 def collect_peaks(
-    sweep: Sweep, rule: PeakRule, table: str, found: str, threshold: str | None
+    sweep: Sweep, rule: PeakRule, layout: Layout, table: str, found: str, threshold: str | None
 ) -> str:
     """Add the stage that makes `block_peaks`, and any `threshold`, from what the search found."""
     if threshold:
-        return sweep.then("peaks", partial(_peaks_over_threshold, rule), table, found, threshold)
+        finish = partial(_peaks_over_threshold, rule, layout.n_possible)
+        return sweep.then("peaks", finish, table, found, threshold)
     return sweep.then("peaks", partial(_largest_events, rule), table, found)
 
 
@@ -198,6 +207,7 @@ class Exceedances:
     last_step: int
     open: Clusters  # These are near an end of the span, and so may still grow.
     closed: list[ClosedEvents]
+    n_steps: np.ndarray  # How many values of each cell exceed the threshold
 
 
 def _find_exceedances(rule: PeakRule, reading: Reading, threshold: np.ndarray) -> Exceedances:
@@ -210,28 +220,57 @@ def _find_exceedances(rule: PeakRule, reading: Reading, threshold: np.ndarray) -
     steps = reading.piece.steps.astype(np.int64)
     step, block = steps[high.rows], reading.piece.block.astype(np.int64)[high.rows]
     clusters = Clusters(high.cells, step, step.copy(), block, high.values)
-    return _decluster(rule, Exceedances(shape, int(steps[0]), int(steps[-1]), clusters, []))
+    n_steps = np.bincount(high.cells, minlength=math.prod(shape))
+    span = Exceedances(shape, int(steps[0]), int(steps[-1]), clusters, [], n_steps)
+    return _decluster(rule, span)
 
 
 def _merge_exceedances(rule: PeakRule, *spans: Exceedances) -> Exceedances:
     clusters = Clusters(*map(np.concatenate, zip(*(span.open for span in spans), strict=True)))
     closed = [each for span in spans for each in span.closed]
     first, last = spans[0], spans[-1]
-    whole = Exceedances(first.cell_shape, first.first_step, last.last_step, clusters, closed)
+    n_steps = np.sum([span.n_steps for span in spans], axis=0)
+    whole = replace(first, last_step=last.last_step, open=clusters, closed=closed, n_steps=n_steps)
     return _decluster(rule, whole)
 
 
 def _peaks_over_threshold(
-    rule: PeakRule, table: dict[str, Any], found: Exceedances, threshold: np.ndarray
+    rule: PeakRule,
+    n_possible: np.ndarray,
+    table: dict[str, Any],
+    found: Exceedances,
+    threshold: np.ndarray,
 ) -> dict[str, np.ndarray]:
     """The whole record has been seen, so the events that are still open are complete too."""
     shape, n_cells = table["n_observed"].shape, int(np.prod(found.cell_shape))
     last, _ = _split_closed(found.open, found.first_step, found.last_step, n_cells)
     ranked = _rank_events([*found.closed, last], range(shape[-1] * n_cells), rule.n_ranks)
+    peaks = _as_block_peaks(ranked.reshape(shape[-1], n_cells, -1), shape)
+    cautions = _threshold_cautions(rule, n_possible, table, peaks, found.n_steps)
     return {
-        "block_peaks": _as_block_peaks(ranked.reshape(shape[-1], n_cells, -1), shape),
+        "block_peaks": peaks,
         "threshold": np.array(np.broadcast_to(threshold, shape[:-1])),
+        "cautions": np.asarray(table["cautions"] | cautions, CautionBits),
     }
+
+
+def _threshold_cautions(
+    rule: PeakRule,
+    n_possible: np.ndarray,
+    table: dict[str, Any],
+    peaks: np.ndarray,
+    n_over: np.ndarray,
+) -> np.ndarray:
+    """The cautions of a threshold that is too low, or that missed the number of events wanted."""
+    n_events = np.count_nonzero(np.isfinite(peaks), axis=-1)
+    n_observed = table["n_observed"].sum(axis=-1)
+    is_low = n_over.reshape(n_observed.shape) > BODY_SHARE * n_observed
+    is_low |= n_events.sum(axis=-1) / np.maximum(n_observed, 1) > rule.most_per_step
+    if not rule.per_block or rule.member_axes:  # Members need only meet the rate together.
+        return LOW_THRESHOLD * is_low
+    count = np.sum(n_events * table["in_record"], axis=-1)
+    is_off = _misses(count, _events_wanted(rule, n_possible, table))
+    return LOW_THRESHOLD * is_low | PEAK_RATE_MISSED * is_off
 
 
 def _decluster(rule: PeakRule, span: Exceedances) -> Exceedances:
@@ -242,7 +281,7 @@ def _decluster(rule: PeakRule, span: Exceedances) -> Exceedances:
     first, last = span.first_step + rule.separation, span.last_step - rule.separation
     newly_closed, still_open = _split_closed(clusters, first, last, n_cells)
     closed = _drop_surplus([*span.closed, newly_closed], rule.n_ranks)
-    return Exceedances(span.cell_shape, span.first_step, span.last_step, still_open, closed)
+    return replace(span, open=still_open, closed=closed)
 
 
 def _split_closed(
@@ -421,8 +460,17 @@ def _find_candidates(
     ]
     for each in ranked:
         each[~in_record] = np.nan
-    n_blocks = np.sum(table["n_observed"] * in_record / n_possible, axis=-1)
-    return ThresholdCandidates(ranked[0], ranked[1], np.asarray(n_blocks * (rule.per_block or 0)))
+    return ThresholdCandidates(ranked[0], ranked[1], _events_wanted(rule, n_possible, table))
+
+
+def _events_wanted(rule: PeakRule, n_possible: np.ndarray, table: dict[str, Any]) -> np.ndarray:
+    n_blocks = np.sum(table["n_observed"] * (table["in_record"] == 1) / n_possible, axis=-1)
+    return np.asarray(n_blocks * (rule.per_block or 0))
+
+
+def _misses(count: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    is_off = (count > NEAR_ENOUGH * (wanted + 1)) | (count + 1 < wanted / NEAR_ENOUGH)
+    return is_off & (count > 0)
 
 
 def _threshold_for_rate(rule: PeakRule, *chunks: ThresholdCandidates) -> np.ndarray:
@@ -441,9 +489,8 @@ def _threshold_for_rate(rule: PeakRule, *chunks: ThresholdCandidates) -> np.ndar
         cells = slice(start, start + CELLS_AT_ONCE)
         lists = _sort_rising(peaks, cells), _sort_rising(saddles, cells)
         level_for_count(*lists, read_only(wanted[cells]), level[cells], count[cells])
-    is_off = (count > NEAR_ENOUGH * (wanted + 1)) | (count + 1 < wanted / NEAR_ENOUGH)
-    if (is_off & (count > 0)).any():
-        warn([OUT_OF_REACH])
+    if _misses(count, wanted).any():
+        warn(of_cautions=[OUT_OF_REACH])
     return np.where(level > -np.inf, level, np.nan).reshape(shape)
 
 

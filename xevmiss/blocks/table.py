@@ -62,7 +62,7 @@ from xevmiss.blocks.tiles import make_sweep, read_together
 from xevmiss.blocks.windows import options_for_window, stack_windows, window_coordinates
 from xevmiss.core.cf import global_attributes, label_table, read_attribute, require_free_names
 from xevmiss.core.compat import is_in_memory
-from xevmiss.core.flags import CautionBits
+from xevmiss.core.flags import COARSER_STEP, CautionBits
 from xevmiss.core.messages import warn
 from xevmiss.io.files import reading_chunks
 from xevmiss.io.record import Record
@@ -153,6 +153,9 @@ def _label_arrays(
         words = partial(_lost_block_notes, plan.value_grid.span, int(plan.recipe.n_needed.max()))
         arrays["block_extreme"], more = _note_spacing(words, spacing, arrays["block_extreme"])
         notes += more
+    else:
+        spacing = np.int32(1)  # It changes nothing here.
+    arrays["cautions"] = arrays["cautions"] | CautionBits(COARSER_STEP) * (spacing > 1)
 
     dims = (*(dim for dim in record.array.dims if dim != record.dim), "block", "rank")
     variables = {name: xr.Variable(dims[: array.ndim], array) for name, array in arrays.items()}
@@ -277,7 +280,7 @@ def _reduce_record(
         finish = partial(_from_record, method_pass, layout)
         stages.append(sweep.then("from_record", finish, table, found["method"]))
     if rule:
-        stages.append(collect_peaks(sweep, rule, table, found["peaks"], level))
+        stages.append(collect_peaks(sweep, rule, layout, table, found["peaks"], level))
     fields = _table_fields(record.dtype, layout, method, rule, level is not None)
     n_axes = {name: len(shape) for name, (_, shape) in fields.items()}
     finished = sweep.then("table", partial(_finish_table, layout.in_table, recipe, n_axes), *stages)

@@ -16,16 +16,7 @@ import xarray as xr
 
 from xevmiss._version import __version__
 from xevmiss.core.coordinates import grid_mappings, linked_names
-from xevmiss.core.flags import (
-    BLOCK_CAUTIONS,
-    CAUTIONS,
-    COARSER_STEP,
-    LONE_EXTREMES,
-    LOW_THRESHOLD,
-    PEAK_RATE_MISSED,
-    STATUSES,
-    CautionBits,
-)
+from xevmiss.core.flags import BLOCK_CAUTIONS, CAUTIONS, STATUSES, CautionBits
 from xevmiss.core.messages import warn
 from xevmiss.core.notes import WARNINGS
 
@@ -44,7 +35,6 @@ class Additions(NamedTuple):
 
     options: dict[str, object]  # Each attribute, with the value at which it changes nothing
     variables: tuple[str, ...] = ()
-    cautions: int = 0  # Those that an older release must not pass over in silence
 
 
 FORMAT_ADDITIONS = {
@@ -60,7 +50,6 @@ FORMAT_ADDITIONS = {
     ),
     3: Additions(
         options={"slope_prior": None, "low_outliers": None, "preset": None},
-        cautions=LOW_THRESHOLD | LONE_EXTREMES | COARSER_STEP | PEAK_RATE_MISSED,
     ),
 }
 FORMAT = max(FORMAT_ADDITIONS)  # `saved_format` chooses the one that a result needs.
@@ -339,14 +328,6 @@ def saved_format(dataset: xr.Dataset) -> int:
 
 
 def _uses(dataset: xr.Dataset, added: Additions) -> bool:
-    cautions = dataset.variables.get("cautions") if added.cautions else None
-    # Lazy cautions are not known in time to set an attribute.
-    if (
-        cautions is not None
-        and cautions.chunks is None
-        and (cautions.values & added.cautions).any()
-    ):
-        return True
     return any(name in dataset.data_vars for name in added.variables) or any(
         read_attribute(dataset, name) not in (None, usual) for name, usual in added.options.items()
     )

@@ -180,7 +180,7 @@ CAUTIONS = {
     "coarser_step": Flag(
         COARSER_STEP,
         "whole blocks were sampled at a coarser step, and so count as mostly missing",
-        "Count at the coarser step with step=.",
+        "Count at the coarser step with step=; for a sum or a mean, lower min_periods=.",
     ),
     "peak_rate_missed": Flag(
         PEAK_RATE_MISSED,
