@@ -22,9 +22,10 @@ from xevmiss.core.cf import global_attributes, has_counts
 from xevmiss.core.messages import EvmissWarning, warn
 from xevmiss.inference.options import LevelOptions
 from xevmiss.io.fields import FieldFile, open_covariate, open_field, parse_field_file
-from xevmiss.io.files import find_files, name_file_in_errors, require_package
-from xevmiss.io.open import TEXT, file_format, has_variable, open_files, value_names
-from xevmiss.io.options import OpenedFile, OpenRequest, RecordOptions, TableOptions
+from xevmiss.io.files import Location, find_files, name_file_in_errors, require_package
+from xevmiss.io.open import TEXT, file_format, has_variable, open_files
+from xevmiss.io.options import OpenedFile, OpenRequest, RecordOptions, RemoteOptions, TableOptions
+from xevmiss.io.prepare import value_names
 from xevmiss.io.record import find_record
 from xevmiss.io.save import SUFFIXES, check_output, replacing, write_arrays
 from xevmiss.model.cautions import caution_notes
@@ -43,13 +44,14 @@ Examples:
   xevmiss fit "tx_*.nc" --covariate year --at year=2020 --output fit.nc
   xevmiss fit rain.nc --window 1h,6h,24h --statistic sum --pool windows
   xevmiss fit rain.grib --peaks-per-year 4 --pool neighbours --regions land=mask.nc
-  xevmiss fit era5.zarr --variable t2m --workers 8 --output fit.zarr
+  xevmiss fit gs://bucket/era5.zarr --variable t2m --select latitude=35:70 --workers 8 -o fit.zarr
 """
 
 
 class FitCommand(GroupedCommand):
     groups: ClassVar = {
         "Input": RecordOptions,
+        "URLs": RemoteOptions,
         "Text files": TableOptions,
         "Blocks": BlockOptions,
         "Model": ModelOptions,
@@ -75,15 +77,16 @@ def fit(
 ) -> None:
     """Fit a GEV distribution to the block extremes of a record with gaps, and print a summary.
 
-    INPUT is NetCDF, Zarr, GRIB, text or .xlsx. Several files, or a glob, are joined along time.
+    INPUT is NetCDF, Zarr, GRIB, text or .xlsx, as a path or a URL. Several files, or a glob, are
+    joined along time.
     """
     if scheduler is not None and workers is not None:
         raise click.UsageError("Give --scheduler or --workers, not both.")
-    paths = find_files(inputs)
+    paths = find_files(inputs, **given_keywords(flags, RemoteOptions))
     target = None if output is None else Path(output).expanduser()
     if target:
         suffixes = (*SUFFIXES, *spreadsheets.SUFFIXES)
-        sources = [*paths, *other_files(flags)]
+        sources = [path for path in (*paths, *other_files(flags)) if isinstance(path, Path)]
         check_output(target, suffixes, overwrite=overwrite, inputs=sources)
         spreadsheets.require_writable_workbook(target, 0)
         if target.suffix.lower() == ".zarr":
@@ -147,14 +150,16 @@ class FitInputs:
     attrs: dict[str, object]  # What was done in the reading, for the fit to record
 
 
-def other_files(flags: Mapping[str, Any]) -> list[Path]:
+def other_files(flags: Mapping[str, Any]) -> list[Location]:
     """The files that are read besides the record's."""
     patterns = [source for _, source in flags["covariates"]]
     patterns += [source.file for source in _fields(given_keywords(flags, FitOptions)).values()]
     return find_files(filter(None, patterns))
 
 
-def open_inputs(paths: Sequence[Path], variable: str | None, flags: Mapping[str, Any]) -> FitInputs:
+def open_inputs(
+    paths: Sequence[Location], variable: str | None, flags: Mapping[str, Any]
+) -> FitInputs:
     """Open the record, and every other file or variable that the flags name."""
     keywords = given_keywords(flags, FitOptions)
     table = given_keywords(flags, TableOptions)
@@ -211,7 +216,7 @@ def _fields(keywords: Mapping[str, Any]) -> dict[str, FieldFile]:
     return {n: parse_field_file(keywords[n]) for n in FIELDS if isinstance(keywords.get(n), str)}
 
 
-def _block_names_a_variable(block: str | int, path: Path, request: OpenRequest) -> bool:
+def _block_names_a_variable(block: str | int, path: Location, request: OpenRequest) -> bool:
     """Whether --block names a variable of the input, and not a length of time."""
     try:
         _ = BlockOptions(block=block).block_span

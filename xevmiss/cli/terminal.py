@@ -17,6 +17,7 @@ from functools import cache
 import click
 
 from xevmiss.core.interrupts import INTERRUPTED
+from xevmiss.core.messages import hide_secrets
 
 # A word that may be a keyword, with its value if one follows. It is not part of a path, a quoted
 # name or a call.
@@ -47,11 +48,11 @@ def with_flags(message: str) -> str:
 @cache
 def _flags_by_keyword() -> dict[str, str]:
     from xevmiss.core.options import declared_options
-    from xevmiss.io.options import RecordOptions, TableOptions
+    from xevmiss.io.options import RecordOptions, RemoteOptions, TableOptions
     from xevmiss.options import DatasetFitOptions
 
     flags = {"overwrite": flag_of("overwrite")}
-    for options in (DatasetFitOptions, TableOptions, RecordOptions):
+    for options in (DatasetFitOptions, TableOptions, RecordOptions, RemoteOptions):
         for field in declared_options(options):
             flags[field.name] = field.option.alias or flag_of(field.name)
     return flags
@@ -87,7 +88,7 @@ def _as_typed(value: object) -> str:
 def _one_line(message: object) -> str:
     words = " ".join(part.strip() for part in str(message).splitlines())
     # Escape last, since respelling a value turns its escapes back into characters.
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in with_flags(words))
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in with_flags(hide_secrets(words)))
 
 
 @contextmanager

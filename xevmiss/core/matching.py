@@ -103,7 +103,7 @@ def between(coordinate: xr.DataArray, low: float, high: float) -> np.ndarray:
     if not _is_longitude(coordinate) or np.isinf(high - low):
         return np.flatnonzero((values >= low - slack) & (values <= high + slack))
     width = 360 if high - low >= 360 else (high - low) % 360
-    eastward = (values - low + slack) % 360
+    eastward = (values.ravel() - low + slack) % 360
     inside = np.flatnonzero(eastward <= width + 2 * slack)
     return inside[np.argsort(eastward[inside], kind="stable")]
 

@@ -32,7 +32,14 @@ from typing import IO, Any
 import numpy as np
 
 from xevmiss.core.compat import ArrayKey, is_in_memory, read_lazily
-from xevmiss.io.files import DamagedFile, FileStamp, damage_error, first_bytes, identify_content
+from xevmiss.io.files import (
+    DamagedFile,
+    FileStamp,
+    Location,
+    damage_error,
+    first_bytes,
+    identify_content,
+)
 from xevmiss.io.options import OpenedFile
 from xevmiss.io.save import is_zarr
 
@@ -95,12 +102,29 @@ def read_packed(path: Path, n_bytes: int) -> bytes:
 class Archive:
     """A packed file. It stays unpacked while this is in use."""
 
+    _scratch: "ScratchFolder | None" = None
+    _is_copy = False
+
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path: Location = path
         self.stamp = FileStamp.of(path)
         self.identity = identify_content(path)
-        self._scratch: ScratchFolder | None = None
-        self._is_copy = False
+
+    def identify(self) -> tuple[Any, ...]:
+        """What a checkpoint knows it by: the archive as it was opened, and as it is now."""
+        return self.identity, identify_content(self.stamp.path)
+
+    def name_member(self, name: Path) -> Location:
+        """What errors call a member."""
+        return self.path / name
+
+    def locate_member(self, name: Path) -> str:
+        """The same, in a form that holds in any working folder."""
+        return str(self.stamp.path / name)
+
+    def fill(self, folder: Path) -> None:
+        self.stamp.require_unchanged()
+        extract_archive(self.stamp.path, folder, self.path)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_scratch": None, "_is_copy": True}
@@ -109,8 +133,7 @@ class Archive:
         with _locks[hash(self.identity) % len(_locks)]:
             scratch = _unpacked.get(self.identity)
             if scratch is None or not scratch.path.is_dir():
-                self.stamp.require_unchanged()
-                scratch = _unpacked[self.identity] = ScratchFolder(self.stamp.path, self.path)
+                scratch = _unpacked[self.identity] = ScratchFolder(self.fill)
         if self._is_copy and scratch not in list(_kept):  # A copy may live for only one task.
             _kept.append(scratch)
         self._scratch = scratch
@@ -145,7 +168,7 @@ class Archive:
             read = partial(member.read, key)
             lazy = read_lazily(read, stored.shape, stored.dtype, takes_arrays=True)
             wrapped.variables[key].data = lazy
-            wrapped.variables[key].encoding["source"] = str(self.stamp.path / name)
+            wrapped.variables[key].encoding["source"] = self.locate_member(name)
         wrapped.set_close(member.close)
         return OpenedFile(wrapped, variable)
 
@@ -167,9 +190,7 @@ class Member:
             return scratch.opened[self.key]
 
     def identify(self) -> tuple[Any, ...]:
-        """What a checkpoint knows it by: the archive as it was opened, and as it is now."""
-        now = identify_content(self.archive.stamp.path)
-        return self.archive.identity, now, str(self.name), self.open_file
+        return self.archive.identify(), str(self.name), self.open_file
 
     def read(self, variable: Hashable, key: ArrayKey) -> np.ndarray:
         with self._name_in_errors(self.archive.unpack()):
@@ -186,7 +207,8 @@ class Member:
             yield
         except ValueError as error:
             if error.args and isinstance(message := error.args[0], str):
-                message = message.replace(str(scratch.path), str(self.archive.path))
+                name = str(self.archive.name_member(self.name))
+                message = message.replace(str(scratch.path / self.name), name)
                 error.args = (message, *error.args[1:])
             raise
 
@@ -194,14 +216,13 @@ class Member:
 class ScratchFolder:
     """An archive's files on this machine. The folder goes with this object, or when Python ends."""
 
-    def __init__(self, source: Path, given: Path) -> None:
+    def __init__(self, fill: Callable[[Path], None]) -> None:
         self.path = Path(tempfile.mkdtemp(prefix="xevmiss-", dir=_worker_folder()))
         self.opened: dict[Hashable, OpenedFile] = {}
         self.lock = threading.Lock()
         remove = weakref.finalize(self, _remove_folder, self.path, os.getpid())
         try:
-            with _explain_failures(given):
-                _extract(source, self.path)
+            fill(self.path)
         except BaseException:
             remove()
             raise
@@ -240,6 +261,11 @@ class LimitError(Exception):
     """An archive would take too much room."""
 
 
+def extract_archive(source: Path, folder: Path, name: Location) -> None:
+    with _explain_failures(name):
+        _extract(source, folder)
+
+
 def _extract(source: Path, folder: Path) -> None:
     """Write an archive's files. The sizes that it states may be false, so bytes are counted."""
     most = max(MOST_BYTES, MOST_RATIO * source.stat().st_size)
@@ -273,18 +299,18 @@ def _walk(path: Path) -> Iterator[tuple[PurePosixPath, IO[bytes]]]:
             for entry in archive.infolist():
                 if not entry.is_dir():
                     with archive.open(entry) as content:
-                        yield _confine(entry.filename), content
+                        yield confine_name(entry.filename), content
         return
     opener = next((f for mark, f in COMPRESSIONS.items() if start.startswith(mark)), open)
     is_tar = _is_tar(path, opener)
     with opener(path, "rb") as stream:
         if not is_tar:
-            yield _confine(re.sub(r"(?i)\.(gz|gzip|bz2|xz)$", "", path.name)), stream
+            yield confine_name(re.sub(r"(?i)\.(gz|gzip|bz2|xz)$", "", path.name)), stream
             return
         with tarfile.open(fileobj=stream, mode="r|") as tar:
             for item in tar:
                 if item.isfile() and (inner := tar.extractfile(item)):
-                    yield _confine(item.name), inner
+                    yield confine_name(item.name), inner
         stream.read(COPY_BYTES)  # The checksum comes last.
 
 
@@ -293,14 +319,14 @@ def _is_tar(path: Path, opener: Callable[..., Any]) -> bool:
         return stream.read(265)[257:] in TAR_SIGNATURES
 
 
-def _confine(name: str) -> PurePosixPath:
+def confine_name(name: str) -> PurePosixPath:
     """A member's name without any root, drive or step upwards, so that it stays in its folder."""
     parts = [part.replace(":", "_") for part in re.split(r"[/\\]", name) if part.strip(". ")]
     return PurePosixPath(*parts or ["data"])
 
 
 @contextmanager
-def _explain_failures(path: Path) -> Iterator[None]:
+def _explain_failures(path: Location) -> Iterator[None]:
     try:
         yield
     except LimitError as error:

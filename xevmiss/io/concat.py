@@ -11,7 +11,6 @@ import re
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from pathlib import Path
 from typing import NoReturn
 
 import cftime
@@ -29,7 +28,7 @@ from xevmiss.core.matching import (
     same_coordinate,
 )
 from xevmiss.core.places import geographic_coordinate, in_degrees, longitude_difference
-from xevmiss.io.files import CHUNK_BYTES, WANTED_STEPS
+from xevmiss.io.files import CHUNK_BYTES, WANTED_STEPS, Location
 from xevmiss.io.options import plain_units
 from xevmiss.io.stations import ID_NAME, align_stations, counts_rows, id_along
 from xevmiss.time.calendars import dates_along
@@ -64,7 +63,7 @@ REFORM = np.datetime64("1582-10-15")  # From this day on, those two are one cale
 class FilePart:
     """One file's share of a record."""
 
-    path: Path
+    path: Location
     dataset: xr.Dataset
     dim: Hashable
 

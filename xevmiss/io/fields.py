@@ -13,11 +13,13 @@ import xarray as xr
 from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.matching import find_labels, fold_id, ids_in
 from xevmiss.core.messages import quote_names, suggest_choices
-from xevmiss.io.files import CHUNK_BYTES, find_files, name_file_in_errors
+from xevmiss.io.files import CHUNK_BYTES, Location, find_files, name_file_in_errors
 from xevmiss.io.masking import as_plain
 from xevmiss.io.open import TEXT, file_format, open_file, open_files
 from xevmiss.io.options import OpenRequest
 from xevmiss.io.record import TimeAxis, find_record
+from xevmiss.io.remote.downloads import local_copy
+from xevmiss.io.remote.urls import is_url
 from xevmiss.io.stations import id_along
 from xevmiss.io.text import TableError, read_table
 from xevmiss.time.calendars import as_dates
@@ -31,7 +33,8 @@ def open_covariate(name: str, pattern: str, date_format: str | None) -> xr.DataA
     first = paths[0]
     is_text = file_format(first) is TEXT
     if is_text:
-        dataset, table_options = _read_text(first, name, date_format)
+        with local_copy(first) as copy:
+            dataset, table_options = _read_text(copy, name, date_format)
     else:
         dataset = open_file(first, OpenRequest()).dataset
         table_options = {}
@@ -69,7 +72,7 @@ def _read_columns(path: Path, name: str, date_format: str | None) -> xr.Dataset:
         return read()
 
 
-def _choose_covariate(name: str, dataset: xr.Dataset, path: Path) -> Hashable:
+def _choose_covariate(name: str, dataset: xr.Dataset, path: Location) -> Hashable:
     others = bounds_and_mappings(dataset)
     names = [n for n, v in dataset.data_vars.items() if n not in others and v.ndim]
     chosen = [n for n in names if str(n).casefold() == name.casefold()] or names
@@ -102,7 +105,7 @@ class FieldFile(NamedTuple):
 
 def parse_field_file(text: str) -> FieldFile:
     """Where a field is, from text of the form NAME, FILE or NAME=FILE."""
-    if os.path.exists(os.path.expanduser(text)) and Path(text).suffix:
+    if is_url(text) or (os.path.exists(os.path.expanduser(text)) and Path(text).suffix):
         return FieldFile(None, text)
     name, equals, file = text.partition("=")
     if equals:
@@ -115,10 +118,12 @@ def open_field(option: str, source: FieldFile, record: xr.Dataset) -> xr.DataArr
     """The values that an option takes for the record's cells, from one file."""
     path, *others = find_files([str(source.file)])
     if others:
-        raise ValueError(f"{option}= takes one file, and {source.file} matches several. Name one.")
+        raise ValueError(
+            f"{option}= takes one file, and {path} is one of several that match. Name one."
+        )
     if file_format(path) is TEXT:
-        with name_file_in_errors(path):
-            return _read_station_field(option, path, source.name, record)
+        with local_copy(path) as copy, name_file_in_errors(path):
+            return _read_station_field(option, copy, source.name, record)
     with (
         open_file(path, OpenRequest(source.name)).dataset as dataset,
         name_file_in_errors(path),

@@ -5,30 +5,61 @@ import hashlib
 import math
 import os
 import zlib
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from xevmiss.core.messages import hide_secrets
+from xevmiss.io.remote.urls import RemoteFile, find_remote_files, is_url
+
 PathName = str | os.PathLike[str]
+Location = Path | RemoteFile
+REMOTE_PACKAGES = {
+    "http": "aiohttp",
+    "https": "aiohttp",
+    "s3": "s3fs",
+    "gs": "gcsfs",
+    "gcs": "gcsfs",
+}
 
 
-def find_files(patterns: Iterable[PathName]) -> list[Path]:
-    """The files that the names and globs stand for, each once."""
-    found: dict[str, Path] = {}
-    for pattern in (os.path.expanduser(os.fspath(each)) for each in patterns):
+def find_files(
+    patterns: Iterable[PathName], storage_options: Mapping[str, Any] | None = None
+) -> list[Location]:
+    """The files that the names, globs and URLs stand for, each once."""
+    given = [_as_local(os.fspath(each)) for each in patterns]
+    urls = list(dict.fromkeys(filter(is_url, given)))
+    if storage_options and not urls:
+        raise ValueError("storage_options= is for URLs, and these files are local. Leave it out.")
+    for scheme in {url.partition("://")[0] for url in urls} & set(REMOTE_PACKAGES):
+        require_package(REMOTE_PACKAGES[scheme], f"Reading from {scheme}://", "remote")
+    remote = dict(zip(urls, find_remote_files(urls, storage_options or {}), strict=True))
+    found: dict[Hashable, Location] = {}
+    for pattern in given:
+        if pattern in remote:
+            found |= {file.identity: file for file in remote[pattern]}
+            continue
         names = [pattern] if os.path.exists(pattern) else sorted(glob.glob(pattern, recursive=True))
-        if not names and "://" in pattern:
-            raise ValueError(f"{pattern}: only local files are read. Download it first.")
         if not names:
-            raise ValueError(f"{pattern}: no such file. Check the name and the folder.")
+            raise ValueError(
+                f"{hide_secrets(pattern)}: no such file. Check the name and the folder."
+            )
         for name in names:
             found.setdefault(os.path.realpath(name), Path(name))
     return list(found.values())
+
+
+def _as_local(name: str) -> str:
+    if not name.startswith("file://"):
+        return os.path.expanduser(name)
+    from urllib.request import url2pathname  # Slow to import
+
+    return url2pathname(name.removeprefix("file://"))
 
 
 def first_bytes(path: Path) -> bytes:
@@ -50,7 +81,7 @@ class DamagedFile(ValueError):
     """A file cannot be read. The message names it, as this may be raised later, on a worker."""
 
 
-def damage_error(path: Path | str, cause: object) -> DamagedFile:
+def damage_error(path: Location | str, cause: object) -> DamagedFile:
     if isinstance(cause, FileNotFoundError | PermissionError):
         remedy = "It must stay there, and be readable by any workers, until the fit is computed."
     elif "undefined filter" in str(cause):
@@ -65,7 +96,7 @@ def damage_error(path: Path | str, cause: object) -> DamagedFile:
 
 
 @contextmanager
-def name_file_in_errors(path: Path) -> Iterator[None]:
+def name_file_in_errors(path: Location) -> Iterator[None]:
     """Put the file's name before an error about its contents."""
     try:
         yield

@@ -25,6 +25,7 @@ from xevmiss.io.files import (
     CHUNK_BYTES,
     DamagedFile,
     FileStamp,
+    Location,
     damage_error,
     identify_content,
     name_file_in_errors,
@@ -33,6 +34,8 @@ from xevmiss.io.files import (
 from xevmiss.io.handles import HDF5_SIGNATURE, NetCDFFile, release_pages
 from xevmiss.io.hdf5 import read_chunks
 from xevmiss.io.options import OpenedFile, OpenRequest
+from xevmiss.io.remote.retries import RequestFailed
+from xevmiss.io.remote.urls import RemoteFile
 from xevmiss.io.save import is_zarr
 from xevmiss.io.zarr_fill import doubt_zeros, settle_fill_values
 from xevmiss.time.calendars import has_time_units
@@ -62,23 +65,27 @@ def is_netcdf(path: Path, start: bytes) -> bool:
     return is_named_so or start.startswith(HDF5_SIGNATURE) or is_classic(start)
 
 
-def open_store(path: Path, request: OpenRequest) -> OpenedFile:
+def open_store(path: Location, request: OpenRequest) -> OpenedFile:
     """The group that holds the record, with the coordinates that it has from other groups."""
     group = request.options.group
     variable = request.variable
     codes = request.numeric_codes
-    if path.is_dir():
+    if isinstance(path, Path) and path.is_dir():
         _require_zarr(path)
     with _explain_failures(path):
-        open_groups = _open_zarr_groups if path.is_dir() else _open_netcdf_groups
-        groups = open_groups(path, lambda root: group is None and holds_record(root, variable))
+        if isinstance(path, Path):
+            open_groups = _open_zarr_groups if path.is_dir() else _open_netcdf_groups
+            groups = open_groups(path, lambda root: group is None and holds_record(root, variable))
+        else:
+            groups = _open_remote_groups(path, codes)
     close = partial(close_all, list(groups.values()))
     try:
         with name_file_in_errors(path):
             group, variable = choose_group(groups, group, variable)
-        wrapped = {name: _wrap_values(raw, path, name, codes) for name, raw in groups.items()}
+        if isinstance(path, Path):
+            groups = {name: _wrap_values(raw, path, name, codes) for name, raw in groups.items()}
         with _explain_failures(path):
-            dataset = _decode(inherit_from_groups(wrapped, group))
+            dataset = _decode(inherit_from_groups(groups, group))
     except BaseException:
         close()
         raise
@@ -114,6 +121,19 @@ def _open_zarr_groups(path: Path, suffices: Callable[[xr.Dataset], bool]) -> Gro
     }
 
 
+def _open_remote_groups(file: RemoteFile, codes: list[float]) -> Groups:
+    """Their values come with readers of their own. Each module needs an optional package."""
+    if file.zarr_marker:
+        require_package("zarr", "Reading Zarr at a URL", "remote")
+        from xevmiss.io.remote import zarr_store
+
+        return zarr_store.open_groups(file, UNDECODED, codes)
+    require_package("h5netcdf", "Reading NetCDF at a URL", "remote")
+    from xevmiss.io.remote import hdf5_file
+
+    return hdf5_file.open_groups(file, UNDECODED)
+
+
 def _read_zarr_attrs(group: Path, name: Hashable) -> dict[str, Any]:
     stored = group / str(name) / ".zattrs"
     return dict(json.loads(stored.read_bytes())) if stored.is_file() else {}
@@ -126,11 +146,11 @@ def _require_zarr(path: Path) -> None:
 
 
 @contextmanager
-def _explain_failures(path: Path) -> Iterator[None]:
+def _explain_failures(path: Location) -> Iterator[None]:
     """Turn a library's failure to open or decode a file into an error with a remedy."""
     try:
         yield
-    except DamagedFile:
+    except (DamagedFile, RequestFailed):
         raise
     except (OSError, RuntimeError, ValueError, OverflowError) as error:
         if "decode time" not in str(error):

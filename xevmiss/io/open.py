@@ -1,8 +1,8 @@
 """Open a record, from one file or many, ready for `fit()`.
 
-Each file is opened by its format's reader, and then prepared: its variables are chosen, masked,
-chunked and laid along one axis of time. The files are joined (`io/concat.py`), and the meaning of
-the whole is settled (`io/totals.py`). Last the user's scale and units are applied.
+Each file is opened by its format's reader, and then prepared (`io/prepare.py`). The files are
+joined (`io/concat.py`), and the meaning of the whole is settled (`io/totals.py`). Last the user's
+selection, scale and units are applied.
 """
 
 import os
@@ -10,50 +10,47 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
-import numpy as np
 import xarray as xr
-from dask.base import tokenize
 
-from xevmiss.core.cf import BOUNDS, COUNTS
-from xevmiss.core.compat import is_in_memory
-from xevmiss.core.coordinates import bounds_and_mappings, marks_a_place
+from xevmiss.core.cf import BOUNDS
 from xevmiss.core.messages import quote_names, suggest_choices
 from xevmiss.io.archives import Archive, is_archive, peek
-from xevmiss.io.cds import match_layouts, tidy_download
+from xevmiss.io.cds import match_layouts
 from xevmiss.io.concat import FilePart, join
 from xevmiss.io.files import (
-    CHUNK_BYTES,
     DamagedFile,
+    Location,
     PathName,
     find_files,
     first_bytes,
-    identify_content,
     name_file_in_errors,
-    reading_chunks,
 )
 from xevmiss.io.forecasts import as_cubes, find_cube
 from xevmiss.io.grib import is_grib, open_grib
-from xevmiss.io.masking import as_plain
 from xevmiss.io.netcdf import close_all, is_netcdf, open_store
 from xevmiss.io.options import (
     Code,
     OpenedFile,
     OpenRequest,
     RecordOptions,
+    RemoteOptions,
+    Volume,
     as_codes,
     convert_variable,
 )
 from xevmiss.io.periods import covers_no_time
+from xevmiss.io.prepare import file_time_dimension, may_run_on, prepare_file, value_names
 from xevmiss.io.record import TimeAxis
+from xevmiss.io.remote.downloads import download_of, is_read_in_place
+from xevmiss.io.remote.urls import RemoteFile
 from xevmiss.io.save import ZARR_MARKERS
-from xevmiss.io.stations import on_shared_times, ragged_marks
+from xevmiss.io.select import Selection, holds_selected_time, select_record
+from xevmiss.io.stored_chunks import count_stored_bytes
 from xevmiss.io.text import TableError, read_table
 from xevmiss.io.totals import needs_settling, settle_forecasts, settle_totals
-from xevmiss.time.calendars import date_coordinate, time_dimensions
-
-INFLATED_PARTS = 8  # Inflating is slow enough to share among threads, even in a small file.
+from xevmiss.time.calendars import date_coordinate
 
 
 def open_record(
@@ -62,6 +59,8 @@ def open_record(
     *,
     dim: str | None = None,
     group: str | None = None,
+    select: Selection | None = None,
+    storage_options: Mapping[str, Any] | None = None,
     missing_values: Code | Iterable[Code] | None = None,
     scale: float | None = None,
     units: str | None = None,
@@ -82,7 +81,8 @@ def open_record(
     Parameters
     ----------
     paths
-        A file, a glob, or a list of them. A zip, tar or gzip is unpacked into a scratch folder.
+        A file, a URL, a glob, or a list of them. URLs need the extra ``remote``. A zip, tar or
+        gzip is unpacked into a scratch folder.
     variable
         The one variable or column to keep; by default, all. One in a group may be given as
         ``"group/name"``.
@@ -90,6 +90,11 @@ def open_record(
         The dimension to join along, if it is not the only one that holds dates.
     group
         The NetCDF or Zarr group, if several hold a record.
+    select
+        The part to read, by labels, as in ``{"latitude": slice(55, 60), "level": 500}``. A range
+        holds both its ends, which may come in either order. Longitudes may cross 0.
+    storage_options
+        fsspec's options for a URL, such as keys or an endpoint. A public store needs none.
     missing_values
         Codes that mean missing, as they are before `scale`. For text files they may be text.
     scale
@@ -113,6 +118,8 @@ def open_record(
     ------
     ValueError
         If a file cannot be read, or the files are not parts of one record.
+    OSError
+        If a request to a URL fails for good, now or when the values are read.
 
     Examples
     --------
@@ -139,22 +146,25 @@ def open_record(
         raise TypeError(f"variable= must be one name, not {variable!r}. Leave it out to keep all.")
     request = OpenRequest(
         variable,
-        RecordOptions(group=group, scale=scale, units=units, accumulation=accumulation),
+        RecordOptions(
+            group=group, select=select, scale=scale, units=units, accumulation=accumulation
+        ),
         {name: value for name, value in table.items() if value not in (None, False)},
         [] if missing_values is None else as_codes("missing_values", missing_values),
         time_axis=TimeAxis(dim),
     )
-    return open_files(_expand_paths(paths), request).dataset
+    remote = RemoteOptions(storage_options=storage_options)
+    return open_files(_expand_paths(paths, remote), request).dataset
 
 
-def open_files(paths: Sequence[Path], request: OpenRequest) -> OpenedFile:
+def open_files(paths: Sequence[Location], request: OpenRequest) -> OpenedFile:
     """The joined files, and the name that the variable has there."""
     held: list[xr.Dataset | Archive] = []
     try:
         inputs = [_list_inputs(path, held) for path in paths]
         formats = {file.path: file.kind for files in inputs for file in files}
         _require_applicable_options(formats, request)
-        contents: dict[Path, OpenedFile] = {}
+        contents: dict[Location, OpenedFile] = {}
         for path, files in zip(paths, inputs, strict=True):
             own = {}
             for file, wanted in _choose_members(path, files, request):
@@ -162,11 +172,16 @@ def open_files(paths: Sequence[Path], request: OpenRequest) -> OpenedFile:
                 held.append(opened.dataset)
                 with name_file_in_errors(file.path):
                     is_part = len(formats) > 1
-                    own[file.path] = _prepare(file.path, opened, wanted, file.kind, is_part=is_part)
+                    own[file.path] = prepare_file(
+                        file.path, opened, wanted, is_text=file.kind is TEXT, is_part=is_part
+                    )
             contents |= own if inputs[0][0].kind is TEXT else _merge_members(path, own, request)
+        contents = _drop_unselected(contents, request)
         record, variable = _join_files(contents, request, is_text=inputs[0][0].kind is TEXT)
         record, request = _settle_record(record, variable, request)
+        record = select_record(record, request.options.select or {})
         record = _convert_record(record, variable, request).copy()
+        record.encoding["volume"] = _measure_volume(OpenedFile(record, variable), contents, request)
     except BaseException:
         close_all(held[::-1])
         raise
@@ -174,14 +189,14 @@ def open_files(paths: Sequence[Path], request: OpenRequest) -> OpenedFile:
     return OpenedFile(record, variable)
 
 
-def open_file(path: Path, request: OpenRequest) -> OpenedFile:
+def open_file(path: Location, request: OpenRequest) -> OpenedFile:
     """One file as its reader gives it, or the record in an archive."""
-    if is_archive(path):
+    if _needs_unpacking(path):
         return open_files([path], request)
     return file_format(path).open(path, request)
 
 
-def has_variable(path: Path, name: str, request: OpenRequest) -> bool:
+def has_variable(path: Location, name: str, request: OpenRequest) -> bool:
     """Whether a file has a variable or a column of this name."""
     wanted = OpenRequest(name, request.options, request.table_options, request.text_codes)
     try:
@@ -191,8 +206,33 @@ def has_variable(path: Path, name: str, request: OpenRequest) -> bool:
         return False
 
 
+def _drop_unselected(
+    contents: dict[Location, OpenedFile], request: OpenRequest
+) -> dict[Location, OpenedFile]:
+    """The files that hold a selected time. If none does, `select_record` will say so."""
+    kept = {
+        path: opened
+        for path, opened in contents.items()
+        if not request.options.select
+        or holds_selected_time(opened.dataset, request.options.select, may_run_on(opened, request))
+    }
+    return kept or contents
+
+
+def _measure_volume(
+    record: OpenedFile, contents: Mapping[Location, OpenedFile], request: OpenRequest
+) -> Volume:
+    names = [name for name in value_names(record, request) if record.dataset.variables[name].chunks]
+    parts = [opened.dataset.variables for opened in contents.values()]
+    return Volume(
+        sum(record.dataset.variables[name].nbytes for name in names),
+        sum(count_stored_bytes(part[name]) for part in parts for name in names if name in part),
+        bool(names) and any(isinstance(path, RemoteFile) for path in contents),
+    )
+
+
 def _join_files(
-    contents: Mapping[Path, OpenedFile], request: OpenRequest, *, is_text: bool = False
+    contents: Mapping[Location, OpenedFile], request: OpenRequest, *, is_text: bool = False
 ) -> OpenedFile:
     first, *others = contents.values()
     if not others:
@@ -206,18 +246,20 @@ def _join_files(
     return OpenedFile(join(parts, is_text=is_text), first.variable)
 
 
-def _expand_paths(paths: PathName | Iterable[PathName]) -> list[Path]:
+def _expand_paths(paths: PathName | Iterable[PathName], remote: RemoteOptions) -> list[Location]:
     patterns = [paths] if isinstance(paths, str | os.PathLike) else paths
     if isinstance(patterns, Iterable) and not isinstance(patterns, Mapping | xr.DataArray):
         patterns = list(patterns)
         if not patterns:
             raise ValueError("The list of paths is empty. Check the pattern that made it.")
         if all(isinstance(pattern, str | os.PathLike) for pattern in patterns):
-            return find_files(patterns)
+            return find_files(patterns, remote.storage_options)
     raise TypeError(f"Give a path, a glob or a list of them, not {type(paths).__name__}.")
 
 
-def _require_applicable_options(formats: Mapping[Path, "FileFormat"], request: OpenRequest) -> None:
+def _require_applicable_options(
+    formats: Mapping[Location, "FileFormat"], request: OpenRequest
+) -> None:
     """Refuse an option that these files' format would ignore."""
     texts = [path for path, kind in formats.items() if kind is TEXT]
     if texts and len(texts) < len(formats):
@@ -235,9 +277,9 @@ def _require_applicable_options(formats: Mapping[Path, "FileFormat"], request: O
             )
 
 
-def _as_part(request: OpenRequest, path: Path, opened: OpenedFile) -> FilePart:
+def _as_part(request: OpenRequest, path: Location, opened: OpenedFile) -> FilePart:
     dataset = opened.dataset
-    dim = _file_time_dimension(opened, request)
+    dim = file_time_dimension(opened, request)
     if "xevmiss_format" in dataset.attrs:
         raise ValueError(
             f"{path} is a saved fit or block table, which is not joined. Fit it alone."
@@ -266,7 +308,7 @@ def _settle_record(
         request = replace(request, missing_values=())
     if find_cube(record):
         record, word = settle_forecasts(record, names, axis.dim, axis.members, word), None
-    dim = _file_time_dimension(OpenedFile(record, variable), request)
+    dim = file_time_dimension(OpenedFile(record, variable), request)
     return settle_totals(record, names, dim, word), request
 
 
@@ -302,7 +344,7 @@ def _convert_record(
 class FileFormat(NamedTuple):
     name: str
     recognises: Callable[[Path, bytes], bool]  # From the path and the file's first bytes
-    open: Callable[[Path, OpenRequest], OpenedFile]
+    open: Callable[..., OpenedFile]  # From a path and a request. Only `STORES` are given URLs.
 
 
 def open_text(path: Path, request: OpenRequest) -> OpenedFile:
@@ -346,45 +388,60 @@ STORES = (
 FORMATS = (FileFormat("GRIB", is_grib, open_grib), *STORES, TEXT)  # They are tried in this order.
 
 
-def file_format(path: Path) -> FileFormat:
+def file_format(path: Location) -> FileFormat:
     """The format of a file, or of the data in an archive."""
-    if not is_archive(path):
-        return _recognise(path, first_bytes(path))
+    if not _needs_unpacking(path):
+        return _recognise_whole(path)
+    if isinstance(path, RemoteFile):
+        return _list_inputs(path, [])[0].kind
     kinds = (STORES[0] if n.name in ZARR_MARKERS else _recognise(n, s) for n, s in peek(path))
     return next((kind for kind in kinds if kind is not TEXT), TEXT)
+
+
+def _needs_unpacking(path: Location) -> bool:
+    return not is_read_in_place(path) if isinstance(path, RemoteFile) else is_archive(path)
+
+
+def _recognise_whole(path: Location) -> FileFormat:
+    if isinstance(path, RemoteFile):
+        return STORES[0] if path.zarr_marker else STORES[1]
+    return _recognise(path, first_bytes(path))
 
 
 def _recognise(path: Path, start: bytes) -> FileFormat:
     return next(kind for kind in FORMATS if kind.recognises(path, start))
 
 
-# The files in an archive
+# The files in an archive or a download
 
 
 class InputFile(NamedTuple):
-    path: Path  # It may lead into an archive.
+    path: Location  # It may lead into an archive.
     kind: FileFormat
     archive: Archive | None = None
+    member: Path = Path()
 
     def open(self, request: OpenRequest) -> OpenedFile:
         if self.archive is None:
             return self.kind.open(self.path, request)
-        name = self.path.relative_to(self.archive.path)
-        return self.archive.open_member(name, partial(self.kind.open, request=request))
+        return self.archive.open_member(self.member, partial(self.kind.open, request=request))
 
 
-def _list_inputs(path: Path, held: list[xr.Dataset | Archive]) -> list[InputFile]:
+def _list_inputs(path: Location, held: list[xr.Dataset | Archive]) -> list[InputFile]:
     """The file itself, or those that it holds. Text that is packed with arrays is about them."""
-    if not is_archive(path):
-        return [InputFile(path, _recognise(path, first_bytes(path)))]
-    held.append(archive := Archive(path))
-    members = archive.list_members()
-    files = [InputFile(path / name, file_format(copy), archive) for name, copy in members.items()]
+    if not _needs_unpacking(path):
+        return [InputFile(path, _recognise_whole(path))]
+    archive = download_of(path) if isinstance(path, RemoteFile) else Archive(path)
+    held.append(archive)
+    files = [
+        InputFile(archive.name_member(name), file_format(copy), archive, name)
+        for name, copy in archive.list_members().items()
+    ]
     return [file for file in files if file.kind is not TEXT] or files
 
 
 def _choose_members(
-    path: Path, files: list[InputFile], request: OpenRequest
+    path: Location, files: list[InputFile], request: OpenRequest
 ) -> list[tuple[InputFile, OpenRequest]]:
     """The files that hold a wanted variable, each with what to ask of it.
 
@@ -393,7 +450,8 @@ def _choose_members(
     wanted = [name for name in (request.variable, *request.beside) if name is not None]
     if len(files) == 1 or files[0].kind is TEXT or not wanted or "/" in wanted[0]:
         return [(file, request) for file in files]
-    chosen, known = [], {}
+    chosen = []
+    known: dict[Hashable, None] = {}
     for file in files:
         try:
             with file.open(OpenRequest(options=request.options)).dataset as dataset:
@@ -425,10 +483,10 @@ def _opens_with(file: InputFile, name: str, request: OpenRequest) -> bool:
 
 
 def _merge_members(
-    path: Path, members: dict[Path, OpenedFile], request: OpenRequest
-) -> dict[Path, OpenedFile]:
+    path: Location, members: dict[Location, OpenedFile], request: OpenRequest
+) -> dict[Location, OpenedFile]:
     """An archive's files as parts of one record. Those of different variables become one part."""
-    kinds: dict[frozenset[Hashable], dict[Path, OpenedFile]] = {}
+    kinds: dict[frozenset[Hashable], dict[Location, OpenedFile]] = {}
     for name, opened in members.items():
         kinds.setdefault(frozenset(value_names(opened, request)), {})[name] = opened
     if len(kinds) == 1:
@@ -443,130 +501,3 @@ def _merge_members(
             remedy = "Unpack it, and give each covariate its own file."
         raise ValueError(f"{path} holds {names}, at different times or places. {remedy}") from error
     return {path: OpenedFile(merged, request.variable)}
-
-
-# Preparing each file before the join
-
-
-def _prepare(
-    path: Path, opened: OpenedFile, request: OpenRequest, kind: FileFormat, *, is_part: bool
-) -> OpenedFile:
-    """A file's record, masked, chunked and along one time. `is_part` if others will join it."""
-    dataset, variable = opened
-    if "xevmiss_format" in dataset.attrs and all(name in dataset for name in COUNTS):
-        return OpenedFile(
-            dataset.chunk("auto") if dataset.nbytes > CHUNK_BYTES else dataset, variable
-        )
-    if kind is TEXT:  # Its reader has done all this.
-        return opened
-    _require_variables(opened, request)
-    dataset = tidy_download(dataset, reads_numbers=request.time_axis.needs_dates)
-    names = value_names(OpenedFile(dataset, variable), request)
-    if variable is not None:
-        dataset = _drop_other_records(dataset, names, request)
-    kept = [n for n in (*names, *request.beside, *BOUNDS, *COUNTS) if n in dataset.data_vars]
-    dataset = dataset.assign({name: as_plain(dataset[name]).variable for name in kept})
-    dataset = on_shared_times(dataset)
-    names = value_names(OpenedFile(dataset, variable), request)
-    dim = _file_time_dimension(OpenedFile(dataset, variable), request)
-    for name, values in dataset.variables.items():
-        if name not in names and dim in values.dims and values.nbytes <= CHUNK_BYTES:
-            values.load()  # Bounds and the like are needed at once.
-    large = [n for n, v in dataset.data_vars.items() if n in names or v.nbytes > CHUNK_BYTES]
-    dataset = dataset.assign(
-        {name: _chunk_for_reading(path, dataset[name], dim, request, not is_part) for name in large}
-    )
-    return OpenedFile(_add_time_axis(dataset, names) if is_part else dataset, variable)
-
-
-def value_names(opened: OpenedFile, request: OpenRequest) -> list[Hashable]:
-    """The variable that was asked for, or else each that could be fitted."""
-    dataset, variable = opened
-    if variable is not None:
-        return [variable]
-    others = {*bounds_and_mappings(dataset), *ragged_marks(dataset), *COUNTS, *BOUNDS}
-    others.update(dataset.coords)
-    variables = dataset.variables  # Each dataset[name] would look at every variable.
-    names = [
-        name
-        for name, v in variables.items()
-        if name not in others and v.ndim and v.dtype.kind in "iuf"
-    ]
-    names = [name for name in names if name not in request.beside] or names
-    times = _possible_time_dims(dataset, request)
-    return [name for name in names if set(times) & set(variables[name].dims)] or names
-
-
-def _file_time_dimension(opened: OpenedFile, request: OpenRequest) -> Hashable | None:
-    """The dimension to chunk and join along. None if that is in doubt: the fit then says why."""
-    dataset = opened.dataset
-    dims = {dim for name in value_names(opened, request) for dim in dataset.variables[name].dims}
-    possible = [dim for dim in _possible_time_dims(dataset, request) if dim in dims]
-    found = time_dimensions(dataset, possible) or possible or list(dims)
-    return found[0] if len(found) == 1 else None
-
-
-def _possible_time_dims(dataset: xr.Dataset, request: OpenRequest) -> list[Hashable]:
-    """The dimensions that a record may run along: the one named, any with dates, or years."""
-    if request.time_axis.dim is not None:
-        return [request.time_axis.dim]
-    dated = [dim for dim in dataset.dims if date_coordinate(dataset, dim) is not None]
-    return dated or [dim for dim in dataset.dims if str(dim).lower() == "year"]
-
-
-def _require_variables(opened: OpenedFile, request: OpenRequest) -> None:
-    dataset, variable = opened
-    names = [name for name in dataset.data_vars if name not in bounds_and_mappings(dataset)]
-    if not names:
-        raise ValueError("It holds no variables but coordinates. Check that it is the right file.")
-    if variable is not None and variable not in dataset.data_vars:
-        raise ValueError(f"There is no variable {variable!r}. {suggest_choices(variable, names)}")
-    for name in request.beside:
-        if name not in dataset.variables:
-            raise ValueError(
-                f"There is no variable {name!r}. {suggest_choices(name, dataset.variables)}"
-            )
-    if (dim := request.time_axis.dim) is not None and dim not in dataset.dims:
-        raise ValueError(f"There is no dimension {dim!r}. {suggest_choices(dim, dataset.dims)}")
-
-
-def _drop_other_records(
-    dataset: xr.Dataset, names: list[Hashable], request: OpenRequest
-) -> xr.Dataset:
-    """The dataset without its other records. What describes the places or the times stays."""
-    places = [name for name, v in dataset.data_vars.variables.items() if marks_a_place(name, v)]
-    wanted = {*names, *request.beside, *places}
-    others = value_names(OpenedFile(dataset, None), request)
-    times = set(_possible_time_dims(dataset, request))
-    return dataset.drop_vars(
-        [n for n in others if n not in wanted and times & set(dataset[n].dims)]
-    )
-
-
-def _chunk_for_reading(
-    path: Path, array: xr.DataArray, dim: Hashable | None, request: OpenRequest, is_alone: bool
-) -> xr.Variable:
-    """A variable that is still in its file, as a dask array in chunks that suit the file."""
-    if not array.ndim or array.dtype.kind not in "iuf" or is_in_memory(array.variable):
-        return array.variable
-    n_parts = INFLATED_PARTS if array.encoding.get("zlib") and is_alone else 1
-    chunks = reading_chunks(array, dim if dim in array.dims else array.dims[0], n_parts)
-    # A cluster that outlives this run must not take a rewritten file for the old one.
-    source = identify_content(array.encoding.get("source", path)), request.options.group
-    token = tokenize(source, request.variable, list(request.beside), array.name, chunks)
-    return array.variable.chunk(chunks, from_array_kwargs={"name": f"read-{token}"})
-
-
-def _add_time_axis(dataset: xr.Dataset, names: list[Hashable]) -> xr.Dataset:
-    """A file of one step, with an axis of time in place of a date that has no dimension."""
-    dates = [
-        n for n in ("valid_time", "time") if n in dataset.coords and dataset[n].dtype.kind in "MO"
-    ]
-    if not dates or any(dataset[name].ndim for name in dates):
-        return dataset
-    time = dataset.variables[dates[0]]
-    values = {
-        name: dataset.variables[name].set_dims(["time", *dataset[name].dims]) for name in names
-    }
-    axis = xr.Variable("time", np.atleast_1d(time.values), time.attrs)
-    return dataset.drop_vars(dates).assign(values).assign_coords(time=axis)

@@ -4,10 +4,12 @@ The options of `open_record` and `read_table` are declared here. `convert_variab
 them: it makes gaps of the missing codes, then multiplies by the scale, then sets the units.
 """
 
+import json
 import math
 import numbers
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Annotated, Any, Literal, NamedTuple
@@ -18,6 +20,7 @@ import xarray as xr
 from xevmiss.core.messages import is_number, warn
 from xevmiss.core.options import Option, Options, gather_by_name
 from xevmiss.io.record import TimeAxis
+from xevmiss.io.select import Selection, check_selection, parse_selection
 
 Code = str | float  # A value that means missing, or that marks the rows to keep
 
@@ -30,6 +33,8 @@ HUGE_CODE_TOLERANCE = 2e-3
 UNSCALED_ATTRS = ("valid_range", "valid_min", "valid_max", "actual_range", "units")
 # Units such as "0.1 mm".
 FACTOR_AND_UNITS = re.compile(r"(\d*\.?\d+(?:[eE][-+]?\d+)?)\s*([^\d\s./].*)")
+# Storage options whose value is text, even if it is all digits.
+CREDENTIAL = re.compile("key|secret|token|password|user|profile")
 
 
 # Options
@@ -55,6 +60,17 @@ class RecordOptions(Options):
         str | None,
         Option("The NetCDF or Zarr group, if several hold a record.", "PATH", str, _check_text),
     ] = None
+    select: Annotated[
+        Selection | None,
+        Option(
+            "Read only this part, by labels: a range in either order, a list, or one.",
+            "NAME=FIRST:LAST",
+            parse_selection,
+            check_selection,
+            gather=gather_by_name,
+            flag_help="Read only this part, as in latitude=35:70, time=1991:2020 or station=A,B.",
+        ),
+    ] = None
     scale: Annotated[
         float | None,
         Option("Multiply the values by this: 0.1 for tenths.", "X", float, _check_scale),
@@ -66,6 +82,43 @@ class RecordOptions(Options):
     accumulation: Annotated[
         Literal["step", "running"] | None,
         Option("What totals mean, where the file does not say or says wrongly."),
+    ] = None
+
+
+def _gather_settings(option: str, texts: list[str]) -> dict[str, Any]:
+    """From NAME=VALUE, where a value may be JSON. No error repeats what may be secret."""
+    settings: list[tuple[str, Any]] = []
+    for text in texts:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not (equals and name.isidentifier()):
+            raise ValueError(f"{option}= takes a name, an equals sign and a value: anon=true.")
+        parsed = {"true": True, "false": False, "none": None}.get(value.lower(), value)
+        if value.startswith(("{", "[")) or not CREDENTIAL.search(name):
+            with suppress(ValueError):
+                parsed = json.loads(value)
+        settings.append((name, parsed))
+    return gather_by_name(option, settings)
+
+
+def _check_settings(name: str, given: object) -> dict[str, Any]:
+    if not isinstance(given, Mapping):
+        raise TypeError(f"{name}= takes a dict, not {type(given).__name__}.")
+    return dict(given)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class RemoteOptions(Options):
+    """These may be secret, so they go no further than the finding of the files."""
+
+    storage_options: Annotated[
+        Mapping[str, Any] | None,
+        Option(
+            "An option of fsspec's for the input's URL, such as profile=work or anon=true.",
+            "NAME=VALUE",
+            check=_check_settings,
+            store=None,
+            gather=_gather_settings,
+        ),
     ] = None
 
 
@@ -149,6 +202,14 @@ class OpenedFile(NamedTuple):
 
     dataset: xr.Dataset
     variable: Hashable | None  # The name that the wanted variable has there
+
+
+class Volume(NamedTuple):
+    """How much a lazy record has to read, in bytes before compression."""
+
+    selected: int
+    stored: int  # In the files' own chunks, which are read whole
+    is_remote: bool
 
 
 # Missing codes, scale and units

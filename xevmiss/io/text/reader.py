@@ -14,8 +14,9 @@ import xarray as xr
 
 from xevmiss.core.cf import COUNTS
 from xevmiss.core.matching import alike_ids, respelling_notes
-from xevmiss.core.messages import warn
+from xevmiss.core.messages import hide_secrets, warn
 from xevmiss.io.options import Code, TableOptions, as_codes, as_conditions
+from xevmiss.io.remote.downloads import local_copy
 from xevmiss.io.text.agencies import read_source
 from xevmiss.io.text.agencies.peak_lists import is_peak_list, read_peak_list
 from xevmiss.io.text.cells import TableError, plain_number, quote, read_bytes
@@ -138,9 +139,10 @@ def read_table(
         where=where,
     )
     codes = [] if missing_values is None else as_codes("missing_values", missing_values)
-    name = str(path) if str(path).isprintable() else repr(str(path))
+    name = hide_secrets(str(path) if str(path).isprintable() else repr(str(path)))
     try:
-        dataset, notes = _read(Path(path).expanduser(), variable, options, codes)
+        with local_copy(path) as copy:
+            dataset, notes = _read(copy, variable, options, codes)
     except TableError as error:
         raise TableError(f"{name}: {error}") from error.__cause__
     warn(notes)
