@@ -153,3 +153,37 @@ def test_files_give_what_the_cube_in_memory_gives(by_start, tmp_path):
     with xevmiss.open_record(str(tmp_path / "*.nc")) as record:
         expected = on_valid_times(forecasts.to_dataset()).wind
         xr.testing.assert_equal(record.wind.transpose(*expected.dims), expected)
+
+
+def write_grib(path, forecasts, is_total):
+    """Each forecast of one place. Totals run from the forecast's start."""
+    eccodes = pytest.importorskip("eccodes")
+    pytest.importorskip("cfgrib")
+    handle = eccodes.codes_grib_new_from_samples("regular_ll_sfc_grib1")
+    keys = {"Ni": 1, "Nj": 1, "bitsPerValue": 24, "setLocalDefinition": 1, "type": "pf"}
+    keys |= {"latitudeOfLastGridPointInDegrees": 60, "longitudeOfLastGridPointInDegrees": 0}
+    keys |= {"paramId": 228, "stepType": "accum"} if is_total else {"paramId": 167}
+    values = forecasts.cumsum("step") if is_total else forecasts
+    with open(path, "wb") as file:
+        for (start, lead, number), value in values.to_series().items():
+            hours = lead // pd.Timedelta("1h")
+            keys |= {"dataDate": int(f"{start:%Y%m%d}"), "dataTime": 0, "number": number}
+            for key, own in (keys | {"stepRange": f"0-{hours}" if is_total else hours}).items():
+                eccodes.codes_set(handle, key, own)
+            eccodes.codes_set_values(handle, [value])
+            eccodes.codes_write(handle, file)
+    eccodes.codes_release(handle)
+
+
+@pytest.mark.parametrize("is_total", [False, True])
+@pytest.mark.parametrize("files", [[slice(4)], [[0], [1], [2], [3]], [[0, 2], [1, 3]]])
+def test_overlapping_forecasts_in_grib(files, is_total, tmp_path):
+    forecasts = cube(pd.date_range("2001", periods=4, freq="4D"), 8)
+    for k, starts in enumerate(files):
+        write_grib(tmp_path / f"{k}.grib", forecasts.isel(time=starts), is_total)
+    expected = on_valid_times(forecasts.to_dataset()).wind
+    with xevmiss.open_record(str(tmp_path / "*.grib")) as record:
+        (found,) = record.data_vars.values()
+        np.testing.assert_allclose(found.squeeze().transpose(*expected.dims), expected, atol=1e-3)
+        first = record.evmiss.blocks(block="D").block.values[0]
+    assert first == np.datetime64("2001-01-01" if is_total else "2001-01-02")

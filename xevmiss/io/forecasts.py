@@ -13,7 +13,9 @@ and holds several series, in one of two ways:
 
 import re
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from itertools import pairwise
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +24,7 @@ import xarray as xr
 from xevmiss.core.compat import is_in_memory
 from xevmiss.core.coordinates import linked_names
 from xevmiss.core.messages import warn
+from xevmiss.io.products import is_monthly_forecast
 from xevmiss.time.calendars import (
     DAY,
     Calendar,
@@ -31,6 +34,9 @@ from xevmiss.time.calendars import (
     date_coordinate,
     time_dimensions,
 )
+
+if TYPE_CHECKING:
+    from xevmiss.io.concat import FilePart
 
 LEAD_NAMES = re.compile(
     r"steps?|l|leads?|lead_?(time|day|hour|month|year)s?|prediction_timedelta|fcmonth"
@@ -163,6 +169,30 @@ def as_cubes(datasets: Sequence[xr.Dataset]) -> list[xr.Dataset]:
     return results
 
 
+def times_overlap(datasets: Sequence[xr.Dataset]) -> bool:
+    """Whether some of these files' times lie within another's."""
+    times = [d.indexes["time"] for d in datasets if "time" in d.indexes and d.sizes["time"]]
+    spans = sorted((own.min(), own.max()) for own in times)
+    return any(later[0] <= earlier[1] for earlier, later in pairwise(spans))
+
+
+def split_by_start(parts: Sequence["FilePart"]) -> list["FilePart"]:
+    """Cubes whose starts interleave, as a part for each start. Any others stay as they are.
+
+    Hindcasts often come as a file for each month of the start, with all the years in it.
+    """
+    if not all(find_cube(part.dataset) for part in parts):
+        return list(parts)
+    spans = sorted((part.times.min(), part.times.max()) for part in parts)
+    if all(earlier[1] < later[0] for earlier, later in pairwise(spans)):
+        return list(parts)
+    return [
+        replace(part, dataset=part.dataset.isel({part.dim: slice(k, k + 1)}))
+        for part in parts
+        for k in range(len(part.times))
+    ]
+
+
 def _add_start_axis(dataset: xr.Dataset) -> xr.Dataset:
     """One forecast as a cube, if its start is a date with no dimension."""
     leads = [dim for dim in dataset.dims if _is_lead(dataset, dim)]
@@ -207,11 +237,13 @@ def on_valid_times(
     rows = rows.set_coords([name for name in variables if name in dataset.coords])
     given = dataset.variables[cube.valid_name] if cube.valid_name else None
     bounds = "" if given is None else linked_names(given, "bounds")
-    if bounds not in variables and (month_ends := _month_ends(cube)) is not None:
-        cube, bounds = cube._replace(valid=np.where(month_ends, cube.valid, NO_TIME)), "time_bounds"
-        months = cube.calendar.month_of(np.where(month_ends, cube.valid, cube.starts[0]).ravel())
-        edges = [cube.calendar.dates(cube.calendar.month_start(months - k)) for k in (1, 0)]
-        rows.coords[bounds] = ("row", "bounds"), np.column_stack(edges)
+    is_labelled = any(map(is_monthly_forecast, variables.values()))
+    if bounds not in variables and (month_ends := _month_ends(cube, is_labelled)) is not None:
+        months = cube.calendar.month_of(cube.valid)
+        edges = [cube.calendar.month_start(months.ravel() - k) for k in (1, 0)]
+        ends = np.where(month_ends, edges[1].reshape(months.shape), NO_TIME)
+        cube, bounds = cube._replace(valid=ends), "time_bounds"
+        rows.coords[bounds] = ("row", "bounds"), np.column_stack([*map(cube.calendar.dates, edges)])
     starts = np.repeat(cube.starts, cube.valid.shape[1])
     forecasts = Forecasts(cube.calendar, starts, cube.valid.ravel(), cube.lead, bounds)
     by_lead = _has_frequent_starts(cube) and cube.lead not in members
@@ -240,19 +272,19 @@ def _stack_rows(variable: xr.Variable, dims: tuple[Hashable, Hashable]) -> xr.Va
     return variable.stack(row=dims).transpose("row", ...)
 
 
-def _month_ends(cube: Cube) -> np.ndarray | None:
+def _month_ends(cube: Cube, is_labelled: bool) -> np.ndarray | None:
     """Which forecasts exist, if they are monthly means that are dated at their months' ends.
 
     Months differ in length, so cfgrib gives such a cube every lead that any start has, and leaves
-    most of it empty.
+    most of it empty. Unless GRIB's attributes label the means, only that pattern shows them.
     """
     if (cube.valid == NO_TIME).any() or cube.valid_name is None:
         return None
     leads = np.sort(cube.valid[0] - cube.starts[0])
     is_daily = len(leads) > 4 and np.all(np.diff(leads) <= DAY)
-    if is_daily or leads[0] < 20 * DAY:
+    if (is_daily and not is_labelled) or leads[0] < 20 * DAY:
         return None
-    is_end = cube.calendar.month_and_offset(cube.valid)[1] == 0
+    is_end = cube.calendar.month_and_offset(cube.valid)[1] < DAY  # A start may be late in its day.
     return is_end if is_end.any(axis=0).all() and is_end.any(axis=1).all() else None
 
 

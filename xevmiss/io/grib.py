@@ -1,8 +1,8 @@
-"""GRIB, through cfgrib, with each variable on one axis of valid times.
+"""GRIB, through cfgrib, with each variable on one axis of valid times, or else as a cube.
 
 cfgrib gives the names, units and grid of a variable's first field. Its own cube of starts and steps
 is not used: that would hide when a total began, and keep just one of two fields that are valid
-together.
+together. Only forecasts that overlap are given as a cube, for `io/forecasts.py` to lay out.
 
 Instead, the fields are listed as the rows of a table. Each has its `offset` in the file, the
 `start` of its forecast, and the `begin` and `end` of the stretch that it covers, in seconds.
@@ -24,6 +24,7 @@ import xarray as xr
 from xevmiss.core.compat import ArrayKey, eccodes_lock, grib_times, grib_values, read_lazily
 from xevmiss.core.messages import quote_names, suggest_choices
 from xevmiss.io.files import FileStamp, damage_error, name_file_in_errors, require_package
+from xevmiss.io.forecasts import as_cubes
 from xevmiss.io.options import OpenedFile, OpenRequest
 from xevmiss.io.periods import assign_periods
 from xevmiss.io.products import ecmwf_total
@@ -56,7 +57,10 @@ def open_grib(path: Path, request: OpenRequest) -> OpenedFile:
                 raise ValueError(
                     f"There is no variable {name!r}. {suggest_choices(name, variables)}"
                 )
-        datasets = [_open_variable(path, name, variables[name]) for name in dict.fromkeys(names)]
+        datasets = [
+            _open_variable(path, name, variables[name], request.keeps_starts)
+            for name in dict.fromkeys(names)
+        ]
         return OpenedFile(_merge_variables(datasets), request.variable)
 
 
@@ -101,16 +105,18 @@ def _group_by_variable(fields: pd.DataFrame) -> dict[str, pd.DataFrame]:
     return variables
 
 
-def _open_variable(path: Path, name: str, fields: pd.DataFrame) -> xr.Dataset:
+def _open_variable(path: Path, name: str, fields: pd.DataFrame, keeps_starts: bool) -> xr.Dataset:
     if fields["grid"].nunique() > 1:
         raise ValueError(f"{name!r} is on several grids. Download it all for one area and grid.")
     first = _open_field(path, fields["offset"].iloc[0])
     (example,) = first.data_vars.values()
     reader = FieldReader(path, example.shape)
-    fields = on_valid_times(name, _translate_steps(name, fields, example.attrs), reader.read)
+    fields = _usable_fields(name, _translate_steps(name, fields, example.attrs), reader.read)
     level = example.attrs.get("GRIB_typeOfLevel", "level")
-    axes = {"time": "end", "number": "number", level: "level"}
-    axes = {dim: key for dim, key in axes.items() if dim == "time" or fields[key].nunique() > 1}
+    is_cube = _is_cube(name, fields, keeps_starts)
+    layers = {"number": "number", level: "level"}
+    axes = {"time": "start", "step": "lead"} if is_cube else {"time": "end"}
+    axes |= {dim: key for dim, key in layers.items() if fields[key].nunique() > 1}
     labels = {dim: np.unique(fields[key], return_inverse=True) for dim, key in axes.items()}
     offsets = np.full([len(values) for values, _ in labels.values()], None)  # None is a gap.
     offsets[tuple(places for _, places in labels.values())] = fields["offset"].to_numpy()
@@ -128,7 +134,8 @@ def _open_variable(path: Path, name: str, fields: pd.DataFrame) -> xr.Dataset:
         for dim in axes
     }
     attrs = {key: value for key, value in first.attrs.items() if key != "history"}
-    return _add_times(xr.Dataset({name: values}, coords, attrs), name, fields)
+    add_times = _add_starts_and_leads if is_cube else _add_times
+    return add_times(xr.Dataset({name: values}, coords, attrs), name, fields)
 
 
 def _open_field(path: Path, offset: int) -> xr.Dataset:
@@ -183,6 +190,26 @@ def _add_times(dataset: xr.Dataset, name: str, fields: pd.DataFrame) -> xr.Datas
     return assign_periods(dataset, name, "time", (spans.index - spans).to_numpy() * SECOND)
 
 
+def _add_starts_and_leads(dataset: xr.Dataset, name: str, fields: pd.DataFrame) -> xr.Dataset:
+    """Label a cube and, unless its fields are instants, add the period that each lead covers."""
+    starts = dataset["time"].values.astype("M8[s]").astype("M8[ns]")
+    leads = dataset["step"].values.astype("m8[s]").astype("m8[ns]")
+    dataset = dataset.assign_coords(
+        time=("time", starts, {"standard_name": "forecast_reference_time"}),
+        step=("step", leads, {"standard_name": "forecast_period"}),
+        valid_time=(("time", "step"), starts[:, None] + leads, {"standard_name": "time"}),
+    )
+    if fields["month"].all() or not fields["covers_time"].any():  # A month gets its bounds later.
+        return dataset
+    periods = (fields["end"] - fields["begin"]).groupby(fields["lead"])
+    if (periods.nunique() > 1).any():
+        raise ValueError(
+            f"At one lead, the forecasts of {name!r} cover different lengths of time. Keep those "
+            "of one kind, with ecCodes' grib_copy."
+        )
+    return assign_periods(dataset, name, "step", periods.first().to_numpy() * SECOND)
+
+
 def _merge_variables(datasets: list[xr.Dataset]) -> xr.Dataset:
     """The variables in one dataset, without the scalar coordinates or bounds that differ."""
     first, *others = datasets
@@ -198,6 +225,8 @@ def _merge_variables(datasets: list[xr.Dataset]) -> xr.Dataset:
         )
     ]
     bare = [dataset.drop_vars(differing, errors="ignore") for dataset in datasets]
+    if any("step" in dataset.dims for dataset in bare):  # A total has no step 0.
+        bare = as_cubes(bare)
     try:
         merged = xr.merge(
             xr.align(*bare, join="outer", exclude=set(first.dims) - {"time"}),
@@ -215,7 +244,7 @@ def _merge_variables(datasets: list[xr.Dataset]) -> xr.Dataset:
     return merged
 
 
-# From a variable's forecasts to one value for each valid time
+# Which of a variable's fields are used, and how they are laid out
 
 
 def _translate_steps(name: str, fields: pd.DataFrame, attrs: dict[Any, Any]) -> pd.DataFrame:
@@ -236,8 +265,8 @@ def _translate_steps(name: str, fields: pd.DataFrame, attrs: dict[Any, Any]) -> 
     return fields.assign(covers_time=step_type == "accum" or any(fields["end"] > fields["begin"]))
 
 
-def on_valid_times(name: str, fields: pd.DataFrame, read: ReadField) -> pd.DataFrame:
-    """The fields to use: one for each valid time, member and level."""
+def _usable_fields(name: str, fields: pd.DataFrame, read: ReadField) -> pd.DataFrame:
+    """The fields to use, with their leads: one for each start, valid time, member and level."""
     order = [*LAYER, "start", "end", "begin"]
     fields = _drop_copies(name, fields.astype({"offset": object}).sort_values(order), read)
     spans = fields["end"] > fields["begin"]
@@ -245,13 +274,21 @@ def on_valid_times(name: str, fields: pd.DataFrame, read: ReadField) -> pd.DataF
         fields = fields[spans]
     # NCEP gives both the total of the last hours and that of the whole forecast.
     fields = fields.drop_duplicates([*LAYER, "start", "end"], keep="last")
-    if (repeats := fields[fields.duplicated([*LAYER, "end"])]).size:
+    return fields.assign(lead=fields["end"] - fields["start"])
+
+
+def _is_cube(name: str, fields: pd.DataFrame, keeps_starts: bool) -> bool:
+    """Whether these are forecasts that overlap, in this file or with those of others."""
+    repeats = fields[fields.duplicated([*LAYER, "end"])]
+    if not (keeps_starts or repeats.size):
+        return False
+    has_leads = fields.groupby("start")["lead"].nunique().median() > 1
+    if repeats.size and not has_leads:
         raise ValueError(
-            f"Several forecasts of {name!r} are valid at {_date(repeats['end'].iloc[0])}, so they "
-            "are not one record. Keep the steps that reach to the next start. To fit a hindcast, "
-            "open it with xarray and give members=."
+            f"Several forecasts of {name!r} are valid at {_date(repeats['end'].iloc[0])}, and they "
+            "make no cube of starts and leads. Keep one for each time, with ecCodes' grib_copy."
         )
-    return fields
+    return bool(has_leads)
 
 
 def _drop_copies(name: str, fields: pd.DataFrame, read: ReadField) -> pd.DataFrame:

@@ -27,7 +27,7 @@ from xevmiss.io.files import (
     first_bytes,
     name_file_in_errors,
 )
-from xevmiss.io.forecasts import as_cubes, find_cube
+from xevmiss.io.forecasts import as_cubes, find_cube, split_by_start, times_overlap
 from xevmiss.io.grib import is_grib, open_grib
 from xevmiss.io.netcdf import close_all, is_netcdf, open_store
 from xevmiss.io.options import (
@@ -176,6 +176,11 @@ def open_files(paths: Sequence[Location], request: OpenRequest) -> OpenedFile:
                         file.path, opened, wanted, is_text=file.kind is TEXT, is_part=is_part
                     )
             contents |= own if inputs[0][0].kind is TEXT else _merge_members(path, own, request)
+        datasets = [opened.dataset for opened in contents.values()]
+        is_grib_set = len(contents) > 1 and inputs[0][0].kind.name == "GRIB"
+        if is_grib_set and not request.keeps_starts and times_overlap(datasets):
+            close_all(held[::-1])  # They may be forecasts that overlap, and must be read as such.
+            return open_files(paths, replace(request, keeps_starts=True))
         contents = _drop_unselected(contents, request)
         record, variable = _join_files(contents, request, is_text=inputs[0][0].kind is TEXT)
         record, request = _settle_record(record, variable, request)
@@ -243,7 +248,7 @@ def _join_files(
     )
     parts = match_layouts([_as_part(request, *each) for each in files])
     parts = [part for part in parts if not covers_no_time(part.dataset)] or parts
-    return OpenedFile(join(parts, is_text=is_text), first.variable)
+    return OpenedFile(join(split_by_start(parts), is_text=is_text), first.variable)
 
 
 def _expand_paths(paths: PathName | Iterable[PathName], remote: RemoteOptions) -> list[Location]:

@@ -187,6 +187,7 @@ class OpenRequest:
     missing_values: Sequence[float | str] = ()
     beside: Sequence[str] = ()  # Other variables to keep, as covariates, labels or fields
     time_axis: TimeAxis = field(default_factory=TimeAxis)
+    keeps_starts: bool = False  # Whether GRIB's forecasts stay a cube, as the files overlap
 
     @property
     def numeric_codes(self) -> list[float]:

@@ -114,10 +114,10 @@ def settle_forecasts(
     leads = np.where(cube.valid == NO_TIME, 0, cube.valid - cube.starts[:, None]).max(axis=0)
     for name, word in _to_settle(dataset, names, accumulation).items():
         array = dataset[name]
-        if not (word or products.is_total(name, array.variable)):
-            continue
-        periods = leads if word == "running" else _periods_of_leads(array, cube.starts, leads)
-        dataset = _settle_rows(dataset, name, cube.lead, cube.starts[0] + leads, periods, word)
+        if word or products.is_total(name, array.variable):
+            periods = leads if word == "running" else read_periods(array, cube.lead)
+            periods = _periods_of_leads(array, cube.starts, leads) if periods is None else periods
+            dataset = _settle_rows(dataset, name, cube.lead, cube.starts[0] + leads, periods, word)
         key = dataset[name].attrs.get(PERIOD)
         if key in dataset.coords and dim not in sizes:  # Only then is it laid on the valid times.
             dataset = dataset.assign_coords({key: dataset.variables[key].set_dims(sizes)})
