@@ -121,6 +121,14 @@ def test_dask_keys_follow_the_file_and_the_options():
     assert name() != first
 
 
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_store_that_does_not_name_its_dimensions(version):
+    group = pytest.importorskip("zarr").open_group("a.zarr", mode="w", zarr_format=version)
+    group.create_array("rain", shape=(3,), dtype="f4")
+    with pytest.raises(ValueError, match=r"a\.zarr does not name the dimensions"):
+        open_record("a.zarr")
+
+
 def test_a_damaged_zarr_chunk_names_the_store():
     rain_grid(2).to_zarr("a.zarr", zarr_format=2)
     Path("a.zarr/rain/0.0.0").write_bytes(b"not a chunk")

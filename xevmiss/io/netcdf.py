@@ -152,6 +152,13 @@ def _explain_failures(path: Location) -> Iterator[None]:
         yield
     except (DamagedFile, RequestFailed):
         raise
+    except KeyError as error:
+        if "dimension" not in str(error):
+            raise
+        raise ValueError(
+            f"{path} does not name the dimensions of its arrays. Give each its dimension_names, or "
+            "in Zarr's format 2 the attribute _ARRAY_DIMENSIONS."
+        ) from error
     except (OSError, RuntimeError, ValueError, OverflowError) as error:
         if "decode time" not in str(error):
             raise damage_error(path, error) from error
