@@ -182,6 +182,16 @@ def test_totals_that_the_user_differenced_or_saved_are_not_differenced_again():
             assert_days(days_of(record), rain)
 
 
+def test_arithmetic_keeps_the_time_that_a_value_covers():
+    rain = showers(13)
+    xr.merge([download(rain), download(rain, name="cp")], compat="override").to_netcdf("a.nc")
+    with open_record("a.nc") as record:
+        assert_days(days_of(record.tp.drop_attrs(deep=False)), rain)
+        with xr.set_options(keep_attrs=False):
+            both = (record.tp + record.cp).assign_attrs(read_as=record.tp.read_as)
+        assert_days(days_of(both), 2 * rain)
+
+
 def test_totals_moved_to_local_time():
     rain = showers(7)
     local = download(from_midnight(rain), degrees=0.1).assign_coords(valid_time=HOURS + 3 * HOUR)

@@ -26,19 +26,32 @@ from xevmiss.time.calendars import (
 )
 
 PERIOD = "period"
+READ_AS = "read_as"  # The attribute that says in words what was decided of a variable
 SHORTEST_MONTH = 28 * DAY
 LONGEST_MONTH = 31 * DAY
 
 
 def read_periods(array: xr.DataArray, dim: Hashable) -> np.ndarray | None:
     """The ticks that each row covers, with 0 where it has no value. None if they are not stated."""
-    name = array.attrs.get(PERIOD)
-    if not isinstance(name, str) or name not in array.coords or dim not in array[name].dims:
+    name = _period_name(array)
+    if name is None or dim not in array[name].dims:
         return None
     # Forecasts that overlap have a period in each of their series.
     hours = compute_now(array[name]).transpose(..., dim).values.reshape(-1, array.sizes[dim])
     hours = np.fmax.reduce(hours, axis=0, initial=0)
     return np.rint(hours * 3600).astype(np.int64) * SECOND
+
+
+def _period_name(array: xr.DataArray) -> Hashable | None:
+    """The coordinate of the periods. Arithmetic may drop the attribute, and even the name."""
+    names = [name for name in array.coords if str(name).endswith(f"_{PERIOD}")]
+    names = [name for name in names if array.coords.variables[name].attrs.get("units") == "h"]
+    for wanted in (str(array.attrs.get(PERIOD)), f"{array.name}_{PERIOD}"):
+        if wanted in names:
+            return wanted
+    # A sum of totals, such as `cp + lsp`, keeps only the attributes that they share.
+    is_of_totals = READ_AS in array.attrs and PERIOD not in array.attrs and array.name is None
+    return names[0] if names and is_of_totals else None
 
 
 def assign_periods(

@@ -108,7 +108,9 @@ class Changes(NamedTuple):
 
     @property
     def only_rises(self) -> bool:
-        return bool(self.rises >= ENOUGH_CHANGES and self.falls <= 0.05 * self.rises)
+        """A value that holds for long counts as evidence too, since amounts seldom do."""
+        is_enough = self.rises and self.rises + self.holds // 2 >= ENOUGH_CHANGES
+        return bool(is_enough and self.falls <= 0.05 * self.rises)
 
 
 def count_changes(pairs: Pairs) -> Changes:
@@ -155,7 +157,17 @@ def find_course(pairs: Pairs, ticks: np.ndarray, may_fall: bool) -> Course | Non
     if not len(hour_of):
         return None
     if may_fall or is_signed(pairs):
-        return _course_of_signed(pairs, hour_of, hours)
+        course = _course_of_signed(pairs, hour_of, hours)
+        # Evaporation is negative, and its total seldom shrinks.
+        flipped = Pairs(pairs.rows, -pairs.before, -pairs.after)
+        if course is None and not is_signed(flipped):
+            course = _course_of_positive(flipped, hour_of, hours)
+            return course if course and course.first_hours else None
+        return course
+    return _course_of_positive(pairs, hour_of, hours)
+
+
+def _course_of_positive(pairs: Pairs, hour_of: np.ndarray, hours: np.ndarray) -> Course | None:
     changes = count_changes(pairs)
     by_hour = {hour: changes.total(hour_of == hour) for hour in np.unique(hour_of).tolist()}
     resets = _likely_resets(by_hour, len(hours))
@@ -163,12 +175,15 @@ def find_course(pairs: Pairs, ticks: np.ndarray, may_fall: bool) -> Course | Non
     if not others.only_rises:
         is_up_and_down = others.falls >= max(ENOUGH_CHANGES, 0.25 * others.rises)
         return Course(False) if is_up_and_down else None
-    # Amounts of sunlight rise all morning. Only a running total then holds its value all night.
     has_whole_day = len(by_hour) == len(hours)
-    is_plain = others.holds >= 3 or (has_whole_day and len(hours) >= 12 * len(resets))
     if resets:
-        is_midnight = resets == (first_after_midnight(hours),)
-        return Course(True, resets) if is_plain and (has_whole_day or is_midnight) else None
+        at_reset = np.isin(hour_of, resets)
+        is_deep = np.nansum(pairs.after[at_reset]) < 0.75 * np.nansum(pairs.before[at_reset])
+        # At coarse steps, amounts of sunlight may rise twice and then end. A total does more.
+        n_rising = sum(counts.rises > 0 for hour, counts in by_hour.items() if hour not in resets)
+        is_plain = others.holds >= 3 or (has_whole_day and n_rising >= 3)
+        is_known = has_whole_day or resets == (first_after_midnight(hours),)
+        return Course(True, resets) if is_deep and is_plain and is_known else None
     is_ever_reset = any(counts.stays_up == 0 for counts in by_hour.values())
     has_enough_rows = len(np.unique(pairs.rows)) >= 6
     return Course(True) if has_whole_day and has_enough_rows and not is_ever_reset else None
@@ -193,16 +208,20 @@ def _likely_resets(by_hour: dict[int, Changes], n_hours: int) -> tuple[int, ...]
 
 def _course_of_signed(pairs: Pairs, hour_of: np.ndarray, hours: np.ndarray) -> Course | None:
     """A reset undoes a whole day's total in one step, so it dwarfs the changes at other hours."""
-    change = np.nansum(np.abs(pairs.after - pairs.before), axis=1)
-    if len(hours) < 8 or len(np.unique(hour_of)) < len(hours) or not change.any():
+    change = pairs.after - pairs.before
+    if len(hours) < 8 or len(np.unique(hour_of)) < len(hours):
         return None
-    sizes = np.array([change[hour_of == hour].mean() for hour in hours])
+    sizes = np.array([np.nansum(abs(change[hour_of == hour]), axis=1).mean() for hour in hours])
     second, largest = np.sort(sizes)[-2:]
-    # Amounts are about as large as their changes, or larger. Their daily sum is larger still.
-    usual_size = np.nansum(np.abs(pairs.after), axis=1).mean()
-    if largest > 2 * second and largest > usual_size:
-        return Course(True, (int(hours[sizes.argmax()]),))
-    return Course(False) if largest < 1.5 * second or largest < usual_size / 2 else None
+    stands_out = largest > 1.5 * second
+    hour = int(hours[sizes.argmax()]) if stands_out else first_after_midnight(hours)
+    # The first value of a running total is like the change before it, not like the value before it.
+    firsts = np.flatnonzero((hour_of[1:] == hour) & (np.diff(pairs.rows) == 1)) + 1
+    as_amounts = np.nansum(abs(change[firsts]))
+    as_totals = np.nansum(abs(pairs.after[firsts] - change[firsts - 1]))
+    if as_amounts > 3 * as_totals and stands_out:
+        return Course(True, (hour,))
+    return Course(False) if as_totals > 5 * as_amounts and not stands_out else None
 
 
 def first_after_midnight(hours: np.ndarray) -> int:
