@@ -155,6 +155,17 @@ def test_files_give_what_the_cube_in_memory_gives(by_start, tmp_path):
         xr.testing.assert_equal(record.wind.transpose(*expected.dims), expected)
 
 
+def test_short_leads_are_left_out_after_the_totals_are_differenced(tmp_path):
+    forecasts = cube(pd.date_range("2001", periods=4, freq="4D"), 8)
+    write_grib(tmp_path / "a.grib", forecasts, is_total=True)
+    with xevmiss.open_record(tmp_path / "a.grib", select={"step": slice("5D", None)}) as record:
+        np.testing.assert_allclose(
+            record.tp.squeeze(), forecasts[:, 4:].values.reshape(16, 2), 1e-4
+        )
+    with pytest.raises(ValueError, match="'10D' or '36h'"):
+        xevmiss.open_record(tmp_path / "a.grib", select={"step": slice(5, None)})
+
+
 def write_grib(path, forecasts, is_total):
     """Each forecast of one place. Totals run from the forecast's start."""
     eccodes = pytest.importorskip("eccodes")

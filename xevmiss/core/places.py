@@ -175,11 +175,14 @@ def longitude_difference(first: np.ndarray | float, second: np.ndarray | float) 
 def unwrap_longitudes(longitude: np.ndarray) -> np.ndarray:
     """Make the longitudes continuous, if the region straddles their jump at 0 or 180 degrees.
 
-    It does so if the widest step between them is clearly wider than the step across that jump.
+    It does so if the widest step between them is clearly wider than any other, and than the step
+    across that jump.
     """
     known = np.unique(longitude[np.isfinite(longitude)])
     steps = np.diff(known)
-    if not len(steps) or np.ptp(known) > 360 or steps.max() <= 1.5 * (360 - np.ptp(known)) + 1e-3:
+    if not len(steps) or np.ptp(known) > 360:
+        return longitude
+    if steps.max() <= 1.5 * np.sort(steps)[:-1].max(initial=360 - np.ptp(known)) + 1e-3:
         return longitude
     west = known[np.argmax(steps) + 1]
     if west > 180:

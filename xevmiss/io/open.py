@@ -46,7 +46,7 @@ from xevmiss.io.record import TimeAxis
 from xevmiss.io.remote.downloads import download_of, is_read_in_place
 from xevmiss.io.remote.urls import RemoteFile
 from xevmiss.io.save import ZARR_MARKERS
-from xevmiss.io.select import Selection, holds_selected_time, select_record
+from xevmiss.io.select import Selection, holds_selected_time, select_leads, select_record
 from xevmiss.io.stored_chunks import count_stored_bytes
 from xevmiss.io.text import TableError, read_table
 from xevmiss.io.totals import needs_settling, settle_forecasts, settle_totals
@@ -311,8 +311,12 @@ def _settle_record(
         # A code for a missing value must become a gap before it is differenced.
         record = _convert_record(record, variable, replace(request, options=RecordOptions()))
         request = replace(request, missing_values=())
-    if find_cube(record):
-        record, word = settle_forecasts(record, names, axis.dim, axis.members, word), None
+    if cube := find_cube(record):
+        select, leads = dict(request.options.select or {}), None
+        if cube.lead in select:
+            leads = select_leads(record[cube.lead], select.pop(str(cube.lead)))
+            request = replace(request, options=replace(request.options, select=select))
+        record, word = settle_forecasts(record, names, axis.dim, axis.members, word, leads), None
     dim = file_time_dimension(OpenedFile(record, variable), request)
     return settle_totals(record, names, dim, word), request
 

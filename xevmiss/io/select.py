@@ -144,6 +144,29 @@ def select_record(record: xr.Dataset, selection: Selection) -> xr.Dataset:
     return _add_history(record, f"selected {words}")
 
 
+def select_leads(leads: xr.DataArray, wanted: Any) -> np.ndarray:
+    """The leads of a cube that are wanted. They are chosen before it is laid on its valid times."""
+    name, labels = str(leads.name), leads.values
+    if leads.dtype.kind == "m":
+        labels = labels / np.timedelta64(1, "h")
+        if isinstance(wanted, slice):
+            wanted = slice(_as_hours(name, wanted.start), _as_hours(name, wanted.stop))
+        else:
+            wanted = [_as_hours(name, label) for label in _as_list(wanted)]
+    coordinate = xr.DataArray(labels, dims=name, name=name)
+    _require_labels(coordinate, wanted)
+    return leads.values[_find_labels(coordinate, wanted)]
+
+
+def _as_hours(name: str, label: Any) -> float | None:
+    if label is None:
+        return None
+    with suppress(ValueError, TypeError):
+        if re.search("[a-z]|:", str(label), re.IGNORECASE):  # A bare number has no units.
+            return pd.Timedelta(label) / pd.Timedelta("1h")
+    raise ValueError(f"{name!r} holds leads, so select= needs the likes of '10D' or '36h' for it.")
+
+
 def _find_settled(dataset: xr.Dataset, selection: Selection) -> dict[Hashable, Any]:
     """The selection along one file's axes, but not a forecast's times, which are not final."""
     leads = {dim for dim in dataset.dims if LEAD_NAMES.fullmatch(str(dim))}

@@ -101,6 +101,7 @@ def settle_forecasts(
     dim: Hashable | None,
     members: Sequence[Hashable],
     accumulation: Accumulation | None = None,
+    kept_leads: np.ndarray | None = None,
 ) -> xr.Dataset:
     """A cube of forecasts on its valid times. Any other dataset comes back as it is.
 
@@ -123,6 +124,8 @@ def settle_forecasts(
             dataset = dataset.assign_coords({key: dataset.variables[key].set_dims(sizes)})
     if names and leads.any() and all(PERIOD in dataset[name].attrs for name in names):
         dataset = dataset.isel({cube.lead: as_slice(np.flatnonzero(leads))})
+    if kept_leads is not None:
+        dataset = dataset.isel({cube.lead: np.isin(dataset[cube.lead], kept_leads)})
     return on_valid_times(dataset, dim, members)
 
 
