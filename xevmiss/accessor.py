@@ -28,7 +28,14 @@ from xevmiss.inference.options import (
 )
 from xevmiss.inference.points import Labels
 from xevmiss.model.options import Climate
-from xevmiss.options import BacktestOptions, DatasetBlockOptions, DatasetFitOptions, FitOptions
+from xevmiss.options import (
+    BacktestOptions,
+    DatasetBlockOptions,
+    DatasetFitOptions,
+    DatasetScreenOptions,
+    FitOptions,
+    ScreenOptions,
+)
 
 if TYPE_CHECKING:
     from xevmiss.report.layout import Summary
@@ -41,6 +48,26 @@ class DataArrayAccessor:
 
     def __init__(self, array: xr.DataArray) -> None:
         self._array = array
+
+    @takes_options(ScreenOptions)
+    def screen(self, options: ScreenOptions) -> pd.DataFrame:
+        """The values of a raw record that may be wrong. See :meth:`DatasetAccessor.screen`.
+
+        {options}
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each suspect value or stretch.
+
+        Examples
+        --------
+        >>> record["rain"].evmiss.screen().empty
+        True
+        """
+        from xevmiss.screening.suspects import screen
+
+        return screen(self._array, None, options)
 
     @takes_options(BlockOptions)
     def blocks(self, options: BlockOptions) -> xr.Dataset:
@@ -147,6 +174,35 @@ class DatasetAccessor:
         from xevmiss.model.specification import require_fit
 
         return require_fit(self._dataset)
+
+    @takes_options(DatasetScreenOptions)
+    def screen(self, options: DatasetScreenOptions) -> pd.DataFrame:
+        """The values of a raw record that may be wrong, and that could change an extreme.
+
+        Nothing is removed. Look through the rows, with :meth:`~xevmiss.plot.DatasetPlots.suspect`,
+        and give those that you agree with to `exclude=`. A lazy record is read now, once.
+
+        {options}
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each suspect value or stretch: the cell's labels, `start` and `end` (both
+            included), `value`, `check` and `reason`. The checks are `code`, `stuck`, `dead`,
+            `units`, `spike`, `neighbours` and `accumulated`.
+
+        Examples
+        --------
+        >>> dead = record.where(record.time.dt.year != 1995, 0)
+        >>> suspects = dead.evmiss.screen()
+        >>> suspects["check"].tolist()
+        ['stuck']
+        >>> int(dead.evmiss.fit(exclude=suspects).n_blocks)
+        39
+        """
+        from xevmiss.screening.suspects import screen
+
+        return screen(self._dataset, options.variable, options)
 
     @takes_options(DatasetBlockOptions)
     def blocks(self, options: DatasetBlockOptions) -> xr.Dataset:
@@ -527,6 +583,27 @@ class DatasetAccessor:
         if is_rarity(self._dataset):
             return Summary(sentence(self._dataset), [])
         return summarise(self._require_fit())
+
+    def exclusions(self) -> pd.DataFrame:
+        """The rows of `exclude=` that this fit or block table was made without.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows, with their dates as text. `n_values` is how many steps each one covered, or
+            in a block table how many blocks. It can be given to `exclude=` again.
+
+        Examples
+        --------
+        >>> flooded = pd.DataFrame({"start": ["1999-03-01"], "end": ["1999-03-31"]})
+        >>> record.evmiss.fit(exclude=flooded).evmiss.exclusions()["n_values"].tolist()
+        [31]
+        """
+        from xevmiss.core.cf import require_readable
+        from xevmiss.io.exclusions import saved_exclusions
+
+        require_readable(self._dataset)
+        return saved_exclusions(self._dataset)
 
     def to_dataframe(self) -> pd.DataFrame:
         """The fit with one row for each cell, as in the command's CSV output.

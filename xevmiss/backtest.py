@@ -25,6 +25,7 @@ import xarray as xr
 from scipy.special import gammaincinv
 
 from xevmiss import pipeline
+from xevmiss.blocks.exclude import rows_touching
 from xevmiss.blocks.options import BlockOptions, PeakOptions
 from xevmiss.blocks.plan import plan_windows
 from xevmiss.blocks.yearly import tabulate_years
@@ -274,6 +275,9 @@ def _levels(source: Source, rule: Rule, trial: Trial, period: float) -> xr.Varia
     earlier = source.data.isel({dim: slice(rows[0], rows[-1] + 1) if is_one_run else rows})
     keywords = _cut(source.options | rule, source.data[dim], rows)
     variable = keywords.pop("variable", None)
+    if keywords.get("exclude") is not None:
+        whole = source.record or source.table
+        keywords["exclude"] = rows_touching(keywords["exclude"], whole, rows)
     if "covariates" in rule:
         keywords["at"] = _later_covariates(source, rule, trial)
     if not {"interval", "preset"} & set(rule):

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from xevmiss.blocks.options import BlockOptions
+from xevmiss.blocks.options import MISSING_VALUES, TIME_DIMENSION, BlockOptions, Extreme
 from xevmiss.core.messages import number_above, whole_number
 from xevmiss.core.options import Option, Options, gather_lists, parse_numbers
 from xevmiss.inference.options import CONFIDENCE, SEED, LevelOptions
@@ -112,3 +112,19 @@ class BacktestOptions(Options):
     ] = 50
     confidence: Annotated[float, CONFIDENCE] = 0.95
     seed: Annotated[int, replace(SEED, help="For resampling the years.")] = 0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ScreenOptions(Options):
+    extreme: Annotated[
+        Extreme, Option("Look for wrong values among the highest, or the lowest.")
+    ] = "max"
+    dim: Annotated[Hashable | None, TIME_DIMENSION] = None
+    missing_values: Annotated[float | Sequence[float] | None, MISSING_VALUES] = None
+
+
+@dataclass(frozen=True, eq=False)
+class DatasetScreenOptions(ScreenOptions):
+    """On a Dataset, `screen()` also takes the name of the variable."""
+
+    variable: Annotated[Hashable | None, VARIABLE] = None

@@ -1,6 +1,7 @@
 import inspect
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import xarray as xr
@@ -44,6 +45,7 @@ SAME_AS = {
     "--members lon --floor 21": {"members": "lon", "floor": 21},
     "--pool neighbours --regions lat": {"pool": "neighbours", "regions": "lat"},
     "--checkpoint kept": {"checkpoint": "kept"},
+    "--exclude wrong.csv": {"exclude": "wrong.csv"},
     "--estimator lmoments": {"estimator": "lmoments"},
     "--interval posterior": {"interval": "posterior"},
     "--preset design --pool none --interval delta": {
@@ -100,6 +102,7 @@ def test_every_option_is_tried_below():
 @pytest.mark.filterwarnings("ignore:.*gaps_suspect")
 @pytest.mark.parametrize(("flags", "options"), SAME_AS.items(), ids=list(SAME_AS))
 def test_flags_give_the_fit_of_the_options(fitted, grid_file, flags, options):
+    Path("wrong.csv").write_text("start,end\n1995-03-01,1995-06-30\n")
     xr.testing.assert_identical(fitted(f"grid.nc {flags}"), grid_file.evmiss.fit(**options))
 
 

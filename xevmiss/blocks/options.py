@@ -223,6 +223,12 @@ def _check_length(name: str, given: Any) -> int | str:
     return str(parse_span(name, given, "'6h', '5D', a whole number of steps, or a list of those"))
 
 
+def _check_exclusions(name: str, given: Any) -> pd.DataFrame:
+    from xevmiss.io.exclusions import as_exclusions  # The readers of text are slow to import.
+
+    return as_exclusions(given)
+
+
 def _block_attribute(block: Any) -> str | int:
     if isinstance(block, xr.DataArray):
         return "labels"
@@ -244,12 +250,20 @@ def _check_folder(name: str, given: Any) -> Path:
     return Path(given).expanduser().resolve()
 
 
+# `screen()` takes these two as well.
+TIME_DIMENSION = Option("The time dimension. By default, the one that holds dates.", "NAME")
+MISSING_VALUES = Option(
+    "Codes that mean missing, such as -9999.",
+    "CODE,...",
+    _parse_codes,
+    _check_codes,
+    gather=gather_lists,
+)
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class BlockOptions(PeakOptions):
-    dim: Annotated[
-        Hashable | None,
-        Option("The time dimension. By default, the one that holds dates.", "NAME"),
-    ] = None
+    dim: Annotated[Hashable | None, TIME_DIMENSION] = None
     block: Annotated[
         str | int | timedelta | xr.DataArray,
         Option(
@@ -300,14 +314,17 @@ class BlockOptions(PeakOptions):
             partial(whole_number, least=1),
         ),
     ] = None
-    missing_values: Annotated[
-        float | Sequence[float] | None,
+    missing_values: Annotated[float | Sequence[float] | None, MISSING_VALUES] = None
+    exclude: Annotated[
+        pd.DataFrame | str | os.PathLike[str] | None,
         Option(
-            "Codes that mean missing, such as -9999.",
-            "CODE,...",
-            _parse_codes,
-            _check_codes,
-            gather=gather_lists,
+            "Make gaps of these rows: the table of screen(), or your own with the cell's labels, "
+            "start and end, or a CSV or Excel file of either.",
+            "FILE",
+            check=_check_exclusions,
+            store=None,  # The rows are saved once they have been matched to the record.
+            flag_help="Make gaps of the rows of this CSV or Excel file: that of xevmiss screen, or "
+            "your own with the cell's labels, start and end.",
         ),
     ] = None
     edges: Annotated[
@@ -348,6 +365,11 @@ class BlockOptions(PeakOptions):
         for name, value in changes.items():
             object.__setattr__(other, name, value)  # The class is frozen.
         return other
+
+    @property
+    def exclusions(self) -> pd.DataFrame:
+        """The rows of `exclude`, which its check has read."""
+        return self.exclude if isinstance(self.exclude, pd.DataFrame) else pd.DataFrame()
 
     @property
     def has_window_list(self) -> bool:

@@ -27,6 +27,7 @@ from dask.array.utils import meta_from_array
 
 from xevmiss.blocks.blocks_per_year import correct_blocks_per_year
 from xevmiss.blocks.events import event_floors, exposures_from_scans, merge_scans, scan_piece
+from xevmiss.blocks.exclude import exclude_from_record
 from xevmiss.blocks.graph import Search, Slabs, Sweep, as_slabs
 from xevmiss.blocks.high_values import (
     add_counts,
@@ -96,6 +97,7 @@ def block_table(
     record: Record, options: BlockOptions, method: str | None = None
 ) -> tuple[xr.Dataset, list[str]]:
     """The block table of a record, and notes to warn with."""
+    record = exclude_from_record(record, options)
     if options.has_window_list:
         table, notes = _table_for_window_list(record, options, method)
     else:

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xevmiss.blocks.blocks_per_year import correct_blocks_per_year
+from xevmiss.blocks.exclude import exclude_from_table
 from xevmiss.blocks.from_blocks import Values, assemble_table, refuse_where
 from xevmiss.blocks.options import BlockOptions
 from xevmiss.blocks.table import SECOND_PASSES
@@ -63,6 +64,7 @@ def validate_table(
         )
     else:
         table = _table_from_extremes(data, variable, options)
+    table = exclude_from_table(table, options)
     return _select_ranks(table, options.largest, is_for_fit=method is not None)
 
 
@@ -93,7 +95,7 @@ def require_both_counts(data: xr.Dataset | xr.DataArray) -> None:
 def _refuse_late_options(data: xr.Dataset, options: BlockOptions) -> None:
     """Most block options act on a record, and would be ignored in silence on a table."""
     given = options.given(BlockOptions)
-    allowed = {"largest"}
+    allowed = {"exclude", "largest"}
     # In a table made from a record, a code has been counted as a value, and has hidden others.
     if "block" not in data.attrs:
         allowed.add("missing_values")

@@ -17,6 +17,7 @@ from xevmiss.core.interrupts import is_command, restore_interrupts
 # Each command's module, and its line of help
 COMMANDS = {
     "demo": ("simulations", "Simulate a grid with gaps, fit it, and draw the result."),
+    "screen": ("screen", "List the values of a raw record that may be wrong."),
     "fit": ("fit", "Fit a GEV distribution to a series, a network or a grid."),
     "summary": ("summary", "Print the summary of a saved fit."),
     "cautions": ("cautions", "List a saved fit's cautions, with the place and year of each."),

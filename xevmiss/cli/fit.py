@@ -32,6 +32,7 @@ from xevmiss.model.cautions import caution_notes
 from xevmiss.model.options import ModelOptions
 from xevmiss.options import FitOptions
 from xevmiss.report import spreadsheets
+from xevmiss.report.excluded import excluded_sheets
 from xevmiss.report.facts import fact_rows
 from xevmiss.report.summary import load_for_summary, summarise
 from xevmiss.report.tables import flag_notes, to_dataframe, write_csv
@@ -134,7 +135,8 @@ def _write_workbook(fit: xr.Dataset, path: Path) -> None:
     table = to_dataframe(fit)
     title = summarise(fit).title
     notes = ([note] for note in flag_notes(table))
-    spreadsheets.save_workbook(table, path, "Fit", [[title], *fact_rows(fit), *notes])
+    about = [[title], *fact_rows(fit), *notes]
+    spreadsheets.save_workbook(table, path, "Fit", about, **excluded_sheets(fit))
 
 
 # From the flags to the data and the keywords of `fit()`
@@ -154,7 +156,8 @@ def other_files(flags: Mapping[str, Any]) -> list[Location]:
     """The files that are read besides the record's."""
     patterns = [source for _, source in flags["covariates"]]
     patterns += [source.file for source in _fields(given_keywords(flags, FitOptions)).values()]
-    return find_files(filter(None, patterns))
+    excluded = [Path(name).expanduser() for name in flags["exclude"]]
+    return [*find_files(filter(None, patterns)), *excluded]
 
 
 def open_inputs(

@@ -58,6 +58,17 @@ class Record:
     time_bounds: np.ndarray | None
     carried: xr.Dataset  # What the results keep: coordinates, their bounds, the grid mapping
 
+    @property
+    def labelled(self) -> xr.DataArray:
+        """The array with all that describes its cells as coordinates, so that any can name one."""
+        cell_dims = set(self.array.dims) - {self.dim}
+        labels = {
+            name: c.variable
+            for name, c in self.carried.coords.items()
+            if name not in self.array.coords and set(c.dims) <= cell_dims
+        }
+        return self.array.assign_coords(labels)
+
     def timestamps(self, wants_whole_days: bool = False) -> Timestamps:
         return read_timestamps(str(self.dim), self.dates, self.time_bounds, wants_whole_days)
 

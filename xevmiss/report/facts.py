@@ -23,6 +23,7 @@ from xevmiss.io.totals import READ_AS
 from xevmiss.model.specification import model_of
 from xevmiss.pipeline import saved_options
 from xevmiss.report import words
+from xevmiss.report.excluded import excluded_fact
 from xevmiss.report.layout import Row, format_significant
 
 # A variable of the block table is read whole only if it has no more values than this.
@@ -69,6 +70,7 @@ def fact_rows(fit: xr.Dataset) -> Iterator[Row]:
         yield from _observation_rows(fit)
     for k, text in enumerate(_left_out_words(fit)):
         yield "" if k else "Left out", text
+    yield from excluded_fact(fit)
     if "missing_fraction" in fit and status.ndim == 0 and fit["missing_fraction"].notnull():
         yield "Missing", f"{float(fit['missing_fraction']):.1%} of the record"
     if options := _option_words(fit):
@@ -265,6 +267,8 @@ def rebuild_call(fit: xr.Dataset) -> str:
 
 
 def _option_code(name: str, value: object) -> str:
+    if name == "exclude":
+        return "fit.evmiss.exclusions()"
     if value in ("field", "labels"):  # A fit saves one of these words in place of an array.
         return name
     return repr(list(value) if isinstance(value, tuple) and not name.endswith("_prior") else value)

@@ -31,6 +31,7 @@ from xevmiss.io.save import check_output, replacing
 from xevmiss.model.options import METHODS
 from xevmiss.model.specification import model_of
 from xevmiss.report import words
+from xevmiss.report.excluded import MOST_ROWS_ON_PAGE, excluded_section
 from xevmiss.report.facts import has_yearly_blocks, left_out_by_reason, part_blocks, rebuild_call
 from xevmiss.report.layout import Row, Section, format_significant
 from xevmiss.report.markup import PagePart, TextElement, alert, draw_image, heading, render_page
@@ -260,6 +261,8 @@ def _incomplete_blocks(cell: xr.Dataset) -> Iterator[PagePart]:
 
 def _left_out_chapter(scope: PageScope) -> Iterator[PagePart]:
     fit, noun = scope.fit, words.cell_noun(scope.fit)
+    if (excluded := excluded_section(fit, MOST_ROWS_ON_PAGE)).notes:
+        yield excluded
     names = part_blocks(fit)
     saves_part_blocks = "part_blocks" in fit.attrs  # An older fit may not.
     if names:

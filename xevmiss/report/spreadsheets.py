@@ -51,21 +51,23 @@ def require_writable_workbook(path: Path, n_rows: int) -> None:
 
 
 def save_workbook(
-    table: pd.DataFrame, path: Path, name: str, about: Iterable[Sequence[str]]
+    table: pd.DataFrame, path: Path, name: str, about: Iterable[Sequence[str]], **more: pd.DataFrame
 ) -> None:
-    """Write the table on the sheet `name`, and the rows of `about` on a second sheet."""
-    require_writable_workbook(path, len(table))
+    """Write the table on the sheet `name`, any more under their names, and then `about`."""
+    tables = {name: table, **more}
+    require_writable_workbook(path, max(map(len, tables.values())))
     from openpyxl import Workbook
     from openpyxl.utils import get_column_letter
 
     book = Workbook(write_only=True)
-    sheet = book.create_sheet(name)
-    sheet.freeze_panes = "A2"
-    for k, (title, column) in enumerate(table.items(), 1):
-        sheet.column_dimensions[get_column_letter(k)].width = _column_width(title, column)
-    sheet.append(_sheet_cells(sheet, table.columns, is_header=True))
-    for row in table.itertuples(index=False, name=None):
-        sheet.append(_sheet_cells(sheet, row))
+    for sheet_name, own in tables.items():
+        sheet = book.create_sheet(sheet_name)
+        sheet.freeze_panes = "A2"
+        for k, (title, column) in enumerate(own.items(), 1):
+            sheet.column_dimensions[get_column_letter(k)].width = _column_width(title, column)
+        sheet.append(_sheet_cells(sheet, own.columns, is_header=True))
+        for row in own.itertuples(index=False, name=None):
+            sheet.append(_sheet_cells(sheet, row))
 
     about_sheet = book.create_sheet("About")
     about_sheet.column_dimensions["A"].width = WIDEST_COLUMN // 2

@@ -18,6 +18,7 @@ from xevmiss.inference.return_levels import confint
 from xevmiss.model.specification import model_of
 from xevmiss.report import words
 from xevmiss.report.cautions import assign_worst_blocks, describe_cautions
+from xevmiss.report.excluded import excluded_section
 from xevmiss.report.facts import (
     CHUNK_VALUES,
     REASON_VARIABLES,
@@ -43,7 +44,7 @@ def summarise(fit: xr.Dataset) -> Summary:
         estimates = [_series_section(fit)] if has_levels(fit) else []
     else:
         estimates = list(_grid_sections(fit))
-    sections = [fact_section(fit), *estimates, flag_section(fit)]
+    sections = [fact_section(fit), *estimates, excluded_section(fit), flag_section(fit)]
     return Summary(str(fit.attrs.get("title", "GEV fit")), sections)
 
 

@@ -10,6 +10,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from datetime import date, time, timedelta
 from functools import cache
 from itertools import islice
@@ -100,10 +101,22 @@ class TextSource:
 
 def read_workbook(content: bytes, hints: HeaderHints) -> tuple[Table, list[str]]:
     """The workbook's one table, and the first rows of its sheet as lines of text."""
+    with _open_workbook(content) as workbook:
+        return _read_sheet(workbook, hints)
+
+
+def read_sheets(content: bytes) -> dict[str, list[NumberedRow]]:
+    """The texts of each sheet, whatever it holds."""
+    with _open_workbook(content) as workbook:
+        return {name: list(workbook.rows(name)) for name in workbook.sheet_names()}
+
+
+@contextmanager
+def _open_workbook(content: bytes) -> Iterator["_Workbook"]:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles that it skips
-            return _read_sheet(_Workbook(content), hints)
+            yield _Workbook(content)
     except (TableError, MemoryError):
         raise
     except ImportError as error:

@@ -19,6 +19,7 @@ from xevmiss.report.plot.gaps import plot_gap_risk, plot_gaps
 from xevmiss.report.plot.maps import plot_map
 from xevmiss.report.plot.return_levels import plot_density, plot_idf, plot_return_level
 from xevmiss.report.plot.risk import plot_risk
+from xevmiss.report.plot.suspects import plot_suspect
 from xevmiss.report.plot.thresholds import plot_mean_residual_life, plot_threshold_stability
 
 __all__ = ["DataArrayPlots", "DatasetPlots"]
@@ -53,6 +54,7 @@ class RecordPlots:
         self._data = data
 
     gaps = _as_method(plot_gaps, needs_fit=False)
+    suspect = _as_method(plot_suspect, needs_fit=False)
     mean_residual_life = _as_method(plot_mean_residual_life, needs_fit=False)
     threshold_stability = _as_method(plot_threshold_stability, needs_fit=False)
 

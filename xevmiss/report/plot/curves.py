@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.lines import Line2D
 
+from xevmiss.blocks.exclude import exclude_from_record
 from xevmiss.blocks.options import BlockOptions
 from xevmiss.core.cf import has_counts, read_attribute
 from xevmiss.core.coordinates import Data
@@ -130,16 +131,11 @@ def records_at(
         keywords = {**keywords, "variable": variable}
         variable = None
     record = find_record(data, variable, block_options.time_axis)
-    # A point may be chosen by anything that describes the cells, so all of it goes on the array.
-    cell_dims = set(record.array.dims) - {record.dim}
-    places = {
-        name: c.variable
-        for name, c in record.carried.coords.items()
-        if name not in record.array.coords and set(c.dims) <= cell_dims
-    }
-    array = record.array.assign_coords(places)
+    record = exclude_from_record(record, block_options)
+    array = record.labelled
     cells = array.isel({record.dim: 0}, drop=True)
     appearance, point = split_points(keywords, cells, options, artist)
     array = select(array, point, cells.dims).compute()
     series = [array] if array.ndim == 1 else list(array.transpose(..., record.dim))
-    return appearance, [replace(record, array=each, carried=xr.Dataset()) for each in series]
+    bare = xr.Dataset(attrs=record.carried.attrs)
+    return appearance, [replace(record, array=each, carried=bare) for each in series]
