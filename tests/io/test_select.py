@@ -184,3 +184,26 @@ def test_padding_is_skipped_up_to_the_end_of_its_last_day(tmp_path):
     grid().to_dataset().assign_attrs(padded.attrs).to_netcdf(tmp_path / "stale.nc")
     with pytest.warns(xevmiss.EvmissWarning, match="there are values outside that"):
         xevmiss.open_record(tmp_path / "stale.nc").close()
+
+
+@pytest.mark.parametrize("netcdf", ["NETCDF4", "NETCDF3_64BIT"])
+def test_scattered_labels_are_read_from_netcdf(tmp_path, netcdf):
+    storage = {"zlib": True, "chunksizes": (100, 2, 5)} if netcdf == "NETCDF4" else {}
+    grid().to_netcdf(tmp_path / "tx.nc", format=netcdf, encoding={"tx": storage})
+    wanted = {"time": [2003, 2001], "lat": [50.1, 60.1], "lon": [330, 0, 60, 30, 240]}
+    expected = grid().isel(latitude=[2, 0], longitude=[11, 0, 2, 1, 8])
+    with xevmiss.open_record(tmp_path / "tx.nc", select=wanted) as opened:
+        xr.testing.assert_equal(opened.tx, expected[TIME.year != 2002])
+
+
+@pytest.mark.parametrize("start", ["2001-01-02T01", "2001-01-02T05", "2001-01-03T00"])
+def test_a_running_total_keeps_its_first_amount(tmp_path, start):
+    """The step before the selection may be in the file before."""
+    hours = xr.date_range("2001-01-01 01:00", periods=24 * 6, freq="h")
+    amounts = np.random.default_rng(0).integers(1, 9, (6, 24)).astype(float)
+    running = xr.DataArray(amounts.cumsum(1).ravel(), {"time": hours}, name="tp")
+    for day, part in running.groupby("time.day"):
+        part.to_netcdf(tmp_path / f"{day}.nc")
+    options = {"accumulation": "running", "select": {"time": slice(start, None)}}
+    with xevmiss.open_record(tmp_path / "*.nc", **options) as opened:
+        np.testing.assert_array_equal(opened.tp, amounts.ravel()[hours >= start])

@@ -37,6 +37,7 @@ from xevmiss.io.options import OpenedFile, OpenRequest
 from xevmiss.io.remote.retries import RequestFailed
 from xevmiss.io.remote.urls import RemoteFile
 from xevmiss.io.save import is_zarr
+from xevmiss.io.stored_chunks import drop_indexed_axes, key_indices, read_by_slices
 from xevmiss.io.zarr_fill import doubt_zeros, settle_fill_values
 from xevmiss.time.calendars import has_time_units
 
@@ -225,7 +226,7 @@ class StoredValues:
         self.stamps = stamps
         self.codes = codes
         # An open handle outlives its file. A store that is gone would read as all fill values.
-        self.may_be_gone = path.is_file()
+        self.may_be_gone = self.is_netcdf = path.is_file()
         is_large = variable.nbytes >= WORTH_INFLATING
         self.inflates_chunks = is_large and bool(variable.encoding.get("zlib"))
 
@@ -247,6 +248,15 @@ class StoredValues:
         return values
 
     def _read(self, key: ArrayKey) -> np.ndarray:
+        variable = self.variable
+        if self.is_netcdf and any(isinstance(k, np.ndarray) for k in key):
+            units = variable.encoding.get("chunksizes") or [1] * variable.ndim
+            indices = key_indices(key, variable.shape)
+            values = read_by_slices(self._read_as_given, indices, units, variable.dtype)
+            return drop_indexed_axes(values, key)
+        return self._read_as_given(key)
+
+    def _read_as_given(self, key: ArrayKey) -> np.ndarray:
         variable = self.variable
         if self.inflates_chunks:
             values = read_chunks(self.path, self.name, variable.shape, variable.dtype, key)

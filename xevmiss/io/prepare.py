@@ -117,7 +117,8 @@ def _possible_time_dims(dataset: xr.Dataset, request: OpenRequest) -> list[Hasha
 
 def _require_variables(opened: OpenedFile, request: OpenRequest) -> None:
     dataset, variable = opened
-    names = [name for name in dataset.data_vars if name not in bounds_and_mappings(dataset)]
+    others = bounds_and_mappings(dataset)
+    names = [name for name in dataset.data_vars if name not in others]
     if not names:
         raise ValueError("It holds no variables but coordinates. Check that it is the right file.")
     if variable is not None and variable not in dataset.data_vars:

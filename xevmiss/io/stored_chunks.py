@@ -68,7 +68,7 @@ def read_by_slices(
     chunk_shape: Sequence[int],
     dtype: np.dtype,
 ) -> np.ndarray:
-    """The values at these indices. HDF5 is quick for slices, and slow for arrays of indices."""
+    """The values at these indices, which NetCDF's libraries would read one index at a time."""
     values = np.empty([len(own) for own in indices], dtype)
     axes = zip(indices, chunk_shape, strict=True)
     for box in product(*(split_axis(own, unit, joins_neighbours=True) for own, unit in axes)):
