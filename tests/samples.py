@@ -216,7 +216,18 @@ def nothing_computed():
 def assert_same_fit(one, other, rtol=1e-9):
     one, other = (fit[ESTIMATES].reset_coords(drop=True).compute() for fit in (one, other))
     assert (one.status == 0).any()
-    xr.testing.assert_allclose(one, other, rtol=rtol, atol=rtol, check_dim_order=False)
+    dims = list(one.dims)
+    xr.testing.assert_allclose(one.transpose(*dims), other.transpose(*dims), rtol=rtol, atol=rtol)
+
+
+def assert_equal(one, other):
+    """As xarray's, but dates may be in different units, which pandas 2 takes for a difference."""
+
+    def in_microseconds(data):
+        dates = {name: index for name, index in data.indexes.items() if index.dtype.kind == "M"}
+        return data.assign_coords({name: index.as_unit("us") for name, index in dates.items()})
+
+    xr.testing.assert_equal(in_microseconds(one), in_microseconds(other))
 
 
 def scipy_gev(fit, **parameters):

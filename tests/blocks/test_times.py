@@ -200,3 +200,10 @@ def test_only_copies_are_advised_to_be_dropped():
         with pytest.raises(ValueError, match=f"different values.*{words}") as refusal:
             series_on(time).evmiss.blocks()
         assert "drop_duplicates" not in str(refusal.value)
+
+
+def test_labels_may_have_the_records_dates_in_another_unit():
+    days = pd.date_range("2001", "2003-12-31", unit="ns")
+    record = xr.DataArray(np.arange(1095.0), {"time": days.as_unit("s")})
+    labels = xr.DataArray(days.year, {"time": days})
+    assert record.evmiss.blocks(block=labels).block_extreme.values.tolist() == [364, 729, 1094]

@@ -139,6 +139,7 @@ def test_a_fit_reopens_identical_and_saves_again(tmp_path, name):
     fit = reopened = FITS[name](tmp_path)
     for path in (tmp_path / "first.nc", tmp_path / "second.nc"):
         reopened.to_netcdf(path)
-        reopened = xr.load_dataset(path)
+        # Older versions of xarray read any variable in seconds as a duration.
+        reopened = xr.load_dataset(path, decode_timedelta=False)
         xr.testing.assert_identical(reopened, fit)
     assert str(reopened.evmiss.summary()) == str(fit.evmiss.summary())

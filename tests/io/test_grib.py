@@ -65,7 +65,7 @@ def opened(messages, *variable):
 
 def assert_is_rain(found, first):
     assert found.dims == ("time", "latitude", "longitude")
-    assert found.indexes["time"].equals(pd.date_range(first, periods=97, freq="h")[1:])
+    assert list(found.indexes["time"]) == list(pd.date_range(first, periods=97, freq="h")[1:])
     np.testing.assert_allclose(found, RAIN, atol=1e-4)
 
 
@@ -78,7 +78,7 @@ def test_instants_with_a_gap_and_a_mask(edition):
     assert os.listdir() == ["download"]
     assert record.t2m.chunks
     assert record.t2m.units == "K"
-    assert record.indexes["time"].equals(days)
+    assert list(record.indexes["time"]) == list(days)
     np.testing.assert_allclose(pickle.loads(pickle.dumps(record)).t2m, values, atol=1e-4)
     np.testing.assert_allclose(record.t2m.sel(latitude=50, longitude=6), values[:, 1, 2], atol=1e-4)
     with xr.open_dataset("download", engine="cfgrib", indexpath="") as plain:

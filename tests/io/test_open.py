@@ -144,7 +144,7 @@ def test_starts_and_steps_become_valid_times():
         "a.nc"
     )
     tp = open_record("a.nc").tp
-    assert tp.indexes["time"].equals(pd.date_range("2000-01-01 07:00", periods=60, freq="h"))
+    assert list(tp.indexes["time"]) == list(pd.date_range("2000-01-01 07:00", periods=60, freq="h"))
     np.testing.assert_array_equal(tp, cube.values.reshape(60, 2))
 
 

@@ -29,6 +29,7 @@ def test_a_fixed_shape_is_held(xi):
 
 
 def by_scipy(maxima):
+    pytest.importorskip("scipy", minversion="1.15", reason="older versions have no L-moments")
     mean, scale, skew = stats.lmoment(maxima, [1, 2, 3])
     xi = optimize.brentq(lambda xi: 2 * (3**xi - 1) / (2**xi - 1) - 3 - skew, -5, 0.999)
     sigma = scale * xi / (special.gamma(1 - xi) * (2**xi - 1))

@@ -195,6 +195,13 @@ def as_dates(variable: xr.DataArray | xr.Variable) -> pd.Index | None:
     return pd.DatetimeIndex(index) if index.inferred_type in ("date", "datetime") else None
 
 
+def same_dates(ours: pd.Index, theirs: pd.Index) -> bool:
+    """Whether two axes have the same dates. Before version 3, pandas wants the same unit too."""
+    if isinstance(ours, pd.DatetimeIndex) and isinstance(theirs, pd.DatetimeIndex):
+        return ours.tz == theirs.tz and np.array_equal(ours.values, theirs.values)
+    return bool(ours.equals(theirs))
+
+
 def has_time_units(metadata: Mapping[Any, Any]) -> bool:
     """Whether attributes or an encoding have CF's units of time, such as "days since 1950"."""
     return " since " in str(metadata.get("units"))
