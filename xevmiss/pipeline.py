@@ -66,6 +66,10 @@ TABLE_CHUNK_VALUES = {
     "delta": 2_000_000,
     None: 2_000_000,
 }
+# A table with this many chunks keeps the workers busy, and more tasks would only take memory. Its
+# chunks may hold up to so many values.
+ENOUGH_CHUNKS = 32
+LARGE_CHUNK_VALUES = 4_000_000
 # These options have already shaped a fit's table, so `refit` does not apply them again.
 IN_THE_TABLE = (
     *("covariates", "at", "members", "pool", "regions"),
@@ -161,7 +165,9 @@ def _fit_parameters(table: xr.Dataset, options: FitOptions) -> xr.Dataset:
     from xevmiss.model.pooling import pooled_fit
     from xevmiss.model.slope_priors import refit_with_slope_priors
 
-    fit = pooled_fit(table, options, fit_table) if options.pool else fit_table(table)
+    fit, table = (
+        pooled_fit(table, options, fit_table) if options.pool else (fit_table(table), table)
+    )
     if options.slope_prior is None:
         return fit
     return refit_with_slope_priors(table, fit, options, fit_table)
@@ -238,6 +244,8 @@ def _rechunk_for_fitting(table: xr.Dataset, most_values: int) -> xr.Dataset:
     extremes = table["block_extreme"]
     if extremes.chunks is None:
         return table
+    if extremes.data.npartitions >= ENOUGH_CHUNKS * len(extremes.chunksizes["block"]):
+        most_values = LARGE_CHUNK_VALUES
     sizes = {dim: max(chunks) for dim, chunks in extremes.chunksizes.items() if dim != "block"}
     chunks: dict[Hashable, Any] = {"block": -1}
     for dim, size in sizes.items():

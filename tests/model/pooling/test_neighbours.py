@@ -256,6 +256,18 @@ def test_chunks_change_nothing_and_nothing_is_computed_early(monkeypatch):
     assert_same(found.compute(), fit(strip))
 
 
+def test_a_fit_that_waits_on_disk_is_the_same(grid, monkeypatch):
+    monkeypatch.setattr(neighbours, "TASK_CELLS", 20)
+    monkeypatch.setattr(neighbours, "MOST_EVIDENCE_BYTES", 0)
+    maxima = grid[:, :8, :9].copy()
+    maxima[:, 2, 3:6] = np.nan
+    maxima = xr.concat([maxima, 2 * maxima[::-1].assign_coords(year=maxima.year)], "run")
+    regions = maxima.lat > maxima.lat[2]
+    lazy = fit(maxima.chunk(lat=3, lon=4), regions=regions)
+    assert any(name.startswith("unpark") for name in lazy.xi.data.dask.layers)
+    assert_same(lazy.compute(), fit(maxima, regions=regions), [*SAME, "block_extreme", "cautions"])
+
+
 @pytest.mark.parametrize("interval", ["profile", "delta", "posterior"])
 def test_one_cell_of_a_saved_fit_answers_alone(grid, tmp_path, interval):
     whole = xevmiss.from_blocks(grid[:, :5, :5], dim="year").evmiss.fit(

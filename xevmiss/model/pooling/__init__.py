@@ -14,7 +14,7 @@ from xevmiss.core import flags
 from xevmiss.core.cf import add_cf_attrs
 from xevmiss.core.flags import CautionBits
 from xevmiss.model.options import ModelOptions
-from xevmiss.model.pooling.evidence import assign_prior, evidence_of, field_of
+from xevmiss.model.pooling.evidence import assign_prior, field_of
 from xevmiss.model.pooling.neighbours import geography_of, neighbour_priors
 from xevmiss.model.pooling.windows import (
     has_order,
@@ -26,8 +26,11 @@ from xevmiss.model.pooling.windows import (
 
 def pooled_fit(
     table: xr.Dataset, options: ModelOptions, fit_table: Callable[[xr.Dataset], xr.Dataset]
-) -> xr.Dataset:
-    """The pooled fit, without levels. `fit_table` fits a table with any prior that it holds."""
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """The pooled fit, without levels. `fit_table` fits a table with any prior that it holds.
+
+    The table is returned too, for any further fit. A large one has then waited on disk.
+    """
     _require_compatible(options)
     if options.pool == "windows":
         require_windows(table)
@@ -38,7 +41,10 @@ def pooled_fit(
     else:
         geography = geography_of(table, options.regions)
         alone = fit_table(table)
-        priors = neighbour_priors(evidence_of(alone), geography, alone)
+        waiting = {**table.data_vars.variables, "status": alone.variables["status"]}
+        priors, waiting = neighbour_priors(alone, geography, waiting)
+        alone = alone.assign(status=waiting.pop("status"))
+        table = table.assign(waiting)
     fit = fit_table(assign_prior(table, priors, alone))
     is_fitted = fit.variables["status"] == flags.OK
     cautions = (
@@ -47,7 +53,7 @@ def pooled_fit(
         | CautionBits(flags.UNLIKE_NEIGHBOURS) * (is_fitted & field_of(priors, "is_unlike"))
     )
     fit.update(add_cf_attrs({"borrowed": _borrowed_share(fit), "cautions": cautions}, fit))
-    return fit
+    return fit, table
 
 
 def _require_compatible(options: ModelOptions) -> None:

@@ -7,7 +7,7 @@ the statistics.
 """
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,14 +21,16 @@ from dask.highlevelgraph import HighLevelGraph
 from xevmiss.core.compat import chunk_slices
 from xevmiss.core.messages import suggest_choices, warn
 from xevmiss.core.places import cell_places
+from xevmiss.core.scratch import ParkedVariables, PartsFile
 from xevmiss.model.covariates import align_to_cells
-from xevmiss.model.pooling.evidence import prior_type
+from xevmiss.model.pooling.evidence import evidence_of, field_of, prior_type
 from xevmiss.model.pooling.neighbourhoods import neighbourhoods_of, reach_among
 from xevmiss.model.pooling.prior import N_PASSES, priors_from
 from xevmiss.model.specification import Model, model_of
 
 # Smaller chunks than this are joined, or most of the work would be on the cells around them.
 TASK_CELLS = 10_000
+MOST_EVIDENCE_BYTES = 2**28  # More than this waits on disk.
 NO_PLACES = (
     "pool='neighbours' needs to know where the cells are. Give them the coordinates lat and lon, "
     "or x and y, with .assign_coords or .set_coords; or give regions=, a DataArray of labels, "
@@ -47,8 +49,8 @@ class Geography(NamedTuple):
 class EvidenceChunk(NamedTuple):
     """One chunk of cells. The dimensions that are kept apart come first."""
 
-    evidence: np.ndarray
-    regions: np.ndarray
+    evidence: np.ndarray | PartsFile  # A file holds it as its first part.
+    regions: np.ndarray  # NaN for a cell that has no evidence
     places: np.ndarray
 
 
@@ -88,20 +90,37 @@ def _region_numbers(regions: xr.DataArray | str, table: xr.Dataset) -> xr.Variab
     return xr.Variable(labels.dims, np.where(codes < 0, np.nan, codes))
 
 
-def neighbour_priors(evidence: xr.Variable, geography: Geography, fit: xr.Dataset) -> xr.Variable:
-    """Each cell's prior, from the evidence of its neighbours. It is lazy if the evidence is."""
-    model = model_of(fit)
+def neighbour_priors(
+    alone: xr.Dataset, geography: Geography, waiting: Mapping[Hashable, xr.Variable]
+) -> tuple[xr.Variable, dict[Hashable, xr.Variable]]:
+    """Each cell's prior, from its neighbours' fits `alone`. It is lazy if those are.
+
+    `waiting` has the variables that are needed again once the priors are known, and they are
+    returned too. In a large fit they wait on disk with the evidence. Otherwise all the chunks along
+    the edge of what has been fitted would wait in memory for their neighbours.
+    """
+    model = model_of(alone)
     reach = reach_among(geography.places)
-    evidence = evidence.transpose(..., *geography.dims)
+    evidence = evidence_of(alone).transpose(..., *geography.dims)
     regions = geography.regions.set_dims(evidence.sizes).transpose(*evidence.dims)
+    regions = regions.where(field_of(evidence, "count") > 0)
     if evidence.chunks is None:
         whole = EvidenceChunk(evidence.values, regions.values, geography.places)
-        return xr.Variable(evidence.dims, _chunk_priors(model, reach, whole, threaded=True))
+        priors = _chunk_priors(model, reach, whole, threaded=True)
+        return xr.Variable(evidence.dims, priors), dict(waiting)
     n_apart = evidence.ndim - len(geography.dims)
     chunks = (*evidence.chunks[:n_apart], *_join_small_chunks(evidence.chunks[n_apart:]))
-    arrays = evidence.data.rechunk(chunks), dask.array.asarray(regions.data).rechunk(chunks)
-    priors = _lazy_priors(model, reach, *arrays, geography.places)
-    return xr.Variable(evidence.dims, priors.rechunk(evidence.chunks))
+    labels = dask.array.asarray(regions.data).rechunk(chunks)
+    if evidence.nbytes <= MOST_EVIDENCE_BYTES:
+        lazy = _lazy_priors(model, reach, evidence.data.rechunk(chunks), labels, geography.places)
+        return xr.Variable(evidence.dims, lazy.rechunk(evidence.chunks)), dict(waiting)
+    large = {n: v for n, v in waiting.items() if v.chunks and set(evidence.dims) <= set(v.dims)}
+    parked = ParkedVariables(
+        {None: evidence} | large, dict(zip(evidence.dims, chunks, strict=True))
+    )
+    lazy = _lazy_priors(model, reach, parked.files, labels, geography.places)
+    fetched = {name: parked.fetch(name, after=lazy) for name in large}
+    return xr.Variable(evidence.dims, lazy), {**waiting, **fetched}
 
 
 def _join_small_chunks(chunks: tuple[tuple[int, ...], ...]) -> list[tuple[int, ...]]:
@@ -171,23 +190,28 @@ def _chunk_priors(
 
     Each region is pooled by itself, and so is each slice of the dimensions that are kept apart.
     """
-    priors = np.zeros(own.evidence.shape, prior_type(len(model.parameters)))
+    priors = np.zeros(own.regions.shape, prior_type(len(model.parameters)))
     pieces = (own, *others)
     places = np.concatenate([p.places.reshape(_n_places(p), p.places.shape[-1]) for p in pieces])
     is_near = _distance_to_boxes(_box(own.places), places, places) <= N_PASSES * reach
-    for apart in np.ndindex(own.evidence.shape[: own.evidence.ndim - own.places.ndim + 1]):
-        evidence = [piece.evidence[*apart, ...].reshape(-1) for piece in pieces]
+    for apart in np.ndindex(own.regions.shape[: own.regions.ndim - own.places.ndim + 1]):
         regions = np.concatenate([piece.regions[*apart, ...].ravel() for piece in pieces])
-        is_used = is_near & np.concatenate([part["count"] > 0 for part in evidence])
-        labels = pd.Series(np.where(is_used, regions, np.nan))
+        labels = pd.Series(np.where(is_near, regions, np.nan))
         found = priors[*apart, ...].ravel()  # A view, through which `priors` is filled
+        pools = []
         for members in labels.groupby(labels).indices.values():
             # The chunk's own cells come first, so `keep_around` does not change their numbers.
             cells = np.flatnonzero(members < len(found))
             if len(cells) and len(members) > 1:
                 near = neighbourhoods_of(places[members], reach, threaded=threaded)
-                needed = _take_rows(evidence, members[near.keep_around(cells, N_PASSES)])
-                found[members[cells]] = priors_from(needed, near, cells, model)
+                pools.append((near, cells, members[near.keep_around(cells, N_PASSES)]))
+        if not pools:
+            continue
+        rows = np.sort(np.concatenate([needed for *_, needed in pools]))
+        evidence = _take_evidence(pieces, apart, rows)
+        for near, cells, needed in pools:
+            part = evidence if len(pools) == 1 else evidence[np.searchsorted(rows, needed)]
+            found[needed[cells]] = priors_from(part, near, cells, model)
     return priors
 
 
@@ -195,14 +219,20 @@ def _n_places(piece: EvidenceChunk) -> int:
     return math.prod(piece.places.shape[:-1])
 
 
-def _take_rows(parts: list[np.ndarray], rows: np.ndarray) -> np.ndarray:
-    """`np.concatenate(parts)[rows]` for rising rows, without copying the large parts twice."""
-    if len(parts) == 1 and len(rows) == len(parts[0]):
-        return parts[0]
-    gathered = np.empty(len(rows), parts[0].dtype)
-    start = 0
-    for part in parts:
-        own = slice(*np.searchsorted(rows, [start, start + len(part)]))
-        part.take(rows[own] - start, out=gathered[own], mode="clip")
-        start += len(part)
+def _take_evidence(
+    pieces: tuple[EvidenceChunk, ...], apart: tuple[int, ...], rows: np.ndarray
+) -> np.ndarray:
+    """These rising rows of all the chunks' evidence. Only one chunk at a time is read from disk."""
+    gathered, start = None, 0
+    for piece in pieces:
+        own = slice(*np.searchsorted(rows, [start, start + _n_places(piece)]))
+        if own.stop > own.start:
+            whole = piece.evidence
+            part = (whole.read(0) if isinstance(whole, PartsFile) else whole)[*apart, ...].ravel()
+            if own.stop - own.start == len(part) == len(rows):
+                return part
+            gathered = np.empty(len(rows), part.dtype) if gathered is None else gathered
+            part.take(rows[own] - start, out=gathered[own], mode="clip")
+        start += _n_places(piece)
+    assert gathered is not None  # There are rows.
     return gathered
