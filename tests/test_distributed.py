@@ -3,6 +3,7 @@
 import logging
 import os
 import socket
+from pathlib import Path
 
 import dask.config
 import pytest
@@ -11,8 +12,10 @@ from click.testing import CliRunner
 from distributed import Client, LocalCluster, WorkerPlugin
 from samples import rain_grid, yearly_index
 
+from xevmiss.blocks import tiles
 from xevmiss.cli import main, running
 from xevmiss.io import files
+from xevmiss.model.pooling import neighbours
 
 pytestmark = [
     pytest.mark.slow,
@@ -131,6 +134,33 @@ def test_every_model_outlives_a_worker(cluster, path, one_worker_dies, options):
         fit = record.evmiss.fit(**options).compute()
     assert one_worker_dies.exists()
     xr.testing.assert_allclose(fit, local, rtol=1e-9)
+
+
+@pytest.mark.parametrize("output", OUTPUTS)
+@pytest.mark.parametrize("is_shared", [True, False])
+def test_tiles_and_pooling_wait_on_disk(cluster, path, monkeypatch, output, is_shared):
+    wanted = rain_grid().evmiss.fit(pool="neighbours", method="events")
+    monkeypatch.setattr(tiles, "TILE_CELLS", 1)
+    monkeypatch.setattr(tiles, "MOST_TABLE_VALUES", 0)
+    monkeypatch.setattr(neighbours, "MOST_EVIDENCE_BYTES", 0)
+    monkeypatch.setattr(neighbours, "TASK_CELLS", 1)
+    if not is_shared:
+        monkeypatch.setattr("xevmiss.cli.output._workers_see", lambda *_: False)
+    flags = ["--scheduler", cluster.scheduler_address, "--pool", "neighbours", "--method", "events"]
+    result = command(path, *flags, "--output", output)
+    assert result.exit_code == 0, result.output
+    xr.testing.assert_allclose(xr.load_dataset(output), wanted, rtol=1e-9)
+    assert sorted(os.listdir()) == [output, "grid.nc"]
+
+
+def test_a_cluster_fills_a_checkpoint_that_threads_can_use(cluster, path, one_worker_dies):
+    flags = [path, "--checkpoint", "kept", "--method", "events", "--output"]
+    result = command(*flags, "fit.zarr", "--scheduler", cluster.scheduler_address)
+    assert one_worker_dies.exists()
+    assert_holds_the_local_fit("fit.zarr", method="events")
+    kept = {piece: piece.stat().st_mtime_ns for piece in Path("kept").glob("*.piece")}
+    assert command(*flags, "fit.nc").stdout == result.stdout
+    assert {piece: piece.stat().st_mtime_ns for piece in Path("kept").glob("*.piece")} == kept != {}
 
 
 def test_the_workers_flag(path):

@@ -1,6 +1,7 @@
 import csv
 import errno
 import os
+import shutil
 import signal
 import sys
 from pathlib import Path
@@ -13,9 +14,12 @@ from samples import rain_grid, rain_network
 from xarray.backends.netCDF4_ import NetCDF4ArrayWrapper
 
 from xevmiss.cli import fit as command
+from xevmiss.cli import output
 from xevmiss.cli.summary import open_fit
 from xevmiss.io import files
-from xevmiss.io.save import write_arrays
+from xevmiss.io.netcdf import StoredValues
+from xevmiss.io.save import require_every_chunk, scratch_beside, write_arrays
+from xevmiss.report import summary
 
 OUTPUTS = ["fit.nc", "fit.zarr", "fit.csv"]
 
@@ -39,6 +43,55 @@ def test_unequal_chunks_can_go_to_zarr():
     write_arrays(record.chunk(lon=(1, 3, 2)).evmiss.fit(), Path("fit.zarr"))
     with open_fit("fit.zarr") as saved:
         xr.testing.assert_equal(saved, record.evmiss.fit())
+
+
+@pytest.mark.parametrize("flags", ["", "-o fit.nc", "-o fit.zarr", "-o fit.csv"])
+def test_a_large_grid_is_read_once_for_its_output_and_summary(run, grid_file, monkeypatch, flags):
+    wanted, sizes, read = run("fit grid.nc").stdout, [], StoredValues.read
+
+    def counting(stored, key):
+        values = read(stored, key)
+        sizes.append(values.size * (stored.name == "/rain"))
+        return values
+
+    monkeypatch.setattr(StoredValues, "read", counting)
+    monkeypatch.setattr(summary, "MOST_CELLS_LOADED", 2)
+    monkeypatch.setattr(summary, "MOST_CELLS_LISTED", 2)
+    printed = run(f"fit grid.nc {flags}").stdout
+    assert sum(sizes) == grid_file.rain.size
+    assert "median" in printed
+    assert set(printed.splitlines()) <= set(wanted.splitlines())
+
+
+def test_netcdf_is_compressed_in_the_chunks_of_the_fit():
+    fit = rain_grid(shape=(8, 8)).chunk(lat=3).evmiss.blocks()
+    write_arrays(fit, Path("fit.nc"))
+    with xr.open_dataset("fit.nc") as saved:
+        assert saved.n_observed.encoding["zlib"]
+        assert saved.n_observed.encoding["chunksizes"] == fit.n_observed.data.chunksize
+        xr.testing.assert_equal(saved, fit)
+
+
+def test_a_chunk_that_never_reached_the_store_is_noticed():
+    table = rain_grid().chunk(lat=1).evmiss.blocks()
+    write_arrays(table, Path("fit.zarr"))
+    require_every_chunk(Path("fit.zarr"), table)
+    os.remove("fit.zarr/cautions/c/1/0")
+    with pytest.raises(OSError, match="'cautions' did not reach"):
+        require_every_chunk(Path("fit.zarr"), table)
+
+
+def test_what_a_killed_job_left_is_cleared_and_a_running_jobs_is_not(run, grid_file):
+    with scratch_beside(Path("fit.nc").absolute()) as running:
+        # A copy has no lock, as after its job was killed.
+        shutil.copytree(running, running.with_name(running.name.replace(".tmp", "x.tmp")))
+        run("fit grid.nc -o fit.nc")
+        assert sorted(os.listdir()) == [running.name, "fit.nc", "grid.nc"]
+
+
+def test_a_checkpoint_is_not_put_inside_the_output(refused, grid_file):
+    assert "is inside fit.zarr" in refused("fit grid.nc -o fit.zarr --checkpoint fit.zarr/kept")
+    assert os.listdir() == ["grid.nc"]
 
 
 def test_csv_has_a_row_for_each_cell(run, grid_file):
@@ -142,8 +195,8 @@ def test_a_fault_leaves_the_earlier_output_whole(
     run(f"fit grid.nc -o {name}")
     before = folder_contents()
     for writer in ("write_arrays", "write_csv"):
-        write = getattr(command, writer)
-        monkeypatch.setattr(command, writer, lambda *given, write=write: (write(*given), fault()))
+        write = getattr(output, writer)
+        monkeypatch.setattr(output, writer, lambda *given, write=write: (write(*given), fault()))
     result = invoke(f"fit grid.nc -o {name} --overwrite --method naive")
     assert result.exit_code == code
     assert words in result.stderr

@@ -7,6 +7,7 @@ thresholds, regions and labels of blocks. The second half of this file opens tho
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -16,7 +17,8 @@ import xarray as xr
 from xevmiss.blocks.options import BlockOptions
 from xevmiss.blocks.yearly import tabulate_years
 from xevmiss.cli.flags import GroupedCommand, given_keywords
-from xevmiss.cli.running import cluster, on_threads
+from xevmiss.cli.output import start_job
+from xevmiss.cli.running import on_threads
 from xevmiss.cli.summary import close_at_exit, open_fit, print_report
 from xevmiss.core.cf import global_attributes, has_counts
 from xevmiss.core.messages import EvmissWarning, warn
@@ -27,15 +29,12 @@ from xevmiss.io.open import TEXT, file_format, has_variable, open_files
 from xevmiss.io.options import OpenedFile, OpenRequest, RecordOptions, RemoteOptions, TableOptions
 from xevmiss.io.prepare import value_names
 from xevmiss.io.record import find_record
-from xevmiss.io.save import SUFFIXES, check_output, replacing, write_arrays
+from xevmiss.io.save import SUFFIXES, check_output
 from xevmiss.model.cautions import caution_notes
 from xevmiss.model.options import ModelOptions
 from xevmiss.options import FitOptions
 from xevmiss.report import spreadsheets
-from xevmiss.report.excluded import excluded_sheets
-from xevmiss.report.facts import fact_rows
 from xevmiss.report.summary import load_for_summary, summarise
-from xevmiss.report.tables import flag_notes, to_dataframe, write_csv
 
 EXAMPLES = """\b
 Examples:
@@ -45,6 +44,7 @@ Examples:
   xevmiss fit "tx_*.nc" --covariate year --at year=2020 --output fit.nc
   xevmiss fit rain.nc --window 1h,6h,24h --statistic sum --pool windows
   xevmiss fit rain.grib --peaks-per-year 4 --pool neighbours --regions land=mask.nc
+  xevmiss fit "tp_*.nc" --checkpoint kept --workers 8 --output fit.zarr
   xevmiss fit gs://bucket/era5.zarr --variable t2m --select latitude=35:70 --workers 8 -o fit.zarr
 """
 
@@ -85,6 +85,7 @@ def fit(
         raise click.UsageError("Give --scheduler or --workers, not both.")
     paths = find_files(inputs, **given_keywords(flags, RemoteOptions))
     target = None if output is None else Path(output).expanduser()
+    _require_checkpoint_apart(flags["checkpoint"], [*paths, target])
     if target:
         suffixes = (*SUFFIXES, *spreadsheets.SUFFIXES)
         sources = [path for path in (*paths, *other_files(flags)) if isinstance(path, Path)]
@@ -97,9 +98,9 @@ def fit(
         warnings.filterwarnings("ignore", "In some cells", EvmissWarning)
         with on_threads(with_bar=False):
             opened = open_inputs(paths, variable, flags)
-        with cluster(scheduler, workers) as compute_on_cluster:
+        with start_job(target, scheduler, workers) as job:
             data = opened.data
-            if compute_on_cluster and not data.chunks:
+            if job.client and not data.chunks:
                 data = data.chunk()
             with on_threads():
                 result = data.evmiss.fit(**opened.keywords)
@@ -107,36 +108,19 @@ def fit(
             if target:
                 spreadsheets.require_writable_workbook(target, result["status"].size)
             is_lazy = result["status"].chunks is not None
-            if compute_on_cluster:
-                result = compute_on_cluster(result)
-            result = _compute_and_save(result, target, is_computed=compute_on_cluster is not None)
+            cells = job.finish(result)
+    result = load_for_summary(open_fit(str(target))) if cells is None else cells
     if is_lazy:
         warn(caution_notes(result["status"].values, result["cautions"].values, counted=True))
     print_report(summarise(result))
 
 
-def _compute_and_save(result: xr.Dataset, target: Path | None, *, is_computed: bool) -> xr.Dataset:
-    """Compute the fit once, save it if that is wanted, and keep what the summary needs."""
-    if target is None:
-        with on_threads(with_bar=not is_computed):
-            return load_for_summary(result)
-    with replacing(target) as temporary, on_threads(with_bar=not is_computed):
-        if target.suffix.lower() in spreadsheets.SUFFIXES:
-            result = load_for_summary(result)
-            write = write_csv if target.suffix.lower() == ".csv" else _write_workbook
-            write(result, temporary)
-            return result
-        write_arrays(result, temporary)
-        with open_fit(temporary) as saved:
-            return load_for_summary(saved)
-
-
-def _write_workbook(fit: xr.Dataset, path: Path) -> None:
-    table = to_dataframe(fit)
-    title = summarise(fit).title
-    notes = ([note] for note in flag_notes(table))
-    about = [[title], *fact_rows(fit), *notes]
-    spreadsheets.save_workbook(table, path, "Fit", about, **excluded_sheets(fit))
+def _require_checkpoint_apart(given: Sequence[str], others: Sequence[object]) -> None:
+    """Inside an input it would change that input, and inside the output it would be replaced."""
+    for folder, other in product(given, others):
+        inside = Path(folder).expanduser().resolve()
+        if isinstance(other, Path) and inside.is_relative_to(other.resolve()):
+            raise ValueError(f"checkpoint={folder!r} is inside {other}. Give a folder of its own.")
 
 
 # From the flags to the data and the keywords of `fit()`

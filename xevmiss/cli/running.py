@@ -3,16 +3,13 @@
 import logging
 import signal
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
-from functools import partial
 from typing import TYPE_CHECKING
 
 import dask.array
 import dask.config
-import numpy as np
-import xarray as xr
 from tqdm import tqdm
 from tqdm.dask import TqdmCallback
 
@@ -25,7 +22,6 @@ if TYPE_CHECKING:
 
 CONNECT_SECONDS = 10
 PROGRESS_BAR = {"desc": "Fitting", "unit": "task", "leave": False}
-Compute = Callable[[xr.Dataset], xr.Dataset]
 
 
 @contextmanager
@@ -45,8 +41,8 @@ def on_threads(*, with_bar: bool = True) -> Iterator[None]:
 
 
 @contextmanager
-def cluster(scheduler: str | None, workers: int | None) -> Iterator[Compute | None]:
-    """Yield a function that computes a fit on the cluster, or None if none is asked for."""
+def cluster(scheduler: str | None, workers: int | None) -> Iterator["Client | None"]:
+    """Yield a client of the cluster, or None if none is asked for."""
     if scheduler is None and workers is None:
         yield None
         return
@@ -57,7 +53,7 @@ def cluster(scheduler: str | None, workers: int | None) -> Iterator[Compute | No
         with _connect(scheduler, workers) as client:
             if workers is not None:
                 client.run(_ignore_interrupts)
-            yield partial(_compute_on_workers, client)
+            yield client
     except (distributed.KilledWorker, distributed.CancelledError) as error:
         raise OSError(f"The cluster did not finish: {error}") from error
 
@@ -91,38 +87,3 @@ def _connect(scheduler: str | None, workers: int | None) -> "Client":
             f"No dask scheduler answers at {scheduler} ({error}). Check that it is running, and "
             "give its address as tcp://HOST:PORT."
         ) from error
-
-
-def _compute_on_workers(client: "Client", fit: xr.Dataset) -> xr.Dataset:
-    """Compute a fit on the workers, and return it with chunks that local threads can fetch.
-
-    Workers never write: one that died while writing could leave a NetCDF file broken or locked.
-    """
-    from distributed import as_completed, futures_of
-
-    if not client.nthreads():
-        print("Waiting for the cluster's first worker.", file=sys.stderr)
-    lazy = {name: v for name, v in fit.variables.items() if v.chunks}
-    held = client.persist([variable.data for variable in lazy.values()])
-    futures = futures_of(held)
-    finished = as_completed(futures, loop=client.loop)
-    for future in tqdm(finished, total=len(futures), disable=None, **PROGRESS_BAR):
-        if future.status == "error":
-            future.result()
-    fit = fit.copy()
-    for name, array in zip(lazy, held, strict=True):
-        fit.variables[name].data = _fetch_lazily(array)
-    return fit
-
-
-def _fetch_lazily(array: dask.array.Array) -> dask.array.Array:
-    from distributed import futures_of
-
-    futures = {future.key[1:]: future for future in futures_of(array)}
-
-    def fetch(block_id: tuple[int, ...]) -> np.ndarray:
-        return futures[block_id].result()
-
-    name = f"fetch-{array.name}"
-    graph = {(name, *index): (partial(fetch, index),) for index in futures}
-    return dask.array.Array(graph, name, array.chunks, dtype=array.dtype)

@@ -5,6 +5,7 @@ those that it left out, and any unusual options. This file reads them from a fit
 part of a fit that a report is about, without loading all of a large grid's blocks.
 """
 
+import math
 from collections.abc import Hashable, Iterable, Iterator
 from itertools import compress
 from typing import Any
@@ -308,13 +309,20 @@ def number_unnamed_cells(fit: xr.Dataset) -> xr.Dataset:
 
 
 def chunk_if_large(fit: xr.Dataset) -> xr.Dataset:
-    """Chunk a large fit along its longest dimension, so that its blocks are never all in memory."""
-    if fit["weight"].chunks or fit["weight"].size <= CHUNK_VALUES:
+    """A large fit in the chunks of its file, or else in chunks along its longest dimension."""
+    weight, sizes = fit["weight"], fit["status"].sizes
+    if weight.chunks or weight.size <= CHUNK_VALUES:
         return fit
-    dim, size = max(fit["status"].sizes.items(), key=lambda item: item[1])
-    chunks = {dim: max(size * CHUNK_VALUES // fit["weight"].size, 1)}
-    along = {name: v for name, v in fit.data_vars.variables.items() if dim in v.dims}
-    return fit.assign({name: variable.chunk(chunks) for name, variable in along.items()})
+    stored = weight.encoding.get("preferred_chunks") or {}
+    chunks = {dim: int(np.max(stored.get(dim, size))) for dim, size in sizes.items()}
+    n_values = math.prod(chunks.values()) * fit.sizes["block"]
+    if not CHUNK_VALUES // 16 <= n_values <= CHUNK_VALUES:
+        dim, size = max(sizes.items(), key=lambda item: item[1])
+        chunks = {dim: max(size * CHUNK_VALUES // weight.size, 1)}
+    along = {n: v for n, v in fit.data_vars.variables.items() if chunks.keys() & set(v.dims)}
+    return fit.assign(
+        {n: v.chunk({d: chunks.get(d, -1) for d in v.dims}) for n, v in along.items()}
+    )
 
 
 def restore_integer_flags(fit: xr.Dataset) -> xr.Dataset:

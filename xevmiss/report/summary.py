@@ -4,6 +4,7 @@ One series gets every estimate with its interval. A grid or a network gets the r
 estimate over its cells, and a row for each cell if there are few.
 """
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -32,6 +33,9 @@ from xevmiss.report.layout import Row, Section, Summary, format_estimate, format
 from xevmiss.report.tables import intensity_columns
 
 MOST_CELLS_LISTED = 12
+MOST_CELLS_LOADED = 100_000
+# A grid's summary shows none of these.
+UNSHOWN = re.compile(r".*_(se|lower|upper)|covariance|prior_(mean|precision)|log_likelihood|aic")
 LIMITS = ("lower", "upper")
 # A grid's summary gives the ranges of these, after those of the parameters and the levels.
 OTHER_RANGES = ("threshold", "n_peaks", "borrowed", "trend_p_value", "n_blocks", "missing_fraction")
@@ -49,14 +53,34 @@ def summarise(fit: xr.Dataset) -> Summary:
 
 
 def load_for_summary(fit: xr.Dataset) -> xr.Dataset:
-    """Compute all that a summary needs in one pass. A large grid's blocks are left unread."""
+    """Compute all that a summary needs in one pass, and of a large grid no more than that.
+
+    What is still in a file stays there, since the summary reads one field at a time.
+    """
+    if fit["status"].size <= MOST_CELLS_LOADED:
+        return load_cells(fit)
+    fit = _without_blocks(fit)
+    needed = {
+        name: variable
+        for name, variable in fit.data_vars.variables.items()
+        if name in ("status", "cautions") or (variable.chunks and not UNSHOWN.fullmatch(str(name)))
+    }
+    return fit.assign(xr.Dataset(needed).compute().variables)
+
+
+def load_cells(fit: xr.Dataset) -> xr.Dataset:
+    """Compute every cell's results in one pass. A large grid's blocks are left unread."""
+    return _without_blocks(fit).compute()
+
+
+def _without_blocks(fit: xr.Dataset) -> xr.Dataset:
     fit = assign_worst_blocks(fit)
     if fit["status"].size > 1:
         unneeded = {name for name, v in fit.data_vars.items() if "block" in v.dims}
         if fit["status"].size * fit.sizes.get("block", 1) <= CHUNK_VALUES:
             unneeded -= set(REASON_VARIABLES)
         fit = fit.drop_vars(unneeded)
-    return fit.compute()
+    return fit
 
 
 def fact_section(fit: xr.Dataset) -> Section:
