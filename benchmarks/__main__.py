@@ -15,6 +15,7 @@ SPEED = [
     "text_reading",
     "scaling",
     "memory",
+    "screening_speed",
     "start_up",
 ]
 ACCURACY = [
@@ -24,6 +25,7 @@ ACCURACY = [
     "caution_rates",
     "wrong_values",
     "real_cautions",
+    "screening",
     "calibration",
     "cross_checks",
     "peak_accuracy",

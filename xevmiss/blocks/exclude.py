@@ -95,7 +95,7 @@ def _spans_new_year(record: Record, options: BlockOptions) -> bool:
     """Whether a block holds the end of one calendar year and the start of the next."""
     if record.dates is None:
         return False
-    months = set(options.months or record.dates.month)  # type: ignore[attr-defined]
+    months = set(options.months or record.dates.month)
     is_winter = {12, 1} <= months and (len(months) < 12 or options.months[:1] not in ((), (1,)))
     own_block = record.array.attrs.get("default_block") if "block" not in options.given() else None
     span = options.changed(block=own_block or options.block).block_span
@@ -172,7 +172,7 @@ def _mask_chunks(array: dask.array.Array, boxes: np.ndarray) -> dask.array.Array
             by_chunk[place].append(box - [[e[k]] for e, k in zip(edges, place, strict=True)])
     for place, own in by_chunk.items():
         layer[name, *place] = (partial(_mask_whole, np.array(own)), (array.name, *place))
-    graph = HighLevelGraph.from_collections(name, layer, [array])
+    graph = HighLevelGraph.from_collections(name, layer, [array])  # type: ignore[list-item]
     return dask.array.Array(graph, name, array.chunks, meta=meta_from_array(array))
 
 

@@ -201,7 +201,7 @@ def find_other_units(survey: Survey, cells: np.ndarray) -> Iterator[Suspect]:
     for k in np.flatnonzero(is_far.any(axis=1) & (far > 0)):
         is_log, floor = profile.is_amount[k], profile.low[k] if profile.has_floor[k] else 0
         taken = np.zeros(shifts.shape[1], bool)
-        for seed in np.flatnonzero(is_far[k]):
+        for seed in np.flatnonzero(is_far[k]).tolist():
             if taken[seed]:
                 continue
             # A factor, such as tenths of a degree, shifts winter down and summer up.

@@ -170,7 +170,11 @@ def survey_record(record: Record, missing_values: Sequence[float] = ()) -> Surve
         month_numbers=numbers,
         months=Months(*(np.empty(shape, kind) for kind in kinds)),
         profile=Profile(
-            *(np.empty(len(values), kind) for kind in (np.int32, *[values.dtype] * 2, bool, bool)),
+            n_months=np.empty(len(values), np.int32),
+            low=np.empty(len(values), values.dtype),
+            high=np.empty(len(values), values.dtype),
+            has_floor=np.empty(len(values), bool),
+            is_amount=np.empty(len(values), bool),
             n_on_floor=np.empty(shape, np.int32),
         ),
         neighbours=np.full((len(values), N_NEARBY), -1),

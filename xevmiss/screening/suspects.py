@@ -101,8 +101,8 @@ def _make_table(record: Record, survey: Survey, suspects: list[Suspect]) -> pd.D
     values = found["value"].to_numpy(survey.values.dtype).astype(str).astype(np.float64)
     dates = [record.dates[survey.rows[rows]] for rows in (first, last)]
     dates = [each if isinstance(each, pd.DatetimeIndex) else each.values for each in dates]
-    own = (*dates, values, found["check"].astype(str), found["reason"].astype(str))
-    return pd.DataFrame(table | dict(zip(COLUMNS, own, strict=True)))
+    columns = (*dates, values, found["check"].astype(str), found["reason"].astype(str))
+    return pd.DataFrame(table | dict(zip(COLUMNS, columns, strict=True)))
 
 
 def _naming_coordinates(cells: xr.DataArray) -> list[Hashable]:

@@ -135,7 +135,7 @@ def _find_view(
         labels = (array[n].isel(position, missing_dims="ignore").values[()] for n in names)
         return ", ".join(f"{n} {label_text(x)}" for n, x in zip(names, labels, strict=True))
 
-    neighbours = {}
+    neighbours: dict[str, np.ndarray] = {}
     for position, distance in _nearest_cells(array.isel({record.dim: 0}, drop=True), cell):
         if len(neighbours) < N_SHOWN and np.isfinite(values := part.isel(position).values).any():
             neighbours[f"{name_of(position)}{distance}"] = values
