@@ -156,6 +156,15 @@ def test_a_file_for_each_step_with_step_0(as_instants):
     np.testing.assert_allclose(tp, RAIN.reshape(16, 6, 2, 3).sum(axis=1), atol=1e-4)
 
 
+def test_a_file_for_each_step_that_holds_every_start():
+    for day, lead in np.ndindex(4, 5):
+        total = RAIN[24 * day : 24 * day + 6 * lead].sum(axis=0)
+        with Path(f"step_{lead}.grib").open("ab") as file:
+            file.write(message(total, f"2000-01-0{day + 1}", (0, 6 * lead)))
+    tp = open_record("*.grib").tp
+    np.testing.assert_allclose(tp, RAIN.reshape(16, 6, 2, 3).sum(axis=1), atol=1e-4)
+
+
 def test_totals_that_are_emptied_every_six_hours_beside_those_of_the_whole_forecast():
     ranges = {(first, last) for last in range(3, 25, 3) for first in (0, (last - 1) // 6 * 6)}
     tp = opened(message(RAIN[a:b].sum(axis=0), "2000", (a, b), 2) for a, b in sorted(ranges)).tp

@@ -30,6 +30,7 @@ from xevmiss.core.matching import (
 from xevmiss.core.places import geographic_coordinate, in_degrees, longitude_difference
 from xevmiss.io.files import CHUNK_BYTES, WANTED_STEPS, Location
 from xevmiss.io.options import plain_units
+from xevmiss.io.periods import PERIOD
 from xevmiss.io.stations import ID_NAME, align_stations, counts_rows, id_along
 from xevmiss.time.calendars import dates_along
 
@@ -108,12 +109,12 @@ def join(parts: Sequence[FilePart], is_text: bool) -> xr.Dataset:
         join="override",
         combine_attrs="override",
     ).set_coords(ids.values())
+    if _take_turns(parts):
+        joined = joined.sortby(time)
     for name in first.values:
         variable = joined.variables[name]
         # Each file has its own packing, and the first one's might not hold the others' values.
         variable.encoding = {k: v for k, v in variable.encoding.items() if k == "grid_mapping"}
-        if variable.chunks:
-            variable.data = _merge_chunks(variable, time, dates_along(joined, time)).data
     lines = [p.dataset.attrs["made_missing"] for p in parts if "made_missing" in p.dataset.attrs]
     if lines:
         joined.attrs["made_missing"] = "\n".join(lines)
@@ -159,7 +160,7 @@ def _in_cftime(part: FilePart, calendar: str) -> xr.Dataset:
 def _sort_by_time(parts: Sequence[FilePart]) -> list[FilePart]:
     """The parts in order of time. They must not overlap."""
     parts = sorted(parts, key=lambda part: part.times.min())
-    for before, after in pairwise(parts):
+    for before, after in () if _take_turns(parts) else pairwise(parts):
         if after.times.min() <= before.times.max():
             end = min(before.times.max(), after.times.max())
             raise ValueError(
@@ -168,6 +169,14 @@ def _sort_by_time(parts: Sequence[FilePart]) -> list[FilePart]:
                 "from one of them. If not, fit them one at a time."
             )
     return parts
+
+
+def _take_turns(parts: Sequence[FilePart]) -> bool:
+    """Whether the files' totals lie between one another, as with a file for each forecast step."""
+    if not all(PERIOD in v.attrs for part in parts for v in part.values.values()):
+        return False
+    times = parts[0].times.append([part.times for part in parts[1:]])
+    return bool(times.is_unique and not times.is_monotonic_increasing)
 
 
 def _match_axes(part: FilePart, first: FilePart, dims: Sequence[Hashable]) -> FilePart:
@@ -189,6 +198,13 @@ def _keep_shared_variables(parts: Sequence[FilePart]) -> list[xr.Dataset]:
     kinds = [{n: part.dim in v.dims for n, v in part.dataset.variables.items()} for part in parts]
     shared = {n for n, timed in kinds[0].items() if all(own.get(n) == timed for own in kinds)}
     return [part.dataset.drop_vars(set(part.dataset.variables) - shared) for part in parts]
+
+
+def merge_chunks(joined: xr.Dataset, dim: Hashable | None) -> xr.Dataset:
+    """The joined files in longer chunks. After this, a few rows cannot be read alone."""
+    lazy = {n: v for n, v in joined.data_vars.variables.items() if v.chunks and dim in v.dims}
+    dates = dates_along(joined, dim) if lazy else None
+    return joined.assign({name: _merge_chunks(v, dim, dates) for name, v in lazy.items()})
 
 
 def _merge_chunks(variable: xr.Variable, dim: Hashable, dates: pd.Index | None) -> xr.Variable:

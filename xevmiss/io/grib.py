@@ -68,12 +68,20 @@ def _inventory(path: Path) -> pd.DataFrame:
     """A row for each field. It is kept in memory: no index is written beside the file."""
     import cfgrib
 
+    # Each key is slow to get, so those that go with a parameter are asked for only once.
+    names: dict[int, str] = {}
+    has_month: dict[int, bool] = {}
+
     def row(message: Any) -> dict[str, object]:
-        name = message["cfVarName"]
+        parameter = message["paramId"]
+        if parameter not in names:
+            name = message["cfVarName"]
+            names[parameter] = f"parameter_{parameter}" if name in ("unknown", "~") else name
+            has_month[parameter] = message.get("verifyingMonth") is not None
         start, begin, end = grib_times(message)
         return {
-            "name": f"parameter_{message['paramId']}" if name in ("unknown", "~") else name,
-            "parameter": message["paramId"],
+            "name": names[parameter],
+            "parameter": parameter,
             "level_type": message["typeOfLevel"],
             "step_type": message["stepType"],
             "level": message["level:float"],
@@ -82,7 +90,7 @@ def _inventory(path: Path) -> pd.DataFrame:
             "start": start,
             "begin": begin,
             "end": end,
-            "month": message.get("verifyingMonth", 0),
+            "month": message.get("verifyingMonth", 0) if has_month[parameter] else 0,
         }
 
     try:

@@ -18,7 +18,7 @@ from xevmiss.core.cf import BOUNDS
 from xevmiss.core.messages import quote_names, suggest_choices
 from xevmiss.io.archives import Archive, is_archive, peek
 from xevmiss.io.cds import match_layouts
-from xevmiss.io.concat import FilePart, join
+from xevmiss.io.concat import FilePart, join, merge_chunks
 from xevmiss.io.files import (
     DamagedFile,
     Location,
@@ -184,6 +184,9 @@ def open_files(paths: Sequence[Location], request: OpenRequest) -> OpenedFile:
         contents = _drop_unselected(contents, request)
         record, variable = _join_files(contents, request, is_text=inputs[0][0].kind is TEXT)
         record, request = _settle_record(record, variable, request)
+        if len(formats) > 1:  # Only now, so that the settling could sample one file alone.
+            dim = file_time_dimension(OpenedFile(record, variable), request)
+            record = merge_chunks(record, dim)
         record = select_record(record, request.options.select or {})
         record = _convert_record(record, variable, request).copy()
         record.encoding["volume"] = _measure_volume(OpenedFile(record, variable), contents, request)

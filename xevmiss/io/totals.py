@@ -27,6 +27,7 @@ from xevmiss.io.forecasts import NO_TIME, find_cube, on_valid_times
 from xevmiss.io.masking import as_plain
 from xevmiss.io.periods import (
     PERIOD,
+    READ_AS,
     as_slice,
     assign_periods,
     bounds_of_periods,
@@ -47,8 +48,6 @@ from xevmiss.time.timestamps import (
     require_distinct,
     time_bounds,
 )
-
-READ_AS = "read_as"
 
 
 def settle_totals(
