@@ -498,6 +498,8 @@ def _merge_members(
     path: Location, members: dict[Location, OpenedFile], request: OpenRequest
 ) -> dict[Location, OpenedFile]:
     """An archive's files as parts of one record. Those of different variables become one part."""
+    if len(members) == 1:
+        return members
     kinds: dict[frozenset[Hashable], dict[Location, OpenedFile]] = {}
     for name, opened in members.items():
         kinds.setdefault(frozenset(value_names(opened, request)), {})[name] = opened

@@ -162,6 +162,8 @@ def _has_own_dates(data: xr.Dataset | xr.DataArray, dim: Hashable) -> bool:
     own = data.coords.variables.get(dim)  # Each data[dim] would build a DataArray, which is slow.
     if own is None or own.dtype.kind not in "MO":
         return False
+    if own.ndim == 1 and own.dtype.kind == "M":  # Making its index would take far longer.
+        return True
     return data.sizes[dim] == 0 or as_dates(own) is not None
 
 
