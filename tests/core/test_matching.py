@@ -96,6 +96,14 @@ def test_stations_with_no_index_go_by_their_ids_or_places(labels):
         align_cells(cells[[0, 1]], cells[[2, 3]], "z")
 
 
+def test_a_covariate_on_stations_in_another_order_goes_to_its_own_station():
+    years = xr.DataArray(np.arange(30.0), {"year": 1990 + np.arange(30)})
+    maxima = years.copy(data=np.random.default_rng(0).gumbel(size=30)) + stations()
+    covariate = (years * (1 + stations())).isel(station=[2, 0, 3, 1])
+    fit = xevmiss.from_blocks(maxima).evmiss.fit(covariates={"z": covariate}, interval=None)
+    assert fit.at_z.values.tolist() == [29, 58, 87, 116]
+
+
 def test_a_field_that_was_sampled_from_a_coarse_grid_keeps_its_order():
     cells = stations()
     coarse = cells.assign_coords(lat=2 * (cells.lat / 2).round(), lon=2 * (cells.lon / 2).round())

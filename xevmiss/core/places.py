@@ -7,12 +7,12 @@ name. It may be in degrees or in radians.
 
 import re
 from collections.abc import Hashable, Mapping
-from typing import Literal, NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeVar, cast
 
 import numpy as np
 import xarray as xr
 
-Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
+Labelled = TypeVar("Labelled", bound=xr.Dataset | xr.DataArray)
 Angle = Literal["latitude", "longitude"]
 
 _PREFIX = r"(?:(?:nav|station|stn|sta|site|gauge|geo|dec|decimal|x|c)[_ .]?)?"
@@ -137,15 +137,14 @@ def set_place_coords(data: Labelled) -> Labelled:
     if isinstance(data, xr.DataArray):
         return data
     variables = data.data_vars.variables
-    return data.set_coords(
-        [
-            name
-            for name, v in variables.items()
-            if (angle_of(name, v) or planar_axis(name, v))
-            # A record may itself be called x. A place describes another variable's cells.
-            and any(set(v.dims) < set(other.dims) for other in variables.values())
-        ]
-    )
+    names = [
+        name
+        for name, v in variables.items()
+        if (angle_of(name, v) or planar_axis(name, v))
+        # A record may itself be called x. A place describes another variable's cells.
+        and any(set(v.dims) < set(other.dims) for other in variables.values())
+    ]
+    return cast(Labelled, data.set_coords(names))
 
 
 # Angles

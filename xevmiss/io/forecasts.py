@@ -89,10 +89,10 @@ def find_cube(data: xr.Dataset) -> Cube | None:
         valid = np.full(times.shape, NO_TIME)
         valid[pd.notna(times)] = calendar.ticks(times[pd.notna(times)])
         return Cube(start, lead, calendar, starts, valid, valid_name)
-    valid = _add_leads(calendar, starts, data[lead])
-    if valid is None:
+    added = _add_leads(calendar, starts, data[lead])
+    if added is None:
         return None
-    cube = Cube(start, lead, calendar, starts, valid, None)
+    cube = Cube(start, lead, calendar, starts, added, None)
     # Forecasts are also kept by their valid time and their lead.
     is_valid_already = time.attrs.get("standard_name") == "time" and _has_frequent_starts(cube)
     return None if is_valid_already else cube
@@ -126,7 +126,7 @@ def _add_leads(calendar: Calendar, starts: np.ndarray, leads: xr.DataArray) -> n
         months = calendar.month_of(starts)[:, None] + (values * MONTHS_IN[units]).astype(np.int64)
         return calendar.month_start(months.ravel()).reshape(months.shape)
     if units in ("second", "minute", "hour", "day", "week"):
-        length = pd.Timedelta(**{f"{units}s": 1}) // pd.Timedelta(1, "us")  # type: ignore[arg-type]
+        length = pd.Timedelta(**{f"{units}s": 1}) // pd.Timedelta(1, "us")
         return starts[:, None] + np.round(values.astype(np.float64) * length).astype(np.int64)
     return None
 

@@ -19,6 +19,7 @@ import xarray as xr
 
 from xevmiss.blocks.maxima import is_fill_value
 from xevmiss.core.cf import read_attribute
+from xevmiss.core.matching import align_cells
 from xevmiss.core.messages import quote_names, suggest_choices
 from xevmiss.core.parallel import segment_means
 from xevmiss.io.masking import as_plain, convert_quantity, require_numbers
@@ -499,19 +500,4 @@ def as_field(
 
 def align_to_cells(values: xr.DataArray, what: str, fit: xr.Dataset) -> xr.DataArray:
     """Select the values at the fit's cells. It is an error if they do not cover them all."""
-    extremes = fit["block_extreme"]
-    for dim in values.dims:
-        is_cell_dim = dim in extremes.dims and dim != "block"
-        is_selected = dim in fit.coords and fit[dim].ndim == 0 and dim != "return_period"
-        try:
-            if (is_cell_dim or is_selected) and dim in values.indexes and dim in fit.coords:
-                if is_selected or not values.indexes[dim].equals(fit.indexes[dim]):
-                    values = values.sel({dim: fit[dim].values})
-            elif is_cell_dim and values.sizes[dim] != extremes.sizes[dim]:
-                raise KeyError(dim)
-        except (KeyError, ValueError):
-            raise ValueError(
-                f"{what} does not cover the record's {dim!r}. Put it on the same cells first, "
-                "with .interp_like or .reindex_like."
-            ) from None
-    return values
+    return align_cells(values, fit["block_extreme"], what, skip=("block", "return_period"))

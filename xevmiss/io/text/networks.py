@@ -24,7 +24,8 @@ def merge_spellings(station: Column, times: np.ndarray) -> Column:
 
     Two that both have a row for the same time may be two stations, and stay apart.
     """
-    merged, apart = [], []
+    merged: list[list[str]] = []
+    apart: list[list[str]] = []
     for group in alike_ids(station.texts):
         own_times = [np.unique(times[station.isin(text)]) for text in group]
         is_one = pd.Index(np.concatenate(own_times)).is_unique

@@ -113,7 +113,8 @@ def _read_peaks(source: TextSource, rows: list[NumberedRow]) -> tuple[np.ndarray
 
 
 def _is_within(days: np.ndarray, periods: np.ndarray) -> np.ndarray:
-    return ((days[:, None] >= periods[:, 0]) & (days[:, None] <= periods[:, 1])).any(axis=1)
+    is_inside = (days[:, None] >= periods[:, 0]) & (days[:, None] <= periods[:, 1])
+    return np.asarray(is_inside.any(axis=1))
 
 
 def _as_table(
