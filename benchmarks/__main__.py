@@ -15,6 +15,7 @@ SPEED = [
     "text_reading",
     "scaling",
     "memory",
+    "archives",
     "screening_speed",
     "start_up",
 ]

@@ -247,3 +247,17 @@ def test_numba_optimize_final_module(monkeypatch):
     inner = numba.njit(pipeline_class=numba_compat.DeferringCompiler, **options)(double)
     assert numba.njit(lambda x: inner(x) + 1)(2.0) == 5
     assert len(libraries) == 1
+
+
+@pytest.mark.slow
+def test_dask_count_cluster_tasks():
+    from distributed import Client, wait
+
+    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with Client(processes=False, n_workers=1, set_as_default=False, **local) as client:
+        ones = dask.array.ones(6, chunks=2, name="ones-1")
+        held = client.persist(ones + 1, optimize_graph=False)
+        with client.as_current():
+            wait(held)
+        counts = client.run_on_scheduler(compat.count_cluster_tasks, client.id)
+    assert counts == {"ones-1": (3, 3), held.name: (3, 3)}

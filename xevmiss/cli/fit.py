@@ -18,6 +18,7 @@ from xevmiss.blocks.options import BlockOptions
 from xevmiss.blocks.yearly import tabulate_years
 from xevmiss.cli.flags import GroupedCommand, given_keywords
 from xevmiss.cli.output import start_job
+from xevmiss.cli.progress import describe_job, show_progress
 from xevmiss.cli.running import on_threads
 from xevmiss.cli.summary import close_at_exit, open_fit, print_report
 from xevmiss.core.cf import global_attributes, has_counts
@@ -108,7 +109,10 @@ def fit(
             if target:
                 spreadsheets.require_writable_workbook(target, result["status"].size)
             is_lazy = result["status"].chunks is not None
-            cells = job.finish(result)
+            volume, has_checkpoint = opened.data.encoding.get("volume"), bool(flags["checkpoint"])
+            announcement = describe_job(volume, result, has_checkpoint=has_checkpoint)
+            with show_progress(job.client, announcement):
+                cells = job.finish(result)
     result = load_for_summary(open_fit(str(target))) if cells is None else cells
     if is_lazy:
         warn(caution_notes(result["status"].values, result["cautions"].values, counted=True))

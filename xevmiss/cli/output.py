@@ -64,7 +64,7 @@ class Job:
         return None
 
     def _computing(self) -> AbstractContextManager[Any]:
-        return on_threads() if self.client is None else self.client.as_current()
+        return on_threads(with_bar=False) if self.client is None else self.client.as_current()
 
 
 @contextmanager

@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING
 
 import dask.array
 import dask.config
-from tqdm import tqdm
-from tqdm.dask import TqdmCallback
 
+from xevmiss.cli.progress import Progress, ThreadProgress
 from xevmiss.core.compat import cpu_count
 from xevmiss.core.parallel import n_threads
 from xevmiss.io.files import require_package
@@ -21,7 +20,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
 CONNECT_SECONDS = 10
-PROGRESS_BAR = {"desc": "Fitting", "unit": "task", "leave": False}
 
 
 @contextmanager
@@ -32,7 +30,7 @@ def on_threads(*, with_bar: bool = True) -> Iterator[None]:
     """
     pool = ThreadPoolExecutor(n_threads())
     has_bar = with_bar and sys.stderr.isatty()
-    bar = TqdmCallback(tqdm_class=tqdm, **PROGRESS_BAR) if has_bar else nullcontext()
+    bar = ThreadProgress(Progress(has_lines=False)) if has_bar else nullcontext()
     try:
         with dask.config.set(scheduler="threads", pool=pool), bar:
             yield

@@ -206,6 +206,21 @@ def run_tasks(graph: Mapping[Any, Any], keys: list[Any], known: dict[Any, Any]) 
     return get(graph, keys, known)
 
 
+def count_cluster_tasks(client_id: str, dask_scheduler: Any = None) -> dict[str, tuple[int, int]]:
+    """For each group of tasks that a client waits on, how many are done and how many there are.
+
+    It runs on the scheduler. Dask's own bar draws itself, and gives no counts and no time left.
+    """
+    waiting = {task.group for task in dask_scheduler.clients[client_id].wants_what}
+    counts: dict[str, tuple[int, int]] = {}
+    while waiting:
+        group = waiting.pop()
+        done = sum(group.states[state] for state in ("memory", "released", "forgotten"))
+        counts[group.name] = done, sum(group.states.values())
+        waiting |= {other for other in group.dependencies if other.name not in counts}
+    return counts
+
+
 # cfgrib has no public way to read one message as it would in a whole file. These are its own steps.
 
 

@@ -186,3 +186,36 @@ def test_no_secret_is_in_a_fit_a_report_or_the_commands_output(tmp_path, server,
     with pytest.raises(RequestFailed, match="status 403") as refusal:
         xevmiss.read_table(line[1])
     assert "s3cr3t" not in "".join(traceback.format_exception(refusal.value))
+
+
+# Going on after a failure
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["tx.zarr", "tx.nc"])
+def test_a_job_that_failed_goes_on_with_a_new_signature(record, tmp_path, server, store, name):
+    record.to_netcdf(tmp_path / "tx.nc", encoding={"tx": {"chunksizes": (100, 4, 6)}})
+
+    def reduce(signature, **options):
+        server.n_bytes = 0
+        opened = xevmiss.open_record(f"{server.url}/{name}?sig={signature}", **options)
+        server.n_bytes = 0
+        return opened.evmiss.blocks(checkpoint=tmp_path / "kept").compute(scheduler="sync")
+
+    n_whole = (
+        record.tx.nbytes
+        if name == "tx.nc"
+        else sum(path.stat().st_size for path in (tmp_path / "tx.zarr/tx").iterdir())
+    )
+    server.fault = lambda path, count: 403 if server.n_bytes > 0.8 * n_whole else None
+    with pytest.raises(RequestFailed):
+        reduce(f"first{SECRET}")
+    server.fault = lambda path, count: None
+    xr.testing.assert_equal(reduce(f"second{SECRET}"), record.evmiss.blocks())
+    assert 0 < server.n_bytes < 0.55 * n_whole
+    for kept in filter(lambda path: path.is_file(), (tmp_path / "kept").rglob("*")):
+        assert b"s3cr3t" not in kept.read_bytes()
+    # Parts of one size must not be taken for each other.
+    for lat in (60, 55):
+        table = reduce("third", select={"lat": [lat]})
+        xr.testing.assert_equal(table, record.sel(lat=[lat]).evmiss.blocks())
