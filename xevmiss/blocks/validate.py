@@ -23,6 +23,7 @@ from xevmiss.core.cf import (
     decode_windows,
     read_attribute,
     require_readable,
+    sign_of,
 )
 from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.flags import CAUTIONS, SEASONAL_BLOCKS, CautionBits
@@ -57,6 +58,8 @@ def validate_table(
     _refuse_late_options(data, options)
     if is_own_table(data):
         table = _mask_table(_restore_table(data, variable), options)
+        if options.threshold is not None:
+            table = _raise_threshold(table, options.threshold)
     elif all(name in data for name in TABLE_VARIABLES) and "extreme" not in options.given():
         raise ValueError(
             "This block table has lost the attributes that say what it holds. Use it as xevmiss "
@@ -99,6 +102,8 @@ def _refuse_late_options(data: xr.Dataset, options: BlockOptions) -> None:
     # In a table made from a record, a code has been counted as a value, and has hidden others.
     if "block" not in data.attrs:
         allowed.add("missing_values")
+    if is_own_table(data) and {"threshold", "block_peaks"} <= set(data.data_vars):
+        allowed.add("threshold")
     if not is_own_table(data):
         allowed |= {"dim", "extreme"}
     elif given.get("extreme") == data["block_extreme"].attrs["extreme"]:
@@ -159,6 +164,28 @@ def _mask_codes(values: xr.DataArray, options: BlockOptions) -> xr.DataArray:
     for code in np.ravel(options.missing_values or ()):
         values = values.copy(data=np.where(is_code(values.data, code), np.nan, values.data))
     return values
+
+
+def _raise_threshold(table: xr.Dataset, given: float | xr.DataArray) -> xr.Dataset:
+    """A table of peaks with only those over a higher threshold. The events stay as they are."""
+    sign, own = sign_of(table["block_extreme"].attrs["extreme"]), table.variables["threshold"]
+    if isinstance(given, xr.DataArray):
+        raise ValueError(
+            "On a table of peaks, threshold= is one number. Give a field with the record."
+        )
+    threshold = refuse_where(
+        sign * own > sign * given,
+        xr.full_like(own, given),
+        "This table holds only the peaks beyond its own threshold, so it is too late for "
+        f"threshold={given:g}. Give a more extreme one, or give it with the raw record.",
+    ).copy(deep=False)
+    threshold.attrs = own.attrs
+    peaks = table["block_peaks"]
+    changed = {"threshold": threshold, "block_peaks": peaks.where(sign * peaks > sign * given)}
+    quiet = BOUNDS[1] if sign > 0 else BOUNDS[0]  # The bound of a block that had no peak
+    if quiet in table:
+        changed[quiet] = table[quiet].where(table[quiet].isnull(), given)
+    return table.assign(changed).assign_attrs(threshold=given, peaks_per_year="none")
 
 
 def _select_ranks(table: xr.Dataset, largest: int | None, is_for_fit: bool) -> xr.Dataset:

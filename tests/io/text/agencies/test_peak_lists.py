@@ -52,12 +52,15 @@ def test_the_fit_is_that_of_the_daily_record_with_the_same_gaps(read, tmp_path):
     table = xevmiss.open_record(path)
     assert table.block_upper.count() > 0  # Some years have no peak.
     record = xr.DataArray(flow.rename_axis("time"))
-    for options in ({}, {"covariates": "year"}):
+    for options in ({}, {"covariates": "year"}, {"threshold": 34}):
         fit = quietly(table.evmiss.fit, **options)
-        raw = quietly(record.evmiss.fit, block="YS-OCT", threshold=32, separation=0, **options)
+        raw = quietly(
+            record.evmiss.fit, block="YS-OCT", separation=0, **{"threshold": 32} | options
+        )
         for name in ("return_level", "return_level_upper", "n_peaks", "exposure"):
             assert_allclose(fit[name], raw[name], rtol=1e-6)
-    assert "Peaks" in str(fit.evmiss.summary())
+    with pytest.raises(ValueError, match="too late for threshold=30"):
+        table.evmiss.fit(threshold=30)
 
 
 def test_peaks_that_are_no_fair_sample_are_left_out_and_counted(warned):
