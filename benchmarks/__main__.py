@@ -10,6 +10,7 @@ SPEED = [
     "pooling_speed",
     "reading",
     "compressed",
+    "totals",
     "peak_speed",
     "windows",
     "text_reading",

@@ -27,8 +27,8 @@ from xevmiss.blocks.options import BlockOptions
 from xevmiss.blocks.sampling import Sampling, find_sampling
 from xevmiss.blocks.series import Recipe
 from xevmiss.blocks.windows import WindowRows, describe_quantity, window_lengths, window_rows
+from xevmiss.io.periods import READ_AS
 from xevmiss.io.record import Record
-from xevmiss.io.totals import READ_AS
 from xevmiss.time.seasons import Season, infer_season
 from xevmiss.time.steps import StepGrid
 

@@ -10,10 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xevmiss.blocks.options import BlockOptions
-from xevmiss.io.periods import period_words
+from xevmiss.io.periods import READ_AS, period_words
 from xevmiss.io.products import is_sum
 from xevmiss.io.record import Record
-from xevmiss.io.totals import READ_AS
 from xevmiss.time.calendars import DAY, Calendar, Gregorian
 from xevmiss.time.cover import Cover, cover_from_bounds, cover_from_spacing, find_hours_kept
 from xevmiss.time.steps import StepGrid, aligned_grid, grid_for_step, infer_grid

@@ -58,6 +58,10 @@ def sample_pairs(variable: xr.Variable, dim: Hashable, ticks: np.ndarray) -> Ite
     fewest, usual = WINDOW_ROWS
     n_rows = max(usual, WINDOW_VALUES // n_cells)
     n_rows = min(max(min(n_rows, WINDOW_BYTES // max(row_bytes, 1)), fewest), len(ticks))
+    # Joined files are read a whole chunk at a time, however few of its rows are wanted.
+    n_read = max(
+        n_rows, 0 if "preferred_chunks" in variable.encoding else np.max(stored.get(dim, 0))
+    )
     rng = np.random.default_rng(0)
     seen, pairs = set(), []
     for k in range(MOST_WINDOWS):
@@ -74,7 +78,7 @@ def sample_pairs(variable: xr.Variable, dim: Hashable, ticks: np.ndarray) -> Ite
         values = values[:, :: -(-n_cells // MOST_CELLS)].astype(float)
         pairs.append((start + np.arange(1, n_rows), values[:-1], values[1:]))
         yield Pairs(*map(np.concatenate, zip(*pairs, strict=True)))
-        if len(seen) * n_rows * row_bytes >= SAMPLE_BYTES:
+        if len(seen) * n_read * row_bytes >= SAMPLE_BYTES:
             return
 
 

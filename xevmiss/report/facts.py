@@ -20,7 +20,7 @@ from xevmiss.core.cf import read_attribute
 from xevmiss.core.flags import NO_DATA, CautionBits
 from xevmiss.core.options import declared_options
 from xevmiss.inference.points import Point, resolve_coordinate, select
-from xevmiss.io.totals import READ_AS
+from xevmiss.io.periods import READ_AS
 from xevmiss.model.specification import model_of
 from xevmiss.pipeline import saved_options
 from xevmiss.report import words
