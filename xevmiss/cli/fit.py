@@ -22,7 +22,8 @@ from xevmiss.cli.progress import describe_job, show_progress
 from xevmiss.cli.running import on_threads
 from xevmiss.cli.summary import close_at_exit, open_fit, print_report
 from xevmiss.core.cf import global_attributes, has_counts
-from xevmiss.core.messages import EvmissWarning, warn
+from xevmiss.core.messages import EvmissWarning, collect_warnings, warn
+from xevmiss.core.notes import save_warnings
 from xevmiss.inference.options import LevelOptions
 from xevmiss.io.fields import FieldFile, open_covariate, open_field, parse_field_file
 from xevmiss.io.files import Location, find_files, name_file_in_errors, require_package
@@ -95,9 +96,10 @@ def fit(
         if target.suffix.lower() == ".zarr":
             require_package("zarr", "Writing Zarr")
     with warnings.catch_warnings():
+        warnings.simplefilter("always", EvmissWarning)  # So that the fit can keep each one.
         # A lazy fit cannot count its cautions as it goes. They are counted below.
         warnings.filterwarnings("ignore", "In some cells", EvmissWarning)
-        with on_threads(with_bar=False):
+        with on_threads(with_bar=False), collect_warnings() as of_reading:
             opened = open_inputs(paths, variable, flags)
         with start_job(target, scheduler, workers) as job:
             data = opened.data
@@ -106,6 +108,7 @@ def fit(
             with on_threads():
                 result = data.evmiss.fit(**opened.keywords)
             result.attrs |= opened.attrs
+            save_warnings(result, of_reading)
             if target:
                 spreadsheets.require_writable_workbook(target, result["status"].size)
             is_lazy = result["status"].chunks is not None

@@ -11,6 +11,7 @@ Workers that do not see the output's folder keep their chunks until the command 
 
 import os
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
@@ -24,9 +25,19 @@ import xarray as xr
 from dask.array.utils import meta_from_array
 
 from xevmiss.cli.running import cluster, on_threads
+from xevmiss.core.messages import EvmissWarning
+from xevmiss.core.notes import save_warnings
 from xevmiss.core.scratch import PartsFile, sharing_folder, temporary_folder, write_to_scratch
-from xevmiss.io.save import SUFFIXES, replacing, require_every_chunk, scratch_beside, write_arrays
+from xevmiss.io.save import (
+    SUFFIXES,
+    replacing,
+    require_every_chunk,
+    rewrite_attributes,
+    scratch_beside,
+    write_arrays,
+)
 from xevmiss.report import spreadsheets
+from xevmiss.report.cautions import block_notes, warning_notes
 from xevmiss.report.facts import fact_rows
 from xevmiss.report.summary import load_cells, load_for_summary, summarise
 from xevmiss.report.tables import flag_notes, to_dataframe, write_csv
@@ -47,18 +58,22 @@ class Job:
         """Compute and save the fit. Return what a summary needs, unless the output holds that."""
         suffix = self.output.suffix.lower() if self.output else None
         if self.output is None or suffix not in SUFFIXES:
-            with self._computing():
+            with self._computing(), _late_warnings() as notes:
                 fit = load_for_summary(fit) if self.output is None else load_cells(fit)
+            save_warnings(fit, notes)
             if self.output:
                 (write_csv if suffix == ".csv" else _write_workbook)(fit, self.output)
             return fit
-        if self.client is None or (suffix == ".zarr" and self.scratch):
-            with self._computing():
-                write_arrays(fit, self.output)
-        else:
-            fit = _compute_on_workers(self.client, fit, self.scratch)
-            with on_threads(with_bar=False):
-                write_arrays(fit, self.output)
+        with _late_warnings() as notes:
+            if self.client is None or (suffix == ".zarr" and self.scratch):
+                with self._computing():
+                    write_arrays(fit, self.output)
+            else:
+                fit = _compute_on_workers(self.client, fit, self.scratch)
+                with on_threads(with_bar=False):
+                    write_arrays(fit, self.output)
+        if notes:
+            rewrite_attributes(save_warnings(fit, notes), self.output)
         if suffix == ".zarr":
             require_every_chunk(self.output, fit)
         return None
@@ -83,6 +98,24 @@ def start_job(target: Path | None, scheduler: str | None, workers: int | None) -
             yield Job(client, output, shared)
 
 
+@contextmanager
+def _late_warnings() -> Iterator[list[str]]:
+    """A list of the warnings that are shown while a fit is computed, from any thread or worker."""
+    notes: list[str] = []
+    show = warnings.showwarning
+
+    def keep_and_show(message: Warning | str, category: type[Warning], *place: Any) -> None:
+        if issubclass(category, EvmissWarning):
+            notes.append(str(message))
+        show(message, category, *place)
+
+    warnings.showwarning = keep_and_show  # type: ignore[assignment]
+    try:
+        yield notes
+    finally:
+        warnings.showwarning = show
+
+
 def _workers_see(client: "Client", folder: Path) -> bool:
     if not client.nthreads():
         print("Waiting for the cluster's first worker.", file=sys.stderr)
@@ -94,7 +127,7 @@ def _workers_see(client: "Client", folder: Path) -> bool:
 def _write_workbook(fit: xr.Dataset, path: Path) -> None:
     table = to_dataframe(fit)
     title = summarise(fit).title
-    notes = ([note] for note in flag_notes(table))
+    notes = ([note] for note in (*flag_notes(table), *block_notes(fit), *warning_notes(fit)))
     spreadsheets.save_workbook(table, path, "Fit", [[title], *fact_rows(fit), *notes])
 
 

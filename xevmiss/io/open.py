@@ -16,6 +16,7 @@ import xarray as xr
 
 from xevmiss.core.cf import BOUNDS
 from xevmiss.core.messages import quote_names, suggest_choices
+from xevmiss.core.notes import keeps_warnings
 from xevmiss.io.archives import Archive, is_archive, peek
 from xevmiss.io.cds import match_layouts
 from xevmiss.io.concat import FilePart, join, merge_chunks
@@ -53,6 +54,7 @@ from xevmiss.io.totals import needs_settling, settle_forecasts, settle_totals
 from xevmiss.time.calendars import date_coordinate
 
 
+@keeps_warnings
 def open_record(
     paths: PathName | Iterable[PathName],
     variable: str | None = None,

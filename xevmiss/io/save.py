@@ -23,6 +23,8 @@ from xevmiss.core.messages import quote_names
 SUFFIXES = (".nc", ".zarr")
 ZARR_MARKERS = ("zarr.json", ".zgroup")
 IN_USE = "in-use"  # The file in a scratch folder that its job keeps locked
+# These warnings are about Zarr's own specification, and the user can do nothing about them.
+ZARR_SPECIFICATION = "(?s).*Zarr (format 3|V3) specification"
 WORTH_COMPRESSING = 1000  # In values. A smaller variable would only grow.
 
 
@@ -149,9 +151,19 @@ def write_arrays(fit: xr.Dataset, path: Path) -> None:
         _with_compression(_in_equal_chunks(fit)).to_netcdf(path, engine="netcdf4")
         return
     with warnings.catch_warnings():
-        # These are about Zarr's own specification, and the user can do nothing about them.
-        warnings.filterwarnings("ignore", message="(?s).*Zarr (format 3|V3) specification")
+        warnings.filterwarnings("ignore", message=ZARR_SPECIFICATION)
         _in_equal_chunks(fit).to_zarr(path, mode="w-", write_empty_chunks=True)
+
+
+def rewrite_attributes(fit: xr.Dataset, path: Path) -> None:
+    """Bring the global attributes up to date, in what `write_arrays` wrote of this fit."""
+    attributes = xr.Dataset(attrs=fit.attrs)
+    if path.suffix.lower() != ".zarr":
+        attributes.to_netcdf(path, mode="a", engine="netcdf4")
+        return
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=ZARR_SPECIFICATION)
+        attributes.to_zarr(path, mode="a")
 
 
 def require_every_chunk(path: Path, fit: xr.Dataset) -> None:

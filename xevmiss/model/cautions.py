@@ -170,9 +170,12 @@ def follows_trend(
     """
     low, high = ordered.quantile(0.1)[:, None], ordered.quantile(0.9)[:, None]
     with np.errstate(divide="ignore", invalid="ignore"):
-        x = np.where(is_compared, np.minimum(np.maximum(maxima, low), high) - low, 0.0)
         powers = np.vander(years - years.mean(), 3, increasing=True)
-        n, t, tt = (is_compared.astype(np.float64) @ powers).T
+        x = is_compared.astype(np.float64)  # One array serves, as fresh memory is slow.
+        n, t, tt = (x @ powers).T
+        np.fmin(np.fmax(maxima, low, out=x), high, out=x)
+        x -= low
+        x *= is_compared
         total, xt, _ = (x @ powers).T
         xx = np.einsum("ij,ij->i", x, x)
         r = abs(n * xt - total * t) / np.sqrt((n * xx - total**2) * (n * tt - t**2))

@@ -130,9 +130,12 @@ def _find_incredible(
     neighbours = _nearest_others(places[stations])
     maxima, is_used, is_whole = maxima[stations], is_used[stations], is_whole[stations]
     z = (maxima - ordered.quantile(0.5)[stations, None]) / spread[stations, None]
-    z = np.where(is_used, z.clip(-1e6, 1e6), 0).astype(np.float32)  # Half the size, and quicker
-    count = is_whole[neighbours.T].sum(axis=0, dtype=np.int8)
-    excess = z - (z * is_whole)[neighbours.T].sum(axis=0) / np.maximum(count, 1)
+    z = np.where(is_used, z.clip(-1e6, 1e6, out=z).astype(np.float32), 0)  # Single is quicker.
+    witnessed, is_witness = z * is_whole, is_whole.view(np.int8)
+    count = sum(is_witness.take(nearby, axis=0) for nearby in neighbours.T)
+    excess = z - sum(witnessed.take(nearby, axis=0) for nearby in neighbours.T) / np.maximum(
+        count, 1
+    )
     excess *= count >= FEWEST_WITNESSES
 
     def usual_of(values: np.ndarray) -> np.ndarray:
@@ -162,6 +165,6 @@ def _nearest_others(places: np.ndarray) -> np.ndarray:
     from scipy.spatial import KDTree  # It is slow to import.
 
     n = min(N_NEIGHBOURS, len(places) - 1)
-    nearest = np.asarray(KDTree(places, balanced_tree=False).query(places, n + 1)[1])
+    nearest = np.asarray(KDTree(places, 16, balanced_tree=False).query(places, n + 1)[1])
     # Among several stations at one place, a station need not come first in its own list.
     return np.where(nearest == np.arange(len(places))[:, None], nearest[:, :1], nearest)[:, 1:]

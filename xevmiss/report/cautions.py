@@ -33,6 +33,7 @@ from xevmiss.time.calendars import DAY, as_dates, calendar_of
 from xevmiss.time.steps import parse_span
 
 MOST_NAMED = 5  # A summary names so many blocks or cells for each caution.
+MOST_CELLS_LISTED = 12  # With no more, a summary has a row for each cell, and its cautions.
 WORST = "worst_blocks"  # A fit that has been cut down for its summary keeps them under this name.
 # Each mark's caution, and its reason. `usual` is the median of the cell's unmarked extremes, and
 # `nearest` is the one of them that is nearest to the marked value.
@@ -174,7 +175,7 @@ def describe_cautions(fit: xr.Dataset) -> Iterator[str]:
         yield f"Caution {name}{count}: {flag.meaning}. {flag.remedy}"
         if lines := block_notes(fit, name):
             yield from lines
-        elif len(cells) < cautions.size:
+        elif cautions.size > max(len(cells), MOST_CELLS_LISTED):
             more = "; and more" if len(cells) > MOST_NAMED else ""
             yield f"- At {'; '.join(cell_name(fit, cell) for cell in cells[:MOST_NAMED])}{more}."
     yield from warning_notes(fit)

@@ -18,7 +18,7 @@ from xevmiss.inference.points import label_text
 from xevmiss.inference.return_levels import confint
 from xevmiss.model.specification import model_of
 from xevmiss.report import words
-from xevmiss.report.cautions import assign_worst_blocks, describe_cautions
+from xevmiss.report.cautions import MOST_CELLS_LISTED, assign_worst_blocks, describe_cautions
 from xevmiss.report.excluded import excluded_section
 from xevmiss.report.facts import (
     CHUNK_VALUES,
@@ -32,7 +32,6 @@ from xevmiss.report.facts import (
 from xevmiss.report.layout import Row, Section, Summary, format_estimate, format_significant
 from xevmiss.report.tables import intensity_columns
 
-MOST_CELLS_LISTED = 12
 MOST_CELLS_LOADED = 100_000
 # A grid's summary shows none of these.
 UNSHOWN = re.compile(r".*_(se|lower|upper)|covariance|prior_(mean|precision)|log_likelihood|aic")

@@ -15,6 +15,7 @@ import xarray as xr
 from xevmiss.core.cf import COUNTS
 from xevmiss.core.matching import alike_ids, respelling_notes
 from xevmiss.core.messages import hide_secrets, warn
+from xevmiss.core.notes import keeps_warnings
 from xevmiss.io.options import Code, TableOptions, as_codes, as_conditions
 from xevmiss.io.remote.downloads import local_copy
 from xevmiss.io.text.agencies import read_source
@@ -59,6 +60,7 @@ class _DatedTable:
     keys: set[Column]  # The columns of stations, times and `where=`, which are not variables
 
 
+@keeps_warnings
 def read_table(
     path: str | os.PathLike[str],
     *,
