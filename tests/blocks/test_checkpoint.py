@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import dask
+import numpy as np
 import pytest
 import xarray as xr
 from samples import caught, network, quietly, with_outages
@@ -116,6 +117,30 @@ def test_an_option_of_the_model_needs_no_reading(reads):
     options = {"method": "naive", "shape": 0, "return_periods": 7}
     assert_is_fit_of(FIRST_YEARS, fit_files(**options), **options)
     assert not reads
+
+
+def test_a_row_to_exclude_reads_only_its_piece(reads):
+    fit_files()
+    reads.clear()
+    rows = {"station": [1], "start": [RECORD[0].sel(time="1997").idxmax().values]}
+    assert_is_fit_of(FIRST_YEARS, fit_files(exclude=rows), exclude=rows)
+    assert reads == [1997]
+
+
+@pytest.mark.slow
+def test_running_totals_that_grow_need_only_the_file_before(reads):
+    for year in YEARS:
+        os.remove(f"{year}.nc")
+    time = xr.date_range("1991-01-01 06:00", "1997-01-01", freq="6h")
+    amounts = np.random.default_rng(0).exponential(size=(len(time) // 4, 4))
+    totals = xr.DataArray(amounts.cumsum(axis=1).ravel(), {"time": time}, name="x")[:-1]
+    for year in range(1991, 1997):
+        totals.sel(time=str(year)).to_netcdf(f"{year}.nc")
+        with xevmiss.open_record("*.nc", accumulation="running") as record:
+            reads.clear()
+            kept = quietly(record.evmiss.blocks, checkpoint="kept")
+            assert set(reads) <= {year - 1, year}
+            xr.testing.assert_identical(kept, quietly(record.evmiss.blocks))
 
 
 def test_no_call_is_served_what_another_has_kept(tmp_path):

@@ -1,6 +1,8 @@
 """A grid that is cut into tiles, whose results wait on disk, gives the table of one that is not."""
 
 import gc
+import signal
+import threading
 
 import dask
 import dask.array
@@ -10,6 +12,8 @@ import xarray as xr
 from samples import fitted, quietly, rain_grid, with_outages
 
 from xevmiss.blocks import tiles
+from xevmiss.cli.running import on_threads
+from xevmiss.core.interrupts import STOPPING
 
 RECORD = with_outages(rain_grid(n_years=11, shape=(3, 5)).rain)
 
@@ -75,6 +79,25 @@ def test_chunks_that_other_cells_need_too_do_not_pile_up():
     graph = dict(record.evmiss.blocks().block_extreme.data.dask)
     reads = [task for key, task in graph.items() if key[0].startswith("read-pass")]
     assert max(len(task) - 1 for task in reads) == tiles.MOST_SHARED_CHUNKS
+
+
+def test_ctrl_c_need_not_wait_for_a_whole_group():
+    reads = []
+
+    def read(chunk):
+        reads.append(chunk.size)
+        if len(reads) == 1:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGUSR1)
+        STOPPING.wait(5)
+        return chunk
+
+    lazy = RECORD.copy(data=RECORD.chunk(time=30).data.map_blocks(read, meta=np.empty((0, 0, 0))))
+    table, before = lazy.evmiss.blocks(), signal.signal(signal.SIGUSR1, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt), on_threads():
+        table.compute()
+    signal.signal(signal.SIGUSR1, before)
+    assert len(reads) == 1
+    assert not STOPPING.is_set()
 
 
 def test_no_file_is_left_behind(tmp_path):

@@ -36,6 +36,7 @@ from xevmiss.blocks.layout import Layout
 from xevmiss.blocks.series import Piece, Reading, Recipe
 from xevmiss.blocks.subgraphs import RecordTasks, Subgraph, SubgraphRun, Tasks
 from xevmiss.core.compat import chunk_slices, task_nodes, unfused_tasks
+from xevmiss.core.interrupts import STOPPING
 from xevmiss.core.messages import warn
 from xevmiss.core.scratch import PartsFile, new_scratch_file, shared_folder, write_parts
 from xevmiss.io.identity import Identities
@@ -338,6 +339,8 @@ class GroupReader:
         given = [[next(rest) for s in window.searches if s.given] for _, window in parts]
         so_far: dict[int, list[Any]] = {}
         for k, (key, first_row) in enumerate(self.loads.items()):
+            if STOPPING.is_set():
+                raise RuntimeError("The job was interrupted.")
             load = cache(partial(run.compute, key))
             for n, (tile, (pieces, recipe, searches)) in enumerate(parts):
                 index = (*tile, slice(pieces[k].rows.start - first_row, None))

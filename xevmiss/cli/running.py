@@ -3,9 +3,10 @@
 import logging
 import signal
 import sys
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import TYPE_CHECKING
 
 import dask.array
@@ -13,6 +14,7 @@ import dask.config
 
 from xevmiss.cli.progress import Progress, ThreadProgress
 from xevmiss.core.compat import cpu_count
+from xevmiss.core.interrupts import STOPPING
 from xevmiss.core.parallel import n_threads
 from xevmiss.io.files import require_package
 
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 CONNECT_SECONDS = 10
+WORKERS_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
 
 
 @contextmanager
@@ -34,8 +37,12 @@ def on_threads(*, with_bar: bool = True) -> Iterator[None]:
     try:
         with dask.config.set(scheduler="threads", pool=pool), bar:
             yield
+    except KeyboardInterrupt:
+        STOPPING.set()
+        raise
     finally:
         pool.shutdown(cancel_futures=True)
+        STOPPING.clear()
 
 
 @contextmanager
@@ -48,12 +55,24 @@ def cluster(scheduler: str | None, workers: int | None) -> Iterator["Client | No
     import distributed
 
     try:
-        with _connect(scheduler, workers) as client:
+        with ExitStack() as stack:
+            stack.enter_context(warnings.catch_warnings())
+            # A large grid's coordinates are in the graph, and the user can do nothing about that.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            if workers is not None:
+                stack.enter_context(dask.config.set({WORKERS_ENVIRONMENT: _worker_environment()}))
+            client = stack.enter_context(_connect(scheduler, workers))
             if workers is not None:
                 client.run(_ignore_interrupts)
             yield client
     except (distributed.KilledWorker, distributed.CancelledError) as error:
         raise OSError(f"The cluster did not finish: {error}") from error
+
+
+def _worker_environment() -> dict[str, object]:
+    """By default dask makes glibc give back all freed memory, so each array faults in new pages."""
+    keeping = {"MALLOC_TRIM_THRESHOLD_": 2**26, "MALLOC_MMAP_THRESHOLD_": 2**23}
+    return dask.config.get(WORKERS_ENVIRONMENT) | keeping
 
 
 def _ignore_interrupts() -> None:

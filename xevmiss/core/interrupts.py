@@ -1,4 +1,4 @@
-"""Ctrl-C while the command is still importing, when there is nothing to clean up.
+"""Ctrl-C while the command is still importing, and while other threads are at work.
 
 A KeyboardInterrupt inside an import prints a traceback, or is taken for a failed import. So the
 command exits at once until its imports are done. This module must import nothing slow itself.
@@ -11,6 +11,8 @@ import threading
 from types import FrameType
 
 INTERRUPTED = 130  # The shell's exit status for Ctrl-C
+# Ctrl-C reaches only the main thread. A long task on another looks at this, to end early.
+STOPPING = threading.Event()
 
 
 def is_command() -> bool:

@@ -50,7 +50,9 @@ class Identities:
         if key not in self.by_key:
             if key not in self.graph:
                 _refuse("its chunks are held by a cluster, or its tasks have been fused")
-            self.by_key[key] = self.of(self.graph[key])
+            # A chunk that is only handed on, as in a join, keeps its name.
+            is_alias, inside = task_contents(self.graph[key]) or (False, self.graph[key])
+            self.by_key[key] = self.of_key(inside) if is_alias else self.of(inside)
         return self.by_key[key]
 
     def of(self, value: Any) -> str:
