@@ -32,7 +32,7 @@ FEWEST_WITNESSED = 8  # With fewer peaks that have witnesses, nothing is known o
 # of an amount is bounded, since no neighbour is drier than dry, so its limit is lower.
 WEIGHT, FAR = 0.5, 2.5
 WEIGHT_OF_AMOUNTS, FAR_OF_AMOUNTS = 0.7, 2.0
-SUPPORTED = 2.0  # It never is if its isolation is under this.
+SUPPORTED = 2.0  # It never is if its isolation is under this, or if any neighbour equals it.
 # With no neighbours, rarity and the loneliness in time, up to a limit, must add up to SPIKE.
 SPIKE, MOST_IN_TIME = 4.0, 4.0
 ABSURD = 10.0  # With this rarity, no witness can vouch for a peak.
@@ -54,7 +54,8 @@ def find_outliers(survey: Survey, cells: np.ndarray, setting: Setting) -> Iterat
     profile = Profile(*(figure[cells] for figure in survey.profile))
     peaks = find_peaks(survey, cells, setting)
     rarity, in_space, in_time = measure_peaks(peaks, profile, setting.sign)
-    is_supported = in_space.isolation < SUPPORTED
+    is_matched = (peaks.nearby >= peaks.value[..., None]).any(axis=-1)
+    is_supported = is_matched | (in_space.isolation < SUPPORTED)
     weight = np.where(profile.is_amount, WEIGHT_OF_AMOUNTS, WEIGHT)[:, None]
     # A low flow or a calm is local, so the neighbours can vouch for one, but not accuse it.
     limit = np.where(profile.is_amount, FAR_OF_AMOUNTS if setting.sign > 0 else np.inf, FAR)[
@@ -130,11 +131,21 @@ def measure_peaks(
         both = excess / spread, (excess - sizes + capped) / spread
         return Standing(*(np.take_along_axis(x, chosen[:, None], axis=1)[:, 0] for x in both))
 
-    # Two neighbours reach less high than six. So a peak with two is compared with what the nearest
-    # two usually reach.
-    highest = np.fmax.accumulate(peaks.nearby, axis=-1).transpose(0, 2, 1)
+    # A peak with only two neighbours is compared with what the nearest two usually reach.
+    nearby = _join_neighbours(peaks.nearby, profile.is_smooth).transpose(0, 2, 1)
     last = np.maximum(np.count_nonzero(peaks.witness >= 0, axis=-1) - 1, 0)
-    return rarity[:, 0], stand(highest, last), stand(peaks.beside[:, None], np.zeros_like(last))
+    return rarity[:, 0], stand(nearby, last), stand(peaks.beside[:, None], np.zeros_like(last))
+
+
+def _join_neighbours(nearby: np.ndarray, is_smooth: np.ndarray) -> np.ndarray:
+    """One witness from the nearest neighbour, one from the nearest two, and so on.
+
+    A shower may reach only one neighbour, so the highest counts. For a smooth quantity the mean is
+    surer, once the lowest neighbour, which could be wrong itself, is raised to the next.
+    """
+    raised = np.maximum(nearby, np.fmax.reduce(np.sort(nearby)[..., :2], axis=-1, keepdims=True))
+    means = np.cumsum(raised, axis=-1) / np.arange(1, nearby.shape[-1] + 1)
+    return np.where(is_smooth[:, None, None], means, np.fmax.accumulate(nearby, axis=-1))
 
 
 def _count(values: np.ndarray) -> np.ndarray:

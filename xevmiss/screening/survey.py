@@ -61,6 +61,7 @@ class Profile(NamedTuple):
     high: np.ndarray
     has_floor: np.ndarray  # Whether it often rests on its lowest value, as rain does on 0
     is_amount: np.ndarray  # Whether it starts from 0 and varies by factors, as rain and flow do
+    is_smooth: np.ndarray  # Whether it is like a temperature or a pressure, with no zero in sight
     n_on_floor: np.ndarray  # On (cell, month): how many values equal `low`
 
 
@@ -135,8 +136,9 @@ def _describe_cells(months: Months, is_temperature: bool) -> Profile:
     has_floor = n_on_floor.sum(axis=1) > SMALLEST_ATOM * months.n_values.sum(axis=1)
     is_skewed = high - low > 2 * (quantiles(months.means, 0.5) - low)
     is_signed = _pick(lowest, n_months, 0.02) < -0.001 * high  # By more than rounding
-    is_amount = is_skewed & (low < NEAR_ZERO * high) & ~(is_signed | is_temperature)
-    return Profile(n_months, low, high, has_floor, is_amount, n_on_floor)
+    is_smooth = is_signed | is_temperature | (low > high / 2)
+    is_amount = is_skewed & (low < NEAR_ZERO * high) & ~is_smooth
+    return Profile(n_months, low, high, has_floor, is_amount, is_smooth, n_on_floor)
 
 
 def quantiles(values: np.ndarray, share: float) -> np.ndarray:
@@ -175,6 +177,7 @@ def survey_record(record: Record, missing_values: Sequence[float] = ()) -> Surve
             high=np.empty(len(values), values.dtype),
             has_floor=np.empty(len(values), bool),
             is_amount=np.empty(len(values), bool),
+            is_smooth=np.empty(len(values), bool),
             n_on_floor=np.empty(shape, np.int32),
         ),
         neighbours=np.full((len(values), N_NEARBY), -1),

@@ -97,8 +97,9 @@ def _make_table(record: Record, survey: Survey, suspects: list[Suspect]) -> pd.D
         own = np.char.decode(own, errors="replace") if own.dtype.kind == "S" else own
         table[str(name)] = np.broadcast_to(own, cell.shape)
     assert record.dates is not None
-    # By way of their digits, or single precision would show 86.7 as 86.699997.
-    values = found["value"].to_numpy(survey.values.dtype).astype(str).astype(np.float64)
+    # Rounded, or single precision would show 86.7 as 86.699997.
+    digits = 7 if survey.values.dtype == np.float32 else 12
+    values = np.array([f"{value:.{digits}g}" for value in found["value"]], np.float64)
     dates = [record.dates[survey.rows[rows]] for rows in (first, last)]
     dates = [each if isinstance(each, pd.DatetimeIndex) else each.values for each in dates]
     columns = (*dates, values, found["check"].astype(str), found["reason"].astype(str))
