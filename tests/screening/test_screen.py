@@ -241,6 +241,8 @@ def test_a_short_or_empty_series_is_said_to_be_unscreened():
 def test_a_block_table_is_refused():
     with pytest.raises(ValueError, match="needs the raw record"):
         network("heat").evmiss.blocks().evmiss.screen()
+    with pytest.raises(ValueError, match="needs the raw record"):
+        network("heat").groupby("time.year").max().evmiss.screen()
 
 
 # The plot and the command

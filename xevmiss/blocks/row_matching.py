@@ -399,5 +399,7 @@ def _make_match(array: xr.DataArray, dim: Hashable, cells: CellMatch, time: Time
     fault = (
         f"nothing is dated {when}" if cells.positions else cells.fault or "no cell has its labels"
     )
+    if dim == "block" and cells.positions:
+        fault += ": a block goes by its year or its label"
     shape = (len(boxes), array.ndim, 2)
     return Match(np.reshape(boxes, shape).astype(np.int64), time.start, time.end, fault)

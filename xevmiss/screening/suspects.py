@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xevmiss.blocks.options import BlockOptions
+from xevmiss.blocks.yearly import tabulate_years
 from xevmiss.core.cf import has_counts, sign_of
 from xevmiss.core.coordinates import is_id
 from xevmiss.core.messages import warn
@@ -32,7 +34,10 @@ Check = Callable[[Survey, np.ndarray], Iterable[Suspect]]
 def screen(
     data: xr.Dataset | xr.DataArray, variable: Hashable | None, options: ScreenOptions
 ) -> pd.DataFrame:
-    if has_counts(data):
+    if (
+        has_counts(data)
+        or tabulate_years(data, variable, BlockOptions(dim=options.dim)) is not None
+    ):
         raise ValueError(
             "screen() needs the raw record, and this holds only its blocks. Call it on the record. "
             "A fit checks a table's extremes itself: see its cautions."
