@@ -16,6 +16,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+import netCDF4
 import xarray as xr
 
 from xevmiss.core.messages import quote_names
@@ -25,6 +26,7 @@ ZARR_MARKERS = ("zarr.json", ".zgroup")
 IN_USE = "in-use"  # The file in a scratch folder that its job keeps locked
 # These warnings are about Zarr's own specification, and the user can do nothing about them.
 ZARR_SPECIFICATION = "(?s).*Zarr (format 3|V3) specification"
+CHUNK_CACHE_BYTES = 2**20
 WORTH_COMPRESSING = 1000  # In values. A smaller variable would only grow.
 
 
@@ -148,7 +150,8 @@ def _is_only_a_store(folder: Path) -> bool:
 def write_arrays(fit: xr.Dataset, path: Path) -> None:
     """Compute and write the fit, a chunk at a time."""
     if path.suffix.lower() != ".zarr":
-        _with_compression(_in_equal_chunks(fit)).to_netcdf(path, engine="netcdf4")
+        with _small_chunk_caches():
+            _with_compression(_in_equal_chunks(fit)).to_netcdf(path, engine="netcdf4")
         return
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=ZARR_SPECIFICATION)
@@ -177,6 +180,17 @@ def require_every_chunk(path: Path, fit: xr.Dataset) -> None:
                 f"Some chunks of {name!r} did not reach the output's folder. Every worker must see "
                 "that folder, at the same path."
             )
+
+
+@contextmanager
+def _small_chunk_caches() -> Iterator[None]:
+    """By default netCDF keeps up to 64 MB of each variable, and a fit has dozens."""
+    usual = netCDF4.get_chunk_cache()
+    netCDF4.set_chunk_cache(CHUNK_CACHE_BYTES)
+    try:
+        yield
+    finally:
+        netCDF4.set_chunk_cache(*usual)
 
 
 def _with_compression(fit: xr.Dataset) -> xr.Dataset:
