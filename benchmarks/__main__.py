@@ -16,6 +16,8 @@ SPEED = [
     "text_reading",
     "scaling",
     "memory",
+    "large_jobs",
+    "checkpoints",
     "archives",
     "screening_speed",
     "start_up",
