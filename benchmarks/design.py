@@ -19,7 +19,7 @@ YEARS = np.arange(1975, 2075)
 N_FITTED = 50
 WARMING = xr.DataArray(0.02 * (YEARS - YEARS[0]), {"year": YEARS})
 N_SERIES = 1000
-N_NETWORKS, SIDE = 16, 7
+N_NETWORKS, SIDE = 64, 7
 # Each climate's mu, sigma, xi and trend, and its slopes for each degree
 CLIMATES = {
     "rain": (40.0, 12.0, 0.1, "proportional", (0.0, 0.07, 0.2)),

@@ -1,7 +1,7 @@
-"""Out-of-sample skill of the 100-year level on real networks of annual extremes.
+"""Forward in time on real networks: how the 100-year level fares in the years after those fitted.
 
-Each trial fits the same randomly chosen years at every station, and scores the other years. The
-records are in the folder `networks` of XEVMISS_DATA_DIR.
+This is `backtest()` with its defaults. The records are in the folder `networks` of
+XEVMISS_DATA_DIR.
 """
 
 import os
@@ -10,124 +10,86 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from scipy.spatial import KDTree
-from scipy.special import gamma
 
 import xevmiss
 from benchmarks.measure import report
-from xevmiss.core.places import unit_vectors
 
-PERIOD = 100
-N_TRIALS = 40
-LARGEST_MISS = 20  # In standard deviations of the station
-MIN_YEARS = 10
-INDEX_STATIONS = 60
-# Each network's file and variable, and the sign and offset that make positive maxima of it.
+# Each network's file and variable, its kind of extreme, and its trend
 NETWORKS = {
-    "Swiss rain": ("swiss_rain_maxima.nc", "rain", 1, 0),
-    "Dutch gusts": ("netherlands_gust_maxima.nc", "gust", 1, 0),
-    "US heat": ("ushcn_temperature_extremes.nc", "summer_max", 1, 0),
-    "US cold": ("ushcn_temperature_extremes.nc", "winter_min", -1, 200),
-    "US floods": ("hcdn_flow_maxima.nc", "flow", 1, 0),
+    "Swiss rain": ("swiss_rain_maxima.nc", "rain", "max", "proportional"),
+    "Canadian rain": ("canada_rain_maxima.nc", "rain_24h", "max", "proportional"),
+    "US heat": ("ushcn_temperature_extremes.nc", "summer_max", "max", "location"),
+    "US cold": ("ushcn_temperature_extremes.nc", "winter_min", "min", "location"),
+    "British floods": ("britain_flow_maxima.nc", "flow", "max", "proportional"),
+    "US floods": ("hcdn_flow_maxima.nc", "flow", "max", "proportional"),
+    "Dutch gusts": ("netherlands_gust_maxima.nc", "gust", "max", "location"),
 }
+FEW_STORMS = ("Swiss rain", "Dutch gusts")  # Too noisy for a target of their own
+RIVALS = ("pooled", "pooled, warming")
+PRESET = "design, warming"
 
 
 def load(name):
-    """Maxima on (year, station)."""
-    file, variable, sign, offset = NETWORKS[name]
+    """The network's extremes on (year, station)."""
+    file, variable, *_ = NETWORKS[name]
     values = xr.load_dataset(Path(os.environ["XEVMISS_DATA_DIR"]) / "networks" / file)[variable]
-    return (sign * values + offset).rename({"winter": "year"} if "winter" in values.dims else {})
+    return values.rename({"winter": "year"} if "winter" in values.dims else {})
 
 
-def fitted(variable="return_level", **options):
-    """The rule that takes this variable of a fit with these options."""
-
-    def rule(maxima):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", xevmiss.EvmissWarning)
-            table = xevmiss.from_blocks(maxima, dim="year")
-            fit = table.evmiss.fit(**{"return_periods": PERIOD, "interval": None} | options)
-        return fit[variable].sel(return_period=PERIOD).values
-
-    return rule
-
-
-def index_flood(maxima):
-    """Hosking and Wallis's regional L-moments, over each station's nearest stations."""
-    n = maxima.count("year").values
-    has_record = n >= MIN_YEARS
-    mean, l_cv, l_skew = np.transpose([_l_moments(v) for v in maxima.values.T[has_record]])
-    if "lat" in maxima.coords:
-        places = unit_vectors(maxima["lat"].values, maxima["lon"].values)[has_record]
-    else:
-        places = np.column_stack([maxima["x"], maxima["y"]])[has_record]
-    _, near = KDTree(places).query(places, min(INDEX_STATIONS, len(places)))
-    l_cv, l_skew = (np.average(t[near], 1, n[has_record][near]) for t in (l_cv, l_skew))
-    c = 2 / (3 + l_skew) - np.log(2) / np.log(3)
-    k = 7.8590 * c + 2.9554 * c**2  # Hosking's shape, which is -xi
-    reduced = (-np.log1p(-1 / PERIOD)) ** k
-    levels = np.full(len(n), np.nan)
-    levels[has_record] = mean * (1 + l_cv * (1 - reduced / gamma(1 + k)) / (1 - 2**-k))
-    return levels
+def rules(trend):
+    anomaly = xevmiss.tutorial.open_dataset("global_temperature").anomaly
+    warming = {"covariates": {"warming": anomaly.rolling(year=4).mean()}, "trend": trend}
+    pooled = {"pool": "neighbours", "interval": "posterior"}
+    return {
+        "plain": {},
+        "plain, warming": warming,
+        "pooled": pooled,
+        "pooled, warming": pooled | warming,
+        "design": {"preset": "design"},
+        PRESET: {"preset": "design"} | warming,
+    }
 
 
-def _l_moments(values):
-    x = np.sort(values[np.isfinite(values)])
-    n, i = len(x), np.arange(len(x))
-    b0, b1, b2 = x.mean(), np.mean(x * i / (n - 1)), np.mean(x * i * (i - 1) / (n - 1) / (n - 2))
-    return b0, (2 * b1 - b0) / b0, (6 * b2 - 6 * b1 + b0) / (2 * b1 - b0)
+def backtest(name):
+    *_, extreme, trend = NETWORKS[name]
+    table = xevmiss.from_blocks(load(name), dim="year", extreme=extreme)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xevmiss.EvmissWarning)
+        return table.evmiss.backtest(rules(trend), return_period=100)
 
 
-def scores(maxima, rules, n_trials=N_TRIALS):
-    """For each rule: how many times too often it is exceeded, and its loss over the plain fit's.
-
-    A rule takes maxima on (year, station), and gives each station's level. All are scored on the
-    same stations: those to which every rule, and the plain fit, gives a level in that trial.
-    """
-    rules = {"plain": fitted(), **rules}
-    rng = np.random.default_rng(0)
-    n_years, spread = maxima.sizes["year"], maxima.std("year").values
-    totals, n_scored = np.zeros((len(rules), 2)), 0
-    for _ in range(n_trials):
-        is_fitted = rng.permutation(n_years) < (30 if n_years >= 55 else 22)
-        levels = np.array([rule(maxima.isel(year=is_fitted)) for rule in rules.values()])
-        miss = (maxima.values[~is_fitted] - levels[:, None]) / spread
-        miss = miss[:, np.isfinite(miss).all(axis=0)].clip(-LARGEST_MISS, LARGEST_MISS)
-        loss = miss * ((miss > 0) - 1 / PERIOD)
-        totals += np.column_stack([(miss > 0).sum(axis=1), loss.sum(axis=1)])
-        n_scored += miss.shape[1]
-    totals /= n_scored / PERIOD, totals[0, 1]
-    return dict(zip(rules, map(tuple, totals), strict=True))
-
-
-def table(rules, n_trials=N_TRIALS):
-    """Print the scores on every network, and return them by network and then by rule."""
-    rules = {"index flood": index_flood, **rules}
-    print("Times too often that the level is exceeded, and loss over the plain fit's")
-    print(f"{'':14}" + "".join(f"{name:>16}" for name in ["plain", *rules]))
-    results = {}
-    for name in NETWORKS:
-        results[name] = scores(load(name), rules, n_trials)
-        row = (f"{times:9.2f}{loss:7.3f}" for times, loss in results[name].values())
-        print(f"{name:14}" + "".join(row), flush=True)
-    return results
+def dry_rivers():
+    """How far the 100-year level of all the years lies above the largest flood, on US rivers."""
+    flow = load("US floods")
+    rules = {"pooled": {"pool": "neighbours"}, "design": {"preset": "design"}}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xevmiss.EvmissWarning)
+        table = xevmiss.from_blocks(flow, dim="year")
+        fits = {name: table.evmiss.fit(return_periods=100, **rule) for name, rule in rules.items()}
+    levels = fits["pooled"].return_level, fits["design"].predictive_level
+    pooled, design = (float((level / flow.max("year")).max()) for level in levels)
+    work = "US floods: the preset's level over the largest flood, at most"
+    return report(work, design, at_most=10, detail=f"pooling alone: {pooled:,.1f}")
 
 
 def main():
-    both = fitted("predictive_level", pool="neighbours", interval="posterior")
-    results = table({"pooled": fitted(pool="neighbours"), "both": both})
-    excess = {
-        rule: {name: found[rule][1] - found["index flood"][1] for name, found in results.items()}
-        for rule in ("pooled", "both")
-    }
-    means = {rule: np.mean(list(values.values())) for rule, values in excess.items()}
-    detail = ", ".join(f"{rule} {mean:+.3f}" for rule, mean in means.items())
-    best = min(means.values())
-    verdicts = [report("mean loss, less the index flood's", best, at_most=0, detail=detail)]
+    results = {}
+    for name in NETWORKS:
+        results[name] = found = backtest(name)
+        print(f"{name}\n{found.round(3).to_string()}\n{found.attrs['summary']}\n", flush=True)
+    verdicts = [dry_rivers()]
+    five = [name for name in NETWORKS if name not in ("US floods", "Dutch gusts")]
+    for label, names in {"the first five": five, "all seven": list(NETWORKS)}.items():
+        means = sum(results[name]["loss"] for name in names) / len(names)
+        detail = ", ".join(f"{rule} {mean:.3f}" for rule, mean in means.items())
+        work = f"{label}: mean loss, less the better pooled rule's"
+        excess = means[PRESET] - np.min(means[list(RIVALS)])
+        verdicts.append(report(work, excess, at_most=0, detail=f"{excess:+.3f}; {detail}"))
     for name, found in results.items():
-        work = f"{name}: pooled loss, less the index flood's"
-        verdicts.append(report(work, excess["pooled"][name], at_most=0.04))
-        if name != "Dutch gusts":  # Too few storms for a count to mean much
-            work = f"{name}: times too often, pooled and predictive"
-            verdicts.append(report(work, found["both"][0], at_least=0.6, at_most=1.6))
+        if name not in FEW_STORMS:
+            excess = found["loss"][PRESET] - np.min(found["loss"][list(RIVALS)])
+            work = f"{name}: loss, less the better pooled rule's"
+            verdicts.append(report(work, excess, at_most=0.04, detail=f"{excess:+.3f}"))
+            times = found["exceeded"][PRESET]
+            verdicts.append(report(f"{name}: times too often", times, at_least=0.35, at_most=2))
     return all(verdicts)

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import special, stats
 
 import xevmiss
-from benchmarks import networks
+from benchmarks import shuffled_networks as networks
 from benchmarks.hard_samples import fit_all, hard_sample
 from benchmarks.measure import report
 from tests import dense_posterior, oracles

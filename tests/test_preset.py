@@ -108,7 +108,7 @@ def test_the_presets_meaning_never_changes():
     values[0, ::4] = 0.0
     options = {"covariates": "year", "trend": "proportional", "interval": "posterior"}
     fit = design(make_table(values=values), **options).isel(cell=[0, 1], return_period=-1)
-    np.testing.assert_allclose(fit.predictive_level, [94.27, 124.44], rtol=2e-3)
+    np.testing.assert_allclose(fit.predictive_level, [93.40, 123.82], rtol=2e-3)
 
 
 def test_a_fit_of_a_preset_fit_starts_from_the_defaults():
@@ -176,6 +176,19 @@ def test_the_bootstrap_censors_its_refits_too():
     test = fit.evmiss.goodness_of_fit(n_bootstrap=200)
     assert test.p_value > 0.05
     assert test.n_bootstrap_failed < 10
+
+
+def test_low_flows_that_reach_zero_are_advised_a_floor():
+    table = make_table(values=np.random.default_rng(0).normal(2, 2, (1, 50)).clip(0), extreme="min")
+    with pytest.warns(xevmiss.EvmissWarning) as caught:
+        table.evmiss.fit(preset="design", interval=None)
+    assert "often 0 and never less" in str(caught[0].message)
+    assert "floor=0" in summary_of(design(table.chunk()))
+    assert design(table, floor=0).return_level.min() == 0
+
+
+def test_a_river_that_never_flows_is_constant():
+    assert design(make_table(values=np.zeros((1, 50)))).status == 3
 
 
 @pytest.mark.parametrize("options", [{"extreme": "min"}, {"largest": 3}])

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xevmiss.core.cf import read_attribute
+from xevmiss.core.messages import warn
 from xevmiss.core.places import cell_places
 from xevmiss.model.options import ADAPTIVE
 from xevmiss.options import FitOptions
@@ -52,7 +53,21 @@ def apply_preset(
         elif choice := rule():
             changes[name] = choice.value
             reasons.append(f"{name}={choice.value!r}, since {choice.reason}.")
+    if table["block_extreme"].attrs["extreme"] == "min" and "block_peaks" not in table:
+        reasons += _advise_floor(table, options)
     return table.assign_attrs(preset_choices="\n".join(reasons)), options.changed(**changes)
+
+
+def _advise_floor(table: xr.Dataset, options: FitOptions) -> list[str]:
+    """Only the user knows whether minima have a floor. Warn if they seem to, and are in memory."""
+    if options.floor is not None:
+        return []
+    minima = table.variables["block_extreme"]
+    if minima.chunks is None:
+        runs_dry = ((minima == 0).sum("block") > 1) & ~(minima < 0).any("block")
+        if runs_dry.any():
+            warn(["Some minima are often 0 and never less. If they cannot be less, give floor=0."])
+    return ["No floor. If the minima stop at zero, as a river's low flows do, give floor=0."]
 
 
 def _method(is_table: bool) -> Choice:

@@ -50,7 +50,7 @@ def test_design_level_and_risk(fit, run):
 
 
 def test_mistakes_are_told_in_flags(fit, refused):
-    assert "first and last year" in refused("design-level out.nc")
+    assert "--years 2030,2079" in refused("design-level out.nc")
     assert "--covariate" in refused("design-level out.nc --years 2030 2079")
     assert "--value" in refused("risk out.nc --years 2030 2079")
     assert "outside the rules" in refused("backtest maxima.nc --rule 'a=--scale 2'")

@@ -83,8 +83,8 @@ def test_the_adaptive_prior_doubts_what_the_neighbours_say():
     table, options = make_table(slope=0.6), {"pool": "neighbours", "trend": "proportional"}
     free, fit = fit_of(table, **options), fit_of(table, slope_prior="adaptive", **options)
     wider = fit.relative_slope_w_se / free.relative_slope_w_se
-    assert 1.15 < wider.median() < np.sqrt(2)
-    np.testing.assert_allclose(fit.relative_slope_w, free.relative_slope_w, rtol=0.06)
+    assert 1.25 < wider.median() < 2
+    np.testing.assert_allclose(fit.relative_slope_w, free.relative_slope_w, rtol=0.2)
 
 
 @pytest.mark.parametrize("pool", [None, "neighbours"])

@@ -23,7 +23,8 @@ from xevmiss.cli.answers import (
 from xevmiss.cli.flags import GroupedCommand, given_keywords, point_flags
 from xevmiss.cli.running import on_threads
 from xevmiss.cli.summary import print_report
-from xevmiss.core.options import Option, Options, parse_numbers
+from xevmiss.cli.terminal import flag_of
+from xevmiss.core.options import Option, Options, option_names, parse_numbers
 from xevmiss.inference import design_levels
 from xevmiss.inference.options import (
     RISK,
@@ -36,7 +37,7 @@ from xevmiss.inference.options import (
 )
 from xevmiss.io.fields import open_covariate
 from xevmiss.io.files import find_files
-from xevmiss.io.options import RecordOptions, TableOptions
+from xevmiss.io.options import RemoteOptions
 from xevmiss.io.save import check_output, replacing
 from xevmiss.options import BacktestOptions, FitOptions
 from xevmiss.report import spreadsheets
@@ -200,10 +201,11 @@ def backtest(
     options = BacktestOptions(**test)
     shared = _fit_flags([]) | {name: value for name, value in flags.items() if name not in test}
     by_rule = {name: shared | own for name, own in _parse_rules(rules or USUAL_RULES).items()}
-    paths = find_files(inputs)
+    paths = find_files(inputs, **given_keywords(flags, RemoteOptions))
     target = None if flags["output"] is None else Path(flags["output"]).expanduser()
     if target:
-        sources = [*paths, *(f for own in by_rule.values() for f in fit_command.other_files(own))]
+        files = [*paths, *(f for own in by_rule.values() for f in fit_command.other_files(own))]
+        sources = [path for path in files if isinstance(path, Path)]
         check_output(target, spreadsheets.SUFFIXES, overwrite=flags["overwrite"], inputs=sources)
         spreadsheets.require_writable_workbook(target, len(by_rule))
     with on_threads(with_bar=False):
@@ -238,12 +240,11 @@ def _parse_rules(texts: Sequence[str]) -> dict[str, dict[str, Any]]:
         if not name or name.startswith("-") or name in rules:
             raise click.UsageError('Give each rule its own name, as in --rule "a=--preset design".')
         flags = _fit_flags(shlex.split(words))
-        allowed = set(given_keywords(flags, FitOptions))
         rules[name] = {key: value for key, value in flags.items() if value}
-        if set(rules[name]) - allowed:
-            is_input = any(given_keywords(flags, c) for c in (RecordOptions, TableOptions))
-            kind = "how the input is read" if is_input else "where the work runs or is saved"
-            raise click.UsageError(f"The rule {name!r} says {kind}. Give that outside the rules.")
+        if others := set(rules[name]) - set(option_names(FitOptions)):
+            raise click.UsageError(
+                f"{flag_of(min(others))} is no option of a model, so give it outside the rules."
+            )
     return rules
 
 

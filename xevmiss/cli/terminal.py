@@ -48,11 +48,13 @@ def with_flags(message: str) -> str:
 @cache
 def _flags_by_keyword() -> dict[str, str]:
     from xevmiss.core.options import declared_options
+    from xevmiss.inference.options import DesignQuestion
     from xevmiss.io.options import RecordOptions, RemoteOptions, TableOptions
-    from xevmiss.options import DatasetFitOptions
+    from xevmiss.options import BacktestOptions, DatasetFitOptions
 
     flags = {"overwrite": flag_of("overwrite")}
-    for options in (DatasetFitOptions, TableOptions, RecordOptions, RemoteOptions):
+    readers = TableOptions, RecordOptions, RemoteOptions
+    for options in (DesignQuestion, BacktestOptions, DatasetFitOptions, *readers):
         for field in declared_options(options):
             flags[field.name] = field.option.alias or flag_of(field.name)
     return flags

@@ -75,7 +75,10 @@ def _from_fit(fit: xr.Dataset, name: str, years: np.ndarray) -> xr.DataArray:
         )
     if covariate.ndim == 1 and np.array_equal(covariate.values, fit["year"].values):
         return wanted
-    _require_reached(f"The fit's covariate {name!r}", name, years, years_known(covariate, fit))
+    what = f"The fit's covariate {name!r}"
+    if covariate.ndim > 1:
+        what += ", which differs by cell and so is kept only for the record's years,"
+    _require_reached(what, name, years, years_known(covariate, fit))
     return value_in_years(name, covariate, wanted, fit)
 
 

@@ -51,5 +51,6 @@ def _find_threshold(maxima: np.ndarray, in_record: np.ndarray) -> np.ndarray:
     # The margin makes a maximum of just that share count as low, in any units.
     threshold = SHARE * large * (1 + 1e-6)
     threshold = np.minimum(threshold, take(n - LEAST_EXACT) * (1 - 1e-6))
-    smallest = ordered[..., 0]
-    return np.where((smallest >= 0) & (smallest <= threshold), threshold, np.nan)
+    smallest, largest = ordered[..., 0], take(n - 1)
+    has_low = (smallest >= 0) & (smallest <= threshold) & (largest > 0)
+    return np.where(has_low, threshold, np.nan)

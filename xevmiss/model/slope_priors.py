@@ -12,8 +12,9 @@ and 91% if it is three standard errors. b^2 and V have the same units, so no uni
 
 Pooling averages away the noise of single stations, but not a few wet or dry decades that a whole
 region shares. Those pass for a trend, and errors that are reckoned year by year do not show them.
-So the adaptive prior also counts what the neighbours say of a slope at half its weight. That leaves
-b as it is, and up to doubles V.
+So a cell that borrows its slope is doubted more, in two ways. What its neighbours say of the slope
+counts at a quarter of its weight, which leaves b as it is and makes V up to four times as large.
+And only a third of b^2 goes into the prior's variance.
 """
 
 from collections.abc import Callable, Mapping
@@ -31,8 +32,9 @@ from xevmiss.model.pooling.evidence import assign_prior, convert_to_reported, pr
 from xevmiss.model.pooling.windows import has_order, ordering_priors
 from xevmiss.model.specification import Model, model_of, priors_by_slope
 
-# The formula and this share are part of the meaning of preset="design", so they never change.
-DISCOUNT = 0.5  # The share of the neighbours' information on a slope that is not believed
+# These two are part of the meaning of preset="design", so they never change.
+DISCOUNT = 0.75  # The share of the neighbours' information on a slope that is not believed
+WEIGHT_IF_BORROWED = 1 / 3  # Of b^2 in the prior's variance
 SINGULAR = 1e-10  # A scaled precision matrix says nothing along an eigenvalue below this.
 
 
@@ -133,7 +135,8 @@ def _adaptive_terms(
     discounted = DISCOUNT * _marginal_precision(pooled[cells], slopes)
     variance = np.diagonal(_pseudo_inverse(information - discounted), axis1=1, axis2=2)
     variance = np.maximum(variance, np.diagonal(covariance[block], axis1=1, axis2=2))
-    prior_variance = variance + b**2
+    is_borrowed = np.diagonal(discounted, axis1=1, axis2=2) * variance > 1e-6
+    prior_variance = variance + np.where(is_borrowed, WEIGHT_IF_BORROWED, 1.0) * b**2
     precision[block] = np.eye(len(slopes)) / prior_variance[..., None] - discounted
     pull[np.ix_(cells, slopes)] = -np.einsum("cjk,ck->cj", discounted, b)
     return precision, pull

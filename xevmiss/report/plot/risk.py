@@ -12,6 +12,7 @@ from matplotlib.ticker import NullLocator, PercentFormatter
 from xevmiss.core.messages import EvmissWarning
 from xevmiss.inference.design_levels import design_level, percent_text
 from xevmiss.inference.options import DesignQuestion, IntervalQuestion
+from xevmiss.inference.rarity import caution_sentences
 from xevmiss.report import words
 from xevmiss.report.plot import canvas
 from xevmiss.report.plot.canvas import BLUE, DrawnAxes, shows_options
@@ -73,7 +74,7 @@ def plot_risk(
         colour = _draw_curves(ax, curve, appearance.artist)
         _mark_levels(ax, mark, colour)
         _label(ax, cell, curve)
-        canvas.add_notes(ax, words.cell_notes(cell.assign(cautions=mark["cautions"])))
+        canvas.add_notes(ax, caution_sentences(mark))
     return canvas.finish_plot(axes, appearance, *words.title_and_places(fit, cells))
 
 
