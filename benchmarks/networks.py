@@ -23,7 +23,10 @@ NETWORKS = {
     "British floods": ("britain_flow_maxima.nc", "flow", "max", "proportional"),
     "US floods": ("hcdn_flow_maxima.nc", "flow", "max", "proportional"),
     "Dutch gusts": ("netherlands_gust_maxima.nc", "gust", "max", "location"),
+    "Canadian hourly rain": ("canada_rain_maxima.nc", "rain_1h", "max", "proportional"),
+    "ERA5 heat": ("era5_heat_maxima.nc", "txx", "max", "location"),
 }
+HELD_BACK = ("Canadian hourly rain", "ERA5 heat")  # Not seen until the preset was settled
 FEW_STORMS = ("Swiss rain", "Dutch gusts")  # Too noisy for a target of their own
 RIVALS = ("pooled", "pooled, warming")
 PRESET = "design, warming"
@@ -53,9 +56,13 @@ def rules(trend):
 def backtest(name):
     *_, extreme, trend = NETWORKS[name]
     table = xevmiss.from_blocks(load(name), dim="year", extreme=extreme)
+    own = rules(trend)
+    if "cell" in table.dims:  # These have no places, so they are pooled as one region.
+        regions = {"regions": xr.DataArray(np.zeros(table.sizes["cell"]), dims="cell")}
+        own = {name: rule if "plain" in name else rule | regions for name, rule in own.items()}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xevmiss.EvmissWarning)
-        return table.evmiss.backtest(rules(trend), return_period=100)
+        return table.evmiss.backtest(own, return_period=100)
 
 
 def dry_rivers():
@@ -78,8 +85,8 @@ def main():
         results[name] = found = backtest(name)
         print(f"{name}\n{found.round(3).to_string()}\n{found.attrs['summary']}\n", flush=True)
     verdicts = [dry_rivers()]
-    five = [name for name in NETWORKS if name not in ("US floods", "Dutch gusts")]
-    for label, names in {"the first five": five, "all seven": list(NETWORKS)}.items():
+    seven = [name for name in NETWORKS if name not in HELD_BACK]
+    for label, names in {"the first five": seven[:5], "all seven": seven}.items():
         means = sum(results[name]["loss"] for name in names) / len(names)
         detail = ", ".join(f"{rule} {mean:.3f}" for rule, mean in means.items())
         work = f"{label}: mean loss, less the better pooled rule's"
