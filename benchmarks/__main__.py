@@ -35,7 +35,9 @@ ACCURACY = [
     "peak_accuracy",
     "posterior",
     "pooling",
+    "shuffled_networks",
     "networks",
+    "design",
     "report_size",
     "text_fuzzing",
 ]
