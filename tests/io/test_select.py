@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import xevmiss
 from xevmiss.io.select import check_selection, cut_file, parse_selection, select_record
 
-TIME = xr.date_range("2001", "2003-12-31 12:00", freq="12h")
+TIME = xr.date_range("2001", "2003-12-31 12:00", freq="12h", unit="us")
 
 
 def grid(lon=range(0, 360, 30), time=TIME):

@@ -21,7 +21,7 @@ def server(tmp_path):
 def record():
     """Twelve years of daily values, with a few gaps."""
     rng = np.random.default_rng(3)
-    time = xr.date_range("2001", "2012-12-31")
+    time = xr.date_range("2001", "2012-12-31", unit="us")
     values = rng.gumbel(20, 3, (len(time), 4, 6)).astype("f4")
     values[rng.random(values.shape) < 0.05] = np.nan
     places = {"time": time, "lat": [60.0, 55.0, 50.0, 45.0], "lon": np.arange(0.0, 360, 60)}
