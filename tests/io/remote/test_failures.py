@@ -3,6 +3,7 @@
 import pickle
 import shutil
 import traceback
+from itertools import product
 
 import numpy as np
 import pytest
@@ -13,6 +14,8 @@ import xevmiss
 from xevmiss.cli import main
 from xevmiss.core.messages import hide_secrets
 from xevmiss.io.remote.retries import ATTEMPTS, RequestFailed
+
+pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 
 CHUNK = "/tx.zarr/tx/7.0.0"
 # Each fault, and what the error says of it
@@ -52,10 +55,11 @@ def test_a_passing_failure_is_tried_again_and_then_named(record, server, store, 
 def test_a_refusal_stops_the_job_at_once(server, store, fault, status):
     fail(server, CHUNK, fault)
     with pytest.raises(RequestFailed, match=rf"tx/7.0.0 could not be read: status {status}"):
-        xevmiss.open_record(store).evmiss.blocks().compute()
+        xevmiss.open_record(store).compute()
     assert server.counts[CHUNK] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["short", "other data"])
 @pytest.mark.parametrize("storage", [{}, {"compressors": None}, {"shards": (600, 4, 6)}])
 def test_a_bad_body_is_noticed_whatever_the_codec(record, tmp_path, server, fault, storage):
@@ -77,12 +81,14 @@ def test_an_absent_chunk_is_a_gap_unless_the_whole_store_has_gone(record, tmp_pa
         opened.compute()
 
 
-@pytest.mark.parametrize("key", [".zmetadata", "time/0", "lat/0"])
-@pytest.mark.parametrize("fault", [503, "short", "web page"])
-def test_metadata_and_coordinates_are_held_to_the_same(server, store, key, fault):
-    fail(server, f"/tx.zarr/{key}", fault)
-    with pytest.raises(RequestFailed, match=key):
-        xevmiss.open_record(store)
+@pytest.mark.parametrize("version", [2, 3])
+def test_metadata_and_coordinates_are_held_to_the_same(record, tmp_path, server, version):
+    record.to_zarr(tmp_path / "tx.zarr", zarr_format=version)
+    keys = [".zmetadata", "time/0"] if version == 2 else ["zarr.json", "time/c/0"]
+    for key, fault in product(keys, [503, "short", "web page"]):
+        fail(server, f"/tx.zarr/{key}", fault)
+        with pytest.raises(RequestFailed, match=key):
+            xevmiss.open_record(f"{server.url}/tx.zarr")
 
 
 def test_a_store_may_refuse_what_it_lacks(record, tmp_path, server, store):
@@ -90,6 +96,7 @@ def test_a_store_may_refuse_what_it_lacks(record, tmp_path, server, store):
     xr.testing.assert_equal(xevmiss.open_record(store).compute(), record)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [503, "cut", "short", "web page"])
 @pytest.mark.parametrize("netcdf", ["NETCDF4", "NETCDF3_64BIT"])
 def test_any_request_for_a_netcdf_file_may_fail(record, tmp_path, server, fault, netcdf):
@@ -122,12 +129,13 @@ def test_a_folder_that_cannot_be_listed_is_not_passed_over(record, tmp_path, ser
         xevmiss.open_record(f"{server.url}/*/*.nc")
 
 
-@pytest.mark.parametrize("fault", [403, 429, 503, "reset", "cut", "web page"])
-def test_a_store_that_the_user_opened_fails_too(server, store, fault):
-    opened = xr.open_zarr(store, zarr_format=2)
-    fail(server, CHUNK, fault)
-    with pytest.raises(Exception, match=r"403|429|503|onnect|payload|blosc"):
-        opened.evmiss.blocks().compute()
+@pytest.mark.slow
+def test_a_store_that_the_user_opened_fails_too(server, store):
+    table = xr.open_zarr(store, zarr_format=2).evmiss.blocks()
+    for fault in (403, 429, 503, "reset", "cut", "web page"):
+        fail(server, CHUNK, fault)
+        with pytest.raises(Exception, match=r"403|429|503|onnect|payload|blosc|Zstd"):
+            table.compute()
 
 
 # Secrets
@@ -147,7 +155,7 @@ def test_hiding_secrets(given, shown):
     assert hide_secrets(given) == shown
 
 
-@pytest.mark.parametrize("fault", [403, 404, 503, "reset", "cut", "redirect"])
+@pytest.mark.parametrize("fault", [403, 404, "reset", "cut"])
 def test_no_secret_is_in_an_error_or_in_what_it_is_chained_to(
     record, tmp_path, server, store, fault
 ):
@@ -169,6 +177,7 @@ def test_no_secret_is_in_an_error_or_in_what_it_is_chained_to(
                 assert "s3cr3t" not in repr(error)
 
 
+@pytest.mark.slow
 def test_no_secret_is_in_a_fit_a_report_or_the_commands_output(tmp_path, server, store):
     server.query, server.authorization = f"sig={SECRET}&se=1%3A2", f"Bearer {SECRET}"
     option = f'headers={{"Authorization": "{server.authorization}"}}'

@@ -119,6 +119,7 @@ def test_any_file_system_of_fsspec(record, tmp_path):
         memory.rm(f"/{tmp_path.name}", recursive=True)
 
 
+@pytest.mark.slow
 def test_a_record_can_travel_to_a_worker(record, tmp_path, server, store):
     record.to_netcdf(tmp_path / "tx.nc")
     record.to_netcdf(tmp_path / "classic.nc", format="NETCDF3_64BIT")
@@ -146,6 +147,20 @@ def test_little_of_a_netcdf_file_is_fetched_for_a_part(tmp_path, server, storage
     assert server.n_bytes < 0.1 * grid.nbytes
 
 
+def test_stations_with_names_in_zarr(tmp_path, server):
+    places = {
+        "time": xr.date_range("2001", periods=3, unit="us"),
+        "id": np.array(["a", "bc"], object),
+    }
+    gauges = (
+        xr.DataArray(np.ones((3, 2)), places, name="rain").to_dataset().assign_coords(height=2.0)
+    )
+    for version in (2, 3):
+        gauges.to_zarr(tmp_path / f"{version}.zarr", zarr_format=version)
+        assert_same(f"{server.url}/{version}.zarr", gauges)
+
+
+@pytest.mark.slow
 def test_many_requests_are_in_flight(record, tmp_path, server):
     record.to_zarr(tmp_path / "tx.zarr", encoding={"tx": {"chunks": (16, 4, 6)}}, zarr_format=2)
     opened = xevmiss.open_record(f"{server.url}/tx.zarr")
@@ -164,7 +179,8 @@ def test_a_padded_time_axis_is_skipped(record, tmp_path, server):
 def test_zeros_are_values_in_a_store_that_kept_the_default_fill(tmp_path, server):
     root = zarr.open_group(tmp_path / "rain.zarr", mode="w", zarr_format=2)
     for name, values in {"time": [0, 1, 2], "rain": [0.0, 3.0, 0.0]}.items():
-        array = root.create_array(name, data=np.array(values), fill_value=0)
+        array = root.create_array(name, shape=(3,), dtype="f8", fill_value=0)
+        array[:] = np.array(values)
         array.attrs["_ARRAY_DIMENSIONS"] = ["time"]
     root["time"].attrs["units"] = "days since 2001-01-01"
     assert xevmiss.open_record(f"{server.url}/rain.zarr").rain.values.tolist() == [0, 3, 0]

@@ -19,7 +19,7 @@ from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import StorePath
 
 from xevmiss.core.compat import ArrayKey, read_lazily
-from xevmiss.core.messages import warn
+from xevmiss.core.messages import hide_secrets, warn
 from xevmiss.io.files import DamagedFile
 from xevmiss.io.remote.retries import (
     IN_FLIGHT,
@@ -66,6 +66,7 @@ def open_groups(
             "consolidated metadata, which zarr.consolidate_metadata writes."
         )
     store.blosc_arrays = [path for path, array in arrays.items() if _ends_in_blosc(array)]
+    _fetch_axes(store, arrays)
     is_consolidated = root.metadata.consolidated_metadata is not None
     raws = xr.open_groups(
         store,  # type: ignore[arg-type]
@@ -74,8 +75,22 @@ def open_groups(
         consolidated=is_consolidated,
         **options,
     )
+    store.axes, store.remembered = set(), {}
     groups = {posixpath.join("/", name.lstrip(".")): raw for name, raw in raws.items()}
     return {name: _wrap_values(file, raw, name, arrays, codes) for name, raw in groups.items()}
+
+
+def _fetch_axes(store: "RemoteStore", arrays: Mapping[str, zarr.Array]) -> None:
+    """xarray reads the axes itself. This leaves their chunks in the store, known to be sound."""
+    for path, array in arrays.items():
+        dims = getattr(array.metadata, "dimension_names", None)
+        if list(dims or array.attrs.get("_ARRAY_DIMENSIONS", ())) == [array.basename]:  # type: ignore[arg-type]
+            store.axes.add(path)
+
+    async def fetch(path: str) -> None:
+        await _read_values(store, path, arrays[path].metadata, [np.arange(arrays[path].size)])
+
+    wait_for(map_concurrently(fetch, store.axes))
 
 
 def _wrap_values(
@@ -97,7 +112,7 @@ def _wrap_values(
 
 
 class RemoteStore(Store):
-    """What Zarr asks for keys. It remembers metadata and the indexes of shards, but no chunks."""
+    """What Zarr asks for keys. It remembers metadata, axes and the indexes of shards."""
 
     supports_writes = False
     supports_deletes = False
@@ -108,7 +123,8 @@ class RemoteStore(Store):
         super().__init__(read_only=True)
         self.file = file
         self.blosc_arrays = list(blosc_arrays)
-        self.remembered: dict[object, asyncio.Future[Any]] = {}
+        self.axes: set[str] = set()
+        self.remembered: dict[tuple[str, ByteSpan | None], asyncio.Future[Any]] = {}
         self.confirmed: asyncio.Future[bytes] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -129,12 +145,16 @@ class RemoteStore(Store):
     async def _get(self, key: str, span: ByteSpan) -> bytes | None:
         is_metadata = posixpath.basename(key) in METADATA
         is_shard_index = span != (0, None) and span[0] <= 0
-        if not (is_metadata or is_shard_index):
+        is_of_axis = any(key.startswith(f"{path}/") for path in self.axes)
+        if not (is_metadata or is_shard_index or is_of_axis):
             return await self._get_chunk(key, span)
         if (key, span) not in self.remembered:
             get = self._get_metadata(key) if is_metadata else self._get_chunk(key, span)
             self.remembered[key, span] = asyncio.ensure_future(get)
         return await self.remembered[key, span]
+
+    def forget(self, key: str) -> None:
+        self.remembered = {asked: got for asked, got in self.remembered.items() if asked[0] != key}
 
     async def _get_metadata(self, key: str) -> bytes | None:
         return await unless_absent(self.file.read_key(key, key, check=require_json))
@@ -172,10 +192,10 @@ class RemoteStore(Store):
                 yield name
 
     async def _list(self, prefix: str) -> Mapping[str, bool]:
-        if prefix not in self.remembered:
+        if (prefix, None) not in self.remembered:
             listing = unless_absent(self.file.list_keys(prefix))
-            self.remembered[prefix] = asyncio.ensure_future(listing)
-        return await self.remembered[prefix] or {}
+            self.remembered[prefix, None] = asyncio.ensure_future(listing)
+        return await self.remembered[prefix, None] or {}
 
     def _refuse(self, *arguments: Any, **keywords: Any) -> NoReturn:
         raise NotImplementedError("A remote store is only read, and only by its keys.")
@@ -203,7 +223,7 @@ def _require_whole_blosc(body: bytes) -> None:
 
 
 class ChunkReader:
-    """Reads an array's values. It asks Zarr for one chunk at a time, so that errors can name it."""
+    """Reads an array's undecoded values, in any process."""
 
     def __init__(
         self, file: RemoteFile, array: zarr.Array, variable: xr.Variable, codes: list[float]
@@ -223,37 +243,43 @@ class ChunkReader:
         return self.file.identity, self.path, metadata, state and state.version
 
     def read(self, key: ArrayKey) -> np.ndarray:
-        values = self._read_chunks(key)
+        store = RemoteStore(self.file, self.blosc_arrays)
+        indices = key_indices(key, self.metadata.shape)
+        values = wait_for(_read_values(store, self.path, self.metadata, indices))
+        values = drop_indexed_axes(values, key)
         if doubt := doubt_zeros(self.variable, key, values, self.codes):
             warn([f"{posixpath.basename(self.path)!r} {doubt}"])
         return values
 
-    def _read_chunks(self, key: ArrayKey) -> np.ndarray:
-        store = RemoteStore(self.file, self.blosc_arrays)
-        array = zarr.AsyncArray(self.metadata, StorePath(store, self.path))
-        indices = key_indices(key, array.shape)
-        values = np.empty([len(own) for own in indices], array.dtype)
-        stored = array.shards or array.chunks
 
-        async def decode(box: tuple[Span, ...]) -> Any:
-            try:
-                return await array.getitem(sources(box))
-            except (RequestFailed, MemoryError):
-                raise
-            except Exception as error:  # Each codec has errors of its own.
-                store.remembered.clear()
-                reason = f"what came cannot be decoded ({type(error).__name__})"
-                raise Failure(200, reason, is_passing=True) from None
+async def _read_values(
+    store: RemoteStore, path: str, metadata: Any, indices: list[np.ndarray]
+) -> np.ndarray:
+    """Ask Zarr for one chunk at a time, so that one which cannot be decoded is fetched again."""
+    array = zarr.AsyncArray(metadata, StorePath(store, path))
+    values = np.empty([len(own) for own in indices], array.dtype)
+    stored = array.shards or array.chunks
 
-        async def read_box(box: tuple[Span, ...]) -> None:
-            index = tuple(span.source.start // n for span, n in zip(box, stored, strict=True))
-            what = f"{self.file}: the chunk {self.path}/{self.metadata.encode_chunk_key(index)}"
-            place(values, box, await with_retries(lambda: decode(box), what, self.file.server.hide))
+    async def decode(box: tuple[Span, ...], key: str) -> Any:
+        try:
+            return await array.getitem(sources(box))
+        except (RequestFailed, MemoryError):
+            raise
+        except Exception as error:  # Each codec has errors of its own.
+            store.forget(key)
+            reason = f"what came cannot be decoded ({type(error).__name__})"
+            raise Failure(200, reason, is_passing=True) from None
 
-        n_bytes = math.prod(array.chunks) * array.dtype.itemsize
-        most = min(max(BYTES_IN_FLIGHT // n_bytes, 2), IN_FLIGHT)
-        wait_for(map_concurrently(read_box, _boxes(indices, stored, array.chunks), most))
-        return drop_indexed_axes(values, key)
+    async def read_box(box: tuple[Span, ...]) -> None:
+        index = tuple(span.source.start // n for span, n in zip(box, stored, strict=True))
+        key = f"{path}/{metadata.encode_chunk_key(index)}"
+        what = f"{store.file}: the chunk {key}"
+        place(values, box, await with_retries(lambda: decode(box, key), what, hide_secrets))
+
+    n_bytes = math.prod(array.chunks) * array.dtype.itemsize
+    most = min(max(BYTES_IN_FLIGHT // max(n_bytes, 1), 2), IN_FLIGHT)
+    await map_concurrently(read_box, _boxes(indices, stored, array.chunks), most)
+    return values
 
 
 def _boxes(
