@@ -123,7 +123,7 @@ def _find_incredible(
     """
     ordered = sort_extremes(maxima, is_whole)
     spread = ordered.quantile(0.9) - ordered.quantile(0.1)
-    is_known = (ordered.count >= FEWEST_BLOCKS) & (spread > 0) & np.isfinite(places).all(axis=1)
+    is_known = (ordered.n_blocks >= FEWEST_BLOCKS) & (spread > 0) & np.isfinite(places).all(axis=1)
     stations = np.flatnonzero(is_known)
     if len(stations) <= FEWEST_WITNESSES:
         return stations[:0], stations[:0], stations[:0]
@@ -143,7 +143,7 @@ def _find_incredible(
         return np.sort(values.max(axis=1)[neighbours], axis=1)[:, neighbours.shape[1] // 2]
 
     long_tail = np.maximum(usual_of(z) - SHORT_TAIL_REACH, 0)
-    roughness = 1 + ROUGHNESS / ordered.count[stations] - ROUGHNESS / 100
+    roughness = 1 + ROUGHNESS / ordered.n_blocks[stations] - ROUGHNESS / 100
     found = []
     for side, own, margin in (
         (1, excess * is_used, HIGH_MARGIN + TAIL_MARGIN * long_tail),

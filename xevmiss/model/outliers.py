@@ -58,12 +58,12 @@ class SortedExtremes(NamedTuple):
     """The extremes that can be compared, as maxima."""
 
     values: np.ndarray  # On (cell, block): rising, and then infinite
-    count: np.ndarray
+    n_blocks: np.ndarray
 
     def quantile(self, share: float) -> np.ndarray:
         """NaN in a cell with too few."""
-        found = self.values[np.arange(len(self.count)), (share * self.count).astype(int)]
-        return np.where(self.count >= FEWEST_BLOCKS, found, np.nan)
+        found = self.values[np.arange(len(self.n_blocks)), (share * self.n_blocks).astype(int)]
+        return np.where(self.n_blocks >= FEWEST_BLOCKS, found, np.nan)
 
 
 class Breaks(NamedTuple):
@@ -153,7 +153,7 @@ def find_breaks(ordered: SortedExtremes, sigma: np.ndarray, xi: np.ndarray) -> B
         steps = values[:, 1:] - values[:, :-1]
     is_wide = steps > LEAST_WIDTH * spread[:, None]
     cell, below = np.divmod(np.flatnonzero(is_wide), is_wide.shape[1])
-    n_above = ordered.count[cell] - below - 1
+    n_above = ordered.n_blocks[cell] - below - 1
     is_high = n_above <= below + 1
     breaks = Breaks(
         cell,

@@ -233,7 +233,10 @@ def caution_table(fit: xr.Dataset, caution: str | None = None) -> pd.DataFrame:
     names = _cautions_of(marked)
     blocks = _block_columns(fit).iloc[marked["block"]].reset_index(drop=True)
     reasons = list(map(_reason, marked))
-    tables = [blocks.assign(value=marked["value"], caution=names, reason=reasons)]
+    # Unpacking leaves noise in a value's last digits.
+    digits = np.finfo(np.result_type(fit["block_extreme"].dtype, np.float32)).precision
+    values = np.array([float(f"{value:.{digits}g}") for value in marked["value"]])
+    tables = [blocks.assign(value=values, caution=names, reason=reasons)]
     cells = [marked["cell"]]
     for name, flag in CAUTIONS.items():
         own = np.setdiff1d(np.flatnonzero(cautions & flag.code), marked["cell"][names == name])
