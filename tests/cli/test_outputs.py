@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from samples import rain_grid, rain_network
+from samples import assert_equal, rain_grid, rain_network
 from xarray.backends.netCDF4_ import NetCDF4ArrayWrapper
 
 from xevmiss.cli import fit as command
@@ -33,7 +33,7 @@ def test_a_saved_fit_is_whole_and_has_the_same_summary(run, grid_file, name):
     printed = run(f"fit grid.nc --output {name}").stdout
     assert printed == run("fit grid.nc").stdout == run(f"summary {name}").stdout
     with open_fit(name) as saved:
-        xr.testing.assert_equal(saved, grid_file.evmiss.fit())
+        assert_equal(saved, grid_file.evmiss.fit())
         xr.testing.assert_allclose(saved.evmiss.confint(), grid_file.evmiss.fit().evmiss.confint())
 
 
@@ -42,7 +42,7 @@ def test_unequal_chunks_can_go_to_zarr():
     record = rain_grid(shape=(2, 6))
     write_arrays(record.chunk(lon=(1, 3, 2)).evmiss.fit(), Path("fit.zarr"))
     with open_fit("fit.zarr") as saved:
-        xr.testing.assert_equal(saved, record.evmiss.fit())
+        assert_equal(saved, record.evmiss.fit())
 
 
 @pytest.mark.parametrize("flags", ["", "-o fit.nc", "-o fit.zarr", "-o fit.csv"])
@@ -69,7 +69,7 @@ def test_netcdf_is_compressed_in_the_chunks_of_the_fit():
     with xr.open_dataset("fit.nc") as saved:
         assert saved.n_observed.encoding["zlib"]
         assert saved.n_observed.encoding["chunksizes"] == fit.n_observed.data.chunksize
-        xr.testing.assert_equal(saved, fit)
+        assert_equal(saved, fit)
 
 
 def test_a_chunk_that_never_reached_the_store_is_noticed():

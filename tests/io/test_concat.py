@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from samples import rain_grid
+from samples import assert_equal, rain_grid
 
 from xevmiss.io.open import open_record
 
@@ -164,7 +164,7 @@ def test_a_silent_file_does_not_hide_a_difference():
 
 def test_latitude_may_run_the_other_way():
     early, late = halves_with("own", "comment", (None, None))
-    xr.testing.assert_equal(joined(early, late.isel(lat=[1, 0])), rain_grid(1).isel(time=slice(12)))
+    assert_equal(joined(early, late.isel(lat=[1, 0])), rain_grid(1).isel(time=slice(12)))
 
 
 def test_each_file_has_its_own_packing_and_valid_range(tmp_path):
@@ -176,7 +176,7 @@ def test_each_file_has_its_own_packing_and_valid_range(tmp_path):
     np.testing.assert_array_equal(record.q, [5, np.nan, np.nan, 1001, 62001, np.nan])
     assert record.evmiss.blocks(block=6).block_extreme == 62001
     record.to_netcdf("again.nc")
-    xr.testing.assert_equal(xr.load_dataset("again.nc"), record)
+    assert_equal(xr.load_dataset("again.nc"), record)
 
 
 def test_a_valid_range_binds_only_its_own_file():
@@ -214,7 +214,7 @@ def test_the_two_gregorian_calendars_differ_before_1582():
 def test_files_of_one_step_each():
     whole = gauges().isel(time=slice(3))
     record = joined(*(whole.isel(time=k) for k in range(3)))
-    xr.testing.assert_equal(record.flow.T, whole.flow)
+    assert_equal(record.flow.T, whole.flow)
 
 
 def test_text_files_may_list_different_stations(tmp_path):

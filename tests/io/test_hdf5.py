@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from samples import rain_grid
+from samples import assert_equal, rain_grid
 
 from xevmiss.io import hdf5, netcdf
 from xevmiss.io.hdf5 import read_chunks
@@ -132,7 +132,7 @@ def test_chunks_that_hdf5_lists_in_the_wrong_places(made_as):
     with h5py.File("a.nc", "a", libver="latest") as file:
         options = {"chunks": (2, 2), "maxshape": (4, None), "compression": "gzip"}
         file.create_dataset("v", (4, 12), "f4", **options)[:, :4] = np.arange(16).reshape(4, 4)
-    xr.testing.assert_equal(open_record("a.nc").v, xr.load_dataset("a.nc").v)
+    assert_equal(open_record("a.nc").v, xr.load_dataset("a.nc").v)
 
 
 def test_netcdfs_own_files_with_time_unlimited_and_last_are_inflated():
@@ -150,7 +150,7 @@ def test_every_real_file(data):
         if zipfile.is_zipfile(path):  # The Climate Data Store sends archives under such names.
             with zipfile.ZipFile(path) as archive, open_record(path) as record:
                 (path,) = (Path(archive.extract(name)) for name in archive.namelist())
-                xr.testing.assert_equal(record, open_record(path))
+                assert_equal(record, open_record(path))
         with netCDF4.Dataset(path) as file:
             file.set_auto_maskandscale(False)
             for name, variable in file.variables.items():
@@ -208,14 +208,14 @@ def test_a_chunk_that_skipped_its_filters_goes_the_usual_way():
         file["rain"].id.write_direct_chunk((0, 0, 0), np.ones((100, 2, 2)).tobytes(), filter_mask=3)
     rain = open_record("a.nc").rain.load()
     assert (rain[:100, :, :2] == 1).all()
-    xr.testing.assert_equal(rain[100:], rain_grid(2).rain[100:])
+    assert_equal(rain[100:], rain_grid(2).rain[100:])
 
 
 def test_a_variable_shorter_than_its_unlimited_dimension_goes_the_usual_way():
     rain_grid(1).to_netcdf("a.nc", encoding={"rain": DEFLATED}, unlimited_dims=["time"])
     with netCDF4.Dataset("a.nc", "a") as file:
         file["time"][365] = 365
-    xr.testing.assert_equal(open_record("a.nc").rain, xr.load_dataset("a.nc").rain)
+    assert_equal(open_record("a.nc").rain, xr.load_dataset("a.nc").rain)
 
 
 def test_a_file_that_is_written_again_is_mapped_again():
@@ -223,4 +223,4 @@ def test_a_file_that_is_written_again_is_mapped_again():
         (factor * rain_grid(1)).to_netcdf("new.nc", encoding={"rain": DEFLATED})
         os.replace("new.nc", "a.nc")
         with open_record("a.nc") as record:
-            xr.testing.assert_equal(record, factor * rain_grid(1))
+            assert_equal(record, factor * rain_grid(1))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from samples import rain_grid, rain_series
+from samples import assert_equal, rain_grid, rain_series
 
 import xevmiss
 from xevmiss import EvmissWarning
@@ -161,8 +161,8 @@ def test_groups(name):
     xr.testing.assert_identical(
         open_record(name, group="land/low"), record.assign_attrs(source="top")
     )
-    xr.testing.assert_equal(open_record(name, "/land/high/rain"), 2 * record)
-    xr.testing.assert_equal(open_record(name, "hail").hail, record.rain)
+    assert_equal(open_record(name, "/land/high/rain"), 2 * record)
+    assert_equal(open_record(name, "hail").hail, record.rain)
     for options in ({}, {"variable": "rain"}):
         with pytest.raises(ValueError, match=r"Several groups .* with group="):
             open_record(name, **options)

@@ -28,6 +28,7 @@ from xevmiss.time.calendars import (
     date_coordinate,
     dates_along,
     has_time_units,
+    same_dates,
     time_dimensions,
 )
 from xevmiss.time.timestamps import Timestamps, read_timestamps, require_distinct
@@ -111,7 +112,7 @@ class Record:
     def _shares_axis(self, other: xr.DataArray) -> bool:
         dates = dates_along(other, self.dim)
         if dates is not None and self.dates is not None:
-            return bool(dates.equals(self.dates))
+            return same_dates(dates, self.dates)
         if self.dim in other.indexes:
             return bool(other.indexes[self.dim].equals(self.array[self.dim].to_index()))
         return other.sizes[self.dim] == self.array.sizes[self.dim]

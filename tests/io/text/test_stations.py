@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
+from samples import assert_equal
 
 IDS = ["007", "7", "Québec", "=SUM(A1)", "NA", "Mon"]
 VALUES = np.array([[1, 2, np.nan, 4, 5, 6.5], [7, np.nan, np.nan, 10, 11, 12]])
@@ -47,7 +48,7 @@ def test_a_long_block_table_keeps_its_counts(read):
 def test_stations_survive_netcdf(read, tmp_path):
     record = read(WIDE, wide=True)
     record.to_netcdf(tmp_path / "stations.nc")
-    xr.testing.assert_equal(xr.load_dataset(tmp_path / "stations.nc"), record)
+    assert_equal(xr.load_dataset(tmp_path / "stations.nc"), record)
 
 
 @pytest.mark.parametrize(
