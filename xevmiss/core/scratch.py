@@ -181,12 +181,12 @@ class _Packer(pickle.Pickler):
         contents = ordered.reshape(-1).view(np.uint8)
         sample = contents[len(contents) // 2 :][:SAMPLE_BYTES]
         is_compressed = 3 * len(deflate.zlib_compress(sample, 1)) < len(sample)
-        stored = deflate.zlib_compress(contents, 1) if is_compressed else contents
+        stored: Any = deflate.zlib_compress(contents, 1) if is_compressed else contents
         arguments = pickle.PickleBuffer(stored), is_compressed, ordered.dtype, ordered.shape, order
         return _unpack_array, arguments
 
 
-def _unpack_number(array: np.ndarray) -> np.generic:
+def _unpack_number(array: np.ndarray) -> Any:
     return array[()]
 
 
@@ -250,7 +250,8 @@ class ParkedVariables:
             (new, *self._key(variable, i)[1:]): (read, (self.files.name, *i), (after.name, *i))
             for i in np.ndindex(self.files.numblocks)
         }
-        graph = HighLevelGraph.from_collections(new, layer, [self.files, after])
+        inputs: Any = [self.files, after]
+        graph = HighLevelGraph.from_collections(new, layer, inputs)
         array: Any = dask.array.Array(graph, new, variable.chunks, variable.dtype)
         return variable.copy(data=array)
 

@@ -227,7 +227,7 @@ def _take_evidence(
     for piece in pieces:
         own = slice(*np.searchsorted(rows, [start, start + _n_places(piece)]))
         if own.stop > own.start:
-            whole = piece.evidence
+            whole: Any = piece.evidence
             part = (whole.read(0) if isinstance(whole, PartsFile) else whole)[*apart, ...].ravel()
             if own.stop - own.start == len(part) == len(rows):
                 return part
