@@ -227,7 +227,8 @@ def _choose_trials(source: Source, options: BacktestOptions) -> list[Trial]:
             f"{SHORTEST_RECORD} to fit some and score others. Try the rules on a longer one nearby."
         )
     share = min(length / (HELD_OUT[0] + LEAST_YEARS), 1.0)
-    held_out = options.held_out or sorted({int(share * n) for n in HELD_OUT}, reverse=True)
+    usual = sorted({int(share * n) for n in HELD_OUT}, reverse=True)
+    held_out = np.ravel(options.held_out or usual).tolist()
     if length - max(held_out) < SHORTEST_RECORD // 2:
         raise ValueError(
             f"held_out={max(held_out)} leaves under {SHORTEST_RECORD // 2} of this record's "

@@ -99,7 +99,7 @@ def _from_call(fit: xr.Dataset, name: str, given: object, years: np.ndarray) -> 
     if not series.ndim:
         return series.drop_vars(series.coords).expand_dims(life_year=len(years))
     yearly = _yearly_means(series, what)
-    is_known = np.isfinite(yearly).any([dim for dim in yearly.dims if dim != "life_year"])
+    is_known = (abs(yearly) < np.inf).any([dim for dim in yearly.dims if dim != "life_year"])
     known = yearly["life_year"].values[compute_now(is_known).values]
     _require_reached(what, name, years, known)
     _warn_of_baseline(fit, name, yearly)
@@ -109,21 +109,21 @@ def _from_call(fit: xr.Dataset, name: str, given: object, years: np.ndarray) -> 
 def _yearly_means(series: xr.DataArray, what: str) -> xr.DataArray:
     """The series' mean in each year that it covers whole, along the dimension "life_year"."""
     dim, years = _find_years(series, what)
-    labels = xr.DataArray(years, dims=dim, name="life_year")
+    labels = xr.DataArray(years, dims=[dim], name="life_year")
     along = [name for name, c in series.coords.items() if dim in c.dims or not c.dims]
     series = series.drop_vars(along)
     counts = pd.Series(years).value_counts()
     if counts.max() == 1:
         return series.rename({dim: "life_year"}).assign_coords(life_year=years)
     whole = counts.index[counts >= WHOLE_YEAR * counts.median()].sort_values()
-    return series.groupby(labels).mean(dim).sel(life_year=whole.to_numpy())
+    return series.groupby(labels).mean([dim]).sel(life_year=whole.to_numpy())
 
 
 def _find_years(series: xr.DataArray, what: str) -> tuple[Hashable, np.ndarray]:
     """The dimension along which time runs, and the year of each of its values."""
     for dim in series.dims:
         if (dates := dates_along(series, dim)) is not None:
-            return dim, np.asarray(dates.year)  # type: ignore[attr-defined]
+            return dim, np.asarray(dates.year)
     for name, coordinate in series.coords.items():
         if str(name).lower() == "year" and coordinate.ndim == 1 and coordinate.dtype.kind in "iuf":
             return coordinate.dims[0], np.floor(compute_now(coordinate).values).astype(np.int64)

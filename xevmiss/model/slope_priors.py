@@ -112,7 +112,9 @@ def _add_to_priors(
     precision, pull = np.zeros_like(covariance), np.zeros_like(estimates)
     adaptive = [model.parameters.index(n) for n, prior in given.items() if prior == ADAPTIVE]
     if adaptive:
-        precision, pull = _adaptive_terms(estimates, covariance, own["precision"], adaptive)
+        precision, pull = _adaptive_terms(
+            estimates, covariance, own["precision"], np.array(adaptive)
+        )
     for name, prior in given.items():
         if isinstance(prior, tuple):
             k, (mean, sd) = model.parameters.index(name), prior
@@ -125,7 +127,7 @@ def _add_to_priors(
 
 
 def _adaptive_terms(
-    estimates: np.ndarray, covariance: np.ndarray, pooled: np.ndarray, slopes: list[int]
+    estimates: np.ndarray, covariance: np.ndarray, pooled: np.ndarray, slopes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The precision and the pull that the adaptive prior adds. A cell with no fit gets neither."""
     precision, pull = np.zeros_like(covariance), np.zeros_like(estimates)
@@ -142,7 +144,7 @@ def _adaptive_terms(
     return precision, pull
 
 
-def _marginal_precision(precision: np.ndarray, chosen: list[int]) -> np.ndarray:
+def _marginal_precision(precision: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     """What a prior says of the chosen parameters, whatever the others are."""
     others = [k for k in range(precision.shape[1]) if k not in chosen]
     cross = precision[:, chosen][:, :, others]

@@ -159,7 +159,7 @@ def priors_by_slope(
     named = given if isinstance(given, Mapping) else dict.fromkeys(covariates, given)
     slopes = Model(trend=trend or "location", covariates=tuple(covariates)).parameters
     slopes = slopes[N_GEV_PARAMETERS:]
-    priors = {}
+    priors: dict[str, OneSlopePrior] = {}
     for name, prior in named.items():
         if name in covariates:
             own = slopes[covariates.index(name) :: len(covariates)]

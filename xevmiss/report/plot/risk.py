@@ -57,15 +57,15 @@ def plot_risk(
     band = canvas.pop_keywords(keywords, BAND_OPTIONS)
     options = ["years", "risk", "covariates", *BAND_OPTIONS]
     appearance, point = canvas.split_points(keywords, fit["status"], options)
-    asked = {"years": years, "covariates": covariates, **band}
-    marked = np.atleast_1d(np.array(DesignQuestion(risk=risk, **asked).risk))
+    asked: dict[str, Any] = {"years": years, "covariates": covariates, **band}
+    marked = np.atleast_1d(np.array(DesignQuestion(risk=risk, **asked).risk)).tolist()
     cells = fitted_cells_at(fit, point, None)
     marks = [design_level(cell, DesignQuestion(risk=marked, **asked)) for cell in cells]
     if marks[0]["design_level"].ndim > 1:
         raise ValueError("This plot takes one series of each covariate. Call it once for each.")
-    ends = np.array([min(RISKS[0], *marked), max(RISKS[1], *marked)])
+    least, most = -np.log1p([-min(RISKS[0], *marked), -max(RISKS[1], *marked)])
     # Even steps in the log of the mean number of exceedances are nearly even steps in the level.
-    risks = -np.expm1(-np.geomspace(*-np.log1p(-ends), N_RISKS))
+    risks = (-np.expm1(-np.geomspace(least, most, N_RISKS))).tolist()
     with warnings.catch_warnings():  # The cautions that matter are those of the marked levels.
         warnings.simplefilter("ignore", EvmissWarning)
         curves = [design_level(cell, DesignQuestion(risk=risks, **asked)) for cell in cells]
