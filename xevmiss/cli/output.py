@@ -38,6 +38,7 @@ from xevmiss.io.save import (
 )
 from xevmiss.report import spreadsheets
 from xevmiss.report.cautions import block_notes, warning_notes
+from xevmiss.report.excluded import excluded_sheets
 from xevmiss.report.facts import fact_rows
 from xevmiss.report.summary import load_cells, load_for_summary, summarise
 from xevmiss.report.tables import flag_notes, to_dataframe, write_csv
@@ -128,7 +129,8 @@ def _write_workbook(fit: xr.Dataset, path: Path) -> None:
     table = to_dataframe(fit)
     title = summarise(fit).title
     notes = ([note] for note in (*flag_notes(table), *block_notes(fit), *warning_notes(fit)))
-    spreadsheets.save_workbook(table, path, "Fit", [[title], *fact_rows(fit), *notes])
+    about = [[title], *fact_rows(fit), *notes]
+    spreadsheets.save_workbook(table, path, "Fit", about, **excluded_sheets(fit))
 
 
 def _compute_on_workers(client: "Client", fit: xr.Dataset, scratch: Path | None) -> xr.Dataset:
