@@ -125,3 +125,14 @@ def test_neighbours_expose_a_value_that_the_other_years_allow():
     xr.testing.assert_equal(
         quietly(lambda: lazy[names]).isel(cell=slice(None, None, -1)), fit[names]
     )
+
+
+@pytest.mark.parametrize("chunks", [None, {"cell": 5, "model": 1}])
+def test_each_models_network_is_checked_apart(chunks):
+    sound = heat_network()
+    wrong = sound.copy(deep=True)
+    own = wrong.block_extreme.isel(cell=3)
+    own[int(own.argsort()[20])] = own.max() + 2.5
+    both = xr.concat([sound, wrong], "model", data_vars="all").transpose("cell", ...)
+    fit = quietly((both.chunk(chunks) if chunks else both).evmiss.fit, interval=None)
+    assert fit.evmiss.caution_table()[["model", "cell"]].values.tolist() == [[1, 3]]
