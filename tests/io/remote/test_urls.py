@@ -161,12 +161,14 @@ def test_stations_with_names_in_zarr(tmp_path, server):
 
 
 @pytest.mark.slow
-def test_many_requests_are_in_flight(record, tmp_path, server):
+@pytest.mark.parametrize(("protocol", "fewest", "most"), [("HTTP/1.1", 12, 32), ("HTTP/1.0", 6, 8)])
+def test_many_requests_are_in_flight(record, tmp_path, server, monkeypatch, protocol, fewest, most):
+    monkeypatch.setattr(server.RequestHandlerClass, "protocol_version", protocol)
     record.to_zarr(tmp_path / "tx.zarr", encoding={"tx": {"chunks": (16, 4, 6)}}, zarr_format=2)
     opened = xevmiss.open_record(f"{server.url}/tx.zarr")
     server.delay = 0.2
-    opened.tx.data.blocks[0].compute()
-    assert server.most_in_flight >= 16
+    opened.tx.data.blocks[:4].compute(num_workers=2)
+    assert fewest <= server.most_in_flight <= most
 
 
 def test_a_padded_time_axis_is_skipped(record, tmp_path, server):

@@ -9,6 +9,7 @@ import html
 import re
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import quote, unquote, urljoin, urlsplit
@@ -17,6 +18,7 @@ from xevmiss.io.remote.retries import IN_FLIGHT, NOT_FOUND, Failure
 
 SILENCE_SECONDS = 30  # A server that sends nothing for this long has failed.
 N_FIRST_BYTES = 64
+FIRST_WINDOW, WINDOW_IF_CLOSED = 6, 8
 WEB_PAGE = re.compile(rb"(\xef\xbb\xbf)?\s*<(!doctype|html|head|body|title|h1|\?xml)", re.I)
 LINK = re.compile(r"""<a\s[^>]*?href=["']([^"'?#]+)""", re.I)
 CONTENT_RANGE = re.compile(r"bytes (\d+)-(\d+)/(\d+)")
@@ -213,9 +215,35 @@ class HttpClient:
         if self.query:  # A signature holds only for the query exactly as it was given.
             url = yarl.URL(f"{url}?{self.query.replace(' ', '%20')}", encoded=True)
         session = await self.system.set_session()
-        async with session.get(url, headers=headers, **options) as response:
+        window = _window_of(asyncio.get_running_loop(), url.host, url.port)
+        async with window, session.get(url, headers=headers, **options) as response:
+            window.widen(response)
             _require_success(response, url.name, is_range="Range" in headers)
             yield response
+
+
+class Window(asyncio.Semaphore):
+    """How many requests one server has under way. It widens as the server answers.
+
+    A small server drops the connections that come in a burst, and each of those then waits for a
+    second or more. So a server that needs a new connection for every request gets only a few.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(FIRST_WINDOW)
+        self.width = float(FIRST_WINDOW)
+
+    def widen(self, response: Any) -> None:
+        is_closed = response.version < (1, 1) or response.headers.get("Connection") == "close"
+        if self.locked() and self.width < (WINDOW_IF_CLOSED if is_closed else IN_FLIGHT):
+            self.width += 0.5
+            if self.width.is_integer():
+                self.release()
+
+
+@cache
+def _window_of(loop: asyncio.AbstractEventLoop, host: str, port: int) -> Window:
+    return Window()
 
 
 def _require_success(response: Any, name: str, *, is_range: bool) -> None:
