@@ -74,7 +74,7 @@ def dry_rivers():
         table = xevmiss.from_blocks(flow, dim="year")
         fits = {name: table.evmiss.fit(return_periods=100, **rule) for name, rule in rules.items()}
     levels = fits["pooled"].return_level, fits["design"].predictive_level
-    pooled, design = (float((level / flow.max("year")).max()) for level in levels)
+    pooled, design = (float((level / flow.fillna(0).max("year")).max()) for level in levels)
     work = "US floods: the preset's level over the largest flood, at most"
     return report(work, design, at_most=10, detail=f"pooling alone: {pooled:,.1f}")
 
