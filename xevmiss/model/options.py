@@ -60,7 +60,7 @@ def _check_slope_prior(name: str, given: object) -> SlopePrior:
         if isinstance(prior, str) and prior == ADAPTIVE:
             return ADAPTIVE
         is_pair = isinstance(prior, tuple | list | np.ndarray) and np.shape(prior) == (2,)
-        mean, sd = np.array(prior, object) if is_pair else (None, None)
+        mean, sd = np.array(prior, object) if is_pair else (np.nan, np.nan)
         if not (is_number(mean) and is_number(sd) and np.isfinite(mean) and 1e-100 < sd < 1e100):
             raise ValueError(
                 f"{name}={given!r} is not known. Give 'adaptive', or the mean and the positive sd "
