@@ -54,6 +54,7 @@ def cluster(scheduler: str | None, workers: int | None) -> Iterator["Client | No
     require_package("distributed", "--scheduler" if workers is None else "--workers")
     import distributed
 
+    logging.getLogger("asyncio").addFilter(_is_worth_logging)
     try:
         with ExitStack() as stack:
             stack.enter_context(warnings.catch_warnings())
@@ -67,6 +68,11 @@ def cluster(scheduler: str | None, workers: int | None) -> Iterator["Client | No
             yield client
     except (distributed.KilledWorker, distributed.CancelledError) as error:
         raise OSError(f"The cluster did not finish: {error}") from error
+
+
+def _is_worth_logging(entry: logging.LogRecord) -> bool:
+    """When a job is stopped, dask logs a traceback for each result that it was waiting for."""
+    return "exception=AllExit()" not in entry.getMessage()
 
 
 def _worker_environment() -> dict[str, object]:

@@ -153,9 +153,12 @@ def write_arrays(fit: xr.Dataset, path: Path) -> None:
         with _small_chunk_caches():
             _with_compression(_in_equal_chunks(fit)).to_netcdf(path, engine="netcdf4")
         return
-    with warnings.catch_warnings():
+    import zarr
+
+    # With the empty chunks written too, `require_every_chunk` can count them.
+    with warnings.catch_warnings(), zarr.config.set({"array.write_empty_chunks": True}):
         warnings.filterwarnings("ignore", message=ZARR_SPECIFICATION)
-        _in_equal_chunks(fit).to_zarr(path, mode="w-", write_empty_chunks=True)
+        _in_equal_chunks(fit).to_zarr(path, mode="w-")
 
 
 def rewrite_attributes(fit: xr.Dataset, path: Path) -> None:
