@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xevmiss.blocks.options import BlockOptions
-from xevmiss.io.periods import READ_AS, period_words
+from xevmiss.io.periods import READ_AS, period_name, period_words
 from xevmiss.io.products import is_sum
 from xevmiss.io.record import Record
 from xevmiss.time.calendars import DAY, Calendar, Gregorian
@@ -146,7 +146,10 @@ def _cover_notes(
         remedy = "They overlap, so they make no sum. Select those that follow one another."
         return [f"{fact} {remedy}"] if options.statistic else []
     result = "no sum of them is whole" if options.statistic else "their extremes are too mild"
-    return [f"{fact} They leave holes, so {result}. Download every step."]
+    remedy = "Download every step."
+    if period_name(record.array):  # Rolling and coarsening keep the periods of the single values.
+        remedy += " If you summed the steps yourself, leave that to step= or window=."
+    return [f"{fact} They leave holes, so {result}. {remedy}"]
 
 
 def _with_hours_kept(

@@ -51,6 +51,7 @@ SERIES = "xevmiss_series"  # This attribute of the leads says how they were laid
 # in it for under so many steps. It then holds only scraps, such as a step 0 that repeats a step 24.
 LEAST_SHARE = 0.1
 LEAST_STAY = 3
+QUIET_SHARE = 0.05  # Forecasts of 31 days from each month lose 2% so, and need no warning.
 LOADED_BYTES = 2**30  # A larger cube that is still in its file is read lazily.
 NO_TIME = np.iinfo(np.int64).min
 
@@ -183,6 +184,7 @@ def split_by_start(parts: Sequence["FilePart"]) -> list["FilePart"]:
     """
     if not all(find_cube(part.dataset) for part in parts):
         return list(parts)
+    parts = _mend_split_forecasts(parts)
     spans = sorted((part.times.min(), part.times.max()) for part in parts)
     if all(earlier[1] < later[0] for earlier, later in pairwise(spans)):
         return list(parts)
@@ -191,6 +193,38 @@ def split_by_start(parts: Sequence["FilePart"]) -> list["FilePart"]:
         for part in parts
         for k in range(len(part.times))
     ]
+
+
+def _mend_split_forecasts(parts: Sequence["FilePart"]) -> list["FilePart"]:
+    """Cubes in order, with a forecast that two of them share made whole in the earlier one.
+
+    Reanalyses are downloaded by valid time, so one forecast ends a month and begins the next.
+    """
+    first, *others = sorted(parts, key=lambda part: part.times.min())
+    mended = [first]
+    for later in others:
+        earlier, dim = mended[-1], later.dim
+        is_long = min(len(earlier.times), len(later.times)) > 1
+        if is_long and earlier.times[-1] == later.times[0] and _are_alike(earlier, later):
+            whole = {}
+            for name, own in earlier.values.items():
+                shared = own.isel({dim: [-1]}).fillna(later.values[name].isel({dim: [0]}))
+                whole[name] = xr.Variable.concat([own.isel({dim: slice(-1)}), shared], dim)
+            mended[-1] = replace(earlier, dataset=earlier.dataset.assign(whole))
+            later = replace(later, dataset=later.dataset.isel({dim: slice(1, None)}))
+        mended.append(later)
+    return mended
+
+
+def _are_alike(first: "FilePart", second: "FilePart") -> bool:
+    """Whether two parts have the same variables, cells and leads, in the same order."""
+    ones, others = (part.dataset.isel({part.dim: 0}, drop=True) for part in (first, second))
+    return (
+        first.dim == second.dim
+        and set(first.values) == set(second.values)
+        and ones.sizes == others.sizes
+        and all(index.equals(others.indexes.get(name)) for name, index in ones.indexes.items())
+    )
 
 
 def _add_start_axis(dataset: xr.Dataset) -> xr.Dataset:
@@ -307,6 +341,7 @@ def spread_forecasts(
     else:
         series = np.arange(len(forecasts.valid)) % leads.size
     used = np.flatnonzero(series >= 0)
+    warn(_left_out_notes(forecasts, used))
     ticks, steps = np.unique(forecasts.valid[used], return_inverse=True)
     table = np.full((series.max() + 1, len(ticks)), -1)  # The row for each series and time
     table[series[used], steps] = used
@@ -329,9 +364,9 @@ def spread_forecasts(
             laid.attrs["grid_mapping"] = mapping
         (result.coords if name in rows.coords else result)[name] = laid
     attrs = {"standard_name": "time", "long_name": "valid time"}
-    encoding = {}
+    encoding = {"units": "seconds since 1970-01-01"}
     if forecasts.bounds in rows.variables:
-        attrs["bounds"], encoding["units"] = str(forecasts.bounds), "seconds since 1970-01-01"
+        attrs["bounds"] = str(forecasts.bounds)
     result.coords[dim] = xr.Variable(dim, forecasts.calendar.dates(ticks), attrs, encoding)
     if leads is not None:
         labels = xr.Variable(leads.dims, leads.values, leads.attrs | {SERIES: "lead"})
@@ -342,6 +377,18 @@ def spread_forecasts(
         lengths = (ticks - forecasts.starts[table[0]]).astype("m8[us]").astype("m8[ns]")
         labels = xr.Variable([dim], lengths, {"standard_name": "forecast_period"})
     return result.assign_coords({forecasts.lead: labels})
+
+
+def _left_out_notes(forecasts: Forecasts, used: np.ndarray) -> list[str]:
+    """A note on the steps that are in no strand. A step 0 only repeats the forecast before it."""
+    is_step = (forecasts.valid != NO_TIME) & (forecasts.valid != forecasts.starts)
+    n_left = np.count_nonzero(is_step) - np.count_nonzero(is_step[used])
+    if n_left <= QUIET_SHARE * np.count_nonzero(is_step):
+        return []
+    return [
+        f"{n_left:,} of the {np.count_nonzero(is_step):,} forecast steps are left out. Another "
+        "forecast is valid at each of their times, and they are too scattered to make a series."
+    ]
 
 
 def _take_series(variable: xr.Variable, table: np.ndarray, lead: Hashable) -> xr.Variable:

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xevmiss.core.cf import duration_label
+from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.messages import warn
 from xevmiss.io.products import has_file_times
 from xevmiss.time.calendars import (
@@ -27,13 +28,14 @@ from xevmiss.time.calendars import (
 
 PERIOD = "period"
 READ_AS = "read_as"  # The attribute that says in words what was decided of a variable
+SOLE = "xevmiss_sole_variable"  # This marks the periods of a record that holds no other variable.
 SHORTEST_MONTH = 28 * DAY
 LONGEST_MONTH = 31 * DAY
 
 
 def read_periods(array: xr.DataArray, dim: Hashable) -> np.ndarray | None:
     """The ticks that each row covers, with 0 where it has no value. None if they are not stated."""
-    name = _period_name(array)
+    name = period_name(array)
     if name is None or dim not in array[name].dims:
         return None
     # Forecasts that overlap have a period in each of their series.
@@ -42,7 +44,7 @@ def read_periods(array: xr.DataArray, dim: Hashable) -> np.ndarray | None:
     return np.rint(hours * 3600).astype(np.int64) * SECOND
 
 
-def _period_name(array: xr.DataArray) -> Hashable | None:
+def period_name(array: xr.DataArray) -> Hashable | None:
     """The coordinate of the periods. Arithmetic may drop the attribute, and even the name."""
     names = [name for name in array.coords if str(name).endswith(f"_{PERIOD}")]
     names = [name for name in names if array.coords.variables[name].attrs.get("units") == "h"]
@@ -51,7 +53,12 @@ def _period_name(array: xr.DataArray) -> Hashable | None:
             return wanted
     # A sum of totals, such as `cp + lsp`, keeps only the attributes that they share.
     is_of_totals = READ_AS in array.attrs and PERIOD not in array.attrs and array.name is None
-    return names[0] if names and is_of_totals else None
+    if names and is_of_totals:
+        return names[0]
+    # With no label left, it can only come from the one variable that its record held.
+    is_bare = not {"long_name", "standard_name", "GRIB_paramId", PERIOD} & set(array.attrs)
+    is_sole = len(names) == 1 and SOLE in array.coords.variables[names[0]].attrs
+    return names[0] if is_bare and is_sole else None
 
 
 def assign_periods(
@@ -62,7 +69,9 @@ def assign_periods(
     attrs = {"long_name": f"time that each value of {name} covers, up to its own", "units": "h"}
     variable = dataset.variables[name].copy(deep=False)
     variable.attrs = variable.attrs | {PERIOD: key}
-    hours = xr.Variable(dim, periods / HOUR, attrs)
+    others = set(dataset.data_vars) - {name, *bounds_and_mappings(dataset)}
+    is_sole = not any(dim in dataset.variables[other].dims for other in others)
+    hours = xr.Variable(dim, periods / HOUR, attrs | ({SOLE: 1} if is_sole else {}))
     return dataset.assign({name: variable}).assign_coords({key: hours})
 
 
@@ -147,3 +156,21 @@ def _is_moved_to_starts(time: xr.Variable, dates: pd.Index, periods: np.ndarray)
     """
     is_hourly = bool(np.all(periods == HOUR))
     return is_hourly and (dates[0].hour, dates[-1].hour) == (23, 22) and not has_file_times(time)
+
+
+def moved_time_notes(array: xr.DataArray, time: Hashable, was_opened: bool) -> list[str]:
+    """A note if a file's hours were moved, and now run from 00:00 to 23:00 as starts of hours do.
+
+    They may as well be local times that were cut to whole dates, so nothing is changed.
+    """
+    dates, periods = as_dates(array[time]), read_periods(array, array[time].dims[0])
+    is_from_file = was_opened or any(c.encoding for c in array.coords.variables.values())
+    if dates is None or periods is None or not is_from_file or has_file_times(array[time].variable):
+        return []
+    if np.any(periods != HOUR) or dates.hasnans or (dates[0].hour, dates[-1].hour) != (0, 23):
+        return []
+    return [
+        f"The times of {array.name or 'the record'!r} are not its file's, and each is taken as the "
+        "end of its hour. If you took an hour from them, undo that, or the days are an hour out. "
+        "If they are local times, cut the record to run from 01:00 to 00:00."
+    ]

@@ -41,12 +41,16 @@ PARAMETER_IDS = {228: "tp", 143: "cp", 142: "lsp", 144: "sf", 205: "ro", 169: "s
 # ECMWF's long names for its extremes and means over a step.
 OVER_A_STEP = re.compile(r".*since previous post-processing|(mean|time-mean) .* (rate|flux)", re.I)
 
+PARAMETER = "ecmwf_parameter"  # The attribute that stands in for labels that were lost
+
 CLASSES: dict[str, Product] = {"ea": "ERA5", "l5": "ERA5-Land"}  # In ECMWF's archive
 GRID_DEGREES: dict[float, Product] = {0.1: "ERA5-Land", 0.25: "ERA5"}
 
 
 def ecmwf_total(name: Hashable, attrs: Mapping[Any, Any]) -> str | None:
     """The short name of the accumulated parameter of ECMWF's that this is, if it is one."""
+    if PARAMETER in attrs:
+        return str(attrs[PARAMETER])
     number = attrs.get("GRIB_paramId")
     if isinstance(number, int | np.integer) and number in PARAMETER_IDS:
         return PARAMETER_IDS[int(number)]
@@ -55,6 +59,32 @@ def ecmwf_total(name: Hashable, attrs: Mapping[Any, Any]) -> str | None:
     is_named = short in ACCUMULATED and ACCUMULATED[short] in long_name
     is_rate = re.search(r"\bW\b|(s|h|day)\W*-1|/ *[shd]", str(attrs.get("units")))
     return short if is_named and not is_rate else None
+
+
+def restore_label(array: xr.DataArray) -> xr.DataArray:
+    """The array, labelled again if it is a total of ECMWF's that lost its attributes or name.
+
+    Arithmetic may drop the attributes. What is left counts only beside ECMWF's own coordinates.
+    """
+    is_rain = array.attrs.get("long_name") == "Total precipitation"
+    short = "tp" if is_rain else array.name
+    is_lost = "GRIB_stepType" not in array.attrs and not is_total(array.name, array.variable)
+    if is_lost and short in PARAMETER_IDS.values() and _has_download_coordinates(array):
+        return array.assign_attrs({PARAMETER: short})
+    return array
+
+
+def _has_download_coordinates(array: xr.DataArray) -> bool:
+    """Whether it has cfgrib's coordinates, or the hours of the store's new or old files."""
+    coords = array.coords.variables
+    if {"step", "valid_time", "surface"} <= set(coords):
+        return True
+    for time in (c for c in coords.values() if c.dtype.kind == "M" and c.ndim == 1 and c.size > 1):
+        is_new = "expver" in coords and coords["expver"].dims == time.dims
+        is_old = str(time.encoding.get("units")).startswith("hours since 1900-01-01")
+        if is_new or (is_old and time.encoding.get("dtype") == np.int32):
+            return bool(np.abs(np.diff(time.values)).min() == np.timedelta64(1, "h"))
+    return False
 
 
 def is_total(name: Hashable, variable: xr.Variable) -> bool:

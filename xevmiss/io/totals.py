@@ -33,7 +33,9 @@ from xevmiss.io.periods import (
     bounds_of_periods,
     is_like,
     keep_comparable,
+    moved_time_notes,
     period_bounds,
+    period_name,
     period_words,
     read_periods,
     real_time_calendar,
@@ -67,6 +69,8 @@ def settle_array(
 ) -> tuple[xr.DataArray, np.ndarray | None]:
     """The array as a fit takes it, and its bounds. `time` names its dates in the dataset."""
     (dim,) = array[time].dims
+    was_opened = period_name(array) is not None
+    array = _with_label(array)
     if needs_settling(array.name, array.variable):
         key = "values" if array.name is None or array.name in array.coords else array.name
         dataset = settle_totals(dataset.assign({key: array.variable}), [key], dim)
@@ -77,7 +81,14 @@ def settle_array(
         bounds = time_bounds(dataset, array, time)
     if bounds is None and is_summed:
         warn(_unsettled_sum_notes(array, time))
+    elif is_summed:
+        warn(moved_time_notes(kept, time, was_opened))
     return kept, bounds
+
+
+def _with_label(array: xr.DataArray) -> xr.DataArray:
+    """What has its periods was settled, and must not be differenced again."""
+    return array if period_name(array) else products.restore_label(array)
 
 
 def needs_settling(name: Hashable, variable: xr.Variable) -> bool:
@@ -111,6 +122,7 @@ def settle_forecasts(
         return dataset
     sizes = {own: dataset.sizes[own] for own in (cube.start, cube.lead)}
     names = [name for name in names if set(sizes) <= set(dataset[name].dims)]
+    dataset = dataset.assign({name: _with_label(dataset[name]).variable for name in names})
     leads = np.where(cube.valid == NO_TIME, 0, cube.valid - cube.starts[:, None]).max(axis=0)
     for name, word in _to_settle(dataset, names, accumulation).items():
         array = dataset[name]
@@ -188,20 +200,29 @@ def _periods_by_labels(
     """A forecast's total covers its lead, and its monthly mean the month before it is valid."""
     if array[time].attrs.get("standard_name") == "forecast_reference_time":
         return None
-    leads = [
-        compute_now(lead).values.astype("m8[us]").view(np.int64)
-        for key, lead in array.coords.items()
-        if (key == "step" or lead.attrs.get("standard_name") == "forecast_period")
-        and lead.dims == array[time].dims
-        and lead.dtype.kind == "m"
-    ]
+    leads = _leads_of_rows(array, time, ticks)
     if products.is_monthly_forecast(array.variable):
         months, offsets = calendar.month_and_offset(ticks)
-        is_valid_time = (leads or time == "valid_time") and not offsets.any()
+        is_valid_time = (leads is not None or time == "valid_time") and not offsets.any()
         return ticks - calendar.month_start(months - 1) if is_valid_time else None
-    if not (leads and leads[0].max() > 0 and products.is_total(array.name, array.variable)):
+    if leads is None or leads.max() <= 0 or not products.is_total(array.name, array.variable):
         return None
-    return _periods_of_leads(array, ticks - leads[0], leads[0])
+    return _periods_of_leads(array, ticks - leads, leads)
+
+
+def _leads_of_rows(array: xr.DataArray, time: Hashable, ticks: np.ndarray) -> np.ndarray | None:
+    """The lead of each row, in ticks, if the rows are steps of forecasts."""
+    for key, lead in array.coords.items():
+        is_lead = {key, lead.attrs.get("standard_name")} & {"step", "forecast_period"}
+        if not is_lead or lead.dtype.kind != "m" or lead.dims not in ((), array[time].dims):
+            continue
+        leads = compute_now(lead).values.astype("m8[us]").view(np.int64)
+        if lead.ndim:
+            return leads
+        # One lead for all outlives resampling, so it counts only if it is the file's spacing.
+        if len(ticks) > 1 and products.has_file_times(array[time].variable):
+            return np.full_like(ticks, leads) if leads == commonest(np.diff(ticks)) else None
+    return None
 
 
 def _periods_of_leads(array: xr.DataArray, starts: np.ndarray, leads: np.ndarray) -> np.ndarray:

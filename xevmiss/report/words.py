@@ -14,7 +14,7 @@ import xarray as xr
 from xevmiss.core.cf import duration_label, read_attribute, window_hours
 from xevmiss.core.coordinates import Data
 from xevmiss.core.flags import CAUTIONS, OK, STATUSES
-from xevmiss.core.places import is_spatial
+from xevmiss.core.places import angle_of, degrees_per_unit, in_degrees, is_spatial
 from xevmiss.inference.points import label_text
 from xevmiss.model.options import SlopePrior, slope_prior_of
 from xevmiss.model.specification import model_of
@@ -269,9 +269,15 @@ def place_words(cell: xr.Dataset, names: Sequence[Hashable] | None = None) -> st
     """Such as "lat 49.6, lon 6.1": the coordinates of one cell, or only those that are named."""
     if names is None:
         names = [name for name in scalar_labels(cell) if name not in NOT_PLACES]
-    return ", ".join(
-        f"{name} {label_text(coordinate_labels(cell, name).values[()])}" for name in names
-    )
+    return ", ".join(f"{name} {_coordinate_text(cell, name)}" for name in names)
+
+
+def _coordinate_text(cell: xr.Dataset, name: Hashable) -> str:
+    """A place in radians is given in degrees, which is how a point is asked for."""
+    labels = coordinate_labels(cell, name)
+    if angle_of(name, labels) and labels.dtype.kind == "f" and degrees_per_unit(cell[name]) != 1:
+        return f"{label_text(float(in_degrees(cell[name])))}°"
+    return label_text(labels.values[()])
 
 
 def scalar_labels(data: Data) -> list[Hashable]:
