@@ -69,7 +69,8 @@ def test_forecasts_that_meet_are_one_series():
 
 def test_a_step_that_repeats_the_last_forecasts_end_makes_no_strand():
     forecasts = cube(pd.date_range("1990", periods=50, freq="4D"), 5)
-    assert on_valid_times(forecasts.to_dataset()).wind.sizes == {"time": 201, "number": 2}
+    with pytest.warns(xevmiss.EvmissWarning, match="49 of the 250"):
+        assert on_valid_times(forecasts.to_dataset()).wind.sizes == {"time": 201, "number": 2}
 
 
 def test_daily_starts_give_a_record_for_each_lead():
@@ -82,6 +83,7 @@ def test_daily_starts_give_a_record_for_each_lead():
         forecasts.evmiss.blocks(window=3, statistic="mean")
 
 
+@pytest.mark.filterwarnings("ignore:.*forecast steps are left out")
 @settings(max_examples=25)
 @given(st.lists(st.integers(1, 30), min_size=2, max_size=12), st.integers(4, 40))
 def test_each_value_is_used_at_most_once_and_at_its_own_time(spacing, n_days):
