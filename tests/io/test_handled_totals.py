@@ -119,6 +119,15 @@ def test_cubes_of_months_share_the_forecast_that_lies_across_them(values, start,
         np.testing.assert_allclose(days_of(record), RIGHT)
 
 
+def test_midnights_of_era5_land_on_another_grid_are_given_a_remedy_that_works():
+    midnights = download(DAYS.cumsum())[::24].assign_attrs(GRIB_iDirectionIncrementInDegrees=0.5)
+    midnights.to_netcdf("midnights.nc")
+    with open_record("midnights.nc") as record, pytest.warns(EvmissWarning, match="'running'"):
+        assert np.isnan(days_of(record)).all()
+    with open_record("midnights.nc", accumulation="running") as record:
+        np.testing.assert_allclose(days_of(record), RIGHT)
+
+
 def test_many_steps_that_are_in_no_strand_are_warned_of():
     starts = pd.date_range("2001", periods=50, freq="7D")
     leads = pd.to_timedelta(np.arange(1, 10), "D")

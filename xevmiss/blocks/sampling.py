@@ -147,6 +147,8 @@ def _cover_notes(
         return [f"{fact} {remedy}"] if options.statistic else []
     result = "no sum of them is whole" if options.statistic else "their extremes are too mild"
     remedy = "Download every step."
+    if spacing == DAY and not np.any(cover.stop % DAY):  # Off its own grid, it passes for ERA5.
+        remedy += " If these are ERA5-Land's totals, open them with accumulation='running'."
     if period_name(record.array):  # Rolling and coarsening keep the periods of the single values.
         remedy += " If you summed the steps yourself, leave that to step= or window=."
     return [f"{fact} They leave holes, so {result}. {remedy}"]
