@@ -100,6 +100,12 @@ def test_hours_that_were_moved_to_their_starts_and_cut_are_warned_of():
     np.testing.assert_allclose(found[1:], right[1:])
 
 
+def test_the_times_of_a_text_file_were_not_moved():
+    download(DAYS.cumsum()).to_series().to_csv("a.csv")
+    record = open_record("a.csv", accumulation="running")
+    np.testing.assert_allclose(days_of(record), RIGHT, atol=1e-12)
+
+
 def test_the_last_step_of_each_day_counts_in_that_day():
     cube_of(DAYS.cumsum(), "2003-12-26", 24).to_netcdf("cube.nc")
     cube = xr.load_dataarray("cube.nc", decode_timedelta=True)

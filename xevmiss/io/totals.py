@@ -58,9 +58,13 @@ def settle_totals(
     dim: Hashable | None,
     accumulation: Accumulation | None = None,
 ) -> xr.Dataset:
-    """The dataset with these variables settled. One that needs nothing is not even sampled."""
+    """An opened record with these variables settled. One that needs nothing is not even sampled."""
     for name, word in _to_settle(dataset, list(names), accumulation).items():
         dataset = _settle_along_time(dataset, name, dim, word)
+        if period_name(dataset[name]) and (time := date_coordinate(dataset[name], dim)):
+            # Times from text have no encoding, and would pass for ones that the user has moved.
+            dataset = dataset.copy()
+            dataset.variables[time].encoding.setdefault("units", "seconds since 1970-01-01")
     return dataset
 
 
@@ -73,7 +77,7 @@ def settle_array(
     array = _with_label(array)
     if needs_settling(array.name, array.variable):
         key = "values" if array.name is None or array.name in array.coords else array.name
-        dataset = settle_totals(dataset.assign({key: array.variable}), [key], dim)
+        dataset = _settle_along_time(dataset.assign({key: array.variable}), key, dim, None)
         array = dataset[key].rename(array.name)
     kept = keep_comparable(array, dim, is_summed)
     bounds = period_bounds(kept, time)
