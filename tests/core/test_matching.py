@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from samples import assert_equal
 
 import xevmiss
 from xevmiss.core.matching import align_cells, between, find_labels, same_coordinate
@@ -65,7 +66,7 @@ def test_files_of_one_grid_are_joined(copy, tmp_path):
     whole[:365].to_netcdf(tmp_path / "a.nc")
     copy(whole[365:]).to_netcdf(tmp_path / "b.nc")
     with xevmiss.open_record(str(tmp_path / "*.nc")) as joined:
-        xr.testing.assert_equal(joined.rain, whole)
+        assert_equal(joined.rain, whole)
 
 
 def test_a_shifted_grid_is_refused_with_the_values_that_differ(tmp_path):
@@ -79,7 +80,7 @@ def test_a_shifted_grid_is_refused_with_the_values_that_differ(tmp_path):
 def test_thresholds_and_other_fields_come_to_the_records_cells(copy):
     table = record().evmiss.blocks(threshold=copy(FIELD + 4))
     np.testing.assert_array_equal(table.threshold.transpose("lat", "lon"), FIELD + 4)
-    xr.testing.assert_equal(align_cells(copy(FIELD), table.block_extreme, "regions"), FIELD)
+    assert_equal(align_cells(copy(FIELD), table.block_extreme, "regions"), FIELD)
 
 
 def stations(**labels):
@@ -118,7 +119,7 @@ def test_ids_in_another_case_or_spacing_are_matched_and_named(tmp_path):
     with pytest.warns(xevmiss.EvmissWarning, match="'Mill Lane' and 'MILLLANE'"):
         joined = xevmiss.open_record(str(tmp_path / "*.nc"))
     with joined:
-        xr.testing.assert_equal(joined.flow, flow)
+        assert_equal(joined.flow, flow)
     with pytest.warns(xevmiss.EvmissWarning, match="'Weir' and 'weir'"):
         assert find_labels(axis("site", ["weir", "Mill Lane"]), flow.site).tolist() == [1, 0]
     assert find_labels(axis("site", [12, 7]), axis("site", ["007", "012"])).tolist() == [1, 0]

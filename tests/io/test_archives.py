@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from samples import rain_grid, rain_series
+from samples import assert_equal, rain_grid, rain_series
 
 from xevmiss import open_record, read_table
 from xevmiss.io import archives
@@ -78,9 +78,9 @@ def test_totals_and_instants_of_each_year_become_one_record():
         total = year.rain.assign_attrs(GRIB_stepType="accum")
         zipped(f"{k}.zip", {"instant.nc": (year + 1).rename(rain="t2m"), "accum.nc": total})
     record = open_record("?.zip")
-    xr.testing.assert_equal(record, GRID.assign(t2m=GRID.rain + 1))
+    assert_equal(record, GRID.assign(t2m=GRID.rain + 1))
     assert record.rain.GRIB_stepType == "accum"
-    xr.testing.assert_equal(open_record("?.zip", "rain"), GRID)
+    assert_equal(open_record("?.zip", "rain"), GRID)
     with pytest.raises(ValueError, match=r"0\.zip: There is no variable 'rian'.*'rain', 't2m'"):
         open_record("?.zip", "rian")
 
@@ -90,14 +90,14 @@ def test_variables_at_different_times_are_opened_one_at_a_time():
     zipped("a.zip", {"avgua.nc": GRID.rename(rain="t2m"), "avgad.nc": late})
     with pytest.raises(ValueError, match=r"'rain', 't2m', at different times.*variable="):
         open_record("a.zip")
-    xr.testing.assert_equal(open_record("a.zip", "rain"), late)
+    assert_equal(open_record("a.zip", "rain"), late)
 
 
 @pytest.mark.parametrize("base", [".", "a.zarr"])
 def test_a_zipped_store(base):
     GRID.to_zarr("stores/a.zarr", consolidated=False)
     shutil.make_archive("a", "zip", "stores/a.zarr" if base == "." else "stores", base)
-    xr.testing.assert_equal(open_record("a.zip"), GRID)
+    assert_equal(open_record("a.zip"), GRID)
 
 
 def test_packed_text():
@@ -107,7 +107,7 @@ def test_packed_text():
     parts = {"1.csv": table[:100].to_csv().encode(), "2.csv": table[100:].to_csv().encode()}
     zipped("a.zip", parts | {"README.txt": b"Rain at the mill"})
     for record in (open_record("a.csv.gz"), read_table("a.csv.gz"), open_record("a.zip")):
-        xr.testing.assert_equal(record, read_table("a.csv"))
+        assert_equal(record, read_table("a.csv"))
     with pytest.raises(ValueError, match="open_record"):
         read_table("a.zip")
 
@@ -116,7 +116,7 @@ def test_the_scratch_folder_goes_with_the_record(scratch):
     with open_record(zipped("a.zip", {"a.nc": GRID})) as record:
         assert list(scratch.iterdir())
     assert not list(scratch.iterdir())
-    xr.testing.assert_equal(record.compute(), GRID)  # It is unpacked again.
+    assert_equal(record.compute(), GRID)  # It is unpacked again.
     del record
     gc.collect()
     assert not list(scratch.iterdir())
@@ -141,7 +141,7 @@ def test_a_new_download_is_not_taken_for_the_old_one():
 @pytest.mark.parametrize("name", ["../../a.nc", "{}/a.nc", r"..\..\a.nc", "x/../../../a.nc"])
 def test_no_name_leads_out_of_the_scratch_folder(tmp_path, scratch, pack, name):
     with open_record(pack("packed", {name.format(tmp_path): GRID})) as record:
-        xr.testing.assert_equal(record, GRID)
+        assert_equal(record, GRID)
         (folder,) = scratch.iterdir()
         assert [path.is_relative_to(folder) for path in tmp_path.rglob("*a.nc")] == [True]
 
@@ -212,6 +212,6 @@ def test_workers_unpack_for_themselves(scratch, tmp_path):
         highest = record.rain.max("time")
     options = {"n_workers": 1, "dashboard_address": None, "local_directory": tmp_path / "dask"}
     with distributed.Client(host="127.0.0.1", **options):
-        xr.testing.assert_equal(highest.compute(), GRID.rain.max("time"))
+        assert_equal(highest.compute(), GRID.rain.max("time"))
         assert list((tmp_path / "dask").rglob("1.nc"))
     assert not list(tmp_path.rglob("1.nc"))

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
-from samples import rain_grid
+from samples import assert_equal, rain_grid
 
 from xevmiss import open_record
 
@@ -55,7 +55,7 @@ def test_only_the_last_file_has_versions():
     whole = GRID.fillna(0)
     whole.isel(time=slice(700)).to_netcdf("1.nc")
     in_two_versions(whole.isel(time=slice(700, None))).to_netcdf("2.nc")
-    xr.testing.assert_equal(open_record("?.nc"), whole)
+    assert_equal(open_record("?.nc"), whole)
 
 
 def test_other_experiments_stay_apart():
@@ -127,7 +127,7 @@ def test_a_covariate_is_dated_as_its_record_is():
     dated = xr.Dataset({"x": ("date", noise[0]), "index": ("date", noise[1])}, {"date": months})
     numbered = dated.assign_coords(date=months.strftime("%Y%m%d").astype(int))
     fits = [data.evmiss.fit(covariates="index", interval=None) for data in (numbered, dated)]
-    xr.testing.assert_equal(*fits)
+    assert_equal(*fits)
 
 
 def test_the_old_layout_joins_the_new():

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from samples import rain_grid
+from samples import assert_equal, rain_grid
 
 from xevmiss import open_record
 from xevmiss.io import netcdf
@@ -50,7 +50,7 @@ def test_a_changed_file_is_refused_until_it_is_opened_again(change, kind):
             old.compute()
         with open_record("a.nc") as new:
             assert new.rain.data.name != old.rain.data.name
-            xr.testing.assert_equal(new, expected)
+            assert_equal(new, expected)
 
 
 def test_a_changed_grib_file_is_refused():
@@ -73,7 +73,7 @@ def test_new_permissions_or_a_faithful_copy_are_no_change():
     with open_record("a.nc") as record:
         os.replace(shutil.copy2("a.nc", "copy.nc"), "a.nc")
         os.chmod("a.nc", 0o400)
-    xr.testing.assert_equal(record, GRID)
+    assert_equal(record, GRID)
 
 
 @pytest.mark.parametrize("version", [2, 3])

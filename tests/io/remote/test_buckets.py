@@ -5,7 +5,7 @@ import uuid
 
 import fsspec.config
 import pytest
-import xarray as xr
+from samples import assert_equal
 from servers import GoogleHandler, serving
 
 import xevmiss
@@ -64,7 +64,7 @@ def test_a_public_bucket_needs_no_options(record, folder, endpoint, monkeypatch)
     monkeypatch.setenv("AWS_ENDPOINT_URL", endpoint)
     bucket = upload(folder, endpoint, "public-read")
     for name in ("tx.zarr", "tx_?.nc"):
-        xr.testing.assert_equal(xevmiss.open_record(f"{bucket}/{name}").compute(), record)
+        assert_equal(xevmiss.open_record(f"{bucket}/{name}").compute(), record)
     with pytest.raises(ValueError, match="no such file"):
         xevmiss.open_record(f"{bucket}/tz.zarr")
 
@@ -77,10 +77,10 @@ def test_a_private_bucket_takes_keys_or_the_usual_credentials(
     with pytest.raises(RequestFailed, match=r"status 403.*storage_options="):
         xevmiss.open_record(url, storage_options=options | {"anon": True})
     opened = xevmiss.open_record(url, storage_options=options | KEYS)
-    xr.testing.assert_equal(opened.compute(), record)
+    assert_equal(opened.compute(), record)
     monkeypatch.setenv("AWS_ACCESS_KEY_ID", KEYS["key"])
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", KEYS["secret"])
-    xr.testing.assert_equal(xevmiss.open_record(url, storage_options=options).compute(), record)
+    assert_equal(xevmiss.open_record(url, storage_options=options).compute(), record)
 
 
 @pytest.mark.slow
@@ -105,7 +105,7 @@ def test_google_cloud_storage(record, folder, tmp_path, monkeypatch):
         options = {"endpoint_url": server.url, "token": "anon"}
         for name in ("tx_*.nc", "tx.zarr"):
             opened = xevmiss.open_record(f"gs://bucket/{name}", storage_options=options)
-            xr.testing.assert_equal(opened.compute(), record)
+            assert_equal(opened.compute(), record)
         server.fault = lambda path, count: 403 if path.endswith("tx/2.0.0") else None
         with pytest.raises(RequestFailed, match=r"gs://bucket/tx.zarr: the chunk tx/2.0.0 .*403"):
             opened.compute()

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from click.testing import CliRunner
+from samples import assert_equal
 
 import xevmiss
 from xevmiss.cli import main
@@ -41,7 +42,7 @@ def fail(server, path, fault, times=10**6):
 def test_a_passing_failure_is_tried_again_and_then_named(record, server, store, fault):
     opened = xevmiss.open_record(store)
     fail(server, CHUNK, fault, times=3)
-    xr.testing.assert_equal(opened.compute(), record)
+    assert_equal(opened.compute(), record)
     fail(server, CHUNK, fault)
     server.counts.clear()
     with pytest.raises(RequestFailed, match=rf"tx.zarr: the chunk tx/7.0.0 .*{PASSING[fault]}"):
@@ -75,7 +76,7 @@ def test_an_absent_chunk_is_a_gap_unless_the_whole_store_has_gone(record, tmp_pa
     (tmp_path / CHUNK[1:]).unlink()
     record.tx[2100:2400] = np.nan
     opened = xevmiss.open_record(store)
-    xr.testing.assert_equal(opened.compute(), record)
+    assert_equal(opened.compute(), record)
     shutil.rmtree(tmp_path / "tx.zarr")
     with pytest.raises(RequestFailed, match=r"the chunk tx/\d+.0.0 is not there.*status 404"):
         opened.compute()
@@ -93,7 +94,7 @@ def test_metadata_and_coordinates_are_held_to_the_same(record, tmp_path, server,
 
 def test_a_store_may_refuse_what_it_lacks(record, tmp_path, server, store):
     server.fault = lambda path, count: None if (tmp_path / path[1:]).is_file() else 403
-    xr.testing.assert_equal(xevmiss.open_record(store).compute(), record)
+    assert_equal(xevmiss.open_record(store).compute(), record)
 
 
 @pytest.mark.slow
@@ -103,7 +104,7 @@ def test_any_request_for_a_netcdf_file_may_fail(record, tmp_path, server, fault,
     record.to_netcdf(tmp_path / "tx.nc", format=netcdf)
     url = f"{server.url}/tx.nc"
     server.fault = lambda path, count: fault if count % 2 else None
-    xr.testing.assert_equal(xevmiss.open_record(url).compute(), record)
+    assert_equal(xevmiss.open_record(url).compute(), record)
     for n_good in range(server.counts["/tx.nc"] // 2):
         server.counts.clear()
         server.fault = lambda path, count, n_good=n_good: fault if count > n_good else None
@@ -220,11 +221,11 @@ def test_a_job_that_failed_goes_on_with_a_new_signature(record, tmp_path, server
     with pytest.raises(RequestFailed):
         reduce(f"first{SECRET}")
     server.fault = lambda path, count: None
-    xr.testing.assert_equal(reduce(f"second{SECRET}"), record.evmiss.blocks())
+    assert_equal(reduce(f"second{SECRET}"), record.evmiss.blocks())
     assert 0 < server.n_bytes < 0.55 * n_whole
     for kept in filter(lambda path: path.is_file(), (tmp_path / "kept").rglob("*")):
         assert b"s3cr3t" not in kept.read_bytes()
     # Parts of one size must not be taken for each other.
     for lat in (60, 55):
         table = reduce("third", select={"lat": [lat]})
-        xr.testing.assert_equal(table, record.sel(lat=[lat]).evmiss.blocks())
+        assert_equal(table, record.sel(lat=[lat]).evmiss.blocks())

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import dask
 import pytest
 import xarray as xr
-from samples import quietly
+from samples import assert_equal, quietly
 
 import xevmiss
 
@@ -26,7 +26,7 @@ def test_a_job_whose_server_fails_late_reads_only_the_rest(
         reduce()
     server.fault = lambda path, count: None
     server.requests.clear()
-    xr.testing.assert_equal(reduce(), quietly(record.evmiss.blocks))
+    assert_equal(reduce(), quietly(record.evmiss.blocks))
     assert 1 <= len(server.chunks_asked("tx")) <= 0.55 * 15
 
 
@@ -35,4 +35,4 @@ def test_a_remote_file_that_was_replaced_is_read_again(record, server, tmp_path)
         values.to_netcdf(tmp_path / "tx.nc")
         with xevmiss.open_record(f"{server.url}/tx.nc") as opened:
             found = quietly(opened.evmiss.blocks, checkpoint=tmp_path / "kept")
-        xr.testing.assert_equal(found, quietly(values.evmiss.blocks))
+        assert_equal(found, quietly(values.evmiss.blocks))

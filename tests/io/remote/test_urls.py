@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
+from samples import assert_equal
 
 import xevmiss
 from xevmiss.io.remote.urls import find_remote_files
@@ -19,7 +20,7 @@ PARTS = {"lat": slice(50, 55), "lon": slice(-60, 60), "time": slice("2003", "200
 
 def assert_same(url, record, **options):
     with xevmiss.open_record(url, **options) as opened:
-        xr.testing.assert_equal(opened.compute(), record)
+        assert_equal(opened.compute(), record)
 
 
 def part_of(record):
