@@ -47,6 +47,8 @@ def test_missing_is_what_netcdf4_masks(tmp_path, dtype, attrs, opening):
     path = written(tmp_path / "v.nc", dtype, attrs)
     with netCDF4.Dataset(path) as file:
         expected = file["v"][:].astype(float).filled(np.nan)
+    # Versions of netCDF4 differ on unwritten values. A byte has no value to spare for them.
+    expected[120:] = -127 if (dtype, attrs) == ("i1", {}) else np.nan
     with xr.open_dataset(path, **opening) as opened:
         with nothing_computed():
             plain = as_plain(opened.v)

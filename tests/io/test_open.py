@@ -88,7 +88,7 @@ def test_scaled_values_do_not_keep_their_units_or_valid_range():
     assert open_record("a.nc", scale=0.1).rain.units == "mm"
     with pytest.warns(EvmissWarning, match="no longer in '0.1 mm'"):
         scaled = open_record("a.nc", scale=100)
-    assert not scaled.rain.attrs
+    assert list(scaled.rain.attrs) == ["xevmiss_warnings"]
     assert scaled.evmiss.blocks().block_extreme.values == 100 * record.rain.max().values
     with pytest.warns(EvmissWarning, match="No value was changed"):
         assert open_record("a.nc", units="in").rain.units == "in"

@@ -117,7 +117,7 @@ def _open_zarr_groups(path: Path, suffices: Callable[[xr.Dataset], bool]) -> Gro
         groups = xr.open_groups(path, **options)
     groups = {posixpath.join(ROOT, name.lstrip(".")): raw for name, raw in groups.items()}
     return {
-        name: settle_fill_values(raw, partial(_read_zarr_attrs, path / name.lstrip("/")))
+        name: settle_fill_values(raw, partial(_read_zarr_metadata, path / name.lstrip("/")))
         for name, raw in groups.items()
     }
 
@@ -135,9 +135,11 @@ def _open_remote_groups(file: RemoteFile, codes: list[float]) -> Groups:
     return hdf5_file.open_groups(file, UNDECODED)
 
 
-def _read_zarr_attrs(group: Path, name: Hashable) -> dict[str, Any]:
-    stored = group / str(name) / ".zattrs"
-    return dict(json.loads(stored.read_bytes())) if stored.is_file() else {}
+def _read_zarr_metadata(group: Path, name: Hashable) -> dict[str, Any]:
+    in_format_3, in_format_2 = (group / str(name) / file for file in ("zarr.json", ".zattrs"))
+    if in_format_3.is_file():
+        return dict(json.loads(in_format_3.read_bytes()))
+    return {"attributes": json.loads(in_format_2.read_bytes()) if in_format_2.is_file() else {}}
 
 
 def _require_zarr(path: Path) -> None:

@@ -49,14 +49,19 @@ def masks_default_fill(variable: xr.Variable) -> bool:
 
 
 def settle_fill_values(
-    raw: xr.Dataset, read_attrs: Callable[[Hashable], Mapping[str, Any]]
+    raw: xr.Dataset, read_metadata: Callable[[Hashable], Mapping[str, Any]]
 ) -> xr.Dataset:
     """An undecoded group, in which `_FillValue` is only what was declared.
 
-    `read_attrs` gives an array's attributes as they are stored, since xarray overwrites that one.
-    A variable whose zeros are now values gets the encoding `fill_value`, as it has in format 3.
+    `read_metadata` gives an array's `attributes` as they are stored, since xarray overwrites that
+    one, and in format 3 its `fill_value`. A variable whose zeros are values, and may also stand for
+    what was never written, gets the encoding `fill_value`.
     """
     raw = raw.copy()
+    for name, variable in raw.variables.items():
+        if "serializer" in variable.encoding and "fill_value" not in variable.encoding:
+            # Only the newest versions of xarray note it themselves.
+            variable.encoding["fill_value"] = read_metadata(name).get("fill_value")
     numbers = {
         name: variable
         for name, variable in raw.variables.items()
@@ -68,7 +73,7 @@ def settle_fill_values(
         attrs = variable.attrs
         if not _is_zero(attrs, "_FillValue"):
             continue
-        declared = read_attrs(name).get("_FillValue")
+        declared = read_metadata(name)["attributes"].get("_FillValue")
         # xarray asks whoever packs a variable to choose a fill value.
         is_chosen = not is_untouched and "scale_factor" in attrs
         if declared == 0 or (declared is None and is_chosen) or _declares_zero(attrs):

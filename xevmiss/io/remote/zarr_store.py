@@ -101,7 +101,7 @@ def _wrap_values(
     codes: list[float],
 ) -> xr.Dataset:
     own = {name: arrays[posixpath.join(group, str(name)).lstrip("/")] for name in raw.variables}
-    raw = settle_fill_values(raw, lambda name: own[name].attrs)
+    raw = settle_fill_values(raw, lambda name: own[name].metadata.to_dict())
     wrapped = raw.copy()
     for name, variable in raw.variables.items():
         if name not in raw.xindexes and variable.dtype.kind in "iuf":

@@ -55,7 +55,9 @@ def test_usgs_peaks(warned):
     assert list(record) == ["peak_va", "gage_ht"]
     assert_array_equal(record.time, times("1889-01", "1950-03", "1950-11-02", "1952-04"))
     assert_array_equal(record.peak_va, [nan, 800, 900, 950])
-    assert record.peak_va.attrs == {"units": "ft3/s", "default_block": "YS-OCT"}
+    attrs = dict(record.peak_va.attrs)
+    assert "lower=" in attrs.pop("xevmiss_warnings")
+    assert attrs == {"units": "ft3/s", "default_block": "YS-OCT"}
     assert "1 that are historic" in record.made_missing
     assert "only bounds" in record.made_missing
 
