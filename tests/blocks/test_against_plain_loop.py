@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import cftime
 import numpy as np
+import pytest
 import xarray as xr
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
@@ -202,6 +203,7 @@ def as_record(case, rng):
     return record
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(
     calendar=st.sampled_from(CALENDARS),

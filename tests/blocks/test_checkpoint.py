@@ -159,6 +159,7 @@ def test_no_call_is_served_what_another_has_kept(tmp_path):
         xr.testing.assert_identical(kept, quietly(record.evmiss.blocks, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "damage",
     [
@@ -199,6 +200,7 @@ def test_a_job_that_was_killed_while_it_wrote(reads):
     assert {path.suffix for path in Path("kept").iterdir()} == {".piece"}
 
 
+@pytest.mark.slow
 def test_a_record_from_xarray_and_arithmetic(reads):
     def open_times(factor):
         return lambda paths: factor * xr.open_mfdataset(paths, data_vars="all").clip(min=3)

@@ -94,6 +94,7 @@ CALLS = [
 ]
 
 
+@pytest.mark.slow
 def test_the_same_call_has_the_same_keys_and_another_call_has_its_own():
     def fit(options, **record):
         return network(2, **record).chunk(time=4000).evmiss.fit(interval=None, **options)

@@ -150,6 +150,7 @@ def test_a_year_given_as_a_temperature_is_cautioned(fit):
     assert not fit.evmiss.return_level(100, at=4.0).cautions & FAR_OUTSIDE
 
 
+@pytest.mark.filterwarnings("ignore:.*trend_suspect")
 def test_quantities_are_converted_or_refused(fit):
     kelvin, wanted = UNITS.Quantity(311.15, "K"), fit.evmiss.return_period(38).period.item()
     for value in (kelvin, [kelvin], xr.DataArray(UNITS.Quantity(np.array([311.15]), "K"))):
@@ -178,6 +179,7 @@ def test_n_bootstrap_has_a_limit(fit):
             call(n_bootstrap=10**9)
 
 
+@pytest.mark.filterwarnings("ignore:.*trend_suspect")
 def test_trends_are_tested_with_the_false_discovery_rate_held():
     x, r = gappy_maxima(3, (60, 50))
     x[:20] += np.linspace(0, 3, 50)
@@ -195,6 +197,7 @@ def test_trends_are_tested_with_the_false_discovery_rate_held():
 
 
 @pytest.mark.parametrize("covariates", [None, "year"])
+@pytest.mark.filterwarnings("ignore:.*trend_suspect")
 def test_a_masked_fit_answers_for_the_cells_that_are_left(covariates):
     fit = heat((2, 70)).evmiss.fit(covariates=covariates)
     masked = fit.where(fit.cell > 0)

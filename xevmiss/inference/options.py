@@ -241,7 +241,7 @@ def gather_numbers(name: str, lists: list[list[float]]) -> float | list[float]:
 YEARS = Option(
     "The first and the last year of the service life. Both count.",
     "FIRST,LAST",
-    lambda text: tuple(parse_numbers(text)),
+    lambda text: tuple(parse_numbers(text.replace(":", ","))),  # --select has a colon.
     _check_years,
 )
 RISK = Option(

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-import dask.array
 import numpy as np
 import xarray as xr
 
@@ -273,9 +272,11 @@ def difference(
 
 
 def _difference_chunks(
-    totals: dask.array.Array, roles: np.ndarray, axis: int, falls: Falls, dtype: np.dtype
-) -> dask.array.Array:
+    totals: Any, roles: np.ndarray, axis: int, falls: Falls, dtype: np.dtype
+) -> Any:
     """Each chunk takes only the last row of the chunk before it, so no other waits in memory."""
+    import dask.array  # It is slow to import, and `import xevmiss` loads this file.
+
     meta = np.empty((0,) * totals.ndim, dtype)
     n_chunks = totals.numblocks[axis]
     chunks = (*totals.chunks[:axis], (1,) * n_chunks, *totals.chunks[axis + 1 :])

@@ -106,6 +106,7 @@ def test_any_dialect_reads_back_equal(read, table):
         np.testing.assert_array_equal(record[name].values, np.array(values, float), strict=True)
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(tables(has_notes=False), st.data())
 def test_a_stray_letter_in_any_record_is_an_error(read, table, data):
@@ -135,6 +136,7 @@ OPTIONS = [
 SCRAPS = [b"", b'"', b",", b";", b"\t", b" ", b"\n", b"9999", b"time", b"hour", b"#", b"-", b":"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*may separate decimals or thousands")
 @settings(max_examples=200)
 @given(tables(), st.sampled_from(OPTIONS), st.data())

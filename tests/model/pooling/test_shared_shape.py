@@ -49,6 +49,7 @@ def assert_in_order(found, statistic="sum", sign=1):
     assert (found.xi.std("window") < 1e-4).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::xevmiss.EvmissWarning")
 @pytest.mark.parametrize(
     ("statistic", "extreme"), [("sum", "max"), ("mean", "max"), ("mean", "min")]
