@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import dask
@@ -15,6 +16,7 @@ from xarray.backends.netCDF4_ import NetCDF4ArrayWrapper
 
 import xevmiss
 from xevmiss.blocks import peaks
+from xevmiss.io.netcdf import StoredValues
 
 YEARS = list(range(1991, 2003))
 RECORD = with_outages(network(2, start="1991", end="2003-12-31")).assign_coords(station=[1, 2])
@@ -258,3 +260,17 @@ def test_a_folder_that_a_worker_does_not_see(tmp_path):
     (tmp_path / "kept").rmdir()
     with pytest.raises(OSError, match="every worker must see it"):
         table.compute()
+
+
+def test_two_threads_read_at_once(reads, monkeypatch):
+    """Each read waits for another to begin, so reads that took turns would break the barrier."""
+    barrier, read = threading.Barrier(2, timeout=30), StoredValues._read
+
+    def in_pairs(stored, key):
+        barrier.wait()
+        return read(stored, key)
+
+    with xevmiss.open_record([f"{year}.nc" for year in YEARS[:2]]) as record:
+        table = record.evmiss.blocks(checkpoint="kept")
+        monkeypatch.setattr(StoredValues, "_read", in_pairs)
+        assert table.compute(scheduler="threads", num_workers=2).block_extreme.notnull().any()

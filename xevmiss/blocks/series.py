@@ -6,10 +6,11 @@ gaps, the rows of one step are combined, and windows are summed or averaged.
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from xevmiss.blocks.segments import segment_ranges
 from xevmiss.core.elementary import choose
 from xevmiss.core.jit import entry_point, inlined, read_only
 from xevmiss.io.options import is_code
+
+Value = TypeVar("Value")
 
 # Windows are summed for a strip of cells at a time, as wide as lets its sums stay in the cache.
 CACHED_SUMS = 2**15
@@ -125,6 +128,14 @@ def float_type(dtype: np.dtype) -> type[np.floating]:
     return np.float32 if np.can_cast(dtype, np.float32) else np.float64
 
 
+class unlocked_cached_property(cached_property[Value]):
+    """Python 3.11's own has one lock for all instances, so threads would read one at a time."""
+
+    def __init__(self, function: Callable[[Any], Value]) -> None:
+        super().__init__(function)
+        self.lock = nullcontext()
+
+
 @dataclass(frozen=True, eq=False)
 class Reading:
     """A piece's values, which are not read unless a search asks for them."""
@@ -133,11 +144,11 @@ class Reading:
     piece: Piece
     recipe: Recipe
 
-    @cached_property
+    @unlocked_cached_property
     def raw(self) -> FoldedArray:
         return FoldedArray.of(self.load(), self.recipe.missing_values)
 
-    @cached_property
+    @unlocked_cached_property
     def series(self) -> np.ndarray:
         """One value for each of the piece's own steps, on (outer, step, inner)."""
         raw, piece, recipe = self.raw.values, self.piece, self.recipe
@@ -148,7 +159,7 @@ class Reading:
         by_step = segment_ranges(raw, np.append(0, piece.last_rows + 1 - piece.rows.start))
         return by_step.lowest if recipe.is_minimum else by_step.highest
 
-    @cached_property
+    @unlocked_cached_property
     def by_cell(self) -> np.ndarray:
         """The series on (cell, step), with the cells numbered in C order."""
         return self.raw.unfold(self.series).reshape(-1, self.series.shape[1])
