@@ -150,13 +150,12 @@ def test_a_year_given_as_a_temperature_is_cautioned(fit):
     assert not fit.evmiss.return_level(100, at=4.0).cautions & FAR_OUTSIDE
 
 
-@pytest.mark.filterwarnings("ignore:.*trend_suspect")
 def test_quantities_are_converted_or_refused(fit):
     kelvin, wanted = UNITS.Quantity(311.15, "K"), fit.evmiss.return_period(38).period.item()
     for value in (kelvin, [kelvin], xr.DataArray(UNITS.Quantity(np.array([311.15]), "K"))):
         assert fit.evmiss.return_period(value).period.item() == pytest.approx(wanted)
     assert fit.evmiss.return_level(at={"gmst": 500 * UNITS.mK}).at_gmst == 0.5
-    bare = table_of(*gappy_maxima(0)).evmiss.fit()
+    bare = quietly(table_of(*gappy_maxima(0)).evmiss.fit)
     for each, value in [(fit, 38 * UNITS.mm), (bare, 12 * UNITS.mm)]:
         with pytest.raises(ValueError, match="plain numbers"):
             each.evmiss.return_period(value)
@@ -179,7 +178,6 @@ def test_n_bootstrap_has_a_limit(fit):
             call(n_bootstrap=10**9)
 
 
-@pytest.mark.filterwarnings("ignore:.*trend_suspect")
 def test_trends_are_tested_with_the_false_discovery_rate_held():
     x, r = gappy_maxima(3, (60, 50))
     x[:20] += np.linspace(0, 3, 50)
@@ -193,13 +191,12 @@ def test_trends_are_tested_with_the_false_discovery_rate_held():
     np.testing.assert_array_equal(found.significant, p <= cut)
     assert 5 < found.significant.sum() < (p < 0.1).sum()
     with pytest.raises(ValueError, match="no trend"):
-        trend_test(table_of(x[0]).evmiss.fit(), 0.05)
+        trend_test(quietly(table_of(x[0]).evmiss.fit), 0.05)
 
 
 @pytest.mark.parametrize("covariates", [None, "year"])
-@pytest.mark.filterwarnings("ignore:.*trend_suspect")
 def test_a_masked_fit_answers_for_the_cells_that_are_left(covariates):
-    fit = heat((2, 70)).evmiss.fit(covariates=covariates)
+    fit = quietly(heat((2, 70)).evmiss.fit, covariates=covariates)
     masked = fit.where(fit.cell > 0)
     for call, name in [("return_level", "return_level_upper"), ("return_period", "period")]:
         found, wanted = (getattr(each.evmiss, call)(37)[name] for each in (masked, fit))
