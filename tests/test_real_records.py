@@ -8,6 +8,8 @@ from samples import METHODS, assert_same_fit, caught
 
 import xevmiss
 
+pytestmark = pytest.mark.slow
+
 N_REFERENCE_ROWS = 11
 
 
@@ -44,7 +46,6 @@ def test_the_fit_is_that_of_a_slow_optimiser(data, reference, position):
     assert float(fit.xi) == pytest.approx(row.xi, abs=1e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "variable", "n_blocks", "lengths"),
     [
@@ -65,7 +66,6 @@ def test_a_long_record_fits(data, name, variable, n_blocks, lengths):
     assert (fit.status == 0).any()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "variable", "n_months"),
     [
@@ -92,7 +92,6 @@ def test_hourly_waves_with_absent_rows_are_counted_by_the_calendar(data):
     np.testing.assert_array_equal(table.n_possible, 8760 + 24 * (table.year % 4 == 0))
 
 
-@pytest.mark.slow
 def test_a_network_of_summers_has_its_season_inferred(data):
     rdata = pytest.importorskip("rdata")
     dates = {"Date": lambda days, _: pd.to_datetime(np.asarray(days), unit="D")}

@@ -18,6 +18,8 @@ import xevmiss
 from xevmiss.blocks import peaks
 from xevmiss.io.netcdf import StoredValues
 
+pytestmark = pytest.mark.slow
+
 YEARS = list(range(1991, 2003))
 RECORD = with_outages(network(2, start="1991", end="2003-12-31")).assign_coords(station=[1, 2])
 
@@ -73,7 +75,6 @@ TWO_PASSES = [{"method": "events"}, {"method": "weight2"}, {"peaks_per_year": 3}
 WINDOWS = [{"window": [1, 3], "statistic": "sum"}]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("options", ONE_PASS + TWO_PASSES + WINDOWS, ids=str)
 def test_a_failed_job_goes_on_and_a_record_may_grow(reads, options, monkeypatch):
     monkeypatch.setattr(peaks, "MAX_PEAK_VALUES", 500)  # One more year then leaves fewer ranks.
@@ -129,7 +130,6 @@ def test_a_row_to_exclude_reads_only_its_piece(reads):
     assert reads == [1997]
 
 
-@pytest.mark.slow
 def test_running_totals_that_grow_need_only_the_file_before(reads):
     for year in YEARS:
         os.remove(f"{year}.nc")
@@ -161,7 +161,6 @@ def test_no_call_is_served_what_another_has_kept(tmp_path):
         xr.testing.assert_identical(kept, quietly(record.evmiss.blocks, **options))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "damage",
     [
@@ -193,7 +192,6 @@ xevmiss.open_record("*.nc").evmiss.blocks(checkpoint="kept").compute(scheduler="
 """
 
 
-@pytest.mark.slow
 def test_a_job_that_was_killed_while_it_wrote(reads):
     quietly(RECORD.evmiss.blocks)  # The job then finds the kernels compiled.
     assert subprocess.run([sys.executable, "-c", KILLED_JOB]).returncode == -signal.SIGKILL
@@ -202,7 +200,6 @@ def test_a_job_that_was_killed_while_it_wrote(reads):
     assert {path.suffix for path in Path("kept").iterdir()} == {".piece"}
 
 
-@pytest.mark.slow
 def test_a_record_from_xarray_and_arithmetic(reads):
     def open_times(factor):
         return lambda paths: factor * xr.open_mfdataset(paths, data_vars="all").clip(min=3)

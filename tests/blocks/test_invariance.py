@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from samples import METHODS, assert_same_fit, network, nothing_computed, series, with_outages
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*gaps_suspect")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*gaps_suspect")]
 OPTIONS = [
     {},
     {"extreme": "min", "window": 3, "statistic": "mean"},

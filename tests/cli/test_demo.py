@@ -8,6 +8,8 @@ from scipy.stats import genextreme
 
 from xevmiss.study import demo as simulation
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_demo_prints_the_errors_of_the_fit_that_it_saves(run):
     lines = run("demo").stdout.replace("%", "").splitlines()

@@ -7,6 +7,8 @@ import xarray as xr
 
 import xevmiss
 
+pytestmark = pytest.mark.slow
+
 YEARS = np.arange(1960, 2101)
 WARMING = pd.Series(0.01 * (YEARS - 1960), pd.Index(YEARS, name="year"), name="warming")
 

@@ -20,6 +20,8 @@ from samples import (
 
 from xevmiss.cli import main
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def saved(monkeypatch, tmp_path):

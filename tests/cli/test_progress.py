@@ -9,6 +9,8 @@ from servers import serving
 
 from xevmiss.cli import progress
 
+pytestmark = pytest.mark.slow
+
 LINE = r"Reading: \d+%, \d+ s so far, about \d+ s left\."
 
 
@@ -53,7 +55,6 @@ def test_a_log_gets_few_lines_and_the_time_left(monkeypatch, capsys):
     assert len(lines) == 10
 
 
-@pytest.mark.slow
 def test_workers_read_a_url_and_show_progress(run, server, monkeypatch):
     monkeypatch.setattr(progress, "SECONDS_BETWEEN_LINES", 0)
     monkeypatch.setattr(progress, "SECONDS_BETWEEN_LOOKS", 0.05)

@@ -8,6 +8,8 @@ import pytest
 import xarray as xr
 from samples import printed_rows
 
+pytestmark = pytest.mark.slow
+
 OK, NO_DATA, TOO_FEW_BLOCKS, NO_MAXIMUM = 0, 1, 2, 4
 LONG = [
     "grids/CanESM2_* --variable tasmax --covariate year",
@@ -65,7 +67,6 @@ def test_long_records_are_fitted(fitted, data, line):
     assert np.array_equal(fit.status == OK, np.isfinite(fit.mu))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("line", SHORT)
 def test_short_records_need_monthly_blocks(fitted, data, line):
     statuses = set(fitted(within(data, line)).status.values.ravel())

@@ -15,6 +15,8 @@ from xevmiss import open_record
 from xevmiss.io import netcdf
 from xevmiss.io.files import identify_content
 
+pytestmark = pytest.mark.slow
+
 GRID = rain_grid(2)
 
 
@@ -122,7 +124,6 @@ for keep, again in [(ours, ours), (theirs, ours), (ours, theirs)]:
 """
 
 
-@pytest.mark.slow
 def test_a_file_with_text_can_be_open_twice():
     GRID.assign_coords(label=("lat", ["north", "south"])).to_netcdf("a.nc")
     subprocess.run([sys.executable, "-c", OPENED_TWICE], check=True)

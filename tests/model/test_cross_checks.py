@@ -7,6 +7,8 @@ import pytest
 from samples import gappy_maxima, quietly, table_of
 from scipy import optimize, special, stats
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("xi", [-0.4, 0.0, 0.2])
 def test_a_fixed_shape_is_held(xi):
@@ -55,7 +57,6 @@ def test_moments_with_gaps_are_those_of_their_own_adjusted_maxima():
     np.testing.assert_allclose([fit.mu, fit.sigma, fit.xi], by_scipy(adjusted), rtol=1e-7)
 
 
-@pytest.mark.slow
 def test_moments_allow_for_gaps_and_their_intervals_cover():
     table = table_of(*gappy_maxima(7, (400, 50), most_missing=0.8))
     fit = quietly(table.evmiss.fit, estimator="lmoments", n_bootstrap=200, return_periods=100)

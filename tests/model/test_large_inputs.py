@@ -13,6 +13,8 @@ from xarray.backends.netCDF4_ import NetCDF4ArrayWrapper
 from xevmiss.io import files
 from xevmiss.pipeline import TABLE_CHUNK_VALUES
 
+pytestmark = pytest.mark.slow
+
 
 class Source:
     """A lazy record that counts its reads, and the chunks that are alive at once."""

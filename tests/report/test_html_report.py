@@ -21,6 +21,8 @@ from xevmiss.report import html, markup, scope
 from xevmiss.report.facts import rebuild_call
 from xevmiss.report.html import write_report
 
+pytestmark = pytest.mark.slow
+
 MARKUP = '</title></pre><script>document.title="ran"</script><img src="leak.png">$\\oops$ & "q"'
 BROWSER_FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
@@ -100,7 +102,6 @@ document.body.textContent = JSON.stringify({title: page.title, overflow: root.sc
 root.clientWidth, widths: [...page.images].map(image => image.naturalWidth)})"></iframe>"""
 
 
-@pytest.mark.slow
 def test_a_browser_shows_and_prints_the_page_and_asks_for_nothing_else(marked_up, browser):
     folder, asked = marked_up.parent, []
     (folder / "frame.html").write_text(FRAME)

@@ -4,6 +4,8 @@ import pytest
 
 from benchmarks import calibration
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("xi", calibration.SHAPES)
 @pytest.mark.parametrize("measure", [calibration.stationary_coverage, calibration.trend_coverage])

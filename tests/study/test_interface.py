@@ -15,6 +15,8 @@ from xevmiss.cli import main
 from xevmiss.study import simulation
 from xevmiss.study.simulation import SCENARIOS
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_replicate_is_a_maximum_likelihood_fit(tiny):
     complete, gappy = next(simulation.batches("exponential", SCENARIOS["exponential"], 30, 0))

@@ -12,6 +12,8 @@ import xevmiss
 from xevmiss.io.remote.clients import options_to_try
 from xevmiss.io.remote.retries import ATTEMPTS, RequestFailed
 
+pytestmark = pytest.mark.slow
+
 KEYS = {"key": "made-up-key", "secret": "made-up-s3cr3t"}
 
 
@@ -58,7 +60,6 @@ def test_which_credentials_are_tried():
     assert options_to_try("s3://a/b", {"anon": False}) == [{"anon": False}]
 
 
-@pytest.mark.slow
 def test_a_public_bucket_needs_no_options(record, folder, endpoint, monkeypatch):
     monkeypatch.setitem(fsspec.config.conf, "s3", {"endpoint_url": endpoint})
     monkeypatch.setenv("AWS_ENDPOINT_URL", endpoint)
@@ -69,7 +70,6 @@ def test_a_public_bucket_needs_no_options(record, folder, endpoint, monkeypatch)
         xevmiss.open_record(f"{bucket}/tz.zarr")
 
 
-@pytest.mark.slow
 def test_a_private_bucket_takes_keys_or_the_usual_credentials(
     record, folder, endpoint, monkeypatch
 ):
@@ -83,7 +83,6 @@ def test_a_private_bucket_takes_keys_or_the_usual_credentials(
     assert_equal(xevmiss.open_record(url, storage_options=options).compute(), record)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("fault", [403, 503, "cut"])
 def test_a_failure_in_s3_is_never_a_gap(record, folder, server, fault):
     """An object of S3 is at /bucket/key, so the faulty HTTP server can stand in."""
@@ -98,7 +97,6 @@ def test_a_failure_in_s3_is_never_a_gap(record, folder, server, fault):
     assert (1 if fault == 403 else ATTEMPTS) <= server.counts[chunk] <= 2 * ATTEMPTS
 
 
-@pytest.mark.slow
 def test_google_cloud_storage(record, folder, tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))  # On import, gcsfs looks there for saved tokens.
     with serving(tmp_path, GoogleHandler) as server:

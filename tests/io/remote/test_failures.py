@@ -16,7 +16,7 @@ from xevmiss.cli import main
 from xevmiss.core.messages import hide_secrets
 from xevmiss.io.remote.retries import ATTEMPTS, RequestFailed
 
-pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Consolidated metadata")]
 
 CHUNK = "/tx.zarr/tx/7.0.0"
 # Each fault, and what the error says of it
@@ -60,7 +60,6 @@ def test_a_refusal_stops_the_job_at_once(server, store, fault, status):
     assert server.counts[CHUNK] == 1
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["short", "other data"])
 @pytest.mark.parametrize("storage", [{}, {"compressors": None}, {"shards": (600, 4, 6)}])
 def test_a_bad_body_is_noticed_whatever_the_codec(record, tmp_path, server, fault, storage):
@@ -97,7 +96,6 @@ def test_a_store_may_refuse_what_it_lacks(record, tmp_path, server, store):
     assert_equal(xevmiss.open_record(store).compute(), record)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("fault", [503, "cut", "short", "web page"])
 @pytest.mark.parametrize("netcdf", ["NETCDF4", "NETCDF3_64BIT"])
 def test_any_request_for_a_netcdf_file_may_fail(record, tmp_path, server, fault, netcdf):
@@ -130,7 +128,6 @@ def test_a_folder_that_cannot_be_listed_is_not_passed_over(record, tmp_path, ser
         xevmiss.open_record(f"{server.url}/*/*.nc")
 
 
-@pytest.mark.slow
 def test_a_store_that_the_user_opened_fails_too(server, store):
     table = xr.open_zarr(store, zarr_format=2).evmiss.blocks()
     for fault in (403, 429, 503, "reset", "cut", "web page"):
@@ -178,7 +175,6 @@ def test_no_secret_is_in_an_error_or_in_what_it_is_chained_to(
                 assert "s3cr3t" not in repr(error)
 
 
-@pytest.mark.slow
 def test_no_secret_is_in_a_fit_a_report_or_the_commands_output(tmp_path, server, store):
     server.query, server.authorization = f"sig={SECRET}&se=1%3A2", f"Bearer {SECRET}"
     option = f'headers={{"Authorization": "{server.authorization}"}}'
@@ -201,7 +197,6 @@ def test_no_secret_is_in_a_fit_a_report_or_the_commands_output(tmp_path, server,
 # Going on after a failure
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["tx.zarr", "tx.nc"])
 def test_a_job_that_failed_goes_on_with_a_new_signature(record, tmp_path, server, store, name):
     record.to_netcdf(tmp_path / "tx.nc", encoding={"tx": {"chunksizes": (100, 4, 6)}})
