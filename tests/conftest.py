@@ -25,7 +25,7 @@ os.environ |= {
     "FSSPEC_CONFIG_DIR": NOWHERE,
 }
 
-matplotlib.use("Agg")
+matplotlib.use("agg")  # As the command spells it, or older versions take it for a change.
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
 )
