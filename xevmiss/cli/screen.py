@@ -124,7 +124,7 @@ def _save_plots(
 ) -> None:
     import matplotlib  # Slow to import
 
-    matplotlib.use("Agg")
+    matplotlib.use("agg")
     import matplotlib.pyplot as plt
     from matplotlib.backends.backend_pdf import PdfPages
 
