@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 LINE_WIDTH = 100
+LONGEST_WORD = 20  # A page may break a longer word, such as a path, so that its table fits.
 Row = Sequence[str]
 
 
@@ -25,6 +26,7 @@ class Section:
     rows: Sequence[Row] = ()
     notes: Sequence[str] = ()
     n_labels: int = 1  # How many of the first columns name the row
+    n_remarks: int = 0  # How many of the last columns hold words, which a page sets flush left
 
 
 @dataclass(frozen=True, repr=False)
@@ -125,9 +127,14 @@ def escape(text: str) -> str:
 
 
 def _html_row(section: Section, row: Row, tag: str) -> str:
-    # A notebook and our own page both set cells flush right, so only words need a style.
-    flush_left = ' style="text-align: left"'
-    style = "" if section.header else flush_left
-    labels = [f"<th{flush_left}>{escape(cell)}</th>" for cell in row[: section.n_labels]]
-    values = [f"<{tag}{style}>{escape(cell)}</{tag}>" for cell in row[section.n_labels :]]
-    return f"<tr>{''.join(labels + values)}</tr>"
+    cells = []
+    for k, cell in enumerate(row):
+        is_label = k < section.n_labels
+        # A notebook and our own page both set cells flush right, so only words need a style.
+        is_words = is_label or not section.header or k >= len(row) - section.n_remarks
+        attributes = ' style="text-align: left"' if is_words else ""
+        if any(len(word) > LONGEST_WORD for word in cell.split()):
+            attributes += ' class="long"'
+        own_tag = "th" if is_label else tag
+        cells.append(f"<{own_tag}{attributes}>{escape(cell)}</{own_tag}>")
+    return f"<tr>{''.join(cells)}</tr>"

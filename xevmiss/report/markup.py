@@ -7,50 +7,61 @@ bounded, and the text in it can only be text.
 
 import base64
 import io
+import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
+from xevmiss.io.save import check_output, replacing
 from xevmiss.report.layout import Section, as_html, escape
 
 DOTS_PER_INCH = 140
 BROWSER_PIXELS_PER_INCH = 96
 MOST_IMAGE_BYTES = 250_000
-WIDE_ROW = 65  # A table with more characters than this in a row gets smaller type.
+SUFFIXES = (".html", ".htm")
+# A table with a row of more characters than these gets smaller type, so that it fits on paper.
+TYPE_SIZES = {"widest": 120, "wide": 85}
 SHORT_TABLE = 16  # A table with no more rows than this is printed on one page.
 SECURITY_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff;
-       max-width: 58rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
-h1 { font-size: 1.55em; line-height: 1.25; }
-h2 { font-size: 1.25em; margin-top: 1.8em; border-bottom: 2px solid #0072B2; }
-h3 { font-size: 1.05em; margin-top: 1.4em; }
+       max-width: 54rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
+h1 { font-size: 1.7em; line-height: 1.2; }
+h2 { font-size: 1.25em; margin-top: 1.6em; border-bottom: 2px solid #0072B2; }
+h3 { font-size: 1.05em; margin-top: 1.3em; }
 nav a { color: #005a8c; margin-right: 1em; white-space: nowrap; }
 .table { overflow-x: auto; }
-table { border-collapse: collapse; margin: 0.8em 0; font-variant-numeric: tabular-nums; }
+table { border-collapse: collapse; margin: 0.6em 0; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.2em 0.6em; text-align: right; vertical-align: top; overflow-wrap: break-word;
          border-bottom: 1px solid #ddd; }
+.long { overflow-wrap: anywhere; }
 thead th { border-bottom: 1px solid #222; vertical-align: bottom; }
-.wide { font-size: 0.85em; }
 tbody th { font-weight: 500; }
+.wide table { font-size: 0.87em; }
+.widest table { font-size: 0.75em; }
+table + p, table + p ~ p, figcaption { font-size: 0.9em; color: #555; margin: 0.3em 0; }
 figure { margin: 1em 0; }
 img { max-width: 100%; height: auto; }
-figcaption { font-size: 0.9em; color: #555; }
 pre { background: #f4f4f4; padding: 0.7em; white-space: pre-wrap; }
-.alert { border-left: 4px solid #D55E00; background: #fdf3ec; padding: 0.5em 0.8em; }
-@page { margin: 16mm; }
+.answer, .alert { border-left: 4px solid #0072B2; background: #eaf3f9; padding: 0.6em 0.8em;
+                  print-color-adjust: exact; }
+.answer { font-size: 1.12em; }
+.alert { border-color: #D55E00; background: #fdf3ec; }
+@page { margin: 16mm;
+        @bottom-right { content: counter(page) " of " counter(pages); font: 8pt sans-serif; } }
 @media print {
   body { font-size: 9.5pt; max-width: none; margin: 0; padding: 0; }
   nav { display: none; }
   .table { overflow-x: visible; }
   th, td { padding: 0.15em 0.4em; }
-  img { max-height: 102mm; object-fit: contain; object-position: left; }
-  h2, h3 { break-after: avoid; }
-  figure, tr, pre, .short { break-inside: avoid; }
+  img { max-height: 100mm; object-fit: contain; object-position: left; }
+  h2, h3, h2 + p:has(+ figure), p:has(+ .table > table, + pre) { break-after: avoid; }
+  figure, tr, pre, p, .short { break-inside: avoid; }
 }
 """
 
@@ -79,6 +90,31 @@ def alert(text: str) -> TextElement:
     return TextElement("p", text, "alert")
 
 
+def answer(text: str) -> TextElement:
+    """The sentences that a page opens with."""
+    return TextElement("p", text, "answer")
+
+
+def check_page(path: str | os.PathLike[str], title: object) -> Path:
+    """Check the user's arguments, before the long work of a page."""
+    if title is not None and not (isinstance(title, str) and title.strip()):
+        raise ValueError(f"title must be some text, not {title!r}.")
+    target = Path(path).expanduser()
+    check_output(target, SUFFIXES, overwrite=True)
+    return target
+
+
+def write_page(
+    target: Path, title: str, head: Iterable[PagePart], chapters: Mapping[str, Iterable[PagePart]]
+) -> Path:
+    """Write the page, in place of any earlier one. A chapter with no parts is left out."""
+    listed = {name: list(parts) for name, parts in chapters.items()}
+    page = render_page(title, head, {name: parts for name, parts in listed.items() if parts})
+    with replacing(target) as scratch:
+        scratch.write_text(page, encoding="utf-8")
+    return target
+
+
 def render_page(
     title: str, head: Iterable[PagePart], chapters: Mapping[str, Sequence[PagePart]]
 ) -> str:
@@ -88,8 +124,9 @@ def render_page(
         f'<meta http-equiv="Content-Security-Policy" content="{SECURITY_POLICY}">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{escape(title)}</title>\n<style>{STYLE}</style>\n</head>\n<body>",
-        f"<h1>{escape(title)}</h1>\n<nav>{' '.join(links)}</nav>",
+        f"<h1>{escape(title)}</h1>",
         *map(_render_part, head),
+        f"<nav>{' '.join(links)}</nav>",
     ]
     for k, (name, parts) in enumerate(chapters.items(), 1):
         lines += [f'<h2 id="part-{k}">{escape(name)}</h2>', *map(_render_part, parts)]
@@ -103,8 +140,9 @@ def _render_part(part: PagePart) -> str:
         classes = ["table"]
         if len(part.rows) <= SHORT_TABLE:
             classes.append("short")
-        if part.header and part.rows and sum(map(len, part.rows[0])) > WIDE_ROW:
-            classes.append("wide")
+        if part.header and part.rows:
+            width = _least_width(part)
+            classes += [name for name, least in TYPE_SIZES.items() if width > least][:1]
         return f'<div class="{" ".join(classes)}">{as_html(part)}</div>'
     if isinstance(part, PageImage):
         source = f"data:image/{part.format};base64,{base64.b64encode(part.content).decode()}"
@@ -116,6 +154,14 @@ def _render_part(part: PagePart) -> str:
     text = "\n".join(map(escape, lines))
     attribute = f' class="{part.css_class}"' if part.css_class else ""
     return f"<{part.tag}{attribute}>{text}</{part.tag}>"
+
+
+def _least_width(table: Section) -> int:
+    """In characters, with every cell broken at its spaces."""
+    return sum(
+        2 + max((len(word) for cell in column for word in cell.split()), default=0)
+        for column in zip(table.header, *table.rows, strict=True)
+    )
 
 
 def draw_image(
