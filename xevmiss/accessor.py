@@ -5,22 +5,19 @@ that module only when it is called, so that `import xevmiss` loads neither numba
 """
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
 
-from xevmiss.blocks.options import BlockOptions
-from xevmiss.core.options import takes_options
+from xevmiss.core.options import option_names, shows_options, takes_options
 from xevmiss.inference.options import (
-    AS_FITTED,
     AttributionQuestion,
     ClimateQuestion,
     DesignQuestion,
-    Fitted,
-    IntervalMethod,
+    IntervalQuestion,
     LevelQuestion,
     Periods,
     RarityQuestion,
@@ -33,8 +30,6 @@ from xevmiss.options import (
     DatasetBlockOptions,
     DatasetFitOptions,
     DatasetScreenOptions,
-    FitOptions,
-    ScreenOptions,
 )
 
 if TYPE_CHECKING:
@@ -42,138 +37,21 @@ if TYPE_CHECKING:
     from xevmiss.report.plot import DataArrayPlots, DatasetPlots
 
 
-@xr.register_dataarray_accessor("evmiss")
-class DataArrayAccessor:
-    """Extreme value analysis of one variable, as ``da.evmiss``."""
+class RecordAccessor:
+    """The calls on a record or a block table, which a Dataset and a DataArray share."""
 
-    def __init__(self, array: xr.DataArray) -> None:
-        self._array = array
+    def __init__(self, data: xr.Dataset | xr.DataArray) -> None:
+        self._data = data
 
-    @takes_options(ScreenOptions)
-    def screen(self, options: ScreenOptions) -> pd.DataFrame:
-        """The values of a raw record that may be wrong. See :meth:`DatasetAccessor.screen`.
-
-        {options}
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each suspect value or stretch.
-
-        Examples
-        --------
-        >>> record["rain"].evmiss.screen().empty
-        True
-        """
-        from xevmiss.screening.suspects import screen
-
-        return screen(self._array, None, options)
-
-    @takes_options(BlockOptions)
-    def blocks(self, options: BlockOptions) -> xr.Dataset:
-        """The block table of the record. See :meth:`DatasetAccessor.blocks`.
-
-        {options}
-
-        Returns
-        -------
-        xarray.Dataset
-            The block table, lazy if the record is.
-
-        Examples
-        --------
-        >>> record["rain"].evmiss.blocks().n_observed.values[:3].tolist()
-        [365, 265, 365]
-        """
-        from xevmiss import pipeline
-
-        return pipeline.blocks(self._array, None, options)
-
-    @takes_options(FitOptions)
-    def fit(self, options: FitOptions) -> xr.Dataset:
-        """Fit a GEV distribution in every cell. See :meth:`DatasetAccessor.fit`.
-
-        {options}
-
-        Returns
-        -------
-        xarray.Dataset
-            The fit, lazy if the record is.
-
-        Examples
-        --------
-        >>> int(record["rain"].evmiss.fit(season="JJA").n_blocks)
-        40
-        """
-        from xevmiss import pipeline
-
-        return pipeline.fit(self._array, None, options)
-
-    def backtest(
-        self,
-        rules: Mapping[str, Mapping[str, Any]] | None = None,
-        return_period: float = 100,
-        *,
-        held_out: int | Sequence[int] | None = None,
-        fit_years: int = 50,
-        confidence: float = 0.95,
-        seed: int = 0,
-        **shared: Any,
-    ) -> pd.DataFrame:
-        """Score sets of options on the later years. See :meth:`DatasetAccessor.backtest`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each rule.
-
-        Examples
-        --------
-        >>> record["rain"].evmiss.backtest({"gumbel": {"shape": 0}}, return_period=2).index.tolist()
-        ['gumbel']
-        """
-        from xevmiss.backtest import backtest
-
-        options = BacktestOptions(
-            return_period=return_period,
-            held_out=held_out,
-            fit_years=fit_years,
-            confidence=confidence,
-            seed=seed,
-        )
-        return backtest(self._array, rules, options, shared)
-
-    @property
-    def plot(self) -> "DataArrayPlots":
-        """Plots of the record. See :class:`xevmiss.plot.DataArrayPlots`."""
-        from xevmiss.report.plot import DataArrayPlots
-
-        return DataArrayPlots(self._array)
-
-
-@xr.register_dataset_accessor("evmiss")
-class DatasetAccessor:
-    """Extreme value analysis of a record, a block table or a fit, as ``ds.evmiss``.
-
-    The examples of the methods continue from this one.
-
-    Examples
-    --------
-    >>> import numpy as np, pandas as pd, xarray as xr, xevmiss
-    >>> time = pd.date_range("1981", "2020-12-31")
-    >>> rain = np.random.default_rng(0).exponential(8, time.size)
-    >>> record = xr.Dataset({"rain": ("time", rain, {"units": "mm"})}, {"time": time})
-    >>> record["rain"][400:500] = np.nan
-    >>> fit, trend = record.evmiss.fit(), record.evmiss.fit(covariates="year")
-    """
-
-    def __init__(self, dataset: xr.Dataset) -> None:
-        self._dataset = dataset
-
-    def _require_fit(self) -> xr.Dataset:
-        from xevmiss.model.specification import require_fit
-
-        return require_fit(self._dataset)
+    def _variable(self, name: Hashable | None) -> Hashable | None:
+        if isinstance(self._data, xr.Dataset):
+            return name
+        if name is not None and name != self._data.name:
+            raise TypeError(
+                f"variable={name!r} chooses from a Dataset, and this is a DataArray. Leave it out, "
+                "and give any other option by its name."
+            )
+        return None
 
     @takes_options(DatasetScreenOptions)
     def screen(self, options: DatasetScreenOptions) -> pd.DataFrame:
@@ -202,7 +80,7 @@ class DatasetAccessor:
         """
         from xevmiss.screening.suspects import screen
 
-        return screen(self._dataset, options.variable, options)
+        return screen(self._data, self._variable(options.variable), options)
 
     @takes_options(DatasetBlockOptions)
     def blocks(self, options: DatasetBlockOptions) -> xr.Dataset:
@@ -222,7 +100,7 @@ class DatasetAccessor:
         """
         from xevmiss import pipeline
 
-        return pipeline.blocks(self._dataset, options.variable, options)
+        return pipeline.blocks(self._data, self._variable(options.variable), options)
 
     @takes_options(DatasetFitOptions)
     def fit(self, options: DatasetFitOptions) -> xr.Dataset:
@@ -243,17 +121,13 @@ class DatasetAccessor:
         """
         from xevmiss import pipeline
 
-        return pipeline.fit(self._dataset, options.variable, options)
+        return pipeline.fit(self._data, self._variable(options.variable), options)
 
+    @shows_options(BacktestOptions)
     def backtest(
         self,
         rules: Mapping[str, Mapping[str, Any]] | None = None,
-        return_period: float = 100,
-        *,
-        held_out: int | Sequence[int] | None = None,
-        fit_years: int = 50,
-        confidence: float = 0.95,
-        seed: int = 0,
+        return_period: float = BacktestOptions.return_period,
         **shared: Any,
     ) -> pd.DataFrame:
         """Fit each set of options on the earlier years, and score its level on the later ones.
@@ -265,15 +139,7 @@ class DatasetAccessor:
         rules
             By name, keywords of :meth:`fit`. By default, the default fit and ``preset="design"``.
             A rule's predictive level is scored if it has one.
-        return_period
-            That of the level which is scored.
-        held_out
-            For each trial, how many of the last years are scored and not fitted. By default 20, 15
-            and 10, or fewer of a record of under 40 years.
-        fit_years
-            The most years that a trial fits.
-        confidence, seed
-            For the intervals, which resample whole years.
+        {options}
         shared
             Keywords of :meth:`fit` that hold for every rule, such as `variable` and `season`.
 
@@ -292,14 +158,47 @@ class DatasetAccessor:
         """
         from xevmiss.backtest import backtest
 
-        options = BacktestOptions(
-            return_period=return_period,
-            held_out=held_out,
-            fit_years=fit_years,
-            confidence=confidence,
-            seed=seed,
-        )
-        return backtest(self._dataset, rules, options, shared)
+        own = {name: shared.pop(name) for name in option_names(BacktestOptions) if name in shared}
+        options = BacktestOptions(return_period=return_period, **own)
+        return backtest(self._data, rules, options, shared)
+
+
+@xr.register_dataarray_accessor("evmiss")
+class DataArrayAccessor(RecordAccessor):
+    """Extreme value analysis of one variable, as ``da.evmiss``."""
+
+    _data: xr.DataArray
+
+    @property
+    def plot(self) -> "DataArrayPlots":
+        """Plots of the record. See :class:`xevmiss.plot.DataArrayPlots`."""
+        from xevmiss.report.plot import DataArrayPlots
+
+        return DataArrayPlots(self._data)
+
+
+@xr.register_dataset_accessor("evmiss")
+class DatasetAccessor(RecordAccessor):
+    """Extreme value analysis of a record, a block table or a fit, as ``ds.evmiss``.
+
+    The examples of the methods continue from this one.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, xarray as xr, xevmiss
+    >>> time = pd.date_range("1981", "2020-12-31")
+    >>> rain = np.random.default_rng(0).exponential(8, time.size)
+    >>> record = xr.Dataset({"rain": ("time", rain, {"units": "mm"})}, {"time": time})
+    >>> record["rain"][400:500] = np.nan
+    >>> fit, trend = record.evmiss.fit(), record.evmiss.fit(covariates="year")
+    """
+
+    _data: xr.Dataset
+
+    def _require_fit(self) -> xr.Dataset:
+        from xevmiss.model.specification import require_fit
+
+        return require_fit(self._data)
 
     @takes_options(LevelQuestion)
     def return_level(self, options: LevelQuestion) -> xr.Dataset:
@@ -484,16 +383,8 @@ class DatasetAccessor:
 
         return posterior.posterior(self._require_fit(), n_draws, seed, point)
 
-    def diagnostics(
-        self,
-        *,
-        at: Climate | None = None,
-        interval: IntervalMethod | Fitted = AS_FITTED,
-        confidence: float | Fitted = AS_FITTED,
-        n_bootstrap: int | Fitted = AS_FITTED,
-        seed: int | Fitted = AS_FITTED,
-        **point: Labels,
-    ) -> xr.Dataset:
+    @shows_options(IntervalQuestion)
+    def diagnostics(self, *, at: Climate | None = None, **point: Labels) -> xr.Dataset:
         """The numbers behind the PP, QQ, return level and density plots, at chosen points.
 
         Among them are each block's `probability` and `adjusted_extreme`. Only those points of a
@@ -522,13 +413,7 @@ class DatasetAccessor:
         """
         from xevmiss.inference import diagnostics
 
-        band = {
-            "interval": interval,
-            "confidence": confidence,
-            "n_bootstrap": n_bootstrap,
-            "seed": seed,
-        }
-        return diagnostics.diagnostics(self._require_fit(), at, band | point)
+        return diagnostics.diagnostics(self._require_fit(), at, point)
 
     def influence(self, *, return_periods: Periods | None = None, **point: Labels) -> xr.Dataset:
         """Influence curves of `mu`, `sigma`, `xi`, any slopes and `return_level`.
@@ -556,7 +441,7 @@ class DatasetAccessor:
         """Plots of a fit or a record. See :class:`xevmiss.plot.DatasetPlots`."""
         from xevmiss.report.plot import DatasetPlots
 
-        return DatasetPlots(self._dataset)
+        return DatasetPlots(self._data)
 
     def summary(self) -> "Summary":
         """A readable report of the fit: text when printed, and HTML in a notebook.
@@ -578,10 +463,10 @@ class DatasetAccessor:
         from xevmiss.report.layout import Summary
         from xevmiss.report.summary import summarise
 
-        if is_about_life(self._dataset):
-            return Summary(life_sentence(self._dataset), [])
-        if is_rarity(self._dataset):
-            return Summary(sentence(self._dataset), [])
+        if is_about_life(self._data):
+            return Summary(life_sentence(self._data), [])
+        if is_rarity(self._data):
+            return Summary(sentence(self._data), [])
         return summarise(self._require_fit())
 
     def exclusions(self) -> pd.DataFrame:
@@ -602,8 +487,8 @@ class DatasetAccessor:
         from xevmiss.core.cf import require_readable
         from xevmiss.io.exclusions import saved_exclusions
 
-        require_readable(self._dataset)
-        return saved_exclusions(self._dataset)
+        require_readable(self._data)
+        return saved_exclusions(self._data)
 
     def to_dataframe(self) -> pd.DataFrame:
         """The fit with one row for each cell, as in the command's CSV output.

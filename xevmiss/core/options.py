@@ -6,9 +6,9 @@ An option is a field of a frozen dataclass, annotated with its type and an `Opti
 import inspect
 import re
 import textwrap
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import MISSING, dataclass, fields
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from typing import (
     Any,
     ClassVar,
@@ -28,7 +28,11 @@ Keywords = ParamSpec("Keywords")
 Item = TypeVar("Item")
 Owner = TypeVar("Owner")
 Result = TypeVar("Result")
+Function = TypeVar("Function", bound=Callable[..., Any])
 SomeOptions = TypeVar("SomeOptions", bound="Options")
+
+COMMON = "Common options"  # The title of a long help's first group
+HELP_WIDTH = 88
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,7 @@ class Option:
     gather: Callable[[str, list[Any]], object] | None = None  # Joins the values of a repeated flag
     flag_help: str | None = None  # The help in the shell, if that needs other words
     alias: str | None = None  # A second name for the flag
+    meanings: Mapping[Any, str] | None = None  # What each choice means
 
 
 class DeclaredOption(NamedTuple):
@@ -70,6 +75,9 @@ class Options:
     """A set of options. They are checked when it is made, so a mistake shows before long work."""
 
     _given: ClassVar[dict[str, object]]  # Each instance has its own, but it is not a field.
+    # A long help lists the common options first, and then each group's others under its title.
+    common: ClassVar[tuple[str, ...]] = ()
+    groups: ClassVar[Mapping[str, type]] = {}
 
     def __new__(cls, *values: object, **keywords: object) -> Self:
         options = super().__new__(cls)
@@ -118,6 +126,17 @@ def option_names(options: Any) -> list[str]:
     return [field.name for field in declared_options(options)]
 
 
+def group_options(
+    groups: Mapping[str, type], common: Sequence[str]
+) -> dict[str, list[DeclaredOption]]:
+    """The options under the titles of a help, in Python or at the shell. Each is listed once."""
+    declared = {field.name: field for c in groups.values() for field in declared_options(c)}
+    grouped = {COMMON: [declared.pop(name) for name in common if name in declared]}
+    for title, options in groups.items():
+        grouped[title] = [declared.pop(n) for n in option_names(options) if n in declared]
+    return {title: members for title, members in grouped.items() if members}
+
+
 def takes_options(
     options: Callable[Keywords, SomeOptions],
 ) -> Callable[
@@ -144,22 +163,66 @@ def takes_options(
             return method(owner, options(*values, **keywords))
 
         own = inspect.signature(method)
-        types = {field.name: field.type for field in declared_options(options)}
-        parameters = inspect.signature(options.__init__).parameters.values()
-        typed = [p.replace(annotation=types.get(p.name, p.empty)) for p in parameters]
+        sections = _help_sections(options)
+        types = {field.name: field.type for section in sections.values() for field in section}
+        parameters = inspect.signature(options.__init__).parameters
+        typed = [parameters[name].replace(annotation=kind) for name, kind in types.items()]
+        typed = [next(iter(own.parameters.values())), *sorted(typed, key=lambda p: p.kind)]
         call.__signature__ = own.replace(parameters=typed)  # type: ignore[attr-defined]
         call.__annotations__ = types | {"return": own.return_annotation}
-        section = "\n".join(["Parameters", "----------", *_help_lines(options)])
-        call.__doc__ = (inspect.getdoc(method) or "").replace("{options}", section)
+        texts = [f"{t}\n{'-' * len(t)}\n{_help_text(each)}" for t, each in sections.items()]
+        call.__doc__ = (inspect.getdoc(method) or "").replace("{options}", "\n\n".join(texts))
         return call
 
     return decorate
 
 
-def _help_lines(options: Any) -> Iterator[str]:
-    for field in declared_options(options):
-        yield field.name
-        yield textwrap.indent(textwrap.fill(field.option.help, 88), "    ")
+def shows_options(options: type, *, without: Sequence[str] = ()) -> Callable[[Function], Function]:
+    """List a class of options in a function's signature. They arrive among its `**keywords`.
+
+    This is for a call that takes other keywords too, such as a point, which `takes_options` would
+    refuse. Its docstring gets their help in place of any ``{options}``.
+    """
+
+    def decorate(function: Function) -> Function:
+        shown = [field for field in declared_options(options) if field.name not in without]
+        show_keywords(function, [(field.name, field.type, field.default) for field in shown])
+        function.__doc__ = (inspect.getdoc(function) or "").replace("{options}", _help_text(shown))
+        return function
+
+    return decorate
+
+
+def show_keywords(function: Any, keywords: Iterable[tuple[str, Any, object]]) -> None:
+    """Add keywords to what `help()` shows. Each is given as its name, type and default."""
+    signature = inspect.signature(function)
+    *own, rest = signature.parameters.values()
+    added = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=kind)
+        for name, kind, default in keywords
+        if name not in signature.parameters
+    ]
+    function.__signature__ = signature.replace(parameters=[*own, *added, rest])
+
+
+def _help_sections(options: Any) -> dict[str, list[DeclaredOption]]:
+    return group_options({**options.groups, "Parameters": options}, options.common)
+
+
+def _help_text(declared: Iterable[DeclaredOption]) -> str:
+    return "\n".join(line for field in declared for line in _help_lines(field)).rstrip()
+
+
+def _help_lines(field: DeclaredOption) -> Iterator[str]:
+    wrap = partial(textwrap.fill, width=HELP_WIDTH, initial_indent="    ")
+    default = f" Default: {field.default!r}." if has_plain_default(field) else ""
+    yield field.name
+    yield wrap(field.option.help + default, subsequent_indent="    ")
+    if meanings := field.option.meanings:
+        yield ""
+        for choice, meaning in meanings.items():
+            yield wrap(f"- {choice!r}: {meaning}.", subsequent_indent="      ")
+        yield ""
 
 
 def has_plain_default(field: DeclaredOption) -> bool:
