@@ -8,7 +8,7 @@ leaves out whatever all of its rows share.
 
 import math
 import re
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -225,7 +225,7 @@ def _provenance_columns(fit: xr.Dataset, answer: xr.Dataset) -> TableColumns:
 
 def table_section(fit: xr.Dataset, table: pd.DataFrame) -> Section:
     """The columns that a reader needs, from any of the long tables."""
-    places = list(_print_places(fit, table))
+    places = list(print_places(fit, table))
     if "service_life" in table:
         results = _print_life(fit, table)
     else:
@@ -255,9 +255,69 @@ def by_place_section(fit: xr.Dataset, table: pd.DataFrame) -> Section:
     del titles["return_level"]
     for name, title in titles.items():
         levels.append((title, _format_estimates(longest[name], longest["error"])))
-    places = list(_print_places(fit, longest))
+    places = list(print_places(fit, longest))
     header, columns = zip(*places, *levels, *_print_differences(longest), strict=True)
     return Section(header, list(zip(*columns, strict=True)), n_labels=len(places))
+
+
+def duration_sections(fit: xr.Dataset, table: pd.DataFrame) -> Iterator[Section]:
+    """The matrices of `duration_matrices` for reading, with both limits in one."""
+    errors = _rounding_error(fit, table)
+    titles, hours = level_titles(fit, table), table.get("window_hours", 1)
+    texts = {
+        name: _format_estimates(table[name], errors / hours if name == "intensity" else errors)
+        for name in titles
+    }
+    if "return_level_lower" in texts:
+        limits = zip(texts["return_level_lower"], texts.pop("return_level_upper"), strict=True)
+        texts["return_level_lower"] = [" to ".join(pair) for pair in limits]
+        titles["return_level_lower"] = f"{100 * table['confidence'].iloc[0]:g}% interval"
+    for name, column in texts.items():
+        matrix = _by_period(fit, table, column)
+        rows = [[label, *row] for label, *row in matrix.itertuples()]
+        notes = [words.PREDICTIVE_NOTE] if name == "predictive_level" else []
+        yield Section([titles[name], *matrix.columns], rows, notes)
+
+
+def duration_matrices(fit: xr.Dataset, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """From the long table of levels, matrices with a row for each duration and a column a period.
+
+    They are under their titles: the levels, their limits, and any predictive levels or intensities.
+    """
+    return {
+        title: _by_period(fit, table, table[name])
+        for name, title in level_titles(fit, table).items()
+    }
+
+
+def has_durations(fit: xr.Dataset) -> bool:
+    return "window" in fit["status"].dims
+
+
+def level_titles(fit: xr.Dataset, table: pd.DataFrame) -> dict[str, str]:
+    """The titles of the results that a long table of levels has."""
+    units, percent = words.units_of(fit), f"{100 * table['confidence'].iloc[0]:g}%"
+    noun = "depth" if "intensity" in table else "level"
+    titles = {
+        "return_level": words.with_units(noun.capitalize(), units),
+        "return_level_lower": words.with_units(f"Lower {percent} limit", units),
+        "return_level_upper": words.with_units(f"Upper {percent} limit", units),
+        "predictive_level": words.with_units(f"Predictive {noun}", units),
+    }
+    if "intensity" in table:
+        titles["intensity"] = words.with_units("Intensity", table["intensity_units"].iloc[0])
+    return {name: title for name, title in titles.items() if name in table}
+
+
+def _by_period(fit: xr.Dataset, table: pd.DataFrame, values: Iterable[Any]) -> pd.DataFrame:
+    """One column of a long table of levels, with a row for each cell. Periods vary fastest."""
+    periods = table["return_period"].unique()
+    places = [cells for _, cells in print_places(fit, table.iloc[:: len(periods)])]
+    return pd.DataFrame(
+        np.reshape(list(values), (-1, len(periods))),
+        [", ".join(labels) for labels in zip(*places, strict=True)] or [""],
+        [words.period_name(period, fit) for period in periods],
+    )
 
 
 def flag_notes(table: pd.DataFrame) -> list[str]:
@@ -272,7 +332,7 @@ def flag_notes(table: pd.DataFrame) -> list[str]:
     ]
 
 
-def _print_places(fit: xr.Dataset, table: pd.DataFrame) -> Iterator[PrintedColumn]:
+def print_places(fit: xr.Dataset, table: pd.DataFrame) -> Iterator[PrintedColumn]:
     climates = [name for name in table if name.startswith("at_") and table[name].nunique() > 1]
     for name in [*words.naming_coordinates(fit), *climates]:
         column = table.get(f"{name}_coordinate", table[name])

@@ -294,3 +294,68 @@ def test_other_coordinates_can_be_the_axes(fit):
     assert_allclose(values, fit["mu"].sel(lat=xr.DataArray(x), lon=xr.DataArray(y)))
     with pytest.raises(ValueError, match="together"):
         fit.evmiss.plot.map(x="lat")
+
+
+def test_each_result_has_its_own_title(fit):
+    names = ["return_level", "return_level_se", "return_level_lower", "return_level_upper"]
+    titles = [fit.evmiss.plot.map(name).get_title().split("\n")[-1] for name in [*names, "xi"]]
+    assert titles == [
+        "100-year level",
+        "standard error of the 100-year level",
+        "lower 95% limit of the 100-year level",
+        "upper 95% limit of the 100-year level",
+        "GEV shape",
+    ]
+    assert "for 25 mm" in fit.evmiss.plot.map(fit.evmiss.return_period(25)).get_title()
+
+
+def test_a_title_gives_the_values_of_the_covariates():
+    fit = fitted(grid_table(drift=0.1), covariates="year", interval=None)
+    assert f"at year={fit['at_year'].values.max():g}" in fit.evmiss.plot.map().get_title()
+    assert "at year" not in fit.evmiss.plot.map("xi").get_title()
+    levels = fit.evmiss.return_level(100, at={"year": [1970, 2000]}, interval=None)
+    axes = fit.evmiss.plot.map(levels, col="year")
+    assert [ax.get_title() for ax in axes] == ["at year=1970", "at year=2000"]
+    assert axes[0].figure.get_suptitle().endswith("\n100-year level")
+    assert fit.evmiss.plot.map(levels, year=2000).get_title().endswith("level, at year=2000")
+    own = fit.evmiss.plot.map(at={"year": 1970 + 0 * fit["mu"] + fit["lat"]})
+    assert "at each cell's own year" in own.get_title()
+
+
+def test_cautions_are_drawn_by_category(fit):
+    bits = np.array([[0, 2, 2, 2], [2 + 16384, 0, 0, 256], [256 + 2, 0, 0, 0]], np.int32)
+    ax = fit.assign(cautions=fit["cautions"].copy(data=bits)).evmiss.plot.map("cautions")
+    (painted,) = artists(ax, "field")
+    names = [text.get_text().split("\n")[0] for text in painted.colorbar.ax.get_yticklabels()]
+    assert names == ["no caution (6)", "heavy_tail (5)", "short_record (2)", "far_outside (1)"]
+    assert_painted(ax, fit["mu"].copy(data=[[0, 1, 1, 1], [3, 0, 0, 2], [2, 0, 0, 0]]))
+    assert len({painted.to_rgba(k) for k in range(4)}) == 4
+    assert not artists(ax, "caution")
+    assert "ok (12)" in words(fit.evmiss.plot.map("status").figure.axes[-1])
+
+
+def test_a_slope_is_stippled_where_the_trend_is_significant():
+    blocks = grid_table()
+    blocks["block_extreme"].transpose("lat", "lon", "block").values[1, 1] += 0.2 * np.arange(50)
+    fit = fitted(blocks, covariates="year", interval=None)
+    ax = fit.evmiss.plot.map("mu_slope_year")
+    assert marked(ax, "stipple") == [(353, 49.5)]
+    assert "false discovery rate of 5%" in words(ax)
+    assert not artists(fit.evmiss.plot.map("mu_slope_year", stipple=False), "stipple")
+
+
+def test_limits_and_estimate_share_one_scale(fit):
+    axes = fit.evmiss.plot.map(limits=True, return_period=50)
+    level = fit.sel(return_period=50)
+    for ax, end in zip(axes, ["_lower", "", "_upper"], strict=True):
+        assert_painted(ax, level[f"return_level{end}"])
+        norm = artists(ax, "field")[0].norm
+        assert (norm.vmin, norm.vmax) == (
+            level.return_level_lower.min(),
+            level.return_level_upper.max(),
+        )
+    assert_painted(fit.evmiss.plot.map("xi", limits=True)[2], fit.evmiss.confint()["xi_upper"])
+    both = fit.evmiss.plot.map(limits=True, return_period=[10, 100], row="return_period")
+    assert both[1, 0].get_title() == "100-year level, lower 95% limit"
+    with pytest.raises(ValueError, match="needs an interval"):
+        fit.evmiss.plot.map("n_blocks", limits=True)

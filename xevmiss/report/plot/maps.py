@@ -1,30 +1,33 @@
 """The map of a result, on a grid or on a network of stations.
 
 The result is put on the fit's cells, beside their statuses and cautions. Those layers are cut down
-to one field for each panel, and only then computed. All panels share one colour scale, which is
-chosen to suit the result. geometry.py places the cells, and marks.py marks the doubtful ones.
+to one field for each panel, and only then computed. All panels share one scale from colours.py.
+geometry.py places the cells, and marks.py marks the doubtful and the significant ones.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, Literal, NamedTuple, TypeAlias
+import re
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection
 from matplotlib.colors import Colormap, LogNorm, Normalize
-from matplotlib.figure import Figure
 
 from xevmiss.core.cf import read_attribute
 from xevmiss.core.messages import quote_names, suggest_choices
-from xevmiss.inference.options import AS_FITTED, LevelQuestion, Periods, as_periods
+from xevmiss.inference.options import AS_FITTED, ClimateQuestion, LevelQuestion, Periods, as_periods
 from xevmiss.inference.points import Point, locate, resolve_coordinate, select
-from xevmiss.inference.return_levels import return_level
+from xevmiss.inference.return_levels import confint, return_level
+from xevmiss.inference.significance import trend_test
 from xevmiss.model.covariates import align_to_cells
 from xevmiss.model.options import Climate
+from xevmiss.model.specification import model_of
 from xevmiss.report import words
-from xevmiss.report.plot import canvas
+from xevmiss.report.plot import canvas, colours
 from xevmiss.report.plot.canvas import Appearance, DrawnAxes
+from xevmiss.report.plot.colours import COLOUR_KEYWORDS, ColourBarEnds, ColourScale
 from xevmiss.report.plot.geometry import (
     MapGeometry,
     geometry_along,
@@ -35,10 +38,9 @@ from xevmiss.report.plot.geometry import (
 from xevmiss.report.plot.marks import MOST_VECTOR_DOTS, dot_area, draw_marks
 
 MappedResult: TypeAlias = Hashable | xr.DataArray | xr.Dataset  # A result, or its name in the fit
-ColourBarEnds: TypeAlias = Literal["neither", "min", "max", "both"]
 
 # From a Dataset of results, the first of these that it has is shown.
-MAIN_RESULTS = ("return_level", "ratio", "period", "p_value")
+MAIN_RESULTS = ("return_level", "design_level", "ratio", "period", "risk", "p_value")
 # The levels that can be worked out at any period, and the interval that each needs.
 LEVEL_INTERVALS: dict[str, Any] = {
     "return_level": None,
@@ -47,23 +49,12 @@ LEVEL_INTERVALS: dict[str, Any] = {
     "return_level_upper": AS_FITTED,
     "predictive_level": "posterior",
 }
-CLIMATE_DEPENDENT = (
-    "mu",
-    "sigma",
-    "ratio",
-    "period",
-    *LEVEL_INTERVALS,
-)  # The title gives their covariates.
+# The title of any of these gives the covariates at which it holds.
+CLIMATE_DEPENDENT = re.compile(r"(mu|sigma|.*(level|period|ratio|change))(_se|_lower|_upper)?")
+LIMIT = "limit_shown"  # The dimension of the panels of `limits=True`
+FALSE_DISCOVERY_RATE = 0.05  # For the marks that a slope's map has by default
 MAP_INCHES, FACET_INCHES = (6.8, 5.2), (4.2, 3.8)
-
-# These keywords mean what they do in xarray's own plots.
-COLOUR_KEYWORDS = ("cmap", "norm", "vmin", "vmax", "center", "robust", "extend", "levels", "colors")
 MAP_KEYWORDS = (*COLOUR_KEYWORDS, "add_colorbar", "cbar_ax", "cbar_kwargs", "transform", "marks")
-CENTRED_RESULTS = ("xi", "intensity_change")  # Every slope is centred on zero too.
-LOGARITHMIC_RESULTS = ("period", "predictive_period", "reference_period", "ratio")
-BULK_PERCENTILES = (2, 98)  # The range that `robust=True` keeps
-LEAST_BULK_SHARE = 0.25  # Outliers that leave the bulk less of the scale go beyond its ends.
-WIDE_RANGE = 100  # Levels whose bulk spans this factor, as those of rivers do, get a log scale.
 
 
 class MapField(NamedTuple):
@@ -71,13 +62,7 @@ class MapField(NamedTuple):
 
     values: xr.DataArray
     cautions: xr.DataArray
-    climate: str  # The covariates at which it holds, in words, if they are known and matter
-
-
-class ColourScale(NamedTuple):
-    cmap: Colormap
-    norm: Normalize
-    extend: ColourBarEnds
+    answer: xr.Dataset  # It says what was asked. A bare DataArray has an empty one.
 
 
 def plot_map(
@@ -87,7 +72,8 @@ def plot_map(
     *,
     return_period: Periods | None = None,
     at: Climate | None = None,
-    stipple: xr.Dataset | xr.DataArray | None = None,
+    limits: bool = False,
+    stipple: xr.Dataset | xr.DataArray | bool | None = None,
     marks: bool | None = None,
     row: Hashable | None = None,
     col: Hashable | None = None,
@@ -107,11 +93,15 @@ def plot_map(
     ----------
     result
         The name of a variable of the fit, any DataArray on its cells, or the Dataset that
-        `return_level`, `return_period`, `probability_ratio` or a test gave.
+        `return_level`, `return_period`, `probability_ratio` or a test gave. "cautions" and
+        "status" get a named colour for each kind.
     return_period, at
         Any period, and any covariates, for a level. By default, the fit's longest and its own.
+    limits
+        True draws three maps on one scale: the lower limit, the estimate and the upper limit.
     stipple
-        The Dataset that `goodness_of_fit` or `trend_test` gave, or a boolean DataArray.
+        The Dataset that `goodness_of_fit` or `trend_test` gave, or a boolean DataArray. By
+        default a slope is stippled where `trend_test` finds a trend, and False leaves that out.
     marks
         False leaves out the marks of failures and cautions.
     row, col
@@ -140,38 +130,39 @@ def plot_map(
     >>> axes = fit.evmiss.plot.map(return_period=[20, 200], col="return_period", levels=7)
     >>> [ax.get_title() for ax in axes]
     ['20-year level', '200-year level']
+    >>> [ax.get_title() for ax in fit.evmiss.plot.map(limits=True)]
+    ['lower 95% limit', 'estimate', 'upper 95% limit']
     """
     # Any of these chooses cells instead if the fit has a coordinate of its name, such as `levels`.
     keywords |= {"cmap": cmap, "norm": norm, "vmin": vmin, "vmax": vmax, "center": center}
     keywords |= {"robust": robust, "levels": levels, "extend": extend, "marks": marks}
+    if limits:
+        if row is not None and col is not None:
+            raise ValueError("limits=True fills each row of maps. Give row= or col=, not both.")
+        row, col = col if row is None else row, LIMIT
     keywords |= {"return_period": return_period, "row": row, "col": col}
     keywords = {name: value for name, value in keywords.items() if value is not None}
     options = canvas.pop_keywords(keywords, [n for n in MAP_KEYWORDS if n not in fit.coords])
     xy_names = canvas.pop_keywords(keywords, [n for n in "xy" if isinstance(keywords.get(n), str)])
 
-    field = _find_field(fit, result, return_period, at)
-    layers, dims = _stack_layers(fit, field, stipple)
+    field = _find_field(fit, result, return_period, at, limits)
+    layers, dims = _stack_layers(fit, field, _choose_stipple(fit, field, stipple))
     appearance, selection = canvas.split_appearance(keywords, layers, MAP_KEYWORDS, Collection)
-    facet_dims = list(appearance.facets.values())
-    layers = _select_layers(layers, dims, selection, facet_dims)
+    layers = _select_layers(layers, dims, selection, list(appearance.facets.values()))
+    layers, scale, label = _colour(layers, field, canvas.pop_keywords(options, COLOUR_KEYWORDS))
     facets, shape = _split_facets(layers, appearance)
 
-    name = field.values.name
-    colour_options = canvas.pop_keywords(options, COLOUR_KEYWORDS)
-    scale = _colour_scale(str(name), layers["field"].values.astype(np.float64), colour_options)
     geometry, transform = _place_cells(facets[0]["field"], appearance, xy_names, options)
     axes = canvas.grid_axes(appearance, *shape, MAP_INCHES if len(facets) == 1 else FACET_INCHES)
     with_flags = options.get("marks", True)
+    shared = list(_describe(layers, field, fit))
     for ax, facet in zip(axes.flat, facets, strict=True):
         painted = _paint(ax, geometry, facet["field"], scale, appearance.artist | transform)
-        canvas.label_axes(ax, *geometry.labels, _selection_words(facet, facet_dims, name, fit))
+        own = [phrase for phrase in _describe(facet, field, fit) if phrase not in shared]
+        canvas.label_axes(ax, *geometry.labels, ", ".join(own))
         draw_marks(ax, facet, geometry, transform, with_flags=with_flags)
-    label = words.axis_label(layers["field"].rename(name)) if appearance.add_labels else ""
-    _add_colour_bar(axes, painted, scale, label, options)
-
-    details = [_selection_words(layers, list(layers.coords), name, fit), field.climate]
-    subtitle = ", ".join(filter(None, details))
-    canvas.finish_plot(axes.reshape(1, -1), appearance, words.fit_title(fit), [subtitle])
+    colours.add_colour_bar(axes, painted, scale, label if appearance.add_labels else "", options)
+    canvas.finish_plot(axes.reshape(1, -1), appearance, words.fit_title(fit), [", ".join(shared)])
     return axes.item() if axes.size == 1 else axes.squeeze()
 
 
@@ -179,11 +170,16 @@ def plot_map(
 
 
 def _find_field(
-    fit: xr.Dataset, result: MappedResult, periods: Periods | None, at: Climate | None
+    fit: xr.Dataset,
+    result: MappedResult,
+    periods: Periods | None,
+    at: Climate | None,
+    with_limits: bool,
 ) -> MapField:
     """The result that was asked for. A level that the fit does not hold is worked out from it."""
     if isinstance(result, str) and result in LEVEL_INTERVALS:
-        source = _find_levels(fit, result, periods, at)
+        needs_limits = with_limits and result == "return_level"
+        source = _find_levels(fit, "return_level_lower" if needs_limits else result, periods, at)
         values = _as_array(source, result)
     else:
         source = result if isinstance(result, xr.Dataset) else fit
@@ -194,13 +190,27 @@ def _find_field(
                 f"{option}= goes with the name of a level, such as 'return_level', and "
                 f"{values.name or 'this'!r} is none. Leave it out."
             )
-    phrases = []
-    # A bare DataArray does not say at which covariates it was found.
-    if values.name in CLIMATE_DEPENDENT and not isinstance(result, xr.DataArray):
-        for attribute, preposition in (("at", "at"), ("reference", "against")):
-            if climate := read_attribute(source, attribute):
-                phrases.append(f"{preposition} {climate}")
-    return MapField(values, source.get("cautions", fit["cautions"]), " ".join(phrases))
+        if with_limits and isinstance(result, str) and result in model_of(fit).parameters:
+            source = confint(fit, ClimateQuestion())
+    answer = xr.Dataset() if isinstance(result, xr.DataArray) else source
+    if with_limits:
+        values = _join_limits(values, answer)
+    return MapField(values, source.get("cautions", fit["cautions"]), answer)
+
+
+def _join_limits(values: xr.DataArray, answer: xr.Dataset) -> xr.DataArray:
+    """The estimate between its limits, along a new dimension."""
+    names = [f"{values.name}_{end}" for end in ("lower", "upper")]
+    if not all(name in answer for name in names):
+        raise ValueError(
+            f"limits=True needs an interval, and {values.name or 'this'!r} comes with none. Give "
+            "the name 'return_level' or a parameter's, or the whole of an answer with an interval."
+        )
+    lower, upper = (answer.variables[name] for name in names)
+    joined = xr.Variable.concat([lower, values.variable, upper], LIMIT)
+    labels = [_limit_words("lower", answer), "estimate", _limit_words("upper", answer)]
+    array = xr.DataArray(joined, values.coords, name=values.name).assign_coords({LIMIT: labels})
+    return array.assign_attrs(values.attrs)
 
 
 def _find_levels(
@@ -235,33 +245,46 @@ def _as_array(fit: xr.Dataset, result: MappedResult) -> xr.DataArray:
     return result
 
 
-def _as_stipple(given: object) -> tuple[xr.DataArray, str]:
-    """The cells to stipple, and their words in the legend."""
+def _choose_stipple(fit: xr.Dataset, field: MapField, given: object) -> xr.DataArray | None:
+    """The cells to stipple, with their words for the legend as the long name."""
+    has_test = "trend_p_value" in fit and colours.is_slope(str(field.values.name))
+    if given is None and has_test and fit["trend_p_value"].notnull().any():
+        given = trend_test(fit, FALSE_DISCOVERY_RATE)
+    if given is None or given is False:
+        return None
+    rate = None
     if isinstance(given, xr.Dataset) and "significant" in given:
-        given = given["significant"]
+        given, rate = given["significant"], read_attribute(given, "false_discovery_rate")
     if not (isinstance(given, xr.DataArray) and given.dtype.kind == "b"):
         raise ValueError(
             "stipple must be the result of fit.evmiss.goodness_of_fit(), or a DataArray of True "
             "and False, such as fit.trend_p_value < 0.05."
         )
     if given.name != "significant":
-        return given, f"stippled by {given.name or 'choice'}"
-    is_trend_test = "trend" in given.attrs.get("long_name", "")
-    return given, "significant trend" if is_trend_test else "GEV rejected"
+        label = f"stippled by {given.name or 'choice'}"
+    elif "trend" in given.attrs.get("long_name", ""):
+        label = "significant trend"
+        if sum(map(colours.is_slope, model_of(fit).parameters)) > 1:
+            label += ", of all slopes together"
+        if rate:
+            label += f", at a false discovery rate of {100 * rate:g}%"
+    else:
+        label = "GEV rejected"
+    return given.assign_attrs(long_name=label)
 
 
 def _stack_layers(
-    fit: xr.Dataset, field: MapField, stipple: xr.Dataset | xr.DataArray | None
+    fit: xr.Dataset, field: MapField, stipple: xr.DataArray | None
 ) -> tuple[xr.Dataset, list[Hashable]]:
     """The layers of the map on the fit's cells, and the dimensions that the map spreads out.
 
-    The layers are `field`, `status`, `cautions` and perhaps `stipple`. If the result was already
-    cut to one label along some dimensions, so are they all, and the attribute `already_cut` names
-    those dimensions.
+    The layers are `field`, `status`, `cautions`, perhaps `stipple`, and what was asked, such as
+    `at_year`. If the result was already cut to one label along some dimensions, so are they all,
+    and the attribute `already_cut` names those dimensions.
     """
     arrays = {"field": field.values, "status": fit["status"], "cautions": field.cautions}
     if stipple is not None:
-        arrays["stipple"], stipple_label = _as_stipple(stipple)
+        arrays["stipple"] = stipple
     dims = map_dims(fit["status"])
     for name, array in arrays.items():
         what = "stipple" if name == "stipple" else "The result"
@@ -270,14 +293,16 @@ def _stack_layers(
                 f"{what} lacks the fit's dimension {lacking[0]!r}, so it cannot be mapped."
             )
         arrays[name] = align_to_cells(array, what, fit)
-    if stipple is not None:
-        arrays["stipple"] = arrays["stipple"].assign_attrs(long_name=stipple_label)
 
     layers = xr.Dataset({name: a.variable for name, a in arrays.items()}, fit["status"].coords)
     for array in arrays.values():
         new = {name: c.variable for name, c in array.coords.items() if name not in layers.coords}
         layers = layers.assign_coords(new)
     values = arrays["field"]
+    for name in _asked_names(field):
+        asked = align_to_cells(field.answer[name], "The result", fit)
+        if name not in layers.coords and set(asked.dims) <= set(layers.dims):
+            layers[name] = asked.variable
     cut_dims = [dim for dim in layers.dims if dim in values.coords and dim not in values.dims]
     labels = {str(dim): values[dim].values[()] for dim in cut_dims}
     layers = layers.isel(locate(layers, labels, cut_dims))
@@ -317,6 +342,25 @@ def _select_layers(
     return layers.compute()
 
 
+def _colour(
+    layers: xr.Dataset, field: MapField, given: Mapping[str, Any]
+) -> tuple[xr.Dataset, ColourScale, str]:
+    """The layers as they are painted, their scale, and the label of its bar."""
+    name, values = str(field.values.name), layers["field"]
+    status = layers.variables["status"].set_dims(values.sizes).values
+    categories = colours.find_categories(name, values.values, status)
+    if not categories:
+        scale = colours.colour_scale(name, values.values.astype(np.float64), given)
+        return layers, scale, words.axis_label(values.rename(field.values.name))
+    layers = layers.assign(field=(values.dims, colours.number_categories(categories)))
+    label = ""
+    if name == "cautions":  # The colours say all that their marks would.
+        layers["cautions"] = xr.zeros_like(layers["cautions"])
+        if np.sum([category.cells for category in categories], axis=0).max() > 1:
+            label = f"a {words.cell_noun(layers)} with several shows the rarest"
+    return layers, colours.category_scale(categories, given), label
+
+
 def _split_facets(
     layers: xr.Dataset, appearance: Appearance
 ) -> tuple[list[xr.Dataset], tuple[int, int]]:
@@ -335,86 +379,77 @@ def _split_facets(
     return facets, (n_rows, n_columns)
 
 
-def _selection_words(
-    layers: xr.Dataset, coordinates: list[Hashable], result_name: Hashable, fit: xr.Dataset
-) -> str:
-    """Such as "100-year level, model a", from those of the coordinates that have one value."""
-    names = [name for name in coordinates if name in words.scalar_labels(layers)]
-    phrases = []
-    if "return_period" in names and "level" in str(result_name):
-        names.remove("return_period")
-        phrases.append(words.level_name(float(layers["return_period"]), fit))
-    if names:
-        phrases.append(words.place_words(layers, names))
-    return ", ".join(phrases)
+# What the map shows, in words
 
 
-# The colours
+def _asked_names(field: MapField) -> list[str]:
+    """The variables that hold the question which the result answers."""
+    names = ["value", "risk"] if field.values.name != "risk" else ["value"]
+    if CLIMATE_DEPENDENT.fullmatch(str(field.values.name)):
+        for option in ("at", "reference"):
+            covariates = str(read_attribute(field.answer, option) or "").split()
+            names += [f"{option}_{text.partition('=')[0]}" for text in covariates]
+    return [name for name in names if name in field.answer.variables]
 
 
-def _colour_scale(name: str, values: np.ndarray, given: Mapping[str, Any]) -> ColourScale:
-    """A scale that suits the result, changed by any of xarray's keywords that were given."""
-    finite = values[np.isfinite(values)]
-    base_name = name.removesuffix("_lower").removesuffix("_upper")
-    options = _default_colours(base_name, finite, given) | dict(given)
-    if isinstance(options.get("norm"), LogNorm):
-        finite = finite[finite > 0]
-    # xarray works out its colours only as it draws, so it draws a strip that is thrown away.
-    strip = xr.DataArray(np.atleast_2d(finite if finite.size else [1.0]))
-    image: Any = strip.plot.imshow(ax=Figure().add_subplot(), add_labels=False, **options)
-    if "levels" in given:
-        extend = image.colorbar.extend
-    else:
-        extend = given.get("extend", _ends_exceeded(values, image.norm))
-    return ColourScale(image.cmap, image.norm, extend)
+def _describe(layers: xr.Dataset, field: MapField, fit: xr.Dataset) -> Iterator[str]:
+    """Phrases for all that has one value in these layers, such as "100-year level", "model a"."""
+    asked = _asked_names(field)
+    said = {LIMIT, "return_period", *asked, *(name.removeprefix("at_") for name in asked)}
+    if subject := _subject_words(layers, field, fit):
+        yield subject
+    if LIMIT in words.scalar_labels(layers):
+        yield str(layers[LIMIT].item())
+    yield from (
+        words.place_words(layers, [n]) for n in words.scalar_labels(layers) if n not in said
+    )
+    for name in filter(layers.variables.__contains__, asked):
+        option, _, covariate = name.partition("_")
+        preposition = {"at": "at", "reference": "against"}.get(option, "for")
+        values = layers[name].values
+        distinct = np.unique(values[~np.isnan(values)])
+        if len(distinct) == 1:
+            yield f"{preposition} {_asked_words(name, distinct[0], fit)}"
+        elif set(layers[name].dims) & set(map_dims(fit["status"])):
+            yield f"{preposition} each {words.cell_noun(fit)}'s own {covariate or name}"
+    if life := field.answer.attrs.get("service_life"):
+        yield f"in {life}"
 
 
-def _default_colours(name: str, finite: np.ndarray, given: Mapping[str, Any]) -> dict[str, Any]:
-    """The keywords for xarray that suit this result, and that do not clash with those given."""
-    defaults: dict[str, Any] = {"center": False}
-    if "norm" in given or not finite.size:
-        return defaults
-    low, high = np.percentile(finite, BULK_PERCENTILES)
-    has_limits = "vmin" in given or "vmax" in given
-    must_be_linear = "levels" in given or "center" in given
-    has_data_units = "level" in name or name in ("mu", "sigma")
-    is_wide = has_data_units and not has_limits and 0 < WIDE_RANGE * low < high
-    suits_log = not must_be_linear and (is_wide or name in LOGARITHMIC_RESULTS)
-    if suits_log and (finite > 0).any() and given.get("vmin", 1) > 0:
-        defaults |= {"norm": LogNorm(), "robust": is_wide}
-    elif name not in ("status", "cautions") and not has_limits:
-        defaults["robust"] = bool(0 < high - low < LEAST_BULK_SHARE * np.ptp(finite))
-    if name in CENTRED_RESULTS or ("_slope_" in name and not name.endswith("_se")):
-        if "colors" not in given:
-            defaults["cmap"] = "RdBu_r"
-        if not has_limits:
-            defaults["center"] = 0
-    return defaults
+def _asked_words(name: str, value: float, fit: xr.Dataset) -> str:
+    if name == "risk":
+        return f"a risk of {100 * value:g}%"
+    if name == "value":
+        return f"{value:g} {words.units_of(fit)}".strip()
+    return f"{name.partition('_')[2]}={value:g}"
 
 
-def _ends_exceeded(values: np.ndarray, norm: Any) -> ColourBarEnds:
-    is_below, is_above = (values < norm.vmin).any(), (values > norm.vmax).any()
-    if is_below:
-        return "both" if is_above else "min"
-    return "max" if is_above else "neither"
+def _subject_words(layers: xr.Dataset, field: MapField, fit: xr.Dataset) -> str:
+    """Such as "standard error of the 100-year level". It is empty if the panels' periods differ."""
+    name = str(field.values.name or "")
+    subject = str(field.values.attrs.get("long_name") or name)
+    if field.values.dtype.kind == "b" and name != "significant":
+        subject = f"condition on {subject or 'the fit'}"
+    if "return_period" not in layers.coords:
+        return subject
+    if layers["return_period"].ndim:
+        return "" if name in LEVEL_INTERVALS else subject
+    period = float(layers["return_period"])
+    if name not in LEVEL_INTERVALS or field.values.dtype.kind == "b":
+        return f"{subject} for the {words.period_name(period, fit)} period".lstrip()
+    level = words.level_name(period, fit)
+    return {
+        "return_level": level,
+        "return_level_se": f"standard error of the {level}",
+        "return_level_lower": f"{_limit_words('lower', field.answer)} of the {level}",
+        "return_level_upper": f"{_limit_words('upper', field.answer)} of the {level}",
+        "predictive_level": f"predictive {level}",
+    }[name]
 
 
-def _add_colour_bar(
-    axes: np.ndarray, painted: Collection, scale: ColourScale, label: str, given: Mapping[str, Any]
-) -> None:
-    if not given.get("add_colorbar", True):
-        if "cbar_ax" in given or "cbar_kwargs" in given:
-            raise ValueError("cbar_ax and cbar_kwargs need a colour bar. Leave out add_colorbar.")
-        return
-    first = axes.flat[0]
-    options: dict[str, Any] = {"extend": scale.extend}
-    if "cbar_ax" in given:
-        options["cax"] = given["cbar_ax"]
-    else:
-        options |= {"ax": first if axes.size == 1 else list(axes.flat), "shrink": 0.85}
-    options.update(given.get("cbar_kwargs", {}))
-    label = options.pop("label", canvas.wrap_to_axes(label, first, vertical=True))
-    first.figure.colorbar(painted, **options).set_label(label, parse_math=False)
+def _limit_words(end: str, answer: xr.Dataset) -> str:
+    confidence = read_attribute(answer, "confidence")
+    return f"{end} {100 * confidence:g}% limit" if confidence else f"{end} limit"
 
 
 # Painting the cells

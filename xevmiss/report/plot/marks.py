@@ -65,7 +65,8 @@ def draw_marks(
     marks = [mark for mark in marks if mark.is_marked.any()]
     if "stipple" in layers:  # This is in the legend even with no cell, since that is news too.
         is_stippled = geometry.arrange(layers["stipple"])
-        label = f"{layers['stipple'].attrs['long_name']} ({is_stippled.sum():,})"
+        count = f"{is_stippled.sum():,}" if is_stippled.any() else "none"
+        label = f"{layers['stipple'].attrs['long_name']} ({count})"
         marks.append(MapMark("stipple", is_stippled, label))
     _add_legend_below(ax, [_draw_mark(ax, geometry, mark, transform) for mark in marks])
 
