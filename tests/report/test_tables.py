@@ -12,7 +12,7 @@ from xevmiss.report.spreadsheets import (
     save_csv,
     save_workbook,
 )
-from xevmiss.report.tables import to_dataframe, write_csv
+from xevmiss.report.tables import duration_matrices, duration_sections, table_of_levels, to_dataframe, write_csv
 
 
 def test_the_frame_is_the_csv_with_its_text_unescaped(tmp_path):
@@ -79,3 +79,24 @@ def test_excel_s_row_limit(tmp_path):
     require_writable_workbook(tmp_path / "t.csv", EXCEL_ROWS)
     with pytest.raises(ValueError, match=r"1,048,576 rows.*\.csv"):
         save_workbook(pd.DataFrame({"k": range(EXCEL_ROWS)}), tmp_path / "t.xlsx", "Levels", [])
+
+
+def test_the_matrix_has_a_row_for_each_duration_and_a_column_for_each_period():
+    record = rain_network(("a", "b"))
+    fit = record.evmiss.fit(window=["1D", "3D"], statistic="sum", return_periods=[100, 2, 10])
+    table = table_of_levels(fit, fit)
+    matrices = duration_matrices(fit, table)
+    alone = record.sel(station="b").evmiss.fit(window=3, statistic="sum", return_periods=10)
+    found = {title: matrix.loc["b, 3 days", "10-year"] for title, matrix in matrices.items()}
+    assert found == pytest.approx(
+        {
+            "Depth [mm]": alone.return_level.item(),
+            "Lower 95% limit [mm]": alone.return_level_lower.item(),
+            "Upper 95% limit [mm]": alone.return_level_upper.item(),
+            "Intensity [mm/h]": alone.return_level.item() / 72,
+        }
+    )
+    depths, limits, _ = duration_sections(fit, table)
+    assert depths.header == ["Depth [mm]", "100-year", "2-year", "10-year"]
+    printed = [float(text) for text in limits.rows[3][3].split(" to ")]
+    assert printed == pytest.approx(list(found.values())[1:3], abs=0.1)
