@@ -12,7 +12,13 @@ from xevmiss.report.spreadsheets import (
     save_csv,
     save_workbook,
 )
-from xevmiss.report.tables import duration_matrices, duration_sections, table_of_levels, to_dataframe, write_csv
+from xevmiss.report.tables import (
+    duration_matrices,
+    duration_sections,
+    table_of_levels,
+    to_dataframe,
+    write_csv,
+)
 
 
 def test_the_frame_is_the_csv_with_its_text_unescaped(tmp_path):
