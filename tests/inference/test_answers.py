@@ -18,7 +18,7 @@ from xevmiss.inference.significance import trend_test
 YEARS = np.arange(1880, 2031)
 GMST = xr.DataArray(((YEARS - 1880) / 140) ** 2, {"year": YEARS}, attrs={"units": "K"})
 UNITS = pint.UnitRegistry()
-pytestmark = pytest.mark.filterwarnings("error::xevmiss.EvmissWarning")
+pytestmark = pytest.mark.filterwarnings("error::xevmiss.EvmissWarning", "ignore:.*impossible_event")
 
 
 def heat(shape=(70,), units="degC", sign=1):

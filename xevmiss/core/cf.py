@@ -92,6 +92,11 @@ DESCRIPTIONS: dict[str, tuple[str, str | None]] = {
     "predictive_risk": ("predictive chance of being passed in the service life", "1"),
     "predictive_period": ("predictive return period of the value", "{periods}"),
     "reference_period": ("return period of the value in the reference climate", "{periods}"),
+    "predictive_reference_period": (
+        "predictive return period of the value in the reference climate",
+        "{periods}",
+    ),
+    "predictive_ratio": ("predictive probability ratio", "1"),
     "prior_mean": ("mean of the prior, with log sigma for sigma", None),
     "prior_precision": ("precision of the prior, with log sigma for sigma", None),
     "borrowed": ("share of the information on xi that is borrowed", "1"),

@@ -41,6 +41,7 @@ LOW_THRESHOLD = 1 << 16
 LONE_EXTREMES = 1 << 17
 COARSER_STEP = 1 << 18
 PEAK_RATE_MISSED = 1 << 19
+IMPOSSIBLE_EVENT = 1 << 20
 RUNNING_TOTAL = 1 << 21
 
 # The values of `block_caution`, which marks the blocks that a caution is about. The others have 0.
@@ -186,6 +187,11 @@ CAUTIONS = {
         PEAK_RATE_MISSED,
         "no threshold gives nearly peaks_per_year events, since the values tie or run together",
         "Ask for fewer, or give threshold=.",
+    ),
+    "impossible_event": Flag(
+        IMPOSSIBLE_EVENT,
+        "the fit calls the value impossible, but the end of its distribution is uncertain",
+        "Give interval='posterior' for predictive answers, which allow for that.",
     ),
     "running_total": Flag(
         RUNNING_TOTAL,

@@ -6,7 +6,7 @@ As scalar coordinates they would follow every variable about, and two answers co
 one Dataset.
 
 A question can earn cautions that the fit did not have: its value or its covariates may lie outside
-the data, or its posterior may be poorly integrated.
+the data, its value may lie beyond the fitted end, or its posterior may be poorly integrated.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -21,6 +21,7 @@ from xevmiss.core.flags import (
     CAUTIONS,
     EXTRAPOLATED,
     FAR_OUTSIDE,
+    IMPOSSIBLE_EVENT,
     NO_MAXIMUM,
     OK,
     POOR_INTEGRATION,
@@ -184,6 +185,19 @@ def answer_cautions(
         if "is_poor" in answer:
             cautions = cautions | answer["is_poor"] * POOR_INTEGRATION
     return cautions.astype(CautionBits)
+
+
+def impossible_cautions(
+    fit: xr.Dataset, value: xr.DataArray, rarity: Mapping[str, xr.Variable]
+) -> xr.Variable:
+    """`impossible_event` where the value's Gumbel variate is infinite, with no predictive one.
+
+    A value beyond the floor is impossible by the user's word, so no posterior would change that.
+    """
+    model = model_of(fit)
+    is_observable = model.sign * value.variable <= model.observable[1]
+    is_impossible = (rarity["value"].isel(target=0) == np.inf) & is_observable
+    return is_impossible * CautionBits(0 if "predictive" in rarity else IMPOSSIBLE_EVENT)
 
 
 def _fit_cautions(fit: xr.Dataset) -> xr.Variable:

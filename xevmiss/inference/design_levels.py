@@ -19,7 +19,7 @@ import numpy as np
 import xarray as xr
 
 from xevmiss.core.cf import cf_attrs, read_attribute
-from xevmiss.inference.answers import answer_cautions, as_answer
+from xevmiss.inference.answers import answer_cautions, as_answer, impossible_cautions
 from xevmiss.inference.intervals import estimate_targets, limit_variables
 from xevmiss.inference.options import (
     AS_FITTED,
@@ -31,6 +31,7 @@ from xevmiss.inference.options import (
     ServiceLife,
 )
 from xevmiss.inference.rarity import (
+    QUOTE_PREDICTIVE,
     as_event,
     caution_sentences,
     limits_text,
@@ -88,7 +89,8 @@ def risk(fit: xr.Dataset, question: RiskQuestion) -> xr.Dataset:
     variables = {"risk": risks["value"]} | limit_variables("risk", answer | risks, interval)
     if "predictive" in risks:
         variables["predictive_risk"] = risks["predictive"]
-    variables["cautions"] = answer_cautions(fit, _extreme_climates(life), value, [answer])
+    cautions = answer_cautions(fit, _extreme_climates(life), value, [answer])
+    variables["cautions"] = cautions | impossible_cautions(fit, value, answer)
     return _add_sentence(_as_life_answer(fit, variables, interval, life, value))
 
 
@@ -196,13 +198,20 @@ def life_sentence(answer: xr.Dataset) -> str:
         subject = f"level that has a {percent_text(answer['risk'].item())} chance of being {event}"
     else:
         subject = f"chance that {answer['value'].item():g}{units} is {event}"
+    is_impossible = not is_level and answer["risk"].item() == 0
     if answer[name].isnull().item():
         parts = [f"There is no estimate of the {subject}."]
+    elif is_impossible:
+        has_range = answer.get("risk_upper", 0) > 0
+        limits = limits_text(answer, name, text) if has_range else ""
+        parts = [f"The {subject} is zero{limits}, as that lies beyond the fitted distribution."]
     else:
         parts = [f"The {subject} is {text(answer[name].item())}{limits_text(answer, name, text)}."]
     found = answer.get(f"predictive_{predictive}")
     if found is not None and found.notnull().item():
         parts.append(f"Allowing for the uncertainty of the fit, it is {text(found.item())}.")
+        if is_impossible and found > 0:
+            parts.append(QUOTE_PREDICTIVE)
     return " ".join([*parts, source_sentence(answer), *caution_sentences(answer)])
 
 

@@ -4,6 +4,9 @@ With k blocks a year, a value z is reached in a year with the chance p = 1 - G(z
 period is 1 / p. The probability ratio is p in one climate over p in a reference climate. The change
 in intensity is z, less the value that is as rare in the reference climate.
 
+A predictive period is one over the mean of p over the posterior, and the predictive ratio is the
+ratio of those two means. They are finite even where the best fit calls z impossible.
+
 Intervals are found for the Gumbel variate of z and for the log of the ratio, and then transformed.
 """
 
@@ -16,7 +19,7 @@ import xarray as xr
 
 from xevmiss.core.cf import read_attribute
 from xevmiss.core.flags import CAUTIONS
-from xevmiss.inference.answers import answer_cautions, as_answer
+from xevmiss.inference.answers import answer_cautions, as_answer, impossible_cautions
 from xevmiss.inference.intervals import estimate_targets, limit_variables, resolve_climate
 from xevmiss.inference.options import AttributionQuestion, CovariateFields, Interval, RarityQuestion
 from xevmiss.model.covariates import as_field
@@ -31,6 +34,8 @@ INTERVAL_NAMES = {
     "posterior": "credible",
 }
 LARGEST_QUOTED = 1e6  # No record supports the digits of a longer period or a greater ratio.
+LONGEST_PREDICTED = 1e7  # The posterior does not settle a longer predictive period.
+QUOTE_PREDICTIVE = "The fitted end is uncertain, so quote the posterior's predictive answer."
 
 
 def return_period(fit: xr.Dataset, question: RarityQuestion) -> xr.Dataset:
@@ -39,7 +44,8 @@ def return_period(fit: xr.Dataset, question: RarityQuestion) -> xr.Dataset:
     event = as_event(question.value, fit)
     answer = _estimate_for_event(fit, [GUMBEL_VARIATE], event, interval, at)
     variables = _period_variables("period", answer, fit, interval)
-    variables["cautions"] = answer_cautions(fit, [at], event, [answer])
+    cautions = answer_cautions(fit, [at], event, [answer])
+    variables["cautions"] = cautions | impossible_cautions(fit, event, answer)
     return _add_sentence(as_answer(fit, variables, interval, at, value=event))
 
 
@@ -61,9 +67,16 @@ def probability_ratio(fit: xr.Dataset, question: AttributionQuestion) -> xr.Data
     rarities = [
         _estimate_for_event(fit, [GUMBEL_VARIATE], event, interval, at) for at in (now, then)
     ]
+    cautions = answer_cautions(fit, [now, then], event, [answer, *rarities])
     for name, rarity in zip(("period", "reference_period"), rarities, strict=True):
         variables |= _period_variables(name, rarity, fit, interval)
-    variables["cautions"] = answer_cautions(fit, [now, then], event, [answer, *rarities])
+        cautions = cautions | impossible_cautions(fit, event, rarity)
+    if interval.method == "posterior":
+        periods = variables["predictive_reference_period"], variables["predictive_period"]
+        variables["predictive_ratio"] = xr.apply_ufunc(
+            _ratio_of_periods, *periods, dask="parallelized", output_dtypes=[float]
+        )
+    variables["cautions"] = cautions
     return _add_sentence(as_answer(fit, variables, interval, now, then, event))
 
 
@@ -98,8 +111,8 @@ def _period_variables(
 ) -> dict[str, xr.Variable]:
     to_period = partial(period_of_variate, blocks_per_year=model_of(fit).blocks_per_year)
     variables = _target_variables(name, answer, 0, to_period, interval)
-    if name == "period" and "predictive" in answer:
-        variables["predictive_period"] = _transform_target(answer["predictive"], 0, to_period)
+    if "predictive" in answer:
+        variables[f"predictive_{name}"] = _transform_target(answer["predictive"], 0, to_period)
     return variables
 
 
@@ -131,6 +144,11 @@ def _ratio_of_log(log_ratio: np.ndarray) -> np.ndarray:
         return np.exp(log_ratio)
 
 
+def _ratio_of_periods(reference_period: np.ndarray, period: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):  # It is undefined if both are infinite.
+        return reference_period / period
+
+
 # The answer in words
 
 
@@ -159,12 +177,17 @@ def sentence(answer: xr.Dataset) -> str:
         event += f" ({quantity})"
     if np.isnan(answer["period"]).item():
         return " ".join([f"There is no estimate for {event}.", *caution_sentences(answer)])
-    parts = [f"{_climate_text(answer, 'at')}{event} {_rarity_text(answer, 'period')}."]
+    parts = [f"{climate_text(answer, 'at')}{event} {_rarity_text(answer, 'period')}."]
     if "predictive_period" in answer:
         period = _period_text(answer, "predictive_period")
         parts.append(f"Allowing for the uncertainty of the fit, its return period is {period}.")
     if "ratio" in answer:
         parts += _comparison_sentences(answer)
+    if "predictive_ratio" in answer:
+        parts.append(_predictive_ratio_sentence(answer))
+    periods = [answer[name].item() for name in ("period", "reference_period") if name in answer]
+    if math.inf in periods and answer.get("predictive_period", math.inf) < math.inf:
+        parts.append(QUOTE_PREDICTIVE)
     parts += [source_sentence(answer), *caution_sentences(answer)]
     return " ".join(part[0].upper() + part[1:] for part in parts)
 
@@ -178,19 +201,40 @@ def _comparison_sentences(answer: xr.Dataset) -> list[str]:
         likelihood = f"The probability ratio is {'infinite' if ratio else 'zero'}"
     else:
         likelihood = (
-            f"It is {_number_text(ratio)} times as likely in the first climate as in the second"
+            f"It is {number_text(ratio)} times as likely in the first climate as in the second"
         )
-    likelihood += limits_text(answer, "ratio", _number_text)
+    likelihood += _rarity_limits_text(answer, "ratio")
     intensity = f"{change.item():+.3g}{units_text(change)}"
     intensity += limits_text(answer, "intensity_change", "{:+.3g}".format)
     return [
-        f"{_climate_text(answer, 'reference')}it {_rarity_text(answer, 'reference_period')}.",
+        f"{climate_text(answer, 'reference')}it {_rarity_text(answer, 'reference_period')}.",
         f"{likelihood}, and the change in intensity at the same rarity is {intensity}.",
     ]
 
 
+def _predictive_ratio_sentence(answer: xr.Dataset) -> str:
+    """A period that is too long to be accurate gives only a bound on the ratio."""
+    now, then = (answer[f"predictive_{name}"].item() for name in ("period", "reference_period"))
+    opening = "Allowing for the uncertainty of the fit,"
+    if not (now <= LONGEST_PREDICTED or then <= LONGEST_PREDICTED):
+        return f"{opening} it is too rare in both climates for a predictive ratio to be quoted."
+    bound = "over " if then > LONGEST_PREDICTED else "under " if now > LONGEST_PREDICTED else ""
+    ratio = number_text(min(then, LONGEST_PREDICTED) / min(now, LONGEST_PREDICTED))
+    return (
+        f"{opening} its return period in the second climate is "
+        f"{_period_text(answer, 'predictive_reference_period')}, and the predictive ratio is "
+        f"{bound}{ratio}."
+    )
+
+
+def _rarity_limits_text(answer: xr.Dataset, name: str) -> str:
+    if answer.get(f"{name}_lower", 0) == math.inf == answer[name]:
+        return f" throughout the {100 * answer.attrs['confidence']:g}% interval"
+    return limits_text(answer, name, number_text)
+
+
 def _rarity_text(answer: xr.Dataset, name: str) -> str:
-    limits = limits_text(answer, name, _number_text)
+    limits = _rarity_limits_text(answer, name)
     if math.isinf(answer[name].item()):
         return f"lies beyond the fitted distribution, so its return period is infinite{limits}"
     return f"has a return period of {_period_text(answer, name)}{limits}"
@@ -199,7 +243,7 @@ def _rarity_text(answer: xr.Dataset, name: str) -> str:
 def _period_text(answer: xr.Dataset, name: str) -> str:
     # Capped, so that an infinite period reads "over a million years".
     period = min(answer[name].item(), 2 * LARGEST_QUOTED)
-    return f"{_number_text(period)} {answer[name].attrs['units']}"
+    return f"{number_text(period)} {answer[name].attrs['units']}"
 
 
 def limits_text(answer: xr.Dataset, name: str, text: Callable[[float], str]) -> str:
@@ -211,7 +255,7 @@ def limits_text(answer: xr.Dataset, name: str, text: Callable[[float], str]) -> 
     return f" ({100 * answer.attrs['confidence']:g}% interval: {text(lower)} to {text(upper)})"
 
 
-def _climate_text(answer: xr.Dataset, option: str) -> str:
+def climate_text(answer: xr.Dataset, option: str) -> str:
     covariates = (read_attribute(answer, "covariates") or "").split()
     asked = {name: answer[f"{option}_{name}"] for name in covariates if name != "year"}
     values = [f"{name} at {at.item():.4g}{units_text(at)}" for name, at in asked.items()]
@@ -233,7 +277,10 @@ def caution_sentences(answer: xr.Dataset) -> list[str]:
     meanings = {name: flag.meaning for name, flag in CAUTIONS.items() if found & flag.code}
     if "extrapolated" in meanings:  # Its usual words name a keyword.
         meanings["extrapolated"] = "a climate lies outside the range of those in the record"
-    return [f"Caution ({name}): {meaning}." for name, meaning in meanings.items()]
+    sentences = {name: f"Caution ({name}): {meaning}." for name, meaning in meanings.items()}
+    if "impossible_event" in sentences:  # Without the remedy, the answer is a dead end.
+        sentences["impossible_event"] += f" {CAUTIONS['impossible_event'].remedy}"
+    return list(sentences.values())
 
 
 def units_text(array: xr.DataArray) -> str:
@@ -241,7 +288,7 @@ def units_text(array: xr.DataArray) -> str:
     return "" if units == "1" else f" {units}"
 
 
-def _number_text(number: float) -> str:
+def number_text(number: float) -> str:
     """To two figures, or three near 1, where the third says which way a ratio points."""
     if number > LARGEST_QUOTED:
         return "infinity" if math.isinf(number) else "over a million"

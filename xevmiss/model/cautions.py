@@ -50,6 +50,7 @@ WARNED_ABOVE = {
     "no_complete_block": 0.0,
     "suspect_fill_value": 0.0,
     "running_total": 0.0,
+    "impossible_event": 0.0,
     "gaps_suspect": 0.05,
     "extreme_left_out": 0.05,
     "impossible_sign": 0.05,

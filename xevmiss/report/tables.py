@@ -130,10 +130,11 @@ def table_of_rarity(fit: xr.Dataset, answer: xr.Dataset) -> pd.DataFrame:
     columns: TableColumns = {
         "value": answer.variables["value"],
         "units": words.units_of(fit),
-        **_with_limits(answer, "period", "predictive_period", "reference_period"),
+        **_with_limits(answer, "period", "predictive_period"),
+        **_with_limits(answer, "reference_period", "predictive_reference_period"),
         "period_units": f"{words.period_unit(fit)}s",
         _probability_name(fit): 1 / answer.variables["period"],
-        **_with_limits(answer, "ratio", "intensity_change"),
+        **_with_limits(answer, "ratio", "predictive_ratio", "intensity_change"),
     }
     return _long_table(fit, answer, "ratio" if "ratio" in answer else "period", columns)
 
@@ -357,7 +358,7 @@ def _print_rarity(fit: xr.Dataset, table: pd.DataFrame) -> Iterator[PrintedColum
     yield words.with_units("value", units), [f"{value:.10g}" for value in table["value"]]
     if "ratio" in table:
         titles = {"period": _period_title(fit), "reference_period": "in reference"}
-        titles |= _titles(table, "ratio", "ratio")
+        titles |= _titles(table, "ratio", "ratio", predictive_ratio="predictive")
     else:
         yield _print_probabilities(fit, table)
         titles = _titles(table, "period", _period_title(fit), predictive_period="predictive")

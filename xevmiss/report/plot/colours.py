@@ -24,7 +24,10 @@ ColourBarEnds: TypeAlias = Literal["neither", "min", "max", "both"]
 # These keywords mean what they do in xarray's own plots.
 COLOUR_KEYWORDS = ("cmap", "norm", "vmin", "vmax", "center", "robust", "extend", "levels", "colors")
 CENTRED_RESULTS = ("xi", "intensity_change")  # Every slope is centred on zero too.
-LOGARITHMIC_RESULTS = ("period", "predictive_period", "reference_period", "ratio")
+LOGARITHMIC_RESULTS = (
+    *("period", "reference_period", "ratio"),
+    *("predictive_period", "predictive_reference_period", "predictive_ratio"),
+)
 BULK_PERCENTILES = (2, 98)  # The range that `robust=True` keeps
 LEAST_BULK_SHARE = 0.25  # Outliers that leave the bulk less of the scale go beyond its ends.
 WIDE_RANGE = 100  # Levels whose bulk spans this factor, as those of rivers do, get a log scale.

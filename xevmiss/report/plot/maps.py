@@ -160,7 +160,7 @@ def plot_map(
         painted = _paint(ax, geometry, facet["field"], scale, appearance.artist | transform)
         own = [phrase for phrase in _describe(facet, field, fit) if phrase not in shared]
         canvas.label_axes(ax, *geometry.labels, ", ".join(own))
-        draw_marks(ax, facet, geometry, transform, with_flags=with_flags)
+        draw_marks(ax, facet, field.values.name, geometry, transform, with_flags=with_flags)
     colours.add_colour_bar(axes, painted, scale, label if appearance.add_labels else "", options)
     canvas.finish_plot(axes.reshape(1, -1), appearance, words.fit_title(fit), [", ".join(shared)])
     return axes.item() if axes.size == 1 else axes.squeeze()

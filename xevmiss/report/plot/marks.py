@@ -6,7 +6,7 @@ the legend.
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from matplotlib.collections import PathCollection
 from matplotlib.markers import MarkerStyle
 from matplotlib.transforms import Affine2D, ScaledTranslation
 
-from xevmiss.core.flags import CAUTIONS, NO_DATA, OK, STATUSES, CautionBits
+from xevmiss.core.flags import CAUTIONS, IMPOSSIBLE_EVENT, NO_DATA, OK, STATUSES, CautionBits
 from xevmiss.report.plot import canvas
 from xevmiss.report.plot.geometry import MapGeometry, is_projected
 
@@ -55,13 +55,14 @@ class MapMark(NamedTuple):
 def draw_marks(
     ax: Axes,
     layers: xr.Dataset,
+    result: Hashable,
     geometry: MapGeometry,
     transform: dict[str, Any],
     *,
     with_flags: bool,
 ) -> None:
     """Mark the cells by the layers `field`, `status`, `cautions` and, if it is there, `stipple`."""
-    marks = list(_flag_marks(layers, geometry)) if with_flags else []
+    marks = list(_flag_marks(layers, result, geometry)) if with_flags else []
     marks = [mark for mark in marks if mark.is_marked.any()]
     if "stipple" in layers:  # This is in the legend even with no cell, since that is news too.
         is_stippled = geometry.arrange(layers["stipple"])
@@ -78,7 +79,7 @@ def dot_area(geometry: MapGeometry) -> float:
     return min(25_000 / geometry.x.size + 2, FULL_AREA)
 
 
-def _flag_marks(layers: xr.Dataset, geometry: MapGeometry) -> Iterator[MapMark]:
+def _flag_marks(layers: xr.Dataset, result: Hashable, geometry: MapGeometry) -> Iterator[MapMark]:
     status = geometry.arrange(layers["status"])
     is_empty, is_fitted = status == NO_DATA, status == OK
     if not geometry.corners:  # On a grid these are a mask, such as the sea, and stay blank.
@@ -89,6 +90,9 @@ def _flag_marks(layers: xr.Dataset, geometry: MapGeometry) -> Iterator[MapMark]:
 
     # Marks on every cell would say nothing that a line cannot, and would hide the rarer ones.
     cautions = geometry.arrange(layers["cautions"]).astype(CautionBits)
+    values = geometry.arrange(layers["field"])
+    is_infinite = np.isinf(values)
+    cautions[is_infinite] &= ~IMPOSSIBLE_EVENT  # These have a mark of their own.
     in_some, in_all = {}, {}
     for name, flag in CAUTIONS.items():
         has_caution = (cautions & flag.code) != 0
@@ -102,8 +106,11 @@ def _flag_marks(layers: xr.Dataset, geometry: MapGeometry) -> Iterator[MapMark]:
     if in_all:
         label = f"Caution in every fitted cell: {_count_flags(in_all)}."
         yield MapMark("everywhere", is_fitted, label)
-    is_infinite = np.isinf(geometry.arrange(layers["field"]))
     yield MapMark("infinite", is_infinite, f"infinite ({is_infinite.sum():,})")
+    if result in ("period", "reference_period", "ratio", "risk"):
+        is_impossible = is_infinite | (values == 0) | (cautions & IMPOSSIBLE_EVENT > 0)
+        label = f"For an impossible event, map predictive_{result}, from interval='posterior'."
+        yield MapMark("everywhere", is_impossible, label)
 
 
 def _count_flags(flags: Mapping[str, np.ndarray]) -> str:
