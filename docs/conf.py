@@ -1,4 +1,6 @@
 import xevmiss
+from xevmiss.core.options import COMMON
+from xevmiss.options import FitOptions
 
 project = "xevmiss"
 release = xevmiss.__version__
@@ -9,5 +11,6 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
+napoleon_custom_sections = [(title, "params_style") for title in (COMMON, *FitOptions.groups)]
 default_role = "code"
 html_theme = "furo"

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
@@ -14,12 +14,18 @@ from xevmiss.inference.options import CONFIDENCE, SEED, LevelOptions
 from xevmiss.io.record import TimeAxis
 from xevmiss.model.options import ONE_MAXIMUM_NEEDED, ModelOptions
 
-VARIABLE = Option("Needed if several variables have the time dimension.", store=None)
+VARIABLE = Option("The variable of a Dataset, if several lie along time.", store=None)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class FitOptions(LevelOptions, ModelOptions, BlockOptions):
     """The options of all stages, with the checks that span them. A fit saves them as attributes."""
+
+    common: ClassVar = (
+        *("variable", "return_periods", "extreme", "block", "season", "missing_values"),
+        *("preset", "method", "covariates", "pool", "interval"),
+    )
+    groups: ClassVar = {"Blocks": BlockOptions, "Model": ModelOptions, "Levels": LevelOptions}
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -92,7 +98,10 @@ class BacktestOptions(Options):
     return_period: Annotated[
         float,
         Option(
-            "That of the level which is scored.", "YEARS", float, partial(number_above, least=1)
+            "The return period of the level that is scored.",
+            "YEARS",
+            float,
+            partial(number_above, least=1),
         ),
     ] = 100.0
     held_out: Annotated[
@@ -117,7 +126,11 @@ class BacktestOptions(Options):
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ScreenOptions(Options):
     extreme: Annotated[
-        Extreme, Option("Look for wrong values among the highest, or the lowest.")
+        Extreme,
+        Option(
+            "Where to look for wrong values.",
+            meanings={"max": "among the highest", "min": "among the lowest"},
+        ),
     ] = "max"
     dim: Annotated[Hashable | None, TIME_DIMENSION] = None
     missing_values: Annotated[float | Sequence[float] | None, MISSING_VALUES] = None

@@ -205,7 +205,7 @@ def _gather_lengths(name: str, lists: list[list[int | str]]) -> int | str | list
 
 
 def _check_window(name: str, given: Any) -> int | str | tuple[int | str, ...]:
-    """Numbers of steps, and durations in their usual spelling."""
+    """Numbers of steps, and durations as text."""
     if isinstance(given, xr.DataArray | np.ndarray):
         given = np.asarray(given)[()]
     if isinstance(given, str) or not isinstance(given, Sequence | np.ndarray | pd.Index):
@@ -220,7 +220,8 @@ def _check_length(name: str, given: Any) -> int | str:
         return whole_number(name, given, least=1)
     if isinstance(given, str):
         given = str(given)  # One of NumPy's strings would show as np.str_(...) in an error.
-    return str(parse_span(name, given, "'6h', '5D', a whole number of steps, or a list of those"))
+    span = parse_span(name, given, "'6h', '5D', a whole number of steps, or a list of those")
+    return given if isinstance(given, str) else str(span)  # An error repeats what was typed.
 
 
 def _check_exclusions(name: str, given: Any) -> pd.DataFrame:
@@ -267,7 +268,9 @@ class BlockOptions(PeakOptions):
     block: Annotated[
         str | int | timedelta | xr.DataArray,
         Option(
-            "A pandas offset (YS, YS-OCT, 2YS, MS), a number of steps, or a variable of labels.",
+            "The stretch of time that gives one extreme: YS for calendar years, YS-OCT for years "
+            "from October, another pandas offset (2YS, MS), a number of steps, or a variable of "
+            "labels.",
             "BLOCK",
             _parse_steps_or_text,
             store=_block_attribute,
@@ -282,7 +285,13 @@ class BlockOptions(PeakOptions):
             store=_season_attribute,
         ),
     ] = None
-    extreme: Annotated[Extreme, Option("Fit the highest values, or the lowest.")] = "max"
+    extreme: Annotated[
+        Extreme,
+        Option(
+            "Which end of the record is fitted.",
+            meanings={"max": "the highest values", "min": "the lowest, as for cold or low flows"},
+        ),
+    ] = "max"
     step: Annotated[
         str | timedelta | None,
         Option(
@@ -303,7 +312,13 @@ class BlockOptions(PeakOptions):
             gather=_gather_lengths,
         ),
     ] = 1
-    statistic: Annotated[Statistic | None, Option("That of each window, or of each step.")] = None
+    statistic: Annotated[
+        Statistic | None,
+        Option(
+            "What is taken of the values in each window, or in each step.",
+            meanings={"sum": "their total, as for 5-day rain", "mean": "as for a 7-day low flow"},
+        ),
+    ] = None
     min_periods: Annotated[
         int | None,
         Option(
@@ -329,7 +344,10 @@ class BlockOptions(PeakOptions):
     ] = None
     edges: Annotated[
         Literal["drop", "keep"],
-        Option("Drop a part block at either end of a record, or keep it, with the rest missing."),
+        Option(
+            "What to do with a block in which the record starts or ends.",
+            meanings={"drop": "leave it out", "keep": "use it, and count the rest as missing"},
+        ),
     ] = "drop"
     checkpoint: Annotated[
         str | os.PathLike[str] | None,
@@ -347,11 +365,13 @@ class BlockOptions(PeakOptions):
         has_window = self.windows != (1,)
         if has_window and self.statistic is None:
             raise ValueError(
-                f"window={self.window!r} needs its statistic: statistic='sum' for a total, such as "
-                "5-day rain, or statistic='mean', such as a 7-day low flow."
+                f"{self.as_given('window')} needs its statistic: statistic='sum' for a total, such "
+                "as 5-day rain, or statistic='mean', such as a 7-day low flow."
             )
         if self.months and self.block_span != YEAR:
-            raise ValueError("A season is one block a year, so give season or block, not both.")
+            raise ValueError(
+                "A season is one block a year, so give season or block, not both. Drop block=."
+            )
         is_windowed = has_window or "window" in self.given() or self.step_span
         if self.min_periods and not (self.statistic and is_windowed):
             raise ValueError(
@@ -396,7 +416,10 @@ class BlockOptions(PeakOptions):
         """The block as a length of time, or None if it is a number of steps or labels."""
         if isinstance(self.block, xr.DataArray) or self.block_length:
             return None
-        examples = "'YS', 'YS-OCT', '2YS', 'MS', a number of steps, or a DataArray of labels"
+        examples = (
+            "'YS' for calendar years, 'YS-OCT' for years from October, 'MS' for months, a number "
+            "of steps, or a DataArray of labels"
+        )
         return parse_span("block", self.block, examples)
 
     @property

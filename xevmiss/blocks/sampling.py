@@ -73,8 +73,9 @@ def find_sampling(record: Record, options: BlockOptions) -> Sampling:
         grid, value_grid = aligned_grid(times, span, first_month), _regular_grid(raw)
         if value_grid and value_grid.days > 1.03 * grid.days:
             raise ValueError(
-                f"step='{span}' is shorter than the record's own step, '{value_grid.span}', so "
-                f"it has no {options.statistic}. Give a longer step, or leave it out."
+                f"{options.as_given('step')} is shorter than the record's own step, "
+                f"'{value_grid.span}', so it has no {options.statistic}. Give a longer step, or "
+                "leave it out."
             )
     sampling = Sampling(
         grid.step_of(times.ticks), times.order, grid, value_grid, clock=raw.calendar

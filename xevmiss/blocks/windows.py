@@ -58,9 +58,13 @@ class WindowRows:
 
 def window_lengths(options: BlockOptions, sampling: Sampling) -> list[int]:
     """The length of each window, in steps."""
-    lengths = [_length_in_steps(window, sampling.grid) for window in options.windows]
+    texts = options.window if isinstance(options.window, tuple) else (options.window,)
+    lengths = [
+        _length_in_steps(window, sampling.grid, text)
+        for window, text in zip(options.windows, texts, strict=True)
+    ]
     if len(set(lengths)) < len(lengths):
-        raise ValueError("window= gives one length twice. Give each once.")
+        raise ValueError(f"{options.as_given('window')} gives one length twice. Give each once.")
     if options.min_periods:
         most = sampling.n_values(_distinct(sampling.steps), max(lengths)).max()
         if options.min_periods > most:
@@ -95,7 +99,7 @@ def window_rows(options: BlockOptions, sampling: Sampling, length: int) -> Windo
     return WindowRows(recipe, steps, order, fewest)
 
 
-def _length_in_steps(window: int | Span, grid: StepGrid | None) -> int:
+def _length_in_steps(window: int | Span, grid: StepGrid | None, typed: object) -> int:
     if isinstance(window, int):
         return window
     assert grid is not None  # A duration makes the record need dates.
@@ -105,7 +109,7 @@ def _length_in_steps(window: int | Span, grid: StepGrid | None) -> int:
     )
     if rest or not count:
         raise ValueError(
-            f"window='{window}' is no whole number of the record's steps, '{step}'. Give a "
+            f"window={typed!r} is no whole number of the record's steps, '{step}'. Give a "
             f"multiple of that, such as '{step.times(max(round(window.days / step.days), 1))}', "
             "or a number of steps."
         )

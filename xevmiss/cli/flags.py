@@ -9,17 +9,28 @@ import re
 import shlex
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from difflib import get_close_matches
+from itertools import pairwise
 from typing import Any, ClassVar, TypeVar
 
 import click
 import xarray as xr
 
 from xevmiss.cli.terminal import flag_of
+from xevmiss.core.guesses import guess_option, guess_value
 from xevmiss.core.messages import warn
-from xevmiss.core.options import DeclaredOption, Option, declared_options, has_plain_default
+from xevmiss.core.options import (
+    DeclaredOption,
+    Option,
+    declared_options,
+    group_options,
+    has_plain_default,
+    parse_named_number,
+)
 from xevmiss.inference.points import Labels, PointNeeded, resolve_coordinate
 
 NUMBER = re.compile(r"-?\.?\d[\d.,e+-]*")
+NEAR_FLAG = 0.75  # How alike a misspelt flag must be. The dashes alone make any two somewhat alike.
 
 
 class OptionType(click.ParamType):
@@ -36,23 +47,17 @@ class OptionType(click.ParamType):
         try:
             return self._option.parse(value.strip()) if isinstance(value, str) else value
         except ValueError:
-            self.fail(f"{value!r} is not of the form {self._option.metavar}.", param, ctx)
-
-
-def options_with_flags(options: type) -> list[DeclaredOption]:
-    """The options of this class that can be written as flags."""
-    return [
-        f
-        for f in declared_options(options)
-        if f.option.metavar or _choices_by_word(f) or f.type is bool
-    ]
+            kinds: dict[object, str] = {int: "a whole number", float: "a plain number"}
+            form = kinds.get(self._option.parse, f"of the form {self._option.metavar}")
+            example = ", as in year=2020" * (self._option.parse is parse_named_number)
+            self.fail(f"{value!r} is not {form}{example}.", param, ctx)
 
 
 def given_keywords(values: Mapping[str, Any], options: type) -> dict[str, Any]:
     """The options of this class that the user gave, as Python takes them."""
     keywords = {}
-    for field in options_with_flags(options):
-        if found := values[field.name]:
+    for field in declared_options(options):
+        if field.has_flag and (found := values[field.name]):
             keywords[field.name] = _keyword(field, found)
     return keywords
 
@@ -90,25 +95,27 @@ def _make_flag(field: DeclaredOption) -> click.Option:
         text += f" Default: {','.join(v if isinstance(v, str) else f'{v:g}' for v in values)}."
     words = list(_choices_by_word(field))
     kind = click.Choice(words, case_sensitive=False) if words else OptionType(option)
-    return click.Option(names, metavar=option.metavar, help=text, type=kind, multiple=True)
+    metavar = option.metavar or ("WORD" if len(words) > 2 and option.meanings else None)
+    return click.Option(names, metavar=metavar, help=text, type=kind, multiple=True)
 
 
 class GroupedCommand(click.Command):
     """A command with a flag for each option of its `groups`, which its help lists by subject."""
 
     groups: ClassVar[Mapping[str, type]] = {}
+    common: ClassVar[Sequence[str]] = ()  # These are listed first, and not in their groups.
 
     def __init__(self, *args: Any, **settings: Any) -> None:
         super().__init__(*args, **settings)
-        self._flags = {
-            title: list(map(_make_flag, options_with_flags(c))) for title, c in self.groups.items()
-        }
+        self._sections = group_options(self.groups, self.common)
+        self._fields = {f.name: f for each in self._sections.values() for f in each if f.has_flag}
+        self._flags = {name: _make_flag(field) for name, field in self._fields.items()}
         self._own = list(self.params)
-        self.params += [flag for flags in self._flags.values() for flag in flags]
+        self.params += self._flags.values()
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         """Join the numbers after a list's flag, so `--return-periods 10 100` means `10,100`."""
-        flags = [flag for flags in self._flags.values() for flag in flags]
+        flags = self._flags.values()
         lists = [name for flag in flags if "," in (flag.metavar or "") for name in flag.opts]
         joined: list[str] = []
         for word in args:
@@ -117,13 +124,48 @@ class GroupedCommand(click.Command):
                 joined[-1] = f"{joined[-1].rstrip(',')},{word}"
             else:
                 joined.append(word)
-        return super().parse_args(ctx, joined)
+        try:
+            return super().parse_args(ctx, joined)
+        except click.NoSuchOption as error:
+            advice = self._advise_on_flag(error.option_name)
+            raise click.UsageError(f"No such option: {error.option_name}. {advice}", ctx) from None
+        except click.BadParameter as error:
+            error.message = f"{error.message} {self._advise_on_value(error.param, args)}".strip()
+            raise
+        except click.UsageError as error:
+            if "unexpected extra argument" not in error.message:
+                raise
+            raise click.UsageError(
+                f"{error.message}. Give each value after its flag.", ctx
+            ) from None
+
+    def _advise_on_flag(self, typed: str) -> str:
+        """What was probably meant by a flag that does not exist."""
+        names = [str(param.name) for param in self.params]
+        flags = [flag for param in self.params for flag in param.opts if flag.startswith("--")]
+        near = [f"Did you mean {flag}?" for flag in get_close_matches(typed, flags, 1, NEAR_FLAG)]
+        return guess_option(typed.lstrip("-").replace("-", "_"), names) or "".join(near)
+
+    def _advise_on_value(self, flag: click.Parameter | None, args: Sequence[str]) -> str:
+        """What was probably meant by the value that a flag refused."""
+        words = [part for word in args for part in word.split("=", 1)]
+        typed = [after for word, after in pairwise(words) if flag and word in flag.opts]
+        choices = {name: field.choices for name, field in self._fields.items()}
+        return guess_value(str(flag.name), typed[-1], choices) if flag and typed else ""
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         own = [p for p in (*self._own, self.get_help_option(ctx)) if isinstance(p, click.Option)]
-        for title, params in {"Options": own, **self._flags}.items():
+        with formatter.section("Options"):
+            formatter.write_dl([row for p in own if (row := p.get_help_record(ctx))])
+        for title, fields in self._sections.items():
             with formatter.section(title):
-                formatter.write_dl([row for p in params if (row := p.get_help_record(ctx))])
+                formatter.write_dl([row for f in fields for row in self._help_rows(f, ctx)])
+
+    def _help_rows(self, field: DeclaredOption, ctx: click.Context) -> Iterator[tuple[str, str]]:
+        if field.has_flag and (row := self._flags[field.name].get_help_record(ctx)):
+            yield row
+            for choice, meaning in (field.option.meanings or {}).items():
+                yield f"    {str(choice).lower()}", meaning
 
 
 # The flags that choose stations or points of a saved fit

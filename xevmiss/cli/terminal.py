@@ -10,9 +10,10 @@ import shlex
 import signal
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import cache
+from functools import partial
+from importlib import import_module
 
 import click
 
@@ -34,6 +35,22 @@ KEYWORD = re.compile(
     """,
     re.VERBOSE,
 )
+# Numbers that an error quotes, or gives as an example
+NUMBERS = re.compile(r"\b(not|such as|or) (\[[-\d., e]+\]|\([-\d.e]+,[-\d., e]*\)|-?\d+\.0(?!\d))")
+# A keyword with no equals sign may be an ordinary word, unless it begins a sentence like this.
+SUBJECT = re.compile(r"(?:^|(?<=\. ))([a-z]+)(?= (?:must|takes|lists|cannot|needs|is a)\b)")
+# Python's calls in the library's advice, and what does the same at the shell
+CALLS = {
+    "call .evmiss.exclusions()": "see the sheet Excluded of the fit's workbook",
+    ".evmiss.return_level()": "'xevmiss levels'",
+    ".evmiss.screen()": "'xevmiss screen'",
+    "with .evmiss.fit()": "with 'xevmiss fit'",
+    "xevmiss.open_record(..., accumulation='step')": "accumulation='step'",
+    "option of xevmiss.open_record": "option of 'xevmiss fit'",
+    ", with .assign_coords or .set_coords": " in the input",
+    "xevmiss.from_blocks": "Python's xevmiss.from_blocks",
+    "a DataArray of labels": "a variable of labels",
+}
 
 
 def flag_of(keyword: str) -> str:
@@ -42,30 +59,41 @@ def flag_of(keyword: str) -> str:
 
 def with_flags(message: str) -> str:
     """Respell each Python keyword in a message as its flag, and its value as it would be typed."""
-    return KEYWORD.sub(_as_flag, message)
+    flags = _flags_by_keyword()
+    for call, words in CALLS.items():
+        message = message.replace(call, words)
+    message = SUBJECT.sub(lambda found: flags.get(found[1], found[1]), message)
+    message = KEYWORD.sub(partial(_as_flag, flags), message)
+    return NUMBERS.sub(_numbers_as_typed, message)
 
 
-@cache
 def _flags_by_keyword() -> dict[str, str]:
-    from xevmiss.core.options import declared_options
-    from xevmiss.inference.options import DesignQuestion
-    from xevmiss.io.options import RecordOptions, RemoteOptions, TableOptions
-    from xevmiss.options import BacktestOptions, DatasetFitOptions
+    """The flag of each option that has been declared, by the library or by the running command."""
+    from xevmiss.core.options import Options, declared_options
 
-    flags = {"overwrite": flag_of("overwrite")}
-    readers = TableOptions, RecordOptions, RemoteOptions
-    for options in (DesignQuestion, BacktestOptions, DatasetFitOptions, *readers):
-        for field in declared_options(options):
-            flags[field.name] = field.option.alias or flag_of(field.name)
-    return flags
+    import_module("xevmiss.io.options")
+    flags = {name: flag_of(name) for name in ("overwrite", "variable", "limits", "stipple")}
+    classes = Options.__subclasses__()
+    for options in classes:
+        classes += options.__subclasses__()
+        fields = [field for field in declared_options(options) if field.has_flag]
+        flags |= {field.name: field.option.alias or flag_of(field.name) for field in fields}
+    return flags | {"periods": flag_of("return_periods")}
 
 
-def _as_flag(match: re.Match[str]) -> str:
+def _numbers_as_typed(match: re.Match[str]) -> str:
+    try:
+        return f"{match[1]} {_as_typed(ast.literal_eval(match[2]))}"
+    except (ValueError, SyntaxError):
+        return match[0]
+
+
+def _as_flag(flags: Mapping[str, str], match: re.Match[str]) -> str:
     name = match["name"]
     is_ordinary_word = match[0] == name and "_" not in name
-    if is_ordinary_word or name not in _flags_by_keyword():
+    if is_ordinary_word or name not in flags:
         return match[0]
-    flag = _flags_by_keyword()[name]
+    flag = flags[name]
     if match["value"] in (None, "True"):
         return flag
     try:
@@ -84,6 +112,8 @@ def _as_typed(value: object) -> str:
         return ",".join(map(_as_typed, value))
     if value is Ellipsis:
         return "..."
+    if isinstance(value, float):  # A flag's 95 is parsed as 95.0.
+        return str(value).removesuffix(".0")
     return "none" if value is None else str(value)
 
 
@@ -103,7 +133,7 @@ def one_line_errors() -> Iterator[None]:
     except click.UsageError as error:
         # With no context, click prints no usage lines before the message.
         hint = f" See '{error.ctx.command_path} --help'." if error.ctx else ""
-        raise click.UsageError(_one_line(error.format_message()) + hint) from None
+        raise click.UsageError(_one_line(error.format_message()).rstrip() + hint) from None
     except OSError as error:
         named = f"{error.filename}: {error.strerror}." if error.filename else error
         raise click.ClickException(_one_line(named)) from error

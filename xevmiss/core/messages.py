@@ -14,12 +14,15 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
+from xevmiss.core.guesses import guess_option
+
 # The parts of a URL that may hold a password, a token or a signature. A `Path` leaves one slash.
 URL_SECRETS = (
     re.compile(r"(\b\w\w+:/+)(?:[^/\s:]+:(?!\d+/)[^\s?]*|[^/\s?]*)@"),
     re.compile(r"(\bhttps?:/[^\s?#]*)[?#]\S*?(?=['\"]?[.,:]?(?:\s|$))", re.IGNORECASE),
     re.compile(r"(\b\w\w+:/[^\s?]*)\?[\w-]+=\S*?(?=['\"]?[.,:]?(?:\s|$))"),
 )
+MOST_OPTIONS_LISTED = 20  # A longer list would bury the suggestion.
 
 
 class EvmissWarning(UserWarning):
@@ -81,6 +84,8 @@ def quote_names(names: Iterable[object]) -> str:
 def suggest_choices(given: object, valid: Iterable[object]) -> str:
     """A sentence that lists the valid choices, after the nearest one if any is near."""
     valid = list(valid)
+    if not valid:
+        return "There is none to choose from."
     near = difflib.get_close_matches(str(given), [v for v in valid if isinstance(v, str)], n=1)
     return (f"Did you mean {near[0]!r}? " if near else "") + f"Choose from {quote_names(valid)}."
 
@@ -129,4 +134,13 @@ def require_known_options(given: Iterable[str], valid: Iterable[str], call: str)
     valid = list(valid)
     for name in given:
         if name not in valid:
-            raise TypeError(f"{call} has no option {name!r}. {suggest_choices(name, valid)}")
+            advice = guess_option(name, valid) or _suggest_option(name, valid, call)
+            raise TypeError(f"{call} has no option {name!r}. {advice}")
+
+
+def _suggest_option(name: str, valid: list[str], call: str) -> str:
+    suggestion = suggest_choices(name, valid)
+    if len(valid) <= MOST_OPTIONS_LISTED:
+        return suggestion
+    method = call.split()[-1].removesuffix("()")
+    return f"{suggestion.partition('Choose from')[0]}See help(record.evmiss.{method})."

@@ -22,6 +22,7 @@ from typing import (
     get_origin,
 )
 
+from xevmiss.core.guesses import guess_value
 from xevmiss.core.messages import require_choice, require_known_options
 
 Keywords = ParamSpec("Keywords")
@@ -69,6 +70,10 @@ class DeclaredOption(NamedTuple):
         is_choice = kinds and all(get_origin(kind) is Literal for kind in kinds)
         return [choice for kind in kinds for choice in get_args(kind)] if is_choice else []
 
+    @property
+    def has_flag(self) -> bool:
+        return bool(self.option.metavar or self.choices or self.type is bool)
+
 
 @dataclass(frozen=True, eq=False)
 class Options:
@@ -89,11 +94,21 @@ class Options:
             value = getattr(self, field.name)
             if value is field.default:
                 continue
-            if field.choices:
-                plain = [c for c in field.choices if c is None or isinstance(c, str)]
-                require_choice(field.name, value, plain)
-            if field.option.check:
-                object.__setattr__(self, field.name, field.option.check(field.name, value))
+            try:
+                if field.choices:
+                    plain = [c for c in field.choices if c is None or isinstance(c, str)]
+                    require_choice(field.name, value, plain)
+                if field.option.check:
+                    object.__setattr__(self, field.name, field.option.check(field.name, value))
+            except ValueError as error:
+                choices = {other.name: other.choices for other in declared_options(self)}
+                if advice := guess_value(field.name, value, choices):
+                    raise ValueError(f"{error} {advice}") from None
+                raise
+
+    def as_given(self, name: str) -> str:
+        """An option for an error to quote, with its value as the caller wrote it."""
+        return f"{name}={self._given.get(name, getattr(self, name))!r}"
 
     def given(self, among: "type[Options] | None" = None) -> dict[str, Any]:
         """The keywords that the caller wrote, as written."""
@@ -160,6 +175,9 @@ def takes_options(
                     f"{method.__name__}() takes {n_positional} of its options by position, not "
                     f"{len(values)}. Give the others by name."
                 )
+            for field in declared_options(options)[len(values) :]:
+                if field.default is MISSING and field.name not in keywords:
+                    raise TypeError(f"{method.__name__}() needs {field.name}=. {field.option.help}")
             return method(owner, options(*values, **keywords))
 
         own = inspect.signature(method)
@@ -175,6 +193,18 @@ def takes_options(
         return call
 
     return decorate
+
+
+def checks_keywords(function: Callable[Keywords, Result]) -> Callable[Keywords, Result]:
+    """Make a function with a plain signature advise on an unknown keyword, as the others do."""
+    names = [name for name in inspect.signature(function).parameters if name != "self"]
+
+    @wraps(function)
+    def call(*values: Keywords.args, **keywords: Keywords.kwargs) -> Result:
+        require_known_options(keywords, names, f"{function.__name__}()")
+        return function(*values, **keywords)
+
+    return call
 
 
 def shows_options(options: type, *, without: Sequence[str] = ()) -> Callable[[Function], Function]:

@@ -90,8 +90,10 @@ def as_periods(given: object) -> np.ndarray:
     if periods.ndim != 1 or not periods.size or periods.dtype.kind not in "iuf":
         raise ValueError(f"Return periods must be numbers, such as [10, 100], not {given!r}.")
     if not np.all((periods > 1) & np.isfinite(periods)):
+        chance = " A chance of 0.01 a year is a period of 100." * bool((periods < 1).any())
         raise ValueError(
-            f"Return periods must be finite and above 1, such as [10, 100], not {periods.tolist()}."
+            "Return periods must be finite and above 1, such as [10, 100], not "
+            f"{np.asarray(given).tolist()}.{chance}"
         )
     return np.array(list(dict.fromkeys(periods.tolist())), np.float64)
 
@@ -137,11 +139,22 @@ PERIODS = Option(
     gather=gather_lists,
 )
 INTERVAL = Option(
-    "How the interval is found. The posterior also gives predictive levels and periods."
+    "How the lower and upper limits are found.",
+    meanings={
+        "profile": "by profile likelihood, which allows for the skew of a long period's level",
+        "delta": "from the standard error, which is quick, but too low at the upper end",
+        "bootstrap": "by refitting simulated records",
+        "posterior": "a Bayesian interval, which comes with predictive levels and periods",
+        None: "no limits, only estimates and standard errors",
+    },
 )
-CONFIDENCE = Option("That of the interval.", "FRACTION", float, partial(fraction, example=0.95))
-N_BOOTSTRAP = Option("Refits for the bootstrap.", "N", int, as_refits)
-SEED = Option("For the bootstrap.", "N", int, partial(whole_number, least=0))
+CONFIDENCE = Option(
+    "The confidence of the interval.", "FRACTION", float, partial(fraction, example=0.95)
+)
+N_BOOTSTRAP = Option("How many refits the bootstrap makes.", "N", int, as_refits)
+SEED = Option(
+    "The seed of the bootstrap's random numbers.", "N", int, partial(whole_number, least=0)
+)
 AT = Option(
     "Covariate values, or a year; by default, the fit's. A list adds a dimension.",
     "NAME=VALUE",

@@ -81,7 +81,13 @@ class RecordOptions(Options):
     ] = None
     accumulation: Annotated[
         Literal["step", "running"] | None,
-        Option("What totals mean, where the file does not say or says wrongly."),
+        Option(
+            "What totals mean, where the file does not say or says wrongly.",
+            meanings={
+                "step": "each is the amount of its own step",
+                "running": "they run on between resets, and are differenced",
+            },
+        ),
     ] = None
 
 

@@ -128,6 +128,10 @@ def _look_up(name: str, values: object, source: xr.Dataset | xr.DataArray) -> xr
             valid = suggest_choices(values, dict.fromkeys(["year", *known]))
             raise ValueError(f"There is no covariate {values!r}. {valid} {HOW_TO_GIVE}")
         values = source[values]
+        if values.dtype.kind == "M" or (values.ndim == 1 and as_dates(values) is not None):
+            raise ValueError(
+                f"The covariate {name!r} holds dates. For a trend in time, give covariates='year'."
+            )
     if isinstance(values, pd.Series):
         values = xr.DataArray(values.rename_axis(values.index.name or "year"))
     if not isinstance(values, xr.DataArray):

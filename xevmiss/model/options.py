@@ -34,6 +34,14 @@ Estimator: TypeAlias = Literal["likelihood", "lmoments"]
 Trend: TypeAlias = Literal["location", "location_scale", "proportional"]
 
 METHODS: tuple[Method, ...] = get_args(Method)  # gaps.py says what each one does.
+METHOD_MEANINGS = {
+    "adjust": "each block counts for the share of it that was observed",
+    "naive": "gaps are ignored",
+    "discard": "blocks with long gaps are left out",
+    "weight1": "blocks are weighted by the share observed",
+    "weight2": "blocks are weighted by the chance that their gaps hid no greater extreme",
+    "events": "each block counts for the share of extreme events that it could have seen",
+}
 ADAPTIVE: Literal["adaptive"] = "adaptive"  # The slope prior that slope_priors.py describes
 DISCARD_ABOVE = 0.1  # The missing fraction above which method="discard" leaves a block out
 ONE_MAXIMUM_NEEDED = (
@@ -135,7 +143,12 @@ class PoolOptions(Options):
     pool: Annotated[
         Literal["neighbours", "neighbors", "windows", None],
         Option(
-            "Let each cell borrow from its neighbours, or give a cell's windows one shape.",
+            "Share information between cells, which are otherwise fitted alone.",
+            meanings={
+                "neighbours": "each station or grid cell borrows from those near it",
+                "windows": "the durations at one place share one shape",
+                None: "no pooling, even with a preset",
+            },
             check=lambda name, given: "neighbours" if given == "neighbors" else given,
         ),
     ] = None
@@ -167,9 +180,17 @@ class ModelOptions(PoolOptions):
 
     preset: Annotated[
         Literal["design"] | None,
-        Option("The choices that do best for the years to come. Any option that is given wins."),
+        Option(
+            "A ready set of options. Any option that is given wins.",
+            meanings={
+                "design": "those that do best for the years to come: the method events, pooling "
+                "where there are enough places, the posterior, and an adaptive prior on slopes"
+            },
+        ),
     ] = None
-    method: Annotated[Method, Option("How gaps are allowed for.")] = "adjust"
+    method: Annotated[Method, Option("How gaps are allowed for.", meanings=METHOD_MEANINGS)] = (
+        "adjust"
+    )
     max_missing: Annotated[
         float | None,
         Option(
@@ -217,22 +238,37 @@ class ModelOptions(PoolOptions):
     low_outliers: Annotated[
         Literal["censor", None],
         Option(
-            "Count a maximum near zero, as in a dry year of a river, only as below a threshold."
+            "What to do with a maximum near zero, as in a dry year of a river.",
+            meanings={
+                "censor": "count it only as lying below a threshold",
+                None: "fit it as it is",
+            },
         ),
     ] = None
     estimator: Annotated[
-        Estimator, Option("L-moments are a cross-check, with bootstrap intervals.")
+        Estimator,
+        Option(
+            "How the parameters are estimated.",
+            meanings={
+                "likelihood": "maximum likelihood",
+                "lmoments": "L-moments, as a cross-check, with bootstrap intervals",
+            },
+        ),
     ] = "likelihood"
     shape: Annotated[
         float | None,
         Option(
-            "Fix xi. 0 is the Gumbel distribution.", "XI", float, partial(number_above, least=-1.0)
+            "Fix the shape, xi. 0 is the Gumbel distribution.",
+            "XI",
+            float,
+            partial(number_above, least=-1.0),
         ),
     ] = None
     shape_prior: Annotated[
         ShapePrior | None,
         Option(
-            "geophysical, or the mean and standard deviation of a normal prior on xi.",
+            "A prior on the shape, which steadies a short record: geophysical, which keeps it "
+            "between -0.5 and 0.5, or the mean and standard deviation of a normal prior.",
             "geophysical|MEAN,SD",
             lambda text: text if text.isalpha() else tuple(parse_numbers(text)),
             _check_shape_prior,
@@ -241,18 +277,27 @@ class ModelOptions(PoolOptions):
     covariates: Annotated[
         Covariate | Sequence[Covariate] | None,
         Option(
-            "'year', the name of a variable, {name: DataArray}, or a list of these.",
+            "Let the distribution change with these: 'year' for a trend in time, the name of a "
+            "variable, {name: DataArray}, or a list of those.",
             "NAME[=FILE]",
             parse_name_and_file,
             store=None,
             gather=gather_by_name,
-            flag_help="year, a variable of the input, or a name and the file that holds it. "
-            "Repeat it for several.",
+            flag_help="Let the distribution change with this: year for a trend in time, a variable "
+            "of the input, or a name and the file that holds it. Repeat it for several.",
             alias="--covariate",
         ),
     ] = None
     trend: Annotated[
-        Trend | None, Option("What follows the covariates. By default, the location.")
+        Trend | None,
+        Option(
+            "What follows the covariates. By default, the location.",
+            meanings={
+                "location": "the distribution shifts, as suits temperature",
+                "location_scale": "it shifts, and its spread has a slope of its own",
+                "proportional": "all levels grow by one percentage, as suits rain and floods",
+            },
+        ),
     ] = None
     slope_prior: Annotated[
         SlopePrior | None,
