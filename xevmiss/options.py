@@ -1,16 +1,26 @@
 """All the options of `blocks()` and `fit()`, gathered from the stages, and those of a backtest."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
+import xarray as xr
 
 from xevmiss.blocks.options import MISSING_VALUES, TIME_DIMENSION, BlockOptions, Extreme
+from xevmiss.core.cf import read_attribute
 from xevmiss.core.messages import number_above, whole_number
 from xevmiss.core.options import Option, Options, gather_lists, parse_numbers
-from xevmiss.inference.options import CONFIDENCE, SEED, LevelOptions
+from xevmiss.inference.options import (
+    AS_FITTED,
+    CONFIDENCE,
+    PERIODS,
+    SEED,
+    Fitted,
+    LevelOptions,
+    Periods,
+)
 from xevmiss.io.record import TimeAxis
 from xevmiss.model.options import ONE_MAXIMUM_NEEDED, ModelOptions
 
@@ -121,6 +131,58 @@ class BacktestOptions(Options):
     ] = 50
     confidence: Annotated[float, CONFIDENCE] = 0.95
     seed: Annotated[int, replace(SEED, help="For resampling the years.")] = 0
+
+
+def _check_using(name: str, given: Any) -> tuple[str, ...]:
+    names = list(given) if isinstance(given, list | tuple) else [given]
+    if not all(isinstance(each, str) for each in names):
+        raise TypeError(
+            f"{name}= takes names, as in {name}=['elevation']. Make each a coordinate of the fit "
+            "and of the places, with .assign_coords."
+        )
+    return tuple(dict.fromkeys(names))
+
+
+@dataclass(frozen=True, eq=False)
+class InterpolationOptions(Options):
+    """Where a fit is interpolated to, and the levels that it then holds."""
+
+    places: Annotated[
+        Any,
+        Option(
+            "One site, a list or a grid, with coordinates of the stations' kind: a dictionary, a "
+            "DataFrame, a Dataset, a DataArray or a file. It also holds `using`, and any `regions`."
+        ),
+    ]
+    using: Annotated[
+        str | Sequence[str] | None,
+        Option(
+            "What else the stations and the places both have, such as elevation or area.",
+            "NAME,...",
+            lambda text: [name.strip() for name in text.split(",")],
+            _check_using,
+            gather=gather_lists,
+        ),
+    ] = None
+    _: KW_ONLY
+    return_periods: Annotated[
+        Periods | None, replace(PERIODS, help="The return periods. By default, the fit's.")
+    ] = None
+    interval: Annotated[
+        Literal["posterior", "delta", None, Fitted.AS_FITTED],
+        Option("By default the posterior, unless the fit has no interval. None is much quicker."),
+    ] = AS_FITTED
+    confidence: Annotated[float | Fitted, CONFIDENCE] = AS_FITTED
+
+    def levels_for(self, fit: xr.Dataset) -> LevelOptions:
+        chosen = {"return_periods": self.return_periods or read_attribute(fit, "return_periods")}
+        usual = read_attribute(fit, "interval") and "posterior"
+        chosen["interval"] = usual if self.interval is AS_FITTED else self.interval
+        if self.confidence is not AS_FITTED:
+            chosen["confidence"] = self.confidence
+        elif chosen["interval"]:
+            chosen["confidence"] = read_attribute(fit, "confidence")
+        return LevelOptions(**chosen)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

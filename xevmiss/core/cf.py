@@ -28,6 +28,8 @@ PRIOR_VARIABLES = ("prior_mean", "prior_precision")
 BOUNDS = ("block_lower", "block_upper")
 MADE_BY_FIT = ("low_outlier_threshold", *PRIOR_VARIABLES)  # A new fit does not inherit these.
 OPTIONAL_VARIABLES = ("block_peaks", "threshold", *BOUNDS, *MADE_BY_FIT)
+REGION_LABEL = "region_label"  # The variable in which a fit keeps an array given as `regions`
+LEFT_OUT = "leave_one_out"  # The attribute in which an interpolated fit keeps that table, as CSV
 
 
 class Additions(NamedTuple):
@@ -49,7 +51,7 @@ FORMAT_ADDITIONS = {
         variables=("block_peaks", "threshold", *BOUNDS, *PRIOR_VARIABLES, "predictive_level"),
     ),
     3: Additions(
-        options={"slope_prior": None, "low_outliers": None, "preset": None},
+        options={"slope_prior": None, "low_outliers": None, "preset": None, "ungauged_scale": None},
     ),
 }
 FORMAT = max(FORMAT_ADDITIONS)  # `saved_format` chooses the one that a result needs.
@@ -100,6 +102,7 @@ DESCRIPTIONS: dict[str, tuple[str, str | None]] = {
     "prior_mean": ("mean of the prior, with log sigma for sigma", None),
     "prior_precision": ("precision of the prior, with log sigma for sigma", None),
     "borrowed": ("share of the information on xi that is borrowed", "1"),
+    "station_distance": ("distance to the nearest station", None),
     "aic": ("Akaike information criterion", "1"),
     "log_likelihood": ("log-likelihood", "1"),
     "n_blocks": ("number of blocks used", "1"),
@@ -159,6 +162,20 @@ def sign_of(extreme: str) -> float:
 def has_counts(data: xr.Dataset | xr.DataArray) -> bool:
     """Whether the data is block extremes already, not a raw record."""
     return isinstance(data, xr.Dataset) and all(name in data.variables for name in COUNTS)
+
+
+def is_ungauged(data: xr.Dataset | xr.DataArray) -> bool:
+    """Whether this is a fit that was interpolated to places with no gauge."""
+    return "ungauged_scale" in data.attrs
+
+
+def require_blocks(data: xr.Dataset | xr.DataArray, what: str = "This") -> None:
+    if is_ungauged(data):
+        raise ValueError(
+            f"{what} needs a record's blocks, and an interpolated fit has none. Ask it of the "
+            "stations' fit. Here, intervals are by 'posterior' or 'delta', and "
+            ".evmiss.leave_one_out() shows how good the interpolation is."
+        )
 
 
 # Each variable's attributes

@@ -20,6 +20,7 @@ CONSTANT = 3
 NO_MAXIMUM = 4
 BAD_COVARIATE = 5
 NOT_POSITIVE = 6
+NO_STATION = 7
 
 SHORT_TAIL = 1
 HEAVY_TAIL = 2
@@ -43,6 +44,8 @@ COARSER_STEP = 1 << 18
 PEAK_RATE_MISSED = 1 << 19
 IMPOSSIBLE_EVENT = 1 << 20
 RUNNING_TOTAL = 1 << 21
+FAR_FROM_STATIONS = 1 << 24
+UNLIKE_STATIONS = 1 << 25
 
 # The values of `block_caution`, which marks the blocks that a caution is about. The others have 0.
 ABOVE_OTHER_BLOCKS = 1
@@ -84,6 +87,11 @@ STATUSES = {
         NOT_POSITIVE,
         "a proportional trend needs positive extremes",
         "Use trend='location' or 'location_scale'.",
+    ),
+    "no_station": Flag(
+        NO_STATION,
+        "the place has no gauge, and its region or its window has too few to interpolate from",
+        "Check its label among the fit's regions=, or fit more stations.",
     ),
 }
 
@@ -197,5 +205,15 @@ CAUTIONS = {
         RUNNING_TOTAL,
         "the values look like a running total, which only rises until it is reset",
         "If so, open the files with accumulation='running'. If not, give accumulation='step'.",
+    ),
+    "far_from_stations": Flag(
+        FAR_FROM_STATIONS,
+        "the place is much further from a station than the stations are from each other",
+        "Check its coordinates. Add nearer stations, or read its levels as the network's mean.",
+    ),
+    "unlike_stations": Flag(
+        UNLIKE_STATIONS,
+        "a value of using= lies outside the range of the stations' values",
+        "Check its units. Add stations like the place, or read its levels as an extrapolation.",
     ),
 }

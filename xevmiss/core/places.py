@@ -219,7 +219,7 @@ def cell_places(data: xr.DataArray) -> xr.Variable | None:
     )
     if not is_spherical:
         return xr.Variable((*north.dims, "axis"), np.stack([north.values, east.values], axis=-1))
-    _require_latitudes(places, north.values)
+    require_latitudes(places, north.values)
     return xr.Variable((*north.dims, "axis"), unit_vectors(north.values, east.values))
 
 
@@ -245,7 +245,7 @@ def _require_transect(cells: xr.DataArray, places: Places) -> None:
     )
 
 
-def _require_latitudes(places: Places, degrees: np.ndarray) -> None:
+def require_latitudes(places: Places, degrees: np.ndarray) -> None:
     if np.any(np.abs(degrees) > 90.001):
         raise ValueError(
             f"{places.north!r} runs from {np.nanmin(degrees):g} to {np.nanmax(degrees):g} degrees, "

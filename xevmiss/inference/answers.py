@@ -15,7 +15,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from xevmiss.core.cf import add_cf_attrs, global_attributes, read_attribute
+from xevmiss.core.cf import add_cf_attrs, global_attributes, is_ungauged, read_attribute
 from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.flags import (
     CAUTIONS,
@@ -174,6 +174,8 @@ def answer_cautions(
         )
     if value is not None:
         rule = partial(_value_cautions, sign=model_of(fit).sign)
+        if is_ungauged(fit):
+            fit, weight = _with_usual_extremes(fit), xr.Variable("block", np.ones(2))
         # Leave out blocks with much less exposure than the mean. One that missed the season of
         # the extremes would stretch the range.
         share = (weight * fit.variables["exposure"]).fillna(0)
@@ -198,6 +200,13 @@ def impossible_cautions(
     is_observable = model.sign * value.variable <= model.observable[1]
     is_impossible = (rarity["value"].isel(target=0) == np.inf) & is_observable
     return is_impossible * CautionBits(0 if "predictive" in rarity else IMPOSSIBLE_EVENT)
+
+
+def _with_usual_extremes(fit: xr.Dataset) -> xr.Dataset:
+    """A place with no gauge, with two blocks that span what a record there would have seen."""
+    mu, sigma = fit.variables["mu"], fit.variables["sigma"]
+    extremes = mu + model_of(fit).sign * sigma * xr.Variable("block", [-1.5, 6.0])
+    return fit.drop_dims("block").assign(block_extreme=extremes, exposure=1.0)
 
 
 def _fit_cautions(fit: xr.Dataset) -> xr.Variable:

@@ -29,6 +29,7 @@ from xevmiss.inference.options import (
     LifeQuestion,
     RiskQuestion,
     ServiceLife,
+    has_posterior,
 )
 from xevmiss.inference.rarity import (
     QUOTE_PREDICTIVE,
@@ -117,8 +118,7 @@ def _estimate(
     Those need the posterior, which is costly. So a call that names another interval does without.
     """
     answer = estimate_targets(fit, kinds, arguments, interval, life=life)
-    has_likelihood = read_attribute(fit, "estimator") != "lmoments"
-    if "predictive" not in answer and question.interval is AS_FITTED and has_likelihood:
+    if "predictive" not in answer and question.interval is AS_FITTED and has_posterior(fit):
         posterior = replace(interval, method="posterior")
         more = estimate_targets(fit, kinds, arguments, posterior, life=life)
         answer |= {name: more[name] for name in ("predictive", "is_poor")}

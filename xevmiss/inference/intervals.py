@@ -84,7 +84,9 @@ def estimate_targets(
         # A cell that lacks the covariate of any year gets NaN here, and so gets no answer.
         at = {name: c.mean("life_year", skipna=False) for name, c in life.covariates.items()}
     at = at or resolve_climate(fit, None)
-    inputs = fitted_variables(fit, with_blocks=interval.needs_blocks) | {"arguments": arguments}
+    is_prior = model.ungauged_scale is not None and interval.method == "posterior"
+    inputs = fitted_variables(fit, with_blocks=interval.needs_blocks and not is_prior)
+    inputs["arguments"] = arguments
     inputs |= {f"target_{name}": values.variable for name, values in at.items()}
     inputs |= {f"reference_{name}": values.variable for name, values in (reference or at).items()}
     if life:
@@ -144,7 +146,9 @@ def _infer_cells(
     }
     n_years = _years_of_life(cells, model)
     size = batch_size(max(len(kinds), n_years))
-    if interval.needs_blocks:
+    if interval.needs_blocks and model.ungauged_scale:
+        size = batch_size(len(kinds) + n_years, 200)
+    elif interval.needs_blocks:
         # Costly intervals get smaller batches, by roughly how often each goes over the blocks.
         repeats: dict[IntervalMethod, int] = {
             "bootstrap": interval.n_bootstrap // 10,
@@ -264,7 +268,10 @@ def _bootstrap_limits(batch: IntervalBatch) -> None:
 
 
 def _posterior_limits(batch: IntervalBatch) -> None:
-    credible_limits(batch.cells, batch.model, batch.rows, batch.targets, batch.tails, batch.out)
+    find_limits = credible_limits
+    if batch.model.ungauged_scale:  # Its module imports much of scipy, which is slow.
+        from xevmiss.inference.prior_only import prior_limits as find_limits
+    find_limits(batch.cells, batch.model, batch.rows, batch.targets, batch.tails, batch.out)
 
 
 LIMITS: dict[str, Callable[[IntervalBatch], None]] = {

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xevmiss.core.cf import Attribute, read_attribute
+from xevmiss.core.cf import Attribute, is_ungauged, read_attribute, require_blocks
 from xevmiss.core.messages import fraction, is_number, warn, whole_number
 from xevmiss.core.options import (
     Option,
@@ -107,15 +107,22 @@ def as_refits(name: str, given: Any) -> int:
     return int(given)
 
 
+def has_posterior(fit: xr.Dataset) -> bool:
+    """A fit by L-moments has no likelihood. What is interpolated from it has a prior."""
+    return is_ungauged(fit) or read_attribute(fit, "estimator") != "lmoments"
+
+
 def require_likelihood(fit: xr.Dataset, what: str) -> None:
-    if read_attribute(fit, "estimator") == "lmoments":
+    if not has_posterior(fit):
         raise ValueError(
             f"{what} needs a likelihood, and this fit is by L-moments. Refit without estimator=."
         )
 
 
 def usual_interval(fit: xr.Dataset) -> IntervalMethod:
-    return "bootstrap" if read_attribute(fit, "estimator") == "lmoments" else "profile"
+    if is_ungauged(fit):
+        return "posterior"
+    return "profile" if has_posterior(fit) else "bootstrap"
 
 
 def warn_of_unused(given: Iterable[str], method: IntervalMethod) -> None:
@@ -193,6 +200,8 @@ class IntervalQuestion(Options):
         given = {n: v for n, v in self.given(IntervalQuestion).items() if v is not AS_FITTED}
         stored["n_bootstrap"] = min(stored["n_bootstrap"], MOST_REFITS)
         checked = LevelOptions(**stored | given)
+        if checked.interval in ("profile", "bootstrap"):
+            require_blocks(fit, f"interval={checked.interval!r}")
         if checked.interval not in ("bootstrap", None):
             require_likelihood(fit, f"interval={checked.interval!r}, unlike 'bootstrap',")
         warn_of_unused(given, checked.interval)

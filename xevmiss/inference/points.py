@@ -59,7 +59,7 @@ def fit_at(fit: xr.Dataset, point: Point) -> xr.Dataset:
 
     If the keywords are lists, the cells lie along one dimension. Otherwise there is a single cell.
     """
-    if "block" not in fit["block_extreme"].dims:
+    if "block" not in fit["weight"].dims:
         raise ValueError("This fit holds only one of its blocks. Use the fit with all of them.")
     fit = fit.drop_vars(
         [

@@ -458,8 +458,12 @@ def posterior(fit: xr.Dataset, n_draws: int, seed: int, point: Point) -> xr.Data
         for cell in cells_of(fit):
             if cell["status"] != NO_MAXIMUM:
                 require_fitted(cell)
-    work = partial(_draw_cells, model=model, n_draws=n_draws, seed=seed)
-    inputs = fitted_variables(fit, with_blocks=True) | {"status": status.variable}
+    draw = _draw_cells
+    if model.ungauged_scale:  # Its module imports much of scipy, which is slow.
+        from xevmiss.inference.prior_only import draw_from_prior as draw
+    work = partial(draw, model=model, n_draws=n_draws, seed=seed)
+    inputs = fitted_variables(fit, with_blocks=not model.ungauged_scale)
+    inputs["status"] = status.variable
     outputs: OutputTypes = {"draws": (np.float64, ("parameter", "draw")), "is_poor": (np.bool_, ())}
     draws = apply_to_cells(work, inputs, outputs, {"draw": n_draws})["draws"]
     draws = draws.set_dims(["chain", *draws.dims]).transpose("chain", "draw", ...)

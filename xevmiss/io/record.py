@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xevmiss.core.cf import require_free_names
+from xevmiss.core.cf import require_blocks, require_free_names
 from xevmiss.core.coordinates import bounds_and_mappings, cell_coordinates, marks_a_place
 from xevmiss.core.messages import quote_names, suggest_choices, warn
 from xevmiss.io.cds import tidy_download
@@ -121,6 +121,7 @@ class Record:
 def find_record(
     data: xr.Dataset | xr.DataArray, variable: Hashable | None, axis: TimeAxis
 ) -> Record:
+    require_blocks(data)
     _refuse_ragged(data)
     data = tidy_download(strip_quantities(data), reads_numbers=axis.needs_dates)  # type: ignore[type-var]
     if not axis.label_dims:  # The user's own labels are for the rows as they are.

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xevmiss.core import flags
-from xevmiss.core.cf import read_attribute
+from xevmiss.core.cf import is_ungauged, read_attribute
 from xevmiss.core.flags import CAUTIONS, IMPOSSIBLE_SIGN, NO_MAXIMUM, OK, SHORT_RECORD, CautionBits
 from xevmiss.core.jit import read_only
 from xevmiss.core.messages import warn
@@ -62,6 +62,8 @@ WARNED_ABOVE = {
     "trend_suspect": 0.05,
     "low_threshold": 0.05,
     "lone_extremes": 0.05,
+    "far_from_stations": 0.05,
+    "unlike_stations": 0.05,
 }
 
 # A trend matters above this correlation. The ends of the record then differ from its middle by 0.75
@@ -239,6 +241,8 @@ def add_level_cautions(
     fit: xr.Dataset, cautions: xr.Variable, levels: xr.Variable, periods: np.ndarray
 ) -> xr.Variable:
     """Set `short_record` and `impossible_sign` for these levels, and keep the other cautions."""
+    if is_ungauged(fit):  # It has no record, and a floor keeps the sign of its levels.
+        return cautions.fillna(0).astype(CautionBits)
     years = fit.variables["n_blocks"] / (read_attribute(fit, "blocks_per_year") or 1.0)
     if "borrowed" in fit:  # Pooling makes a record worth more years than it has.
         years = years / (1 - fit.variables["borrowed"].clip(0, 0.9))

@@ -11,7 +11,14 @@ from dataclasses import dataclass, fields
 import numpy as np
 import xarray as xr
 
-from xevmiss.core.cf import OPTIONAL_VARIABLES, read_attribute, require_readable, sign_of
+from xevmiss.core.cf import (
+    OPTIONAL_VARIABLES,
+    is_ungauged,
+    read_attribute,
+    require_blocks,
+    require_readable,
+    sign_of,
+)
 from xevmiss.core.messages import quote_names, suggest_choices, warn
 from xevmiss.model.options import (
     ADAPTIVE,
@@ -80,6 +87,7 @@ class Model:
     shape_prior: ShapePrior | None = None
     floor: float | None = None
     estimator: Estimator = "likelihood"
+    ungauged_scale: str | None = None  # With no gauge, "log" or "linear": see ungauged.py
 
     @property
     def is_minimum(self) -> bool:
@@ -139,6 +147,8 @@ def model_of(fit: xr.Dataset) -> Model:
     """The model of a fit. An option that an older format does not save has its default."""
     saved = {field.name: read_attribute(fit, field.name) for field in fields(Model)}
     saved["covariates"] = tuple(fit.attrs["covariates"].split()) if saved["trend"] else ()
+    if saved["ungauged_scale"] == "log" and saved["floor"] is None:
+        saved["floor"] = 0.0  # No station has seen a negative value.
     return Model(**{name: value for name, value in saved.items() if value is not None})
 
 
@@ -183,6 +193,9 @@ def require_fit(fit: xr.Dataset | xr.DataArray) -> xr.Dataset:
     model = model_of(fit)
     observations = (read_attribute(fit, "observations") or "").split()
     needed = [*FIT_VARIABLES, *model.parameters, *model.covariate_variables, *observations]
+    if is_ungauged(fit):
+        needed.remove("exposure")
+        needed += [f"centre_{name}" for name in model.covariates]
     absent = [name for name in needed if name not in fit]
     if absent:
         raise ValueError(f"This fit has lost its variable {absent[0]!r}. Use the whole fit.")
@@ -219,7 +232,10 @@ def fitted_variables(fit: xr.Dataset, *, with_blocks: bool) -> dict[str, xr.Vari
     """The variables of a fit that an answer can depend on, with or without those on its blocks."""
     model = model_of(fit)
     names = [*model.parameters, "covariance", *(f"at_{name}" for name in model.covariates)]
+    if is_ungauged(fit):
+        names += [f"centre_{name}" for name in model.covariates]
     if with_blocks:
+        require_blocks(fit)
         names += ["block_extreme", "exposure", "weight"]
         names += [name for name in OPTIONAL_VARIABLES if name in fit.data_vars]
         names += [f"covariate_{name}" for name in model.covariates]

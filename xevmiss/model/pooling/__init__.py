@@ -11,8 +11,9 @@ from collections.abc import Callable
 import xarray as xr
 
 from xevmiss.core import flags
-from xevmiss.core.cf import add_cf_attrs
+from xevmiss.core.cf import REGION_LABEL, add_cf_attrs
 from xevmiss.core.flags import CautionBits
+from xevmiss.model.covariates import align_to_cells
 from xevmiss.model.options import ModelOptions
 from xevmiss.model.pooling.evidence import assign_prior, field_of
 from xevmiss.model.pooling.neighbours import geography_of, neighbour_priors
@@ -40,6 +41,8 @@ def pooled_fit(
             priors = ordering_priors(fit_table(assign_prior(table, priors, alone)), priors)
     else:
         geography = geography_of(table, options.regions)
+        if isinstance(options.regions, xr.DataArray):
+            table = table.assign({REGION_LABEL: _saved_regions(options.regions, table)})
         alone = fit_table(table)
         waiting = {**table.data_vars.variables, "status": alone.variables["status"]}
         priors, waiting = neighbour_priors(alone, geography, waiting)
@@ -54,6 +57,16 @@ def pooled_fit(
     )
     fit.update(add_cf_attrs({"borrowed": _borrowed_share(fit), "cautions": cautions}, fit))
     return fit, table
+
+
+def _saved_regions(regions: xr.DataArray, table: xr.Dataset) -> xr.Variable:
+    """The labels in a form that a file can hold. `interpolate()` needs them, and their name."""
+    labels = align_to_cells(regions, "regions", table).variable.to_base_variable()
+    labels = labels.squeeze(set(labels.dims) - set(table["block_extreme"].dims))
+    if labels.dtype.kind == "O":
+        labels = labels.compute().fillna("").astype(str)
+    attrs = {"long_name": "region of the cell", "given_as": str(regions.name or "region")}
+    return xr.Variable(labels.dims, labels.data, attrs)
 
 
 def _require_compatible(options: ModelOptions) -> None:

@@ -250,10 +250,10 @@ def features_of(
     variance[:, has_data_units(model)] /= unit[:, None] ** 2
     if model.shape is None:  # A cell's own variance of xi goes up and down with its error.
         variance[:, XI] = np.exp(log_variance) / count * is_fitted
-    bias = variance * _bias_over_variance(evidence["kind"], usual_shape, model)
+    bias = variance * bias_over_variance(evidence["kind"], usual_shape, model)
     bias[:, MU] *= unit / scale
     value -= bias.clip(-LARGEST_BIAS, LARGEST_BIAS)
-    variance *= _excess_variance(count, value.shape[1])
+    variance *= excess_variance(count, value.shape[1])
 
     weights = np.repeat(weight[:, None], value.shape[1], axis=1)
     slopes = (
@@ -267,7 +267,7 @@ def features_of(
     return Features(unit, value, variance, weights, clipped_shape)
 
 
-def _bias_over_variance(kind: np.ndarray, shape: np.ndarray, model: Model) -> np.ndarray:
+def bias_over_variance(kind: np.ndarray, shape: np.ndarray, model: Model) -> np.ndarray:
     """The bias of maximum likelihood estimates, over their variance.
 
     The bias is small beside one cell's error, but averaging over cells does not reduce it.
@@ -279,7 +279,7 @@ def _bias_over_variance(kind: np.ndarray, shape: np.ndarray, model: Model) -> np
     return factors
 
 
-def _excess_variance(count: np.ndarray, size: int) -> np.ndarray:
+def excess_variance(count: np.ndarray, size: int) -> np.ndarray:
     """The true variance of estimates from `count` extremes, over their asymptotic variance."""
     excess = np.where(np.arange(size) == XI, 8.0, 2.5)
     return 1 + np.minimum(excess / count[:, None], 0.5)

@@ -161,14 +161,24 @@ def has_order(table: xr.Dataset) -> bool:
 
 def ordering_priors(fit: xr.Dataset, priors: xr.Variable) -> xr.Variable:
     """Tilt the priors that gave `fit` its one shape, in the windows that are out of order."""
+    is_amount = ~(fit.variables["block_extreme"] < 0).any("block")
+    mu, sigma = ordered_parameters(fit, is_amount)
+    inputs = fitted_variables(fit, with_blocks=True) | {"priors": priors, "mu": mu, "sigma": sigma}
+    inputs |= {"own_mu": fit.variables["mu"], "own_sigma": fit.variables["sigma"]}
+    model = model_of(fit)
+    outputs: dict = {"priors": (prior_type(len(model.parameters)), ()), "is_moved": (bool, ())}
+    return apply_to_cells(partial(_tilt_priors, model), inputs, outputs)["priors"]
+
+
+def ordered_parameters(fit: xr.Dataset, is_amount: xr.Variable) -> tuple[xr.Variable, xr.Variable]:
+    """The nearest mu and sigma to the fit's, whose levels are in order from window to window."""
     model = model_of(fit)
     lengths = fit["window_hours" if "window_hours" in fit.coords else "window"].values
     to_mean = lengths if fit.attrs["statistic"] == "sum" else np.ones(len(lengths))
-    is_amount = ~(fit.variables["block_extreme"] < 0).any("block")
     mu, sigma, xi = (fit.variables[name] for name in ("mu", "sigma", "xi"))
     given = [mu, sigma, xi, is_amount]
     chunks = mu.chunksizes
-    new_mu, new_sigma = xr.apply_ufunc(
+    return xr.apply_ufunc(
         partial(_ordered_parameters, lengths.astype(float), model.sign * to_mean),
         *(v.chunk({"window": -1}) if chunks else v for v in given),
         input_core_dims=[["window"]] * len(given),
@@ -176,10 +186,6 @@ def ordering_priors(fit: xr.Dataset, priors: xr.Variable) -> xr.Variable:
         dask="parallelized",
         output_dtypes=[np.float64] * 2,
     )
-    inputs = fitted_variables(fit, with_blocks=True) | {"priors": priors, "own_sigma": sigma}
-    inputs |= {"own_mu": mu, "mu": new_mu, "sigma": new_sigma}
-    outputs: dict = {"priors": (prior_type(len(model.parameters)), ()), "is_moved": (bool, ())}
-    return apply_to_cells(partial(_tilt_priors, model), inputs, outputs)["priors"]
 
 
 def _ordered_parameters(
