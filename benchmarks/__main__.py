@@ -38,6 +38,7 @@ ACCURACY = [
     "shuffled_networks",
     "networks",
     "design",
+    "attribution",
     "report_size",
     "text_fuzzing",
 ]

@@ -20,6 +20,8 @@ import_module("xevmiss.accessor")  # This registers `.evmiss`. It is the first s
 
 if TYPE_CHECKING:
     from xevmiss import study, tutorial
+    from xevmiss.attribution.study import attribute
+    from xevmiss.attribution.synthesis import synthesis
     from xevmiss.blocks.from_blocks import from_blocks
     from xevmiss.io.open import open_record
     from xevmiss.io.text import TableError, read_table
@@ -28,10 +30,12 @@ __all__ = [
     "EvmissWarning",
     "TableError",
     "__version__",
+    "attribute",
     "from_blocks",
     "open_record",
     "read_table",
     "study",
+    "synthesis",
     "tutorial",
 ]
 
@@ -41,6 +45,8 @@ _LAZY_MODULES = {
     "from_blocks": "blocks.from_blocks",
     "read_table": "io.text",
     "TableError": "io.text",
+    "attribute": "attribution.study",
+    "synthesis": "attribution.synthesis",
 }
 
 

@@ -446,7 +446,8 @@ class DatasetAccessor(RecordAccessor):
     def summary(self) -> "Summary":
         """A readable report of the fit: text when printed, and HTML in a notebook.
 
-        For a return period, an attribution, a design level or a risk, it is a sentence.
+        For a return period, a probability ratio, a design level or a risk, it is a sentence. For a
+        study from :func:`xevmiss.attribute`, it is sentences and a table.
 
         Returns
         -------
@@ -458,11 +459,15 @@ class DatasetAccessor(RecordAccessor):
         >>> "No cautions" in fit.evmiss.summary()
         True
         """
+        from xevmiss.attribution.sentences import is_study
         from xevmiss.inference.design_levels import is_about_life, life_sentence
         from xevmiss.inference.rarity import is_rarity, sentence
+        from xevmiss.report.attribution import summarise_study
         from xevmiss.report.layout import Summary
         from xevmiss.report.summary import summarise
 
+        if is_study(self._data):
+            return summarise_study(self._data)
         if is_about_life(self._data):
             return Summary(life_sentence(self._data), [])
         if is_rarity(self._data):
@@ -493,6 +498,8 @@ class DatasetAccessor(RecordAccessor):
     def to_dataframe(self) -> pd.DataFrame:
         """The fit with one row for each cell, as in the command's CSV output.
 
+        An attribution study has a row for each cell and source.
+
         Returns
         -------
         pandas.DataFrame
@@ -503,8 +510,11 @@ class DatasetAccessor(RecordAccessor):
         >>> fit.evmiss.to_dataframe()["status"].tolist()
         ['ok']
         """
-        from xevmiss.report import tables
+        from xevmiss.attribution.sentences import is_study
+        from xevmiss.report import attribution, tables
 
+        if is_study(self._data):
+            return attribution.study_table(self._data)
         return tables.to_dataframe(self._require_fit())
 
     @takes_options(LevelQuestion)
@@ -565,6 +575,9 @@ class DatasetAccessor(RecordAccessor):
         >>> fit.evmiss.report("rain.html").name
         'rain.html'
         """
-        from xevmiss.report import html
+        from xevmiss.attribution.sentences import is_study
+        from xevmiss.report import attribution, html
 
+        if is_study(self._data):
+            return attribution.write_study_report(self._data, path, point)
         return html.write_report(self._require_fit(), path, point)

@@ -55,6 +55,8 @@ def open_dataset(name: str) -> xr.Dataset:
     ----------
     name
         - ``"simulated_rain"``: the demo's grid of daily rain, with outages. It needs no download.
+        - ``"simulated_models"``: yearly maxima of ``heat`` in K from five made-up climate models,
+          with three members each and their own ``warming``, 1900 to 2050. It needs no download.
         - ``"plymouth_ozone"``: daily maximum ozone in Plymouth, 1997 to 2025.
         - ``"brest_surges"``: a block table of annual maximum sea surges at Brest, 1846 to 2007.
         - ``"eobs_tx"``, ``"eobs_rr"``: small E-OBS grids of daily maximum temperature and of
@@ -131,6 +133,29 @@ def _simulate() -> xr.Dataset:
     return simulate().load()
 
 
+def _simulate_models() -> xr.Dataset:
+    """Each model has its own rate of warming, bias, scale and response. E is too variable."""
+    years = np.arange(1900, 2051)
+    rate, bias, scale, slope = np.array(
+        [
+            [1.0, 1.3, 0.9, 1.1, 1.2],
+            [-2, 1, 3, 0, -1],
+            [2, 1.9, 2.3, 1.7, 3.8],
+            [2.2, 1.6, 2, 2.6, 2],
+        ]
+    )[..., None, None]
+    warming = rate * 2.2 * ((years - 1900) / 150) ** 3
+    variates = np.random.default_rng(0).gumbel(size=(len(rate), 3, len(years)))
+    heat = 303.0 + bias + slope * warming + scale * np.expm1(-0.15 * variates) / -0.15
+    return xr.Dataset(
+        {
+            "heat": (("model", "member", "year"), heat, {"units": "K"}),
+            "warming": (("model", "year"), warming[:, 0], {"units": "degC"}),
+        },
+        {"model": [f"model {letter}" for letter in "ABCDE"], "member": [1, 2, 3], "year": years},
+    )
+
+
 def _read_ozone(path: Path) -> xr.Dataset:
     record = read_table(path)
     record["Ozone"].attrs = {"long_name": "daily maximum ozone", "units": "ug m-3"}
@@ -179,6 +204,7 @@ _RECORDS = {
         _read_global_temperature, [], "GISTEMP v4, NASA Goddard Institute for Space Studies"
     ),
     "simulated_rain": _ExampleRecord(_simulate, [], "Simulated by xevmiss"),
+    "simulated_models": _ExampleRecord(_simulate_models, [], "Simulated by xevmiss"),
     "plymouth_ozone": _ExampleRecord(
         _read_ozone,
         [

@@ -23,6 +23,8 @@ COMMANDS = {
     "cautions": ("cautions", "List a saved fit's cautions, with the place and year of each."),
     "levels": ("answers", "Give a saved fit's return levels, as a table."),
     "rarity": ("answers", "Give the return period of a value, or attribute it."),
+    "attribute": ("attribution", "Attribute an event by fits to observations and models."),
+    "synthesis": ("attribution", "Join estimates from observations and models."),
     "design-level": ("design", "Give the level for a service life and a risk."),
     "risk": ("design", "Give the chance that a level is passed in a service life."),
     "backtest": ("design", "Score sets of options on a record's later years."),

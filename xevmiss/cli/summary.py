@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 import xarray as xr
 
+from xevmiss.attribution.sentences import is_study, require_study
 from xevmiss.cli.terminal import with_flags
 from xevmiss.io.files import name_file_in_errors
 from xevmiss.io.netcdf import open_store
@@ -13,7 +14,6 @@ from xevmiss.io.open import STORES, file_format
 from xevmiss.io.options import OpenRequest, RecordOptions
 from xevmiss.model.specification import require_fit
 from xevmiss.report.layout import Summary, as_text
-from xevmiss.report.summary import summarise as summary_of
 
 EXAMPLES = """\b
 Examples:
@@ -25,9 +25,9 @@ Examples:
 @click.command(epilog=EXAMPLES)
 @click.argument("path", metavar="FIT")
 def summary(path: str) -> None:
-    """Print the report of a fit that was saved as NetCDF or Zarr."""
-    with open_fit(path) as fit:
-        print_report(summary_of(fit))
+    """Print the report of a fit or an attribution study, saved as NetCDF or Zarr."""
+    with open_fit(path, or_study=True) as fit:
+        print_report(fit.evmiss.summary())
 
 
 def print_report(report: Summary) -> None:
@@ -37,7 +37,7 @@ def print_report(report: Summary) -> None:
     click.echo(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
-def open_fit(path: Path | str) -> xr.Dataset:
+def open_fit(path: Path | str, *, or_study: bool = False) -> xr.Dataset:
     """Open a saved fit. Its variables are read as they are needed."""
     path = Path(path).expanduser()
     if not path.exists():
@@ -50,7 +50,7 @@ def open_fit(path: Path | str) -> xr.Dataset:
             f"{path} is not a fit in NetCDF or Zarr. Make one: xevmiss fit INPUT --output fit.nc"
         )
     with name_file_in_errors(path):
-        return require_fit(fit)
+        return require_study(fit) if or_study and is_study(fit) else require_fit(fit)
 
 
 def close_at_exit(dataset: xr.Dataset) -> xr.Dataset:

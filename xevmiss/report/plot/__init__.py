@@ -12,6 +12,7 @@ from typing import Any, Concatenate, ParamSpec
 
 from xevmiss.core.coordinates import Data
 from xevmiss.model.specification import require_fit
+from xevmiss.report.plot.attribution import plot_climates, plot_synthesis
 from xevmiss.report.plot.blocks import plot_blocks
 from xevmiss.report.plot.canvas import FIGURE_PARAMETERS, DrawnAxes, show_keywords
 from xevmiss.report.plot.diagnostics import plot_diagnostics, plot_influence, plot_profile
@@ -64,7 +65,7 @@ class DataArrayPlots(RecordPlots):
 
 
 class DatasetPlots(RecordPlots):
-    """Plots of a fit or a raw record, as ``ds.evmiss.plot``.
+    """Plots of a fit, an attribution study or a raw record, as ``ds.evmiss.plot``.
 
     `ax` holds one Axes for each panel. Every plot takes these keywords too, and refuses any other:
 
@@ -89,3 +90,5 @@ class DatasetPlots(RecordPlots):
     idf = _as_method(plot_idf)
     gap_risk = _as_method(plot_gap_risk)
     risk = _as_method(plot_risk)
+    climates = _as_method(plot_climates, needs_fit=False)
+    synthesis = _as_method(plot_synthesis, needs_fit=False)

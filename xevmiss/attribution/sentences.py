@@ -1,0 +1,145 @@
+"""What a study says, in sentences that can be quoted."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import xarray as xr
+
+from xevmiss.attribution.synthesis import JOINED_ROWS, MARKS, REPLACED
+from xevmiss.core.cf import require_readable
+from xevmiss.core.messages import quote_names
+from xevmiss.inference.rarity import climate_text, limits_text, number_text, units_text
+
+# What is joined, and its name in a sentence
+RESULTS = {
+    "ratio": "probability ratio",
+    "intensity_change": "change in intensity",
+    "future_ratio": "future probability ratio",
+    "future_intensity_change": "future change in intensity",
+}
+REPLACEMENT_RULE = (
+    "An infinite limit, or a ratio's limit of zero, was put three of the other side's half-widths "
+    "from the estimate. Such an estimate was moved to the furthest finite limit of any source."
+)
+
+
+def is_study(data: xr.Dataset | xr.DataArray) -> bool:
+    return isinstance(data, xr.Dataset) and "n_sources" in data.attrs and "rating" in data
+
+
+def require_study(data: xr.Dataset) -> xr.Dataset:
+    if not is_study(data):
+        raise ValueError("This is not a study. Make one with xevmiss.attribute().")
+    require_readable(data)
+    is_whole = data.sizes.get("source") == data.attrs["n_sources"] + len(JOINED_ROWS)
+    if (
+        not is_whole
+        or data["source"].values[-1] != JOINED_ROWS[-1]
+        or data["kind"][0] != "observed"
+    ):
+        raise ValueError(
+            "This study no longer has its sources as they were. Use the whole study, or call "
+            "xevmiss.attribute() with fewer fits."
+        )
+    return data
+
+
+def result_text(row: xr.Dataset, name: str, words: str = "") -> str:
+    """One source's estimate, then `words`, then its interval. A sentence may be quoted alone."""
+    text = number_format(name)
+    units = units_text(row[name]).replace(" %", "%")
+    limits = limits_text(row, name, text)
+    if row["kind"] == "joined" and int(row[f"{name}_replaced"]) & REPLACED:
+        limits = limits.replace(")", ", after infinite numbers were replaced)")
+    return text(row[name].item()) + units + words + limits
+
+
+def number_format(name: str) -> Callable[[float], str]:
+    return "{:+z.3g}".format if "change" in name else number_text
+
+
+def tell(study: xr.Dataset) -> Iterator[str]:
+    """The findings for one cell: the event, the synthesis, its parts, and the future."""
+    first = study.isel(source=0)
+    now, then = (climate_text(first, option).removesuffix(", ") for option in ("at", "reference"))
+    for k in np.flatnonzero(study["kind"] == "observed"):
+        yield _event_sentence(study.isel(source=k), now)
+    names = _models_joined(study)
+    n_models = int((study["kind"] == "model").sum())
+    models = f"{len(names)} of {n_models} models" if n_models > 1 else "the model"
+    rows = {name: study.sel(source=name) for name in JOINED_ROWS}
+    subject = f"By the observations and {models} together" if names else "By the observations alone"
+    yield f"{subject}, {_finding(rows['synthesis'], f' as {then}')}."
+    if names:
+        yield f"By the observations alone, {_finding(rows['observations'])}."
+        yield f"By {models} alone, {_finding(rows['models'])}."
+    if names and "future_ratio" in study:
+        ahead = climate_text(study.sel(source=names[0]), "future")
+        yield f"By {models}, {ahead}{_finding(rows['models'], ' as now', 'future_')}."
+
+
+def _models_joined(study: xr.Dataset) -> list[str]:
+    return list(study["source"].values[(study["kind"] == "model") & (study["reason"] == "")])
+
+
+def _event_sentence(row: xr.Dataset, climate: str) -> str:
+    side = "less" if row.attrs["extreme"] == "min" else "more"
+    value = f"{row['value'].item():g} {row['value_units'].item()}".strip()
+    event = f"In {row['source'].item()}, {climate}, a value of {value} or {side}"
+    period = row["period"].item()
+    if math.isnan(period):
+        return f"{row['source'].item()} has no estimate."
+    if math.isinf(period):
+        sentence = f"{event} lies beyond the fitted distribution."
+    else:
+        sentence = f"{event} has a return period of {result_text(row, 'period')}."
+    if "predictive_ratio" in row and row["predictive_ratio"].notnull():
+        period, ratio = (result_text(row, f"predictive_{name}") for name in ("period", "ratio"))
+        sentence += f" Its predictive return period is {period}, and its predictive ratio {ratio}."
+    return sentence
+
+
+def _finding(row: xr.Dataset, against: str = "", prefix: str = "") -> str:
+    ratio, change = f"{prefix}ratio", f"{prefix}intensity_change"
+    likelihood, intensity = "there is no finite ratio", "no change in intensity is known"
+    if row[ratio].notnull():
+        likelihood = f"the event is {result_text(row, ratio, f' times as likely{against}')}"
+    if row[change].notnull():
+        intensity = f"its intensity changes by {result_text(row, change)}"
+    return f"{likelihood}, and {intensity}"
+
+
+def doubt_sentences(study: xr.Dataset) -> Iterator[str]:
+    """What a reader must know of one cell before quoting it, but for the sources' own cautions."""
+    sources = study.isel(source=slice(-len(JOINED_ROWS)))
+    names, reasons = sources["source"].values, sources["reason"].values
+    for reason in filter(None, dict.fromkeys(reasons)):
+        yield f"Left out ({reason}): {quote_names(map(str, names[reasons == reason]))}."
+    period = study["period"].sel(source="models").item()
+    is_impossible = ((sources["kind"] == "observed") & np.isinf(sources["period"])).values
+    if math.isnan(period) and is_impossible.any():
+        yield (
+            "The fit calls the event impossible, so it has no return period to ask the models at. "
+            "Give interval='posterior' to use its predictive period, or give return_period=."
+        )
+    elif is_impossible.any():
+        yield (
+            f"The event is impossible in {quote_names(map(str, names[is_impossible]))}, and the "
+            f"models were asked at a return period of {number_text(period)}."
+        )
+    rows = study.sel(source=list(JOINED_ROWS))
+    for name in (name for name in RESULTS if name in study):
+        marks = sources[f"{name}_replaced"].values.astype(int)
+        if (marks & REPLACED).any():
+            replaced = quote_names(map(str, names[marks & REPLACED > 0]))
+            yield f"The joined {RESULTS[name]} rests on numbers that a rule made for {replaced}."
+        if (marks & MARKS["unusable"]).any():
+            unusable = quote_names(map(str, names[marks & MARKS["unusable"] > 0]))
+            yield f"The joined {RESULTS[name]} is without {unusable}: no rule makes that finite."
+        lower, upper = (rows[f"{name}_{end}"].values for end in ("lower", "upper"))
+        if lower[0] > upper[1] or lower[1] > upper[0]:
+            yield (
+                f"The observations and the models disagree on the {RESULTS[name]}: their intervals "
+                "do not overlap. Quote both, and not their synthesis."
+            )

@@ -1,0 +1,232 @@
+"""The summary, the table and the HTML page of an attribution study."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xevmiss.attribution.sentences import (
+    REPLACEMENT_RULE,
+    RESULTS,
+    doubt_sentences,
+    number_format,
+    require_study,
+    tell,
+)
+from xevmiss.attribution.synthesis import JOINED_ROWS, MARKS, REPLACED
+from xevmiss.core.flags import CAUTIONS, STATUSES
+from xevmiss.core.notes import saved_warnings
+from xevmiss.inference.points import Point, select
+from xevmiss.inference.rarity import climate_text
+from xevmiss.report import words
+from xevmiss.report.layout import Section, Summary, format_significant
+
+if TYPE_CHECKING:
+    from xevmiss.report.markup import PagePart
+
+METHOD = (
+    "The method is World Weather Attribution's (Philip et al., 2020; Otto et al., 2024). Each "
+    "model is asked about its own level for the event's return period. The observations are "
+    "averaged, the models are weighted by their precision, and each interval is widened by the "
+    "spread between its sources. The synthesis weights those two rows by their precision. A fault "
+    "that all the models share is in no interval."
+)
+RATING_RULE = (
+    "A model is good if its estimates lie in the observations' intervals, reasonable if the "
+    "intervals overlap, and else bad. Its worse parameter counts, and a bad model is left out."
+)
+
+
+def study_table(study: xr.Dataset) -> pd.DataFrame:
+    """A row for each cell and source. Statuses, marks and cautions are given by name."""
+    dims = require_study(study)["cautions"].dims
+    names = [name for name, v in study.items() if "source" in v.dims]
+    first = ["kind", "rating", "reason", "value", "value_units", "period", "period_lower"]
+    table = study[list(dict.fromkeys([*first, "period_upper", *names]))]
+    frame = table.to_dataframe([*dims[1:], "source"]).reset_index()
+    frame["status"] = frame["status"].map({flag.code: name for name, flag in STATUSES.items()})
+    flags = {f"{name}_replaced": MARKS for name in RESULTS if name in study}
+    for column, bits in (flags | {"cautions": {n: f.code for n, f in CAUTIONS.items()}}).items():
+        codes = frame[column].fillna(0).astype(int)
+        texts = {c: " ".join(n for n, bit in bits.items() if c & bit) for c in codes.unique()}
+        frame[column] = codes.map(texts)
+    return frame.assign(change_units=study["intensity_change"].attrs.get("units", ""))
+
+
+def summarise_study(study: xr.Dataset) -> Summary:
+    study = _load(study)
+    if study["cautions"].ndim > 1:
+        sections = [_grid_section(study)]
+    else:
+        findings = [Section(notes=[sentence]) for sentence in tell(study)]
+        sections = [
+            *findings,
+            *_result_sections(study),
+            Section(notes=list(doubt_sentences(study))),
+        ]
+    return Summary(study.attrs["title"], [*sections, _caution_section(study)])
+
+
+def _load(study: xr.Dataset) -> xr.Dataset:
+    """The study in memory. A grid of one cell is that cell."""
+    cell_dims = require_study(study)["cautions"].isel(source=0).dims
+    return study.squeeze([dim for dim in cell_dims if study.sizes[dim] == 1]).compute()
+
+
+def _cell_text(row: xr.Dataset, name: str) -> str:
+    """An estimate and any limits, with a star if a rule replaced one of them in the joining."""
+    estimate, lower, upper = (
+        float(row.get(name + end, np.nan)) for end in ("", "_lower", "_upper")
+    )
+    is_parameter = name in ("xi", "sigma", "dispersion")
+    text = "{:z.3g}".format if is_parameter else number_format(name)
+    if np.isnan(estimate):
+        return "-"
+    limits = "" if np.isnan([lower, upper]).any() else f" ({text(lower)} to {text(upper)})"
+    star = "*" if int(row.get(f"{name}_replaced", 0)) & REPLACED else ""
+    return (
+        (text(estimate) + limits + star)
+        .replace("over a million", ">1e6")
+        .replace("infinity", "inf")
+    )
+
+
+def _table(study: xr.Dataset, titles: dict[str, str], notes: list[str]) -> Section:
+    """A row for each source that has any of these results, and for each that is left out."""
+    titles = {name: title for name, title in titles.items() if name in study}
+    rows = []
+    for k in range(study.sizes["source"]):
+        row = study.isel(source=k)
+        cells = [_cell_text(row, name) for name in titles]
+        remark = row["reason"].item() or row["rating"].item()
+        if remark or set(cells) != {"-"}:
+            rows.append([str(row["source"].item()), *cells, str(remark)])
+    if any(cell.endswith("*") for row in rows for cell in row[1:]):
+        notes = [*notes, f"* {REPLACEMENT_RULE}"]
+    header = [
+        "",
+        *(words.axis_label(study[name], title) for name, title in titles.items()),
+        "rating",
+    ]
+    return Section(header, rows, notes, n_remarks=1)
+
+
+def _result_sections(study: xr.Dataset) -> Iterator[Section]:
+    titles = {
+        "period": "return period",
+        "ratio": RESULTS["ratio"],
+        "predictive_ratio": "predictive",
+    }
+    titles["intensity_change"] = RESULTS["intensity_change"]
+    yield _table(study, titles, [f"In brackets: the {words.interval_words(study)}."])
+    if "future_ratio" in study:
+        yield _table(study, {name: RESULTS[name] for name in RESULTS if "future" in name}, [])
+
+
+def _grid_section(study: xr.Dataset) -> Section:
+    """For each source, its range over the cells, and in how many cells it is joined."""
+    rows = []
+    for k in range(study.sizes["source"]):
+        row = study.isel(source=k)
+        is_used = (row["reason"] == "").values & row["intensity_change"].notnull().values
+        cells = []
+        for name in ("ratio", "intensity_change"):
+            known = row[name].values[is_used & row[name].notnull().values]
+            points: Any = np.quantile(known, [0.5, 0, 1], method="nearest") if known.size else []
+            texts = [format_significant(point, 3) for point in points]
+            cells.append("{} ({} to {})".format(*texts) if texts else "-")
+        reasons = pd.Series(row["reason"].values.ravel()).value_counts().drop("", errors="ignore")
+        left_out = "; ".join(f"{reason} ({count:,})" for reason, count in reasons.items())
+        rows.append([str(row["source"].item()), f"{is_used.sum():,}", *cells, left_out])
+    change = words.axis_label(study["intensity_change"])
+    notes = [
+        f"The median and the range over the {is_used.size:,} cells, at {study.attrs['at']} against "
+        f"{study.attrs['reference']}. Choose a cell for its sentences and intervals."
+    ]
+    marks = study["ratio_replaced"].sel(source="synthesis").fillna(0).astype(int)
+    if n_marked := int((marks > 0).sum()):
+        notes.append(f"In {n_marked:,} cells the joined ratio rests on a rule. {REPLACEMENT_RULE}")
+    return Section(["", "cells", RESULTS["ratio"], change, "left out"], rows, notes, n_remarks=1)
+
+
+def _caution_section(study: xr.Dataset) -> Section:
+    bits = study["cautions"].isel(source=slice(-len(JOINED_ROWS))).fillna(0).astype(int)
+    notes = []
+    for name, flag in CAUTIONS.items():
+        sources = bits["source"].values[(bits & flag.code).any(bits.dims[1:])]
+        if len(sources):
+            notes.append(f"Caution {name} ({', '.join(sources)}): {flag.meaning}. {flag.remedy}")
+    return Section(notes=[*notes, *(f"Warning: {note}" for note in saved_warnings(study))])
+
+
+# The page. matplotlib is imported only for this, since a summary should be quick.
+
+
+def write_study_report(
+    study: xr.Dataset, path: str | os.PathLike[str], point: Point, title: str | None = None
+) -> Path:
+    from xevmiss.report import markup
+    from xevmiss.report.plot.attribution import plot_climates, plot_synthesis
+
+    target = markup.check_page(path, title)
+    dims = require_study(study)["cautions"].isel(source=0).dims
+    study = _load(select(study, point, dims) if point else study)
+    cautions = _caution_section(study)
+    closing: dict[str, list[PagePart]] = {
+        "Cautions": [cautions] if cautions.notes else [],
+        "How this was made": [METHOD, f"Made by xevmiss {study.attrs['xevmiss_version']}."],
+    }
+    if study["cautions"].ndim > 1:
+        maps = {"The synthesis": list(_draw_maps(study))}
+        return markup.write_page(
+            target, title or study.attrs["title"], [_grid_section(study)], maps | closing
+        )
+    sentences = list(tell(study))
+    n_opening = study.sizes["record"] + 1
+    head: list[PagePart] = [markup.answer(" ".join(sentences[:n_opening])), *sentences[n_opening:]]
+    if doubts := " ".join(doubt_sentences(study)):
+        head.insert(1, markup.alert(doubts))
+    if place := words.place_words(study):
+        head.insert(0, f"At {place}.")
+    present, *future = _result_sections(study)
+    bars = "Blue is observed, red is modelled and grey is left out. A black line is an estimate."
+    curves = "Each curve meets the event's line at its return period in that climate."
+    ahead = [markup.draw_image(bars, plot_synthesis, study, future=True)] if future else []
+    parameters = {"xi": "shape", "sigma": "scale", "dispersion": "scale over location"}
+    chapters: dict[str, list[PagePart]] = {
+        "The synthesis": [markup.draw_image(bars, plot_synthesis, study), present],
+        "The event in the observations": [markup.draw_image(curves, plot_climates, study)],
+        "How well the models match": [_table(study, parameters, [RATING_RULE])],
+        "The future": [*ahead, *future],
+        "What each fit was asked": [_question_section(study)],
+    }
+    return markup.write_page(target, title or study.attrs["title"], head, chapters | closing)
+
+
+def _question_section(study: xr.Dataset) -> Section:
+    rows = []
+    for k in range(study.attrs["n_sources"]):
+        row = study.isel(source=k)
+        value = f"{format_significant(row['value'].item(), 4)} {row['value_units'].item()}"
+        climates = [climate_text(row, option).removesuffix(", ") for option in ("at", "reference")]
+        text = f"{row['fitted'].item()}. Asked about {value.strip()} {' against '.join(climates)}."
+        rows.append((str(row["source"].item()), text))
+    return Section(rows=rows)
+
+
+def _draw_maps(study: xr.Dataset) -> "Iterator[PagePart]":
+    """A map takes its cells, its marks and its title from a fit, so this makes the least of one."""
+    from xevmiss.report.markup import draw_image
+    from xevmiss.report.plot.maps import plot_map
+
+    row = study.sel(source="synthesis", drop=True)
+    extremes = row["intensity_change"].copy(deep=False)
+    extremes.attrs = {name: study.attrs[name] for name in ("quantity", "extreme")}
+    cells = row[["status", "cautions"]].drop_attrs(deep=False).assign(block_extreme=extremes)
+    for name in (name for name in RESULTS if name in row):
+        caption = f"The {RESULTS[name]}, by the synthesis."
+        yield draw_image(caption, plot_map, cells, row[name], title=RESULTS[name])
