@@ -14,3 +14,5 @@ autodoc_typehints = "none"
 napoleon_custom_sections = [(title, "params_style") for title in (COMMON, *FitOptions.groups)]
 default_role = "code"
 html_theme = "furo"
+# So that a summary's 100 columns fit the page
+html_theme_options = {"light_css_variables": {"code-font-size": "72%"}}
