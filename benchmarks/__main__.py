@@ -33,6 +33,7 @@ ACCURACY = [
     "calibration",
     "cross_checks",
     "peak_accuracy",
+    "record_heat",
     "posterior",
     "pooling",
     "shuffled_networks",
