@@ -39,6 +39,7 @@ from xevmiss.core.messages import (
 )
 from xevmiss.core.options import option_names
 from xevmiss.core.places import set_place_coords
+from xevmiss.core.progress import Stage, shows_progress
 from xevmiss.io.record import Record, find_record
 from xevmiss.model.covariates import covariate_variables, covariates_by_name
 from xevmiss.options import BacktestOptions, DatasetFitOptions, FitOptions
@@ -83,6 +84,7 @@ class Scores(NamedTuple):
     repeats: float  # How many trials score a block, on average
 
 
+@shows_progress("Backtesting")
 def backtest(
     data: xr.Dataset | xr.DataArray,
     rules: Mapping[str, Mapping[str, Any]] | None,
@@ -95,7 +97,8 @@ def backtest(
         warnings.simplefilter("ignore", EvmissWarning)
         source, own = _prepare(data, checked)
         trials = _choose_trials(source, options)
-        scores = _score(source, own, trials, options.return_period)
+        with Stage(total=len(trials) * (len(own) + 1)) as progress:
+            scores = _score(source, own, trials, options.return_period, progress)
     frame, verdict = _summarise(scores, list(own), options)
     spans = [
         tuple(_span(source.years[part]) for part in (trial.earlier, trial.later))
@@ -314,7 +317,11 @@ def _later_covariates(source: Source, rule: Rule, trial: Trial) -> dict[str, xr.
 
 
 def _score(
-    source: Source, rules: Mapping[str, Rule], trials: Sequence[Trial], period: float
+    source: Source,
+    rules: Mapping[str, Rule],
+    trials: Sequence[Trial],
+    period: float,
+    progress: Stage,
 ) -> Scores:
     """Score all rules on the same blocks: those in whose cell every rule gives a level."""
     table, extremes = source.table, _usable_extremes(source.table)
@@ -330,7 +337,7 @@ def _score(
     exceeded, loss = np.zeros((2, len(rules) + 1, len(source.years)))
     expected, ever_expected = np.zeros((2, len(source.years)))
     for trial in trials:
-        levels = list(_levels_of_rules(source, rules, trial, period))
+        levels = list(progress.count(_levels_of_rules(source, rules, trial, period)))
         n_years = extremes.isel(block=trial.earlier).count("block") / per_year
         is_scored = (n_years >= trial.least_years) & (spread > 0)
         for level in levels:

@@ -220,6 +220,8 @@ def test_summary_refuses_what_is_no_fit(refused, grid_file, series_file):
 def test_progress_shows_only_on_a_terminal(grid_file, monkeypatch, capsys, is_terminal):
     monkeypatch.setattr(files, "CHUNK_BYTES", 50_000)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
+    monkeypatch.setattr("xevmiss.core.progress.SECONDS_BEFORE_SHOWING", 0)
+    monkeypatch.setattr("xevmiss.core.progress.SECONDS_BETWEEN_DRAWS", 0.001)
     command.fit.main(["grid.nc"], standalone_mode=False)
     printed = capsys.readouterr()
     assert ("Fitting" in printed.err) == is_terminal

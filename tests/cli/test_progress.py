@@ -41,15 +41,18 @@ def test_a_local_job_is_quiet_unless_it_is_large(run, server, monkeypatch):
     assert not re.search("To read|Reading|Fitting", run("fit rain.zarr").stderr)
     monkeypatch.setattr(progress, "LARGE_BYTES", 100_000)
     assert run("fit rain.zarr").stderr.startswith("To read: 120 kB of values before compression.")
+    monkeypatch.setenv("XEVMISS_PROGRESS", "0")
+    assert not re.search("Reading|Fitting", run("fit rain.zarr").stderr)
 
 
 def test_a_log_gets_few_lines_and_the_time_left(monkeypatch, capsys):
     clock = [0]
-    monkeypatch.setattr(progress, "monotonic", lambda: clock[0])
-    shown = progress.Progress(has_lines=True)
+    for module in ("cli", "core"):
+        monkeypatch.setattr(f"xevmiss.{module}.progress.monotonic", lambda: clock[0])
+    shown = progress.LoggedStage("Fitting")
     for done in range(1000):
         clock[0] = 36 * done
-        shown.show(Counter(Reading=done), Counter(Reading=1000, Fitting=5))
+        shown.update(Counter({True: done}), Counter({True: 1000, False: 5}))
     lines = capsys.readouterr().err.splitlines()
     assert lines[0] == "Reading: 1%, 6 min so far, about 9.9 h left."
     assert len(lines) == 10

@@ -29,6 +29,7 @@ from xevmiss.blocks.series import Piece, Reading, Recipe, cut_pieces
 from xevmiss.blocks.subgraphs import RecordTasks, Tasks
 from xevmiss.core.compat import chosen_scheduler, is_in_memory
 from xevmiss.core.parallel import n_threads, run_locally
+from xevmiss.core.progress import follow_graphs
 from xevmiss.io.files import reading_chunks
 
 FAN_IN = 4  # So many partial results are merged at a time, so about as many wait in memory.
@@ -145,7 +146,8 @@ class Sweep:
             graph = HighLevelGraph.from_collections(stage, self.tasks, self.sources)  # type: ignore[arg-type]
             return {name: self._lazy_array(graph, stage, name, *fields[name]) for name in fields}
         run = run_locally if self.record.is_in_memory else chosen_scheduler() or run_locally
-        parts = run(self.tasks, [(stage, *place) for place in self.places])
+        with follow_graphs("Reading"):
+            parts = run(self.tasks, [(stage, *place) for place in self.places])
         if len(parts) == 1:
             return {name: parts[0][name] for name in fields}
         cells = tuple(edges[-1] for edges in self.edges[:-1])

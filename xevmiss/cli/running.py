@@ -2,7 +2,6 @@
 
 import logging
 import signal
-import sys
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -12,10 +11,10 @@ from typing import TYPE_CHECKING
 import dask.array
 import dask.config
 
-from xevmiss.cli.progress import Progress, ThreadProgress
 from xevmiss.core.compat import cpu_count
 from xevmiss.core.interrupts import STOPPING
 from xevmiss.core.parallel import n_threads
+from xevmiss.core.progress import follow_graphs
 from xevmiss.io.files import require_package
 
 if TYPE_CHECKING:
@@ -32,8 +31,7 @@ def on_threads(*, with_bar: bool = True) -> Iterator[None]:
     Leaving waits for the running tasks, so that none writes to a file after it has been cleaned up.
     """
     pool = ThreadPoolExecutor(n_threads())
-    has_bar = with_bar and sys.stderr.isatty()
-    bar = ThreadProgress(Progress(has_lines=False)) if has_bar else nullcontext()
+    bar = follow_graphs("Computing") if with_bar else nullcontext()
     try:
         with dask.config.set(scheduler="threads", pool=pool), bar:
             yield

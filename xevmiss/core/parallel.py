@@ -7,6 +7,7 @@ serial, so all threads are dask's: one for each chunk of a lazy array, or else o
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -19,6 +20,7 @@ from numpy.typing import DTypeLike
 
 from xevmiss.core.compat import cpu_count
 from xevmiss.core.jit import read_only
+from xevmiss.core.progress import Stage
 
 # Dimensions that belong to one cell, and so are never split among tasks.
 CORE_DIMS = ("block", "rank", "parameter", "other_parameter", "target", "life_year")
@@ -161,12 +163,19 @@ def run_in_batches(work: Callable[[slice], None], n: int, size: int, *, threaded
     """Call `work` on slices that cover n cells. Inside a dask task, `threaded` must be False."""
     size = even_size(n, size, n_threads() if threaded else 1)
     batches = [slice(start, min(start + size, n)) for start in range(0, n, size)]
-    if threaded and len(batches) > 1 and n_threads() > 1:
-        tasks = {("batch", k): (partial(work, batch),) for k, batch in enumerate(batches)}
-        run_locally(tasks, list(tasks))
-        return
-    for batch in batches:
+    progress = Stage(total=len(batches))
+
+    def run(batch: slice) -> None:
         work(batch)
+        progress.advance()
+
+    with progress if threaded else nullcontext():
+        if threaded and len(batches) > 1 and n_threads() > 1:
+            tasks = {("batch", k): (partial(run, batch),) for k, batch in enumerate(batches)}
+            run_locally(tasks, list(tasks))
+        else:
+            for batch in batches:
+                run(batch)
 
 
 # Means over segments of the last axis

@@ -18,6 +18,7 @@ import xarray as xr
 from xevmiss.core.jit import read_only
 from xevmiss.core.messages import warn
 from xevmiss.core.parallel import Cells, apply_to_cells, batch_size, run_in_batches
+from xevmiss.core.progress import Stage
 from xevmiss.inference.bootstrap import bias_corrected_limits, bootstrap_cells, bootstrap_inputs
 from xevmiss.inference.fitted_cells import Targets, delta_cells
 from xevmiss.inference.options import (
@@ -94,7 +95,8 @@ def estimate_targets(
     if interval.method == "posterior":
         inputs["status"] = fit.variables["status"]
     work = partial(_infer_cells, model=model, kinds=tuple(kinds), interval=interval)
-    return apply_to_cells(work, inputs, _output_types(interval))
+    with Stage(f"Finding {interval.method} intervals" if interval.method else ""):
+        return apply_to_cells(work, inputs, _output_types(interval))
 
 
 def resolve_climate(

@@ -30,6 +30,7 @@ from xevmiss.core.flags import CAUTIONS, NO_MAXIMUM, OK
 from xevmiss.core.jit import compiled, entry_point, inlined, integer, read_only, summing
 from xevmiss.core.messages import warn, whole_number
 from xevmiss.core.parallel import Cells, apply_to_cells, run_in_batches
+from xevmiss.core.progress import shows_progress
 from xevmiss.inference.answers import as_result
 from xevmiss.inference.fitted_cells import Targets, is_answerable, parameter_targets, set_climates
 from xevmiss.inference.importance_sampling import (
@@ -440,6 +441,7 @@ def _mean_chance(
 # Draws
 
 
+@shows_progress("Drawing from the posterior")
 def posterior(fit: xr.Dataset, n_draws: int, seed: int, point: Point) -> xr.Dataset:
     """Independent draws of the parameters, laid out as one chain."""
     n_draws = whole_number("n_draws", n_draws, 1)

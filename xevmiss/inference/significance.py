@@ -23,6 +23,7 @@ import xarray as xr
 from xevmiss.core.jit import compiled, entry_point
 from xevmiss.core.messages import fraction, whole_number
 from xevmiss.core.parallel import Cells, apply_to_cells, batch_size, run_in_batches
+from xevmiss.core.progress import shows_progress
 from xevmiss.inference.answers import as_result
 from xevmiss.inference.bootstrap import Resample, bootstrap_inputs, random_stream, refit, set_truth
 from xevmiss.inference.options import OutputTypes, as_refits
@@ -48,6 +49,7 @@ OUTPUTS: OutputTypes = {
 }
 
 
+@shows_progress("Testing the fit")
 def goodness_of_fit(
     fit: xr.Dataset, false_discovery_rate: float, n_bootstrap: int, seed: int
 ) -> xr.Dataset:

@@ -18,6 +18,7 @@ from xevmiss.core.coordinates import is_id
 from xevmiss.core.messages import warn
 from xevmiss.core.parallel import run_in_batches
 from xevmiss.core.places import find_places, is_spatial, set_place_coords
+from xevmiss.core.progress import shows_progress
 from xevmiss.io.record import Record, TimeAxis, find_record
 from xevmiss.options import ScreenOptions
 from xevmiss.screening.outliers import FEWEST_MONTHS, find_outliers
@@ -31,6 +32,7 @@ MOST_ROUNDS = 40  # A round finds at most one wrong value in each month of a cel
 Check = Callable[[Survey, np.ndarray], Iterable[Suspect]]
 
 
+@shows_progress("Screening")
 def screen(
     data: xr.Dataset | xr.DataArray, variable: Hashable | None, options: ScreenOptions
 ) -> pd.DataFrame:

@@ -9,17 +9,16 @@ same `fit` that users call.
 import warnings
 import zlib
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
 
 from xevmiss.accessor import DataArrayAccessor
 from xevmiss.core.messages import EvmissWarning, require_choice, whole_number
-
-if TYPE_CHECKING:
-    from tqdm import tqdm
+from xevmiss.core.progress import Stage
 
 PAPER_BLOCK = 90  # The values in a block of the paper's scenarios
 YEAR = 365
@@ -241,7 +240,7 @@ def run(
     seed
         A scenario's records do not depend on which other scenarios or methods are run.
     progress
-        Show a progress bar on a terminal.
+        Show a progress bar on a terminal or in a notebook.
 
     Returns
     -------
@@ -257,14 +256,12 @@ def run(
     >>> results.sizes["replicate"]
     20
     """
-    from tqdm import tqdm
-
     names = _choose_names("scenarios", scenarios, SCENARIOS)
     fitted = list(dict.fromkeys([FULL, *_choose_names("methods", methods, (FULL, *METHODS))]))
     replicates = whole_number("replicates", replicates, 2)
     seed = whole_number("seed", seed, 0)
-    hidden = None if progress else True  # None hides it unless there is a terminal.
-    with tqdm(total=len(names) * replicates, unit="record", disable=hidden, leave=False) as bar:
+    bar = Stage("Simulating", len(names) * replicates)
+    with bar if progress else nullcontext():
         parts = [_run_scenario(name, fitted, replicates, seed, bar) for name in names]
     results = xr.concat(parts, "scenario", data_vars="all").assign_coords(scenario=names)
     results.attrs = {"title": "xevmiss simulation study", "seed": seed}
@@ -284,14 +281,14 @@ def _choose_names(
 
 
 def _run_scenario(
-    name: str, methods: list[str], replicates: int, seed: int, bar: "tqdm"
+    name: str, methods: list[str], replicates: int, seed: int, bar: Stage
 ) -> xr.Dataset:
     scenario = SCENARIOS[name]
     parts = []
     for complete, gappy in batches(name, scenario, replicates, seed):
         fits = [_fit_by_method(complete if method == FULL else gappy, method) for method in methods]
         parts.append(xr.concat(fits, "approach"))
-        bar.update(len(complete))
+        bar.advance(len(complete))
     results = xr.concat(parts, "replicate").assign_coords(approach=methods)
     return results.assign(_reference_levels(scenario.process))
 
