@@ -147,6 +147,15 @@ def test_a_year_is_looked_up_in_each_series_and_the_default_is_the_observed_one(
     assert change == pytest.approx(rise * model.mu_slope_gmst.item())
 
 
+def test_a_model_may_lack_a_covariate_that_is_held_still(fits):
+    nino = WARMING.copy(data=np.random.default_rng(0).normal(size=len(YEARS)))
+    both = {**fits, "gauge": fit(heat(0), covariates={"warming": WARMING, "nino": nino})}
+    study = run(both, ["warm"], at={"warming": 1.2, "nino": 1}, future={"warming": 2})
+    assert "By the model, with warming at 2, the event" in study.summary
+    with pytest.raises(ValueError, match=r"'warm': .*no covariate 'nino'"):
+        run(both, ["warm"], reference={"warming": 0, "nino": 0})
+
+
 def test_each_source_may_have_its_own_climates(fits):
     at = {"gauge": {"warming": 1.2}, "warm": {"warming": 0.6}}
     change = run(fits, ["warm"], at=at).intensity_change.sel(source="warm")

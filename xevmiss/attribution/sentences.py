@@ -59,10 +59,25 @@ def number_format(name: str) -> Callable[[float], str]:
     return "{:+z.3g}".format if "change" in name else number_text
 
 
+def describe_climate(rows: xr.Dataset, option: str) -> str:
+    """Such as "with warming at 1.2", from those covariates on which the sources' rows agree."""
+    prefix = f"{option}_"
+    shared = {
+        name: values.isel(source=0, missing_dims="ignore")
+        for name, values in rows.items()
+        if str(name).startswith(prefix)
+        and values.attrs["long_name"].startswith(str(name).removeprefix(prefix))
+        and np.ptp(values.values) == 0
+    }
+    covariates = " ".join(str(name).removeprefix(prefix) for name in shared)
+    words = climate_text(xr.Dataset(shared, attrs={"covariates": covariates}), option)
+    return words.removesuffix(", ") or "in the climate that each was asked about"
+
+
 def tell(study: xr.Dataset) -> Iterator[str]:
     """The findings for one cell: the event, the synthesis, its parts, and the future."""
     first = study.isel(source=0)
-    now, then = (climate_text(first, option).removesuffix(", ") for option in ("at", "reference"))
+    now, then = (describe_climate(first, option) for option in ("at", "reference"))
     for k in np.flatnonzero(study["kind"] == "observed"):
         yield _event_sentence(study.isel(source=k), now)
     names = _models_joined(study)
@@ -75,8 +90,8 @@ def tell(study: xr.Dataset) -> Iterator[str]:
         yield f"By the observations alone, {_finding(rows['observations'])}."
         yield f"By {models} alone, {_finding(rows['models'])}."
     if names and "future_ratio" in study:
-        ahead = climate_text(study.sel(source=names[0]), "future")
-        yield f"By {models}, {ahead}{_finding(rows['models'], ' as now', 'future_')}."
+        ahead = describe_climate(study.sel(source=names), "future")
+        yield f"By {models}, {ahead}, {_finding(rows['models'], f' as {now}', 'future_')}."
 
 
 def _models_joined(study: xr.Dataset) -> list[str]:

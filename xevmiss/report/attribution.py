@@ -12,6 +12,7 @@ import xarray as xr
 from xevmiss.attribution.sentences import (
     REPLACEMENT_RULE,
     RESULTS,
+    describe_climate,
     doubt_sentences,
     number_format,
     require_study,
@@ -21,7 +22,6 @@ from xevmiss.attribution.synthesis import JOINED_ROWS, MARKS, REPLACED
 from xevmiss.core.flags import CAUTIONS, STATUSES
 from xevmiss.core.notes import saved_warnings
 from xevmiss.inference.points import Point, select
-from xevmiss.inference.rarity import climate_text
 from xevmiss.report import words
 from xevmiss.report.layout import Section, Summary, format_significant
 
@@ -35,6 +35,7 @@ METHOD = (
     "spread between its sources. The synthesis weights those two rows by their precision. A fault "
     "that all the models share is in no interval."
 )
+EXTRAPOLATED = "a climate lies outside those of the record, so the trend is carried on to it."
 RATING_RULE = (
     "A model is good if its estimates lie in the observations' intervals, reasonable if the "
     "intervals overlap, and else bad. Its worse parameter counts, and a bad model is left out."
@@ -60,7 +61,7 @@ def study_table(study: xr.Dataset) -> pd.DataFrame:
 def summarise_study(study: xr.Dataset) -> Summary:
     study = _load(study)
     if study["cautions"].ndim > 1:
-        sections = [_grid_section(study)]
+        sections = _grid_sections(study)
     else:
         findings = [Section(notes=[sentence]) for sentence in tell(study)]
         sections = [
@@ -127,14 +128,23 @@ def _result_sections(study: xr.Dataset) -> Iterator[Section]:
         yield _table(study, {name: RESULTS[name] for name in RESULTS if "future" in name}, [])
 
 
-def _grid_section(study: xr.Dataset) -> Section:
-    """For each source, its range over the cells, and in how many cells it is joined."""
+def _grid_sections(study: xr.Dataset) -> list[Section]:
+    at, reference = study.attrs["at"], study.attrs["reference"]
+    sections = [_range_section(study, "", f"at {at} against {reference}")]
+    if "future_ratio" in study:
+        sections.append(_range_section(study, "future_", f"in the future against {at}"))
+    return sections
+
+
+def _range_section(study: xr.Dataset, prefix: str, climates: str) -> Section:
+    """For each source, in how many cells it is joined, and its range over those."""
+    ratio, change = f"{prefix}ratio", f"{prefix}intensity_change"
     rows = []
     for k in range(study.sizes["source"]):
         row = study.isel(source=k)
-        is_used = (row["reason"] == "").values & row["intensity_change"].notnull().values
+        is_used = (row["reason"] == "").values & row[change].notnull().values
         cells = []
-        for name in ("ratio", "intensity_change"):
+        for name in (ratio, change):
             known = row[name].values[is_used & row[name].notnull().values]
             points: Any = np.quantile(known, [0.5, 0, 1], method="nearest") if known.size else []
             texts = [format_significant(point, 3) for point in points]
@@ -142,15 +152,14 @@ def _grid_section(study: xr.Dataset) -> Section:
         reasons = pd.Series(row["reason"].values.ravel()).value_counts().drop("", errors="ignore")
         left_out = "; ".join(f"{reason} ({count:,})" for reason, count in reasons.items())
         rows.append([str(row["source"].item()), f"{is_used.sum():,}", *cells, left_out])
-    change = words.axis_label(study["intensity_change"])
     notes = [
-        f"The median and the range over the {is_used.size:,} cells, at {study.attrs['at']} against "
-        f"{study.attrs['reference']}. Choose a cell for its sentences and intervals."
+        f"The median and the range over the cells, {climates}. Choose a cell for its sentences "
+        "and intervals."
     ]
-    marks = study["ratio_replaced"].sel(source="synthesis").fillna(0).astype(int)
-    if n_marked := int((marks > 0).sum()):
+    if n_marked := int((study[f"{ratio}_replaced"].sel(source="synthesis") > 0).sum()):
         notes.append(f"In {n_marked:,} cells the joined ratio rests on a rule. {REPLACEMENT_RULE}")
-    return Section(["", "cells", RESULTS["ratio"], change, "left out"], rows, notes, n_remarks=1)
+    titles = [words.axis_label(study[name], RESULTS[name]) for name in (ratio, change)]
+    return Section(["", "cells", *titles, "left out"], rows, notes, n_remarks=1)
 
 
 def _caution_section(study: xr.Dataset) -> Section:
@@ -159,8 +168,11 @@ def _caution_section(study: xr.Dataset) -> Section:
     for name, flag in CAUTIONS.items():
         sources = bits["source"].values[(bits & flag.code).any(bits.dims[1:])]
         if len(sources):
-            notes.append(f"Caution {name} ({', '.join(sources)}): {flag.meaning}. {flag.remedy}")
-    return Section(notes=[*notes, *(f"Warning: {note}" for note in saved_warnings(study))])
+            text = EXTRAPOLATED if name == "extrapolated" else f"{flag.meaning}. {flag.remedy}"
+            notes.append(f"Caution {name} ({', '.join(sources)}): {text}")
+    # A warning that names a caution has just been given.
+    others = [n for n in saved_warnings(study) if not any(f"({name})" in n for name in CAUTIONS)]
+    return Section(notes=[*notes, *(f"Warning: {note}" for note in others)])
 
 
 # The page. matplotlib is imported only for this, since a summary should be quick.
@@ -183,7 +195,7 @@ def write_study_report(
     if study["cautions"].ndim > 1:
         maps = {"The synthesis": list(_draw_maps(study))}
         return markup.write_page(
-            target, title or study.attrs["title"], [_grid_section(study)], maps | closing
+            target, title or study.attrs["title"], _grid_sections(study), maps | closing
         )
     sentences = list(tell(study))
     n_opening = study.sizes["record"] + 1
@@ -212,7 +224,7 @@ def _question_section(study: xr.Dataset) -> Section:
     for k in range(study.attrs["n_sources"]):
         row = study.isel(source=k)
         value = f"{format_significant(row['value'].item(), 4)} {row['value_units'].item()}"
-        climates = [climate_text(row, option).removesuffix(", ") for option in ("at", "reference")]
+        climates = [describe_climate(row, option) for option in ("at", "reference")]
         text = f"{row['fitted'].item()}. Asked about {value.strip()} {' against '.join(climates)}."
         rows.append((str(row["source"].item()), text))
     return Section(rows=rows)

@@ -8,10 +8,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullLocator
 
-from xevmiss.attribution.sentences import RESULTS, number_format, require_study
+from xevmiss.attribution.sentences import RESULTS, describe_climate, number_format, require_study
 from xevmiss.attribution.synthesis import JOINED_ROWS, MARKS, REPLACED
 from xevmiss.inference.points import select
-from xevmiss.inference.rarity import climate_text, number_text
+from xevmiss.inference.rarity import number_text
 from xevmiss.model.gev import variate_of_period
 from xevmiss.report import words
 from xevmiss.report.plot import canvas, panels
@@ -77,7 +77,7 @@ def _draw_climates(ax: Axes, row: xr.Dataset, appearance: Appearance) -> None:
     low, high = np.nanmin(drawn), np.nanmax(drawn)
     for climate, (colour, dashes) in CLIMATE_STYLES.items():
         curve = row.sel(climate=climate)
-        label = climate_text(row, climate).removesuffix(", ")
+        label = describe_climate(row, climate)
         style: Any = {"color": colour, "linestyle": dashes, "label": label, "gid": "fitted"}
         ax.plot(x, curve["curve_level"], **appearance.artist | style)
         if "dot_level" in row:
