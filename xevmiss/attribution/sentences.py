@@ -61,6 +61,7 @@ def number_format(name: str) -> Callable[[float], str]:
 
 def describe_climate(rows: xr.Dataset, option: str) -> str:
     """Such as "with warming at 1.2", from those covariates on which the sources' rows agree."""
+    # The long names tell a covariate, such as `future_warming`, from a result of the same prefix.
     prefix = f"{option}_"
     shared = {
         name: values.isel(source=0, missing_dims="ignore")
@@ -89,6 +90,9 @@ def tell(study: xr.Dataset) -> Iterator[str]:
     if names:
         yield f"By the observations alone, {_finding(rows['observations'])}."
         yield f"By {models} alone, {_finding(rows['models'])}."
+    if names and not np.isclose(rows["models"]["period"], first["period"]):
+        period = rows["models"]["period"]
+        yield f"The models were asked at a period of {number_text(period.item())} {period.units}."
     if names and "future_ratio" in study:
         ahead = describe_climate(study.sel(source=names), "future")
         yield f"By {models}, {ahead}, {_finding(rows['models'], f' as {now}', 'future_')}."
@@ -131,17 +135,11 @@ def doubt_sentences(study: xr.Dataset) -> Iterator[str]:
     names, reasons = sources["source"].values, sources["reason"].values
     for reason in filter(None, dict.fromkeys(reasons)):
         yield f"Left out ({reason}): {quote_names(map(str, names[reasons == reason]))}."
-    period = study["period"].sel(source="models").item()
     is_impossible = ((sources["kind"] == "observed") & np.isinf(sources["period"])).values
-    if math.isnan(period) and is_impossible.any():
+    if is_impossible.any() and study["period"].sel(source="models").isnull():
         yield (
             "The fit calls the event impossible, so it has no return period to ask the models at. "
             "Give interval='posterior' to use its predictive period, or give return_period=."
-        )
-    elif is_impossible.any():
-        yield (
-            f"The event is impossible in {quote_names(map(str, names[is_impossible]))}, and the "
-            f"models were asked at a return period of {number_text(period)}."
         )
     rows = study.sel(source=list(JOINED_ROWS))
     for name in (name for name in RESULTS if name in study):

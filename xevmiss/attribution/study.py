@@ -43,6 +43,7 @@ from xevmiss.core.flags import NO_DATA, OK, STATUSES, CautionBits
 from xevmiss.core.messages import number_above, require_known_options, warn
 from xevmiss.core.notes import save_warnings
 from xevmiss.core.options import Option, option_names, shows_options
+from xevmiss.core.progress import shows_progress
 from xevmiss.inference.answers import as_result
 from xevmiss.inference.diagnostics import diagnostics
 from xevmiss.inference.intervals import estimate_targets
@@ -107,6 +108,7 @@ class StudyOptions(IntervalQuestion):
 
 
 @shows_options(StudyOptions)
+@shows_progress("Attributing")
 def attribute(
     observations: Mapping[str, xr.Dataset],
     models: Mapping[str, xr.Dataset],
