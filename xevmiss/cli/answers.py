@@ -34,7 +34,6 @@ from xevmiss.io.save import check_output, replacing
 from xevmiss.model.options import Climate
 from xevmiss.report import spreadsheets
 from xevmiss.report.cautions import block_notes, warning_notes
-from xevmiss.report.excluded import excluded_sheets
 from xevmiss.report.facts import chunk_if_large, fact_rows, select_points
 from xevmiss.report.layout import Row, Section, Summary
 from xevmiss.report.tables import flag_notes, table_of_levels, table_of_rarity, table_section
@@ -45,6 +44,7 @@ from xevmiss.report.words import (
     naming_coordinates,
     place_words,
 )
+from xevmiss.report.workbook import write_answer
 
 MOST_ROWS_PRINTED = 20_000
 MOST_ROWS_PRINTED_IF_SAVED = 60
@@ -102,7 +102,7 @@ def save_and_print(
                 spreadsheets.save_csv(table, scratch)
             else:
                 rows = [[title], *about, *([note] for note in (*sentences, *notes))]
-                spreadsheets.save_workbook(table, scratch, subject, rows, **excluded_sheets(fit))
+                write_answer(fit, answer, table, scratch, subject, rows)
     sections = [Section(rows=about)]
     if not target or len(table) <= MOST_ROWS_PRINTED_IF_SAVED:
         sections.append(table_section(fit, table))

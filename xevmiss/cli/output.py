@@ -36,15 +36,14 @@ from xevmiss.io.save import (
     scratch_beside,
     write_arrays,
 )
-from xevmiss.report import spreadsheets
-from xevmiss.report.cautions import block_notes, warning_notes
-from xevmiss.report.excluded import excluded_sheets
-from xevmiss.report.facts import fact_rows
-from xevmiss.report.summary import load_cells, load_for_summary, summarise
-from xevmiss.report.tables import flag_notes, to_dataframe, write_csv
+from xevmiss.report.summary import load_cells, load_for_summary
+from xevmiss.report.tables import write_csv
+from xevmiss.report.workbook import load_for_workbook, write_workbook
 
 if TYPE_CHECKING:
     from distributed import Client
+
+LOADERS = {".csv": load_cells, ".xlsx": load_for_workbook}  # What each table needs of a fit
 
 
 @dataclass(frozen=True)
@@ -60,10 +59,10 @@ class Job:
         suffix = self.output.suffix.lower() if self.output else None
         if self.output is None or suffix not in SUFFIXES:
             with self._computing(), _late_warnings() as notes:
-                fit = load_for_summary(fit) if self.output is None else load_cells(fit)
+                fit = LOADERS.get(suffix or "", load_for_summary)(fit)
             save_warnings(fit, notes)
             if self.output:
-                (write_csv if suffix == ".csv" else _write_workbook)(fit, self.output)
+                (write_csv if suffix == ".csv" else write_workbook)(fit, self.output)
             return fit
         with _late_warnings() as notes:
             if self.client is None or (suffix == ".zarr" and self.scratch):
@@ -123,14 +122,6 @@ def _workers_see(client: "Client", folder: Path) -> bool:
     # Only a task makes a cluster that adapts to its work start a worker.
     first = client.submit(os.path.isdir, folder, pure=False).result()
     return first and False not in client.run(os.path.isdir, folder, on_error="return").values()
-
-
-def _write_workbook(fit: xr.Dataset, path: Path) -> None:
-    table = to_dataframe(fit)
-    title = summarise(fit).title
-    notes = ([note] for note in (*flag_notes(table), *block_notes(fit), *warning_notes(fit)))
-    about = [[title], *fact_rows(fit), *notes]
-    spreadsheets.save_workbook(table, path, "Fit", about, **excluded_sheets(fit))
 
 
 def _compute_on_workers(client: "Client", fit: xr.Dataset, scratch: Path | None) -> xr.Dataset:

@@ -141,6 +141,8 @@ def _read_file(path: Path) -> pd.DataFrame:
     content = read_bytes(path)
     if content.startswith(ZIP_SIGNATURE):
         sheets = read_sheets(content)
+        if list(sheets)[1:2] == ["About"]:  # It is ours, and its list of all maxima is not meant.
+            sheets = {name: sheets[name] for k, name in enumerate(sheets) if not k or name == SHEET}
         tables = [name for name, rows in sheets.items() if _find_header(rows) is not None]
         if len(tables) > 1 and SHEET not in tables:
             raise TableError(f"several sheets hold such a table. Call the right one {SHEET!r}.")

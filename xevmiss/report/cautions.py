@@ -231,7 +231,7 @@ def caution_table(fit: xr.Dataset, caution: str | None = None) -> pd.DataFrame:
     cautions, marked = np.ravel(np.block(cautions)), _worst_first(*parts)
 
     names = _cautions_of(marked)
-    blocks = _block_columns(fit).iloc[marked["block"]].reset_index(drop=True)
+    blocks = block_columns(fit).iloc[marked["block"]].reset_index(drop=True)
     reasons = list(map(_reason, marked))
     # Unpacking leaves noise in a value's last digits.
     digits = np.finfo(np.result_type(fit["block_extreme"].dtype, np.float32)).precision
@@ -244,14 +244,14 @@ def caution_table(fit: xr.Dataset, caution: str | None = None) -> pd.DataFrame:
             tables.append(pd.DataFrame({"caution": name, "reason": flag.meaning}, own))
             cells.append(own)
     table = pd.concat(tables, ignore_index=True)
-    labels = _cell_columns(fit, np.concatenate(cells))
+    labels = cell_columns(fit, np.concatenate(cells))
     # A user's coordinate may have the name of one of our columns.
     labels.columns = [f"{name}_coordinate" if name in table else name for name in labels]
     table = pd.concat([labels, table], axis=1)
     return table if caution is None else table[table["caution"] == caution].reset_index(drop=True)
 
 
-def _cell_columns(fit: xr.Dataset, cells: np.ndarray) -> pd.DataFrame:
+def cell_columns(fit: xr.Dataset, cells: np.ndarray) -> pd.DataFrame:
     """The labels that name these cells."""
     status, names = fit["status"], words.naming_coordinates(fit)
     fit = number_unnamed_cells(fit)
@@ -265,7 +265,7 @@ def _cell_columns(fit: xr.Dataset, cells: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(columns, range(len(cells)))
 
 
-def _block_columns(fit: xr.Dataset) -> pd.DataFrame:
+def block_columns(fit: xr.Dataset) -> pd.DataFrame:
     """Each block's members, its `year`, and its first and last day as `start` and `end`."""
     members = str(read_attribute(fit, "members") or "").split()
     columns: dict[str, Any] = {name: fit[name].values for name in members if name in fit.coords}

@@ -30,6 +30,7 @@ LOGARITHMIC_RESULTS = (
 )
 BULK_PERCENTILES = (2, 98)  # The range that `robust=True` keeps
 LEAST_BULK_SHARE = 0.25  # Outliers that leave the bulk less of the scale go beyond its ends.
+RATIO_PERCENTILE = 90  # A few ratios near the fitted end of a tail are huge.
 WIDE_RANGE = 100  # Levels whose bulk spans this factor, as those of rivers do, get a log scale.
 MOST_MEANINGS = 7  # With more categories, the colour bar has room only for their names.
 MEANING_LETTERS = 38  # The width of a line beside the colour bar
@@ -85,6 +86,11 @@ def _default_colours(name: str, finite: np.ndarray, given: Mapping[str, Any]) ->
     suits_log = not must_be_linear and (is_wide or name in LOGARITHMIC_RESULTS)
     if suits_log and (finite > 0).any() and given.get("vmin", 1) > 0:
         defaults |= {"norm": LogNorm(), "robust": is_wide}
+        if name.endswith("ratio") and not has_limits and not {"robust", "colors"} & set(given):
+            # White is no change, and halving is as strong a colour as doubling.
+            reach = np.exp(np.percentile(abs(np.log(finite[finite > 0])), RATIO_PERCENTILE))
+            if reach > 1:
+                defaults |= {"norm": LogNorm(1 / reach, reach), "cmap": "RdBu_r"}
     elif not has_limits:
         defaults["robust"] = bool(0 < high - low < LEAST_BULK_SHARE * np.ptp(finite))
     if name in CENTRED_RESULTS or is_slope(name):

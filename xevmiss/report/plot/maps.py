@@ -496,7 +496,10 @@ def _paint(
         ax.margins(0.08)
         style |= {"s": dot_area(geometry), "edgecolor": canvas.GREY, "linewidth": 0.3}
         style |= {"plotnonfinite": True, "rasterized": values.size > MOST_VECTOR_DOTS}
-        painted = ax.scatter(geometry.x, geometry.y, c=values, **style | given)
+        # Among categories the rare ones are drawn last, so that no other dot hides them.
+        order = np.argsort(values, axis=None) if scale.categories else slice(None)
+        x, y, c = (array.ravel()[order] for array in (geometry.x, geometry.y, values))
+        painted = ax.scatter(x, y, c=c, **style | given)
     if geometry.on_globe and not is_projected(ax) and np.isfinite(geometry.y).any():
         # A degree of longitude is shorter than one of latitude, by the cosine of the latitude.
         middle = (np.nanmin(geometry.y) + np.nanmax(geometry.y)) / 2
