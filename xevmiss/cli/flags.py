@@ -206,11 +206,11 @@ def given_point(
     for keyword, value in [*positions, *(label.split("=", 1) for label in labels)]:
         name = str(resolve_coordinate(fit, str(keyword), dims))
         is_number = fit[name].dtype.kind in "iuf"
-        point.setdefault(name, []).append(_number(str(value)) if is_number else value)
+        point.setdefault(name, []).append(as_number(str(value)) if is_number else value)
     return {name: values[0] if len(values) == 1 else values for name, values in point.items()}
 
 
-def _number(text: str) -> float | str:
+def as_number(text: str) -> float | str:
     for kind in (int, float):
         with suppress(ValueError):
             return kind(text)

@@ -17,7 +17,7 @@ import xarray as xr
 
 from xevmiss.core.jit import read_only
 from xevmiss.core.messages import warn
-from xevmiss.core.parallel import Cells, apply_to_cells, batch_size, run_in_batches
+from xevmiss.core.parallel import Cells, apply_to_cells, batch_size, is_lazy, run_in_batches
 from xevmiss.core.progress import Stage
 from xevmiss.inference.bootstrap import bias_corrected_limits, bootstrap_cells, bootstrap_inputs
 from xevmiss.inference.fitted_cells import Targets, delta_cells
@@ -94,9 +94,15 @@ def estimate_targets(
         inputs |= {f"life_{name}": values.variable for name, values in life.covariates.items()}
     if interval.method == "posterior":
         inputs["status"] = fit.variables["status"]
-    work = partial(_infer_cells, model=model, kinds=tuple(kinds), interval=interval)
+    kinds = tuple(kinds)
+    work = partial(_infer_cells, model=model, kinds=kinds, interval=interval)
     with Stage(f"Finding {interval.method} intervals" if interval.method else ""):
-        return apply_to_cells(work, inputs, _output_types(interval))
+        found = apply_to_cells(work, inputs, _output_types(interval))
+    if is_prior and is_lazy(inputs):  # A map's estimates and cautions need not wait for its limits.
+        plain = estimate_targets(fit, kinds, arguments, Interval(None), at, reference, life)
+        found |= {name: plain[name] for name in ("value", "error")}
+        found["is_poor"] = xr.Variable((), False)
+    return found
 
 
 def resolve_climate(

@@ -20,6 +20,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from xevmiss.core.cf import require_blocks
 from xevmiss.core.jit import compiled, entry_point
 from xevmiss.core.messages import fraction, whole_number
 from xevmiss.core.parallel import Cells, apply_to_cells, batch_size, run_in_batches
@@ -71,6 +72,7 @@ def goodness_of_fit(
 
 def trend_test(fit: xr.Dataset, false_discovery_rate: float) -> xr.Dataset:
     rate = fraction("false_discovery_rate", false_discovery_rate, 0.05)
+    require_blocks(fit, "trend_test()")
     if not model_of(fit).covariates:
         raise ValueError("This fit has no trend. Fit with covariates, such as covariates='year'.")
     if "trend_p_value" not in fit:

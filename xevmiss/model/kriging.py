@@ -220,7 +220,7 @@ class Kriging:
 
         def deviance(logs: np.ndarray) -> float:
             # The last term is a weak prior that keeps both variances from 0, which no sample shows.
-            return _regress(sample, *np.exp(logs))[0] - logs[0] - logs[2]
+            return _regress(sample, *np.exp(logs))[0] - (logs[0] + logs[2]) / 2
 
         ranges = np.log([self._spacing / 2, 5 * self._extent])
         start = [np.log(0.3), ranges.mean(), np.log(0.1), np.log(0.02)]

@@ -40,8 +40,10 @@ from xevmiss.model.workspace import LOG_SIGMA, MU, XI
 LEAST_LOCATION = 0.05
 LOG_PENALTY = 4.0  # A predictor is logged only if that lowers the deviance by this much.
 STEP = 1e-4  # For derivatives, in standard deviations
-# Of the error of a borrowed xi, the kriged field already shows about half, as its own variation.
-LENT_SHAPE_SHARE = 0.5
+SPREAD = [LOG_SIGMA, XI]
+# The kriged field already shows part of the error of a borrowed sigma or xi, as its own variation.
+# This share of it is added. It was set so that intervals cover on simulated fields.
+UNSEEN_SHARE = 0.5
 N_SHARING_STORMS = 6  # A station's storms are compared with those of so many neighbours.
 # The variance near a station is scaled by how well so many of its neighbours are predicted. The
 # network as a whole counts for N_AS_USUAL more.
@@ -156,9 +158,12 @@ class Network:
         lent = transform(to_coordinates, borrowed, model, fits.shift).variance.clip(0)
         own = _steady_variance((whole.variance - lent).clip(0), fits.counts)
         own *= excess_variance(fits.counts, own.shape[1])
-        lent[:, XI] *= LENT_SHAPE_SHARE
+        # Pooling keeps only the share `kept` of a station's real departure from its neighbours. So
+        # the kriged field shows too little of those departures, by twice `kept` times what is lent.
+        kept = 1 - lent / whole.variance.clip(1e-200)
+        lent[:, SPREAD] *= UNSEEN_SHARE + 2 * kept[:, SPREAD].clip(0)
         storms = _correlate_storms(stations, fits.extremes)[:, None] * np.ones_like(own)
-        storms[:, [LOG_SIGMA, XI]] **= 2  # These two depend on the squares of the anomalies.
+        storms[:, SPREAD] **= 2  # These two depend on the squares of the anomalies.
         noise, shared = (1 - storms) * own, lent + storms * own
         self.kriging = Kriging(stations, whole.mean, noise)
 
@@ -201,9 +206,8 @@ def _steady_variance(variance: np.ndarray, counts: np.ndarray) -> np.ndarray:
     A station's own variance of xi rises with its estimate, so weights from it would favour light
     tails. It is used only where it shows that the fit is wild.
     """
-    both = [LOG_SIGMA, XI]
-    usual = np.median(variance[:, both] * counts[:, None], axis=0) / counts[:, None]
-    variance[:, both] = np.maximum(usual, variance[:, both] / 3)
+    usual = np.median(variance[:, SPREAD] * counts[:, None], axis=0) / counts[:, None]
+    variance[:, SPREAD] = np.maximum(usual, variance[:, SPREAD] / 3)
     return variance
 
 
