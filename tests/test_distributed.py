@@ -120,6 +120,7 @@ def test_python_outlives_a_worker(cluster, path, one_worker_dies):
     with Client(cluster), xr.open_dataset(path, chunks={"time": 1000}) as record:
         fit = record.evmiss.fit().compute()
     assert one_worker_dies.exists()
+    assert fit.attrs.pop("xevmiss_files") == str(path)
     xr.testing.assert_identical(fit, rain_grid().evmiss.fit())
 
 

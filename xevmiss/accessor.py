@@ -446,8 +446,9 @@ class DatasetAccessor(RecordAccessor):
     def summary(self) -> "Summary":
         """A readable report of the fit: text when printed, and HTML in a notebook.
 
-        For a return period, a probability ratio, a design level or a risk, it is a sentence. For a
-        study from :func:`xevmiss.attribute`, it is sentences and a table.
+        For a return period, a probability ratio, a design level or a risk, it is a sentence, or the
+        range over many cells. For a study from :func:`xevmiss.attribute`, it is sentences and a
+        table.
 
         Returns
         -------
@@ -460,18 +461,16 @@ class DatasetAccessor(RecordAccessor):
         True
         """
         from xevmiss.attribution.sentences import is_study
-        from xevmiss.inference.design_levels import is_about_life, life_sentence
-        from xevmiss.inference.rarity import is_rarity, sentence
+        from xevmiss.inference.design_levels import is_about_life
+        from xevmiss.inference.rarity import is_rarity
+        from xevmiss.report.answers import summarise_answer
         from xevmiss.report.attribution import summarise_study
-        from xevmiss.report.layout import Summary
         from xevmiss.report.summary import summarise
 
         if is_study(self._data):
             return summarise_study(self._data)
-        if is_about_life(self._data):
-            return Summary(life_sentence(self._data), [])
-        if is_rarity(self._data):
-            return Summary(sentence(self._data), [])
+        if is_about_life(self._data) or is_rarity(self._data):
+            return summarise_answer(self._data)
         return summarise(self._require_fit())
 
     def exclusions(self) -> pd.DataFrame:
@@ -562,8 +561,19 @@ class DatasetAccessor(RecordAccessor):
 
         return caution_table(self._require_fit(), caution)
 
-    def report(self, path: str | os.PathLike[str], **point: Labels) -> Path:
-        """Write one self-contained HTML page. Points are chosen as for :meth:`diagnostics`.
+    def report(
+        self, path: str | os.PathLike[str], *, title: str | None = None, **point: Labels
+    ) -> Path:
+        """Write one self-contained HTML page, which opens with the answer and can be printed.
+
+        Parameters
+        ----------
+        path
+            The file, ending in ``.html``. An earlier one is replaced.
+        title
+            The page's own title. By default, it says what was fitted.
+        point
+            The places to show in detail, chosen as for :meth:`diagnostics`.
 
         Returns
         -------
@@ -572,12 +582,12 @@ class DatasetAccessor(RecordAccessor):
 
         Examples
         --------
-        >>> fit.evmiss.report("rain.html").name
+        >>> fit.evmiss.report("rain.html", title="Rain at the mill").name
         'rain.html'
         """
         from xevmiss.attribution.sentences import is_study
         from xevmiss.report import attribution, html
 
         if is_study(self._data):
-            return attribution.write_study_report(self._data, path, point)
-        return html.write_report(self._require_fit(), path, point)
+            return attribution.write_study_report(self._data, path, point, title)
+        return html.write_report(self._require_fit(), path, point, title)

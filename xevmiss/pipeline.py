@@ -37,6 +37,8 @@ from xevmiss.core.notes import keeps_warnings
 from xevmiss.core.options import declared_options
 from xevmiss.core.parallel import even_size, n_threads
 from xevmiss.core.places import set_place_coords
+from xevmiss.core.progress import shows_progress
+from xevmiss.core.provenance import keep_origin
 from xevmiss.inference.options import LevelOptions
 from xevmiss.inference.return_levels import level_variables, period_coordinate
 from xevmiss.io.forecasts import forecast_members, lead_notes
@@ -79,19 +81,22 @@ IN_THE_TABLE = (
 Data = xr.Dataset | xr.DataArray
 
 
+@shows_progress("Reading")
 @keeps_warnings
 def blocks(data: Data, variable: Hashable | None, options: BlockOptions) -> xr.Dataset:
     """Reduce a record to its block table. A table that is given is only checked."""
     if (years := tabulate_years(data, variable, options)) is not None:
         data, variable = years, None
     if isinstance(data, xr.Dataset) and has_counts(data):
-        return validate_table(drop_block_kind(data), variable, options, method=None)
+        table = validate_table(drop_block_kind(data), variable, options, method=None)
+        return keep_origin(table, data, variable)
     record = find_record(data, variable, options.time_axis)
     table, notes = block_table(record, options)
     warn([*notes, *lead_notes(record.array, record.dim, (), has_window=options.windows != (1,))])
-    return table
+    return keep_origin(table, data, record.array.name)
 
 
+@shows_progress("Fitting")
 @keeps_warnings
 def fit(data: Data, variable: Hashable | None, options: FitOptions) -> xr.Dataset:
     """Fit a record or a block table, and add its return levels. All notes go into one warning."""
@@ -128,7 +133,7 @@ def fit(data: Data, variable: Hashable | None, options: FitOptions) -> xr.Datase
     if not table.sizes["block"]:
         table = _make_eager(table)
 
-    table = prepare_table(table, options, covariates)
+    table = keep_origin(prepare_table(table, options, covariates), data, variable)
     table, options = apply_preset(table, options, is_table=has_counts(data))
     result = _add_levels(_fit_parameters(table, options), options)
     check_neighbours(result)

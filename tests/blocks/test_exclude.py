@@ -348,7 +348,7 @@ def test_the_plot_of_gaps_shows_what_is_excluded():
 def test_the_page_lists_the_rows_as_text(tmp_path):
     fit = network().sel(station="=B").evmiss.fit(exclude=ROWS[2:])
     page = fit.evmiss.report(tmp_path / "fit.html").read_text("utf-8")
-    assert "1999-12-20 to 2000-01-15: &lt;b&gt;flooded" in page
+    assert all(text in page for text in ("1999-12-20 to 2000-01-15", "&lt;b&gt;flooded"))
     assert "exclude=fit.evmiss.exclusions()" in page
 
 

@@ -16,6 +16,7 @@ from xevmiss.core.options import option_names
 from xevmiss.options import FitOptions
 
 READER_OPTIONS = list(inspect.signature(xevmiss.read_table).parameters)[1:]
+COMMAND = "xevmiss fit --output out.nc --overwrite"
 SAME_AS = {
     "": {},
     "--dim time --block YS-OCT --edges keep": {"dim": "time", "block": "YS-OCT", "edges": "keep"},
@@ -103,7 +104,9 @@ def test_every_option_is_tried_below():
 @pytest.mark.parametrize(("flags", "options"), SAME_AS.items(), ids=list(SAME_AS))
 def test_flags_give_the_fit_of_the_options(fitted, grid_file, flags, options):
     Path("wrong.csv").write_text("start,end\n1995-03-01,1995-06-30\n")
-    xr.testing.assert_identical(fitted(f"grid.nc {flags}"), grid_file.evmiss.fit(**options))
+    origin = {"xevmiss_files": "grid.nc", "xevmiss_command": f"{COMMAND} grid.nc {flags}"}
+    expected = grid_file.evmiss.fit(**options).assign_attrs(origin)
+    xr.testing.assert_identical(fitted(f"grid.nc {flags}"), expected)
 
 
 def test_block_may_name_a_variable_of_labels(fitted, grid_file):

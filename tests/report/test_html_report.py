@@ -18,6 +18,7 @@ from samples import rain_grid, rain_network, rain_series
 import xevmiss
 from xevmiss.core.flags import CAUTIONS, STATUSES
 from xevmiss.report import html, markup, scope
+from xevmiss.report import record as record_chapter
 from xevmiss.report.facts import rebuild_call
 from xevmiss.report.html import write_report
 
@@ -61,7 +62,8 @@ class Page(HTMLParser):
 @pytest.fixture
 def written(tmp_path, monkeypatch):
     """The page without its figures, which take most of the time."""
-    monkeypatch.setattr(html, "draw_image", lambda caption, *_, **__: f"[{caption}]")
+    for module in (html, scope, record_chapter):
+        monkeypatch.setattr(module, "draw_image", lambda caption, *_, **__: f"[{caption}]")
     return lambda fit, **point: Page(
         write_report(fit, tmp_path / "r.html", point).read_text("utf-8")
     )
@@ -73,8 +75,12 @@ def marked_up(tmp_path_factory):
     record = rain_network((MARKUP, "Liège", "東京", "a\x1bb"))
     record = record.assign_coords(lat=("station", [40, 41, 42, 40.5]), note=MARKUP)
     record.rain.attrs = {"long_name": MARKUP, "units": MARKUP}
-    fit = record.assign_attrs(history=MARKUP).evmiss.fit()
-    return write_report(fit, tmp_path_factory.mktemp("page") / "report.html", {"station": MARKUP})
+    wrong = {"station": [MARKUP], "start": ["1995-03"], "reason": [MARKUP]}
+    fit = record.assign_attrs(history=MARKUP).evmiss.fit(exclude=wrong, covariates="year")
+    fit.attrs |= dict.fromkeys(["xevmiss_files", "xevmiss_command"], MARKUP)
+    return write_report(
+        fit, tmp_path_factory.mktemp("page") / "report.html", {"station": MARKUP}, MARKUP
+    )
 
 
 def test_users_text_stays_text(marked_up):
@@ -141,25 +147,24 @@ def gappy():
 )
 def test_other_methods_give_what_the_record_would(written, options):
     page = written(gappy().evmiss.fit(**options))
-    methods = {"adjust", "naive", "discard", "weight1"} - {options.get("method", "adjust")}
-    changes = {method: {"method": method} for method in methods} | {"Gumbel": {"shape": 0}}
+    methods = {"adjust", "naive", "discard"} - {options.get("method", "adjust")}
+    labels = {m: next(row[0] for row in page.rows if row[0].endswith(f"({m})")) for m in methods}
+    changes = {labels[method]: {"method": method} for method in methods} | {"Gumbel": {"shape": 0}}
     if "covariates" in options:
-        changes["no trend"] = {"covariates": None}
+        changes["No trend"] = {"covariates": None}
     else:
         changes["L-moments"] = {"estimator": "lmoments"}
     for method, change in changes.items():
         other = gappy().evmiss.fit(**options | change).sel(return_period=100)
         expected = [other[f"return_level{end}"].item() for end in ("", "_lower", "_upper")]
-        error = other.return_level_se.item()
-        assert [*map(float, page.after(method)[:3])] == pytest.approx(expected, abs=error / 50)
-    assert "events need the raw record" in page.text
+        assert [*map(float, page.after(method)[:3])] == pytest.approx(expected, abs=0.051)
 
 
 def test_what_was_left_out_is_named(written):
     page = written(gappy().evmiss.fit(method="discard"))
     assert page.after("2000")[0] == "76 of 366"
     assert page.after("2000")[-1] == "too few values"
-    assert page.after("2010")[-1] == "no values"
+    assert "There are no values for 2010." in page.text
     assert "covers only part of each: 1990." in page.text
 
 
@@ -192,7 +197,7 @@ def test_a_pooled_fit_is_compared_with_a_plain_one(written):
     record = rain_grid(shape=(4, 5))
     page = written(record.evmiss.fit(pool="neighbours"), lat=41, lon=4)
     plain = record.evmiss.fit().sel(lat=41, lon=4, return_period=100)
-    at_point = [row for row in page.rows if row[0] == "no pooling"][-1]
+    at_point = [row for row in page.rows if row[0] == "No pooling"][-1]
     assert float(at_point[1]) == pytest.approx(plain.return_level.item(), abs=0.05)
     assert "Borrowed:" in page.text
 
@@ -237,8 +242,9 @@ def test_windows_have_a_table_and_curves_for_each_station(written):
     fit = rain_network(("a", "b")).evmiss.fit(window=["1D", "2D"], statistic="sum", interval=None)
     page = written(fit)
     level = fit.return_level.sel(station="a", window="1D", return_period=10).item()
-    assert [*map(float, page.after("a")[3:5])] == pytest.approx([level, level / 24], rel=0.01)
-    assert page.text.count("against the length of the window") == 2
+    depth, intensity, *_ = (float(row[1]) for row in page.rows if row[0] == "24 h")
+    assert [depth, intensity] == pytest.approx([level, level / 24], rel=0.01)
+    assert page.text.count("against the duration") == 2
 
 
 def test_too_many_points_are_refused(written):
@@ -264,7 +270,7 @@ def test_a_page_says_why_there_is_no_fit(written, make):
 def test_parts_of_a_fit_and_blocks_with_no_years(written):
     fit = rain_grid().evmiss.fit()
     assert "25-year level" in written(fit.sel(return_period=25)).text
-    assert "ok in 2 of 6" in written(fit.where(fit.lat > 40)).text
+    assert "Over the 2 fitted cells" in written(fit.where(fit.lat > 40)).text
     maxima = np.random.default_rng(0).gumbel(size=40)
     assert "100-block level" in written(xevmiss.from_blocks(maxima).evmiss.fit()).text
 
@@ -277,7 +283,7 @@ def test_a_fit_with_no_cells_is_refused(written):
 @pytest.mark.filterwarnings("error::FutureWarning")
 def test_stacked_cells(written):
     fit = rain_grid().stack(cell=["lat", "lon"]).evmiss.fit()
-    assert "ok in 5 of 6" in written(fit, lat=41, lon=4).text
+    assert "Over the 5 fitted" in written(fit, lat=41, lon=4).text
     assert "ok in 5 of 6" in fit.evmiss.summary()
 
 

@@ -123,7 +123,7 @@ def test_the_years_left_out_are_named():
         ({"shape": 0.1, "gap_risk": 2}, ["xi fixed at 0.1", "2 times as likely in a gap"]),
         ({"largest": 3}, ["the 3 largest events", "Peaks 60"]),
         ({"threshold": 18}, ["peaks over a threshold", "Threshold 18 mm"]),
-        ({"extreme": "min", "floor": 0}, ["block minima", "Floor 0, reached in 0 blocks"]),
+        ({"extreme": "min", "floor": 0}, ["annual minima", "Floor 0, reached in 0 years"]),
     ],
 )
 def test_the_model_is_put_in_words(options, phrases):

@@ -21,6 +21,7 @@ from xevmiss.core.cf import label_table
 from xevmiss.core.coordinates import cell_coordinates
 from xevmiss.core.messages import quote_names, require_choice, suggest_choices, warn
 from xevmiss.core.notes import keeps_warnings
+from xevmiss.core.provenance import keep_origin
 from xevmiss.io.masking import (
     as_plain,
     convert_quantity,
@@ -97,7 +98,8 @@ def from_blocks(
     beside = {"n_observed": n_observed, "n_possible": n_possible, "lower": lower, "upper": upper}
     given = {name: values for name, values in beside.items() if values is not None}
     dataset = array.coords.to_dataset()
-    return assemble_table(dataset, array, given, dim, rank_dim, extreme, blocks_per_year)
+    table = assemble_table(dataset, array, given, dim, rank_dim, extreme, blocks_per_year)
+    return keep_origin(table, array)
 
 
 def assemble_table(

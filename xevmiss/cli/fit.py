@@ -24,6 +24,7 @@ from xevmiss.cli.summary import close_at_exit, open_fit, print_report
 from xevmiss.core.cf import global_attributes, has_counts
 from xevmiss.core.messages import EvmissWarning, collect_warnings, warn
 from xevmiss.core.notes import save_warnings
+from xevmiss.core.provenance import COMMAND, describe_command, mark_origin
 from xevmiss.inference.options import LevelOptions
 from xevmiss.io.fields import FieldFile, open_covariate, open_field, parse_field_file
 from xevmiss.io.files import Location, find_files, name_file_in_errors, require_package
@@ -60,6 +61,10 @@ class FitCommand(GroupedCommand):
         "Model": ModelOptions,
         "Levels": LevelOptions,
     }
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta[COMMAND] = describe_command(["fit", *args])
+        return super().parse_args(ctx, args)
 
 
 @click.command(cls=FitCommand, epilog=EXAMPLES)
@@ -107,7 +112,7 @@ def fit(
                 data = data.chunk()
             with on_threads():
                 result = data.evmiss.fit(**opened.keywords)
-            result.attrs |= opened.attrs
+            result.attrs |= opened.attrs | {COMMAND: click.get_current_context().meta[COMMAND]}
             save_warnings(result, of_reading)
             if target:
                 spreadsheets.require_writable_workbook(target, result["status"].size)
@@ -202,7 +207,7 @@ def open_inputs(
         with name_file_in_errors(paths[0]):  # Here an error can still name the file.
             if tabulate_years(record, chosen, checked) is None:
                 find_record(record, chosen, axis)
-    return FitInputs(record, keywords | {"variable": chosen}, attrs)
+    return FitInputs(mark_origin(record, paths), keywords | {"variable": chosen}, attrs)
 
 
 def _fields(keywords: Mapping[str, Any]) -> dict[str, FieldFile]:

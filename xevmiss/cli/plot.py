@@ -24,7 +24,7 @@ from xevmiss.inference.options import AT, LIFE_COVARIATES, PERIODS, RISK, YEARS,
 from xevmiss.inference.points import Point
 from xevmiss.io.save import check_output, replacing
 from xevmiss.model.specification import model_of
-from xevmiss.report import html
+from xevmiss.report import html, markup
 from xevmiss.report.plot.geometry import position_names
 from xevmiss.report.plot.maps import LEVEL_INTERVALS
 
@@ -273,7 +273,7 @@ def _draw(fit: xr.Dataset, choice: PlotChoice, keywords: dict[str, Any]) -> Any:
 
 REPORT_EXAMPLES = """\b
 Examples:
-  xevmiss report fit.nc
+  xevmiss report fit.nc --title "Floods of the Kamp at Zwettl"
   xevmiss report fit.nc --lat 49.6 --lon 6.1 --output heat.html
   xevmiss report fit.nc --point station=162 --point station=163
 """
@@ -282,6 +282,7 @@ Examples:
 @click.command(epilog=REPORT_EXAMPLES)
 @click.argument("path", metavar="FIT")
 @point_flags
+@click.option("--title", metavar="TEXT", help="The page's title. By default, what was fitted.")
 @click.option("--output", "-o", metavar="FILE", help="The page. By default, FIT's name with .html.")
 @click.option("--overwrite", is_flag=True, help="Replace an existing output.")
 def report(
@@ -289,6 +290,7 @@ def report(
     lat: Sequence[float],
     lon: Sequence[float],
     labels: Sequence[str],
+    title: str | None,
     output: str | None,
     overwrite: bool,
 ) -> None:
@@ -300,6 +302,6 @@ def report(
     target = Path(f"{source.resolve().stem}.html" if output is None else output).expanduser()
     matplotlib.use("agg")
     with open_fit(path) as fit, on_threads(with_bar=False):
-        check_output(target, html.SUFFIXES, overwrite=overwrite, inputs=[source])
-        html.write_report(fit, target, given_point(fit, lat, lon, labels))
+        check_output(target, markup.SUFFIXES, overwrite=overwrite, inputs=[source])
+        html.write_report(fit, target, given_point(fit, lat, lon, labels), title)
     click.echo(f"Saved {click.format_filename(target)}")

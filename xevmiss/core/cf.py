@@ -300,6 +300,8 @@ def _quantity_attrs(
     attrs = {"quantity": source.attrs.get("quantity", quantity), "extreme": options["extreme"]}
     if source.attrs.get("units") is not None:
         attrs["units"] = str(source.attrs["units"])
+        for twice in (f" ({attrs['units']})", f" [{attrs['units']}]"):  # As in a column's title
+            attrs["quantity"] = str(attrs["quantity"]).removesuffix(twice)
     mappings = grid_mappings(source)
     if mappings and all(name in carried.variables for name in mappings):
         attrs["grid_mapping"] = linked_names(source, "grid_mapping")

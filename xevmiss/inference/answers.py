@@ -9,7 +9,7 @@ A question can earn cautions that the fit did not have: its value or its covaria
 the data, its value may lie beyond the fitted end, or its posterior may be poorly integrated.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import partial
 
 import numpy as np
@@ -117,11 +117,36 @@ def as_answer(
         attrs["shape_prior"] = read_attribute(fit, "shape_prior") or default
     _warn_of_new_cautions(fit, result)
     if "year" in fit.coords and fit["year"].size:
-        attrs["years"] = f"{fit['year'].values.min():g}-{fit['year'].values.max():g}"
+        years, weight = fit["year"].values, fit.variables["weight"]
+        # A station that was picked from a network has the blocks of all the others too.
+        if weight.ndim == 1 and weight.chunks is None and (weight > 0).any():
+            years = years[weight.values > 0]
+        attrs["years"] = f"{years.min():g}-{years.max():g}"
     result = result.assign(
         {name: v for name, v in asked.items() if name not in fit["status"].coords}
     )
     return result.assign_attrs(global_attributes(attrs))
+
+
+def years_used(fit: xr.Dataset) -> dict[Hashable, xr.Variable]:
+    """Each cell's `first_year` and `last_year` in use, if its blocks have years."""
+    if "first_year" in fit.data_vars:  # The HTML page finds them once, and keeps them in its fit.
+        return {name: fit.variables[name] for name in ("first_year", "last_year")}
+    if "year" not in fit.coords or not fit["year"].size:
+        return {}
+    is_used = fit.variables["weight"] > 0
+    years = fit.variables["year"].astype(np.float32).set_dims(is_used.sizes)
+    first = years.where(is_used, np.inf).min("block")
+    last = years.where(is_used, -np.inf).max("block")
+    return {"first_year": first.where(first <= last), "last_year": last.where(first <= last)}
+
+
+def add_years(answer: xr.Dataset, fit: xr.Dataset) -> xr.Dataset:
+    """Add each cell's years in use, for the sentence of a cell that is picked from the answer."""
+    for name, years in years_used(fit).items():
+        attrs = {"long_name": f"{str(name).replace('_', ' ')} that was fitted", "units": "1"}
+        answer = answer.assign({name: xr.Variable(years.dims, years.data, attrs)})
+    return answer
 
 
 def _climate_variables(

@@ -19,7 +19,7 @@ import numpy as np
 import xarray as xr
 
 from xevmiss.core.cf import cf_attrs, read_attribute
-from xevmiss.inference.answers import answer_cautions, as_answer, impossible_cautions
+from xevmiss.inference.answers import add_years, answer_cautions, as_answer, impossible_cautions
 from xevmiss.inference.intervals import estimate_targets, limit_variables
 from xevmiss.inference.options import (
     AS_FITTED,
@@ -150,7 +150,7 @@ def _as_life_answer(
     value: xr.DataArray | None = None,
 ) -> xr.Dataset:
     """An answer that also holds the life's years, and the covariates at its start and its end."""
-    result = as_answer(fit, variables, interval, {}, value=value)
+    result = add_years(as_answer(fit, variables, interval, {}, value=value), fit)
     for name, values in life.covariates.items():
         units = fit[f"covariate_{name}"].attrs.get("units", "1")
         for end, position in (("start", 0), ("end", -1)):

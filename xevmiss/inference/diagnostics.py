@@ -20,7 +20,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import betaincinv, gammaincinv
 
-from xevmiss.core.cf import cf_attrs, read_attribute
+from xevmiss.core.cf import BOUNDS, cf_attrs, read_attribute
 from xevmiss.core.messages import fraction
 from xevmiss.core.options import option_names
 from xevmiss.core.parallel import CORE_DIMS, Cells
@@ -82,6 +82,11 @@ ON_BLOCK = {
 IF_CENSORED = {
     "is_censored": ("whether the extreme is known only by a bound, a floor or a threshold", "xi"),
     "block_mass": ("share of the empirical distribution at the extreme", "xi"),
+}
+IF_BOUNDED = {
+    "range_position": ("plotting position of an extreme that is known only to pass a bound", "xi"),
+    "range_start": ("its less extreme bound, adjusted to a complete block", "mu"),
+    "range_end": ("its more extreme bound, if it has one, adjusted to a complete block", "mu"),
 }
 ON_PEAK = {
     "peak_probability": (
@@ -181,6 +186,9 @@ def _data_variables(cell: xr.Dataset, confidence: float) -> dict[str, xr.Variabl
     if has_bounds or floor is not None or "low_outlier_threshold" in cell:
         ranked["is_censored"] = known.is_censored
         found |= _label_arrays(ranked, "block", IF_CENSORED, cell)
+    if any(name in cell for name in BOUNDS):
+        ranges = _range_statistics(cell, adjusted, lower, upper, gev)
+        found |= _label_arrays(ranges, "block", IF_BOUNDED, cell)
     if "block_peaks" in cell:
         peaks = _peak_statistics(known.events, known.upper, exposure, gev, confidence)
         found |= _label_arrays(peaks, ("block", "rank"), ON_PEAK, cell)
@@ -354,6 +362,31 @@ def _block_statistics(
     found |= _quantile_plot(variate_of_probability(position), variate_of_probability(band), gev)
     inside = np.where(np.isinf(variate), np.nan, variate)
     return found | {"adjusted_extreme": gev.level(inside), "block_mass": mass}
+
+
+def _range_statistics(
+    cell: xr.Dataset, variate: np.ndarray, lower: np.ndarray, upper: np.ndarray, gev: GEV
+) -> dict[str, np.ndarray]:
+    """Where to draw each block that is known only to pass a bound, such as a historical flood.
+
+    One with two bounds is ranked at their middle, as in `plotting_positions`. One with no far bound
+    is ranked at its near one, so both its level and its return period are the least they can be.
+    """
+    given = [np.broadcast_to(cell.get(name, np.nan), variate.shape) for name in BOUNDS]
+    near, far = given if gev.sign > 0 else given[::-1]
+    has_range = np.isnan(cell["block_extreme"].values) & np.isfinite(near) & np.isfinite(lower)
+    # Just past the bound, so that it outranks the quiet years that stayed below the same mark.
+    rank_at = np.nextafter(lower, np.inf)
+    has_both = has_range & np.isfinite(upper)
+    rank_at[has_both] = (lower[has_both] + upper[has_both]) / 2
+    _, position = plotting_positions(np.where(has_range, rank_at, variate), lower, upper)
+    found = {
+        "range_position": position,
+        "range_start": gev.level(np.where(has_range, lower, np.nan)),
+        # A bound beyond the end of the fitted distribution has no variate.
+        "range_end": np.where(np.isinf(upper), far, gev.level(np.where(np.isinf(upper), 0, upper))),
+    }
+    return {name: np.where(has_range, values, np.nan) for name, values in found.items()}
 
 
 def _peak_statistics(

@@ -19,7 +19,7 @@ import xarray as xr
 
 from xevmiss.core.cf import read_attribute
 from xevmiss.core.flags import CAUTIONS
-from xevmiss.inference.answers import answer_cautions, as_answer, impossible_cautions
+from xevmiss.inference.answers import add_years, answer_cautions, as_answer, impossible_cautions
 from xevmiss.inference.intervals import estimate_targets, limit_variables, resolve_climate
 from xevmiss.inference.options import AttributionQuestion, CovariateFields, Interval, RarityQuestion
 from xevmiss.model.covariates import as_field
@@ -46,7 +46,7 @@ def return_period(fit: xr.Dataset, question: RarityQuestion) -> xr.Dataset:
     variables = _period_variables("period", answer, fit, interval)
     cautions = answer_cautions(fit, [at], event, [answer])
     variables["cautions"] = cautions | impossible_cautions(fit, event, answer)
-    return _add_sentence(as_answer(fit, variables, interval, at, value=event))
+    return _add_sentence(add_years(as_answer(fit, variables, interval, at, value=event), fit))
 
 
 def probability_ratio(fit: xr.Dataset, question: AttributionQuestion) -> xr.Dataset:
@@ -77,7 +77,7 @@ def probability_ratio(fit: xr.Dataset, question: AttributionQuestion) -> xr.Data
             _ratio_of_periods, *periods, dask="parallelized", output_dtypes=[float]
         )
     variables["cautions"] = cautions
-    return _add_sentence(as_answer(fit, variables, interval, now, then, event))
+    return _add_sentence(add_years(as_answer(fit, variables, interval, now, then, event), fit))
 
 
 def as_event(value: object, fit: xr.Dataset) -> xr.DataArray:
@@ -267,6 +267,8 @@ def climate_text(answer: xr.Dataset, option: str) -> str:
 
 def source_sentence(answer: xr.Dataset) -> str:
     years = f" to {answer.attrs['years']}" if "years" in answer.attrs else ""
+    if "first_year" in answer and answer["first_year"].notnull().item():
+        years = f" to {answer['first_year'].item():g}-{answer['last_year'].item():g}"
     method = read_attribute(answer, "interval")
     intervals = f", with {INTERVAL_NAMES[method]} intervals" if method else ""
     return f"This is from a GEV fit{years}{intervals}."

@@ -17,6 +17,7 @@ import xarray as xr
 from xevmiss.core.cf import BOUNDS
 from xevmiss.core.messages import quote_names, suggest_choices
 from xevmiss.core.notes import keeps_warnings
+from xevmiss.core.provenance import describe_call, mark_origin
 from xevmiss.io.archives import Archive, is_archive, peek
 from xevmiss.io.cds import match_layouts
 from xevmiss.io.concat import FilePart, join, merge_chunks
@@ -156,7 +157,12 @@ def open_record(
         time_axis=TimeAxis(dim),
     )
     remote = RemoteOptions(storage_options=storage_options)
-    return open_files(_expand_paths(paths, remote), request).dataset
+    patterns = _list_patterns(paths)
+    files = find_files(patterns, remote.storage_options)
+    given = {"variable": variable, "dim": dim, "missing_values": request.missing_values or None}
+    given |= request.options.given() | table | remote.given()
+    call = describe_call("open_record", patterns, given)
+    return mark_origin(open_files(files, request).dataset, files, call)
 
 
 def open_files(paths: Sequence[Location], request: OpenRequest) -> OpenedFile:
@@ -256,14 +262,14 @@ def _join_files(
     return OpenedFile(join(split_by_start(parts), is_text=is_text), first.variable)
 
 
-def _expand_paths(paths: PathName | Iterable[PathName], remote: RemoteOptions) -> list[Location]:
+def _list_patterns(paths: PathName | Iterable[PathName]) -> list[PathName]:
     patterns = [paths] if isinstance(paths, str | os.PathLike) else paths
     if isinstance(patterns, Iterable) and not isinstance(patterns, Mapping | xr.DataArray):
         patterns = list(patterns)
         if not patterns:
             raise ValueError("The list of paths is empty. Check the pattern that made it.")
         if all(isinstance(pattern, str | os.PathLike) for pattern in patterns):
-            return find_files(patterns, remote.storage_options)
+            return patterns
     raise TypeError(f"Give a path, a glob or a list of them, not {type(paths).__name__}.")
 
 

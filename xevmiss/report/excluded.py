@@ -25,9 +25,9 @@ def excluded_fact(fit: xr.Dataset) -> Iterator[Row]:
         yield "Excluded", f"{text}; {_count(n_idle, 'row')} matched nothing" if n_idle else text
 
 
-def excluded_section(fit: xr.Dataset, most_rows: int = MOST_ROWS_IN_SUMMARY) -> Section:
+def excluded_section(fit: xr.Dataset) -> Section:
     """The rows in words: where and when, and then what and why."""
-    rows = saved_exclusions(fit)
+    rows, most_rows = saved_exclusions(fit), MOST_ROWS_IN_SUMMARY
     notes = [describe_row(row) for _, row in rows.head(most_rows).iterrows()]
     notes = [f"Excluded {note}" for note in notes]
     if len(rows) > most_rows:
@@ -35,18 +35,34 @@ def excluded_section(fit: xr.Dataset, most_rows: int = MOST_ROWS_IN_SUMMARY) -> 
     return Section(notes=notes)
 
 
+def excluded_table(fit: xr.Dataset) -> Section:
+    """The rows for a page, which has room for a column each."""
+    rows = saved_exclusions(fit)
+    described = [_describe_parts(row) for _, row in rows.head(MOST_ROWS_ON_PAGE).iterrows()]
+    columns = zip(("Where", "When", "value", "reason"), *described, strict=True)
+    kept = {column[0]: column[1:] for column in columns if any(column[1:])}
+    n_more = len(rows) - MOST_ROWS_ON_PAGE
+    notes = [f"And {n_more:,} more. For all, call .evmiss.exclusions()."] if n_more > 0 else []
+    table = list(zip(*kept.values(), strict=True))
+    return Section(list(kept), table, notes, 1 + ("Where" in kept), int("reason" in kept))
+
+
 def describe_row(row: pd.Series) -> str:
     """Such as "station Ada, 1987-10-16 (86.7): The next highest value is 45.6."."""
+    where, when, value, why = _describe_parts(row)
+    text = ", ".join(filter(None, [where, when])) + (f" ({value})" if value else "")
+    return f"{text}: {why}" if why else f"{text}."
+
+
+def _describe_parts(row: pd.Series) -> tuple[str, str, str, str]:
+    """Where, when, what value and why."""
     texts = {str(name): str(cell) for name, cell in row.items() if pd.notna(cell) and cell != ""}
     labels = [f"{name} {text}" for name, text in texts.items() if name not in NOT_LABELS]
-    when = " to ".join(dict.fromkeys([texts["start"], texts["end"]]))
-    text = ", ".join([*labels, when.replace(" 00:00:00", "")])
-    if "value" in texts:
-        text += f" ({texts['value'].removesuffix('.0')})"
+    when = " to ".join(dict.fromkeys([texts["start"], texts["end"]])).replace(" 00:00:00", "")
     if texts.get("n_values") == "0":
-        text += ", which matched nothing"
-    why = texts.get("reason", texts.get("check"))
-    return f"{text}: {why}" if why else f"{text}."
+        when += ", which matched nothing"
+    why = texts.get("reason", texts.get("check", ""))
+    return ", ".join(labels), when, texts.get("value", "").removesuffix(".0"), why
 
 
 def excluded_sheets(fit: xr.Dataset) -> dict[str, pd.DataFrame]:

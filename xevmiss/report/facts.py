@@ -6,7 +6,7 @@ part of a fit that a report is about, without loading all of a large grid's bloc
 """
 
 import math
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from itertools import compress
 from typing import Any
 
@@ -16,7 +16,7 @@ import xarray as xr
 from pandas.tseries.frequencies import to_offset
 
 from xevmiss.blocks.options import BlockOptions
-from xevmiss.core.cf import read_attribute
+from xevmiss.core.cf import BOUNDS, duration_label, read_attribute, window_hours
 from xevmiss.core.flags import NO_DATA, CautionBits
 from xevmiss.core.options import declared_options
 from xevmiss.inference.points import Point, resolve_coordinate, select
@@ -26,6 +26,7 @@ from xevmiss.pipeline import saved_options
 from xevmiss.report import words
 from xevmiss.report.excluded import excluded_fact
 from xevmiss.report.layout import Row, format_significant
+from xevmiss.time.steps import parse_span
 
 # A variable of the block table is read whole only if it has no more values than this.
 CHUNK_VALUES = 4_000_000
@@ -50,13 +51,17 @@ MOST_CELLS_NAMED = 5
 # The rows at the head of a report
 
 
-def fact_rows(fit: xr.Dataset) -> Iterator[Row]:
+def fact_rows(fit: xr.Dataset, *, names_left_out: bool = True) -> Iterator[Row]:
     """Rows of a label and its words."""
     status, noun = fit["status"], words.cell_noun(fit)
+    if files := words.file_words(fit):
+        yield "Input", files
     if status.ndim:
         count = f"{status.size:,}"
         if noun == "cell":
             count += f" ({' x '.join(f'{size:,} {dim}' for dim, size in status.sizes.items())})"
+        elif noun == "duration":
+            count = ", ".join(map(str, words.coordinate_labels(fit, "window").values))
         yield f"{noun.capitalize()}s", count
     if place := words.place_words(fit):
         yield "Place", place
@@ -65,17 +70,53 @@ def fact_rows(fit: xr.Dataset) -> Iterator[Row]:
     if read_as := read_attribute(fit, READ_AS):
         yield "Values", str(read_as)
     yield "Model", words.model_words(fit)
-    yield "Method", words.method_words(str(fit.attrs["method"]))
-    yield "Blocks", _block_words(fit)
+    if counts_steps(fit):
+        yield "Method", words.method_words(fit)
+    record = shortest_window(fit) if status.dims == ("window",) and "weight" in fit else fit
+    yield f"{words.block_noun(fit).capitalize()}s", _block_words(record)
     if status.ndim == 0 and fit.sizes.get("block"):
         yield from _observation_rows(fit)
-    for k, text in enumerate(_left_out_words(fit)):
-        yield "" if k else "Left out", text
+    if names_left_out:
+        for k, text in enumerate(_left_out_words(record)):
+            yield "" if k else "Left out", text
     yield from excluded_fact(fit)
-    if "missing_fraction" in fit and status.ndim == 0 and fit["missing_fraction"].notnull():
-        yield "Missing", f"{float(fit['missing_fraction']):.1%} of the record"
+    if "missing_fraction" in fit and status.dims in ((), ("window",)) and counts_steps(fit):
+        series = shortest_window(fit)
+        if series["missing_fraction"].notnull():
+            yield "Missing", missing_words(series, float(series["missing_fraction"]))
     if options := _option_words(fit):
         yield "Options", options
+
+
+def counts_steps(fit: xr.Dataset) -> bool:
+    """Whether the fit knows how complete its blocks are. Maxima that came alone count as 1 of 1."""
+    if read_attribute(fit, "step") is not None or "n_possible" not in fit:
+        return "block" in fit.attrs
+    possible = fit.variables["n_possible"]
+    return possible.chunks is not None or bool((possible > 1).any())
+
+
+def shortest_window(fit: xr.Dataset) -> xr.Dataset:
+    """The fit at that window. Its gaps are nearest to the record's own, as a window widens them."""
+    if "window" not in fit.dims:
+        return fit
+    return fit.isel(window=int(np.argmin(fit["window"].values)))
+
+
+def missing_words(fit: xr.Dataset, share: float) -> str:
+    """Such as "3.0% of the record", for a fit to one window."""
+    text = "under 0.1%" if 0 < share < 0.0005 else f"{share:.1%}"
+    hours, step = window_hours(fit), read_attribute(fit, "step")
+    statistic = read_attribute(fit, "statistic")
+    if hours is None:
+        n_steps = int(fit["window"]) if "window" in fit.coords else read_attribute(fit, "window")
+        length, is_one_step = f"{n_steps}-step", n_steps in (1, None)
+    else:
+        length = duration_label(float(hours))
+        is_one_step = np.isclose(float(hours), parse_span("step", step, "").hours)
+    if is_one_step or statistic is None:
+        return f"{text} of the record"
+    return f"{text} of the {length} {statistic}s (one missing value spoils several)"
 
 
 def trend_rows(fit: xr.Dataset) -> Iterator[Row]:
@@ -99,11 +140,11 @@ def preset_rows(fit: xr.Dataset) -> Iterator[Row]:
             ((fit["block_extreme"] <= fit["low_outlier_threshold"]) & (fit["weight"] > 0)).sum()
         )
         threshold = format_significant(float(fit["low_outlier_threshold"]), 3)
-        yield "Low outliers", f"{n_low:,} blocks count only as below {threshold}"
+        yield "Low outliers", f"{n_low:,} {words.block_noun(fit)}s count only as below {threshold}"
 
 
 def _block_words(fit: xr.Dataset) -> str:
-    """Such as "58 used of 60, 1961 to 2020 (block YS, step 1D)"."""
+    """Such as "58 used of 60, 1961 to 2020 (years from October), of daily values"."""
     text = f"{fit.sizes.get('block', 1):,}"
     if "n_blocks" in fit and fit["n_blocks"].ndim == 0 and fit["n_blocks"].notnull():
         text = f"{int(fit['n_blocks']):,} used of {text}"
@@ -113,9 +154,11 @@ def _block_words(fit: xr.Dataset) -> str:
         if fit["status"].ndim == 0 and (fit["weight"] > 0).any():
             years = years[fit["weight"].values > 0]
         text += f", {years.min():.0f} to {years.max():.0f}"
-    saved = {name: read_attribute(fit, name) for name in ("block", "step")}
-    lengths = ", ".join(f"{name} {value}" for name, value in saved.items() if value)
-    return f"{text} ({lengths})" if lengths else text
+    text += words.block_adjective(fit)[1]
+    if isinstance(length := read_attribute(fit, "block"), int):
+        text += f" (blocks of {length:,} steps)"
+    steps, _ = words.step_words(fit)
+    return f"{text}, of {steps} values" if steps and counts_steps(fit) else text
 
 
 def _observation_rows(cell: xr.Dataset) -> Iterator[Row]:
@@ -128,10 +171,20 @@ def _observation_rows(cell: xr.Dataset) -> Iterator[Row]:
         yield "Peaks", f"{int(cell['n_peaks']):,}"
     is_used = cell["weight"] > 0
     extremes = cell["block_extreme"].where(is_used)
-    if n_bounded := int((extremes.isnull() & is_used).sum()):
-        yield "Bounds", f"{n_bounded:,} of the blocks used are known only by their bounds"
+    if (extremes.isnull() & is_used).any():
+        lower, upper = (cell.get(name, np.nan * extremes).notnull() for name in BOUNDS)
+        kinds = {
+            "measured": extremes.notnull(),
+            "known within a range": extremes.isnull() & lower & upper,
+            "known to be above a level": extremes.isnull() & lower & ~upper,
+            "known to be below a level": extremes.isnull() & upper & ~lower,
+        }
+        counts = {kind: int((is_kind & is_used).sum()) for kind, is_kind in kinds.items()}
+        plural = words.extreme_words(cell).plural.capitalize()
+        yield plural, ", ".join(f"{n:,} {kind}" for kind, n in counts.items() if n)
     if (floor := model_of(cell).floor) is not None:
-        yield "Floor", f"{floor:g}, reached in {int((extremes <= floor).sum()):,} blocks"
+        n_reached = int((extremes <= floor).sum())
+        yield "Floor", f"{floor:g}, reached in {n_reached:,} {words.block_noun(cell)}s"
 
 
 def _option_words(fit: xr.Dataset) -> str:
@@ -154,19 +207,6 @@ def _unusual_options(fit: xr.Dataset) -> dict[str, Any]:
 
 
 # Which blocks were used, and why the others were not
-
-
-def years_used(fit: xr.Dataset) -> dict[Hashable, xr.Variable]:
-    """Each cell's `first_year` and `last_year` in use, if its blocks have years."""
-    if "first_year" in fit.data_vars:  # The HTML page finds them once, and keeps them in its fit.
-        return {name: fit.variables[name] for name in ("first_year", "last_year")}
-    if "year" not in fit.coords or not fit["year"].size:
-        return {}
-    is_used = fit.variables["weight"] > 0
-    years = fit.variables["year"].astype(np.float32).set_dims(is_used.sizes)
-    first = years.where(is_used, np.inf).min("block")
-    last = years.where(is_used, -np.inf).max("block")
-    return {"first_year": first.where(first <= last), "last_year": last.where(first <= last)}
 
 
 def left_out_by_reason(fit: xr.Dataset) -> dict[str, xr.DataArray]:
@@ -259,7 +299,7 @@ def rebuild_call(fit: xr.Dataset) -> str:
 
     call = "record.evmiss.fit"
     if read_attribute(fit, "block") is None:
-        call = "# The table of block extremes is from xevmiss.from_blocks.\ntable.evmiss.fit"
+        call = "table.evmiss.fit"  # The extremes were given.
         options = {name: value for name, value in options.items() if name not in ("dim", "extreme")}
     code = {name: _option_code(name, value) for name, value in options.items()}
     code |= _covariate_code(fit)

@@ -1,199 +1,201 @@
 """One self-contained HTML page about a fit.
 
-Each chapter is a function that yields the parts of its text in order. Most chapters speak first of
-the whole fit, with maps, and then of each cell that is shown in detail. scope.py finds the numbers,
-and markup.py turns the parts into HTML.
+It opens with the answer, for whoever receives it. The chapters are for whoever must sign it. Each
+is a function that yields its parts in order, and yields none if this fit has nothing to show there.
+Most speak first of the whole fit, with maps, and then of each place that is shown in detail.
+scope.py finds the numbers, and markup.py turns the parts into HTML.
 """
 
 import os
 import platform
 from collections.abc import Iterator
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 import xarray as xr
-from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from xevmiss._version import __version__
-from xevmiss.blocks.table import SECOND_PASSES
 from xevmiss.core.cf import read_attribute
-from xevmiss.core.flags import NO_DATA, OK, STATUSES
-from xevmiss.core.notes import WARNINGS, saved_warnings
-from xevmiss.inference.options import usual_interval
+from xevmiss.core.flags import CAUTIONS, NO_DATA, OK, STATUSES
+from xevmiss.core.notes import saved_warnings
+from xevmiss.core.progress import shows_progress
+from xevmiss.core.provenance import COMMAND, FILES, READER
+from xevmiss.inference.options import ClimateQuestion, usual_interval
 from xevmiss.inference.points import Point
-from xevmiss.inference.significance import goodness_of_fit
-from xevmiss.io.save import check_output, replacing
-from xevmiss.model.options import METHODS
+from xevmiss.inference.return_levels import confint
+from xevmiss.inference.significance import goodness_of_fit, trend_test
 from xevmiss.model.specification import model_of
-from xevmiss.report import words
-from xevmiss.report.excluded import MOST_ROWS_ON_PAGE, excluded_section
-from xevmiss.report.facts import has_yearly_blocks, left_out_by_reason, part_blocks, rebuild_call
-from xevmiss.report.layout import Row, Section, format_significant
-from xevmiss.report.markup import PagePart, TextElement, alert, draw_image, heading, render_page
-from xevmiss.report.plot import DatasetPlots
-from xevmiss.report.plot.canvas import BLUE
-from xevmiss.report.plot.geometry import map_dims
-from xevmiss.report.scope import (
-    PageScope,
-    compare_at_cell,
-    compare_over_cells,
-    fit_alternatives,
-    load_scope,
-    sample_fitted_cells,
+from xevmiss.model.workspace import N_GEV_PARAMETERS
+from xevmiss.report import comparisons, headline, words
+from xevmiss.report.cautions import MOST_CELLS_LISTED, describe_cautions
+from xevmiss.report.excluded import excluded_table
+from xevmiss.report.facts import cell_name, rebuild_call
+from xevmiss.report.headline import SIGNIFICANCE
+from xevmiss.report.layout import Section, format_estimate, format_significant
+from xevmiss.report.markup import (
+    PagePart,
+    TextElement,
+    alert,
+    answer,
+    check_page,
+    draw_image,
+    write_page,
 )
+from xevmiss.report.plot import DatasetPlots
+from xevmiss.report.plot.diagnostics import plot_checks
+from xevmiss.report.plot.geometry import position_names
+from xevmiss.report.record import record_chapter
+from xevmiss.report.scope import HALF_INCHES, PageScope, load_scope, sample_fitted_cells
 from xevmiss.report.summary import (
+    bootstrap_notes,
     fact_section,
-    flag_section,
     has_levels,
+    level_fields,
     parameter_section,
     range_section,
 )
-from xevmiss.report.tables import by_place_section, table_of_levels, table_section
+from xevmiss.report.tables import (
+    by_place_section,
+    duration_sections,
+    table_of_levels,
+    table_section,
+)
 
-SUFFIXES = (".html", ".htm")
 MOST_PLACES_LISTED = 1000
 MOST_PERIODS_LISTED = 5
-MOST_INCOMPLETE_LISTED = 10
-MOST_LEFT_OUT_LISTED = 25
 MOST_SLOPES_MAPPED = 2
 MOST_HISTORY_CHARACTERS = 2000
 N_TEST_REFITS = 500  # For the p-value of the test of fit
 PACKAGES = ("numpy", "scipy", "xarray", "dask", "numba", "matplotlib")
+CURVE_INCHES = (7.6, 4.2)
 
 
-def write_report(fit: xr.Dataset, path: str | os.PathLike[str], point: Point) -> Path:
+@shows_progress("Writing the report")
+def write_report(
+    fit: xr.Dataset, path: str | os.PathLike[str], point: Point, title: str | None = None
+) -> Path:
     """Write the page, in place of any earlier one."""
-    target = Path(path).expanduser()
-    check_output(target, SUFFIXES, overwrite=True)
+    target = check_page(path, title)
     scope = load_scope(fit, point)
     chapters = {
-        "Return levels": list(_level_chapter(scope)),
-        "Cautions": list(_caution_chapter(scope)),
-        "The record and its gaps": list(_gap_chapter(scope)),
-        "What was left out": list(_left_out_chapter(scope)),
-        "Diagnostics": list(_diagnostic_chapter(scope)),
-        "How much the method matters": list(_method_chapter(scope)),
-        "How this was made": list(_provenance_chapter(scope)),
-        "All the levels": list(_appendix(scope)),
+        "Return levels": _level_chapter(scope),
+        "The trend": _trend_chapter(scope),
+        "Cautions": caution_chapter(scope),
+        "The record": record_chapter(scope),
+        "How well the model fits": _diagnostic_chapter(scope),
+        "How much the choices matter": _comparison_chapter(scope),
+        "How this was made": provenance_chapter(scope.fit),
+        "All the levels": _appendix(scope),
+        "Values that were excluded": [table for table in [excluded_table(fit)] if table.rows],
     }
-    chapters = {name: parts for name, parts in chapters.items() if parts}
-    page = render_page(str(fit.attrs.get("title", "GEV fit")), _head(scope), chapters)
-    with replacing(target) as scratch:
-        scratch.write_text(page, encoding="utf-8")
-    return target
+    return write_page(target, title or words.report_title(scope.fit), _head(scope), chapters)
 
 
 def _head(scope: PageScope) -> Iterator[PagePart]:
-    """What was fitted, and anything that must be known before the levels are read."""
-    fit = scope.fit
-    yield fact_section(fit)
+    """The answer, anything that must be known before it is used, and what was fitted."""
+    fit, noun = scope.fit, words.cell_noun(scope.fit)
     status = fit["status"].values
+    if has_levels(fit):
+        places = [] if scope.is_example else scope.places
+        yield answer(" ".join(headline.answer_sentences(fit, places)))
     if not (status == OK).any():
         yield alert("There is no fit. The reason and its remedy are under Cautions.")
     elif n_failed := np.count_nonzero((status != OK) & (status != NO_DATA)):
-        yield alert(f"No fit was found in {n_failed:,} of {status.size:,} {words.cell_noun(fit)}s.")
-    if cautions := words.caution_names(np.bitwise_or.reduce(fit["cautions"].values, axis=None)):
-        yield alert(f"Read the cautions before using these levels: {', '.join(cautions)}.")
+        yield alert(f"No fit was found in {n_failed:,} of {status.size:,} {noun}s.")
+    doubts = [
+        flag.meaning + ("" if scope.is_series else f" ({count:,} of {status.size:,} {noun}s)")
+        for flag in CAUTIONS.values()
+        if (count := np.count_nonzero(fit["cautions"].values.astype(int) & flag.code))
+    ]
+    if doubts:
+        yield alert(f"Read the cautions before using these levels: {'; '.join(doubts)}.")
     elif saved_warnings(fit):
         yield alert("Read the warnings under Cautions before using these levels.")
+    rows = list(fact_section(fit, names_left_out=scope.is_one_place).rows)
+    if words.quantity_name(fit) not in words.UNNAMED:
+        rows.insert(0, ("Quantity", words.subject_name(fit)))
+    if not scope.is_one_place and (names := position_names(fit["status"])):
+        rows.append(("Area", ", ".join(words.span_words(fit, name) for name in names[::-1])))
+    if (status == OK).any() and not doubts and not saved_warnings(fit):
+        rows.append(("Cautions", "none"))
     if scope.is_example:
-        yield (
-            f"One place is shown in detail, as an example: {words.place_words(scope.detail)}. It "
-            "has one of the longer records, and a level near their median. To see another, choose "
-            "a point."
-        )
-    if len(scope.cells) < scope.detail["status"].size:
-        yield f"The checks are shown for {len(scope.cells)} windows. Choose others as points."
-
-
-def _cell_heading(scope: PageScope, cell: xr.Dataset) -> Iterator[PagePart]:
-    """A page about one series needs no such headings."""
-    if not scope.is_series:
-        yield heading(f"At {words.place_words(cell)}")
-
-
-def _map(scope: PageScope, name: str, caption: str) -> Iterator[PagePart]:
-    """A map of a variable, if the fit has it and its cells have positions."""
-    fit = scope.fit
-    try:
-        mapped_dims = map_dims(fit["status"])
-    except ValueError:
-        return
-    if name not in fit or "window" in mapped_dims or not fit[name].notnull().any():
-        return
-    # Along any other dimension, such as models, the map follows the last cell in detail.
-    keywords: dict[str, Any] = {
-        str(coordinate): scope.cells[-1][coordinate].values[()]
-        for dim, coordinate in zip(
-            words.cell_sizes(fit), words.naming_coordinates(fit), strict=True
-        )
-        if dim not in mapped_dims
-    }
-    if name != "return_level":
-        keywords |= {"marks": False, "robust": True}
-    yield draw_image(caption, DatasetPlots(fit).map, name, **keywords)
+        place = words.place_name(scope.detail)
+        rows.append(("In detail", f"{place}, as an example: its record and its level are typical"))
+    yield Section(rows=rows)
 
 
 # Return levels
 
 
 def _level_chapter(scope: PageScope) -> Iterator[PagePart]:
-    fit, detail = scope.fit, scope.detail
+    fit = scope.fit
     if not has_levels(fit):
         return
-    yield _level_meaning(fit, scope.longest_period)
-    if not scope.is_series and fit["status"].dims != ("window",):
-        level = words.level_name(scope.longest_period, fit)
-        yield range_section(fit)
-        yield from _map(scope, "return_level", f"The {level}.")
-        yield from _map(scope, "predictive_level", f"The predictive {level}.")
-        yield from _map(scope, "return_level_se", "The standard error of that level.")
-        if len(scope.cells) == 1:
-            yield from _cell_heading(scope, scope.cells[0])
-        else:
-            yield heading(f"At {words.place_words(detail)}" if scope.is_example else "In detail")
-    yield table_section(detail, table_of_levels(detail, detail))
-
-    if "window" in detail["status"].dims:  # Each window's own curve is among the diagnostics.
-        sizes = {dim: n for dim, n in detail["status"].sizes.items() if dim != "window"}
-        for index in np.ndindex(*sizes.values()):
-            station = detail.isel(dict(zip(sizes, index, strict=True)))
-            caption = "The levels against the length of the window."
-            yield draw_image(caption, DatasetPlots(station).idf)
-        return
-    for cell in scope.fitted_cells:
-        if len(scope.cells) > 1:  # A lone cell has had its heading.
-            yield from _cell_heading(scope, cell)
-        yield draw_image(
-            "The fitted return levels, and the record's extremes adjusted for their gaps.",
-            DatasetPlots(cell).return_level,
-            interval=read_attribute(fit, "interval") or usual_interval(fit),
-        )
+    if not scope.is_one_place:
+        name = words.level_name(scope.longest_period, fit)
+        yield from scope.draw_map("return_level", f"The {name}.", is_main=True)
+        if (fit["status"] == OK).any():
+            table = range_section(scope.mapped, level_fields(scope.mapped))
+            notes = [f"In {words.units_of(fit)}."] if words.units_of(fit) not in ("", "1") else []
+            yield replace(table, notes=[*notes, *scope.window_notes])
+        if "return_level_lower" in fit:
+            caption = f"The {name} between the ends of its {words.interval_words(fit)}."
+            look = {"limits": True, "marks": False, "title": "", "figsize": (9.6, 3.2)}
+            yield from scope.draw_map("return_level", caption, is_main=True, **look)
+        if "predictive_level" in fit:
+            yield from scope.draw_map("predictive_level", f"The predictive {name}.", is_main=True)
+    for place in scope.places:
+        if has_levels(place):
+            yield from scope.heading_for(place)
+            yield from (_window_levels if "window" in place.dims else _cell_levels)(place)
 
 
-def _level_meaning(fit: xr.Dataset, period: float) -> str:
-    text = (
-        f"By the fitted model, the chance that a {words.period_unit(fit)}'s extreme "
-        f"{words.extreme_words(fit).passes} the {words.level_name(period, fit)} is "
-        f"{100 / period:.3g}%."
+def _cell_levels(cell: xr.Dataset) -> Iterator[PagePart]:
+    table = table_section(cell, table_of_levels(cell, cell))
+    note = "This fit was made with no intervals."
+    if read_attribute(cell, "interval"):
+        note = f"Lower and upper are the ends of the {words.interval_words(cell)}."
+    yield replace(table, notes=[note, *table.notes])
+    if cell["status"] == OK:
+        caption = "The fitted levels, beside the record."
+        if climate := words.climate_words(cell):
+            caption = f"The fitted levels at {climate}, beside the record in that climate."
+        if words.has_bounds(cell):
+            caption += " A value that is known only by its bounds is drawn as a range."
+        yield _draw_curve(cell, caption, CURVE_INCHES)
+
+
+def _window_levels(place: xr.Dataset) -> Iterator[PagePart]:
+    yield from duration_sections(place, table_of_levels(place, place))
+    caption = "The levels against the duration."
+    yield draw_image(caption, DatasetPlots(place).idf, figsize=CURVE_INCHES, title="")
+    for cell in PageScope.cells_of(place):
+        if cell["status"] == OK:
+            caption = f"The fitted levels for {words.window_words(cell)}, beside the record."
+            yield _draw_curve(cell, caption, HALF_INCHES)
+
+
+def _draw_curve(cell: xr.Dataset, caption: str, inches: tuple[float, float]) -> PagePart:
+    return draw_image(
+        caption,
+        DatasetPlots(cell).return_level,
+        interval=read_attribute(cell, "interval") or usual_interval(cell),
+        return_periods=float(cell["return_period"].max()),
+        figsize=inches,
+        label="fitted levels",
+        title="",
     )
-    if read_attribute(fit, "interval"):
-        return f"{text} Lower and upper are the ends of the {words.interval_words(fit)}."
-    return f"{text} This fit was made with no intervals."
 
 
 def _appendix(scope: PageScope) -> Iterator[PagePart]:
-    """The levels of every place, unless all are shown in detail."""
+    """The levels of every place, unless all are shown in detail or they are too many."""
     fit = scope.fit
-    if fit["status"].size == scope.detail["status"].size or not has_levels(fit):
-        return
-    if fit["status"].size > MOST_PLACES_LISTED:
-        yield f"These {words.cell_noun(fit)}s are too many to list. Save them with xevmiss levels."
+    if (
+        not has_levels(fit)
+        or not scope.detail["status"].size < fit["status"].size <= MOST_PLACES_LISTED
+    ):
         return
     text = words.with_units("Return levels", words.units_of(fit))
     if read_attribute(fit, "interval"):
@@ -203,223 +205,170 @@ def _appendix(scope: PageScope) -> Iterator[PagePart]:
     yield by_place_section(longest, table_of_levels(longest, longest))
 
 
-# The record, its gaps, and the blocks that were left out
+# The trend
 
 
-def _gap_chapter(scope: PageScope) -> Iterator[PagePart]:
-    observed = scope.block_totals["all_observed"].values
-    possible = scope.block_totals["all_possible"].values
-    if possible.sum() == observed.sum() > 0:
-        yield "No gaps are known within the record's blocks."
-    elif possible.sum():
-        yield (
-            f"Of the steps in the record's blocks, {1 - observed.sum() / possible.sum():.1%} are "
-            "missing. A fit holds each block's extreme and count, so the gaps are shown by block. "
-            "To see where they fall within the blocks, call plot.gaps on the raw record."
-        )
-    if not scope.is_series and (observed < possible).any():
-        noun = words.cell_noun(scope.fit)
-        caption = f"The share that is missing, over all {noun}s with a record then."
-        yield draw_image(caption, _plot_missing_share, scope.fit, observed, possible)
-        yield from _map(scope, "missing_fraction", "The fraction of each record that is missing.")
-    if not scope.is_series and np.ptp(scope.fit["n_blocks"].values):
-        yield from _map(scope, "n_blocks", "The number of blocks used.")
-    for cell in scope.cells:
-        if cell["status"] != NO_DATA:
-            yield from _cell_heading(scope, cell)
-            caption = "Each block's extreme, and how much of it was observed."
-            yield draw_image(caption, DatasetPlots(cell).blocks)
-            if "window" not in scope.detail.dims:
-                yield from _incomplete_blocks(cell)
-
-
-def _plot_missing_share(fit: xr.Dataset, observed: np.ndarray, possible: np.ndarray) -> Axes:
-    has_years = "year" in fit.coords
-    x = fit["year"].values if has_years else np.arange(fit.sizes["block"])
-    totals = pd.DataFrame({"observed": observed, "possible": possible}).groupby(x).sum()
-    _, ax = plt.subplots(figsize=(8, 2.6), layout="constrained")
-    ax.bar(totals.index, 100 * (1 - totals["observed"] / totals["possible"]), color=BLUE)
-    ax.set(xlabel="year" if has_years else "block", ylabel="missing [%]")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return ax
-
-
-def _incomplete_blocks(cell: xr.Dataset) -> Iterator[PagePart]:
-    share = (cell["n_observed"] / cell["n_possible"]).values
-    incomplete = np.flatnonzero((cell["weight"].values > 0) & (share < 1))
-    if not len(incomplete):
+def _trend_chapter(scope: PageScope) -> Iterator[PagePart]:
+    fit = scope.fit
+    slopes = model_of(fit).parameters[N_GEV_PARAMETERS:]
+    if not slopes or not (fit["status"] == OK).any():
         return
-    listed = incomplete[np.argsort(share[incomplete], kind="stable")[:MOST_INCOMPLETE_LISTED]]
-    text = f"Gaps touch {len(incomplete):,} of the {int(cell['n_blocks']):,} blocks used"
-    if len(listed) < len(incomplete):
-        text += f", and these {len(listed)} lack the most"
-    yield f"{text}."
-    exposures = {k: f"{cell['exposure'].values[k]:.3f}" for k in listed}
-    notes = ["The exposure is the share of a complete block that each counts for."]
-    yield _block_section(cell, "exposure", exposures, notes)
+    test = "It is tested against no trend, by the likelihood ratio"
+    if not scope.is_series:
+        test += ", with the false discovery rate held at 5%"
+    yield " ".join([*headline.trend_sentences(fit), f"{test}."])
+    if not scope.is_one_place:
+        changes = [words.as_change(fit, name, fit[name]) for name in slopes]
+        yield range_section(fit, {words.axis_label(change): change for change in changes})
+        significance = trend_test(fit, SIGNIFICANCE)
+        for change in changes[:MOST_SLOPES_MAPPED]:
+            caption = f"The {change.attrs['long_name']}. A dot marks a significant trend"
+            caption += "." if significance["significant"].any() else ", and there is none."
+            yield from scope.draw_map(change, caption, is_main=True, stipple=significance)
+    for cell in scope.fitted_cells:
+        limits = confint(cell, ClimateQuestion()) if read_attribute(cell, "interval") else cell
+        for name in slopes:
+            yield _slope_sentence(cell, name, limits, scope.name_of(cell))
 
 
-def _left_out_chapter(scope: PageScope) -> Iterator[PagePart]:
-    fit, noun = scope.fit, words.cell_noun(scope.fit)
-    if (excluded := excluded_section(fit, MOST_ROWS_ON_PAGE)).notes:
-        yield excluded
-    names = part_blocks(fit)
-    saves_part_blocks = "part_blocks" in fit.attrs  # An older fit may not.
-    if names:
-        yield (
-            f"Left out, as the record covers only part of each: {', '.join(names)}. "
-            "To use them, with the rest counted as missing, fit with edges='keep'."
-        )
-    elif not saves_part_blocks and read_attribute(fit, "edges") == "drop":
-        yield "Any part block at an end of the time axis was left out. This fit does not name them."
-
-    counts = scope.block_totals["all_left_out"].sum("block").to_series()
-    if not counts.any():
-        may_lack_ends = names or (not saves_part_blocks and "edges" in fit.attrs)
-        yield "No other block was left out." if may_lack_ends else "No block was left out."
-    elif not scope.is_series:
-        rows = [[str(reason), f"{count:,}"] for reason, count in counts.items() if count]
-        yield Section(["Reason", f"blocks, over all {noun}s"], rows)
-
-    failures = [
-        [f"{name}: {flag.meaning}", f"{count:,}"]
-        for name, flag in STATUSES.items()
-        if flag.code != OK and (count := np.count_nonzero(fit["status"] == flag.code))
-    ]
-    if failures and not scope.is_series:
-        yield Section(["With no fit", f"{noun}s"], failures)
-    for cell in scope.cells:
-        yield from _left_out_blocks(scope, cell)
-
-
-def _left_out_blocks(scope: PageScope, cell: xr.Dataset) -> Iterator[PagePart]:
-    reasons = {
-        int(k): reason
-        for reason, is_left_out in left_out_by_reason(cell).items()
-        for k in np.flatnonzero(is_left_out)
-    }
-    if not reasons:
-        return
-    # Blocks with values have priority, since they could have changed the fit.
-    is_empty = cell["n_observed"].values == 0
-    listed = sorted(reasons, key=lambda k: (is_empty[k], k))[:MOST_LEFT_OUT_LISTED]
-    n_more = len(reasons) - len(listed)
-    notes = [f"{n_more:,} more blocks are not listed."] if n_more else []
-    yield from _cell_heading(scope, cell)
-    yield _block_section(cell, "reason", {k: reasons[k] for k in listed}, notes)
-
-
-def _block_section(
-    cell: xr.Dataset, title: str, texts: dict[int, str], notes: list[str]
-) -> Section:
-    """A row for each of some blocks. `texts` holds their last column, by the block's position."""
-    names = words.block_names(cell, as_years=has_yearly_blocks(cell))
-    observed, possible = (cell[name].fillna(0).values for name in ("n_observed", "n_possible"))
-    rows: list[Row] = [
-        [
-            names[k],
-            f"{observed[k]:,.0f} of {possible[k]:,.0f}",
-            format_significant(float(cell["block_extreme"][k]), 5),
-            texts[k],
-        ]
-        for k in sorted(texts)
-    ]
-    extreme = words.with_units(words.extreme_words(cell).singular, words.units_of(cell))
-    return Section(["Block", "steps observed", extreme, title], rows, notes)
+def _slope_sentence(cell: xr.Dataset, slope: str, limits: xr.Dataset, place: str) -> str:
+    change = words.as_change(cell, slope, cell[slope])
+    error = 10 * abs(float(words.as_change(cell, slope, cell[f"{slope}_se"])))
+    text = f"{format_estimate(float(change), error)} {change.attrs['units']}".replace(" %", "%")
+    if f"{slope}_lower" in limits:
+        ends = (words.as_change(cell, slope, limits[f"{slope}_{e}"]) for e in ("lower", "upper"))
+        lower, upper = map(float, ends)
+        text += headline.interval_text(cell, lower, upper, error)
+    return f"{f'At {place}, the' if place else 'The'} {change.attrs['long_name']} is {text}."
 
 
 # Reasons for trust or doubt
 
 
-def _caution_chapter(scope: PageScope) -> Iterator[PagePart]:
-    yield flag_section(scope.fit)
-    if scope.is_series:
-        return
-    for cell in scope.cells:
-        if cell["status"] != OK or cell["cautions"]:
-            yield from _cell_heading(scope, cell)
-            yield flag_section(cell.assign_attrs({WARNINGS: ""}))  # Those were given above.
+def caution_chapter(scope: PageScope) -> Iterator[PagePart]:
+    fit, status = scope.fit, scope.fit["status"].values
+    if not np.isin(status, (OK, NO_DATA)).all() or (status == NO_DATA).all():
+        for name, flag in STATUSES.items():
+            if flag.code != OK and (count := np.count_nonzero(status == flag.code)):
+                where = "" if scope.is_series else f" in {count:,} {words.cell_noun(fit)}s"
+                yield f"No fit{where} ({name}): {flag.meaning}. {flag.remedy}"
+    for note in describe_cautions(fit):
+        yield TextElement("p", note[2:], "item") if note.startswith("- ") else note
+    if "n_bootstrap_failed" in fit and fit["n_bootstrap_failed"].any():
+        yield from bootstrap_notes(fit)
+    cautions = fit["cautions"].transpose(*fit["status"].dims).values.ravel()
+    if 1 < cautions.size <= MOST_CELLS_LISTED and cautions.any():
+        names = {k: ", ".join(words.caution_names(bits)) for k, bits in enumerate(cautions) if bits}
+        yield Section(rows=[(cell_name(fit, k), text) for k, text in names.items()])
+    elif cautions.any():
+        yield from scope.draw_map("cautions", "Where the cautions are.", is_main=True)
 
 
 def _diagnostic_chapter(scope: PageScope) -> Iterator[PagePart]:
-    if not scope.is_series:
-        caption = "The shape. Above 0 the tail is heavy, and below it is bounded."
-        yield from _map(scope, "xi", caption)
-        slopes = model_of(scope.fit).parameters[3:]
-        for name in slopes[:MOST_SLOPES_MAPPED]:
-            yield from _map(scope, name, f"The {scope.fit[name].attrs.get('long_name', name)}.")
-        yield from _map(scope, "borrowed", "The share of the information on xi that is borrowed.")
-    for cell in scope.fitted_cells:
-        yield from _cell_heading(scope, cell)
-        yield parameter_section(cell)
-        yield from _test_of_fit(cell)
-        yield draw_image(
-            "If the model suits the record, the points follow the lines and lie within the bands.",
-            DatasetPlots(cell).diagnostics,
-        )
-
-
-def _test_of_fit(cell: xr.Dataset) -> Iterator[str]:
-    try:
-        p_value = float(goodness_of_fit(cell, 0.05, N_TEST_REFITS, 0)["p_value"])
-    except ValueError:  # Some models have no such test.
+    fit = scope.fit
+    if not (fit["status"] == OK).any():
         return
-    if np.isfinite(p_value):
-        verdict = "is rejected" if p_value <= 0.05 else "is not rejected"
-        yield f"By the Anderson-Darling test the model {verdict} at 5% (p = {p_value:.2g})."
+    yield (
+        "The location sets the size of a usual extreme, and the scale sets their spread. A shape "
+        "above 0 is a heavy tail, and one below 0 is a tail that ends."
+    )
+    names = {name: words.parameter_name(fit, name) for name in model_of(fit).parameters}
+    if not scope.is_one_place:
+        fields = {names[name]: scope.mapped[name] for name in words.PARAMETER_WORDS}
+        yield replace(range_section(scope.mapped, fields), notes=scope.window_notes)
+        yield from scope.draw_map("mu", "The location.")
+        yield from scope.draw_map("xi", "The shape.")
+    for place in filter(lambda place: (place["status"] == OK).any(), scope.places):
+        yield from scope.heading_for(place)
+        p_values = _test_of_fit(place)
+        if "window" in place.dims:
+            yield _parameters_by_window(place, names, p_values)
+        else:
+            yield parameter_section(place, names)
+            if p_values is not None:
+                verdict = "rejects" if p_values <= SIGNIFICANCE else "does not reject"
+                p_text = headline.p_value_text(float(p_values))
+                yield f"The Anderson-Darling test {verdict} the model at 5% ({p_text})."
+            elif words.has_bounds(place):
+                yield "A fit with bounds has no formal test. These plots show the measured values."
+        for cell in scope.cells_of(place):
+            if cell["status"] == OK:
+                caption = "If the model suits the record, the dots stay within the bands."
+                if "window" in place.dims:
+                    caption = f"For {words.window_words(cell)}. {caption}"
+                yield draw_image(caption, plot_checks, cell)
 
 
-def _method_chapter(scope: PageScope) -> Iterator[PagePart]:
+def _test_of_fit(place: xr.Dataset) -> np.ndarray | None:
+    try:
+        p_values = goodness_of_fit(place, SIGNIFICANCE, N_TEST_REFITS, 0)["p_value"].values
+    except ValueError:  # Some models have no such test.
+        return None
+    return p_values if np.isfinite(p_values).any() else None
+
+
+def _parameters_by_window(
+    place: xr.Dataset, names: dict[str, str], p_values: np.ndarray | None
+) -> Section:
+    columns = {"Duration": [str(w) for w in words.coordinate_labels(place, "window").values]}
+    for name, title in names.items():
+        errors = 10 * place[f"{name}_se"].values
+        columns[title] = list(map(format_estimate, place[name].values, errors))
+    columns[f"{words.block_noun(place)}s"] = [f"{n:,.0f}" for n in place["n_blocks"].values]
+    notes = []
+    if p_values is not None:
+        columns["test of fit, p"] = [format_significant(p, 2) for p in p_values]
+        notes.append("The test is Anderson and Darling's. A p below 0.05 rejects the model.")
+    return Section(list(columns), list(zip(*columns.values(), strict=True)), notes)
+
+
+def _comparison_chapter(scope: PageScope) -> Iterator[PagePart]:
     fit, period = scope.fit, scope.longest_period
     n_fitted = np.count_nonzero(fit["status"] == OK)
     if not n_fitted:
         return
-    methods = ", ".join(words.method_words(m) for m in METHODS if m not in SECOND_PASSES)
-    yield (
-        "The same blocks were fitted again with one choice changed, and the "
-        f"{words.level_name(period, fit)} compared. The methods for gaps are {methods}. The "
-        f"methods {' and '.join(SECOND_PASSES)} need the raw record, so they cannot be tried from "
-        "a fit."
+    text = (
+        "The same record was fitted again with one choice changed at a time, to see how far that "
+        f"moves the {words.level_name(period, fit)}."
     )
-    if n_fitted > len(scope.cells):
+    if n_fitted > scope.detail["status"].size:
         sample = sample_fitted_cells(fit)
-        n_sampled = sample["status"].size
-        count = (
-            f"{n_sampled:,} of the {n_fitted:,}" if n_sampled < n_fitted else f"all {n_fitted:,}"
+        if (n_sampled := sample["status"].size) < n_fitted:
+            text += f" This is a sample of {n_sampled:,} of the {words.cell_noun(fit)}s."
+        yield text
+        fits = comparisons.fit_alternatives(sample, period, with_interval=False)
+        yield comparisons.compare_over_cells(fits)
+    else:
+        yield text
+    for place in filter(lambda place: (place["status"] == OK).any(), scope.places):
+        has_windows = "window" in place.dims
+        fits = comparisons.fit_alternatives(place, period, with_interval=not has_windows)
+        yield from scope.heading_for(place)
+        yield (comparisons.compare_by_window if has_windows else comparisons.compare_at_cell)(fits)
+
+
+def provenance_chapter(fit: xr.Dataset) -> Iterator[PagePart]:
+    """The command or the call, the files and the versions."""
+    attrs = fit.attrs
+    if COMMAND in attrs:
+        yield "The fit was made by this command:"
+        yield TextElement("pre", str(attrs[COMMAND]))
+    else:
+        yield (
+            "The fit was made in Python, with the options below and the defaults of the others. "
+            "It does not know of any change that was made to the data before it was fitted."
         )
-        yield f"Over {count} fitted {words.cell_noun(fit)}s, each other level less the fit's own:"
-        yield compare_over_cells(fit_alternatives(sample, period, with_interval=False), period)
-    for cell in scope.fitted_cells:
-        fits = fit_alternatives(cell, period, with_interval=True)
-        yield from _cell_heading(scope, cell)
-        yield compare_at_cell(fits, period)
-        different = {name: other for name, other in fits.items() if _differs(other, cell)}
-        if different and len(scope.cells) == 1:
-            yield draw_image(
-                "The fit, and those that differ.",
-                DatasetPlots(cell).return_level,
-                compare=different,
-                label=next(iter(fits)),
-                interval=None,
-            )
-
-
-def _differs(other: xr.Dataset, cell: xr.Dataset) -> bool:
-    """Whether another fit was found, and is not the same one up to rounding."""
-    distance = max(abs(float(other[name] - cell[name])) for name in ("mu", "sigma"))
-    return bool(other["status"] == OK) and distance > 1e-4 * float(cell["sigma"])
-
-
-def _provenance_chapter(scope: PageScope) -> Iterator[PagePart]:
-    yield "This call is rebuilt from the options that the fit saved. The others had their defaults."
-    yield TextElement("pre", rebuild_call(scope.fit))
-    attrs = scope.fit.attrs
+        opening = f"record = {attrs[READER]}\n" if READER in attrs else ""
+        yield TextElement("pre", opening + rebuild_call(fit))
     packages = ", ".join(f"{name} {version(name)}" for name in PACKAGES)
+    history = str(attrs.get("history", "")).replace("fitted with xevmiss", "").strip()
     values = {
+        "Input": attrs.get(
+            FILES, "not known: the fit was given an array, or is from an old release"
+        ),
         "Source": attrs.get("source"),
-        "History": attrs.get("history"),
+        "History": history[-MOST_HISTORY_CHARACTERS:],
         "Fitted by": f"xevmiss {attrs.get('xevmiss_version')}, format {attrs['xevmiss_format']}",
         "This page": f"xevmiss {__version__}, with Python {platform.python_version()}, {packages}",
     }
-    texts = {name: "; ".join(str(value).splitlines()) for name, value in values.items() if value}
-    yield Section(rows=[(name, text[-MOST_HISTORY_CHARACTERS:]) for name, text in texts.items()])
+    yield Section(rows=[(n, "; ".join(str(v).splitlines())) for n, v in values.items() if v])

@@ -17,12 +17,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
+from xevmiss.core.progress import Stage
 from xevmiss.io.save import check_output, replacing
 from xevmiss.report.layout import Section, as_html, escape
 
 DOTS_PER_INCH = 140
 BROWSER_PIXELS_PER_INCH = 96
 MOST_IMAGE_BYTES = 250_000
+HALF_PAGE = 480  # Figures no wider than this, in pixels, stand side by side.
 SUFFIXES = (".html", ".htm")
 # A table with a row of more characters than these gets smaller type, so that it fits on paper.
 TYPE_SIZES = {"widest": 120, "wide": 85}
@@ -41,11 +43,13 @@ th, td { padding: 0.2em 0.6em; text-align: right; vertical-align: top; overflow-
          border-bottom: 1px solid #ddd; }
 .long { overflow-wrap: anywhere; }
 thead th { border-bottom: 1px solid #222; vertical-align: bottom; }
-tbody th { font-weight: 500; }
+tbody th { font-weight: 500; min-width: 5em; }
 .wide table { font-size: 0.87em; }
 .widest table { font-size: 0.75em; }
 table + p, table + p ~ p, figcaption { font-size: 0.9em; color: #555; margin: 0.3em 0; }
 figure { margin: 1em 0; }
+.half { display: inline-block; width: 47%; margin: 0.5em 2% 0.5em 0; vertical-align: top; }
+.item { margin: 0.2em 0 0.2em 2em; display: list-item; }
 img { max-width: 100%; height: auto; }
 pre { background: #f4f4f4; padding: 0.7em; white-space: pre-wrap; }
 .answer, .alert { border-left: 4px solid #0072B2; background: #eaf3f9; padding: 0.6em 0.8em;
@@ -59,7 +63,7 @@ pre { background: #f4f4f4; padding: 0.7em; white-space: pre-wrap; }
   nav { display: none; }
   .table { overflow-x: visible; }
   th, td { padding: 0.15em 0.4em; }
-  img { max-height: 100mm; object-fit: contain; object-position: left; }
+  img { max-height: 95mm; object-fit: contain; object-position: left; }
   h2, h3, h2 + p:has(+ figure), p:has(+ .table > table, + pre) { break-after: avoid; }
   figure, tr, pre, p, .short { break-inside: avoid; }
 }
@@ -108,7 +112,8 @@ def write_page(
     target: Path, title: str, head: Iterable[PagePart], chapters: Mapping[str, Iterable[PagePart]]
 ) -> Path:
     """Write the page, in place of any earlier one. A chapter with no parts is left out."""
-    listed = {name: list(parts) for name, parts in chapters.items()}
+    with Stage(total=len(chapters)) as progress:
+        listed = {name: list(parts) for name, parts in progress.count(chapters.items())}
     page = render_page(title, head, {name: parts for name, parts in listed.items() if parts})
     with replacing(target) as scratch:
         scratch.write_text(page, encoding="utf-8")
@@ -148,7 +153,8 @@ def _render_part(part: PagePart) -> str:
         source = f"data:image/{part.format};base64,{base64.b64encode(part.content).decode()}"
         caption = escape(part.caption)
         image = f'<img src="{source}" width="{part.width}" alt="{caption}">'
-        return f"<figure>{image}<figcaption>{caption}</figcaption></figure>"
+        kind = ' class="half"' if part.width <= HALF_PAGE else ""
+        return f"<figure{kind}>{image}<figcaption>{caption}</figcaption></figure>"
     # `escape` would spell out a line break, and code needs its own.
     lines = part.text.split("\n") if part.tag == "pre" else [part.text]
     text = "\n".join(map(escape, lines))

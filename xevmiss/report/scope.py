@@ -1,12 +1,10 @@
-"""The numbers behind the HTML page: the cells that it shows, and the fits that it compares.
+"""What the HTML page is about: the whole fit, and a few of its cells in detail.
 
-A page is about the whole fit, and about a few of its cells in detail. A large grid's blocks may not
-fit in memory, so all that the page needs from them is found in one pass. To show how much the
-method matters, the same blocks are fitted again with one choice changed at a time.
+A large grid's blocks may not fit in memory, so all that the page needs from them is found in one
+pass.
 """
 
 from collections.abc import Hashable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,15 +12,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xevmiss.blocks.table import SECOND_PASSES
-from xevmiss.core.cf import read_attribute
-from xevmiss.core.flags import OK
+from xevmiss.core.flags import NO_DATA, OK
+from xevmiss.inference.answers import years_used
 from xevmiss.inference.options import LevelQuestion
 from xevmiss.inference.points import Point
 from xevmiss.inference.return_levels import return_level
-from xevmiss.model.options import METHODS
-from xevmiss.model.specification import model_of
-from xevmiss.pipeline import refit
 from xevmiss.report import words
 from xevmiss.report.facts import (
     CHUNK_VALUES,
@@ -30,14 +24,17 @@ from xevmiss.report.facts import (
     left_out_by_reason,
     restore_integer_flags,
     select_points,
-    years_used,
+    shortest_window,
 )
-from xevmiss.report.layout import Row, Section, format_estimate, format_significant
+from xevmiss.report.markup import PagePart, draw_image, heading
+from xevmiss.report.plot import DatasetPlots
+from xevmiss.report.plot.geometry import map_dims
 
 MOST_DETAILED = 8
 MOST_DETAILED_UNASKED = 3  # With more places than this and no point, the page picks an example.
 MOST_CELLS_REFITTED = 500
-UNLIKE_SIZES = 20  # If the cells' levels span this factor, changes are given as percentages.
+MAP_INCHES = (7.0, 4.2)
+HALF_INCHES = (4.6, 3.5)  # Two such figures stand side by side.
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +42,7 @@ class PageScope:
     """What a page is about."""
 
     fit: xr.Dataset  # Each cell's results are in memory, but its blocks may still be lazy.
-    block_totals: xr.Dataset  # Sums over the cells: `all_observed`, `all_possible`, `all_left_out`
+    block_totals: xr.Dataset  # Over the places: `all_observed`, `all_possible`, `all_left_out`
     detail: xr.Dataset  # The part of the fit that is shown in detail, in memory
     is_example: bool  # Whether the page chose that part, since the user did not
 
@@ -54,20 +51,82 @@ class PageScope:
         return self.fit["status"].size == 1
 
     @property
+    def is_one_place(self) -> bool:
+        return _count_places(self.fit) == 1
+
+    @property
     def longest_period(self) -> float:
         return float(self.fit["return_period"].max())
 
     @cached_property
-    def cells(self) -> list[xr.Dataset]:
-        """The cells in detail. If there are many windows, these are spread from first to last."""
-        sizes = words.cell_sizes(self.detail)
-        indices = list(np.ndindex(*sizes.values()))
-        kept = _evenly_spaced(len(indices), MOST_DETAILED)
-        return [self.detail.isel(dict(zip(sizes, indices[k], strict=True))) for k in kept]
+    def places(self) -> list[xr.Dataset]:
+        """The places in detail, each with any windows."""
+        sizes = {dim: n for dim, n in self.detail["status"].sizes.items() if dim != "window"}
+        indices = np.ndindex(*sizes.values())
+        return [self.detail.isel(dict(zip(sizes, index, strict=True))) for index in indices]
+
+    @cached_property
+    def mapped(self) -> xr.Dataset:
+        """The fit at its longest window, since a range over all windows would mean nothing."""
+        if "window" not in self.fit.dims:
+            return self.fit
+        return self.fit.isel(window=int(self.fit["window"].values.argmax()))
+
+    @property
+    def window_notes(self) -> list[str]:
+        """For a table of `mapped`."""
+        return [f"For {words.window_words(self.mapped)}."] if "window" in self.fit.dims else []
 
     @property
     def fitted_cells(self) -> list[xr.Dataset]:
-        return [cell for cell in self.cells if cell["status"] == OK]
+        cells = (cell for place in self.places for cell in self.cells_of(place))
+        return [cell for cell in cells if cell["status"] == OK]
+
+    @staticmethod
+    def cells_of(place: xr.Dataset) -> list[xr.Dataset]:
+        """The cells that get plots of their own: those of the shortest and the longest window."""
+        if "window" not in place.dims:
+            return [place]
+        lengths = place["window"].values
+        return [place.isel(window=k) for k in dict.fromkeys([lengths.argmin(), lengths.argmax()])]
+
+    def name_of(self, cell: xr.Dataset) -> str:
+        """What tells a cell or a place from the page's others."""
+        names = [] if self.is_one_place else [words.place_name(cell)]
+        if "window" in self.fit.dims and "window" not in cell.dims:
+            names.append(words.window_words(cell))
+        return ", ".join(names)
+
+    def heading_for(self, place: xr.Dataset) -> Iterator[PagePart]:
+        """A page about one place needs no such headings."""
+        if name := self.name_of(place):
+            yield heading(f"At {name}")
+
+    def draw_map(
+        self, result: str | xr.DataArray, caption: str, *, is_main: bool = False, **keywords: Any
+    ) -> Iterator[PagePart]:
+        """A map of a result, if the cells have positions and it is not the same in all of them."""
+        fit = self.fit
+        try:
+            mapped_dims = map_dims(fit["status"])
+        except ValueError:
+            return
+        values = (fit[result] if isinstance(result, str) else result).where(
+            fit["status"] != NO_DATA
+        )
+        if "window" in mapped_dims or not (values.max() > values.min() or "stipple" in keywords):
+            return
+        # Along any other dimension, such as models, the map follows the last cell in detail.
+        last = self.cells_of(self.places[-1])[-1]
+        for dim, name in zip(words.cell_sizes(fit), words.naming_coordinates(fit), strict=True):
+            if dim not in mapped_dims:
+                keywords[str(name)] = last[name].values[()]
+                caption = f"{caption.removesuffix('.')}, for {words.place_words(last, [name])}."
+        if is_main:
+            keywords.setdefault("figsize", MAP_INCHES)
+        else:
+            keywords |= {"marks": False, "robust": True, "figsize": HALF_INCHES, "title": ""}
+        yield draw_image(caption, DatasetPlots(fit).map, result, **keywords)
 
 
 def load_scope(fit: xr.Dataset, point: Point) -> PageScope:
@@ -86,8 +145,9 @@ def load_scope(fit: xr.Dataset, point: Point) -> PageScope:
 
     is_example = not point and _count_places(fit) > MOST_DETAILED_UNASKED
     detail = fit.isel(_typical_place(fit)) if is_example else select_points(fit, point)
-    if fit["status"].size == 1:
-        fit = detail = fit.squeeze(fit["status"].dims)
+    if _count_places(fit) == 1:
+        lone = [dim for dim, size in fit["status"].sizes.items() if size == 1]
+        fit, detail = fit.squeeze(lone), detail.squeeze([d for d in lone if d in detail.dims])
     return PageScope(fit, totals, detail.compute(), is_example)
 
 
@@ -116,6 +176,7 @@ def _count_places(fit: xr.Dataset) -> int:
 
 
 def _block_totals(fit: xr.Dataset) -> xr.Dataset:
+    fit = shortest_window(fit)
     cell_dims, is_inside = fit["status"].dims, fit["in_record"] == 1
     left_out = left_out_by_reason(fit)
     totals = {
@@ -141,120 +202,13 @@ def _typical_place(fit: xr.Dataset) -> dict[Hashable, int]:
     return {dim: int(k) for dim, k in index if dim != "window"}
 
 
-def _evenly_spaced(n: int, most: int) -> np.ndarray:
-    """Up to `most` of `n` positions, from the first to the last."""
-    return np.linspace(0, n - 1, min(n, most)).round().astype(int)
-
-
-# How much the method matters
-
-
 def sample_fitted_cells(fit: xr.Dataset) -> xr.Dataset:
     """Fitted cells from all over the grid, along one dimension and in memory."""
     status = fit["status"]
     fitted = np.flatnonzero(status.values == OK)
-    kept = fitted[_evenly_spaced(len(fitted), MOST_CELLS_REFITTED)]
+    spread = np.linspace(0, len(fitted) - 1, min(len(fitted), MOST_CELLS_REFITTED))
+    kept = fitted[spread.round().astype(int)]
     indices = zip(status.dims, np.unravel_index(kept, status.shape), strict=True)
     indexers = {dim: xr.Variable("sampled_cell", k) for dim, k in indices}
     places = [name for name, c in fit.coords.items() if set(c.dims) & set(status.dims)]
     return fit.drop_vars(places).isel(indexers).compute()
-
-
-def fit_alternatives(
-    fit: xr.Dataset, period: float, *, with_interval: bool
-) -> dict[str, xr.Dataset]:
-    """By name, the fit itself and then each alternative that applies to it."""
-    fits = {f"as fitted ({fit.attrs['method']})": fit}
-    for name, start, change in _alternatives(fit):
-        if not with_interval:
-            interval = None
-        elif "estimator" in change:
-            interval = "bootstrap" if change["estimator"] == "lmoments" else "profile"
-        else:
-            interval = read_attribute(fit, "interval") or "profile"
-        with suppress(ValueError):  # Some are refused for this kind of fit: L-moments, for peaks.
-            fits[name] = refit(start, **change, return_periods=[period], interval=interval)
-    return fits
-
-
-def _alternatives(fit: xr.Dataset) -> Iterator[tuple[str, xr.Dataset, dict[str, Any]]]:
-    """The name of each alternative, the fit to start from, and the options to change."""
-    model = model_of(fit)
-    for method in METHODS:
-        if method not in (model.method, *SECOND_PASSES):
-            change: dict[str, Any] = {"method": method, "gap_risk": 1.0}
-            if method == "discard":
-                change["max_missing"] = None  # So that it takes this method's own default.
-            yield method, fit, change
-    if model.gap_risk != 1:
-        yield "gap_risk 1", fit, {"gap_risk": 1.0}
-
-    # A cell's own prior is about the parameters of one model, so every other model does without it.
-    no_pooling = ""
-    if "prior_mean" in fit:
-        priors = {"pool": "no pooling", "slope_prior": "no slope prior"}
-        without = ", ".join(text for name, text in priors.items() if read_attribute(fit, name))
-        no_pooling = f", {without}"
-        yield without, fit, {"pool": None}
-    stationary, no_trend = fit, ""
-    if model.covariates:
-        stationary, no_trend = _drop_trend(fit), ", no trend"
-        yield f"no trend{no_pooling}", stationary, {"pool": None}
-    no_priors: dict[str, Any] = {"pool": None, "shape_prior": None}
-    if model.shape is not None or model.shape_prior:
-        yield f"free shape{no_pooling}", fit, no_priors | {"shape": None}
-    if model.shape != 0:
-        yield f"Gumbel{no_pooling}", fit, no_priors | {"shape": 0.0}
-    if model.estimator == "lmoments":
-        yield "maximum likelihood", fit, {"estimator": "likelihood"}
-    else:
-        yield f"L-moments{no_trend}{no_pooling}", stationary, no_priors | {"estimator": "lmoments"}
-
-
-def _drop_trend(fit: xr.Dataset) -> xr.Dataset:
-    names = [f"{kind}_{name}" for name in model_of(fit).covariates for kind in ("covariate", "at")]
-    fit = fit.drop_vars(names).drop_dims(["parameter", "other_parameter"])
-    return fit.assign_attrs(covariates="none", trend="none", at="none")
-
-
-def compare_at_cell(fits: dict[str, xr.Dataset], period: float) -> Section:
-    """A row for each of one cell's fits, with its level and how far that is from the first's."""
-    fit = next(iter(fits.values()))
-    own = fit.sel(return_period=period)
-    error = float(own["return_level_se"])
-    rows: list[Row] = []
-    for name, other in fits.items():
-        level = other.sel(return_period=period)
-        values = [
-            float(level.get(f"return_level{end}", np.nan)) for end in ("", "_lower", "_upper")
-        ]
-        difference = values[0] - float(own["return_level"])
-        texts = [format_estimate(value, error) for value in (*values, difference)]
-        status = int(other["status"])
-        shape = f"{float(other['xi']):z.3f}" if status == OK else words.status_name(status)
-        rows.append([name, *texts, shape, f"{int(other['n_blocks']):,}"])
-    title = words.with_units(words.level_name(period, fit), words.units_of(fit))
-    return Section(["", title, "lower", "upper", "difference", "xi", "blocks"], rows)
-
-
-def compare_over_cells(fits: dict[str, xr.Dataset], period: float) -> Section:
-    """A row for each alternative, with how far it moves the levels of many cells."""
-    (_, fit), *others = fits.items()
-    own = fit.sel(return_period=period)
-    levels = own["return_level"].values
-    # Rivers differ a thousandfold in size, but a percentage of a temperature would mean nothing.
-    is_relative = levels.max() > UNLIKE_SIZES * levels.min() > 0
-    rows: list[Row] = []
-    for name, other in others:
-        change = (other["return_level"].sel(return_period=period) - own["return_level"]).values
-        is_known = np.isfinite(change)
-        if not is_known.any():
-            rows.append([name, "0", "-", "-", "-", "-"])
-            continue
-        is_far = np.abs(change) > own["return_level_se"].values
-        if is_relative:
-            change = 100 * change / levels
-        texts = [format_significant(q, 3) for q in np.percentile(change[is_known], (5, 50, 95))]
-        rows.append([name, f"{is_known.sum():,}", *texts, f"{is_far[is_known].mean():.0%}"])
-    median = words.with_units("median change", "%" if is_relative else words.units_of(fit))
-    return Section(["", "fitted", "5th percentile", median, "95th", "beyond 1 std error"], rows)

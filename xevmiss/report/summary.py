@@ -5,7 +5,7 @@ estimate over its cells, and a row for each cell if there are few.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -48,7 +48,7 @@ def summarise(fit: xr.Dataset) -> Summary:
     else:
         estimates = list(_grid_sections(fit))
     sections = [fact_section(fit), *estimates, excluded_section(fit), flag_section(fit)]
-    return Summary(str(fit.attrs.get("title", "GEV fit")), sections)
+    return Summary(words.report_title(fit), sections)
 
 
 def load_for_summary(fit: xr.Dataset) -> xr.Dataset:
@@ -78,12 +78,15 @@ def _without_blocks(fit: xr.Dataset) -> xr.Dataset:
         unneeded = {name for name, v in fit.data_vars.items() if "block" in v.dims}
         if fit["status"].size * fit.sizes.get("block", 1) <= CHUNK_VALUES:
             unneeded -= set(REASON_VARIABLES)
-        fit = fit.drop_vars(unneeded)
+        if fit["n_possible"].ndim == 1:
+            unneeded.discard("n_possible")
+        fit = fit.drop_vars(unneeded).assign_attrs(quantity=words.quantity_name(fit))
     return fit
 
 
-def fact_section(fit: xr.Dataset) -> Section:
-    return Section(rows=[*fact_rows(fit), *trend_rows(fit), *preset_rows(fit)])
+def fact_section(fit: xr.Dataset, *, names_left_out: bool = True) -> Section:
+    rows = fact_rows(fit, names_left_out=names_left_out)
+    return Section(rows=[*rows, *trend_rows(fit), *preset_rows(fit)])
 
 
 def has_levels(fit: xr.Dataset) -> bool:
@@ -115,7 +118,7 @@ def _format_value(cell: xr.Dataset, name: str) -> str:
 
 def _series_section(cell: xr.Dataset) -> Section:
     """The parameters, and the return levels in the same columns."""
-    parameters = parameter_section(cell)
+    parameters = parameter_section(cell, {name: name for name in model_of(cell).parameters})
     header, notes = list(parameters.header), list(parameters.notes)
     ends = [end for end in LIMITS if end in header]
     has_predictive = "predictive_level" in cell
@@ -129,14 +132,14 @@ def _series_section(cell: xr.Dataset) -> Section:
     return Section(header, rows, notes)
 
 
-def parameter_section(cell: xr.Dataset) -> Section:
+def parameter_section(cell: xr.Dataset, labels: Mapping[str, str]) -> Section:
     model = model_of(cell)
     has_interval = bool(read_attribute(cell, "interval"))
     ends = LIMITS if has_interval else ()
     limits = confint(cell, ClimateQuestion()) if has_interval else xr.Dataset()
-    rows = {name: _estimate_row(name, name, cell, limits, ends) for name in model.parameters}
+    rows = {name: _estimate_row(labels[name], name, cell, limits, ends) for name in labels}
     if model.shape is not None:
-        rows["xi"] = ["xi", f"{float(cell['xi']):g}", "fixed", *("-" for _ in ends)]
+        rows["xi"] = [labels["xi"], f"{float(cell['xi']):g}", "fixed", *("-" for _ in ends)]
     notes = [_limits_note(cell)] if has_interval else []
     notes += _likelihood_notes(cell)
     return Section(["", "estimate", "std error", *ends], list(rows.values()), notes)
@@ -172,22 +175,31 @@ def _grid_sections(fit: xr.Dataset) -> Iterator[Section]:
         if status.dims == ("window",) and "return_period" in fit.dims:
             yield from _window_sections(fit)
         else:
-            yield range_section(fit)
+            fields = {name: fit[name] for name in model_of(fit).parameters} | level_fields(fit)
+            fields |= {name: fit[name] for name in OTHER_RANGES if name in fit}
+            yield range_section(fit, fields, is_rounded=False)
     if 0 < status.size <= MOST_CELLS_LISTED:
         yield _cell_section(fit)
 
 
-def range_section(fit: xr.Dataset) -> Section:
-    """The least, median and greatest of each estimate, over the fitted cells."""
-    fields = {name: fit[name] for name in model_of(fit).parameters}
-    fields |= {label: level["return_level"] for label, level in _each_level(fit)}
+def level_fields(fit: xr.Dataset) -> dict[str, xr.DataArray]:
+    """Each return level and each predictive level, by its name."""
+    fields = {label: level["return_level"] for label, level in _each_level(fit)}
     if "predictive_level" in fit:
         for label, level in _each_level(fit):
             fields[f"predictive {label}"] = level["predictive_level"]
-    fields |= {name: fit[name] for name in OTHER_RANGES if name in fit}
+    return fields
+
+
+def range_section(
+    fit: xr.Dataset, fields: Mapping[str, xr.DataArray], *, is_rounded: bool = True
+) -> Section:
+    """The least, median and greatest of each field, over the fitted cells."""
     is_fitted = fit["status"] == OK
     rows = [
-        _range_row(label, field.variable.set_dims(is_fitted.sizes).values[is_fitted.values])
+        _range_row(
+            label, field.variable.set_dims(is_fitted.sizes).values[is_fitted.values], is_rounded
+        )
         for label, field in fields.items()
         if "block" not in field.dims
     ]
@@ -195,10 +207,17 @@ def range_section(fit: xr.Dataset) -> Section:
     return Section([title, "minimum", "median", "maximum"], rows)
 
 
-def _range_row(label: str, values: np.ndarray) -> Row:
-    known = values[~np.isnan(values)]
-    points = (known.min(), np.median(known), known.max()) if known.size else [np.nan] * 3
-    return [label, *(format_significant(float(value), 5) for value in points)]
+def _range_row(label: str, values: np.ndarray, is_rounded: bool) -> Row:
+    known = np.sort(values[~np.isnan(values)])
+    if not known.size:
+        return [label, "-", "-", "-"]
+    points = [float(known[0]), float(np.median(known)), float(known[-1])]
+    if not is_rounded:
+        return [label, *(format_significant(point, 5) for point in points)]
+    # To the third digit of the range. Rivers differ a thousandfold, and each keeps three digits.
+    spread = points[2] - points[0]
+    errors = [min(spread, point) if points[0] > 0 else spread for point in points]
+    return [label, *map(format_estimate, points, errors)]
 
 
 def _window_sections(fit: xr.Dataset) -> Iterator[Section]:
@@ -255,9 +274,7 @@ def flag_section(fit: xr.Dataset) -> Section:
         if count := np.count_nonzero(status == flag.code):
             notes.append(_flag_note(f"Status {name}", flag, count, fit))
     notes += list(describe_cautions(fit)) or ["No cautions."]
-    if "n_bootstrap_failed" in fit and (status == OK).any():
-        notes.append(_bootstrap_note(fit))
-    return Section(notes=notes)
+    return Section(notes=[*notes, *bootstrap_notes(fit)])
 
 
 def _flag_note(label: str, flag: Flag, count: int | np.integer, fit: xr.Dataset) -> str:
@@ -266,13 +283,15 @@ def _flag_note(label: str, flag: Flag, count: int | np.integer, fit: xr.Dataset)
     return f"{label}: {flag.meaning}. {flag.remedy}".rstrip()
 
 
-def _bootstrap_note(fit: xr.Dataset) -> str:
+def bootstrap_notes(fit: xr.Dataset) -> list[str]:
+    if "n_bootstrap_failed" not in fit or not (fit["status"] == OK).any():
+        return []
     failed = fit["n_bootstrap_failed"].values[fit["status"].values == OK].astype(int)
     n_refits = read_attribute(fit, "n_bootstrap") * failed.size
     note = f"Bootstrap: {failed.sum():,} of {n_refits:,} refits failed"
     if not failed.any():
-        return f"{note}."
+        return [f"{note}."]
     if fit["status"].size > 1:
         note += f", in {np.count_nonzero(failed):,} {words.cell_noun(fit)}s"
         note += f", and at most {failed.max():,} in one"
-    return f"{note}. The intervals leave them out."
+    return [f"{note}. The intervals leave them out."]

@@ -19,13 +19,14 @@ import xarray as xr
 from xevmiss.core.cf import read_attribute, window_hours
 from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.flags import CAUTIONS, NO_DATA, STATUSES
+from xevmiss.inference.answers import years_used
 from xevmiss.inference.options import LevelQuestion
 from xevmiss.inference.points import label_text
 from xevmiss.inference.rarity import LARGEST_QUOTED
 from xevmiss.inference.return_levels import return_level
 from xevmiss.model.specification import model_of
 from xevmiss.report import words
-from xevmiss.report.facts import chunk_if_large, years_used
+from xevmiss.report.facts import chunk_if_large
 from xevmiss.report.layout import Section, format_estimate, format_significant
 from xevmiss.report.spreadsheets import save_csv
 

@@ -5,16 +5,18 @@ call one thing by one name. Nothing here imports matplotlib.
 """
 
 import calendar
+import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from xevmiss.core.cf import duration_label, read_attribute, window_hours
+from xevmiss.core.cf import BOUNDS, duration_label, read_attribute, window_hours
 from xevmiss.core.coordinates import Data
 from xevmiss.core.flags import CAUTIONS, OK, STATUSES
 from xevmiss.core.places import angle_of, degrees_per_unit, in_degrees, is_spatial
+from xevmiss.core.provenance import FILES
 from xevmiss.inference.points import label_text
 from xevmiss.model.options import SlopePrior, slope_prior_of
 from xevmiss.model.specification import model_of
@@ -36,12 +38,12 @@ EXTREME_WORDS = {
     "min": ExtremeWords("minimum", "minima", "lowest", "troughs under", "falls below"),
 }
 METHOD_WORDS = {
-    "adjust": "each block counts for the share of it that was observed",
+    "adjust": "each {block} counts for the share of it that was observed",
     "naive": "gaps are ignored",
-    "discard": "blocks with long gaps are left out",
-    "weight1": "blocks are weighted by the share observed",
-    "weight2": "blocks are weighted by the chance that their gaps hid no greater extreme",
-    "events": "each block counts for the share of extreme events that it could have seen",
+    "discard": "{block}s with long gaps are left out",
+    "weight1": "{block}s are weighted by the share observed",
+    "weight2": "{block}s are weighted by the chance that their gaps hid no greater extreme",
+    "events": "each {block} counts for the share of extreme events that it could have seen",
 }
 INTERVAL_WORDS = {
     "profile": "confidence interval, by profile likelihood",
@@ -54,8 +56,14 @@ TREND_WORDS = {
     "location_scale": "the location and scale follow",
     "proportional": "the location and scale grow in proportion with",
 }
-POOL_WORDS = {"neighbours": "pooled with neighbours", "windows": "one shape for all windows"}
+POOL_WORDS = {"neighbours": "pooled with neighbours", "windows": "one shape for all durations"}
 BLOCK_ADJECTIVES = {1: "monthly", 3: "quarterly", 12: "annual"}  # By the months in a block
+BLOCK_NOUNS = {"monthly": "month", "quarterly": "quarter", "annual": "year", "block": "block"}
+STEP_WORDS = {"h": ("hourly", "hour"), "D": ("daily", "day"), "MS": ("monthly", "month")}
+PARAMETER_WORDS = {"mu": "location", "sigma": "scale", "xi": "shape"}
+SLOPE_WORDS = {"mu": "location", "log_sigma": "scale", "relative": "levels"}
+UNNAMED = ("value", "the data")  # What a quantity is called if its file gives it no name
+MOST_FILES_NAMED = 3
 PREDICTIVE_NOTE = (
     "The predictive level allows for the uncertainty of the fit, so it is passed about as often "
     "as its period says."
@@ -72,7 +80,7 @@ MOST_VALUES_FOR_TITLE = 1_000_000
 
 
 def model_words(fit: xr.Dataset) -> str:
-    """Such as "GEV, fitted by maximum likelihood to block maxima; pooled with neighbours"."""
+    """Such as "GEV, fitted by maximum likelihood to annual maxima; pooled with neighbours"."""
     model = model_of(fit)
     if model.shape is None:
         family = "GEV"
@@ -122,18 +130,47 @@ def _observation_words(fit: xr.Dataset) -> str:
     if "threshold" in fit:
         return f"{extreme.peaks} a threshold"
     if (largest := read_attribute(fit, "largest") or 1) > 1:
-        return f"the {largest} {extreme.superlative} events of each block"
-    if "block_lower" in fit or "block_upper" in fit:
-        return f"block {extreme.plural} and bounds on them"
-    return f"block {extreme.plural}"
+        return f"the {largest} {extreme.superlative} events of each {block_noun(fit)}"
+    extremes = f"{block_adjective(fit)[0]} {extreme.plural}"
+    return f"{extremes} and bounds on them" if has_bounds(fit) else extremes
+
+
+def has_bounds(fit: xr.Dataset) -> bool:
+    names = {*fit.data_vars, *str(fit.attrs.get("observations", "")).split()}
+    return not names.isdisjoint(BOUNDS)
+
+
+def parameter_name(fit: xr.Dataset, name: str) -> str:
+    """Such as "location, mu [mm]"."""
+    words = f"{PARAMETER_WORDS[name]}, {name}" if name in PARAMETER_WORDS else None
+    return axis_label(fit[name], words)
+
+
+def as_change(fit: xr.Dataset, slope: str, values: xr.DataArray) -> xr.DataArray:
+    """A slope, or a limit of it, as people quote one: in per cent, and for a decade."""
+    of, _, covariate = slope.partition("_slope_")
+    step, per = 10, "decade"
+    if covariate != "year":
+        units = str(fit[f"covariate_{covariate}"].attrs.get("units") or "1")
+        step, per = 1, f"{'unit' if units == '1' else units} of {covariate}"
+    change = step * values if of == "mu" else 100 * (np.exp(step * values) - 1)
+    units = f"{units_of(fit) if of == 'mu' else '%'} per {per}".strip()
+    change.attrs = {"long_name": f"change in the {SLOPE_WORDS[of]}", "units": units}
+    return change.rename(slope)
 
 
 def extreme_words(table: xr.Dataset) -> ExtremeWords:
-    return EXTREME_WORDS[table["block_extreme"].attrs["extreme"]]
+    return EXTREME_WORDS[_extreme_attrs(table)["extreme"]]
 
 
-def method_words(method: str) -> str:
-    return f"{method} ({METHOD_WORDS[method]})"
+def _extreme_attrs(table: xr.Dataset) -> dict[Any, Any]:
+    """A fit that was cut down for its summary has no blocks, and keeps these among its own."""
+    return table.get("block_extreme", table).attrs
+
+
+def method_words(fit: xr.Dataset) -> str:
+    method = str(fit.attrs["method"])
+    return f"{method} ({METHOD_WORDS[method].format(block=block_noun(fit))})"
 
 
 def option_text(value: object) -> str:
@@ -237,7 +274,7 @@ def with_covariates(words: str, at: Mapping[str, Any]) -> str:
 
 
 def cell_noun(fit: xr.Dataset) -> str:
-    """What a reader calls each of the things that were fitted: a station, a window or a cell."""
+    """What a reader calls each of the things that were fitted: a station, a duration or a cell."""
     dims = fit["status"].dims
     if len(dims) != 1:
         return "cell"
@@ -246,7 +283,7 @@ def cell_noun(fit: xr.Dataset) -> str:
     has_positions = any(is_spatial(fit, name) for name in along)
     if has_positions or any(word in str(dim).lower() for word in STATION_WORDS):
         return "station"
-    return "window" if dim == "window" else "cell"
+    return "duration" if dim == "window" else "cell"
 
 
 def cell_sizes(fit: xr.Dataset) -> dict[Hashable, int]:
@@ -270,6 +307,28 @@ def place_words(cell: xr.Dataset, names: Sequence[Hashable] | None = None) -> st
     if names is None:
         names = [name for name in scalar_labels(cell) if name not in NOT_PLACES]
     return ", ".join(f"{name} {_coordinate_text(cell, name)}" for name in names)
+
+
+def place_name(cell: xr.Dataset) -> str:
+    """A place in few words: with no window, and with no position if it has a name."""
+    names = [name for name in scalar_labels(cell) if name not in (*NOT_PLACES, "window")]
+    named = [name for name in names if cell[name].dtype.kind != "f" and not is_spatial(cell, name)]
+    is_station = any(w in str(n).lower() for n in named for w in (*STATION_WORDS, "name", "id"))
+    return place_words(cell, named if is_station else names)
+
+
+def span_words(fit: xr.Dataset, name: Hashable) -> str:
+    """Such as "lat 49.1 to 49.9"."""
+    values = in_degrees(fit[name]) if angle_of(name, fit.variables[name]) else fit[name].values
+    if values.dtype.kind not in "iuf":
+        return str(name)
+    return f"{name} {label_text(np.nanmin(values))} to {label_text(np.nanmax(values))}"
+
+
+def window_words(cell: xr.Dataset) -> str:
+    """Such as "24 h", or "3 steps" for a record with no dates."""
+    text = _coordinate_text(cell, "window")
+    return f"{text} steps" if window_hours(cell) is None else text
 
 
 def _coordinate_text(cell: xr.Dataset, name: Hashable) -> str:
@@ -314,18 +373,72 @@ def block_names(table: xr.Dataset, *, as_years: bool) -> list[str]:
     return [label_text(label) for label in labels.values]
 
 
-# The titles of plots
+def block_noun(table: xr.Dataset) -> str:
+    """What a reader calls each block: a year, a season, a month, a quarter, or else a block."""
+    return BLOCK_NOUNS.get(block_adjective(table)[0], "season")
+
+
+def extreme_name(table: xr.Dataset) -> str:
+    """Such as "annual maximum", or "DJF minimum"."""
+    return f"{block_adjective(table)[0]} {extreme_words(table).singular}"
+
+
+def step_words(table: xr.Dataset) -> tuple[str, str]:
+    """An adjective and a noun for the record's step, such as "daily" and "day"."""
+    step = read_attribute(table, "step")
+    if step is None:
+        return "", "value"
+    if step in STEP_WORDS:
+        return STEP_WORDS[step]
+    length = duration_label(parse_span("step", step, "").hours).removesuffix("s")
+    return length, f"{length} step"
+
+
+# The titles of plots and pages
 
 
 def quantity_name(table: xr.Dataset) -> str:
     """What was measured, with its window if it has one."""
-    return str(table["block_extreme"].attrs["quantity"])
+    return str(_extreme_attrs(table)["quantity"])
+
+
+def file_words(fit: xr.Dataset) -> str:
+    """The names of the files that a fit came from, without their folders. It may be empty."""
+    paths = str(fit.attrs.get(FILES, "")).splitlines()
+    names = [re.split(r"[/\\]", path.rstrip("/"))[-1] for path in paths]
+    if len(names) > MOST_FILES_NAMED:
+        return f"{names[0]} to {names[-1]}"
+    return ", ".join(dict.fromkeys(names))
+
+
+def subject_name(table: xr.Dataset) -> str:
+    """What was measured. If that has no name, its file is the best clue."""
+    quantity = re.sub(r"^running (sum|mean) of ", r"\1s of ", quantity_name(table))
+    return file_words(table) if quantity in UNNAMED else quantity
+
+
+def _with_subject(table: xr.Dataset, details: Iterable[str | None]) -> str:
+    text = ", ".join(filter(None, details))
+    subject = subject_name(table)
+    return f"{subject}: {text}" if subject else text[:1].upper() + text[1:]
 
 
 def fit_title(fit: xr.Dataset) -> str:
     """Such as "rain: DJF maxima, 1951 to 2016"."""
-    details = [_sample_name(fit), _year_range(fit), POOL_WORDS.get(read_attribute(fit, "pool"))]
-    return f"{quantity_name(fit)}: {', '.join(filter(None, details))}"
+    pooling = POOL_WORDS.get(read_attribute(fit, "pool"))
+    return _with_subject(fit, [_sample_name(fit), _year_range(fit), pooling])
+
+
+def report_title(fit: xr.Dataset) -> str:
+    """Such as "Return levels of rain: annual maxima, 1951 to 2016", unless the fit has a title."""
+    own = str(fit.attrs.get("title", ""))
+    if own and not own.startswith("GEV fit to the block "):  # As every new fit's does
+        return own
+    subject = subject_name(fit)
+    if subject:
+        subject = f" {'from' if quantity_name(fit) in UNNAMED else 'of'} {subject}"
+    details = ", ".join(filter(None, [_sample_name(fit), _year_range(fit)]))
+    return f"Return levels{subject}: {details}"
 
 
 def title_and_places(fit: xr.Dataset, cells: Sequence[xr.Dataset]) -> tuple[str, list[str]]:
@@ -335,7 +448,7 @@ def title_and_places(fit: xr.Dataset, cells: Sequence[xr.Dataset]) -> tuple[str,
 
 def record_title(table: xr.Dataset, topic: str) -> str:
     """Such as "rain: gaps and events in DJF"."""
-    title = f"{quantity_name(table)}: {topic}"
+    title = _with_subject(table, [topic])
     season = _season_name(table)
     return f"{title} in {season}" if season else title
 
@@ -343,7 +456,7 @@ def record_title(table: xr.Dataset, topic: str) -> str:
 def _sample_name(table: xr.Dataset) -> str:
     """Such as "annual maxima", or "JJA peaks over 30 mm"."""
     extreme = extreme_words(table)
-    adjective, detail = _block_adjective(table)
+    adjective, detail = block_adjective(table)
     if "threshold" in table:
         threshold = "a threshold"
         if table["threshold"].ndim == 0 and not table["threshold"].chunks:
@@ -362,7 +475,7 @@ def _season_name(table: xr.Dataset) -> str:
     return "\N{EN DASH}".join(dict.fromkeys([months[0], months[-1]]))
 
 
-def _block_adjective(table: xr.Dataset) -> tuple[str, str]:
+def block_adjective(table: xr.Dataset) -> tuple[str, str]:
     """An adjective for the blocks, and a remark in brackets if it leaves something unsaid."""
     if season := _season_name(table):
         return season, ""

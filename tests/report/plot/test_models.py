@@ -85,9 +85,12 @@ def test_peaks_are_drawn_with_their_threshold():
 def test_bounds_are_drawn_as_bounds():
     ax = fit_of("bounds").evmiss.plot.blocks()[0]
     assert_allclose(artists(ax, "between")[0].get_segments(), [[(1901, 30), (1901, 35)]])
-    assert_allclose(artists(ax, "at least")[0].get_xydata(), [(1902, 29)])
-    assert_allclose(artists(ax, "at most")[0].get_ydata(), np.full(28, 28))
-    assert "no dot for 30" in words(fit_of("bounds").evmiss.plot.return_level(interval=None))
+    assert_allclose(artists(ax, "above")[0].get_xydata(), [(1902, 29)])
+    assert_allclose(artists(ax, "below")[0].get_ydata(), np.full(28, 28))
+    curve = fit_of("bounds").evmiss.plot.return_level(interval=None)
+    ((start, end),) = artists(curve, "ranges")[0].get_segments()
+    assert_allclose([start[1], end[1], artists(curve, "open")[0].get_offsets()[0, 1]], [30, 35, 29])
+    assert "28 years known to be below 28" in words(curve)
 
 
 def test_nothing_is_drawn_below_a_floor():

@@ -54,7 +54,7 @@ def test_four_panels_show_the_papers_numbers(extreme, per_year):
     assert_allclose(y, gev.pdf(sign * x))
     heights = np.histogram(adjusted, len(density.patches), density=True)[0]
     assert_allclose([bar.get_height() for bar in density.patches], heights)
-    assert f"adjusted block {extreme}imum [mm]" in words(density)
+    assert f"adjusted {'annual' if per_year == 1 else 'block'} {extreme}imum [mm]" in words(density)
 
 
 def test_dots_are_filled_by_weight():
@@ -78,7 +78,7 @@ def test_fits_overlay_by_compare_or_on_one_axes():
     in_turn = fits[1].evmiss.plot.return_level(ax=fits[0].evmiss.plot.return_level())
     for ax in (together, in_turn):
         lines = artists(ax, "fitted")
-        assert [text.get_text() for text in ax.get_legend().get_texts()][:2] == ["adjust", "naive"]
+        assert [text.get_text() for text in ax.get_legend().get_texts()][1].endswith("naive")
         assert lines[0].get_color() != lines[1].get_color()
         for line, fit in zip(lines, fits, strict=True):
             assert_allclose(
@@ -96,7 +96,7 @@ def test_a_trend_overlays_a_stationary_fit_at_any_covariates():
     x, y = artists(ax, "fitted")[0].get_data()
     mu = float(trend["mu"] + trend["mu_slope_year"] * (1900 - 2009))
     assert_allclose(y, scipy_gev(trend, mu=mu).ppf(np.exp(-(10.0**-x))))
-    assert "Caution extrapolated (adjust, trend location, year = 1900)" in words(ax)
+    assert "Caution extrapolated (fit, trend location, year = 1900)" in words(ax)
     assert "extrapolated" in words(trend.evmiss.plot.profile(at=1900))
     assert "at year = 2009" in words(trend.evmiss.plot.diagnostics())
 

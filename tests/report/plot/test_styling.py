@@ -74,7 +74,7 @@ def test_a_callers_figure_keeps_its_title(fit):
 
 def test_every_band_is_named(fit):
     pp, qq, levels, _ = fit.evmiss.plot.diagnostics(interval="delta", confidence=0.9)
-    assert legend_of(pp) == legend_of(qq) == ["90% range of each dot, if the fit is right"]
+    assert legend_of(pp) == legend_of(qq) == ["90% range, if the fit is right"]
     assert "90% confidence interval, by the delta method" in legend_of(levels)
     assert "interval" not in words(fit.evmiss.plot.return_level(interval=None))
 
@@ -110,7 +110,7 @@ def test_a_dimension_spreads_over_columns_or_colours():
     highest = max(artists(ax, "fitted")[0].get_ydata().max() for ax in axes)
     assert axes[2].get_ylim()[1] > highest
     together = fit.evmiss.plot.return_level(hue="station", **options)
-    assert legend_of(together)[:3] == [f"adjust, station {n}" for n in ("Amos", "Brest", "Caen")]
+    assert legend_of(together)[:3] == [f"fit, station {n}" for n in ("Amos", "Brest", "Caen")]
 
 
 def test_a_coordinate_keeps_a_name_that_is_also_a_keyword():
@@ -128,10 +128,10 @@ def test_fits_are_told_apart_by_their_options(fit):
     ]
     ax = fit.evmiss.plot.return_level(compare=others, interval=None)
     assert legend_of(ax)[:4] == [
-        "adjust (1)",
-        "adjust, shape 0",
-        "adjust, estimator lmoments",
-        "adjust (4)",
+        "fit (1)",
+        "fit, shape 0",
+        "fit, estimator lmoments",
+        "fit (4)",
     ]
 
 

@@ -16,6 +16,7 @@ from xevmiss.core.cf import COUNTS
 from xevmiss.core.matching import alike_ids, respelling_notes
 from xevmiss.core.messages import hide_secrets, warn
 from xevmiss.core.notes import keeps_warnings
+from xevmiss.core.provenance import describe_call, mark_origin
 from xevmiss.io.options import Code, TableOptions, as_codes, as_conditions
 from xevmiss.io.remote.downloads import local_copy
 from xevmiss.io.text.agencies import read_source
@@ -148,7 +149,8 @@ def read_table(
     except TableError as error:
         raise TableError(f"{name}: {error}") from error.__cause__
     warn(notes)
-    return dataset
+    given = {"variable": variable, "missing_values": codes or None, **options.given()}
+    return mark_origin(dataset, [path], describe_call("read_table", [path], given))
 
 
 def _read(

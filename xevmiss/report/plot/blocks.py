@@ -13,7 +13,6 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator
 
-from xevmiss.core.cf import read_attribute
 from xevmiss.core.flags import NO_DATA, OK
 from xevmiss.core.messages import whole_number
 from xevmiss.inference.diagnostics import block_climates
@@ -109,7 +108,7 @@ def _draw_extremes(ax: Axes, cell: xr.Dataset, x: np.ndarray, marked: np.ndarray
     if np.isfinite(low := float(cell.get("low_outlier_threshold", np.nan))):
         label = f"low outliers: below {words.short_number(low)}"
         ax.axhline(low, color=GREEN, linewidth=1, label=label, gid="low_outlier_threshold")
-    name = "peak" if "block_peaks" in cell else f"block {words.extreme_words(cell).singular}"
+    name = "peak" if "block_peaks" in cell else words.extreme_name(cell)
     canvas.label_axes(ax, tick_blocks(ax.xaxis, cell), words.axis_label(extremes, name))
     ax.margins(y=0.12)
     canvas.add_notes(ax, words.cell_notes(cell))
@@ -124,7 +123,7 @@ def _draw_values(ax: Axes, cell: xr.Dataset, x: np.ndarray) -> None:
     is_used = np.isfinite(y) & (cell["weight"].values > 0)[:, None]
     is_left_out = np.isfinite(y) & ~is_used
     size = 3.5 if np.isfinite(y).sum() < MANY_DOTS else 1.5
-    label = "peaks" if has_peaks else ""
+    label = "peaks" if has_peaks else "measured" * words.has_bounds(cell)
     ax.plot(x[is_used], y[is_used], "o", color=INK, ms=size, gid="blocks", label=label)
     if is_left_out.any():
         ax.plot(x[is_left_out], y[is_left_out], "o", color=GREY, mfc="none", label="left out")
@@ -136,11 +135,12 @@ def _draw_bounds(ax: Axes, cell: xr.Dataset, x: np.ndarray) -> None:
     lower = np.where(is_unknown, cell.get("block_lower", np.nan), np.nan)
     upper = np.where(is_unknown, cell.get("block_upper", np.nan), np.nan)
     if (both := np.isfinite(lower) & np.isfinite(upper)).any():
-        label = "known to lie between"
+        label = "known within a range"
         ax.vlines(x[both], lower[both], upper[both], PURPLE, lw=2.5, label=label, gid="between")
-    for bound, marker, label in ((lower, "^", "at least"), (upper, "v", "at most")):
+    for bound, marker, side in ((lower, "^", "above"), (upper, "v", "below")):
         if (alone := np.isfinite(bound) & ~both).any():
-            ax.plot(x[alone], bound[alone], marker, color=GREEN, ms=3, label=label, gid=label)
+            style: Any = {"color": GREEN, "ms": 3, "label": f"known to be {side} this", "gid": side}
+            ax.plot(x[alone], bound[alone], marker, **style)
 
 
 def _draw_levels(
@@ -160,10 +160,9 @@ def _draw_counts(ax: Axes, cell: xr.Dataset, x: np.ndarray, marked: np.ndarray) 
     ax.plot(x, observed, "o", color=INK, ms=3.5, label="observed", gid="blocks")
     if cell.attrs["method"] == "events":  # Its exposure is not simply the share observed.
         exposed = np.where(_has_extreme(cell), cell["exposure"].values * possible, np.nan)
-        ax.plot(x, exposed, "_", color=BLUE, mew=1.6, label="exposure, as steps", gid="exposure")
+        ax.plot(x, exposed, "_", color=BLUE, mew=1.6, label="counted as", gid="exposure")
     ax.plot(x[marked], observed[marked], gid="marked", **CROSS)
-    step = read_attribute(cell, "step")
-    y_label = f"number of steps [{step}]" if step else "number of steps"
+    y_label = f"{words.step_words(cell)[1]}s in the {words.block_noun(cell)}"
     canvas.label_axes(ax, tick_blocks(ax.xaxis, cell), y_label, "Completeness")
     canvas.add_legend(ax)
 
@@ -231,5 +230,5 @@ def least_complete_label(cell: xr.Dataset, marked: np.ndarray) -> str:
     every_name = words.block_names(cell, as_years=_has_distinct_years(cell))
     names = list(dict.fromkeys(every_name[k] for k in sorted(marked)))
     if len(",".join(names)) >= MOST_LABEL_LETTERS:
-        return f"least complete: {len(marked)} blocks"
+        return f"least complete: {len(marked)} {words.block_noun(cell)}s"
     return f"least complete: {', '.join(names)}"

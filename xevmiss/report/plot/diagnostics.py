@@ -35,7 +35,7 @@ from xevmiss.report.plot.curves import (
     periods_or_longest,
 )
 
-INFLUENCE_X_LABEL = "normal quantile, on the scale of a complete block"
+INFLUENCE_X_LABEL = "how extreme the value is, as a normal quantile"
 PERIODS_UNUSED = (
     "One Axes shows only the parameters, so return_periods is not used. Give two, or no ax."
 )
@@ -75,9 +75,9 @@ def plot_diagnostics(
     axes = canvas.panel_axes(appearance, len(curves), 4)
     style = appearance.artist
     for (pp, qq, levels, density), curve in zip(axes, curves, strict=True):
-        panels.draw_pp(pp, curve.diagnostics, style)
-        panels.draw_qq(qq, curve.diagnostics, style)
-        panels.draw_histogram(density, curve.diagnostics, style)
+        panels.draw_pp(pp, curve, style)
+        panels.draw_qq(qq, curve, style)
+        panels.draw_histogram(density, curve, style)
         panels.draw_return_levels(levels, curve, {"label": "fit"} | style, INK)
         panels.finish_return_levels(levels, appearance)
         title = words.with_covariates("Return level plot", attached_climate(curve.cell))
@@ -85,6 +85,16 @@ def plot_diagnostics(
         canvas.add_notes(levels, words.cell_notes(curve.diagnostics))
     title, places = words.title_and_places(fit, [curve.cell for curve in curves])
     return canvas.finish_plot(axes, replace(appearance, axes={}), title, places)
+
+
+def plot_checks(cell: xr.Dataset) -> np.ndarray:
+    """The other three panels, for a page that has already shown the return levels."""
+    appearance, _ = canvas.split_points({}, cell["status"], ())
+    (curve,) = curves_at(cell, {}, None, band_interval(cell, {"interval": None}), None, 0)
+    (axes,) = canvas.grid_axes(appearance, 1, 3, (3.1, 2.9))
+    for ax, draw in zip(axes, (panels.draw_pp, panels.draw_qq, panels.draw_histogram), strict=True):
+        draw(ax, curve, {})
+    return axes
 
 
 # Influence curves

@@ -16,16 +16,18 @@ from matplotlib.lines import Line2D
 from matplotlib.typing import ColorType
 from numpy.typing import ArrayLike
 
+from xevmiss.core.cf import BOUNDS
 from xevmiss.inference.options import Interval
 from xevmiss.model.gev import variate_of_period, variate_of_probability
 from xevmiss.model.specification import model_of
 from xevmiss.report import words
 from xevmiss.report.plot import canvas
-from xevmiss.report.plot.canvas import BLUE, GREY, INK, PALE, Appearance
+from xevmiss.report.plot.canvas import BLUE, GREY, INK, PALE, PURPLE, Appearance
 from xevmiss.report.plot.curves import FittedCurve
 
 BAND_OPACITY = 0.18
 MOST_BINS = 40
+MOST_QUIET_MARKS = 3  # With no more distinct bounds on the quiet years, each gets a line.
 MANY_DOTS = 400  # From this number on, dots are drawn smaller.
 FITTED_STYLE = {"color": BLUE, "gid": "fitted"}
 PREDICTIVE_STYLE: dict[str, Any] = {"linestyle": (0, (1, 1)), "linewidth": 2, "gid": "predictive"}
@@ -115,18 +117,20 @@ def draw_clipped_band(
 # The PP, QQ and density panels
 
 
-def draw_pp(ax: Axes, diagnostics: xr.Dataset, style: dict[str, Any]) -> None:
+def draw_pp(ax: Axes, curve: FittedCurve, style: dict[str, Any]) -> None:
+    diagnostics = curve.diagnostics
     _draw_diagonal(ax, diagnostics, style, "plotting_position", "probability", band="probability")
-    canvas.label_axes(ax, "empirical probability", "fitted probability", "PP plot")
+    canvas.label_axes(ax, "probability by rank in the record", "fitted probability", "PP plot")
 
 
-def draw_qq(ax: Axes, diagnostics: xr.Dataset, style: dict[str, Any]) -> None:
+def draw_qq(ax: Axes, curve: FittedCurve, style: dict[str, Any]) -> None:
+    diagnostics = curve.diagnostics
     _draw_diagonal(ax, diagnostics, style, "model_quantile", "adjusted_extreme", band="quantile")
-    x_label = words.axis_label(diagnostics["model_quantile"], "fitted quantile")
+    x_label = words.axis_label(diagnostics["model_quantile"], "fitted value at the same rank")
     if "adjusted_peak" in diagnostics:
-        y_label = words.axis_label(diagnostics["block_extreme"], "adjusted peak")
+        y_label = _observed_label(curve, "peak")
     else:
-        y_label = _adjusted_label(diagnostics)
+        y_label = _observed_label(curve, words.extreme_name(curve.cell))
     canvas.label_axes(ax, x_label, y_label, "QQ plot")
 
 
@@ -136,14 +140,15 @@ def _draw_diagonal(
     """Draw the dots, the diagonal that they should follow, and the band around it."""
     dots = _ranked_dots(diagnostics)
     (line,) = ax.plot(dots[x], dots[x], **canvas.merge_styles(FITTED_STYLE, style))
-    label = f"{100 * diagnostics.attrs['confidence']:g}% range of each dot, if the fit is right"
+    label = f"{100 * diagnostics.attrs['confidence']:g}% range, if the fit is right"
     _draw_band(ax, dots[x], dots[f"{band}_lower"], dots[f"{band}_upper"], label, line.get_color())
     _draw_dots(ax, dots[x], dots[y], dots["weight"])
     canvas.add_legend(ax, loc="upper left")
 
 
-def draw_histogram(ax: Axes, diagnostics: xr.Dataset, style: dict[str, Any]) -> None:
+def draw_histogram(ax: Axes, curve: FittedCurve, style: dict[str, Any]) -> None:
     """Blocks that are known only by bounds have no bar, so the bars' area may be under 1."""
+    diagnostics = curve.diagnostics
     blocks = _ranked_blocks(diagnostics)
     adjusted = blocks["adjusted_extreme"].values
     n_bins = min(int(np.ceil(2 * len(adjusted) ** (1 / 3))) + 1, MOST_BINS)
@@ -153,7 +158,8 @@ def draw_histogram(ax: Axes, diagnostics: xr.Dataset, style: dict[str, Any]) -> 
     ax.hist(adjusted, edges.tolist(), weights=heights, color=PALE, ec="white", label="record")
     draw_density(ax, diagnostics, {"label": "fit"} | style)
     y_label = words.axis_label(diagnostics["density"], "density")
-    canvas.label_axes(ax, _adjusted_label(diagnostics), y_label, "Density")
+    x_label = _observed_label(curve, words.extreme_name(curve.cell))
+    canvas.label_axes(ax, x_label, y_label, "Density")
     canvas.add_legend(ax)
 
 
@@ -162,9 +168,12 @@ def draw_density(ax: Axes, diagnostics: xr.Dataset, style: dict[str, Any]) -> Li
     return ax.plot(diagnostics["density_at"], diagnostics["density"], **style)[0]
 
 
-def _adjusted_label(diagnostics: xr.Dataset) -> str:
-    name = f"adjusted block {words.extreme_words(diagnostics).singular}"
-    return words.axis_label(diagnostics["block_extreme"], name)
+def _observed_label(curve: FittedCurve, name: str) -> str:
+    """The name of the record's values, with "adjusted" only if they are not as observed."""
+    cell = curve.cell
+    has_gaps = name != "peak" and (cell["exposure"].where(cell["weight"] > 0) < 1).any()
+    is_adjusted = has_gaps or model_of(cell).covariates
+    return words.axis_label(cell["block_extreme"], f"adjusted {name}" if is_adjusted else name)
 
 
 # The return level panel. Any number of fits can be drawn on it in turn, before it is finished.
@@ -175,7 +184,7 @@ def _variate_position(variate: Any, blocks_per_year: float) -> np.ndarray:
     return (np.asarray(variate) - np.log(blocks_per_year)) / np.log(10)
 
 
-def _period_position(period: Any) -> np.ndarray:
+def period_position(period: Any) -> np.ndarray:
     return _variate_position(variate_of_period(np.asarray(period, float), 1.0), 1.0)
 
 
@@ -206,6 +215,8 @@ def draw_return_levels(
     dot_x = _variate_position(dots["variate"], per_year)
     label = _record_label(curve, dots["exposure"])
     _draw_dots(ax, dot_x, dots["adjusted_extreme"], dots["weight"], dot_colour or colour, label)
+    if "range_position" in diagnostics and "adjusted_peak" not in diagnostics:
+        _draw_ranges(ax, curve, colour if _has_other_fit(ax) else PURPLE)
 
     bottom, top = _level_range(ax, diagnostics)
     if "return_level_lower" in diagnostics:
@@ -228,6 +239,38 @@ def draw_return_levels(
     canvas.label_axes(ax, x_label, words.axis_label(diagnostics["return_level"], "return level"))
 
 
+def _has_other_fit(ax: Axes) -> bool:
+    return sum(line.get_gid() == "fitted" for line in ax.lines) > 1
+
+
+def _draw_ranges(ax: Axes, curve: FittedCurve, colour: ColorType) -> None:
+    """Draw the blocks that are known only by bounds: historical floods, and the years between."""
+    cell, model, diagnostics = curve.cell, model_of(curve.cell), curve.diagnostics
+    position, start, end = (diagnostics[f"range_{n}"].values for n in ("position", "start", "end"))
+    x = _variate_position(variate_of_probability(position), model.blocks_per_year)
+    noun = words.block_noun(cell)
+
+    def count(is_drawn: np.ndarray) -> str:
+        return f"{is_drawn.sum():,} {noun}{'s' * int(is_drawn.sum() > 1)}"
+
+    if (has_both := np.isfinite(x + end)).any():
+        style: Any = {"linewidth": 3, "zorder": 3, "gid": "ranges"}
+        label = f"{count(has_both)} known within a range"
+        ax.vlines(x[has_both], start[has_both], end[has_both], colour, label=label, **style)
+    beyond, short = ("below", "above") if model.is_minimum else ("above", "below")
+    if (is_open := np.isfinite(x) & ~has_both).any():
+        label = f"{count(is_open)} known to be {beyond} this"
+        marker = "v" if model.is_minimum else "^"
+        ax.scatter(x[is_open], start[is_open], 40, colour, marker=marker, label=label, gid="open")
+    quiet = np.broadcast_to(cell.get(BOUNDS[not model.is_minimum], np.nan), x.shape)
+    quiet = np.where(np.isnan(x) & (cell["weight"].values > 0), quiet, np.nan)
+    marks = np.unique(quiet[np.isfinite(quiet)])
+    if len(marks) <= MOST_QUIET_MARKS and not model.covariates:  # A trend would move each year's.
+        for mark in marks:
+            label = f"{count(quiet == mark)} known to be {short} {words.short_number(mark)}"
+            ax.axhline(mark, color=colour, linestyle="--", linewidth=1, label=label, gid="quiet")
+
+
 def _record_label(curve: FittedCurve, exposure: np.ndarray) -> str:
     """What the legend calls the dots."""
     model, has_peaks = model_of(curve.cell), "adjusted_peak" in curve.diagnostics
@@ -237,7 +280,11 @@ def _record_label(curve: FittedCurve, exposure: np.ndarray) -> str:
     elif (exposure < 1).any() and not has_peaks:
         label += ", adjusted for gaps"
     n_censored = int(np.sum(curve.diagnostics.get("is_censored", 0)))
-    if n_censored and not has_peaks:
+    if (
+        n_censored
+        and not has_peaks
+        and (model.floor is not None or not words.has_bounds(curve.cell))
+    ):
         reason = "with only a bound" if model.floor is None else "at the floor or bounded"
         label += f"\n(no dot for {n_censored:,} {reason})"
     return label
@@ -248,14 +295,15 @@ def _mark_levels(ax: Axes, levels: xr.Dataset, cell: xr.Dataset, colour: ColorTy
     for period in levels["return_period"].values:
         level = levels.sel(return_period=period)
         label = words.level_words(level, cell)
-        ax.plot(_period_position(period), level["return_level"], "D", label=label, **style)
+        ax.plot(period_position(period), level["return_level"], "D", label=label, **style)
 
 
 def _plotted_values(ax: Axes) -> np.ndarray:
-    """The heights of every fitted curve and every dot on the axes."""
+    """The heights of every fitted curve, dot and range on the axes."""
     curves = [np.asarray(line.get_ydata()) for line in ax.lines if line.get_gid() == "fitted"]
-    dots = [np.asarray(c.get_offsets())[:, 1] for c in ax.collections if c.get_gid() == "blocks"]
-    return np.concatenate([*curves, *dots])
+    dots = [c.get_offsets() for c in ax.collections if c.get_gid() in ("blocks", "open")]
+    ranges = [p.vertices for c in ax.collections if c.get_gid() == "ranges" for p in c.get_paths()]
+    return np.concatenate([*curves, *(np.asarray(points)[:, 1] for points in (*dots, *ranges))])
 
 
 def _level_range(ax: Axes, diagnostics: xr.Dataset) -> tuple[float, float]:
@@ -278,10 +326,10 @@ def finish_return_levels(ax: Axes, appearance: Appearance) -> None:
     ends = keywords.pop("xlim", (None, None))
     ax.autoscale(axis="x")
     # The period 1 is infinitely far to the left, so that end is left to matplotlib.
-    ax.set_xlim(*(None if end in (None, 1) else float(_period_position(end)) for end in ends))
+    ax.set_xlim(*(None if end in (None, 1) else float(period_position(end)) for end in ends))
     if "xticks" in keywords:
         ticks = [period for period in keywords.pop("xticks") if period > 1]
-        ax.set_xticks(_period_position(ticks), [f"{period:,g}" for period in ticks])
+        ax.set_xticks(period_position(ticks), [f"{period:,g}" for period in ticks])
     else:
         _tick_periods(ax)
     if keywords.get("yscale") == "log" and ax.get_ylim()[0] <= 0 < ax.get_ylim()[1]:
@@ -293,7 +341,7 @@ def finish_return_levels(ax: Axes, appearance: Appearance) -> None:
 
 def _tick_periods(ax: Axes) -> None:
     left, right = sorted(ax.get_xlim())
-    positions = _period_position(PERIOD_TICKS)
+    positions = period_position(PERIOD_TICKS)
     is_inside = (positions >= left - 1e-9) & (positions <= right + 1e-9)
     positions = positions[is_inside]
     labels = [f"{period:,g}" for period in np.array(PERIOD_TICKS)[is_inside]]

@@ -104,7 +104,7 @@ def plot_return_level(
     >>> free, damped = table.evmiss.fit(), table.evmiss.fit(shape_prior="geophysical")
     >>> ax = free.evmiss.plot.return_level(compare=damped, xlim=(2, 1000))
     >>> [text.get_text() for text in ax.get_legend().get_texts()][:2]
-    ['adjust', 'adjust, shape_prior geophysical']
+    ['fit', 'fit, shape_prior geophysical']
     """
     band = canvas.pop_keywords(keywords, BAND_OPTIONS)
     options = [*OVERLAY_OPTIONS, *BAND_OPTIONS]
@@ -163,7 +163,9 @@ def plot_density(
         _add_curve_notes(ax, curves)
         _, first = curves[0]
         x, y = first.diagnostics["density_at"], first.diagnostics["density"]
-        canvas.label_axes(ax, words.axis_label(x), words.axis_label(y))
+        canvas.label_axes(
+            ax, words.axis_label(x, words.extreme_name(first.cell)), words.axis_label(y)
+        )
         canvas.add_legend(ax, panels.fit_lines(ax))
     return canvas.finish_plot(axes, appearance, *_shared_title(fit, by_panel))
 
@@ -267,7 +269,11 @@ def _label_curves(curves: list[FittedCurve], names: list[str | None]) -> PanelCu
 
 def _option_label(cell: xr.Dataset, cells: list[xr.Dataset]) -> str:
     """The method, the options that set this fit apart, and its covariates."""
-    parts = [str(cell.attrs["method"])]
+    method = str(cell.attrs["method"])
+    if len({other.attrs["method"] for other in cells}) > 1:
+        parts = [method]
+    else:
+        parts = ["fit" if method == "adjust" else f"fit, method {method}"]
     for name in option_names(FitOptions):
         value = read_attribute(cell, name)
         if name in NEVER_IN_LABEL or value in (None, ALWAYS_IN_LABEL.get(name)):
@@ -296,7 +302,7 @@ def _shared_title(fit: xr.Dataset, by_panel: list[PanelCurves]) -> tuple[str, li
     if any(len(set(map(words.quantity_name, cells))) > 1 for cells in rows):
         title = ""
     elif any(len(set(map(words.fit_title, cells))) > 1 for cells in rows):
-        title = words.quantity_name(fit)
+        title = words.subject_name(fit)
     else:
         title, _ = words.title_and_places(fit, [cells[0] for cells in rows])
     places = [set(map(words.place_words, cells)) for cells in rows]
@@ -419,6 +425,7 @@ def _label_idf(ax: Axes, station: xr.Dataset, y_label: str) -> None:
         ax.yaxis.set_major_formatter("{x:g}")
     ax.grid(color=canvas.PALE, linewidth=0.5)
     canvas.label_axes(ax, "duration" if has_dates else "duration [steps]", y_label)
-    canvas.add_legend(ax)
+    first, *_, last = np.asarray(ax.lines[0].get_ydata())
+    canvas.add_legend(ax, loc="lower left" if first > last else "upper left")
     windows = [(label, station.isel(window=k)) for k, label in enumerate(labels)]
     canvas.add_notes(ax, words.shared_notes(windows))
