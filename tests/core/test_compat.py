@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 from numba.extending import intrinsic
 
-from xevmiss.core import compat, numba_compat
+from xevmiss.core import compat, elementary, jit, numba_compat
 
 VALUES = np.arange(12.0).reshape(3, 4)
 
@@ -192,11 +192,9 @@ def test_numba_targetoptions():
     assert numba_compat.compile_options(double) is None
 
 
-def test_numba_enable_caching_and_cache_path():
-    kernel = numba.njit(double)
-    folder = numba_compat.enable_disk_cache(kernel)
-    kernel(1.0)
-    assert list(folder.glob("*double*.nbc"))
+def test_numba_reduce_and_rebuild():
+    result = numba_compat.compile_function(numba.njit(double), (numba.float64,))
+    assert numba_compat.from_bytes(numba_compat.to_bytes(result)).entry_point(2.0) == 4
 
 
 @pytest.mark.parametrize(
@@ -235,18 +233,62 @@ def test_numba_cgutils():
     assert numba_compat.voidptr_t.is_pointer
 
 
-def test_numba_optimize_final_module(monkeypatch):
-    if tuple(numba.version_info.short) not in numba_compat.TESTED_VERSIONS:
-        pytest.skip("This version of numba compiles in the ordinary way.")
-    libraries = []
-    defer = numba_compat._defer_to_callers
-    monkeypatch.setattr(
-        numba_compat, "_defer_to_callers", lambda library: libraries.append(defer(library))
-    )
-    options = numba_compat.NO_C_WRAPPER | numba_compat.NO_PYTHON_WRAPPER
-    inner = numba.njit(pipeline_class=numba_compat.DeferringCompiler, **options)(double)
-    assert numba.njit(lambda x: inner(x) + 1)(2.0) == 5
-    assert len(libraries) == 1
+def compile_kernel(function):
+    return numba.njit(**jit.ENTRY_OPTIONS)(function)
+
+
+@pytest.fixture(params=["our compiler", "numba's own"])
+def is_ours(request, monkeypatch):
+    if request.param == "numba's own":
+        monkeypatch.setattr(numba_compat, "is_tested_version", lambda: False)
+    return numba_compat.is_tested_version()
+
+
+def test_numba_libraries(is_ours):
+    """An inner function gets no machine code of its own, whoever calls it."""
+    inner = jit.compiled(double)
+    middle = jit.compiled(lambda x: max(inner(x), 1.0))
+    assert compile_kernel(lambda x: middle(x) + inner(x))(2.0) == 8
+    assert numba.njit(lambda x: middle(x) + inner(x))(0.25) == 1.5
+    (result,) = inner.overloads.values()
+    assert bool(result.library.get_pointer_to_function(result.fndesc.mangled_name)) != is_ours
+
+
+def test_numba_code_of_others_is_not_given_a_kernels_own_copy_of_a_function():
+    @jit.compiled
+    def smooth(unused, values):  # It is too long to be inlined.
+        for _ in range(3):
+            for i in range(1, len(values)):
+                values[i] = elementary.log(elementary.exp(values[i]) + elementary.exp(values[0]))
+        return values[-1]
+
+    def twice(values):
+        return smooth(len(values), values) + smooth(len(values), values)
+
+    assert compile_kernel(twice)(np.ones(5)) == pytest.approx(numba.njit(twice)(np.ones(5)))
+
+
+def test_numba_lowering_of_elements():
+    def swap(table, i, j):
+        table[i, j], table[j, -1] = table[j, -1], table[i, j] + 0.5
+        return table[i][np.uint8(1)]
+
+    kernel = compile_kernel(swap)
+    whole = np.arange(24).reshape(4, 6)
+    for table in (whole.astype("f4"), whole.astype("i1"), whole.astype("f8")[:, ::2]):
+        for i, j in ((0, 1), (-1, 2), (2, -3)):
+            expected = table.copy()
+            assert kernel(table, i, j) == swap(expected, i, j)
+            np.testing.assert_array_equal(table, expected)
+
+
+def test_numba_dead_branches(is_ours):
+    is_long = jit.layout_test(lambda record: len(record.values) > 2)
+    inner = jit.compiled(double)
+    kernel = compile_kernel(lambda record: inner(record.values[2]) if is_long(record) else -1.0)
+    assert kernel(np.ones(1, [("values", "f8", 2)])[0]) == -1
+    assert bool(inner.signatures) != is_ours
+    assert kernel(np.ones(1, [("values", "f8", 3)])[0]) == 2
 
 
 @pytest.mark.slow

@@ -27,8 +27,7 @@ def interpreted(monkeypatch, data, seconds=600.0, **options):
     with monkeypatch.context() as patch:
         patch.setattr(Interpreter, "run", recorded)
         patch.setattr(interpreter, "SECONDS", seconds)
-        patch.setattr(Variant, "is_on_disk", False)
-        patch.setattr(Variant, "is_loaded", False)
+        patch.setattr(Variant, "is_ready", lambda self: False)
         with interpreting_small_jobs():
             return quietly(data.evmiss.fit, **options), ran
 

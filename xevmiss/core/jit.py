@@ -7,12 +7,12 @@ Numba's cache notices an edit only in a kernel's own file, and a stale kernel gi
 So each compiled kernel is named by a digest of every function and constant that it uses.
 """
 
+import gc
 import hashlib
-import pickle
 import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator, Set
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache, partial, update_wrapper
 from importlib import import_module
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -26,14 +26,17 @@ from numba.extending import intrinsic
 
 from xevmiss._version import __version__
 from xevmiss.core.interpreter import active_interpreter
+from xevmiss.core.kernel_cache import KernelFile
 from xevmiss.core.numba_compat import (
     NO_C_WRAPPER,
     NO_PYTHON_WRAPPER,
     NO_REFERENCE_COUNTS,
     REFERENCE_COUNTS,
-    DeferringCompiler,
+    KernelCompiler,
+    compile_function,
     compile_options,
-    enable_disk_cache,
+    from_bytes,
+    to_bytes,
 )
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -43,13 +46,13 @@ ENTRY_OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     # fastmath=True would assume away the NaN and infinity that mark gaps and impossible parameters.
     "fastmath": {"contract"},
+    "pipeline_class": KernelCompiler,
     **NO_C_WRAPPER,
 }
 INNER_OPTIONS: dict[str, Any] = {
     **ENTRY_OPTIONS,
     **NO_PYTHON_WRAPPER,
     **NO_REFERENCE_COUNTS,
-    "pipeline_class": DeferringCompiler,
 }
 NOTICE = "xevmiss is compiling what this needs, which takes a while. Later runs start at once."
 
@@ -70,10 +73,12 @@ def entry_point(function: Function) -> Function:
                 variants[types] = Variant(kernel, types)
             variant = variants[types]
             interpreter = active_interpreter()
-            if interpreter and not (variant.is_loaded or variant.is_on_disk):
+            if interpreter and not variant.is_ready():
                 with suppress(NotImplementedError):
                     return interpreter.run(kernel, arguments)
-        return variant.load(arguments)(*arguments)
+        if not variant.is_ready():
+            variant.compile(arguments)
+        return variant(*arguments)
 
     return cast(Function, update_wrapper(call, function))
 
@@ -98,6 +103,13 @@ def summing(function: Function) -> Function:
     """An inlined function whose sums may be taken in any order, as a vectorised sum needs."""
     options: dict[str, Any] = INNER_OPTIONS | {"fastmath": {"contract", "reassoc", "nsz"}}
     return cast(Function, numba.njit(**options, forceinline=True)(function))
+
+
+def layout_test(function: Function) -> Function:
+    """An inlined test of a record's layout. A branch that it rules out is not compiled at all."""
+    kernel: Any = inlined(function)
+    kernel.test_layout = lambda dtype: bool(function(np.zeros(1, dtype).view(np.recarray)[0]))
+    return cast(Function, kernel)
 
 
 def instruction(definition: Callable[..., Any]) -> Any:
@@ -126,51 +138,66 @@ def processor() -> str:
 
 
 class Variant:
-    """A kernel for one set of argument types: compiled once, and then loaded from the disk.
-
-    Numba names its cache files after the function, so each variant has its digest added to its
-    name. That also keeps processes that compile at once from mixing up each other's variants.
-    """
+    """A kernel for one set of argument types: compiled once, and then loaded from the disk."""
 
     def __init__(self, function: FunctionType, types: Hashable) -> None:
-        self._digest = digest_of(function, types)
+        name = f"{function.__name__}_{digest_of(function, types)}"
         self._function = FunctionType(function.__code__, function.__globals__, function.__name__)
-        self._function.__qualname__ += f"_{self._digest}"
+        self._function.__qualname__ = name  # This names its machine code.
+        self._file = KernelFile(name)
         self._lock = threading.Lock()
-        self._dispatcher = numba.njit(**ENTRY_OPTIONS)(self._function)
-        self._folder = enable_disk_cache(self._dispatcher)  # Without one, each process compiles.
+        self._compiled: Any = None
 
-    @property
-    def is_loaded(self) -> bool:
-        return bool(self._dispatcher.signatures)
-
-    @property
-    def is_on_disk(self) -> bool:
-        return self._folder is not None and any(self._folder.glob(f"*{self._digest}*.nbc"))
-
-    def load(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
-        """The compiled kernel, from memory, from the disk or from the compiler."""
+    def is_ready(self) -> bool:
+        """Load the kernel if it is on the disk, and say whether it can now be called."""
         with self._lock:
-            if not self.is_loaded:
-                if not self.is_on_disk:
-                    _announce_compiling()
-                self._compile(tuple(numba.typeof(argument) for argument in arguments))
-        return self._dispatcher
+            return self._load()
 
-    def _compile(self, signature: tuple[Any, ...]) -> None:
-        try:
-            self._dispatcher.compile(signature)
-        except (OSError, EOFError, pickle.UnpicklingError):
-            # The disk is full, or it was when a file was written. The cache only saves time.
-            if not self.is_loaded:
-                self._dispatcher = numba.njit(**ENTRY_OPTIONS)(self._function)
-                self._dispatcher.compile(signature)
+    def compile(self, arguments: tuple[Any, ...]) -> None:
+        """Compile the kernel, or wait for the thread or process that is doing so already."""
+        with compiling(self._function.__name__), self._lock, self._file.locked():
+            if not self._load():
+                signature = tuple(numba.typeof(argument) for argument in arguments)
+                kernel = numba.njit(**ENTRY_OPTIONS)(self._function)
+                with _garbage_collection_paused():
+                    self._compiled = compile_function(kernel, signature)
+                    self._file.write(to_bytes(self._compiled))
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._compiled.entry_point(*arguments)
+
+    def _load(self) -> bool:
+        if self._compiled is None and (content := self._file.read()):
+            with _garbage_collection_paused():
+                self._compiled = from_bytes(content)
+        return self._compiled is not None
+
+
+@contextmanager
+def compiling(name: str) -> Iterator[None]:
+    """Tell the user of the wait for a kernel."""
+    _announce_compiling()
+    yield
+
+
+@contextmanager
+def _garbage_collection_paused() -> Iterator[None]:
+    """Numba makes millions of objects that last, and searching them takes a sixth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _argument_type(argument: Any) -> Any:
     """What numba compiles a variant for. This is much quicker than `numba.typeof`."""
     if isinstance(argument, np.ndarray | np.generic):
-        return type(argument), argument.dtype, argument.ndim, argument.flags.writeable
+        flags = argument.flags
+        layout = "C" if flags.c_contiguous else "F" if flags.f_contiguous else "any"
+        return type(argument), argument.dtype, argument.ndim, layout, flags.writeable
     if isinstance(argument, tuple):
         return type(argument), *map(_argument_type, argument)
     return type(argument)
@@ -188,7 +215,9 @@ def _announce_compiling() -> None:
 def digest_of(function: FunctionType, types: Hashable) -> str:
     """A hash of all that a kernel's machine code depends on."""
     versions = __version__, numba.__version__, llvmlite.__version__, np.__version__
-    inputs = function, types, ENTRY_OPTIONS, DeferringCompiler, processor(), versions
+    platform = sys.implementation.cache_tag, binding.get_process_triple(), processor()
+    settings = [str(getattr(numba.config, name)) for name in ("BOUNDSCHECK", "ENABLE_AVX", "OPT")]
+    inputs = function, types, ENTRY_OPTIONS, platform, settings, versions
     return hashlib.sha256("\n".join(_definition(inputs, {})).encode()).hexdigest()[:16]
 
 

@@ -63,6 +63,7 @@ from xevmiss.model.workspace import (
     Cell,
     Point,
     clear_point,
+    has_covariates,
     has_fixed_shape,
     n_covariates,
     n_parameters,
@@ -130,10 +131,10 @@ def penalised_log_likelihood(cell: Cell, terms: np.ndarray, point: Point) -> flo
 @inlined
 def set_likelihood(cell: Cell, terms: np.ndarray, point: Point) -> None:
     """Set the log-likelihood at `point.theta` and its derivatives, without the priors."""
-    if n_parameters(cell) == N_GEV_PARAMETERS:
-        set_from_jet(point, _stationary_jet(cell, terms, point.theta))
-    else:
+    if has_covariates(cell) and n_parameters(cell) > N_GEV_PARAMETERS:
         _set_likelihood_with_trend(cell, terms, point, integer(1))
+    else:
+        set_from_jet(point, _stationary_jet(cell, terms, point.theta))
 
 
 @summing
@@ -235,6 +236,8 @@ def set_tile_parameters(
         cell.tile.log_sigma[i] = theta[LOG_SIGMA]
         cell.tile.d_mu[MU, i] = 1.0
         cell.tile.d_log_sigma[LOG_SIGMA, i] = 1.0
+    if not has_covariates(cell):
+        return
     for j in range(N_GEV_PARAMETERS, n_parameters(cell)):
         is_scale_slope = j - N_GEV_PARAMETERS >= n_covariates(cell)
         covariate = rows[first_row + (j - N_GEV_PARAMETERS) % n_covariates(cell), first:]

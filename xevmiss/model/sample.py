@@ -45,6 +45,7 @@ from xevmiss.model.workspace import (
     XI,
     Cell,
     copy_vector,
+    has_covariates,
     has_fixed_shape,
     n_covariates,
     n_parameters,
@@ -100,10 +101,10 @@ def load_cell(cell: Cell, terms: np.ndarray, samples: Samples, index: int, min_b
     status = choose_units(cell, terms, least_values)
     if status != flags.OK:
         return status
-    if n_covariates(cell):
+    if has_covariates(cell):
         _choose_covariate_units(cell, samples.covariates[index], samples.weight[index])
     standardise(cell, terms)
-    if n_covariates(cell) and not _has_independent_covariates(
+    if has_covariates(cell) and not _has_independent_covariates(
         cell, samples.covariates[index], samples.weight[index]
     ):
         return flags.BAD_COVARIATE
@@ -503,7 +504,7 @@ def restore_parameters(cell: Cell, at: np.ndarray, estimates: np.ndarray) -> Non
     theta[LOG_SIGMA] = math.log(estimates[LOG_SIGMA] / cell.sample.spread)
     for j in range(XI, n_parameters(cell)):
         theta[j] = estimates[j] / unit_of(cell, j)
-    if n_covariates(cell):  # Go from `at` back to the centre of the covariates.
+    if has_covariates(cell):  # Go from `at` back to the centre of the covariates.
         set_climate(cell, 0, at)
         for c in range(n_covariates(cell)):
             cell.search.climates[c, 0] *= -1.0

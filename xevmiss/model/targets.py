@@ -48,6 +48,7 @@ from xevmiss.model.workspace import (
     XI,
     Cell,
     clear_point,
+    has_covariates,
     has_life,
     n_parameters,
 )
@@ -57,7 +58,13 @@ from xevmiss.model.workspace import (
 def evaluate_target(cell: Cell, theta: np.ndarray) -> float:
     """Set `cell.target` at theta, and return its value."""
     target, xi = cell.target, theta[XI]
-    if n_parameters(cell) == N_GEV_PARAMETERS and cell.search.kind != PARAMETER:
+    if cell.search.kind == PARAMETER:
+        j = int(cell.search.argument)
+        clear_point(target, n_parameters(cell))
+        target.value = theta[j]
+        target.gradient[j] = 1.0
+        return target.value
+    if not has_covariates(cell) or n_parameters(cell) == N_GEV_PARAMETERS:
         set_from_jet(target, _target_jet(cell, theta[MU], theta[LOG_SIGMA], xi))
         return target.value
     if has_life(cell):
@@ -65,11 +72,6 @@ def evaluate_target(cell: Cell, theta: np.ndarray) -> float:
             return evaluate_over_life(cell, theta)
         choose_severest_year(cell, theta)
     clear_point(target, n_parameters(cell))
-    if cell.search.kind == PARAMETER:
-        j = int(cell.search.argument)
-        target.value = theta[j]
-        target.gradient[j] = 1.0
-        return target.value
     set_climate_parameters(cell, theta)
     if cell.search.kind == CHANGE:
         _store_change(cell)

@@ -11,7 +11,7 @@ from typing import Annotated, Any, NamedTuple, get_args, get_origin, get_type_hi
 
 import numpy as np
 
-from xevmiss.core.jit import inlined, processor
+from xevmiss.core.jit import inlined, layout_test, processor
 
 # How the parameters follow the covariates.
 STATIONARY, LOCATION, LOCATION_SCALE, PROPORTIONAL = range(4)
@@ -209,25 +209,27 @@ def _record_dtype(kind: Any, size: int) -> np.dtype:
     return np.dtype([(name, _record_dtype(part, size)) for name, part in parts.items()])
 
 
+@layout_test
+def has_covariates(cell: Cell) -> bool:
+    """Whether the model has a trend. If not, its record has no room for slopes."""
+    return len(cell.covariance) > N_GEV_PARAMETERS
+
+
 @inlined
 def n_parameters(cell: Cell) -> int:
-    """The number of parameters.
-
-    A stationary model's record has no room for slopes, which makes this a constant to the
-    compiler: it unrolls the linear algebra, and drops the code for trends.
-    """
-    return N_GEV_PARAMETERS if len(cell.covariance) == N_GEV_PARAMETERS else cell.model.size
+    """With no trend this is a constant to the compiler, which then unrolls the linear algebra."""
+    return cell.model.size if has_covariates(cell) else N_GEV_PARAMETERS
 
 
 @inlined
 def n_covariates(cell: Cell) -> int:
-    return 0 if len(cell.covariance) == N_GEV_PARAMETERS else cell.model.n_covariates
+    return cell.model.n_covariates if has_covariates(cell) else 0
 
 
 @inlined
 def has_life(cell: Cell) -> bool:
     """Whether targets are taken over years that differ. Without covariates, no years do."""
-    return n_covariates(cell) > 0 and cell.life.n_years > 0
+    return has_covariates(cell) and cell.life.n_years > 0
 
 
 @inlined
