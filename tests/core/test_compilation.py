@@ -137,7 +137,7 @@ def test_a_damaged_file_is_repaired(install):
 
 def test_a_terminal_is_told_of_compiling_and_not_of_loading(install):
     script = "import sys; sys.stderr = sys.stdout; sys.stderr.isatty = lambda: True" + SCRIPT
-    assert "is compiling" in start(install, script).communicate()[0]
+    assert "Compiling" in start(install, script).communicate()[0]
     assert start(install, script).communicate()[0] == EXPECTED
 
 

@@ -38,6 +38,7 @@ from xevmiss.core.numba_compat import (
     from_bytes,
     to_bytes,
 )
+from xevmiss.core.progress import COMPILING, Stage
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -54,7 +55,6 @@ INNER_OPTIONS: dict[str, Any] = {
     **NO_PYTHON_WRAPPER,
     **NO_REFERENCE_COUNTS,
 }
-NOTICE = "xevmiss is compiling what this needs, which takes a while. Later runs start at once."
 
 # Numba compiles a function anew for each constant that is passed to it, unless wrapped in this.
 integer: Any = np.int64
@@ -155,7 +155,7 @@ class Variant:
 
     def compile(self, arguments: tuple[Any, ...]) -> None:
         """Compile the kernel, or wait for the thread or process that is doing so already."""
-        with compiling(self._function.__name__), self._lock, self._file.locked():
+        with Stage(COMPILING), self._lock, self._file.locked():
             if not self._load():
                 signature = tuple(numba.typeof(argument) for argument in arguments)
                 kernel = numba.njit(**ENTRY_OPTIONS)(self._function)
@@ -171,13 +171,6 @@ class Variant:
             with _garbage_collection_paused():
                 self._compiled = from_bytes(content)
         return self._compiled is not None
-
-
-@contextmanager
-def compiling(name: str) -> Iterator[None]:
-    """Tell the user of the wait for a kernel."""
-    _announce_compiling()
-    yield
 
 
 @contextmanager
@@ -201,12 +194,6 @@ def _argument_type(argument: Any) -> Any:
     if isinstance(argument, tuple):
         return type(argument), *map(_argument_type, argument)
     return type(argument)
-
-
-@cache
-def _announce_compiling() -> None:
-    if sys.stderr is not None and sys.stderr.isatty():
-        print(f"\r{NOTICE}", file=sys.stderr, flush=True)
 
 
 # The digest that names a compiled kernel

@@ -335,7 +335,7 @@ def set_from_jet(point: Point, jet: Jet) -> None:
 @inlined
 def add_priors(cell: Cell, point: Point) -> None:
     """Add the logarithms of the priors to a point, without their constants."""
-    value, slope, curvature = _log_shape_prior(cell, point.theta[XI])
+    value, slope, curvature = log_shape_prior(cell, point.theta[XI])
     point.value += value
     point.gradient[XI] += slope
     point.hessian[XI, XI] += curvature
@@ -344,7 +344,7 @@ def add_priors(cell: Cell, point: Point) -> None:
 
 
 @inlined
-def _log_shape_prior(cell: Cell, xi: float) -> tuple[float, float, float]:
+def log_shape_prior(cell: Cell, xi: float) -> tuple[float, float, float]:
     """Its value at xi, and its first and second derivatives."""
     model = cell.model
     if model.shape_prior == NORMAL_PRIOR:

@@ -179,7 +179,7 @@ class Workspace(NamedTuple):
 def allocate(n_events: int, n_bounds: int, **settings: float) -> Workspace:
     """A workspace for so many terms. The keywords are the fields of `ModelSettings`."""
     size = MAX_PARAMETERS if settings["n_covariates"] else N_GEV_PARAMETERS
-    cells = _aligned_zeros(1, _record_dtype(Cell, size))
+    cells = aligned_zeros(1, record_dtype(Cell, size))
     for name, value in settings.items():
         cells["model"][name] = value
     # The events and the bounds each fill whole cache lines, which hold 8 numbers.
@@ -187,18 +187,18 @@ def allocate(n_events: int, n_bounds: int, **settings: float) -> Workspace:
     cells["sample"]["first_bound"] = first_bound
     n_rows = COVARIATES + int(settings["n_covariates"])
     n_columns = first_bound + math.ceil(n_bounds / 8) * 8
-    terms = _aligned_zeros(n_rows * n_columns, np.dtype("f8")).reshape(n_rows, n_columns)
+    terms = aligned_zeros(n_rows * n_columns, np.dtype("f8")).reshape(n_rows, n_columns)
     return Workspace(cells, terms)
 
 
-def _aligned_zeros(n: int, dtype: np.dtype) -> np.ndarray:
+def aligned_zeros(n: int, dtype: np.dtype) -> np.ndarray:
     """Zeros that start on a cache line, so that no vector straddles two lines."""
     raw = np.zeros(n * dtype.itemsize + 64, np.uint8)
     return np.frombuffer(raw, dtype, n, -raw.ctypes.data % 64)
 
 
 @cache
-def _record_dtype(kind: Any, size: int) -> np.dtype:
+def record_dtype(kind: Any, size: int) -> np.dtype:
     """The NumPy type of one of the classes above, or of one of their fields."""
     if kind in (int, float):
         return np.dtype("i8" if kind is int else "f8")
@@ -206,7 +206,7 @@ def _record_dtype(kind: Any, size: int) -> np.dtype:
         _, item, *shape = get_args(kind)
         return np.dtype((item, tuple(size if n == SIZE else n for n in shape)))
     parts = get_type_hints(kind, include_extras=True)
-    return np.dtype([(name, _record_dtype(part, size)) for name, part in parts.items()])
+    return np.dtype([(name, record_dtype(part, size)) for name, part in parts.items()])
 
 
 @layout_test
