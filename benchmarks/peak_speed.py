@@ -3,6 +3,7 @@
 import multiprocessing
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +31,23 @@ def over_maxima(path, name, target, interval, **options):
     return report(work, own / maxima, at_most=target, detail=f"{own:.2f} s")
 
 
+def rate_in_memory(record, name, target=None, **options):
+    fit = partial(record.evmiss.fit, **options)
+    jobs = (on_threads(1, job) for job in (fit, partial(fit, peaks_per_year=PEAKS_PER_YEAR)))
+    maxima, own = timed(*jobs, rounds=5)
+    work = f"peaks_per_year, over maxima: in memory, {name}"
+    return report(work, own / maxima, at_most=target, detail=f"{own:.2f} s; maxima {maxima:.2f} s")
+
+
+def like_temperature(record):
+    """A season, and spells of several days. Such a record has many saddles between its peaks."""
+    noise = np.random.default_rng(0).standard_normal(record.shape, "f4")
+    for day in range(1, len(noise)):
+        noise[day] += 0.75 * noise[day - 1]
+    season = 10 * np.cos(2 * np.pi * np.arange(len(noise), dtype="f4") / 365.25)
+    return record.copy(data=(2 * noise - season[:, None, None]).round(1)).where(record.notnull())
+
+
 def beside_pyextremes(record, threshold):
     try:
         from pyextremes import EVA
@@ -52,10 +70,15 @@ def beside_pyextremes(record, threshold):
 def main():
     record, threshold = daily_grid(50, 100, 100), thresholds(100, 100)
     beside_pyextremes(record, threshold)
+    verdicts = [
+        rate_in_memory(record, "every default", 5),
+        rate_in_memory(record, "no intervals", interval=None),
+        rate_in_memory(like_temperature(record), "like temperature"),
+    ]
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "record.nc"
         record.to_netcdf(path)
-        verdicts = [
+        verdicts += [
             over_maxima(path, "a given threshold", 2, interval, threshold=threshold)
             for interval in (None, "profile")
         ]

@@ -87,11 +87,11 @@ def close_clusters(
 def rank_peaks(rows: np.ndarray, first_row: int, peaks: np.ndarray, ranked: np.ndarray) -> None:
     """Put each peak in its row of `ranked`."""
     for k in range(len(peaks)):
-        _insert_ranked(ranked[rows[k] - first_row], peaks[k])
+        insert_ranked(ranked[rows[k] - first_row], peaks[k])
 
 
 @inlined
-def _insert_ranked(row: np.ndarray, value: float) -> None:
+def insert_ranked(row: np.ndarray, value: float) -> None:
     """Insert a value into a row that is in falling order and padded with NaN.
 
     If the row is full, its least value is lost.
@@ -103,73 +103,7 @@ def _insert_ranked(row: np.ndarray, value: float) -> None:
                 return
 
 
-# Peaks and saddles, without a threshold
-
-
-class SeriesRows(NamedTuple):
-    """What is known of each row of a series."""
-
-    step: np.ndarray
-    block: np.ndarray  # -1 for none
-    is_due: np.ndarray  # Whether it is to be judged now. The others are only neighbours.
-
-
-@entry_point
-def rank_local_peaks(
-    series: np.ndarray,
-    steps: SeriesRows,
-    sign: float,
-    separation: int,
-    peaks: np.ndarray,
-    saddles: np.ndarray,
-) -> None:
-    """Rank the peaks of `sign * series`, from (outer, row, inner) onto (block, cell, rank).
-
-    Saddles are ranked too, if `saddles` has any ranks. Those below a block's last peak may be
-    missed.
-    """
-    n_outer, n_rows, n_inner = series.shape
-    least = np.empty(n_inner)  # Each cell's last ranked peak in this block, or NaN until then
-    for outer in range(n_outer):
-        block = -1
-        for row in range(n_rows):
-            if not steps.is_due[row]:
-                continue
-            if steps.block[row] != block:
-                block = steps.block[row]
-                least[:] = np.nan
-            for i in range(n_inner):
-                value = sign * series[outer, row, i]
-                if value <= least[i] or not math.isfinite(value):
-                    continue
-                own, cell = series[outer, :, i], outer * n_inner + i
-                before = _nearest_higher(own, steps, sign, separation, row, -1)
-                if before and not saddles.shape[2]:
-                    continue
-                after = _nearest_higher(own, steps, sign, separation, row, 1)
-                if before + after == 0:
-                    _insert_ranked(peaks[block, cell], value)
-                    least[i] = peaks[block, cell, -1]
-                elif before + after > separation:
-                    _insert_ranked(saddles[block, cell], value)
-
-
-@inlined
-def _nearest_higher(
-    series: np.ndarray, steps: SeriesRows, sign: float, separation: int, row: int, direction: int
-) -> int:
-    """How many steps away the nearest higher value is in that direction, or 0 if it is too far."""
-    value, other = sign * series[row], row + direction
-    while 0 <= other < len(series):
-        distance = abs(steps.step[other] - steps.step[row])
-        neighbour = sign * series[other]
-        if distance > separation:
-            break
-        is_higher = neighbour > value or (neighbour == value and direction < 0)
-        if is_higher and neighbour < math.inf and steps.block[other] >= 0:
-            return distance
-        other += direction
-    return 0
+# The number of events at each level
 
 
 @entry_point

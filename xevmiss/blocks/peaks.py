@@ -22,16 +22,15 @@ import xarray as xr
 from xevmiss.blocks.declustering import (
     ClosedEvents,
     Clusters,
-    SeriesRows,
     close_clusters,
     join_clusters,
     level_for_count,
-    rank_local_peaks,
     rank_peaks,
 )
 from xevmiss.blocks.graph import Search, Sweep
 from xevmiss.blocks.high_values import find_high_values
 from xevmiss.blocks.layout import Layout
+from xevmiss.blocks.local_peaks import SeriesRows, rank_local_peaks
 from xevmiss.blocks.options import BlockOptions
 from xevmiss.blocks.plan import Plan
 from xevmiss.blocks.series import Reading
@@ -49,7 +48,7 @@ MIN_RANKS = 8
 MAX_RANKS = 367
 
 METHODS_FOR_MAXIMA = ("weight1", "weight2")
-CELLS_AT_ONCE = 1024  # This bounds the working copies while thresholds are chosen.
+CELLS_AT_ONCE = 128  # While thresholds are chosen, the working copies then stay in the cache.
 # Tied values can make the number of events miss its aim. A miss by more than this factor warns.
 NEAR_ENOUGH = 1.5
 # A threshold lies in the body of the data if this share of the values exceed it. Showers are short,
@@ -149,11 +148,6 @@ def _cell_dims(record: Record) -> list[Hashable]:
     return [dim for dim in record.array.dims if dim != record.dim]
 
 
-def _as_block_peaks(ranked: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """From (block, cell, rank) to the table's own shape, with the rank last."""
-    return np.moveaxis(ranked, 0, 1).reshape(*shape, ranked.shape[-1])
-
-
 # A threshold that the user gives
 
 
@@ -244,14 +238,21 @@ def _peaks_over_threshold(
     """The whole record has been seen, so the events that are still open are complete too."""
     shape, n_cells = table["n_observed"].shape, int(np.prod(found.cell_shape))
     last, _ = _split_closed(found.open, found.first_step, found.last_step, n_cells)
-    ranked = _rank_events([*found.closed, last], range(shape[-1] * n_cells), rule.n_ranks)
-    peaks = _as_block_peaks(ranked.reshape(shape[-1], n_cells, -1), shape)
+    by_cell = [_number_by_cell(each, n_cells, shape[-1]) for each in (*found.closed, last)]
+    peaks = _rank_events(by_cell, range(n_cells * shape[-1]), rule.n_ranks).reshape(*shape, -1)
     cautions = _threshold_cautions(rule, n_possible, table, peaks, found.n_steps)
     return {
         "block_peaks": peaks,
         "threshold": np.array(np.broadcast_to(threshold, shape[:-1])),
         "cautions": np.asarray(table["cautions"] | cautions, CautionBits),
     }
+
+
+def _number_by_cell(events: ClosedEvents, n_cells: int, n_blocks: int) -> ClosedEvents:
+    """Number the rows as the table does, so that a fit finds each cell's peaks side by side."""
+    block = events.rows // n_cells
+    wide = np.int32 if n_cells * n_blocks < 2**31 else np.int64
+    return events._replace(rows=(events.rows - block * n_cells).astype(wide) * n_blocks + block)
 
 
 def _threshold_cautions(
@@ -354,24 +355,36 @@ def _largest_events(
     """A block's extreme is always its first event, even if a higher value lies just outside it."""
     shape = table["n_observed"].shape
     ranked, _ = _all_local_peaks(rule, shape[-1], found)
-    maxima = table["block_extreme"].reshape(-1, shape[-1]).T
+    maxima = table["block_extreme"].reshape(-1, shape[-1])
     is_absent = ~(ranked[..., 0] >= maxima)
     ranked[is_absent] = np.column_stack([maxima[is_absent], ranked[is_absent][:, :-1]])
-    return {"block_peaks": _as_block_peaks(ranked, shape)}
+    return {"block_peaks": ranked.reshape(*shape, -1)}
 
 
 def _all_local_peaks(
     rule: PeakRule, n_blocks: int, found: LocalPeaks
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The whole record's peaks and saddles, on (block, cell, rank)."""
+    """The whole record's peaks and saddles, on (cell, block, rank)."""
     found = _merge_local_peaks(rule, found, is_last=True)
-    peaks, saddles = _empty_ranks(rule, n_blocks, found.ends)
-    for block in found.peaks:
-        peaks[block] = found.peaks[block]
-        # Drop the saddles under the last peak. Which of them were ranked depends on the chunks.
-        is_under = found.saddles[block] <= peaks[block, :, -1:]
-        saddles[block] = np.where(is_under, np.nan, found.saddles[block])
+    above = {b: _saddles_above(found.saddles[b], own[:, -1]) for b, own in found.peaks.items()}
+    n_ranks = rule.n_candidates, max((own.shape[1] for own in above.values()), default=0)
+    peaks, saddles = (
+        np.full((len(found.ends), n_blocks, n), np.nan, found.ends.dtype) for n in n_ranks
+    )
+    for block, own in above.items():
+        peaks[:, block], saddles[:, block, : own.shape[1]] = found.peaks[block], own
     return peaks, saddles
+
+
+def _saddles_above(saddles: np.ndarray, last_peak: np.ndarray) -> np.ndarray:
+    """Drop the saddles under the last peak, since which of those were ranked depends on the chunks.
+
+    Few are left, so the ranks that no cell needs are dropped too.
+    """
+    floor, n = np.fmax(last_peak, -np.inf), 0
+    while n < saddles.shape[1] and (saddles[:, n] > floor).any():
+        n += 1
+    return np.where(saddles[:, :n] > floor[:, None], saddles[:, :n], np.nan)
 
 
 def _classify_values(
@@ -392,10 +405,13 @@ def _classify_values(
     is_due = steps.is_due & ~waits
     blocks = np.unique(steps.block[is_due])
     numbers = np.where(steps.block < 0, -1, np.searchsorted(blocks, steps.block))
-    due = SeriesRows(read_only(steps.step, np.int64), read_only(numbers, np.int64), is_due)
-    folded = series[:, :, None] if series.flags.c_contiguous else series.T[None]
-    peaks, saddles = _empty_ranks(rule, len(blocks), series)
-    rank_local_peaks(read_only(folded, series.dtype), due, sign, rule.separation, peaks, saddles)
+    due = SeriesRows(steps.step, numbers, is_due)
+    n_saddles = rule.n_candidates if rule.per_block else 0  # They serve only to choose a threshold.
+    peaks, saddles = (
+        np.full((len(blocks), len(series), n), np.nan, series.dtype)
+        for n in (rule.n_candidates, n_saddles)
+    )
+    rank_local_peaks(series, due, sign, rule.separation, peaks, saddles)
     kept = np.flatnonzero(from_end < 2 * rule.separation)
     return LocalPeaks(
         sign * series[:, kept],
@@ -405,16 +421,6 @@ def _classify_values(
             [dict(zip(blocks.tolist(), saddles, strict=True)), *(e.saddles for e in earlier)]
         ),
     )
-
-
-def _empty_ranks(
-    rule: PeakRule, n_blocks: int, series: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Arrays for the peaks and the saddles. Saddles are needed only to choose a threshold."""
-    shape = n_blocks, len(series)
-    n_saddles = rule.n_candidates if rule.per_block else 0
-    peaks = np.full((*shape, rule.n_candidates), np.nan, series.dtype)
-    return peaks, np.full((*shape, n_saddles), np.nan, series.dtype)
 
 
 def _merge_ranks(spans: list[dict[int, np.ndarray]]) -> dict[int, np.ndarray]:
@@ -455,7 +461,7 @@ def _find_candidates(
 ) -> ThresholdCandidates:
     in_record = table["in_record"] == 1
     ranked = [
-        np.moveaxis(each, 0, 1).reshape(*in_record.shape, -1)
+        each.reshape(*in_record.shape, each.shape[-1])
         for each in _all_local_peaks(rule, len(n_possible), found)
     ]
     for each in ranked:
@@ -495,13 +501,15 @@ def _threshold_for_rate(rule: PeakRule, *chunks: ThresholdCandidates) -> np.ndar
 
 
 def _pool_members(ranked: np.ndarray, axes: tuple[int, ...], n_cells: int) -> np.ndarray:
-    """The values on (cell, block and member, rank)."""
+    """A row for each cell, with the values of all its members, blocks and ranks."""
     last = range(ranked.ndim - 2 - len(axes), ranked.ndim - 2)
-    return np.moveaxis(ranked, axes, last).reshape(n_cells, -1, ranked.shape[-1])
+    return np.moveaxis(ranked, axes, last).reshape(n_cells, ranked.size // n_cells)
 
 
 def _sort_rising(lists: list[np.ndarray], cells: slice) -> np.ndarray:
     """All of each cell's values in rising order, after at least one `-inf`."""
-    values = np.concatenate([each[cells] for each in lists], axis=1)
-    values = np.pad(values.reshape(len(values), -1), ((0, 0), (1, 0)), constant_values=np.nan)
-    return read_only(np.sort(np.fmax(values, -np.inf), axis=1))
+    parts = [each[cells] for each in lists]
+    values = np.hstack([np.full((len(parts[0]), 1), np.nan, parts[0].dtype), *parts])
+    np.fmax(values, -np.inf, out=values)
+    values.sort(axis=1)
+    return read_only(values)

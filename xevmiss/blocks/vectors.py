@@ -5,6 +5,7 @@ Each `@instruction` returns its signature and a function that generates its code
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -33,11 +34,7 @@ def range_and_count(context: Any, values: Any, start: Any, stop: Any) -> Any:
         data = context.make_array(values)(context, builder, array).data
         floats = ir.VectorType(context.get_value_type(values.dtype), LANES)
         integers = ir.VectorType(ir.IntType(32), LANES)
-
-        def better(sign: str) -> Any:
-            return lambda new, old: builder.select(builder.fcmp_ordered(sign, new, old), new, old)
-
-        merges = better(">"), better("<"), builder.add
+        merges = partial(_better, builder, ">"), partial(_better, builder, "<"), builder.add
         totals = [
             alloca_once_value(builder, kind([value] * LANES))
             for kind, value in ((floats, -math.inf), (floats, math.inf), (integers, 0))
@@ -102,6 +99,35 @@ def flag_words(context: Any, values: Any, start: Any, factor: Any, floors: Any, 
 
 
 @instruction
+def sift_highest(context: Any, ranked: Any, values: Any, start: Any, stop: Any, step: Any) -> Any:
+    """Insert a value into each column of `ranked`, which is on (rank, WORD) and in falling order.
+
+    Those are the highest, place by place, of the words that begin at `range(start, stop, step)`.
+    The least of each column is lost. There must be no NaN.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        kind = ir.VectorType(context.get_value_type(values.dtype), WORD)
+        table = context.make_array(ranked)(context, builder, given[0])
+        data = context.make_array(values)(context, builder, given[1]).data
+        carried, size = alloca_once_value(builder, kind([-math.inf] * WORD)), table.nitems
+
+        def word_at(array: Any, place: Any) -> Any:
+            return builder.bitcast(builder.gep(array, [place]), kind.as_pointer())
+
+        with for_range_slice(builder, *given[2:]) as (place, _):
+            word = builder.load(word_at(data, place), align=1)
+            builder.store(_better(builder, ">", word, builder.load(carried)), carried)
+        with for_range_slice(builder, size.type(0), size, size.type(WORD)) as (place, _):
+            old, new = builder.load(word_at(table.data, place), align=1), builder.load(carried)
+            builder.store(_better(builder, ">", new, old), word_at(table.data, place), align=1)
+            builder.store(_better(builder, "<", new, old), carried)
+        return context.get_dummy_value()
+
+    return types.void(ranked, values, types.int64, types.int64, types.int64), generate
+
+
+@instruction
 def trailing_zeros(context: Any, word: Any) -> Any:
     """The position of the lowest bit that is set."""
 
@@ -115,6 +141,10 @@ def trailing_zeros(context: Any, word: Any) -> Any:
 def count_bits(context: Any, word: Any) -> Any:
     """The number of bits that are set."""
     return word(word), lambda context, builder, signature, given: builder.ctpop(given[0])
+
+
+def _better(builder: Any, sign: str, new: Any, old: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(sign, new, old), new, old)
 
 
 def _infinity_to_nan(builder: Any, run: Any) -> Any:

@@ -113,3 +113,9 @@ def choose(context: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
 larger.in_python = max
 smaller.in_python = min
 choose.in_python = lambda condition, if_true, if_false: if_true if condition else if_false
+
+
+def aligned_zeros(n: int, dtype: np.dtype) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector straddles two lines."""
+    raw = np.zeros(n * dtype.itemsize + 64, np.uint8)
+    return np.frombuffer(raw, dtype, n, -raw.ctypes.data % 64)

@@ -162,5 +162,6 @@ def _prior(cells: Cells, model: Model, batch: slice) -> tuple[np.ndarray, np.nda
 
 
 def events_per_cell(cells: Cells) -> int:
-    """The most events that a cell can have."""
-    return math.prod(cells.arrays.get("block_peaks", cells.arrays["block_extreme"]).shape[1:])
+    """The events to allow for in each cell of a batch. Over a threshold, most ranks are empty."""
+    most = math.prod(cells.arrays.get("block_peaks", cells.arrays["block_extreme"]).shape[1:])
+    return most // 2 if "threshold" in cells.arrays else most
