@@ -193,6 +193,13 @@ def test_a_proportional_trend_is_in_per_cent_whatever_the_units():
     np.testing.assert_allclose(rows[-3:], xevmiss.synthesis(rows[:1], rows[1:2], "percent"))
 
 
+def test_a_depth_of_rain_is_taken_as_a_days_beside_a_rate():
+    model = fit(converted(rain(0), "kg m-2 s-1", 1 / 86_400))
+    with pytest.warns(EvmissWarning, match="a depth counts as a day's"):
+        study = xevmiss.attribute({"a": fit(rain(0))}, {"b": model}, 80, **CLIMATES)
+    np.testing.assert_allclose(*numbers(study, "intensity_change")[:2], rtol=1e-3)
+
+
 def test_minima_mirror_maxima(fits):
     cold = {
         n: fit(converted(heat(s, mu), "degC", -1), extreme="min")
@@ -317,6 +324,13 @@ def test_each_fit_needs_a_name_of_its_own(fits):
     for name in ("gauge", "synthesis"):
         with pytest.raises(ValueError, match="two rows"):
             run({**fits, "synthesis": fits["warm"]}, [name])
+
+
+def test_a_fit_may_have_been_chosen_by_its_source(fits):
+    study = run({"gauge": fits["gauge"].assign_coords(source="gauge")}, [])
+    assert study.source.values.tolist() == ["gauge", *JOINED]
+    with pytest.raises(ValueError, match="Only models"):
+        run(fits, [], future=2)
 
 
 def test_a_saved_study_is_whole(study, tmp_path):

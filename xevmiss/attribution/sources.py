@@ -147,6 +147,12 @@ def _conversion_to(fit: xr.Dataset, first: xr.Dataset) -> Conversion | None:
             warn([f"Only one of it and the observations has units: both count as {units}{wanted}."])
         return Conversion()
     conversion = find_conversion(units, wanted)
+    if conversion is None and not is_proportional(first):  # Daily rain is often in plain mm.
+        conversion = find_conversion(f"{units}/d", wanted) or find_conversion(units, f"{wanted}/d")
+        if conversion:
+            warn(
+                [f"It is in {units!r}, the observations in {wanted!r}: a depth counts as a day's."]
+            )
     # Per cents and the scale over the location are the same in any units that share their zero.
     is_comparable = not (conversion and conversion.offset) if is_proportional(first) else conversion
     if not is_comparable:

@@ -39,6 +39,7 @@ from xevmiss.attribution.synthesis import (
     to_scale,
 )
 from xevmiss.core.cf import DESCRIPTIONS, SUFFIXES, cf_attrs, require_free_names
+from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.flags import NO_DATA, OK, STATUSES, CautionBits
 from xevmiss.core.messages import number_above, require_known_options, warn
 from xevmiss.core.notes import save_warnings
@@ -154,6 +155,9 @@ def attribute(
     sources = gather_sources(observations, models, notes)
     first = sources[0].fit
     asked = _asked_climates(options, first)
+    require_free_names(first["status"].dims, LONG_NAMES)
+    if "future" in asked and not models:
+        raise ValueError("Only models are asked about the future. Give some, or leave out future=.")
     settings = options.interval_for(first)
     if settings.method is None:
         raise ValueError("Rating and joining need intervals. Give interval='profile'.")
@@ -213,47 +217,42 @@ def _ask(
     """A source's answers and its parameters, in the study's units and with no coordinates."""
     fit = source.fit
     fields = resolve_climates(fit, climates)
+    row = _compare(fit, event, climates["at"], climates["reference"], interval)
+    value, is_per_cent = row["value"], is_proportional(fit)
     factor = source.conversion.factor if source.conversion else np.nan
-
-    def compare(option: str) -> xr.Dataset:
-        asked: dict[str, Any] = {"at": climates["at"], "reference": climates[option]}
-        asked |= interval.attributes
-        answer = probability_ratio(fit, AttributionQuestion(event, **asked))
-        answer = answer.drop_vars(list(answer.coords))
-        return answer[[n for n, v in answer.items() if set(v.dims) <= set(fit["status"].dims)]]
-
-    row = compare("reference")
-    row = row.drop_vars([n for n, v in row.items() if "grid_mapping_name" in v.attrs])
-    for end in ENDS:
-        change = row[f"intensity_change{end}"]
-        earlier = (row["value"] - change).clip(min=0)
-        row[change.name] = (
-            _in_per_cent(row["value"], earlier) if is_proportional(fit) else (factor * change)
-        )
+    for name in (f"intensity_change{end}" for end in ENDS):
+        row[name] = _in_per_cent(value, value - row[name]) if is_per_cent else factor * row[name]
     if "future" in climates:
-        # The future is asked for as the reference, so that the event stays today's level.
-        ahead = compare("future")
+        # The future is asked for as the reference, so that the event stays today's level. So each
+        # answer is turned round, and its limits change places.
+        ahead = _compare(fit, event, climates["at"], climates["future"], interval)
         for end, opposite in zip(ENDS, ("", "_upper", "_lower"), strict=True):
             rise = -ahead[f"intensity_change{opposite}"]
-            later = (row["value"] + rise).clip(min=0)
+            change = _in_per_cent(value + rise, value) if is_per_cent else factor * rise
+            row[f"future_intensity_change{end}"] = change
             row[f"future_ratio{end}"] = 1 / ahead[f"ratio{opposite}"]
             row[f"future_period{end}"] = ahead[f"reference_period{end}"]
-            row[f"future_intensity_change{end}"] = (
-                _in_per_cent(later, row["value"]) if is_proportional(fit) else factor * rise
-            )
-        for name in {"year", *fields["future"]} & {
-            str(n).removeprefix("reference_") for n in ahead
-        }:
-            labels = {"long_name": f"{name} of the future climate"}
-            row[f"future_{name}"] = ahead[f"reference_{name}"].assign_attrs(labels)
+        for name in ("year", *fields["future"]):
+            if f"reference_{name}" in ahead:
+                labels = {"long_name": f"{name} of the future climate"}
+                row[f"future_{name}"] = ahead[f"reference_{name}"].assign_attrs(labels)
         row["cautions"] = row["cautions"] | ahead["cautions"]
     row["status"] = fit.variables["status"]
     return row.assign(_rated_parameters(fit, fields["at"], interval, factor))
 
 
+def _compare(
+    fit: xr.Dataset, event: xr.DataArray, at: Any, reference: Any, interval: Interval
+) -> xr.Dataset:
+    """What `probability_ratio` gives, without what describes the cells."""
+    options: dict[str, Any] = {"at": at, "reference": reference, **interval.attributes}
+    answer = probability_ratio(fit, AttributionQuestion(event, **options))
+    return answer.drop_vars({*answer.coords, *bounds_and_mappings(fit)}, errors="ignore")
+
+
 def _in_per_cent(level: xr.DataArray, base: xr.DataArray) -> xr.DataArray:
     """A proportional trend scales every level alike, so this suits a change's limits too."""
-    return (100 * (level / base.where(base > 0) - 1)).where(base != 0, np.inf)
+    return 100 * (level.clip(min=0) / base.clip(min=0) - 1)
 
 
 def _rated_parameters(
@@ -484,7 +483,11 @@ def _label(table: xr.Dataset, sources: list[Source], rows: list[xr.Dataset]) -> 
     table["value_units"] = "source", [units_of(source.fit) for source in sources] + [""] * n_joined
     table["fitted"] = "source", [describe_fit(source.fit) for source in sources] + [""] * n_joined
     study = as_result(first, {}, {})
-    require_free_names([*study.variables, *first["status"].dims], map(str, table.variables))
+    # A fit that was chosen with `.sel(source=...)` still has that label.
+    study = study.drop_vars(
+        [name for name in study.coords if name in table and not study[name].ndim]
+    )
+    require_free_names(study.variables, map(str, table.variables))
     table = table.transpose(..., *first["status"].dims)
     for name, variable in table.variables.items():
         variable.attrs = _describe(str(name), first, rows)

@@ -81,7 +81,7 @@ def synthesis(
             notes.append(f"{name} is left out, as no rule makes {tuple(row.tolist())} finite.")
         for k, column in enumerate(COLUMNS):
             if mark & MARKS[column]:
-                notes.append(f"In {name}, {new[k]:.4g} stands in for the {column} of {row[k]:g}.")
+                notes.append(f"In {name}, {new[k]:.4g} stands in for {row[k]:g} ({column}).")
     warn(notes)
     table = pd.DataFrame(joined, pd.Index(JOINED_ROWS, name="source"), list(COLUMNS))
     table.attrs = {"scale": scale, "confidence": confidence, "replaced": notes}

@@ -60,7 +60,9 @@ class AttributeCommand(SourcesCommand):
     metavar="[NAME=]FIT ...",
     help="Saved fits to observed records. A fit with no name takes its file's.",
 )
-@click.option("--models", "--model", multiple=True, metavar="[NAME=]FIT ...", help="And to models.")
+@click.option(
+    "--models", "--model", multiple=True, metavar="[NAME=]FIT ...", help="The models' fits."
+)
 @click.option(
     "--value",
     "values",

@@ -241,4 +241,6 @@ def _draw_maps(study: xr.Dataset) -> "Iterator[PagePart]":
     cells = row[["status", "cautions"]].drop_attrs(deep=False).assign(block_extreme=extremes)
     for name in (name for name in RESULTS if name in row):
         caption = f"The {RESULTS[name]}, by the synthesis."
-        yield draw_image(caption, plot_map, cells, row[name], title=RESULTS[name])
+        is_made = (row[f"{name}_replaced"] > 0).rename("an infinite number that a rule replaced")
+        stipple = is_made if is_made.any() else None
+        yield draw_image(caption, plot_map, cells, row[name], title=RESULTS[name], stipple=stipple)
