@@ -333,6 +333,14 @@ def test_a_fit_may_have_been_chosen_by_its_source(fits):
         run(fits, [], future=2)
 
 
+@pytest.mark.slow
+def test_a_saved_study_follows_cf(study, tmp_path):
+    from cf_checker import errors_in
+
+    study.to_netcdf(tmp_path / "study.nc")
+    assert not errors_in(tmp_path / "study.nc")
+
+
 def test_a_saved_study_is_whole(study, tmp_path):
     study.to_netcdf(tmp_path / "study.nc")
     saved = xr.load_dataset(tmp_path / "study.nc")
@@ -386,6 +394,8 @@ def test_the_command_does_the_same_from_saved_fits(fits, study, tmp_path, monkey
     np.testing.assert_allclose(pd.read_csv("table.csv")["ratio"], study.ratio)
     assert "exists" in command(line).output
     assert "2 of 3 models" in command("summary study.nc").output
+    assert command("plot study.nc").output.count("Saved") == 2
+    assert "Saved study.html" in command("report study.nc").output
     assert "not a fit" in command("levels study.nc").output
 
 

@@ -18,6 +18,7 @@ from xevmiss.attribution.synthesis import JOINED_ROWS
 from xevmiss.core.cf import cf_attrs, read_attribute
 from xevmiss.core.matching import align_cells
 from xevmiss.core.messages import EvmissWarning, quote_names, warn
+from xevmiss.core.provenance import FILES
 from xevmiss.core.units import Conversion, find_conversion
 from xevmiss.inference.intervals import resolve_climate
 from xevmiss.inference.options import CovariateFields
@@ -108,7 +109,8 @@ def describe_fit(fit: xr.Dataset) -> str:
     model, years = model_of(fit), fit.coords.get("year")
     span = "" if years is None else f", {years.values.min():g}-{years.values.max():g}"
     trend = f"with a {model.trend} trend in {' and '.join(model.covariates)}"
-    return f"{fit.sizes['block']:,} blocks{span}, {trend}"
+    files = ", from " + ", ".join(fit.attrs[FILES].splitlines()) if fit.attrs.get(FILES) else ""
+    return f"{fit.sizes['block']:,} blocks{span}{files}, {trend}"
 
 
 def _require_alike(fit: xr.Dataset, first: xr.Dataset) -> None:

@@ -230,7 +230,7 @@ def _ask(
             rise = -ahead[f"intensity_change{opposite}"]
             change = _in_per_cent(value + rise, value) if is_per_cent else factor * rise
             row[f"future_intensity_change{end}"] = change
-            row[f"future_ratio{end}"] = 1 / ahead[f"ratio{opposite}"]
+            row[f"future_ratio{end}"] = _invert(ahead[f"ratio{opposite}"])
             row[f"future_period{end}"] = ahead[f"reference_period{end}"]
         for name in ("year", *fields["future"]):
             if f"reference_{name}" in ahead:
@@ -252,7 +252,12 @@ def _compare(
 
 def _in_per_cent(level: xr.DataArray, base: xr.DataArray) -> xr.DataArray:
     """A proportional trend scales every level alike, so this suits a change's limits too."""
-    return 100 * (level.clip(min=0) / base.clip(min=0) - 1)
+    return 100 * (level.clip(min=0) * _invert(base.clip(min=0)) - 1)
+
+
+def _invert(values: xr.DataArray) -> xr.DataArray:
+    """One over the values. A lazy division by zero would warn as it is computed."""
+    return (1 / values.where(values != 0)).where(values != 0, np.inf)
 
 
 def _rated_parameters(

@@ -14,6 +14,7 @@ import matplotlib
 import numpy as np
 import xarray as xr
 
+from xevmiss.attribution.sentences import is_study
 from xevmiss.cli.design import open_life_covariates
 from xevmiss.cli.flags import OptionType, given_point, last_value, point_flags, suggest_point_flags
 from xevmiss.cli.running import on_threads
@@ -24,7 +25,7 @@ from xevmiss.inference.options import AT, LIFE_COVARIATES, PERIODS, RISK, YEARS,
 from xevmiss.inference.points import Point
 from xevmiss.io.save import check_output, replacing
 from xevmiss.model.specification import model_of
-from xevmiss.report import html, markup
+from xevmiss.report import attribution, html, markup
 from xevmiss.report.plot.geometry import position_names
 from xevmiss.report.plot.maps import LEVEL_INTERVALS
 
@@ -41,6 +42,8 @@ KINDS = {
     "idf": LEVEL_FLAGS,
     "risk": {"--years": "years", "--risk": "risk", "--covariate": "covariates"},
     "map": {"--return-period": "return_period", "--at": "at", "--stipple": "stipple"},
+    "climates": {},
+    "synthesis": {},
 }
 POINT_KINDS = ("diagnostics", "return-level", "density", "blocks", "profile", "influence")
 SUFFIXES = (".png", ".pdf", ".svg")
@@ -145,7 +148,7 @@ def plot(
         raise click.UsageError("--output holds one plot. Leave it out to save several.")
     sources = [Path(name).expanduser() for name in (path, *compare)]
     with ExitStack() as files:
-        fit, *others = (files.enter_context(open_fit(source)) for source in sources)
+        fit, *others = (files.enter_context(open_fit(s, or_study=True)) for s in sources)
         point = given_point(fit, lat, lon, labels)
         flags: dict[str, Any] = {
             "--return-period": periods and as_periods(gather_lists("", periods)).tolist(),
@@ -174,6 +177,8 @@ def plot(
 
 def _usual_kinds(fit: xr.Dataset, point: Point, flags: dict[str, Any]) -> Sequence[str]:
     """The kinds of plot to draw when --kind is not given."""
+    if is_study(fit):
+        return ["synthesis", "climates"]
     if set(KINDS["risk"]) & set(flags):
         return ["risk"]
     if "--compare" in flags:
@@ -301,7 +306,8 @@ def report(
     source = Path(path).expanduser()
     target = Path(f"{source.resolve().stem}.html" if output is None else output).expanduser()
     matplotlib.use("agg")
-    with open_fit(path) as fit, on_threads(with_bar=False):
+    with open_fit(path, or_study=True) as fit, on_threads(with_bar=False):
         check_output(target, markup.SUFFIXES, overwrite=overwrite, inputs=[source])
-        html.write_report(fit, target, given_point(fit, lat, lon, labels), title)
+        write = attribution.write_study_report if is_study(fit) else html.write_report
+        write(fit, target, given_point(fit, lat, lon, labels), title)
     click.echo(f"Saved {click.format_filename(target)}")

@@ -12,7 +12,6 @@ from xevmiss.attribution.sentences import RESULTS, describe_climate, number_form
 from xevmiss.attribution.synthesis import JOINED_ROWS, MARKS, REPLACED
 from xevmiss.inference.points import select
 from xevmiss.inference.rarity import number_text
-from xevmiss.model.gev import variate_of_period
 from xevmiss.report import words
 from xevmiss.report.plot import canvas, panels
 from xevmiss.report.plot.canvas import BLUE, GREY, INK, PURPLE, VERMILION, Appearance, DrawnAxes
@@ -67,12 +66,8 @@ def plot_climates(study: xr.Dataset, /, **keywords: Any) -> DrawnAxes:
     return canvas.finish_plot(axes, replace(appearance, axes={}), cell.attrs["quantity"], places)
 
 
-def _period_position(period: Any) -> np.ndarray:
-    return variate_of_period(np.asarray(period), 1.0) / np.log(10)
-
-
 def _draw_climates(ax: Axes, row: xr.Dataset, appearance: Appearance) -> None:
-    x, value = _period_position(row["curve_period"]), row["value"].item()
+    x, value = panels.period_position(row["curve_period"]), row["value"].item()
     drawn = np.concatenate([row["curve_level"], row.get("dot_level", [[]] * 2), [[value]] * 2], 1)
     low, high = np.nanmin(drawn), np.nanmax(drawn)
     for climate, (colour, dashes) in CLIMATE_STYLES.items():
@@ -81,7 +76,7 @@ def _draw_climates(ax: Axes, row: xr.Dataset, appearance: Appearance) -> None:
         style: Any = {"color": colour, "linestyle": dashes, "label": label, "gid": "fitted"}
         ax.plot(x, curve["curve_level"], **appearance.artist | style)
         if "dot_level" in row:
-            dots = _period_position(curve["dot_period"]), curve["dot_level"]
+            dots = panels.period_position(curve["dot_period"]), curve["dot_level"]
             ax.scatter(*dots, 9, colour, label="record, adjusted to that climate", gid="blocks")
             # matplotlib would leave a hole at an infinite limit.
             limits: Any = [curve[f"curve_level_{end}"] for end in ("lower", "upper")]
