@@ -9,17 +9,24 @@ import matplotlib.pyplot as plt
 import pytest
 
 import xevmiss
-from xevmiss.accessor import DataArrayAccessor, DatasetAccessor, RecordAccessor
+from xevmiss.accessor import DataArrayAccessor, DatasetAccessor
 from xevmiss.core.options import option_names
 from xevmiss.options import FitOptions
 from xevmiss.plot import DataArrayPlots, DatasetPlots
+from xevmiss.record_calls import RecordAccessor
 
 PACKAGE = Path(xevmiss.__file__).parent
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 CLASSES = [RecordAccessor, DatasetAccessor, DataArrayAccessor, DatasetPlots, DataArrayPlots]
 PUBLIC = [
     *(f for c in CLASSES for n, f in vars(c).items() if inspect.isfunction(f) and n[0] != "_"),
-    *(xevmiss.from_blocks, xevmiss.read_table, xevmiss.open_record, xevmiss.tutorial.open_dataset),
+    *(
+        xevmiss.fit,
+        xevmiss.from_blocks,
+        xevmiss.read_table,
+        xevmiss.open_record,
+        xevmiss.tutorial.open_dataset,
+    ),
     *(getattr(xevmiss.study, name) for name in xevmiss.study.__all__),
 ]
 

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from xevmiss.attribution.study import attribute
     from xevmiss.attribution.synthesis import synthesis
     from xevmiss.blocks.from_blocks import from_blocks
+    from xevmiss.editors import fit
     from xevmiss.io.open import open_record
     from xevmiss.io.text import TableError, read_table
 
@@ -31,6 +32,7 @@ __all__ = [
     "TableError",
     "__version__",
     "attribute",
+    "fit",
     "from_blocks",
     "open_record",
     "read_table",
@@ -41,6 +43,7 @@ __all__ = [
 
 # The module of each name that is imported on first use, to keep `import xevmiss` quick.
 _LAZY_MODULES = {
+    "fit": "record_calls",
     "open_record": "io.open",
     "from_blocks": "blocks.from_blocks",
     "read_table": "io.text",

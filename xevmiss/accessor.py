@@ -1,18 +1,17 @@
-"""The `.evmiss` accessors.
+"""The `.evmiss` accessors. The calls on a record, which they share, are in record_calls.py.
 
 Each method documents one public call, and hands it to the module that does the work. It imports
 that module only when it is called, so that `import xevmiss` loads neither numba nor matplotlib.
 """
 
 import os
-from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
 
-from xevmiss.core.options import option_names, shows_options, takes_options
+from xevmiss.core.options import checks_keywords, shows_options, takes_options
 from xevmiss.inference.options import (
     AttributionQuestion,
     ClimateQuestion,
@@ -25,142 +24,11 @@ from xevmiss.inference.options import (
 )
 from xevmiss.inference.points import Labels
 from xevmiss.model.options import Climate
-from xevmiss.options import (
-    BacktestOptions,
-    DatasetBlockOptions,
-    DatasetFitOptions,
-    DatasetScreenOptions,
-)
+from xevmiss.record_calls import RecordAccessor
 
 if TYPE_CHECKING:
     from xevmiss.report.layout import Summary
     from xevmiss.report.plot import DataArrayPlots, DatasetPlots
-
-
-class RecordAccessor:
-    """The calls on a record or a block table, which a Dataset and a DataArray share."""
-
-    def __init__(self, data: xr.Dataset | xr.DataArray) -> None:
-        self._data = data
-
-    def _variable(self, name: Hashable | None) -> Hashable | None:
-        if isinstance(self._data, xr.Dataset):
-            return name
-        if name is not None and name != self._data.name:
-            raise TypeError(
-                f"variable={name!r} chooses from a Dataset, and this is a DataArray. Leave it out, "
-                "and give any other option by its name."
-            )
-        return None
-
-    @takes_options(DatasetScreenOptions)
-    def screen(self, options: DatasetScreenOptions) -> pd.DataFrame:
-        """The values of a raw record that may be wrong, and that could change an extreme.
-
-        Nothing is removed. Look through the rows, with :meth:`~xevmiss.plot.DatasetPlots.suspect`,
-        and give those that you agree with to `exclude=`. A lazy record is read now, once.
-
-        {options}
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each suspect value or stretch: the cell's labels, `start` and `end` (both
-            included), `value`, `check` and `reason`. The checks are `code`, `stuck`, `dead`,
-            `units`, `spike`, `neighbours` and `accumulated`.
-
-        Examples
-        --------
-        >>> dead = record.where(record.time.dt.year != 1995, 0)
-        >>> suspects = dead.evmiss.screen()
-        >>> suspects["check"].tolist()
-        ['stuck']
-        >>> int(dead.evmiss.fit(exclude=suspects).n_blocks)
-        39
-        """
-        from xevmiss.screening.suspects import screen
-
-        return screen(self._data, self._variable(options.variable), options)
-
-    @takes_options(DatasetBlockOptions)
-    def blocks(self, options: DatasetBlockOptions) -> xr.Dataset:
-        """The block table: `block_extreme`, `n_observed`, `n_possible` and `in_record`.
-
-        {options}
-
-        Returns
-        -------
-        xarray.Dataset
-            The block table, lazy if the record is. It can be saved, and fitted later.
-
-        Examples
-        --------
-        >>> record.evmiss.blocks(block="YS-OCT").sizes["block"]
-        39
-        """
-        from xevmiss import pipeline
-
-        return pipeline.blocks(self._data, self._variable(options.variable), options)
-
-    @takes_options(DatasetFitOptions)
-    def fit(self, options: DatasetFitOptions) -> xr.Dataset:
-        """Fit a GEV distribution in every cell of a record or a block table.
-
-        {options}
-
-        Returns
-        -------
-        xarray.Dataset
-            The estimates, `return_level` with its interval, `status` and `cautions`, beside the
-            block table. It is lazy if the input is.
-
-        Examples
-        --------
-        >>> record.evmiss.fit(peaks_per_year=4).return_level.values.round().tolist()
-        [63.0, 68.0, 72.0, 75.0]
-        """
-        from xevmiss import pipeline
-
-        return pipeline.fit(self._data, self._variable(options.variable), options)
-
-    @shows_options(BacktestOptions)
-    def backtest(
-        self,
-        rules: Mapping[str, Mapping[str, Any]] | None = None,
-        return_period: float = BacktestOptions.return_period,
-        **shared: Any,
-    ) -> pd.DataFrame:
-        """Fit each set of options on the earlier years, and score its level on the later ones.
-
-        It warns if the record is too short to tell the rules apart.
-
-        Parameters
-        ----------
-        rules
-            By name, keywords of :meth:`fit`. By default, the default fit and ``preset="design"``.
-            A rule's predictive level is scored if it has one.
-        {options}
-        shared
-            Keywords of :meth:`fit` that hold for every rule, such as `variable` and `season`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each rule. `exceeded` is how many times too often the level was passed, and
-            `loss` is its quantile loss over the plain fit's; each has `_lower` and `_upper`.
-            `share_best` is the share of resamples in which the rule has the least loss.
-            ``attrs["summary"]`` says in words which rules can be told apart.
-
-        Examples
-        --------
-        >>> record.evmiss.backtest({"gumbel": {"shape": 0}}, return_period=2).index.tolist()
-        ['gumbel']
-        """
-        from xevmiss.backtest import backtest
-
-        own = {name: shared.pop(name) for name in option_names(BacktestOptions) if name in shared}
-        options = BacktestOptions(return_period=return_period, **own)
-        return backtest(self._data, rules, options, shared)
 
 
 @xr.register_dataarray_accessor("evmiss")
@@ -175,6 +43,16 @@ class DataArrayAccessor(RecordAccessor):
         from xevmiss.report.plot import DataArrayPlots
 
         return DataArrayPlots(self._data)
+
+    if not TYPE_CHECKING:  # Or else a type checker would accept any name.
+
+        def __getattr__(self, name: str) -> Any:
+            advice = ""
+            if not name.startswith("_") and hasattr(DatasetAccessor, name):
+                advice = f" It is for a whole fit, as in record.evmiss.fit().evmiss.{name}(...)."
+            raise AttributeError(
+                f"A DataArray's .evmiss has no {name!r}.{advice}", name=name, obj=self
+            )
 
 
 @xr.register_dataset_accessor("evmiss")
@@ -325,6 +203,7 @@ class DatasetAccessor(RecordAccessor):
 
         return design_levels.risk(self._require_fit(), options)
 
+    @checks_keywords
     def goodness_of_fit(
         self, *, false_discovery_rate: float = 0.05, n_bootstrap: int = 1000, seed: int = 0
     ) -> xr.Dataset:
@@ -349,6 +228,7 @@ class DatasetAccessor(RecordAccessor):
             self._require_fit(), false_discovery_rate, n_bootstrap, seed
         )
 
+    @checks_keywords
     def trend_test(self, *, false_discovery_rate: float = 0.05) -> xr.Dataset:
         """The likelihood ratio test of no trend, with the false discovery rate held over the grid.
 
@@ -515,6 +395,23 @@ class DatasetAccessor(RecordAccessor):
         if is_study(self._data):
             return attribution.study_table(self._data)
         return tables.to_dataframe(self._require_fit())
+
+    def to_excel(self, path: str | os.PathLike[str]) -> Path:
+        """Write the workbook: the estimates, levels, a chart, the extremes and the cautions.
+
+        Returns
+        -------
+        pathlib.Path
+            The file that was written. Its name must end in ``.xlsx``.
+
+        Examples
+        --------
+        >>> fit.evmiss.to_excel("rain.xlsx").name
+        'rain.xlsx'
+        """
+        from xevmiss.report import workbook
+
+        return workbook.to_excel(self._require_fit(), path)
 
     @takes_options(LevelQuestion)
     def level_table(self, options: LevelQuestion) -> pd.DataFrame:

@@ -5,6 +5,7 @@ those two, so they keep their places. The others are for people: the levels, the
 by period, a chart, the extremes that were used and left out, and the cautions.
 """
 
+import os
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -16,6 +17,7 @@ import xarray as xr
 from xevmiss.core.cf import read_attribute
 from xevmiss.core.flags import CAUTIONS, OK
 from xevmiss.inference.diagnostics import diagnostics
+from xevmiss.io.save import check_output, replacing
 from xevmiss.model.gev import period_of_variate, variate_of_probability
 from xevmiss.model.specification import model_of
 from xevmiss.report import tables, words
@@ -35,7 +37,13 @@ from xevmiss.report.facts import (
     restore_integer_flags,
 )
 from xevmiss.report.layout import Row
-from xevmiss.report.spreadsheets import Chart, Sheet, number_format, save_workbook
+from xevmiss.report.spreadsheets import (
+    Chart,
+    Sheet,
+    number_format,
+    require_writable_workbook,
+    save_workbook,
+)
 from xevmiss.report.summary import fact_section, load_cells
 
 MOST_ROWS = 100_000  # A longer sheet is left out, since nobody would read it and it is slow.
@@ -47,6 +55,15 @@ RECORD = "record, as complete blocks"
 def load_for_workbook(fit: xr.Dataset) -> xr.Dataset:
     """Compute all that a workbook needs in one pass. A large grid's blocks are left unread."""
     return fit.compute() if _can_load_blocks(fit) else load_cells(fit)
+
+
+def to_excel(fit: xr.Dataset, path: str | os.PathLike[str]) -> Path:
+    target = Path(path).expanduser()
+    check_output(target, [".xlsx"], overwrite=True, inputs=[])
+    require_writable_workbook(target, fit["status"].size)
+    with replacing(target) as scratch:
+        write_workbook(fit, scratch)
+    return target
 
 
 def write_workbook(fit: xr.Dataset, path: Path) -> None:
