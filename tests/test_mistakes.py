@@ -8,6 +8,7 @@ import pytest
 from click.testing import CliRunner
 from samples import rain_series
 
+import xevmiss
 from xevmiss.cli import main
 from xevmiss.core.guesses import OPTION_GUESSES, VALUE_GUESSES
 from xevmiss.core.options import option_names
@@ -84,6 +85,7 @@ def test_a_fit_takes_every_value_that_is_advised():
         ),
         ("--return-periods 0.01 10", "such as 10,100, not 0.01,10."),
         ("--season 6,8", "such as 11,12,1,2,3 or 7."),
+        ("--covariate soi", "--covariate takes NAME=FILE, or a variable of the input."),
         ("--return_periods 100", "Did you mean --return-periods?"),
     ],
 )
@@ -101,5 +103,14 @@ def test_an_option_of_another_call_is_sent_there():
         RECORD.evmiss.fit(scale=0.1)
     with pytest.raises(TypeError, match=r"give it with \.evmiss\.fit"):
         RECORD.evmiss.return_level(100, season="JJA")
+    with pytest.raises(TypeError, match=r"'na_values'\. Give missing_values="):
+        xevmiss.open_record("rain.csv", na_values=-99)
     with pytest.raises(TypeError, match=r"return_period\(\) needs value="):
         RECORD.evmiss.return_period()
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"), [("rain.nc", "fit rain.nc"), ("return-level", "levels"), ("fitt", "fit")]
+)
+def test_a_guess_leads_to_the_command(error_at_shell, typed, meant):
+    assert f"Did you mean 'xevmiss {meant}'?" in error_at_shell(typed)

@@ -2,15 +2,18 @@
 
 import doctest
 import inspect
+import re
 from importlib import import_module
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+from click.testing import CliRunner
 
 import xevmiss
 from xevmiss.accessor import DataArrayAccessor, DatasetAccessor
-from xevmiss.core.options import option_names
+from xevmiss.cli import main
+from xevmiss.core.options import declared_options, option_names
 from xevmiss.options import FitOptions
 from xevmiss.plot import DataArrayPlots, DatasetPlots
 from xevmiss.record_calls import RecordAccessor
@@ -51,6 +54,21 @@ def test_help_shows_every_option_of_a_fit(accessor):
     assert "Literal['adjust', 'naive'" in str(parameters["method"])
     assert parameters["method"].default == "adjust"
     assert all(f"\n{name}\n" in accessor.fit.__doc__ for name in option_names(FitOptions))
+
+
+def test_help_is_grouped_as_the_commands_is_and_explains_each_choice():
+    text = DatasetAccessor.fit.__doc__
+    titles = re.findall(r"^(.+)\n-+$", text, re.MULTILINE)
+    assert titles == ["Common options", "Blocks", "Model", "Levels", "Returns", "Examples"]
+    assert text.index("\nreturn_periods\n") < text.index("\nBlocks\n") < text.index("\nstep\n")
+    shell = CliRunner().invoke(main, ["fit", "--help"]).stdout
+    assert [title for title in re.findall(r"^(.+):$", shell, re.M) if title in titles][
+        :4
+    ] == titles[:4]
+    for field in declared_options(FitOptions):
+        for choice in set(field.choices) - {"neighbors"}:
+            assert f"- {choice!r}: " in text.partition(f"\n{field.name}\n")[2].split("\n\n")[1]
+            assert re.search(rf"^ +{str(choice).lower()}  +\w", shell, re.MULTILINE)
 
 
 @pytest.mark.parametrize(

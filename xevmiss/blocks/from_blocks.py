@@ -21,6 +21,7 @@ from xevmiss.core.cf import label_table
 from xevmiss.core.coordinates import cell_coordinates
 from xevmiss.core.messages import quote_names, require_choice, suggest_choices, warn
 from xevmiss.core.notes import keeps_warnings
+from xevmiss.core.options import checks_keywords
 from xevmiss.core.provenance import keep_origin
 from xevmiss.io.masking import (
     as_plain,
@@ -35,6 +36,7 @@ from xevmiss.time.timestamps import lone_year_notes, require_dates
 Values: TypeAlias = xr.DataArray | pd.Series | pd.DataFrame | ArrayLike
 
 
+@checks_keywords
 @keeps_warnings
 def from_blocks(
     maxima: Values,

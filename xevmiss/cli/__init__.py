@@ -5,7 +5,9 @@ for libraries that only another needs.
 """
 
 import gc
+from difflib import get_close_matches
 from importlib import import_module
+from typing import Any
 
 import click
 
@@ -32,6 +34,8 @@ COMMANDS = {
     "plot": ("plot", "Draw a saved fit."),
     "study": ("simulations", "Compare the methods on simulated records."),
 }
+# Python's names for what a command does
+GUESSES = {"return-level": "levels", "return-period": "rarity", "probability-ratio": "rarity"}
 EXAMPLES = """\b
 Examples:
   xevmiss demo
@@ -52,6 +56,15 @@ class Subcommands(click.Group):
             return None
         module, _ = COMMANDS[name]
         return getattr(import_module(f"xevmiss.cli.{module}"), name.replace("-", "_"))
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> tuple[Any, Any, list[str]]:
+        name = args[0]
+        if name in COMMANDS or name.startswith("-") or ctx.resilient_parsing:
+            return super().resolve_command(ctx, args)
+        near = [GUESSES.get(name.replace("_", "-")), *get_close_matches(name, COMMANDS, 1)]
+        meant = f"fit {name}" if "." in name else next(filter(None, near), None)
+        advice = f" Did you mean 'xevmiss {meant}'?" if meant else ""
+        raise click.UsageError(f"No such command {name!r}.{advice}", ctx)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):

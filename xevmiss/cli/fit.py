@@ -5,7 +5,8 @@ thresholds, regions and labels of blocks. The second half of this file opens tho
 """
 
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
@@ -25,7 +26,6 @@ from xevmiss.core.cf import global_attributes, has_counts
 from xevmiss.core.messages import EvmissWarning, collect_warnings, warn
 from xevmiss.core.notes import save_warnings
 from xevmiss.core.provenance import COMMAND, describe_command, mark_origin
-from xevmiss.inference.options import LevelOptions
 from xevmiss.io.fields import FieldFile, open_covariate, open_field, parse_field_file
 from xevmiss.io.files import Location, find_files, name_file_in_errors, require_package
 from xevmiss.io.open import TEXT, file_format, has_variable, open_files
@@ -34,7 +34,6 @@ from xevmiss.io.prepare import value_names
 from xevmiss.io.record import find_record
 from xevmiss.io.save import SUFFIXES, check_output
 from xevmiss.model.cautions import caution_notes
-from xevmiss.model.options import ModelOptions
 from xevmiss.options import FitOptions
 from xevmiss.report import spreadsheets
 from xevmiss.report.summary import load_for_summary, summarise
@@ -57,10 +56,9 @@ class FitCommand(GroupedCommand):
         "Input": RecordOptions,
         "URLs": RemoteOptions,
         "Text files": TableOptions,
-        "Blocks": BlockOptions,
-        "Model": ModelOptions,
-        "Levels": LevelOptions,
+        **FitOptions.groups,
     }
+    common: ClassVar = FitOptions.common
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         ctx.meta[COMMAND] = describe_command(["fit", *args])
@@ -176,11 +174,14 @@ def open_inputs(
     stand_ins: dict[str, Any] = {name: 1 for name in ("block", "threshold") if name in fields}
     checked = FitOptions(**keywords | stand_ins)
     axis = checked.time_axis
-    beside = [name for name, file in covariates.items() if not file and name != "year"]
-    beside += [source.name for source in fields.values() if not source.file]
-    request = replace(request, beside=beside, time_axis=axis)
+    beside = {
+        name: "covariates" for name, file in covariates.items() if not file and name != "year"
+    }
+    beside |= {source.name: option for option, source in fields.items() if not source.file}
+    request = replace(request, beside=list(beside), time_axis=axis)
 
-    record, chosen = open_files(paths, request)
+    with _name_flags_in_errors(beside):
+        record, chosen = open_files(paths, request)
     if (
         is_text
         and "largest" in keywords
@@ -208,6 +209,20 @@ def open_inputs(
             if tabulate_years(record, chosen, checked) is None:
                 find_record(record, chosen, axis)
     return FitInputs(mark_origin(record, paths), keywords | {"variable": chosen}, attrs)
+
+
+@contextmanager
+def _name_flags_in_errors(options: Mapping[Any, str]) -> Iterator[None]:
+    """If the input lacks a variable, say which of these options asked for it."""
+    try:
+        yield
+    except ValueError as error:
+        for name, option in options.items():
+            if f"no variable {name!r}" in str(error):
+                other = "a plain number, NAME=FILE" if option == "threshold" else "NAME=FILE"
+                advice = f"{option}= takes {other}, or a variable of the input."
+                raise ValueError(f"{error} {advice}") from None
+        raise
 
 
 def _fields(keywords: Mapping[str, Any]) -> dict[str, FieldFile]:

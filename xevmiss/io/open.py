@@ -17,6 +17,7 @@ import xarray as xr
 from xevmiss.core.cf import BOUNDS
 from xevmiss.core.messages import quote_names, suggest_choices
 from xevmiss.core.notes import keeps_warnings
+from xevmiss.core.options import checks_keywords
 from xevmiss.core.provenance import describe_call, mark_origin
 from xevmiss.io.archives import Archive, is_archive, peek
 from xevmiss.io.cds import match_layouts
@@ -55,6 +56,7 @@ from xevmiss.io.totals import needs_settling, settle_forecasts, settle_totals
 from xevmiss.time.calendars import date_coordinate
 
 
+@checks_keywords
 @keeps_warnings
 def open_record(
     paths: PathName | Iterable[PathName],

@@ -240,8 +240,9 @@ def _no_dates_message(data: xr.Dataset | xr.DataArray, dims: list[Hashable]) -> 
                 f"{name!r} is undecoded time, in {units!r}. Decode it with xr.decode_cf, or open "
                 "the file without decode_times=False. If xarray cannot, assign dates to it."
             )
+    reason = f"none of {quote_names(dims)} holds dates" if dims else "it is a single value"
     return (
-        f"{display_name(data)} has no time dimension: none of {quote_names(dims)} holds dates. "
+        f"{display_name(data)} has no time dimension: {reason}. "
         "Assign dates to one; or give dim= and block= as a number of steps; or, for block maxima, "
         "use xevmiss.from_blocks."
     )

@@ -18,7 +18,7 @@ from xevmiss.core.flags import CAUTIONS, OK, STATUSES
 from xevmiss.core.places import angle_of, degrees_per_unit, in_degrees, is_spatial
 from xevmiss.core.provenance import FILES
 from xevmiss.inference.points import label_text
-from xevmiss.model.options import SlopePrior, slope_prior_of
+from xevmiss.model.options import METHOD_MEANINGS, SlopePrior, slope_prior_of
 from xevmiss.model.specification import model_of
 from xevmiss.time.steps import parse_span
 
@@ -36,14 +36,6 @@ class ExtremeWords(NamedTuple):
 EXTREME_WORDS = {
     "max": ExtremeWords("maximum", "maxima", "largest", "peaks over", "exceeds"),
     "min": ExtremeWords("minimum", "minima", "lowest", "troughs under", "falls below"),
-}
-METHOD_WORDS = {
-    "adjust": "each {block} counts for the share of it that was observed",
-    "naive": "gaps are ignored",
-    "discard": "{block}s with long gaps are left out",
-    "weight1": "{block}s are weighted by the share observed",
-    "weight2": "{block}s are weighted by the chance that their gaps hid no greater extreme",
-    "events": "each {block} counts for the share of extreme events that it could have seen",
 }
 INTERVAL_WORDS = {
     "profile": "confidence interval, by profile likelihood",
@@ -170,7 +162,7 @@ def _extreme_attrs(table: xr.Dataset) -> dict[Any, Any]:
 
 def method_words(fit: xr.Dataset) -> str:
     method = str(fit.attrs["method"])
-    return f"{method} ({METHOD_WORDS[method].format(block=block_noun(fit))})"
+    return f"{method} ({METHOD_MEANINGS[method].replace('block', block_noun(fit))})"
 
 
 def option_text(value: object) -> str:

@@ -69,7 +69,7 @@ def to_excel(fit: xr.Dataset, path: str | os.PathLike[str]) -> Path:
 def write_workbook(fit: xr.Dataset, path: Path) -> None:
     fit = restore_integer_flags(load_for_workbook(fit))
     table = tables.to_dataframe(fit)
-    about = [[str(fit.attrs.get("title", "GEV fit"))], *fact_section(fit).rows]
+    about = [[words.report_title(fit)], *fact_section(fit).rows]
     if read_attribute(fit, "interval"):
         about.append(("Interval", words.interval_words(fit)))
     about += [[n] for n in (*tables.flag_notes(table), *block_notes(fit), *warning_notes(fit))]

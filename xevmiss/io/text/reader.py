@@ -16,6 +16,7 @@ from xevmiss.core.cf import COUNTS
 from xevmiss.core.matching import alike_ids, respelling_notes
 from xevmiss.core.messages import hide_secrets, warn
 from xevmiss.core.notes import keeps_warnings
+from xevmiss.core.options import checks_keywords
 from xevmiss.core.provenance import describe_call, mark_origin
 from xevmiss.io.options import Code, TableOptions, as_codes, as_conditions
 from xevmiss.io.remote.downloads import local_copy
@@ -61,6 +62,7 @@ class _DatedTable:
     keys: set[Column]  # The columns of stations, times and `where=`, which are not variables
 
 
+@checks_keywords
 @keeps_warnings
 def read_table(
     path: str | os.PathLike[str],

@@ -8,13 +8,15 @@ it opens a figure, so that an error leaves no empty figure behind.
 import inspect
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, Concatenate, ParamSpec
+from typing import Any, Concatenate, NoReturn, ParamSpec
 
 from xevmiss.core.coordinates import Data
+from xevmiss.core.messages import quote_names
+from xevmiss.core.options import show_keywords
 from xevmiss.model.specification import require_fit
 from xevmiss.report.plot.attribution import plot_climates, plot_synthesis
 from xevmiss.report.plot.blocks import plot_blocks
-from xevmiss.report.plot.canvas import FIGURE_PARAMETERS, DrawnAxes, show_keywords
+from xevmiss.report.plot.canvas import FIGURE_PARAMETERS, DrawnAxes
 from xevmiss.report.plot.diagnostics import plot_diagnostics, plot_influence, plot_profile
 from xevmiss.report.plot.gaps import plot_gap_risk, plot_gaps
 from xevmiss.report.plot.maps import plot_map
@@ -53,6 +55,11 @@ class RecordPlots:
 
     def __init__(self, data: Data) -> None:
         self._data = data
+
+    def __call__(self, *values: object, **keywords: object) -> NoReturn:
+        """xarray's own `.plot` can be called, so people try this one."""
+        names = quote_names(name for name in dir(self) if not name.startswith("_"))
+        raise TypeError(f"Name the plot, as in .evmiss.plot.gaps(). Choose from {names}.")
 
     gaps = _as_method(plot_gaps, needs_fit=False)
     suspect = _as_method(plot_suspect, needs_fit=False)

@@ -6,12 +6,11 @@ the appearance. This file sorts them, makes the axes, and adds the titles at the
 Names and units come from users' files and may hold a `$`, so no text is parsed as mathematics.
 """
 
-import inspect
 import math
 import textwrap
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -22,11 +21,9 @@ from matplotlib.lines import Line2D
 
 from xevmiss.core.coordinates import Data
 from xevmiss.core.messages import quote_names, suggest_choices, whole_number
-from xevmiss.core.options import declared_options
 from xevmiss.core.places import named_angle
 
 DrawnAxes: TypeAlias = Axes | np.ndarray
-PlotFunction = TypeVar("PlotFunction", bound=Callable[..., DrawnAxes])
 
 # These keywords mean what they do in xarray's own plots.
 FIGURE_KEYWORDS = ("figsize", "size", "aspect", "col_wrap", "subplot_kws", "sharex", "sharey")
@@ -76,35 +73,6 @@ class Appearance:
 
 
 # Keywords
-
-
-def shows_options(
-    options: type, *, without: Sequence[str] = ()
-) -> Callable[[PlotFunction], PlotFunction]:
-    """List a class of options in a plot's signature. They arrive among its `**keywords`.
-
-    `core.options.takes` does not serve here, since it refuses all other keywords, and a plot's
-    point may name any coordinate.
-    """
-
-    def decorate(plot: PlotFunction) -> PlotFunction:
-        fields = [field for field in declared_options(options) if field.name not in without]
-        show_keywords(plot, [(field.name, field.type, field.default) for field in fields])
-        return plot
-
-    return decorate
-
-
-def show_keywords(plot: Any, keywords: Iterable[tuple[str, Any, object]]) -> None:
-    """Add keywords to what `help()` shows. Each is given as its name, type and default."""
-    signature = inspect.signature(plot)
-    *own, rest = signature.parameters.values()
-    added = [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=kind)
-        for name, kind, default in keywords
-        if name not in signature.parameters
-    ]
-    plot.__signature__ = signature.replace(parameters=[*own, *added, rest])
 
 
 def pop_keywords(keywords: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:

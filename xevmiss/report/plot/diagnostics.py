@@ -15,6 +15,7 @@ from matplotlib.lines import Line2D
 
 from xevmiss.core.cf import cf_attrs, read_attribute
 from xevmiss.core.messages import fraction, require_choice, warn
+from xevmiss.core.options import shows_options
 from xevmiss.inference.answers import as_result
 from xevmiss.inference.diagnostics import attached_climate
 from xevmiss.inference.influence import influence_at_points
@@ -26,7 +27,7 @@ from xevmiss.model.specification import model_of
 from xevmiss.report import words
 from xevmiss.report.plot import canvas, panels
 from xevmiss.report.plot.blocks import least_complete, least_complete_label
-from xevmiss.report.plot.canvas import BLUE, GREY, INK, PALE, Appearance, DrawnAxes, shows_options
+from xevmiss.report.plot.canvas import BLUE, GREY, INK, PALE, Appearance, DrawnAxes
 from xevmiss.report.plot.curves import (
     BAND_OPTIONS,
     band_interval,

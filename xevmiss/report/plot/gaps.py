@@ -26,7 +26,7 @@ from xevmiss.blocks.table import table_from_plan
 from xevmiss.core.cf import read_attribute
 from xevmiss.core.coordinates import Data
 from xevmiss.core.messages import warn
-from xevmiss.core.options import option_names
+from xevmiss.core.options import option_names, shows_options
 from xevmiss.inference.diagnostics import attached_climate
 from xevmiss.inference.options import Interval, IntervalQuestion, Periods
 from xevmiss.inference.points import describe_place
@@ -37,7 +37,7 @@ from xevmiss.pipeline import refit
 from xevmiss.report import words
 from xevmiss.report.plot import canvas, panels
 from xevmiss.report.plot.blocks import block_positions, block_width, tick_blocks
-from xevmiss.report.plot.canvas import GREY, PALE, SKY, VERMILION, DrawnAxes, shows_options
+from xevmiss.report.plot.canvas import GREY, PALE, SKY, VERMILION, DrawnAxes
 from xevmiss.report.plot.curves import (
     BOOTSTRAP_OPTIONS,
     LINE_BAND_OPTIONS,

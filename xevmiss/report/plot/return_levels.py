@@ -18,7 +18,7 @@ from matplotlib.typing import ColorType
 from xevmiss.core.cf import cf_attrs, duration_label, read_attribute, window_hours
 from xevmiss.core.flags import OK
 from xevmiss.core.messages import require_choice, warn
-from xevmiss.core.options import option_names
+from xevmiss.core.options import option_names, shows_options
 from xevmiss.core.places import is_spatial
 from xevmiss.inference.diagnostics import attach_climate, attached_climate
 from xevmiss.inference.options import IntervalQuestion, LevelOptions, Periods, as_periods
@@ -28,7 +28,7 @@ from xevmiss.model.specification import model_of, require_fit
 from xevmiss.options import FitOptions
 from xevmiss.report import words
 from xevmiss.report.plot import canvas, panels
-from xevmiss.report.plot.canvas import Appearance, DrawnAxes, shows_options
+from xevmiss.report.plot.canvas import Appearance, DrawnAxes
 from xevmiss.report.plot.curves import (
     BAND_OPTIONS,
     BOOTSTRAP_OPTIONS,

@@ -10,12 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator, PercentFormatter
 
 from xevmiss.core.messages import EvmissWarning
+from xevmiss.core.options import shows_options
 from xevmiss.inference.design_levels import design_level, percent_text
 from xevmiss.inference.options import DesignQuestion, IntervalQuestion
 from xevmiss.inference.rarity import caution_sentences
 from xevmiss.report import words
 from xevmiss.report.plot import canvas
-from xevmiss.report.plot.canvas import BLUE, DrawnAxes, shows_options
+from xevmiss.report.plot.canvas import BLUE, DrawnAxes
 from xevmiss.report.plot.curves import BAND_OPTIONS, fitted_cells_at
 from xevmiss.report.plot.panels import PREDICTIVE_STYLE
 

@@ -21,7 +21,7 @@ from xevmiss.blocks.table import block_table
 from xevmiss.core.cf import read_attribute, sign_of
 from xevmiss.core.coordinates import Data
 from xevmiss.core.messages import warn
-from xevmiss.core.options import option_names
+from xevmiss.core.options import option_names, shows_options
 from xevmiss.inference.options import Periods
 from xevmiss.inference.points import describe_place
 from xevmiss.inference.return_levels import level_variables, period_coordinate
@@ -30,7 +30,7 @@ from xevmiss.model.fit import fit_blocks
 from xevmiss.options import FitOptions
 from xevmiss.report import words
 from xevmiss.report.plot import canvas, panels
-from xevmiss.report.plot.canvas import BLUE, Appearance, DrawnAxes, shows_options
+from xevmiss.report.plot.canvas import BLUE, Appearance, DrawnAxes
 from xevmiss.report.plot.curves import as_axis_values, records_at
 
 # By default there are N_THRESHOLDS. They run from one that leaves nearly MOST_PEAKS_PER_YEAR, to
