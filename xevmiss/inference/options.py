@@ -149,7 +149,7 @@ INTERVAL = Option(
     "How the lower and upper limits are found.",
     meanings={
         "profile": "by profile likelihood, which allows for the skew of a long period's level",
-        "delta": "from the standard error, which is quick, but too low at the upper end",
+        "delta": "from the standard error: quick, but too short on the rare side of a level",
         "bootstrap": "by refitting simulated records",
         "posterior": "a Bayesian interval, which comes with predictive levels and periods",
         None: "no limits, only estimates and standard errors",
