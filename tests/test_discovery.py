@@ -95,6 +95,7 @@ def test_a_record_in_a_file_is_not_read(tmp_path):
         assert "not read" in repr(record.evmiss)
 
 
+@pytest.mark.slow
 def test_anything_can_be_shown():
     record = rain_series()
     fit = record.evmiss.fit()

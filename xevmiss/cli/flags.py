@@ -130,7 +130,8 @@ class GroupedCommand(click.Command):
             advice = self._advise_on_flag(error.option_name)
             raise click.UsageError(f"No such option: {error.option_name}. {advice}", ctx) from None
         except click.BadParameter as error:
-            error.message = f"{error.message} {self._advise_on_value(error.param, args)}".strip()
+            if advice := self._advise_on_value(error.param, args):
+                raise click.UsageError(f"{error.format_message()} {advice}", ctx) from None
             raise
         except click.UsageError as error:
             if "unexpected extra argument" not in error.message:

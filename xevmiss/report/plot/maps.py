@@ -254,7 +254,8 @@ def _choose_stipple(fit: xr.Dataset, field: MapField, given: object) -> xr.DataA
         return None
     rate = None
     if isinstance(given, xr.Dataset) and "significant" in given:
-        given, rate = given["significant"], read_attribute(given, "false_discovery_rate")
+        rate = read_attribute(given, "false_discovery_rate")
+        given = given["significant"]
     if not (isinstance(given, xr.DataArray) and given.dtype.kind == "b"):
         raise ValueError(
             "stipple must be the result of fit.evmiss.goodness_of_fit(), or a DataArray of True "
