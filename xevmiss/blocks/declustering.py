@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xevmiss.core.elementary import choose
 from xevmiss.core.jit import entry_point, inlined
 
 # Runs declustering over a threshold
@@ -94,13 +95,14 @@ def rank_peaks(rows: np.ndarray, first_row: int, peaks: np.ndarray, ranked: np.n
 def insert_ranked(row: np.ndarray, value: float) -> None:
     """Insert a value into a row that is in falling order and padded with NaN.
 
-    If the row is full, its least value is lost.
+    If the row is full, its least value is lost. To stop early would cost more in branches than it
+    would save.
     """
+    above = value
     for rank in range(len(row)):
-        if not row[rank] >= value:
-            row[rank], value = value, row[rank]
-            if value != value:  # It was padding.
-                return
+        old = row[rank]
+        row[rank] = choose(old >= value, old, choose(above >= value, value, above))
+        above = old
 
 
 # The number of events at each level

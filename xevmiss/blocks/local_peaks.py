@@ -59,8 +59,8 @@ def rank_local_peaks(
 ) -> None:
     """Rank the peaks of `sign * series`, from (cell, row) onto (block, cell, rank).
 
-    Both results must come filled with NaN. Saddles are ranked only if `saddles` has any ranks, and
-    those below a block's last peak may be missed.
+    They join those that the results hold already, which are padded with NaN. Saddles are ranked
+    only if `saddles` has any ranks, and those below a block's last peak may be missed.
     """
     if not rows.is_due.any():
         return

@@ -9,7 +9,6 @@ them, and the second pass finds the peaks over it. Peaks and thresholds here are
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -407,36 +406,39 @@ def _classify_values(
     numbers = np.where(steps.block < 0, -1, np.searchsorted(blocks, steps.block))
     due = SeriesRows(steps.step, numbers, is_due)
     n_saddles = rule.n_candidates if rule.per_block else 0  # They serve only to choose a threshold.
-    peaks, saddles = (
-        np.full((len(blocks), len(series), n), np.nan, series.dtype)
-        for n in (rule.n_candidates, n_saddles)
-    )
-    rank_local_peaks(series, due, sign, rule.separation, peaks, saddles)
+    peaks = _merge_ranks([span.peaks for span in earlier])
+    saddles = _merge_ranks([span.saddles for span in earlier])
+    ranked = [
+        _continue_ranks(own, blocks.tolist(), (len(series), n), series.dtype)
+        for own, n in ((peaks, rule.n_candidates), (saddles, n_saddles))
+    ]
+    rank_local_peaks(series, due, sign, rule.separation, *ranked)
     kept = np.flatnonzero(from_end < 2 * rule.separation)
-    return LocalPeaks(
-        sign * series[:, kept],
-        SeriesRows(steps.step[kept], steps.block[kept], waits[kept]),
-        _merge_ranks([dict(zip(blocks.tolist(), peaks, strict=True)), *(e.peaks for e in earlier)]),
-        _merge_ranks(
-            [dict(zip(blocks.tolist(), saddles, strict=True)), *(e.saddles for e in earlier)]
-        ),
-    )
+    held = SeriesRows(steps.step[kept], steps.block[kept], waits[kept])
+    return LocalPeaks(sign * series[:, kept], held, peaks, saddles)
 
 
 def _merge_ranks(spans: list[dict[int, np.ndarray]]) -> dict[int, np.ndarray]:
     """For each block, the largest of the values that the spans have ranked."""
-    by_block = defaultdict(list)
+    merged: dict[int, np.ndarray] = {}
     for span in spans:
         for block, ranked in span.items():
-            by_block[block].append(ranked)
-    merged = {}
-    for block, lists in by_block.items():
-        if len(lists) == 1:
-            merged[block] = lists[0]
-        else:
-            falling = -np.sort(-np.concatenate(lists, axis=1), axis=1)
-            merged[block] = falling[:, : lists[0].shape[1]]
+            if block in merged:
+                # Of a falling list and a rising one, the greater at each rank are the largest half.
+                ranked = -np.sort(-np.fmax(merged[block], ranked[:, ::-1]), axis=1)
+            merged[block] = ranked
     return merged
+
+
+def _continue_ranks(
+    by_block: dict[int, np.ndarray], blocks: list[int], shape: tuple[int, int], dtype: np.dtype
+) -> np.ndarray:
+    """These blocks' ranks so far, as one new array. `by_block` gets views of it in their place."""
+    ranked = np.empty((len(blocks), *shape), dtype)
+    for block, own in zip(blocks, ranked, strict=True):
+        own[...] = by_block.get(block, np.nan)
+        by_block[block] = own
+    return ranked
 
 
 # The threshold that gives a wanted number of events in a fully observed block

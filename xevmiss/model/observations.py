@@ -46,7 +46,9 @@ def _apply_threshold(observed: Observations, cells: Cells, model: Model, batch: 
     it is only known to lie below its last event.
     """
     threshold = thresholds(cells, model, batch)
-    observed.events = np.where(observed.events > threshold[..., None], observed.events, np.nan)
+    is_under = observed.events <= np.fmin(threshold, np.inf)[..., None]  # All are under a NaN.
+    if is_under.any():
+        observed.events = np.where(is_under, np.nan, observed.events)
     observed.set_bounds(np.isnan(observed.events[..., -1]), -np.inf, threshold)
 
 
