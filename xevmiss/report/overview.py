@@ -101,7 +101,8 @@ def _variables(data: Data, notes: list[str]) -> Section:
 
 def _range_cells(variable: xr.Variable) -> Row:
     is_plain = is_in_memory(variable) and isinstance(wrapped_array(variable), np.ndarray)
-    if not (is_plain and variable.dtype.kind in "iuf" and 0 < variable.size <= MOST_VALUES):
+    is_number = variable.dtype.kind in "iuf" and "flag_meanings" not in variable.attrs
+    if not (is_plain and is_number and 0 < variable.size <= MOST_VALUES):
         return ("-" if is_plain else "not read", "", "")
     ends = (float(end.reduce(variable.values, axis=None)) for end in (np.fmin, np.fmax))
     return (

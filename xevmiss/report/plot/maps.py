@@ -247,9 +247,10 @@ def _as_array(fit: xr.Dataset, result: MappedResult) -> xr.DataArray:
 
 def _choose_stipple(fit: xr.Dataset, field: MapField, given: object) -> xr.DataArray | None:
     """The cells to stipple, with their words for the legend as the long name."""
-    has_test = "trend_p_value" in fit and colours.is_slope(str(field.values.name))
-    if given is None and has_test and fit["trend_p_value"].notnull().any():
-        given = trend_test(fit, FALSE_DISCOVERY_RATE)
+    if given is None and "trend_p_value" in fit and colours.is_slope(str(field.values.name)):
+        p_values = fit["trend_p_value"]
+        if p_values.chunks is not None or p_values.notnull().any():
+            given = trend_test(fit, FALSE_DISCOVERY_RATE)
     if given is None or given is False:
         return None
     rate = None
