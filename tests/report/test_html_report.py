@@ -11,6 +11,7 @@ from html.parser import HTMLParser
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from samples import rain_grid, rain_network, rain_series
@@ -160,6 +161,84 @@ def test_other_methods_give_what_the_record_would(written, options):
         assert [*map(float, page.after(method)[:3])] == pytest.approx(expected, abs=0.051)
 
 
+def floods():
+    """Gauged from 1970. Before, only the floods over 190 are known: one exactly, one by a range."""
+    years = pd.Index(range(1850, 2021), name="year")
+    peaks = pd.Series(np.random.default_rng(1).gumbel(100, 30, len(years)), years)
+    is_old, (exact, ranged, *passed) = years < 1970, years[(years < 1970) & (peaks > 190)]
+    lower = pd.Series({ranged: 200, **dict.fromkeys(passed, 190), 1999: 120}).reindex(years)
+    upper = pd.Series(190.0, years).where(is_old & (peaks <= 190))
+    upper[ranged] = 260
+    known = peaks.where((~is_old | (years == exact)) & (years != 1999))  # The gauge was overtopped.
+    return {"maxima": known, "lower": lower, "upper": upper}
+
+
+def test_historical_floods_are_compared_with_the_gauged_years_alone(written):
+    page = written(xevmiss.from_blocks(**floods()).evmiss.fit())
+    gauged = xevmiss.from_blocks(**{n: v.loc[1970:] for n, v in floods().items()}).evmiss.fit()
+    level, *_, n_years = page.after("The gauged years alone")
+    assert float(level) == pytest.approx(gauged.return_level.values[-1], abs=0.51)
+    assert n_years == "51"
+    assert page.after("115 years, 1850 to 1969") == ["below 190"]
+    assert not any(word in page.text for word in ("Gaps", "complete", "Missing", "blocks"))
+
+
+def test_the_answer_comes_first_and_no_chapter_or_row_is_idle(written, tmp_path):
+    fit = xevmiss.from_blocks(floods()["maxima"].loc[2000:].rename("value")).evmiss.fit()
+    level = fit.sel(return_period=100)
+    page = written(fit)
+    opening = next(part for part in page.parts if part.startswith("The 100-year level is"))
+    expected = [level[f"return_level{end}"].item() for end in ("", "_lower", "_upper")]
+    found = re.match(r".* is (\S+) \(95% interval: (\S+) to (\S+)\)", opening).groups()
+    assert [*map(float, found)] == pytest.approx(expected, abs=0.51)
+    chapters = re.findall("<h2.*?>(.*)</h2>", (tmp_path / "r.html").read_text("utf-8"))
+    assert not {"Cautions", "The trend", "All the levels"} & set(chapters)
+    assert "of value" not in page.text
+    # A gap of one day leaves the methods for gaps with nothing to tell apart.
+    record = rain_series().fillna(1)
+    record.rain[100] = np.nan
+    assert 'Gaps ignored (naive): the same as "This fit".' in written(record.evmiss.fit()).text
+
+
+@pytest.mark.filterwarnings("ignore::xevmiss.EvmissWarning")
+def test_a_doubted_year_is_left_out_for_comparison_and_a_rejection_is_at_the_head(written):
+    record = rain_series(40)
+    record.rain[5000] = 400
+    page = written(record.evmiss.fit())
+    without = record.evmiss.fit(exclude={"start": ["2003"]}).return_level.values[-1]
+    assert float(page.after("Without the years that are doubted")[0]) == pytest.approx(
+        without, 0.02
+    )
+    assert page.text.index("The test of fit rejects") < page.text.index("Quantity")
+
+
+def test_a_trend_is_counted_where_it_is_significant(written):
+    record = rain_grid(40)
+    record.rain[:, 1, :2] *= np.exp(0.02 * (record.time.dt.year.values - 1990))[:, None]
+    fit = record.evmiss.fit(covariates="year", trend="proportional", interval="delta")
+    page = written(fit, lat=41, lon=3)
+    assert "significant in 2 of the 5 cells" in page.text
+    per_decade = float(re.search(r"the change in the levels is (\S+)% per decade", page.text)[1])
+    assert per_decade == pytest.approx(100 * np.expm1(0.2), abs=4)
+
+
+def test_windows_do_not_swell_the_missing_share(written):
+    record = rain_series().fillna(1)
+    record.rain[5::20] = np.nan
+    sums = {"statistic": "sum", "interval": None, "max_missing": 1}
+    with pytest.warns(xevmiss.EvmissWarning, match="no_complete_block"):
+        both, long = (record.evmiss.fit(window=w, **sums) for w in (["3D", "1D"], "3D"))
+    assert "Gaps make up 5.0% of the record" in written(both).text
+    assert "5.0% of the record" in both.evmiss.summary()
+    assert "15.0% of the 3-day sums" in long.evmiss.summary()
+
+
+@pytest.mark.parametrize("title", ["", 3])
+def test_a_title_must_be_text(title, tmp_path):
+    with pytest.raises(ValueError, match="title must be some text"):
+        rain_series().evmiss.fit().evmiss.report(tmp_path / "r.html", title=title)
+
+
 def test_what_was_left_out_is_named(written):
     page = written(gappy().evmiss.fit(method="discard"))
     assert page.after("2000")[0] == "76 of 366"
@@ -203,10 +282,9 @@ def test_a_pooled_fit_is_compared_with_a_plain_one(written):
 
 
 def test_each_flag_has_its_remedy(written):
-    fit = rain_grid(shape=(2, 5)).evmiss.fit()
+    fit = rain_grid(shape=(2, len(STATUSES))).evmiss.fit()
     fit["cautions"][0, 0] = sum(flag.code for flag in CAUTIONS.values())
-    fit["status"][1, :] = [2, 3, 4, 5, 6]
-    fit["status"][0, 1] = 1
+    fit["status"][1, :] = [flag.code for flag in STATUSES.values()]
     text = written(fit).text
     assert all(flag.remedy in text for flag in (*STATUSES.values(), *CAUTIONS.values()))
     assert "Read the cautions" in text

@@ -123,7 +123,7 @@ CAUTIONS = {
     ),
     "extrapolated": Flag(
         EXTRAPOLATED,
-        "at lies outside the covariates of the blocks in use",
+        "a climate lies outside the range of those in the record",
         "Choose at= inside the record, or read the result as an extrapolation.",
     ),
     "extreme_left_out": Flag(

@@ -24,7 +24,7 @@ OWN = "This fit"
 GAP_METHODS = {
     "adjust": "Gaps counted by their length (adjust)",
     "naive": "Gaps ignored (naive)",
-    "discard": f"Without the {{block}}s that lack over {DISCARD_ABOVE:.0%} (discard)",
+    "discard": f"Only {{block}}s {1 - DISCARD_ABOVE:.0%} complete (discard)",
 }
 NEIGHBOURING_BLOCKS = 3  # On each side. They tell whether a block lies in the gauged period.
 UNLIKE_SIZES = 20  # If the cells' levels span this factor, changes are given as percentages.
@@ -177,7 +177,7 @@ def compare_by_window(fits: dict[str, xr.Dataset]) -> Section:
     return _without_repeats([_level_title(own), *windows], rows, len(windows))
 
 
-def compare_over_cells(fits: dict[str, xr.Dataset]) -> Section:
+def compare_over_cells(fits: dict[str, xr.Dataset], noun: str) -> Section:
     """A row for each alternative, with how far it moves the levels of many cells."""
     own = fits[OWN]
     levels, errors = own["return_level"].values, own["return_level_se"].values
@@ -194,7 +194,7 @@ def compare_over_cells(fits: dict[str, xr.Dataset]) -> Section:
             texts = [format_estimate(q, error) for q in np.percentile(change, (0, 50, 100))]
             rows.append([name, *texts, f"{(size > 1).sum():,} of {is_known.sum():,}"])
     title = words.with_units("Change in the level", "%" if is_relative else words.units_of(own))
-    moved = f"{words.cell_noun(own)}s moved by over a standard error"
+    moved = f"{noun}s moved by over a standard error"
     return _without_repeats([title, "least", "median", "greatest", moved], rows, 4)
 
 

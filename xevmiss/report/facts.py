@@ -6,6 +6,7 @@ part of a fit that a report is about, without loading all of a large grid's bloc
 """
 
 import math
+import re
 from collections.abc import Iterable, Iterator
 from itertools import compress
 from typing import Any
@@ -112,11 +113,11 @@ def missing_words(fit: xr.Dataset, share: float) -> str:
         n_steps = int(fit["window"]) if "window" in fit.coords else read_attribute(fit, "window")
         length, is_one_step = f"{n_steps}-step", n_steps in (1, None)
     else:
-        length = duration_label(float(hours))
+        length = re.sub(r" (day|month)s?$", r"-\1", duration_label(float(hours)))
         is_one_step = np.isclose(float(hours), parse_span("step", step, "").hours)
     if is_one_step or statistic is None:
         return f"{text} of the record"
-    return f"{text} of the {length} {statistic}s (one missing value spoils several)"
+    return f"{text} of the {length} {statistic}s (each gap in the record reaches into several)"
 
 
 def trend_rows(fit: xr.Dataset) -> Iterator[Row]:
@@ -127,7 +128,7 @@ def trend_rows(fit: xr.Dataset) -> Iterator[Row]:
 def preset_rows(fit: xr.Dataset) -> Iterator[Row]:
     """What a preset chose, and why. A river's low outliers are counted here too."""
     if preset := read_attribute(fit, "preset"):
-        yield "Preset", f"{preset}, which comes to these options:"
+        yield "Preset", f"{preset}, which chose:"
         yield from (("", line) for line in str(fit.attrs.get("preset_choices", "")).splitlines())
     if "low_outlier_threshold" not in fit or not (
         n_cells := int(fit["low_outlier_threshold"].count())
@@ -153,7 +154,9 @@ def _block_words(fit: xr.Dataset) -> str:
         # A station that was picked from a network has the blocks of all the others too.
         if fit["status"].ndim == 0 and (fit["weight"] > 0).any():
             years = years[fit["weight"].values > 0]
-        text += f", {years.min():.0f} to {years.max():.0f}"
+        span = f"{years.min():.0f} to {years.max():.0f}"
+        is_plain = fit["status"].ndim and len(years) == np.ptp(years) + 1
+        text = span if is_plain else f"{text}, {span}"
     text += words.block_adjective(fit)[1]
     if isinstance(length := read_attribute(fit, "block"), int):
         text += f" (blocks of {length:,} steps)"

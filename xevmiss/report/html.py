@@ -25,7 +25,7 @@ from xevmiss.core.provenance import COMMAND, FILES, READER
 from xevmiss.inference.options import ClimateQuestion, usual_interval
 from xevmiss.inference.points import Point
 from xevmiss.inference.return_levels import confint
-from xevmiss.inference.significance import goodness_of_fit, trend_test
+from xevmiss.inference.significance import trend_test
 from xevmiss.model.specification import model_of
 from xevmiss.model.workspace import N_GEV_PARAMETERS
 from xevmiss.report import comparisons, headline, words
@@ -35,6 +35,7 @@ from xevmiss.report.facts import cell_name, rebuild_call
 from xevmiss.report.headline import SIGNIFICANCE
 from xevmiss.report.layout import Section, format_estimate, format_significant
 from xevmiss.report.markup import (
+    HALF_INCHES,
     PagePart,
     TextElement,
     alert,
@@ -47,7 +48,7 @@ from xevmiss.report.plot import DatasetPlots
 from xevmiss.report.plot.diagnostics import plot_checks
 from xevmiss.report.plot.geometry import position_names
 from xevmiss.report.record import record_chapter
-from xevmiss.report.scope import HALF_INCHES, PageScope, load_scope, sample_fitted_cells
+from xevmiss.report.scope import PageScope, load_scope, sample_fitted_cells
 from xevmiss.report.summary import (
     bootstrap_notes,
     fact_section,
@@ -67,9 +68,8 @@ MOST_PLACES_LISTED = 1000
 MOST_PERIODS_LISTED = 5
 MOST_SLOPES_MAPPED = 2
 MOST_HISTORY_CHARACTERS = 2000
-N_TEST_REFITS = 500  # For the p-value of the test of fit
 PACKAGES = ("numpy", "scipy", "xarray", "dask", "numba", "matplotlib")
-CURVE_INCHES = (7.6, 4.2)
+CURVE_INCHES = (7.6, 3.7)
 
 
 @shows_progress("Writing the report")
@@ -113,12 +113,17 @@ def _head(scope: PageScope) -> Iterator[PagePart]:
         yield alert(f"Read the cautions before using these levels: {'; '.join(doubts)}.")
     elif saved_warnings(fit):
         yield alert("Read the warnings under Cautions before using these levels.")
+    tests = zip(scope.fitted_places, scope.tests_of_fit, strict=True)
+    rejected = [place for place, test in tests if test is not None and test["significant"].any()]
+    for place in rejected:
+        where = f" at {scope.name_of(place)}" if scope.name_of(place) else ""
+        yield alert(f"The test of fit rejects the model{where}. See How well the model fits.")
     rows = list(fact_section(fit, names_left_out=scope.is_one_place).rows)
     if words.quantity_name(fit) not in words.UNNAMED:
         rows.insert(0, ("Quantity", words.subject_name(fit)))
     if not scope.is_one_place and (names := position_names(fit["status"])):
         rows.append(("Area", ", ".join(words.span_words(fit, name) for name in names[::-1])))
-    if (status == OK).any() and not doubts and not saved_warnings(fit):
+    if (status == OK).any() and not (doubts or rejected or saved_warnings(fit)):
         rows.append(("Cautions", "none"))
     if scope.is_example:
         place = words.place_name(scope.detail)
@@ -133,16 +138,17 @@ def _level_chapter(scope: PageScope) -> Iterator[PagePart]:
     fit = scope.fit
     if not has_levels(fit):
         return
-    if not scope.is_one_place:
-        name = words.level_name(scope.longest_period, fit)
-        yield from scope.draw_map("return_level", f"The {name}.", is_main=True)
+    name = words.level_name(scope.longest_period, fit)
+    climate = f", at {words.climate_words(fit)}" if model_of(fit).covariates else ""
+    yield from scope.draw_map("return_level", f"The {name}{climate}.", is_main=True)
+    if scope.has_overview:
         if (fit["status"] == OK).any():
             table = range_section(scope.mapped, level_fields(scope.mapped))
             notes = [f"In {words.units_of(fit)}."] if words.units_of(fit) not in ("", "1") else []
             yield replace(table, notes=[*notes, *scope.window_notes])
         if "return_level_lower" in fit:
             caption = f"The {name} between the ends of its {words.interval_words(fit)}."
-            look = {"limits": True, "marks": False, "title": "", "figsize": (9.6, 3.2)}
+            look = {"limits": True, "marks": False, "figsize": (9.6, 3.2)}
             yield from scope.draw_map("return_level", caption, is_main=True, **look)
         if "predictive_level" in fit:
             yield from scope.draw_map("predictive_level", f"The predictive {name}.", is_main=True)
@@ -184,7 +190,7 @@ def _draw_curve(cell: xr.Dataset, caption: str, inches: tuple[float, float]) -> 
         interval=read_attribute(cell, "interval") or usual_interval(cell),
         return_periods=float(cell["return_period"].max()),
         figsize=inches,
-        label="fitted levels",
+        label="best estimate",
         title="",
     )
 
@@ -199,7 +205,7 @@ def _appendix(scope: PageScope) -> Iterator[PagePart]:
         return
     text = words.with_units("Return levels", words.units_of(fit))
     if read_attribute(fit, "interval"):
-        text += f", and the {words.interval_words(fit)} of the last"
+        text += f". Lower and upper are the last one's {words.interval_words(fit)}"
     yield f"{text}."
     longest = fit.sortby("return_period").isel(return_period=slice(-MOST_PERIODS_LISTED, None))
     yield by_place_section(longest, table_of_levels(longest, longest))
@@ -219,7 +225,8 @@ def _trend_chapter(scope: PageScope) -> Iterator[PagePart]:
     yield " ".join([*headline.trend_sentences(fit), f"{test}."])
     if not scope.is_one_place:
         changes = [words.as_change(fit, name, fit[name]) for name in slopes]
-        yield range_section(fit, {words.axis_label(change): change for change in changes})
+        if scope.has_overview:
+            yield range_section(fit, {words.axis_label(change): change for change in changes})
         significance = trend_test(fit, SIGNIFICANCE)
         for change in changes[:MOST_SLOPES_MAPPED]:
             caption = f"The {change.attrs['long_name']}. A dot marks a significant trend"
@@ -250,7 +257,11 @@ def caution_chapter(scope: PageScope) -> Iterator[PagePart]:
     if not np.isin(status, (OK, NO_DATA)).all() or (status == NO_DATA).all():
         for name, flag in STATUSES.items():
             if flag.code != OK and (count := np.count_nonzero(status == flag.code)):
-                where = "" if scope.is_series else f" in {count:,} {words.cell_noun(fit)}s"
+                where = (
+                    ""
+                    if scope.is_series
+                    else f" in {count:,} of {status.size:,} {words.cell_noun(fit)}s"
+                )
                 yield f"No fit{where} ({name}): {flag.meaning}. {flag.remedy}"
     for note in describe_cautions(fit):
         yield TextElement("p", note[2:], "item") if note.startswith("- ") else note
@@ -259,7 +270,8 @@ def caution_chapter(scope: PageScope) -> Iterator[PagePart]:
     cautions = fit["cautions"].transpose(*fit["status"].dims).values.ravel()
     if 1 < cautions.size <= MOST_CELLS_LISTED and cautions.any():
         names = {k: ", ".join(words.caution_names(bits)) for k, bits in enumerate(cautions) if bits}
-        yield Section(rows=[(cell_name(fit, k), text) for k, text in names.items()])
+        rows = [(cell_name(fit, k), text) for k, text in names.items()]
+        yield Section(["Where", "caution"], rows, n_remarks=1)
     elif cautions.any():
         yield from scope.draw_map("cautions", "Where the cautions are.", is_main=True)
 
@@ -273,14 +285,14 @@ def _diagnostic_chapter(scope: PageScope) -> Iterator[PagePart]:
         "above 0 is a heavy tail, and one below 0 is a tail that ends."
     )
     names = {name: words.parameter_name(fit, name) for name in model_of(fit).parameters}
-    if not scope.is_one_place:
+    if scope.has_overview:
         fields = {names[name]: scope.mapped[name] for name in words.PARAMETER_WORDS}
         yield replace(range_section(scope.mapped, fields), notes=scope.window_notes)
         yield from scope.draw_map("mu", "The location.")
         yield from scope.draw_map("xi", "The shape.")
-    for place in filter(lambda place: (place["status"] == OK).any(), scope.places):
+    for place, test in zip(scope.fitted_places, scope.tests_of_fit, strict=True):
         yield from scope.heading_for(place)
-        p_values = _test_of_fit(place)
+        p_values = None if test is None else test["p_value"].values
         if "window" in place.dims:
             yield _parameters_by_window(place, names, p_values)
         else:
@@ -299,14 +311,6 @@ def _diagnostic_chapter(scope: PageScope) -> Iterator[PagePart]:
                 yield draw_image(caption, plot_checks, cell)
 
 
-def _test_of_fit(place: xr.Dataset) -> np.ndarray | None:
-    try:
-        p_values = goodness_of_fit(place, SIGNIFICANCE, N_TEST_REFITS, 0)["p_value"].values
-    except ValueError:  # Some models have no such test.
-        return None
-    return p_values if np.isfinite(p_values).any() else None
-
-
 def _parameters_by_window(
     place: xr.Dataset, names: dict[str, str], p_values: np.ndarray | None
 ) -> Section:
@@ -318,7 +322,9 @@ def _parameters_by_window(
     notes = []
     if p_values is not None:
         columns["test of fit, p"] = [format_significant(p, 2) for p in p_values]
-        notes.append("The test is Anderson and Darling's. A p below 0.05 rejects the model.")
+        notes.append(
+            "The test is Anderson and Darling's. If the model is right, 1 in 20 has a p below 0.05."
+        )
     return Section(list(columns), list(zip(*columns.values(), strict=True)), notes)
 
 
@@ -337,10 +343,10 @@ def _comparison_chapter(scope: PageScope) -> Iterator[PagePart]:
             text += f" This is a sample of {n_sampled:,} of the {words.cell_noun(fit)}s."
         yield text
         fits = comparisons.fit_alternatives(sample, period, with_interval=False)
-        yield comparisons.compare_over_cells(fits)
+        yield comparisons.compare_over_cells(fits, words.cell_noun(fit))
     else:
         yield text
-    for place in filter(lambda place: (place["status"] == OK).any(), scope.places):
+    for place in scope.fitted_places:
         has_windows = "window" in place.dims
         fits = comparisons.fit_alternatives(place, period, with_interval=not has_windows)
         yield from scope.heading_for(place)
@@ -358,8 +364,9 @@ def provenance_chapter(fit: xr.Dataset) -> Iterator[PagePart]:
             "The fit was made in Python, with the options below and the defaults of the others. "
             "It does not know of any change that was made to the data before it was fitted."
         )
-        opening = f"record = {attrs[READER]}\n" if READER in attrs else ""
-        yield TextElement("pre", opening + rebuild_call(fit))
+        call = rebuild_call(fit)
+        opening = f"{call.partition('.')[0]} = {attrs[READER]}\n" if READER in attrs else ""
+        yield TextElement("pre", opening + call)
     packages = ", ".join(f"{name} {version(name)}" for name in PACKAGES)
     history = str(attrs.get("history", "")).replace("fitted with xevmiss", "").strip()
     values = {

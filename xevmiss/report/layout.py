@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 LINE_WIDTH = 100
 LONGEST_WORD = 20  # A page may break a longer word, such as a path, so that its table fits.
+LONGEST_LABEL = 24  # A page keeps a shorter label whole, or a date would break at its hyphens.
 Row = Sequence[str]
 
 
@@ -135,6 +136,8 @@ def _html_row(section: Section, row: Row, tag: str) -> str:
         attributes = ' style="text-align: left"' if is_words else ""
         if any(len(word) > LONGEST_WORD for word in cell.split()):
             attributes += ' class="long"'
+        elif is_label and len(cell) <= LONGEST_LABEL:
+            attributes += ' class="whole"'
         own_tag = "th" if is_label else tag
         cells.append(f"<{own_tag}{attributes}>{escape(cell)}</{own_tag}>")
     return f"<tr>{''.join(cells)}</tr>"

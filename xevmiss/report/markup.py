@@ -19,15 +19,15 @@ from matplotlib.figure import Figure
 
 from xevmiss.core.progress import Stage
 from xevmiss.io.save import check_output, replacing
-from xevmiss.report.layout import Section, as_html, escape
+from xevmiss.report.layout import LONGEST_LABEL, Section, as_html, escape
 
 DOTS_PER_INCH = 140
 BROWSER_PIXELS_PER_INCH = 96
 MOST_IMAGE_BYTES = 250_000
-HALF_PAGE = 480  # Figures no wider than this, in pixels, stand side by side.
+HALF_INCHES = (4.6, 3.5)  # Figures no wider than this stand side by side.
 SUFFIXES = (".html", ".htm")
 # A table with a row of more characters than these gets smaller type, so that it fits on paper.
-TYPE_SIZES = {"widest": 120, "wide": 85}
+TYPE_SIZES = {"widest": 115, "wide": 90}
 SHORT_TABLE = 16  # A table with no more rows than this is printed on one page.
 SECURITY_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 STYLE = """
@@ -42,8 +42,9 @@ table { border-collapse: collapse; margin: 0.6em 0; font-variant-numeric: tabula
 th, td { padding: 0.2em 0.6em; text-align: right; vertical-align: top; overflow-wrap: break-word;
          border-bottom: 1px solid #ddd; }
 .long { overflow-wrap: anywhere; }
+tbody .whole { white-space: nowrap; }
 thead th { border-bottom: 1px solid #222; vertical-align: bottom; }
-tbody th { font-weight: 500; min-width: 5em; }
+tbody th { font-weight: 500; }
 .wide table { font-size: 0.87em; }
 .widest table { font-size: 0.75em; }
 table + p, table + p ~ p, figcaption { font-size: 0.9em; color: #555; margin: 0.3em 0; }
@@ -62,7 +63,7 @@ pre { background: #f4f4f4; padding: 0.7em; white-space: pre-wrap; }
   body { font-size: 9.5pt; max-width: none; margin: 0; padding: 0; }
   nav { display: none; }
   .table { overflow-x: visible; }
-  th, td { padding: 0.15em 0.4em; }
+  th, td { padding: 0.15em 0.55em; }
   img { max-height: 95mm; object-fit: contain; object-position: left; }
   h2, h3, h2 + p:has(+ figure), p:has(+ .table > table, + pre) { break-after: avoid; }
   figure, tr, pre, p, .short { break-inside: avoid; }
@@ -75,6 +76,7 @@ class PageImage(NamedTuple):
     format: str
     width: int  # On the page, in pixels
     caption: str
+    is_half: bool
 
 
 class TextElement(NamedTuple):
@@ -153,7 +155,7 @@ def _render_part(part: PagePart) -> str:
         source = f"data:image/{part.format};base64,{base64.b64encode(part.content).decode()}"
         caption = escape(part.caption)
         image = f'<img src="{source}" width="{part.width}" alt="{caption}">'
-        kind = ' class="half"' if part.width <= HALF_PAGE else ""
+        kind = ' class="half"' if part.is_half else ""
         return f"<figure{kind}>{image}<figcaption>{caption}</figcaption></figure>"
     # `escape` would spell out a line break, and code needs its own.
     lines = part.text.split("\n") if part.tag == "pre" else [part.text]
@@ -163,10 +165,10 @@ def _render_part(part: PagePart) -> str:
 
 
 def _least_width(table: Section) -> int:
-    """In characters, with every cell broken at its spaces."""
+    """In characters, if only the titles and the longest cells are broken."""
     return sum(
-        2 + max((len(word) for cell in column for word in cell.split()), default=0)
-        for column in zip(table.header, *table.rows, strict=True)
+        2 + max(*map(len, title.split()), *(min(len(cell), LONGEST_LABEL) for cell in cells), 0)
+        for title, *cells in zip(table.header, *table.rows, strict=True)
     )
 
 
@@ -190,11 +192,13 @@ def draw_image(
 
 def _compress_figure(figure: Figure, caption: str) -> PageImage:
     """A PNG with a palette, which is a third of the size. A speckled map may need JPEG."""
-    from PIL import Image
+    from PIL import Image, ImageOps
 
     drawn = io.BytesIO()
     figure.savefig(drawn, format="png", dpi=DOTS_PER_INCH, facecolor="white")
     image = Image.open(drawn).convert("RGB")
+    # A map keeps its aspect, and so leaves much of its figure blank.
+    image = ImageOps.expand(image.crop(ImageOps.invert(image).getbbox()), 4, "white")
     palette = image.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
     attempts = [(palette, "png", 100), *((image, "jpeg", quality) for quality in (85, 60, 30))]
     for source, kind, quality in attempts:
@@ -203,4 +207,6 @@ def _compress_figure(figure: Figure, caption: str) -> PageImage:
         if content.tell() <= MOST_IMAGE_BYTES:
             break
     width = image.width * BROWSER_PIXELS_PER_INCH // DOTS_PER_INCH
-    return PageImage(content.getvalue(), kind, width, caption)
+    return PageImage(
+        content.getvalue(), kind, width, caption, figure.get_figwidth() <= HALF_INCHES[0]
+    )

@@ -21,14 +21,14 @@ from xevmiss.report.facts import (
     shortest_window,
 )
 from xevmiss.report.layout import Row, Section, format_significant
-from xevmiss.report.markup import PagePart, draw_image
+from xevmiss.report.markup import HALF_INCHES, PagePart, draw_image
 from xevmiss.report.plot import DatasetPlots
 from xevmiss.report.plot.canvas import BLUE, DrawnAxes, add_legend
-from xevmiss.report.scope import HALF_INCHES, PageScope
+from xevmiss.report.scope import PageScope
 
 MOST_INCOMPLETE_LISTED = 10
 MOST_BLOCKS_LISTED = 25
-RECORD_INCHES = (8.4, 3.2)
+RECORD_INCHES = (8.4, 3.0)
 
 
 def record_chapter(scope: PageScope) -> Iterator[PagePart]:
@@ -37,11 +37,12 @@ def record_chapter(scope: PageScope) -> Iterator[PagePart]:
     possible = scope.block_totals["all_possible"].values
     if sentences := [*_gap_sentences(fit, observed, possible), *_part_block_sentences(fit)]:
         yield " ".join(sentences)
-    if not scope.is_one_place:
+    if scope.has_overview:
         counts = scope.block_totals["all_left_out"].sum("block").to_series()
         if rows := [[str(reason), f"{count:,}"] for reason, count in counts.items() if count]:
             yield Section(["Left out", f"{words.block_noun(fit)}s, over all {noun}s"], rows)
-        yield from scope.draw_map("n_blocks", f"The number of {words.block_noun(fit)}s used.")
+        used = fit["n_blocks"].assign_attrs(long_name=f"{words.block_noun(fit)}s used")
+        yield from scope.draw_map(used, f"The number of {used.long_name}.")
         if counts_steps(fit) and (observed < possible).any():
             caption = f"How much is missing, over all {noun}s that had a record then."
             yield draw_image(caption, _plot_missing_share, fit, observed, possible)
@@ -56,6 +57,8 @@ def _gap_sentences(fit: xr.Dataset, observed: np.ndarray, possible: np.ndarray) 
         return
     if share := 1 - observed.sum() / possible.sum():
         yield f"Gaps make up {missing_words(shortest_window(fit), share)}."
+        if read_attribute(fit, "exclude"):
+            yield "They include the values that were excluded, which are listed at the end."
     else:
         yield "The record has no gaps."
 

@@ -17,6 +17,7 @@ from xevmiss.inference.answers import years_used
 from xevmiss.inference.options import LevelQuestion
 from xevmiss.inference.points import Point
 from xevmiss.inference.return_levels import return_level
+from xevmiss.inference.significance import goodness_of_fit
 from xevmiss.report import words
 from xevmiss.report.facts import (
     CHUNK_VALUES,
@@ -26,15 +27,16 @@ from xevmiss.report.facts import (
     select_points,
     shortest_window,
 )
-from xevmiss.report.markup import PagePart, draw_image, heading
+from xevmiss.report.headline import SIGNIFICANCE
+from xevmiss.report.markup import HALF_INCHES, PagePart, draw_image, heading
 from xevmiss.report.plot import DatasetPlots
 from xevmiss.report.plot.geometry import map_dims
 
 MOST_DETAILED = 8
 MOST_DETAILED_UNASKED = 3  # With more places than this and no point, the page picks an example.
 MOST_CELLS_REFITTED = 500
-MAP_INCHES = (7.0, 4.2)
-HALF_INCHES = (4.6, 3.5)  # Two such figures stand side by side.
+MAP_INCHES = (7.0, 3.8)
+N_TEST_REFITS = 500  # For the p-value of the test of fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +57,11 @@ class PageScope:
         return _count_places(self.fit) == 1
 
     @property
+    def has_overview(self) -> bool:
+        """Whether some places are not shown in detail, and so need ranges and maps."""
+        return self.fit["status"].size > self.detail["status"].size
+
+    @property
     def longest_period(self) -> float:
         return float(self.fit["return_period"].max())
 
@@ -64,6 +71,19 @@ class PageScope:
         sizes = {dim: n for dim, n in self.detail["status"].sizes.items() if dim != "window"}
         indices = np.ndindex(*sizes.values())
         return [self.detail.isel(dict(zip(sizes, index, strict=True))) for index in indices]
+
+    @property
+    def fitted_places(self) -> list[xr.Dataset]:
+        return [place for place in self.places if (place["status"] == OK).any()]
+
+    @cached_property
+    def tests_of_fit(self) -> list[xr.Dataset | None]:
+        """For each fitted place. Some models have no such test."""
+        try:
+            tests = [goodness_of_fit(p, SIGNIFICANCE, N_TEST_REFITS, 0) for p in self.fitted_places]
+        except ValueError:
+            return [None] * len(self.fitted_places)
+        return [test if test["p_value"].count() else None for test in tests]
 
     @cached_property
     def mapped(self) -> xr.Dataset:
@@ -121,12 +141,12 @@ class PageScope:
         for dim, name in zip(words.cell_sizes(fit), words.naming_coordinates(fit), strict=True):
             if dim not in mapped_dims:
                 keywords[str(name)] = last[name].values[()]
-                caption = f"{caption.removesuffix('.')}, for {words.place_words(last, [name])}."
+                caption = f"{caption} For {words.place_words(last, [name])}."
         if is_main:
             keywords.setdefault("figsize", MAP_INCHES)
         else:
-            keywords |= {"marks": False, "robust": True, "figsize": HALF_INCHES, "title": ""}
-        yield draw_image(caption, DatasetPlots(fit).map, result, **keywords)
+            keywords |= {"marks": False, "robust": True, "figsize": HALF_INCHES}
+        yield draw_image(caption, DatasetPlots(fit).map, result, title="", **keywords)
 
 
 def load_scope(fit: xr.Dataset, point: Point) -> PageScope:

@@ -264,7 +264,7 @@ def by_place_section(fit: xr.Dataset, table: pd.DataFrame) -> Section:
 
 def duration_sections(fit: xr.Dataset, table: pd.DataFrame) -> Iterator[Section]:
     """The matrices of `duration_matrices` for reading, with both limits in one."""
-    errors = _rounding_error(fit, table)
+    errors = 10 * _rounding_error(fit, table)  # A digit fewer than a long table, as it is denser
     titles, hours = level_titles(fit, table), table.get("window_hours", 1)
     texts = {
         name: _format_estimates(table[name], errors / hours if name == "intensity" else errors)

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xevmiss.core.cf import BOUNDS, duration_label, read_attribute, window_hours
-from xevmiss.core.coordinates import Data
+from xevmiss.core.coordinates import Data, is_id
 from xevmiss.core.flags import CAUTIONS, OK, STATUSES
 from xevmiss.core.places import angle_of, degrees_per_unit, in_degrees, is_spatial
 from xevmiss.core.provenance import FILES
@@ -51,7 +51,7 @@ TREND_WORDS = {
 POOL_WORDS = {"neighbours": "pooled with neighbours", "windows": "one shape for all durations"}
 BLOCK_ADJECTIVES = {1: "monthly", 3: "quarterly", 12: "annual"}  # By the months in a block
 BLOCK_NOUNS = {"monthly": "month", "quarterly": "quarter", "annual": "year", "block": "block"}
-STEP_WORDS = {"h": ("hourly", "hour"), "D": ("daily", "day"), "MS": ("monthly", "month")}
+STEP_WORDS = {"1 h": ("hourly", "hour"), "24 h": ("daily", "day"), "1 month": ("monthly", "month")}
 PARAMETER_WORDS = {"mu": "location", "sigma": "scale", "xi": "shape"}
 SLOPE_WORDS = {"mu": "location", "log_sigma": "scale", "relative": "levels"}
 UNNAMED = ("value", "the data")  # What a quantity is called if its file gives it no name
@@ -304,9 +304,18 @@ def place_words(cell: xr.Dataset, names: Sequence[Hashable] | None = None) -> st
 def place_name(cell: xr.Dataset) -> str:
     """A place in few words: with no window, and with no position if it has a name."""
     names = [name for name in scalar_labels(cell) if name not in (*NOT_PLACES, "window")]
-    named = [name for name in names if cell[name].dtype.kind != "f" and not is_spatial(cell, name)]
-    is_station = any(w in str(n).lower() for n in named for w in (*STATION_WORDS, "name", "id"))
-    return place_words(cell, named if is_station else names)
+    labels = [name for name in names if cell[name].dtype.kind != "f" and not is_spatial(cell, name)]
+    ids = [
+        n
+        for n in labels
+        if is_id(n, cell.variables[n]) or str(n).lower() in (*STATION_WORDS, "name")
+    ]
+    if not ids:
+        return place_words(cell, names)
+    # Other text may be another dimension, such as a model.
+    return place_words(
+        cell, [name for name in labels if name in ids or cell[name].dtype.kind in "OSUT"]
+    )
 
 
 def span_words(fit: xr.Dataset, name: Hashable) -> str:
@@ -320,7 +329,7 @@ def span_words(fit: xr.Dataset, name: Hashable) -> str:
 def window_words(cell: xr.Dataset) -> str:
     """Such as "24 h", or "3 steps" for a record with no dates."""
     text = _coordinate_text(cell, "window")
-    return f"{text} steps" if window_hours(cell) is None else text
+    return text if window_hours(cell) is not None else f"{text} step{'s' * (text != '1')}"
 
 
 def _coordinate_text(cell: xr.Dataset, name: Hashable) -> str:
@@ -380,10 +389,8 @@ def step_words(table: xr.Dataset) -> tuple[str, str]:
     step = read_attribute(table, "step")
     if step is None:
         return "", "value"
-    if step in STEP_WORDS:
-        return STEP_WORDS[step]
     length = duration_label(parse_span("step", step, "").hours).removesuffix("s")
-    return length, f"{length} step"
+    return STEP_WORDS.get(length, (length, f"{length} step"))
 
 
 # The titles of plots and pages
@@ -426,9 +433,10 @@ def report_title(fit: xr.Dataset) -> str:
     own = str(fit.attrs.get("title", ""))
     if own and not own.startswith("GEV fit to the block "):  # As every new fit's does
         return own
-    subject = subject_name(fit)
-    if subject:
-        subject = f" {'from' if quantity_name(fit) in UNNAMED else 'of'} {subject}"
+    quantity = re.sub(r"^running (sum|mean) of ", "", quantity_name(fit))
+    subject = f" of {quantity}"
+    if quantity in UNNAMED:
+        subject = f" from {file_words(fit)}" if file_words(fit) else ""
     details = ", ".join(filter(None, [_sample_name(fit), _year_range(fit)]))
     return f"Return levels{subject}: {details}"
 

@@ -1,5 +1,6 @@
 """A failed request never becomes a gap, and no secret is ever shown or saved."""
 
+import json
 import pickle
 import shutil
 import traceback
@@ -192,6 +193,23 @@ def test_no_secret_is_in_a_fit_a_report_or_the_commands_output(tmp_path, server,
     with pytest.raises(RequestFailed, match="status 403") as refusal:
         xevmiss.read_table(line[1])
     assert "s3cr3t" not in "".join(traceback.format_exception(refusal.value))
+
+
+@pytest.mark.slow
+def test_a_page_names_its_url_and_its_command_or_call_with_no_secret(tmp_path, server, store):
+    server.query, server.authorization = f"sig={SECRET}", f"Bearer {SECRET}"
+    url, headers = f"{store}?{server.query}", {"Authorization": server.authorization}
+    saved, page = tmp_path / "fit.nc", tmp_path / "fit.html"
+    flags = [f"--storage-options=headers={json.dumps(headers)}", "--select", "lat=50", "-o", saved]
+    for line in (["fit", url, *flags], ["report", saved, "--title", "$x$ <b>", "-o", page]):
+        assert CliRunner().invoke(main, [*map(str, line)]).exit_code == 0
+    pages = {"<h1>$x$ &lt;b&gt;</h1>": page.read_text("utf-8")}
+    with xevmiss.open_record(url, storage_options={"headers": headers}) as record:
+        fit = record.isel(lat=0, lon=0).evmiss.fit()
+        pages["storage_options=..."] = fit.evmiss.report(page).read_text("utf-8")
+    for words, text in pages.items():
+        assert all(each in text for each in (words, store))
+        assert "s3cr3t" not in text
 
 
 # Going on after a failure

@@ -93,6 +93,23 @@ def test_bounds_are_drawn_as_bounds():
     assert "28 years known to be below 28" in words(curve)
 
 
+@pytest.mark.parametrize("sign", [1, -1], ids=["maxima", "minima"])
+def test_historical_floods_are_ranked_among_all_the_years(sign):
+    """Two floods stand above 98 other years, which were gauged or only known to be quiet."""
+    gauged = np.random.default_rng(0).gumbel(100, 20, 40).clip(max=199)
+    near = np.array([220, 260, *[np.nan] * 98])
+    far = np.array([250, 330, *[200] * 58, *[np.nan] * 40])
+    lower, upper = (near, far) if sign > 0 else (-far, -near)
+    extremes, extreme = sign * np.append([np.nan] * 60, gauged), "max" if sign > 0 else "min"
+    table = xevmiss.from_blocks(extremes, lower=lower, upper=upper, extreme=extreme)
+    ax = table.evmiss.fit(interval=None).evmiss.plot.return_level(interval=None)
+    x, y = np.transpose(artists(ax, "ranges")[0].get_segments(), (2, 0, 1))
+    assert_allclose(y, sign * np.array([[220, 250], [260, 330]]))
+    assert_allclose(x[:, 0], -np.log10(-np.log([99 / 101, 100 / 101])))
+    assert artists(ax, "quiet")[0].get_ydata()[0] == sign * 200
+    assert min(ax.get_ylim()) < sign * 330 < max(ax.get_ylim())
+
+
 def test_nothing_is_drawn_below_a_floor():
     plot = fit_of("floor").evmiss.plot
     ax = plot.return_level()

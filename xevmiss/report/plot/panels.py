@@ -216,7 +216,7 @@ def draw_return_levels(
     label = _record_label(curve, dots["exposure"])
     _draw_dots(ax, dot_x, dots["adjusted_extreme"], dots["weight"], dot_colour or colour, label)
     if "range_position" in diagnostics and "adjusted_peak" not in diagnostics:
-        _draw_ranges(ax, curve, colour if _has_other_fit(ax) else PURPLE)
+        _draw_ranges(ax, curve, colour if has_several_fits(ax) else PURPLE)
 
     bottom, top = _level_range(ax, diagnostics)
     if "return_level_lower" in diagnostics:
@@ -239,7 +239,7 @@ def draw_return_levels(
     canvas.label_axes(ax, x_label, words.axis_label(diagnostics["return_level"], "return level"))
 
 
-def _has_other_fit(ax: Axes) -> bool:
+def has_several_fits(ax: Axes) -> bool:
     return sum(line.get_gid() == "fitted" for line in ax.lines) > 1
 
 

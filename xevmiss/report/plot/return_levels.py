@@ -15,6 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import AutoLocator, FixedLocator, NullFormatter, NullLocator
 from matplotlib.typing import ColorType
 
+from xevmiss.blocks.options import BlockOptions
 from xevmiss.core.cf import cf_attrs, duration_label, read_attribute, window_hours
 from xevmiss.core.flags import OK
 from xevmiss.core.messages import require_choice, warn
@@ -119,6 +120,10 @@ def plot_return_level(
             panels.draw_return_levels(ax, curve, _curve_style(ax, name, appearance, k))
         _add_curve_notes(ax, curves)
         panels.finish_return_levels(ax, appearance)
+        if label is None and not panels.has_several_fits(ax):
+            # The line keeps its own label, in case another fit is drawn here later.
+            text = words.with_covariates("best estimate", attached_climate(curves[0][1].cell))
+            ax.get_legend().get_texts()[0].set_text(text)  # type: ignore[union-attr]
     return canvas.finish_plot(axes, replace(appearance, axes={}), *_shared_title(fit, by_panel))
 
 
@@ -278,8 +283,12 @@ def _option_label(cell: xr.Dataset, cells: list[xr.Dataset]) -> str:
         value = read_attribute(cell, name)
         if name in NEVER_IN_LABEL or value in (None, ALWAYS_IN_LABEL.get(name)):
             continue
-        if name in ALWAYS_IN_LABEL or any(read_attribute(other, name) != value for other in cells):
+        # Extremes that were given have no options for blocks, so they do not differ in those.
+        others = [c for c in cells if name in c.attrs or name not in option_names(BlockOptions)]
+        if name in ALWAYS_IN_LABEL or any(read_attribute(c, name) != value for c in others):
             parts.append(f"{name} {value:g}" if isinstance(value, float) else f"{name} {value}")
+    if words.has_bounds(cell) and not all(map(words.has_bounds, cells)):
+        parts.append("with the values known by bounds")
     if at := attached_climate(cell):
         parts.append(words.covariate_words(at))
     return ", ".join(parts)
