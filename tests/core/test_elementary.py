@@ -50,3 +50,11 @@ def test_is_as_exact_with_no_vector_extensions():
     environment = {**os.environ, "NUMBA_CPU_NAME": "generic"}
     run = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert "3 passed" in run.stdout, run.stdout
+
+
+def test_single_precision_keeps_six_digits_even_near_zero():
+    tiny = 10 ** RNG.uniform(-30, 0, 10_000)
+    x = np.concatenate([RNG.uniform(-1, 3, 50_000), tiny, -0.99 * tiny]).astype("f4")
+    for name, x_values in {"expm1": x, "log1p": np.append(x, (1 / tiny).astype("f4"))}.items():
+        found = over_array(getattr(elementary, f"single_{name}"), x_values)
+        np.testing.assert_allclose(found, getattr(np, name)(x_values.astype(float)), rtol=1e-6)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from llvmlite.ir import FunctionType
 from numpy.polynomial import Chebyshev, Polynomial
+from numpy.typing import DTypeLike
 
 from xevmiss.core.jit import inlined, instruction
 
@@ -115,7 +116,54 @@ smaller.in_python = min
 choose.in_python = lambda condition, if_true, if_false: if_true if condition else if_false
 
 
-def aligned_zeros(n: int, dtype: np.dtype) -> np.ndarray:
+def aligned_zeros(shape: int | tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:
     """Zeros that start on a cache line, so that no vector straddles two lines."""
-    raw = np.zeros(n * dtype.itemsize + 64, np.uint8)
-    return np.frombuffer(raw, dtype, n, -raw.ctypes.data % 64)
+    n = math.prod(shape) if isinstance(shape, tuple) else shape
+    raw = np.zeros(n * np.dtype(dtype).itemsize + 64, np.uint8)
+    return np.frombuffer(raw, dtype, n, -raw.ctypes.data % 64).reshape(shape)
+
+
+# Single precision, of which a vector holds twice as many. Numba widens any sum or product that has
+# a double in it, and so every constant here is a single too.
+
+single: Any = np.float32
+SINGLE_ROUNDER = single(1.5 * 2.0**23 + 127)  # It also adds the bias of a single's exponent.
+SINGLE_ONE_BITS = single(1.0).view(np.int32)
+SINGLE_ROOT_HALF_BITS = single(math.sqrt(0.5)).view(np.int32)
+SINGLE_EXPM1_SERIES = tuple(
+    map(single, _economise([1 / math.factorial(k) for k in range(1, 16)], (-0.347, 0.347), 5))
+)
+SINGLE_ATANH_SERIES = tuple(
+    map(single, _economise([2 / (2 * k + 1) for k in range(13)], (0.0, 0.02944), 3))
+)
+
+
+@inlined
+def single_expm1(x: float) -> float:
+    """e^x - 1, with x held between -87 and 88. NaN counts as 88."""
+    x = choose(x < single(88.0), x, single(88.0))
+    x = choose(x > single(-87.0), x, single(-87.0))
+    rounded = x * single(1 / math.log(2)) + SINGLE_ROUNDER
+    rest = x - (rounded - SINGLE_ROUNDER) * single(math.log(2))
+    two_to_k = np.int32(single(rounded).view(np.int32) << 23).view(single)
+    return rest * _horner(rest, SINGLE_EXPM1_SERIES) * two_to_k + (two_to_k - single(1.0))
+
+
+@inlined
+def single_log1p(u: float) -> float:
+    """log(1 + u), from k and f in 1 + u = 2^k (1 + f). The exponent's bits hold k times 2^23."""
+    bits = single(single(1.0) + u).view(np.int32)
+    exponent = np.int32((bits - SINGLE_ROOT_HALF_BITS) & -(2**23))
+    over_two_to_k = np.int32(SINGLE_ONE_BITS - exponent).view(single)
+    f = u * over_two_to_k + (over_two_to_k - single(1.0))
+    s = f / (single(2.0) + f)
+    return single(exponent) * single(math.log(2) / 2**23) + s * _horner(s * s, SINGLE_ATANH_SERIES)
+
+
+@inlined
+def _horner(x: float, coefficients: tuple[float, ...]) -> float:
+    """As `polynomial`, but with fewer operations, which matters more if there are few terms."""
+    total = coefficients[0]
+    for coefficient in coefficients[1:]:
+        total = total * x + coefficient
+    return total

@@ -1,4 +1,4 @@
-"""Importance sampling of a cell's posterior, and quantiles of the weighted sample.
+"""Importance sampling of a cell's posterior.
 
 The posterior is curved, and may have no mode. But at any one shape xi it is nearly normal in the
 other parameters. So the proposal is built in three steps:
@@ -21,9 +21,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xevmiss.core.elementary import exp, log
+from xevmiss.core.elementary import aligned_zeros, exp, larger, log
 from xevmiss.core.jit import compiled, inlined, integer, read_only, summing
-from xevmiss.model.likelihood import penalised_log_likelihood
+from xevmiss.inference.node_likelihood import (
+    NODE_TILE,
+    allocate_tile,
+    set_log_densities,
+    set_single_log_densities,
+    suits_single_precision,
+)
 from xevmiss.model.optimise import (
     ROUGH_TOLERANCE,
     dot,
@@ -72,11 +78,6 @@ TEMPERING = 0.4
 # quickly here, because the weights vanish on every face of the cube.
 MULTIPLIERS = {761: 360, 2039: 196, 8191: 1733, 32749: 14945, 131071: 56568}
 
-# A quantile is smoothed by a parabola through the nodes within WINDOW of it, in log odds. The
-# values may have a corner or a pole, so it may move only as far as the nodes within LEEWAY.
-WINDOW = 1.0
-LEEWAY = 0.25
-
 
 class Ridge(NamedTuple):
     """The slices in use are `span[0]` to `span[1]`, in order of xi.
@@ -87,6 +88,7 @@ class Ridge(NamedTuple):
     centre: np.ndarray  # on (slice, parameter)
     root: np.ndarray  # on (slice, axis, axis): the lower Cholesky factor of the covariance
     log_density: np.ndarray  # of xi, by Laplace's method
+    proposal: np.ndarray  # The density from which xi is drawn
     span: np.ndarray
 
 
@@ -94,23 +96,41 @@ class SamplingPoints(NamedTuple):
     """Points of the unit cube, prepared for sampling. They are the same for every cell."""
 
     share: np.ndarray  # on (node,), rising: where xi lies in its distribution
-    deviates: np.ndarray  # on (node, axis), with mean 0 and variance 1
+    deviates: np.ndarray  # on (axis, node), with mean 0 and variance 1
     log_density: np.ndarray  # of the deviates
 
 
 class Nodes(NamedTuple):
-    """A weighted sample of one cell's posterior."""
+    """A weighted sample of one cell's posterior. Nodes lie along rows, so that loops vectorise."""
 
-    theta: np.ndarray  # on (node, parameter)
-    scores: np.ndarray  # on (node, axis): the place in its slice, in standard deviations
+    theta: np.ndarray  # on (parameter, node)
+    scores: np.ndarray  # on (axis, node): the place in its slice, in standard deviations
     weight: np.ndarray  # They sum to 1.
+    starts: np.ndarray  # on (slice,): the first node that lies beyond the slice
+    way: np.ndarray  # The share of the way from the slice before a node to the one after it
+    scratch: np.ndarray  # on (3, node)
+    tile: np.ndarray  # One NodeTile
 
 
-class Heap(NamedTuple):
-    """A binary heap of nodes, with the least value on top. Only one tail is ever put in order."""
-
-    value: np.ndarray
-    weight: np.ndarray
+def allocate_sampling(points: SamplingPoints) -> tuple[Ridge, Nodes]:
+    n_axes, n = points.deviates.shape
+    ridge = Ridge(
+        centre=np.zeros((MOST_SLICES, n_axes + 1)),
+        root=np.zeros((MOST_SLICES, n_axes, n_axes)),
+        log_density=np.zeros(MOST_SLICES),
+        proposal=np.zeros(MOST_SLICES),
+        span=np.zeros(2, np.int64),
+    )
+    nodes = Nodes(
+        theta=aligned_zeros((n_axes + 1, n)),
+        scores=aligned_zeros((n_axes, n)),
+        weight=aligned_zeros(n),
+        starts=np.zeros(MOST_SLICES, np.int64),
+        way=aligned_zeros(n),
+        scratch=aligned_zeros((3, n)),
+        tile=allocate_tile(),
+    )
+    return ridge, nodes
 
 
 # Points and their spread
@@ -126,11 +146,15 @@ def lattice(n: int, size: int) -> SamplingPoints:
 def points_from_cube(cube: np.ndarray) -> SamplingPoints:
     """Prepare points on (node, axis), which must rise along the first axis.
 
-    The deviates are logistic, so that the proposal has heavier tails than the posterior.
+    The deviates are logistic, so that the proposal has heavier tails than the posterior. Copies of
+    the last point fill the last tile, and their infinite density gives them no weight.
     """
-    rest = cube[:, 1:]
+    n = len(cube)
+    cube = np.pad(cube, [(0, -n % NODE_TILE), (0, 0)], "edge")
+    rest = cube[:, 1:].T
     deviates = np.log(rest / (1 - rest)) * (np.sqrt(3) / np.pi)
-    log_density = np.log(rest * (1 - rest)).sum(axis=1)
+    log_density = np.log(rest * (1 - rest)).sum(axis=0)
+    log_density[n:] = np.inf
     return SamplingPoints(read_only(cube[:, 0]), read_only(deviates), read_only(log_density))
 
 
@@ -242,7 +266,7 @@ def _set_slice(cell: Cell, ridge: Ridge, k: int) -> None:
     ridge.centre[k, MU] += (widening - 1.0) * root[1, 1]
     ridge.log_density[k] = point.value
     for a in range(n):
-        if _is_location(cell, a):
+        if is_location(cell, _parameter_of(a)):
             for b in range(1, a + 1):
                 root[a, b] *= widening
         ridge.log_density[k] += math.log(root[a, a])
@@ -304,10 +328,10 @@ def _parameter_of(axis: int) -> int:
 
 
 @inlined
-def _is_location(cell: Cell, axis: int) -> bool:
-    """Whether the parameter is in the data's units, so that its spread goes with sigma."""
+def is_location(cell: Cell, j: int) -> bool:
+    """Whether parameter j is in the data's units, so that its spread goes with sigma."""
     n_slopes = 0 if cell.model.trend == PROPORTIONAL else n_covariates(cell)
-    return 1 <= axis < N_GEV_PARAMETERS - 1 + n_slopes
+    return j == MU or N_GEV_PARAMETERS <= j < N_GEV_PARAMETERS + n_slopes
 
 
 # Nodes and their weights
@@ -321,16 +345,25 @@ def sample_posterior(
     points: SamplingPoints,
     spread: np.ndarray,
     nodes: Nodes,
+    is_exact: bool,
 ) -> float:
-    """Set the nodes and their weights, and return their effective number."""
-    _set_scores(cell, points, spread, nodes)
-    _place_on_ridge(cell, ridge, points, nodes)
-    weight = nodes.weight
+    """Set the nodes and their weights, and return their effective number.
+
+    Unless they must be exact, the weights may be of single precision.
+    """
+    _set_scores(points, spread, nodes)
+    _place_along_ridge(cell, ridge, points, nodes)
+    _place_in_slices(cell, ridge, nodes)
+    weight, log_density = nodes.weight, nodes.scratch[0]
+    log_sigma = ridge.centre[MOST_SLICES // 2, LOG_SIGMA]
+    if is_exact or not suits_single_precision(cell, terms, log_sigma):
+        set_log_densities(cell, terms, nodes.theta, log_density)
+    else:
+        set_single_log_densities(cell, terms, nodes.theta, nodes.tile[0], log_density)
     top = -math.inf
     for i in range(len(weight)):
-        copy_vector(nodes.theta[i], cell.trial.theta, n_parameters(cell))
-        weight[i] += penalised_log_likelihood(cell, terms, cell.trial)
-        top = max(top, weight[i])
+        weight[i] = log(weight[i]) + log_density[i] - points.log_density[i]
+        top = larger(top, weight[i])
     for i in range(len(weight)):
         weight[i] = exp(weight[i] - top) if weight[i] > top - 300.0 else 0.0
     return _normalise(weight)
@@ -349,20 +382,20 @@ def _normalise(weight: np.ndarray) -> float:
 
 
 @inlined
-def _set_scores(cell: Cell, points: SamplingPoints, spread: np.ndarray, nodes: Nodes) -> None:
+def _set_scores(points: SamplingPoints, spread: np.ndarray, nodes: Nodes) -> None:
     """The scores are the spread's last column, plus its lower triangle times the deviates."""
-    n = n_parameters(cell) - 1
-    for i in range(len(nodes.weight)):
-        for a in range(n):
-            score = spread[a, n]
-            for b in range(a + 1):
-                score += spread[a, b] * points.deviates[i, b]
-            nodes.scores[i, a] = score
+    n = len(nodes.scores)
+    for a in range(n):
+        scores = nodes.scores[a]
+        for b in range(a + 1):
+            mean, factor, deviates = spread[a, n], spread[a, b], points.deviates[b]
+            for i in range(len(scores)):
+                scores[i] = (scores[i] if b else mean) + factor * deviates[i]
 
 
 @compiled
-def _place_on_ridge(cell: Cell, ridge: Ridge, points: SamplingPoints, nodes: Nodes) -> None:
-    """Set each node's theta, and start its log weight at minus the log density of the proposal.
+def _place_along_ridge(cell: Cell, ridge: Ridge, points: SamplingPoints, nodes: Nodes) -> None:
+    """Put each node between two slices, and start its weight at one over the density of that.
 
     The proposal's density of xi is linear between slices, so its quantiles solve a quadratic.
     """
@@ -371,157 +404,89 @@ def _place_on_ridge(cell: Cell, ridge: Ridge, points: SamplingPoints, nodes: Nod
     total = 0.0
     for k in range(first, last + 1):
         top = max(top, ridge.log_density[k])
+    for k in range(first, last + 1):
+        ridge.proposal[k] = math.exp(TEMPERING * (ridge.log_density[k] - top))
     for k in range(first, last):
-        width, left, right = _segment_density(cell, ridge, k, top)
-        total += 0.5 * width * (left + right)
-    i = 0
+        total += 0.5 * _width(cell, ridge, k) * (ridge.proposal[k] + ridge.proposal[k + 1])
+    stop = nodes.starts[first] = 0
     passed = 0.0
     for k in range(first, last):
-        width, left, right = _segment_density(cell, ridge, k, top)
-        stop = passed + 0.5 * width * (left + right) if k < last - 1 else math.inf
-        while i < len(nodes.weight) and points.share[i] * total < stop:
-            area = (points.share[i] * total - passed) / width
+        width, left, right = _width(cell, ridge, k), ridge.proposal[k], ridge.proposal[k + 1]
+        reached = passed + 0.5 * width * (left + right) if k < last - 1 else math.inf
+        start = stop
+        while stop < len(points.share) and points.share[stop] * total < reached:
+            stop += 1
+        nodes.starts[k + 1] = stop
+        share, way, weight = points.share[start:], nodes.way[start:], nodes.weight[start:]
+        for i in range(stop - start):
+            area = (share[i] * total - passed) * (1.0 / width)
             density = math.sqrt(max(left * left + 2.0 * area * (right - left), 1e-300))
-            log_volume = _place_node(cell, ridge, k, 2.0 * area / (left + density), nodes, i)
-            nodes.weight[i] = log_volume - log(density) - points.log_density[i]
-            i += 1
-        passed = stop
+            way[i], weight[i] = 2.0 * area / (left + density), 1.0 / density
+        passed = reached
 
 
 @inlined
-def _segment_density(cell: Cell, ridge: Ridge, k: int, top: float) -> tuple[float, float, float]:
-    """The distance from slice k to the next, and the proposal's density of xi at each of them."""
-    width = 1.0 if has_fixed_shape(cell) else ridge.centre[k + 1, XI] - ridge.centre[k, XI]
-    left, right = ridge.log_density[k] - top, ridge.log_density[k + 1] - top
-    return width, exp(TEMPERING * left), exp(TEMPERING * right)
+def _width(cell: Cell, ridge: Ridge, k: int) -> float:
+    """The distance from slice k to the next."""
+    return 1.0 if has_fixed_shape(cell) else ridge.centre[k + 1, XI] - ridge.centre[k, XI]
 
 
-@inlined
-def _place_node(cell: Cell, ridge: Ridge, k: int, share: float, nodes: Nodes, i: int) -> float:
-    """Put a node a share of the way from slice k to the next. Returns the log of the Jacobian.
+@compiled
+def _place_in_slices(cell: Cell, ridge: Ridge, nodes: Nodes) -> None:
+    """Set each node's theta from its scores, and multiply its weight by the Jacobian of that.
 
     Locations move with sigma and not with its logarithm, as the ends of the distribution do.
     """
-    theta, scores = nodes.theta[i], nodes.scores[i]
-    centre, root = ridge.centre, ridge.root
+    weight, scores = nodes.weight, nodes.scores
+    root, growth, as_sigma = nodes.scratch[0], nodes.scratch[1], nodes.scratch[2]
     for j in range(n_parameters(cell)):
-        theta[j] = _interpolate(centre[k, j], centre[k + 1, j], share)
-    volume = _interpolate(root[k, 0, 0], root[k + 1, 0, 0], share)
-    growth = exp(volume * scores[0])
-    as_sigma = (growth - 1.0) / volume
-    theta[_parameter_of(0)] += volume * scores[0]
-    for a in range(1, n_parameters(cell) - 1):
-        first, stretch = (as_sigma, growth) if _is_location(cell, a) else (scores[0], 1.0)
-        offset = _interpolate(root[k, a, 0], root[k + 1, a, 0], share) * first
-        for b in range(1, a + 1):
-            offset += _interpolate(root[k, a, b], root[k + 1, a, b], share) * stretch * scores[b]
-        theta[_parameter_of(a)] += offset
-        volume *= _interpolate(root[k, a, a], root[k + 1, a, a], share) * stretch
-    return log(volume)
-
-
-@inlined
-def _interpolate(left: float, right: float, share: float) -> float:
-    return left + share * (right - left)
+        _interpolate(ridge, ridge.centre[:, j], nodes, nodes.theta[j])
+    for a in range(len(scores)):
+        theta, with_sigma = nodes.theta[_parameter_of(a)], is_location(cell, _parameter_of(a))
+        for b in range(a + 1):
+            _interpolate(ridge, ridge.root[:, a, b], nodes, root)
+            score = as_sigma if with_sigma and b == 0 else scores[b]
+            if with_sigma and b > 0:
+                for i in range(len(root)):
+                    root[i] *= growth[i]
+            for i in range(len(root)):
+                theta[i] += root[i] * score[i]
+        for i in range(len(root)):
+            weight[i] *= root[i]  # The last entry of a row is on the diagonal.
+        if a == 0:  # The axis of log sigma
+            for i in range(len(root)):
+                growth[i] = exp(root[i] * scores[0, i])
+                as_sigma[i] = (growth[i] - 1.0) / root[i]
 
 
 @compiled
-def measure_scores(cell: Cell, nodes: Nodes, moments: np.ndarray) -> None:
-    """Add the scores' second moments to the lower triangle, and their means to the last column.
+def _interpolate(ridge: Ridge, by_slice: np.ndarray, nodes: Nodes, by_node: np.ndarray) -> None:
+    """Take a property of the slices to the nodes between them."""
+    for k in range(ridge.span[0], ridge.span[1]):
+        start = nodes.starts[k]
+        way, out = nodes.way[start:], by_node[start:]
+        left, rise = by_slice[k], by_slice[k + 1] - by_slice[k]
+        for i in range(nodes.starts[k + 1] - start):
+            out[i] = left + way[i] * rise
 
-    First the nodes' weights are flattened, in place, until enough nodes count to estimate so many
-    moments.
+
+@summing
+def measure_scores(nodes: Nodes, moments: np.ndarray) -> None:
+    """Set the lower triangle to the scores' second moments, and the last column to their means.
+
+    The weights are first flattened, until enough nodes count to estimate so many moments.
     """
-    weight = nodes.weight
-    n = n_parameters(cell) - 1
-    for _ in range(10):
-        if _normalise(weight) >= min(20.0 * n, 0.25 * len(weight)):
+    weight, scores, n = nodes.scratch[0], nodes.scores, len(nodes.scores)
+    copy_vector(nodes.weight, weight, len(weight))
+    for n_times in range(11):
+        if _normalise(weight) >= 20.0 * n or n_times == 10:
             break
         for i in range(len(weight)):
             weight[i] = math.sqrt(weight[i])
-    _normalise(weight)
-    for i in range(len(weight)):
-        for a in range(n):
-            moments[a, n] += weight[i] * nodes.scores[i, a]
-            for b in range(a + 1):
-                moments[a, b] += weight[i] * nodes.scores[i, a] * nodes.scores[i, b]
-
-
-# Quantiles of the weighted nodes
-
-
-@compiled
-def lower_quantile(
-    values: np.ndarray, sign: float, weight: np.ndarray, share: float, heap: Heap
-) -> tuple[float, float, float]:
-    """The smoothed quantile of `sign * values` that has `share` of the weight below it.
-
-    NaN values are left out, and if all are NaN the quantile is -inf. Also returns the quantile's
-    slope against the log odds of the share, which is NaN beside an infinite value, and the standard
-    error that those log odds would have if the nodes were independent.
-    """
-    n, total = _fill_heap(heap, values, sign, weight)
-    odds = log(share / (1.0 - share))
-    passed = squares = 0.0
-    low = plain = high = -math.inf
-    # The sums of w x**k and of w x**k value, for the parabola's weighted least squares.
-    s0 = s1 = s2 = s3 = s4 = v0 = v1 = v2 = 0.0
-    n_near = 0
-    for left in range(n, 0, -1):
-        value = heap.value[0]
-        own = heap.weight[0] / total
-        _sift_down(heap, 0, left - 1, heap.value[left - 1], heap.weight[left - 1])
-        middle = min(passed + 0.5 * own, 1.0 - 1e-16)
-        x = log(middle / (1.0 - middle)) - odds
-        if passed < share:
-            plain = value
-            squares += own * own
-        if x < -LEEWAY or left == n:
-            low = value
-        if high == -math.inf and x > LEEWAY:
-            high = value
-        passed += own
-        if x >= WINDOW:
-            break
-        if x > -WINDOW:
-            w = (1.0 - (x / WINDOW) ** 2) * own / (middle * (1.0 - middle))
-            s0, s1, s2, s3, s4 = s0 + w, s1 + w * x, s2 + w * x**2, s3 + w * x**3, s4 + w * x**4
-            v0, v1, v2 = v0 + w * value, v1 + w * x * value, v2 + w * x**2 * value
-            n_near += 1
-    c0, c1, c2 = s2 * s4 - s3 * s3, s2 * s3 - s1 * s4, s1 * s3 - s2 * s2
-    smooth = (c0 * v0 + c1 * v1 + c2 * v2) / (c0 * s0 + c1 * s1 + c2 * s2)
-    error = math.sqrt(squares) / share
-    if n_near < 10 or not math.isfinite(smooth):
-        return plain, math.nan, error
-    return max(min(smooth, high), low), (s0 * v1 - s1 * v0) / (s0 * s2 - s1 * s1), error
-
-
-@inlined
-def _fill_heap(
-    heap: Heap, values: np.ndarray, sign: float, weight: np.ndarray
-) -> tuple[int, float]:
-    """Put the nodes that count on the heap, and return their number and their total weight."""
-    n = 0
-    total = 0.0
-    for i in range(len(weight)):
-        if weight[i] > 0.0 and not math.isnan(values[i]):
-            heap.value[n], heap.weight[n] = sign * values[i], weight[i]
-            n += 1
-            total += weight[i]
-    for i in range(n // 2 - 1, -1, -1):
-        _sift_down(heap, i, n, heap.value[i], heap.weight[i])
-    return n, total
-
-
-@inlined
-def _sift_down(heap: Heap, i: int, n: int, value: float, weight: float) -> None:
-    """Put a node at place i of a heap of n, or as far below it as keeps the least on top."""
-    while 2 * i + 1 < n:
-        child = 2 * i + 1
-        # Adding the comparison avoids a branch that the processor could not predict.
-        child += heap.value[min(child + 1, n - 1)] < heap.value[child]
-        if value <= heap.value[child]:
-            break
-        heap.value[i], heap.weight[i] = heap.value[child], heap.weight[child]
-        i = child
-    heap.value[i], heap.weight[i] = value, weight
+    for a in range(n):
+        for b in range(a + 1):
+            mean = product = 0.0
+            for i in range(len(weight)):
+                mean += weight[i] * scores[a, i]
+                product += weight[i] * scores[a, i] * scores[b, i]
+            moments[a, n], moments[a, b] = mean, product

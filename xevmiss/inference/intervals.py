@@ -160,7 +160,7 @@ def _infer_cells(
         # Costly intervals get smaller batches, by roughly how often each goes over the blocks.
         repeats: dict[IntervalMethod, int] = {
             "bootstrap": interval.n_bootstrap // 10,
-            "posterior": 16,
+            "posterior": 16 if n_years else 4,
         }
         n_terms = events_per_cell(cells) + n_years
         size = batch_size(n_terms, max(repeats.get(interval.method, 0), len(kinds)))

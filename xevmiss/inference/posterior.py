@@ -25,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xevmiss.core.elementary import exp
+from xevmiss.core.elementary import aligned_zeros, exp
 from xevmiss.core.flags import CAUTIONS, NO_MAXIMUM, OK
 from xevmiss.core.jit import compiled, entry_point, inlined, integer, read_only, summing
 from xevmiss.core.messages import warn, whole_number
@@ -35,37 +35,43 @@ from xevmiss.inference.answers import as_result
 from xevmiss.inference.fitted_cells import Targets, is_answerable, parameter_targets, set_climates
 from xevmiss.inference.importance_sampling import (
     MOST_SLICES,
-    Heap,
     Nodes,
     Ridge,
     SamplingPoints,
     adapt_spreads,
+    allocate_sampling,
     initial_spreads,
+    is_location,
     lattice,
-    lower_quantile,
     measure_scores,
     points_from_cube,
     sample_posterior,
     trace_ridge,
 )
+from xevmiss.inference.node_likelihood import load_node
 from xevmiss.inference.options import DEFAULT_SHAPE_PRIOR, OutputTypes, require_likelihood
 from xevmiss.inference.points import Point, PointNeeded, cells_of, require_fitted, select
-from xevmiss.model.gev import finite_variate, quantile
+from xevmiss.inference.weighted_quantiles import Sorting, allocate_sorting, lower_quantile
+from xevmiss.model.gev import finite_variate, quantile, variate
 from xevmiss.model.observations import samples_of
 from xevmiss.model.sample import Samples, load_cell, set_target, target_in_data_units
 from xevmiss.model.service_life import life_level, life_variate, set_life_parameters
 from xevmiss.model.specification import Model, fitted_variables, model_of
-from xevmiss.model.targets import evaluate_target, set_climate_parameters
+from xevmiss.model.targets import evaluate_target
 from xevmiss.model.workspace import (
     GUMBEL_VARIATE,
     LEVEL,
     LOG_SIGMA,
     MU,
     N_GEV_PARAMETERS,
+    PROPORTIONAL,
     XI,
     Cell,
     Workspace,
+    copy_vector,
+    has_covariates,
     has_life,
+    n_covariates,
     n_parameters,
 )
 
@@ -80,6 +86,11 @@ ERRORS_ALLOWED_WITH_MORE = (0.015, 0.04)
 LIMITS, PREDICTIVE, RIDGE = 1, 2, 4
 # The yearly Gumbel variate of ten million years. No number of nodes would settle a longer period.
 LONGEST_SETTLED = math.log(1e7)
+# A first guess of how far the predictive distribution's shape exceeds the most probable one
+HEAVIER_BY = 0.2
+# The last step to a predictive level starts this close to the wanted variate. It leaves about a
+# thousandth of that if it follows the curve, and the square of it if it does not.
+NEAR_ALONG_CURVE, NEAR = 0.025, 1e-4
 
 MOST_DRAWS = 1_000_000
 MOST_VALUES = 200_000_000  # Of all the draws that are in memory at once
@@ -107,8 +118,9 @@ class PosteriorBuffers(NamedTuple):
     ridge: Ridge
     nodes: Nodes
     gev: NodeDistributions
-    heap: Heap
+    sorting: Sorting
     values: np.ndarray  # on (node,): a target's values
+    kept: np.ndarray  # on (target, node), in the data's units. It has rows only for draws.
 
 
 class Tolerances(NamedTuple):
@@ -191,23 +203,18 @@ def _refine(
         moments = np.zeros_like(spreads)
         tolerances = Tolerances(tails, min(0.3 * n, 1500.0), *errors_allowed)
         points = lattice(n, size)
-        buffers = _allocate(n, size)
+        buffers = _allocate(points)
         posterior_cells(
             work, samples, targets, chosen, points, spreads, tolerances, buffers, out, moments
         )
 
 
-def _allocate(n_nodes: int, size: int) -> PosteriorBuffers:
-    n_axes = size - 1
-    ridge = Ridge(
-        centre=np.zeros((MOST_SLICES, size)),
-        root=np.zeros((MOST_SLICES, n_axes, n_axes)),
-        log_density=np.zeros(MOST_SLICES),
-        span=np.zeros(2, np.int64),
-    )
-    nodes = Nodes(np.empty((n_nodes, size)), np.empty((n_nodes, n_axes)), np.empty(n_nodes))
-    gev = NodeDistributions(*np.empty((5, n_nodes)))
-    return PosteriorBuffers(ridge, nodes, gev, Heap(*np.empty((2, n_nodes))), np.empty(n_nodes))
+def _allocate(points: SamplingPoints, n_kept: int = 0) -> PosteriorBuffers:
+    n = len(points.share)
+    gev = NodeDistributions(*aligned_zeros((5, n)))
+    kept = np.full((n_kept, n), np.nan)
+    ridge, nodes = allocate_sampling(points)
+    return PosteriorBuffers(ridge, nodes, gev, allocate_sorting(n), aligned_zeros(n), kept)
 
 
 @entry_point
@@ -225,9 +232,12 @@ def posterior_cells(
 ) -> None:
     """One round: answer afresh whatever is in doubt in the chosen cells.
 
-    A cell that needs another round gets the `moments` from which to spread it.
+    A cell that needs another round gets the `moments` from which to spread it. A round of draws
+    answers nothing, but keeps the targets' values. Its weights are exact, so that a seed picks the
+    same nodes on every processor.
     """
     cell, terms = work.cells[0], work.terms
+    is_for_draws = len(buffers.kept) > 0
     for k in range(len(chosen)):
         index = chosen[k]
         doubts = out.doubts[index]
@@ -235,19 +245,24 @@ def posterior_cells(
         n_effective = math.nan
         if buffers.ridge.span[0] < buffers.ridge.span[1]:
             n_effective = sample_posterior(
-                cell, terms, buffers.ridge, points, spreads[k], buffers.nodes
+                cell, terms, buffers.ridge, points, spreads[k], buffers.nodes, is_for_draws
             )
         if not n_effective >= 1.0:
             for t in range(len(doubts)):
                 doubts[t] = RIDGE
             continue
         set_climates(cell, targets, index)
-        _set_distributions(cell, buffers)
+        _set_distributions(cell, buffers.nodes.theta, buffers.gev)
         needs_more = False
         for t in range(len(doubts)):
             set_target(cell, targets.kinds[t], targets.arguments[index, t])
             if not is_answerable(cell):
                 doubts[t] = 0
+            elif is_for_draws:
+                _set_values(cell, buffers)
+                for i in range(len(buffers.values)):
+                    buffers.kept[t, i] = target_in_data_units(cell, buffers.values[i])
+                doubts[t] = 0 if is_whole else RIDGE
             elif doubts[t] & (LIMITS | PREDICTIVE):
                 left = _answer_target(cell, buffers, tolerances, out, index, t)
                 if n_effective >= tolerances.least_nodes:
@@ -255,8 +270,8 @@ def posterior_cells(
                 if not is_whole:
                     doubts[t] |= RIDGE
                 needs_more |= doubts[t] & (LIMITS | PREDICTIVE) > 0
-        if needs_more:
-            measure_scores(cell, buffers.nodes, moments[k])
+        if needs_more or is_for_draws:
+            measure_scores(buffers.nodes, moments[k])
 
 
 @compiled
@@ -269,14 +284,23 @@ def _load_ridge(cell: Cell, terms: np.ndarray, samples: Samples, index: int, rid
 
 
 @compiled
-def _set_distributions(cell: Cell, buffers: PosteriorBuffers) -> None:
-    theta, gev = buffers.nodes.theta, buffers.gev
-    for i in range(len(theta)):
-        mu, log_sigma = theta[i, MU], theta[i, LOG_SIGMA]
-        if n_parameters(cell) > N_GEV_PARAMETERS:
-            set_climate_parameters(cell, theta[i])
-            mu, log_sigma = cell.tile.mu[0], cell.tile.log_sigma[0]
-        gev.mu[i], gev.over_sigma[i], gev.xi[i] = mu, exp(-log_sigma), theta[i, XI]
+def _set_distributions(cell: Cell, theta: np.ndarray, gev: NodeDistributions) -> None:
+    """Take each node to the target's climate, as `set_tile_parameters` does with one theta."""
+    mu, over_sigma, xi = gev[:3]
+    log_growth = gev.variate  # This row is free until a target is answered.
+    for i in range(len(mu)):
+        mu[i], xi[i], log_growth[i] = theta[MU, i], theta[XI, i], 0.0
+    for j in range(N_GEV_PARAMETERS, n_parameters(cell)):
+        covariate = cell.search.climates[(j - N_GEV_PARAMETERS) % n_covariates(cell), 0]
+        moved = mu if is_location(cell, j) else log_growth
+        for i in range(len(mu)):
+            moved[i] += theta[j, i] * covariate
+    for i in range(len(mu)):
+        over_sigma[i] = exp(-theta[LOG_SIGMA, i] - log_growth[i])
+    if has_covariates(cell) and cell.model.trend == PROPORTIONAL:
+        offset = cell.sample.centre / cell.sample.spread
+        for i in range(len(mu)):
+            mu[i] = (mu[i] + offset) * exp(log_growth[i]) - offset
 
 
 @compiled
@@ -290,7 +314,8 @@ def _answer_target(
 ) -> int:
     """Answer what is in doubt about one target, and return the doubts that remain."""
     doubts = out.doubts[index, t]
-    start = evaluate_target(cell, buffers.ridge.centre[len(buffers.ridge.centre) // 2])
+    copy_vector(buffers.ridge.centre[MOST_SLICES // 2], cell.trial.theta, n_parameters(cell))
+    start = evaluate_target(cell, cell.trial.theta)
     if doubts & LIMITS:
         lower, upper, is_good = _credible_interval(cell, buffers, tolerances, tolerances.tails[t])
         out.lower[index, t] = target_in_data_units(cell, lower)
@@ -312,8 +337,8 @@ def _credible_interval(
     """The target's lower and upper limits, and whether they are settled."""
     values, weight = buffers.values, buffers.nodes.weight
     _set_values(cell, buffers)
-    lower, lower_slope, lower_error = lower_quantile(values, 1.0, weight, tail, buffers.heap)
-    negated, upper_slope, upper_error = lower_quantile(values, -1.0, weight, tail, buffers.heap)
+    lower, lower_slope, lower_error = lower_quantile(values, 1.0, weight, tail, buffers.sorting)
+    negated, upper_slope, upper_error = lower_quantile(values, -1.0, weight, tail, buffers.sorting)
     width = -negated - lower
     is_good = True
     for slope, error in ((lower_slope, lower_error), (upper_slope, upper_error)):
@@ -325,13 +350,14 @@ def _credible_interval(
 
 @compiled
 def _set_values(cell: Cell, buffers: PosteriorBuffers) -> None:
-    """Set the target's value at each node. Levels, the usual target, have a vectorised loop."""
+    """Set the target's value at each node. Levels and variates have vectorised loops."""
     values = buffers.values
     argument = cell.search.argument
     mu, over_sigma, xi = buffers.gev[:3]
-    if has_life(cell):
+    if has_covariates(cell) and has_life(cell):
         for i in range(len(values)):
-            set_life_parameters(cell, buffers.nodes.theta[i])
+            load_node(cell, buffers.nodes.theta, i)
+            set_life_parameters(cell, cell.trial.theta)
             if cell.search.kind == LEVEL:
                 values[i] = life_level(cell, argument, xi[i])
             else:
@@ -339,9 +365,14 @@ def _set_values(cell: Cell, buffers: PosteriorBuffers) -> None:
     elif cell.search.kind == LEVEL:
         for i in range(len(values)):
             values[i] = mu[i] + quantile(argument, xi[i])[0] / over_sigma[i]
+    elif cell.search.kind == GUMBEL_VARIATE:
+        for i in range(len(values)):
+            z = (argument - mu[i]) * over_sigma[i]
+            values[i] = variate(z, xi[i]) if xi[i] * z > -1.0 else math.copysign(math.inf, z)
     else:
         for i in range(len(values)):
-            values[i] = evaluate_target(cell, buffers.nodes.theta[i])
+            load_node(cell, buffers.nodes.theta, i)
+            values[i] = evaluate_target(cell, cell.trial.theta)
 
 
 # The predictive distribution
@@ -364,15 +395,20 @@ def _predictive_level(
 ) -> tuple[float, float]:
     """The value whose predictive variate is `wanted`, and the relative error of its chance.
 
-    This is Newton's method, with bisection whenever a step would leave the bracket.
+    This is Newton's method, with bisection whenever a step would leave the bracket. But a step
+    follows a GEV's curve and not a straight line. Its shape is how fast 1 / slope has been growing.
     """
-    level = start
+    level, shape = start, buffers.ridge.centre[MOST_SLICES // 2, XI] + HEAVIER_BY
     below, above = -math.inf, math.inf
-    error = math.inf
-    for _ in range(200):
+    last_level = last_slope = math.nan
+    for n_steps in range(200):
         found, slope, error = _predictive_variate(cell, buffers, level)
-        step = (wanted - found) / slope
-        if abs(wanted - found) < 1e-4:
+        if n_steps:
+            shape = (1.0 / slope - 1.0 / last_slope) / (level - last_level)
+        last_level, last_slope = level, slope
+        is_gev = abs(shape) < 2.0  # False beside a corner, or where the slope is 0
+        step = quantile(wanted - found, shape if is_gev else 0.0)[0] / slope
+        if abs(wanted - found) < (NEAR_ALONG_CURVE if n_steps and is_gev else NEAR):
             return level + step, error
         if found < wanted:
             below = level
@@ -407,9 +443,10 @@ def _predictive_variate(
 def _set_variates(cell: Cell, buffers: PosteriorBuffers, value: float) -> None:
     """Set the value's Gumbel variate at each node, and the slope of that."""
     mu, over_sigma, xi, y, slope = buffers.gev
-    if has_life(cell):
+    if has_covariates(cell) and has_life(cell):
         for i in range(len(y)):
-            set_life_parameters(cell, buffers.nodes.theta[i])
+            load_node(cell, buffers.nodes.theta, i)
+            set_life_parameters(cell, cell.trial.theta)
             y[i], slope[i] = life_variate(cell, value, xi[i])
         return
     for i in range(len(y)):
@@ -509,29 +546,32 @@ def _draw_cell(model: Model, samples: Samples, index: int, seed: int, out: np.nd
     climates = samples.at, samples.at, read_only(samples.covariates[..., :0])
     targets = Targets(read_only(kinds, np.int64), read_only(arguments), *climates)
     work = model.workspace(samples)
-    buffers = _allocate(n, size)
-    spread = initial_spreads(1, size)[0]
+    chosen = np.array([index])
+    tolerances = Tolerances(read_only([]), 0.0, 0.0, 0.0)  # Draws have no answers to settle.
+    results = PosteriorResults(*np.empty((3, 0, 0)), np.zeros(arguments.shape, np.int64))
+    spread = initial_spreads(1, size)
     n_done = n_trials = 0
     is_good = True
     while n_done < n_draws:
         cube = rng.uniform(1e-12, 1 - 1e-12, (n, size))
         cube[:, 0].sort()
-        values = np.full((size, n), np.nan)
-        moments = np.zeros_like(spread)
-        points = points_from_cube(cube)
-        is_good &= posterior_nodes(
-            work, samples, targets, index, points, spread, buffers, values, moments
+        points, moments = points_from_cube(cube), np.zeros_like(spread)
+        buffers = _allocate(points, size)
+        posterior_cells(
+            work, samples, targets, chosen, points, spread, tolerances, buffers, results, moments
         )
-        if np.isnan(values).any() or np.isnan(buffers.values).any():
+        values, weight = buffers.kept[:, :n], buffers.nodes.weight[:n]
+        if np.isnan(values).any():
             return False
+        is_good &= not results.doubts.any()
         spread = adapt_spreads(moments)
-        n_effective = 1 / np.sum(buffers.values**2)
+        n_effective = 1 / np.sum(weight**2)
         if n_effective < LEAST_NODES and n_trials < MOST_TRIALS:
             n_trials += 1
             continue
         is_good &= n_effective >= LEAST_NODES
         count = max(int(n_effective / NODES_PER_DRAW), math.ceil(n_draws / MOST_ROUNDS))
-        taken = rng.choice(n, min(count, n_draws - n_done), p=buffers.values)
+        taken = rng.choice(n, min(count, n_draws - n_done), p=weight)
         out[:, n_done : n_done + len(taken)] = values[:, taken]
         n_done += len(taken)
     return bool(is_good)
@@ -541,35 +581,3 @@ def _random_generator(samples: Samples, index: int, seed: int) -> np.random.Gene
     """A cell's own generator, keyed by the order of its maxima, which chunks and units keep."""
     used = samples.events[index, samples.weight[index] > 0, 0]
     return np.random.default_rng([seed, *np.argsort(used, kind="stable").tolist()])
-
-
-@entry_point
-def posterior_nodes(
-    work: Workspace,
-    samples: Samples,
-    targets: Targets,
-    index: int,
-    points: SamplingPoints,
-    spread: np.ndarray,
-    buffers: PosteriorBuffers,
-    values: np.ndarray,
-    moments: np.ndarray,
-) -> bool:
-    """Set one cell's targets on (target, node). False if the ridge is not whole.
-
-    The weights are copied to `buffers.values`, since measuring the moments flattens the nodes' own.
-    """
-    cell, terms = work.cells[0], work.terms
-    is_whole = _load_ridge(cell, terms, samples, index, buffers.ridge)
-    if buffers.ridge.span[0] == buffers.ridge.span[1]:
-        return False
-    sample_posterior(cell, terms, buffers.ridge, points, spread, buffers.nodes)
-    set_climates(cell, targets, index)
-    for t in range(len(values)):
-        set_target(cell, targets.kinds[t], targets.arguments[index, t])
-        for i in range(values.shape[1]):
-            values[t, i] = target_in_data_units(cell, evaluate_target(cell, buffers.nodes.theta[i]))
-    for i in range(values.shape[1]):
-        buffers.values[i] = buffers.nodes.weight[i]
-    measure_scores(cell, buffers.nodes, moments)
-    return is_whole

@@ -119,10 +119,10 @@ def evaluate_likelihood(cell: Cell, terms: np.ndarray, point: Point) -> bool:
 @compiled
 def penalised_log_likelihood(cell: Cell, terms: np.ndarray, point: Point) -> float:
     """The value that `evaluate_likelihood` would set, or -inf. It is quicker, having no Hessian."""
-    if n_parameters(cell) == N_GEV_PARAMETERS:
-        point.value = _stationary_jet(cell, terms, point.theta)[VALUE]
-    else:
+    if has_covariates(cell):
         _set_likelihood_with_trend(cell, terms, point, integer(0))
+    else:
+        point.value = _stationary_jet(cell, terms, point.theta)[VALUE]
     add_priors(cell, point)
     is_valid = point.theta[XI] > cell.sample.least_shape and math.isfinite(point.value)
     return point.value if is_valid else -math.inf

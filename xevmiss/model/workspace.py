@@ -11,6 +11,7 @@ from typing import Annotated, Any, NamedTuple, get_args, get_origin, get_type_hi
 
 import numpy as np
 
+from xevmiss.core.elementary import aligned_zeros
 from xevmiss.core.jit import inlined, layout_test, processor
 
 # How the parameters follow the covariates.
@@ -187,14 +188,8 @@ def allocate(n_events: int, n_bounds: int, **settings: float) -> Workspace:
     cells["sample"]["first_bound"] = first_bound
     n_rows = COVARIATES + int(settings["n_covariates"])
     n_columns = first_bound + math.ceil(n_bounds / 8) * 8
-    terms = aligned_zeros(n_rows * n_columns, np.dtype("f8")).reshape(n_rows, n_columns)
+    terms = aligned_zeros((n_rows, n_columns))
     return Workspace(cells, terms)
-
-
-def aligned_zeros(n: int, dtype: np.dtype) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector straddles two lines."""
-    raw = np.zeros(n * dtype.itemsize + 64, np.uint8)
-    return np.frombuffer(raw, dtype, n, -raw.ctypes.data % 64)
 
 
 @cache
