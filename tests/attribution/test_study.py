@@ -95,6 +95,7 @@ def test_a_bad_model_stays_in_the_table_and_out_of_the_synthesis(study):
         np.testing.assert_allclose(rows[-3:], xevmiss.synthesis(rows[:1], rows[1:3], scale))
 
 
+@pytest.mark.slow
 def test_the_worse_parameter_rates_a_model(fits):
     models = {
         f"m{k}": fit(heat(k, sigma=1.5 + 0.12 * k, xi=-0.1 + 0.25 * (k % 3))) for k in range(8)
@@ -200,6 +201,7 @@ def test_a_depth_of_rain_is_taken_as_a_days_beside_a_rate():
     np.testing.assert_allclose(*numbers(study, "intensity_change")[:2], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_minima_mirror_maxima(fits):
     cold = {
         n: fit(converted(heat(s, mu), "degC", -1), extreme="min")
@@ -357,7 +359,7 @@ def test_the_figures_draw_the_numbers(study):
         assert -1 / np.expm1(-1 / crossing) == pytest.approx(study[name][0].item(), rel=0.02)
     _, changes = study.evmiss.plot.synthesis()
     bars = [line.get_xdata() for line in changes.lines if line.get_gid() == "bar"]
-    order = ["gauge", "observations", "warm", "cold", "wide", "models", "synthesis"]
+    order = ["gauge", "warm", "cold", "wide", "models", "synthesis"]
     np.testing.assert_allclose(bars, numbers(study.sel(source=order), "intensity_change")[:, 1:])
     plt.close("all")
 
@@ -396,6 +398,7 @@ def test_the_command_does_the_same_from_saved_fits(fits, study, tmp_path, monkey
     assert "2 of 3 models" in command("summary study.nc").output
     assert command("plot study.nc").output.count("Saved") == 2
     assert "Saved study.html" in command("report study.nc").output
+    assert line in (tmp_path / "study.html").read_text()
     assert "not a fit" in command("levels study.nc").output
 
 

@@ -47,7 +47,7 @@ def require_study(data: xr.Dataset) -> xr.Dataset:
 
 def result_text(row: xr.Dataset, name: str, words: str = "") -> str:
     """One source's estimate, then `words`, then its interval. A sentence may be quoted alone."""
-    text = number_format(name)
+    text = number_format(row, name)
     units = units_text(row[name]).replace(" %", "%")
     limits = limits_text(row, name, text)
     if row["kind"] == "joined" and int(row[f"{name}_replaced"]) & REPLACED:
@@ -55,8 +55,25 @@ def result_text(row: xr.Dataset, name: str, words: str = "") -> str:
     return text(row[name].item()) + units + words + limits
 
 
-def number_format(name: str) -> Callable[[float], str]:
-    return "{:+z.3g}".format if "change" in name else number_text
+def number_format(row: xr.Dataset, name: str) -> Callable[[float], str]:
+    """Ratios and periods go by figures. Any other estimate has the same decimals as its limits."""
+    if name.endswith(("ratio", "period")):
+        return number_text
+    sizes = [abs(row[name + end].item()) for end in ("", "_lower", "_upper")]
+    largest = max((size for size in sizes if 0 < size < math.inf), default=1.0)
+    decimals = max(2 - math.floor(math.log10(largest)), 0)
+    return f"{{:{'+' if 'change' in name else ''}z.{decimals}f}}".format
+
+
+def list_rows(study: xr.Dataset, *, future: bool = False) -> list[str]:
+    """The sources that a table or a figure shows, with each joined row after what it joins."""
+    observed, models = (study["source"].values[study["kind"] == k] for k in ("observed", "model"))
+    modelled = [*models, "models"] if len(models) else []
+    if future:
+        return modelled
+    # The row that joins one record only repeats it, unless a rule replaced one of its numbers.
+    is_new = len(observed) > 1 or study["ratio_replaced"].sel(source="observations")
+    return [*observed, *(["observations"] if is_new else []), *modelled, "synthesis"]
 
 
 def describe_climate(rows: xr.Dataset, option: str) -> str:
@@ -134,7 +151,10 @@ def doubt_sentences(study: xr.Dataset) -> Iterator[str]:
     sources = study.isel(source=slice(-len(JOINED_ROWS)))
     names, reasons = sources["source"].values, sources["reason"].values
     for reason in filter(None, dict.fromkeys(reasons)):
-        yield f"Left out ({reason}): {quote_names(map(str, names[reasons == reason]))}."
+        left_out = names[reasons == reason]
+        cause = reason.replace("bad ", "unlike the observations in ")
+        verb = "are" if len(left_out) > 1 else "is"
+        yield f"{quote_names(map(str, left_out))} {verb} left out ({cause})."
     is_impossible = ((sources["kind"] == "observed") & np.isinf(sources["period"])).values
     if is_impossible.any() and study["period"].sel(source="models").isnull():
         yield (

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -105,12 +106,14 @@ def units_of(fit: xr.Dataset) -> str:
 
 
 def describe_fit(fit: xr.Dataset) -> str:
-    """Such as "213 blocks, 1950-2020, with a location trend in warming"."""
+    """Such as "71 years, 1950-2020, from era5.nc, with a location trend in warming"."""
     model, years = model_of(fit), fit.coords.get("year")
-    span = "" if years is None else f", {years.values.min():g}-{years.values.max():g}"
-    trend = f"with a {model.trend} trend in {' and '.join(model.covariates)}"
-    files = ", from " + ", ".join(fit.attrs[FILES].splitlines()) if fit.attrs.get(FILES) else ""
-    return f"{fit.sizes['block']:,} blocks{span}{files}, {trend}"
+    parts = [f"{fit.sizes['block']:,} {'years' if model.blocks_per_year == 1 else 'blocks'}"]
+    if years is not None:
+        parts.append(f"{years.values.min():g}-{years.values.max():g}")
+    if files := [PurePath(path).name for path in str(fit.attrs.get(FILES, "")).splitlines()]:
+        parts.append(f"from {' to '.join(dict.fromkeys([files[0], files[-1]]))}")
+    return ", ".join([*parts, f"with a {model.trend} trend in {' and '.join(model.covariates)}"])
 
 
 def _require_alike(fit: xr.Dataset, first: xr.Dataset) -> None:

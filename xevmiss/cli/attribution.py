@@ -15,6 +15,7 @@ from xevmiss.cli.flags import NUMBER, GroupedCommand, given_keywords
 from xevmiss.cli.running import on_threads
 from xevmiss.cli.summary import open_fit, print_report
 from xevmiss.core.options import gather_by_name, parse_numbers
+from xevmiss.core.provenance import COMMAND, describe_command
 from xevmiss.io import save
 from xevmiss.io.files import name_file_in_errors
 from xevmiss.report import spreadsheets
@@ -39,6 +40,7 @@ Examples:
 class SourcesCommand(GroupedCommand):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         """Repeat a flag for each word after it, so that `--models *.nc` takes them all."""
+        ctx.meta[COMMAND] = describe_command([str(self.name), *args])
         words: list[str] = []
         for word in args:
             is_flag = word.startswith("-") and not NUMBER.match(word)
@@ -96,6 +98,7 @@ def attribute(values: Sequence[str], outputs: Sequence[str], **flags: Any) -> No
     observations, models = ({name: open_fit(path) for name, path in p.items()} for p in paths)
     with on_threads():
         study = studies.attribute(observations, models, value, **options).compute()
+    study.attrs[COMMAND] = click.get_current_context().meta[COMMAND]
     summary = summarise_study(study)
     print_report(summary)
     for target in targets:

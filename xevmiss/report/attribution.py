@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,7 @@ from xevmiss.attribution.sentences import (
     RESULTS,
     describe_climate,
     doubt_sentences,
+    list_rows,
     number_format,
     require_study,
     tell,
@@ -21,6 +23,7 @@ from xevmiss.attribution.sentences import (
 from xevmiss.attribution.synthesis import JOINED_ROWS, MARKS, REPLACED
 from xevmiss.core.flags import CAUTIONS, STATUSES
 from xevmiss.core.notes import saved_warnings
+from xevmiss.core.provenance import COMMAND
 from xevmiss.inference.points import Point, select
 from xevmiss.report import words
 from xevmiss.report.layout import Section, Summary, format_significant
@@ -36,6 +39,11 @@ METHOD = (
     "that all the models share is in no interval."
 )
 EXTRAPOLATED = "a climate lies outside those of the record, so the trend is carried on to it."
+BARS_CAPTION = (
+    "Each bar is an interval, and its black line the estimate. Blue is observed, orange is "
+    "modelled, pink joins the two, and grey is left out."
+)
+CURVES_CAPTION = "Each curve meets the event's line at its return period in that climate."
 RATING_RULE = (
     "A model is good if its estimates lie in the observations' intervals, reasonable if the "
     "intervals overlap, and else bad. Its worse parameter counts, and a bad model is left out."
@@ -83,10 +91,9 @@ def _cell_text(row: xr.Dataset, name: str) -> str:
     estimate, lower, upper = (
         float(row.get(name + end, np.nan)) for end in ("", "_lower", "_upper")
     )
-    is_parameter = name in ("xi", "sigma", "dispersion")
-    text = "{:z.3g}".format if is_parameter else number_format(name)
     if np.isnan(estimate):
         return "-"
+    text = number_format(row, name)
     limits = "" if np.isnan([lower, upper]).any() else f" ({text(lower)} to {text(upper)})"
     star = "*" if int(row.get(f"{name}_replaced", 0)) & REPLACED else ""
     return (
@@ -100,8 +107,8 @@ def _table(study: xr.Dataset, titles: dict[str, str], notes: list[str]) -> Secti
     """A row for each source that has any of these results, and for each that is left out."""
     titles = {name: title for name, title in titles.items() if name in study}
     rows = []
-    for k in range(study.sizes["source"]):
-        row = study.isel(source=k)
+    for source in list_rows(study, future="future_ratio" in titles):
+        row = study.sel(source=source)
         cells = [_cell_text(row, name) for name in titles]
         remark = row["reason"].item() or row["rating"].item()
         if remark or set(cells) != {"-"}:
@@ -188,44 +195,49 @@ def write_study_report(
     dims = require_study(study)["cautions"].isel(source=0).dims
     study = _load(select(study, point, dims) if point else study)
     cautions = _caution_section(study)
+    title = title or study.attrs["title"]
+    alerts = ["Read the cautions before quoting this."] if cautions.notes else []
+    method: list[PagePart] = [METHOD, f"Made by xevmiss {study.attrs['xevmiss_version']}."]
+    if COMMAND in study.attrs:
+        method.append(markup.TextElement("pre", study.attrs[COMMAND]))
     closing: dict[str, list[PagePart]] = {
         "Cautions": [cautions] if cautions.notes else [],
-        "How this was made": [METHOD, f"Made by xevmiss {study.attrs['xevmiss_version']}."],
+        "What each fit was asked": [_question_section(study)],
+        "How this was made": method,
     }
     if study["cautions"].ndim > 1:
+        opening: list[PagePart] = [*_grid_sections(study), *map(markup.alert, alerts)]
         maps = {"The synthesis": list(_draw_maps(study))}
-        return markup.write_page(
-            target, title or study.attrs["title"], _grid_sections(study), maps | closing
-        )
+        return markup.write_page(target, title, opening, maps | closing)
     sentences = list(tell(study))
     n_opening = study.sizes["record"] + 1
     head: list[PagePart] = [markup.answer(" ".join(sentences[:n_opening])), *sentences[n_opening:]]
-    if doubts := " ".join(doubt_sentences(study)):
+    if doubts := " ".join([*doubt_sentences(study), *alerts]):
         head.insert(1, markup.alert(doubts))
     if place := words.place_words(study):
         head.insert(0, f"At {place}.")
     present, *future = _result_sections(study)
-    bars = "Blue is observed, red is modelled and grey is left out. A black line is an estimate."
-    curves = "Each curve meets the event's line at its return period in that climate."
-    ahead = [markup.draw_image(bars, plot_synthesis, study, future=True)] if future else []
+    draw_bars = partial(markup.draw_image, BARS_CAPTION, plot_synthesis, study, title="")
+    curves = markup.draw_image(CURVES_CAPTION, plot_climates, study, title="")
     parameters = {"xi": "shape", "sigma": "scale", "dispersion": "scale over location"}
     chapters: dict[str, list[PagePart]] = {
-        "The synthesis": [markup.draw_image(bars, plot_synthesis, study), present],
-        "The event in the observations": [markup.draw_image(curves, plot_climates, study)],
+        "The synthesis": [draw_bars(), present],
+        "The event in the observations": [curves],
         "How well the models match": [_table(study, parameters, [RATING_RULE])],
-        "The future": [*ahead, *future],
-        "What each fit was asked": [_question_section(study)],
+        "The future": [draw_bars(future=True), *future] if future else [],
     }
-    return markup.write_page(target, title or study.attrs["title"], head, chapters | closing)
+    return markup.write_page(target, title, head, chapters | closing)
 
 
 def _question_section(study: xr.Dataset) -> Section:
     rows = []
     for k in range(study.attrs["n_sources"]):
         row = study.isel(source=k)
-        value = f"{format_significant(row['value'].item(), 4)} {row['value_units'].item()}"
-        climates = [describe_climate(row, option) for option in ("at", "reference")]
-        text = f"{row['fitted'].item()}. Asked about {value.strip()} {' against '.join(climates)}."
+        text = f"{row['fitted'].item()}."
+        if row["value"].ndim == 0 and row["value"].notnull():
+            value = f"{format_significant(row['value'].item(), 4)} {row['value_units'].item()}"
+            now, then = (describe_climate(row, option) for option in ("at", "reference"))
+            text += f" Asked how rare {value.strip()} is {now}, and {then}."
         rows.append((str(row["source"].item()), text))
     return Section(rows=rows)
 

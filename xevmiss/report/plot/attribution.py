@@ -8,7 +8,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullLocator
 
-from xevmiss.attribution.sentences import RESULTS, describe_climate, number_format, require_study
+from xevmiss.attribution.sentences import (
+    RESULTS,
+    describe_climate,
+    list_rows,
+    number_format,
+    require_study,
+)
 from xevmiss.attribution.synthesis import JOINED_ROWS, MARKS, REPLACED
 from xevmiss.inference.points import select
 from xevmiss.inference.rarity import number_text
@@ -113,10 +119,7 @@ def plot_synthesis(study: xr.Dataset, /, *, future: bool = False, **keywords: An
     cell, appearance = _one_cell(study, keywords, ("future",))
     if future and "future_ratio" not in cell:
         raise ValueError("This study has no future climate. Give attribute() future=, and models.")
-    observed, models = (cell["source"].values[cell["kind"] == k] for k in ("observed", "model"))
-    order = [*models, "models"] if len(models) else []
-    if not future:
-        order = [*observed, "observations", *order, "synthesis"]
+    order = list_rows(cell, future=future)
     rows = cell.sel(source=order)
     names = [name for name in RESULTS if name.startswith("future") == future]
     axes = canvas.panel_axes(appearance, 1, 2, (5.0, 1.3 + ROW_INCHES * len(order)))
@@ -174,7 +177,9 @@ def _draw_bars(ax: Axes, rows: xr.Dataset, name: str, style: dict[str, Any]) -> 
         if estimate > right or estimate < left:
             x, side = (0.95, "right") if estimate > right else (0.05, "left")
             place: Any = {"transform": ax.get_yaxis_transform(), "ha": side, "va": "center"}
-            ax.text(x, k, f"estimate: {number_format(name)(estimate)}", size="x-small", **place)
+            ax.text(
+                x, k, f"estimate: {number_format(row, name)(estimate)}", size="x-small", **place
+            )
         if marks & REPLACED:
             ax.annotate("*", (right, k), (8, -3), textcoords="offset points", va="center")
     ax.set_ylim(len(numbers) - 0.4, -0.6)
