@@ -24,6 +24,7 @@ from xevmiss.inference.options import (
 )
 from xevmiss.inference.points import Labels
 from xevmiss.model.options import Climate
+from xevmiss.options import InterpolationOptions
 from xevmiss.record_calls import RecordAccessor
 
 if TYPE_CHECKING:
@@ -77,6 +78,48 @@ class DatasetAccessor(RecordAccessor):
         from xevmiss.model.specification import require_fit
 
         return require_fit(self._data)
+
+    @takes_options(InterpolationOptions)
+    def interpolate(self, options: InterpolationOptions) -> xr.Dataset:
+        """A fit at places with no gauge, from this fit of a network.
+
+        {options}
+
+        Returns
+        -------
+        xarray.Dataset
+            A fit that answers all that needs no blocks. Its intervals include the error of the
+            interpolation. It is lazy if `using` is lazy in `places`.
+
+        Examples
+        --------
+        >>> network = xevmiss.tutorial.open_dataset("simulated_rain").isel(lat=slice(4))
+        >>> place = {"lat": float(network.lat[:2].mean()), "lon": float(network.lon.mean())}
+        >>> site = network.evmiss.fit().evmiss.interpolate(place)
+        >>> site.predictive_level.dims
+        ('return_period',)
+        """
+        from xevmiss.interpolate import interpolate
+
+        return interpolate(self._require_fit(), options)
+
+    def leave_one_out(self) -> pd.DataFrame:
+        """How good an interpolated fit is: each station's level, as the others predict it.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each station: its own `return_level`, the `predicted_level`, their standard
+            errors, and their difference as `error` and as `standardised_error`.
+
+        Examples
+        --------
+        >>> "predicted_level" in site.evmiss.leave_one_out()
+        True
+        """
+        from xevmiss.report.ungauged import leave_one_out
+
+        return leave_one_out(self._require_fit())
 
     @takes_options(LevelQuestion)
     def return_level(self, options: LevelQuestion) -> xr.Dataset:

@@ -135,7 +135,7 @@ def fit(data: Data, variable: Hashable | None, options: FitOptions) -> xr.Datase
 
     table = keep_origin(prepare_table(table, options, covariates), data, variable)
     table, options = apply_preset(table, options, is_table=has_counts(data))
-    result = _add_levels(_fit_parameters(table, options), options)
+    result = add_levels(_fit_parameters(table, options), options)
     check_neighbours(result)
     if isinstance(data, xr.Dataset) and "min_blocks" in data.attrs and "status" in data:
         notes += _dropped_option_notes(data, result, options)
@@ -144,7 +144,7 @@ def fit(data: Data, variable: Hashable | None, options: FitOptions) -> xr.Datase
     if result["status"].chunks is not None:
         warning = warn_when_computed(result.variables["status"], result.variables["cautions"])
         result["cautions"] = result["cautions"].copy(data=warning.data)
-        result = _alias_shared_variables(result)
+        result = alias_shared_variables(result)
     else:
         counted = caution_notes(result["status"].values, result["cautions"].values, counted=True)
     warn(notes, of_cautions=counted)
@@ -178,7 +178,7 @@ def _fit_parameters(table: xr.Dataset, options: FitOptions) -> xr.Dataset:
     return refit_with_slope_priors(table, fit, options, fit_table)
 
 
-def _add_levels(fit: xr.Dataset, options: LevelOptions) -> xr.Dataset:
+def add_levels(fit: xr.Dataset, options: LevelOptions) -> xr.Dataset:
     """Add the return levels and their cautions, and put the variables in their order.
 
     It changes `fit` in place, since copies would take a third of a small fit's time.
@@ -224,7 +224,7 @@ def _data_variables(data: xr.Dataset) -> dict[Hashable, xr.Variable]:
 # How a lazy fit is cut into tasks
 
 
-def _alias_shared_variables(fit: xr.Dataset) -> xr.Dataset:
+def alias_shared_variables(fit: xr.Dataset) -> xr.Dataset:
     """Give a task of its own to each lazy variable that is also an input of another one.
 
     Without that, `dask.compute(dataset)` loses the variable.
@@ -271,7 +271,7 @@ def _rechunk_for_fitting(table: xr.Dataset, most_values: int) -> xr.Dataset:
 def refit(fit: xr.Dataset, **changes: Any) -> xr.Dataset:
     """Fit a fit's blocks again, with its own options but for some changes. It gives no warnings."""
     table, options = _table_and_options(fit, changes)
-    result = _add_levels(fit_blocks(table, options), options)
+    result = add_levels(fit_blocks(table, options), options)
     if "prior_mean" in result:
         result.attrs |= {name: fit.attrs[name] for name in ("pool", "regions") if name in fit.attrs}
     return result

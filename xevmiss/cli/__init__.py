@@ -29,6 +29,8 @@ COMMANDS = {
     "synthesis": ("attribution", "Join estimates from observations and models."),
     "design-level": ("design", "Give the level for a service life and a risk."),
     "risk": ("design", "Give the chance that a level is passed in a service life."),
+    "interpolate": ("ungauged", "Give a network's fit at places with no gauge."),
+    "leave-one-out": ("ungauged", "Say how good an interpolated fit is."),
     "backtest": ("design", "Score sets of options on a record's later years."),
     "report": ("plot", "Write a saved fit up as one HTML page."),
     "plot": ("plot", "Draw a saved fit."),

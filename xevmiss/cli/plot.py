@@ -40,6 +40,7 @@ KINDS = {
     "influence": {"--return-period": "return_periods"},
     "gap-risk": LEVEL_FLAGS,
     "idf": LEVEL_FLAGS,
+    "leave-one-out": {},
     "risk": {"--years": "years", "--risk": "risk", "--covariate": "covariates"},
     "map": {"--return-period": "return_period", "--at": "at", "--stipple": "stipple"},
     "climates": {},
@@ -187,6 +188,8 @@ def _usual_kinds(fit: xr.Dataset, point: Point, flags: dict[str, Any]) -> Sequen
         return ["map"]
     if fit["status"].sizes.get("window", 1) > 1 and "window" not in _chosen_dims(fit, point):
         return ["idf"]
+    if model_of(fit).ungauged_scale:
+        return ["return-level", "density", "leave-one-out"]
     if model_of(fit).estimator == "likelihood":
         return POINT_KINDS
     return [kind for kind in POINT_KINDS if kind not in ("profile", "influence")]
@@ -263,6 +266,8 @@ def _save(
 
 def _draw(fit: xr.Dataset, choice: PlotChoice, keywords: dict[str, Any]) -> Any:
     """Draw one plot. A map gets a panel for each value of any keyword that has several."""
+    if choice.kind == "leave-one-out":  # It is about the stations, whichever place is chosen.
+        return fit.evmiss.plot.leave_one_out()
     if choice.kind != "map":
         return getattr(fit.evmiss.plot, choice.kind.replace("-", "_"))(**keywords)
     lists = [n for n, v in keywords.items() if isinstance(v, list) and len(v) > 1]

@@ -15,7 +15,12 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from xevmiss.core.cf import add_cf_attrs, global_attributes, is_ungauged, read_attribute
+from xevmiss.core.cf import (
+    add_cf_attrs,
+    global_attributes,
+    is_ungauged,
+    read_attribute,
+)
 from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.flags import (
     CAUTIONS,
@@ -115,6 +120,8 @@ def as_answer(
     if interval.method == "posterior":
         default = "pooled" if read_attribute(fit, "pool") else DEFAULT_SHAPE_PRIOR
         attrs["shape_prior"] = read_attribute(fit, "shape_prior") or default
+    if is_ungauged(fit):
+        attrs |= {"n_stations": fit.attrs["n_stations"], "shape_prior": "interpolated"}
     _warn_of_new_cautions(fit, result)
     if "year" in fit.coords and fit["year"].size:
         years, weight = fit["year"].values, fit.variables["weight"]
@@ -132,7 +139,7 @@ def years_used(fit: xr.Dataset) -> dict[Hashable, xr.Variable]:
     """Each cell's `first_year` and `last_year` in use, if its blocks have years."""
     if "first_year" in fit.data_vars:  # The HTML page finds them once, and keeps them in its fit.
         return {name: fit.variables[name] for name in ("first_year", "last_year")}
-    if "year" not in fit.coords or not fit["year"].size:
+    if "year" not in fit.coords or not fit["year"].size or is_ungauged(fit):
         return {}
     is_used = fit.variables["weight"] > 0
     years = fit.variables["year"].astype(np.float32).set_dims(is_used.sizes)

@@ -20,7 +20,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import betaincinv, gammaincinv
 
-from xevmiss.core.cf import BOUNDS, cf_attrs, read_attribute
+from xevmiss.core.cf import BOUNDS, cf_attrs, is_ungauged, read_attribute, require_blocks
 from xevmiss.core.messages import fraction
 from xevmiss.core.options import option_names
 from xevmiss.core.parallel import CORE_DIMS, Cells
@@ -120,6 +120,7 @@ class BlockVariates(NamedTuple):
 
 
 def diagnostics(fit: xr.Dataset, at: Climate | None, keywords: Mapping[str, Labels]) -> xr.Dataset:
+    require_blocks(fit, "diagnostics()")
     interval, point = split_keywords(fit, keywords)
     return diagnostics_at_points(fit_at(attach_climate(fit, at), point), interval)
 
@@ -172,9 +173,11 @@ def diagnostics_at_points(points: xr.Dataset, interval: Interval) -> xr.Dataset:
 def _data_variables(cell: xr.Dataset, confidence: float) -> dict[str, xr.Variable]:
     """One cell's numbers for the PP, QQ and density plots."""
     gev = fitted_gev(cell, attached_climate(cell))
+    floor = model_of(cell).floor
+    if is_ungauged(cell):  # It has a curve to draw, but no record to draw beside that.
+        return _density_variables(cell, np.empty(0), gev)
     known = block_variates(cell)
     exposure = block_exposures(cell)
-    floor = model_of(cell).floor
     adjusted, lower, upper = (
         adjusted_variate(v, exposure) for v in (known.events[:, 0], known.lower, known.upper)
     )
@@ -192,15 +195,19 @@ def _data_variables(cell: xr.Dataset, confidence: float) -> dict[str, xr.Variabl
     if "block_peaks" in cell:
         peaks = _peak_statistics(known.events, known.upper, exposure, gev, confidence)
         found |= _label_arrays(peaks, ("block", "rank"), ON_PEAK, cell)
-    values = _density_values(adjusted, gev)
     if floor is not None:
-        values = values.clip(floor)
         found |= {
             n: v.copy(data=v.values.clip(floor))
             for n, v in found.items()
             if "quantile" in n or "adjusted" in n
         }
-    return found | {
+    return found | _density_variables(cell, adjusted, gev)
+
+
+def _density_variables(cell: xr.Dataset, adjusted: np.ndarray, gev: GEV) -> dict[str, xr.Variable]:
+    values, floor = _density_values(adjusted, gev), model_of(cell).floor
+    values = values if floor is None else values.clip(floor)
+    return {
         "density_at": xr.Variable("abscissa", values, cf_attrs("block_extreme", cell)),
         "density": xr.Variable("abscissa", gev.density(values), _density_attrs(cell)),
     }

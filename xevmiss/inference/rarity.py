@@ -271,6 +271,8 @@ def source_sentence(answer: xr.Dataset) -> str:
         years = f" to {answer['first_year'].item():g}-{answer['last_year'].item():g}"
     method = read_attribute(answer, "interval")
     intervals = f", with {INTERVAL_NAMES[method]} intervals" if method else ""
+    if count := read_attribute(answer, "n_stations"):
+        return f"This is interpolated from GEV fits at {count:,} stations{intervals}."
     return f"This is from a GEV fit{years}{intervals}."
 
 

@@ -114,19 +114,6 @@ def transform(
     return Normal(change(normal.mean), jacobian @ normal.covariance @ jacobian.mT)
 
 
-def remove_bias(fits: StationFits, kind: int, model: Model) -> StationFits:
-    """Take out the bias of short records' own sigma and xi, which no average would reduce."""
-    estimates = fits.estimates.copy()
-    variance = np.diagonal(fits.covariance - fits.borrowed, axis1=1, axis2=2)
-    usual_shape = np.full(len(estimates), np.median(estimates[:, XI]))
-    bias = variance * bias_over_variance(np.full(len(estimates), kind), usual_shape, model)
-    bias[:, LOG_SIGMA] /= estimates[:, LOG_SIGMA] ** 2
-    bias = bias.clip(-LARGEST_BIAS, LARGEST_BIAS)
-    estimates[:, LOG_SIGMA] /= np.exp(bias[:, LOG_SIGMA])
-    estimates[:, XI] -= bias[:, XI]
-    return fits._replace(estimates=estimates)
-
-
 def choose_logs(
     predictors: np.ndarray, can_be: np.ndarray, fits: StationFits, model: Model
 ) -> np.ndarray:
@@ -149,7 +136,10 @@ def choose_logs(
 class Network:
     """The stations of one window, or of one label along any other dimension without places."""
 
-    def __init__(self, stations: Stations, fits: StationFits, model: Model) -> None:
+    def __init__(
+        self, stations: Stations, fits: StationFits, model: Model, kind: int | None
+    ) -> None:
+        """`kind` is that of the samples (evidence.py), if their fits still have their bias."""
         self._model = model
         whole = transform(
             to_coordinates, Normal(fits.estimates, fits.covariance), model, fits.shift
@@ -157,7 +147,12 @@ class Network:
         borrowed = Normal(fits.estimates, fits.borrowed)
         lent = transform(to_coordinates, borrowed, model, fits.shift).variance.clip(0)
         own = _steady_variance((whole.variance - lent).clip(0), fits.counts)
-        own *= excess_variance(fits.counts, own.shape[1])
+        if kind is not None:  # The bias of a short record is small, but no average reduces it.
+            shapes = np.full(len(own), np.median(whole.mean[:, XI]))
+            bias = own * bias_over_variance(np.full(len(own), kind), shapes, model)
+            whole.mean[:, SPREAD] -= bias[:, SPREAD].clip(-LARGEST_BIAS, LARGEST_BIAS)
+        # A slope's standard error is too small by about as much as xi's.
+        own *= excess_variance(fits.counts, XI + 1)[:, np.arange(own.shape[1]).clip(max=XI)]
         # Pooling keeps only the share `kept` of a station's real departure from its neighbours. So
         # the kriged field shows too little of those departures, by twice `kept` times what is lent.
         kept = 1 - lent / whole.variance.clip(1e-200)

@@ -17,14 +17,14 @@ import xarray as xr
 from pandas.tseries.frequencies import to_offset
 
 from xevmiss.blocks.options import BlockOptions
-from xevmiss.core.cf import BOUNDS, duration_label, read_attribute, window_hours
+from xevmiss.core.cf import BOUNDS, duration_label, is_ungauged, read_attribute, window_hours
 from xevmiss.core.flags import NO_DATA, CautionBits
 from xevmiss.core.options import declared_options
 from xevmiss.inference.points import Point, resolve_coordinate, select
 from xevmiss.io.periods import READ_AS
 from xevmiss.model.specification import model_of
 from xevmiss.pipeline import saved_options
-from xevmiss.report import words
+from xevmiss.report import ungauged, words
 from xevmiss.report.excluded import excluded_fact
 from xevmiss.report.layout import Row, format_significant
 from xevmiss.time.steps import parse_span
@@ -71,6 +71,9 @@ def fact_rows(fit: xr.Dataset, *, names_left_out: bool = True) -> Iterator[Row]:
     if read_as := read_attribute(fit, READ_AS):
         yield "Values", str(read_as)
     yield "Model", words.model_words(fit)
+    if is_ungauged(fit):
+        yield from ungauged.source_rows(fit)
+        return
     if counts_steps(fit):
         yield "Method", words.method_words(fit)
     record = shortest_window(fit) if status.dims == ("window",) and "weight" in fit else fit
@@ -307,7 +310,11 @@ def rebuild_call(fit: xr.Dataset) -> str:
     code = {name: _option_code(name, value) for name, value in options.items()}
     code |= _covariate_code(fit)
     arguments = "".join(f"    {name}={text},\n" for name, text in code.items())
-    return f"{call}(\n{arguments})" if arguments else f"{call}()"
+    call = f"{call}(\n{arguments})" if arguments else f"{call}()"
+    if is_ungauged(fit):
+        using = read_attribute(fit, "using")
+        call += f".evmiss.interpolate(places, using={using and using.split(', ')!r})"
+    return call
 
 
 def _option_code(name: str, value: object) -> str:

@@ -17,7 +17,7 @@ import numpy as np
 import xarray as xr
 
 from xevmiss._version import __version__
-from xevmiss.core.cf import read_attribute
+from xevmiss.core.cf import is_ungauged, read_attribute
 from xevmiss.core.flags import CAUTIONS, NO_DATA, OK, STATUSES
 from xevmiss.core.notes import saved_warnings
 from xevmiss.core.progress import shows_progress
@@ -28,7 +28,7 @@ from xevmiss.inference.return_levels import confint
 from xevmiss.inference.significance import trend_test
 from xevmiss.model.specification import model_of
 from xevmiss.model.workspace import N_GEV_PARAMETERS
-from xevmiss.report import comparisons, headline, words
+from xevmiss.report import comparisons, headline, ungauged, words
 from xevmiss.report.cautions import MOST_CELLS_LISTED, describe_cautions
 from xevmiss.report.excluded import excluded_table
 from xevmiss.report.facts import cell_name, rebuild_call
@@ -83,14 +83,22 @@ def write_report(
         "Return levels": _level_chapter(scope),
         "The trend": _trend_chapter(scope),
         "Cautions": caution_chapter(scope),
-        "The record": record_chapter(scope),
-        "How well the model fits": _diagnostic_chapter(scope),
-        "How much the choices matter": _comparison_chapter(scope),
+        **_evidence_chapters(scope),
         "How this was made": provenance_chapter(scope.fit),
         "All the levels": _appendix(scope),
         "Values that were excluded": [table for table in [excluded_table(fit)] if table.rows],
     }
     return write_page(target, title or words.report_title(scope.fit), _head(scope), chapters)
+
+
+def _evidence_chapters(scope: PageScope) -> dict[str, Iterator[PagePart]]:
+    if is_ungauged(scope.fit):
+        return {"How good the interpolation is": _interpolation_chapter(scope)}
+    return {
+        "The record": record_chapter(scope),
+        "How well the model fits": _diagnostic_chapter(scope),
+        "How much the choices matter": _comparison_chapter(scope),
+    }
 
 
 def _head(scope: PageScope) -> Iterator[PagePart]:
@@ -127,7 +135,8 @@ def _head(scope: PageScope) -> Iterator[PagePart]:
         rows.append(("Cautions", "none"))
     if scope.is_example:
         place = words.place_name(scope.detail)
-        rows.append(("In detail", f"{place}, as an example: its record and its level are typical"))
+        typical = "its level is" if is_ungauged(fit) else "its record and its level are"
+        rows.append(("In detail", f"{place}, as an example: {typical} typical"))
     yield Section(rows=rows)
 
 
@@ -168,7 +177,9 @@ def _cell_levels(cell: xr.Dataset) -> Iterator[PagePart]:
         caption = "The fitted levels, beside the record."
         if climate := words.climate_words(cell):
             caption = f"The fitted levels at {climate}, beside the record in that climate."
-        if words.has_bounds(cell):
+        if is_ungauged(cell):
+            caption = f"The interpolated levels{f' at {climate}' if climate else ''}."
+        elif words.has_bounds(cell):
             caption += " A value that is known only by its bounds is drawn as a range."
         yield _draw_curve(cell, caption, CURVE_INCHES)
 
@@ -179,7 +190,8 @@ def _window_levels(place: xr.Dataset) -> Iterator[PagePart]:
     yield draw_image(caption, DatasetPlots(place).idf, figsize=CURVE_INCHES, title="")
     for cell in PageScope.cells_of(place):
         if cell["status"] == OK:
-            caption = f"The fitted levels for {words.window_words(cell)}, beside the record."
+            caption = f"The fitted levels for {words.window_words(cell)}"
+            caption += "." if is_ungauged(cell) else ", beside the record."
             yield _draw_curve(cell, caption, HALF_INCHES)
 
 
@@ -222,13 +234,19 @@ def _trend_chapter(scope: PageScope) -> Iterator[PagePart]:
     test = "It is tested against no trend, by the likelihood ratio"
     if not scope.is_series:
         test += ", with the false discovery rate held at 5%"
-    yield " ".join([*headline.trend_sentences(fit), f"{test}."])
+    if is_ungauged(fit):
+        yield "The trend is interpolated from the stations' trends. Their report tests those."
+    else:
+        yield " ".join([*headline.trend_sentences(fit), f"{test}."])
     if not scope.is_one_place:
         changes = [words.as_change(fit, name, fit[name]) for name in slopes]
         if scope.has_overview:
             yield range_section(fit, {words.axis_label(change): change for change in changes})
-        significance = trend_test(fit, SIGNIFICANCE)
         for change in changes[:MOST_SLOPES_MAPPED]:
+            if is_ungauged(fit):
+                yield from scope.draw_map(change, f"The {change.attrs['long_name']}.", is_main=True)
+                continue
+            significance = trend_test(fit, SIGNIFICANCE)
             caption = f"The {change.attrs['long_name']}. A dot marks a significant trend"
             caption += "." if significance["significant"].any() else ", and there is none."
             yield from scope.draw_map(change, caption, is_main=True, stipple=significance)
@@ -326,6 +344,22 @@ def _parameters_by_window(
             "The test is Anderson and Darling's. If the model is right, 1 in 20 has a p below 0.05."
         )
     return Section(list(columns), list(zip(*columns.values(), strict=True)), notes)
+
+
+def _interpolation_chapter(scope: PageScope) -> Iterator[PagePart]:
+    fit = scope.fit
+    yield (
+        "There is no gauge here. The stations' distributions were regressed on any predictors, and "
+        "what that left was kriged. The intervals include the error of both steps, and the "
+        "stations' own. For the records and the checks of the model, see the stations' report."
+    )
+    yield from ungauged.skill_sentences(fit)
+    caption = "The nearer the dots lie to the line, the better the interpolation is."
+    yield draw_image(caption, DatasetPlots(fit).leave_one_out, title="")
+    yield ungauged.worst_section(fit)
+    if not scope.is_one_place:
+        yield from scope.draw_map("station_distance", "The distance to the nearest station.")
+        yield from scope.draw_map("xi", "The shape.")
 
 
 def _comparison_chapter(scope: PageScope) -> Iterator[PagePart]:

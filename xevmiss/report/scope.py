@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xevmiss.core.cf import is_ungauged
 from xevmiss.core.flags import NO_DATA, OK
 from xevmiss.inference.answers import years_used
 from xevmiss.inference.options import LevelQuestion
@@ -196,6 +197,8 @@ def _count_places(fit: xr.Dataset) -> int:
 
 
 def _block_totals(fit: xr.Dataset) -> xr.Dataset:
+    if is_ungauged(fit):
+        return xr.Dataset()
     fit = shortest_window(fit)
     cell_dims, is_inside = fit["status"].dims, fit["in_record"] == 1
     left_out = left_out_by_reason(fit)

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xevmiss.core.cf import read_attribute
+from xevmiss.core.cf import is_ungauged, read_attribute
 from xevmiss.core.flags import OK, STATUSES, Flag
 from xevmiss.inference.options import ClimateQuestion
 from xevmiss.inference.points import label_text
 from xevmiss.inference.return_levels import confint
 from xevmiss.model.specification import model_of
-from xevmiss.report import words
+from xevmiss.report import ungauged, words
 from xevmiss.report.cautions import MOST_CELLS_LISTED, assign_worst_blocks, describe_cautions
 from xevmiss.report.excluded import excluded_section
 from xevmiss.report.facts import (
@@ -47,6 +47,8 @@ def summarise(fit: xr.Dataset) -> Summary:
         estimates = [_series_section(fit)] if has_levels(fit) else []
     else:
         estimates = list(_grid_sections(fit))
+    if is_ungauged(fit):
+        estimates.append(Section(notes=ungauged.skill_sentences(fit)))
     sections = [fact_section(fit), *estimates, excluded_section(fit), flag_section(fit)]
     return Summary(words.report_title(fit), sections)
 
@@ -74,7 +76,7 @@ def load_cells(fit: xr.Dataset) -> xr.Dataset:
 
 def _without_blocks(fit: xr.Dataset) -> xr.Dataset:
     fit = assign_worst_blocks(fit)
-    if fit["status"].size > 1:
+    if fit["status"].size > 1 and not is_ungauged(fit):
         unneeded = {name for name, v in fit.data_vars.items() if "block" in v.dims}
         if fit["status"].size * fit.sizes.get("block", 1) <= CHUNK_VALUES:
             unneeded -= set(REASON_VARIABLES)
@@ -271,6 +273,8 @@ def flag_section(fit: xr.Dataset) -> Section:
     for name, flag in STATUSES.items():
         if flag.code == OK and model_of(fit).estimator == "lmoments":
             flag = flag._replace(meaning="the L-moments give a fit")  # They have no likelihood.
+        if is_ungauged(fit):
+            flag = flag._replace(meaning=ungauged.STATUS_MEANINGS.get(name, flag.meaning))
         if count := np.count_nonzero(status == flag.code):
             notes.append(_flag_note(f"Status {name}", flag, count, fit))
     notes += list(describe_cautions(fit)) or ["No cautions."]

@@ -47,10 +47,11 @@ def to_dataframe(fit: xr.Dataset) -> pd.DataFrame:
         levels = [n for n in fit.data_vars if str(n).startswith(("return_level", "predictive_"))]
         fit = fit.assign({name: fit[name].expand_dims("return_period") for name in levels})
     columns: TableColumns = {}
+    skipped = {*bounds_and_mappings(fit), "block_extreme"}  # With no gauge, that has no blocks.
     for name in dict.fromkeys([*sizes, *fit.coords, *fit.data_vars]):
         if name == "return_level":
             columns |= _columns_by_period(fit)
-        elif set(fit[name].dims) <= set(sizes) and name not in bounds_and_mappings(fit):
+        elif set(fit[name].dims) <= set(sizes) and name not in skipped:
             columns[name] = fit[name].variable
     return _flatten(columns, sizes)
 
@@ -206,7 +207,7 @@ def _provenance_columns(fit: xr.Dataset, answer: xr.Dataset) -> TableColumns:
     interval = read_attribute(answer, "interval")
     sample: TableColumns = {
         name: fit.variables[name]
-        for name in ("n_blocks", "threshold", "n_peaks")
+        for name in ("n_blocks", "threshold", "n_peaks", "station_distance")
         if name in fit.variables and "block" not in fit[name].dims
     }
     return {

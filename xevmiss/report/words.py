@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xevmiss.core.cf import BOUNDS, duration_label, read_attribute, window_hours
+from xevmiss.core.cf import BOUNDS, duration_label, is_ungauged, read_attribute, window_hours
 from xevmiss.core.coordinates import Data, is_id
 from xevmiss.core.flags import CAUTIONS, OK, STATUSES
 from xevmiss.core.places import angle_of, degrees_per_unit, in_degrees, is_spatial
@@ -82,6 +82,8 @@ def model_words(fit: xr.Dataset) -> str:
         family = f"GEV with xi fixed at {model.shape:g}"
     estimator = "L-moments" if model.estimator == "lmoments" else "maximum likelihood"
     phrases = [f"{family}, fitted by {estimator} to {_observation_words(fit)}"]
+    if is_ungauged(fit):
+        phrases = [f"{family}, interpolated from {fit.attrs['n_stations']:,} stations"]
     if model.trend:
         phrases.append(f"{TREND_WORDS[model.trend]} {' and '.join(model.covariates)}")
     if slope_prior := slope_prior_of(fit):
@@ -274,7 +276,7 @@ def cell_noun(fit: xr.Dataset) -> str:
     along = [name for name, c in fit.coords.items() if c.dims == dims and name != dim]
     has_positions = any(is_spatial(fit, name) for name in along)
     if has_positions or any(word in str(dim).lower() for word in STATION_WORDS):
-        return "station"
+        return "place" if is_ungauged(fit) and dim != "window" else "station"
     return "duration" if dim == "window" else "cell"
 
 
@@ -424,7 +426,7 @@ def _with_subject(table: xr.Dataset, details: Iterable[str | None]) -> str:
 
 def fit_title(fit: xr.Dataset) -> str:
     """Such as "rain: DJF maxima, 1951 to 2016"."""
-    pooling = POOL_WORDS.get(read_attribute(fit, "pool"))
+    pooling = "interpolated" if is_ungauged(fit) else POOL_WORDS.get(read_attribute(fit, "pool"))
     return _with_subject(fit, [_sample_name(fit), _year_range(fit), pooling])
 
 
@@ -438,7 +440,7 @@ def report_title(fit: xr.Dataset) -> str:
     if quantity in UNNAMED:
         subject = f" from {file_words(fit)}" if file_words(fit) else ""
     details = ", ".join(filter(None, [_sample_name(fit), _year_range(fit)]))
-    return f"Return levels{subject}: {details}"
+    return f"Return levels{subject}{' where there is no gauge' * is_ungauged(fit)}: {details}"
 
 
 def title_and_places(fit: xr.Dataset, cells: Sequence[xr.Dataset]) -> tuple[str, list[str]]:

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xevmiss.core.cf import read_attribute
+from xevmiss.core.cf import is_ungauged, read_attribute
 from xevmiss.core.flags import CAUTIONS, OK
 from xevmiss.inference.diagnostics import diagnostics
 from xevmiss.io.save import check_output, replacing
@@ -45,6 +45,7 @@ from xevmiss.report.spreadsheets import (
     save_workbook,
 )
 from xevmiss.report.summary import fact_section, load_cells
+from xevmiss.report.ungauged import leave_one_out
 
 MOST_ROWS = 100_000  # A longer sheet is left out, since nobody would read it and it is slow.
 MOST_PLACES_CHARTED = 60
@@ -91,7 +92,9 @@ def write_answer(
         fit = restore_integer_flags(fit.compute())
         if "return_level" in answer and "return_period" in answer.coords:
             sheets |= _level_sheets(fit, answer)
-        if fit.sizes.get("block"):
+        if is_ungauged(fit):
+            sheets["Stations left out"] = Sheet(leave_one_out(fit))
+        elif fit.sizes.get("block"):
             sheets[_extremes_name(fit)] = _extremes_sheet(fit)
         sheets["Cautions"] = _caution_sheet(fit)
     else:
@@ -173,7 +176,7 @@ def _frequency_curve(
     level = points.columns[0]
     styles = [("line", "limit", "limit", "dotted")[k] for k, n in enumerate(LEVELS) if n in table]
     points.insert(0, _period_title(cell), table["return_period"])
-    if cell["status"] == OK and (cell["weight"] > 0).any():
+    if cell["status"] == OK and cell["n_blocks"] > 0:
         model = model_of(cell)
         at = {name: float(table[f"at_{name}"].iloc[0]) for name in model.covariates}
         ranked = diagnostics(cell, at or None, {"interval": None})

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, Concatenate, NoReturn, ParamSpec
 
+from xevmiss.core.cf import require_blocks
 from xevmiss.core.coordinates import Data
 from xevmiss.core.messages import quote_names
 from xevmiss.core.options import show_keywords
@@ -24,6 +25,7 @@ from xevmiss.report.plot.return_levels import plot_density, plot_idf, plot_retur
 from xevmiss.report.plot.risk import plot_risk
 from xevmiss.report.plot.suspects import plot_suspect
 from xevmiss.report.plot.thresholds import plot_mean_residual_life, plot_threshold_stability
+from xevmiss.report.plot.ungauged import plot_leave_one_out
 
 __all__ = ["DataArrayPlots", "DatasetPlots"]
 
@@ -31,7 +33,10 @@ Arguments = ParamSpec("Arguments")
 
 
 def _as_method(
-    plot: Callable[Concatenate[Any, Arguments], DrawnAxes], *, needs_fit: bool = True
+    plot: Callable[Concatenate[Any, Arguments], DrawnAxes],
+    *,
+    needs_fit: bool = True,
+    needs_blocks: bool = False,
 ) -> Callable[Concatenate["RecordPlots", Arguments], DrawnAxes]:
     """Make the method `name` from the function `plot_name`, which gets the accessor's data."""
 
@@ -39,6 +44,8 @@ def _as_method(
     def method(
         self: "RecordPlots", /, *values: Arguments.args, **keywords: Arguments.kwargs
     ) -> DrawnAxes:
+        if needs_blocks:
+            require_blocks(self._data, f"plot.{method.__name__}()")
         return plot(require_fit(self._data) if needs_fit else self._data, *values, **keywords)
 
     method.__name__ = method.__qualname__ = plot.__name__.removeprefix("plot_")
@@ -87,15 +94,16 @@ class DatasetPlots(RecordPlots):
     A keyword that names a coordinate of the cells always chooses a point.
     """
 
-    diagnostics = _as_method(plot_diagnostics)
+    diagnostics = _as_method(plot_diagnostics, needs_blocks=True)
     return_level = _as_method(plot_return_level)
     density = _as_method(plot_density)
-    blocks = _as_method(plot_blocks)
-    profile = _as_method(plot_profile)
-    influence = _as_method(plot_influence)
+    blocks = _as_method(plot_blocks, needs_blocks=True)
+    profile = _as_method(plot_profile, needs_blocks=True)
+    influence = _as_method(plot_influence, needs_blocks=True)
     map = _as_method(plot_map)
     idf = _as_method(plot_idf)
-    gap_risk = _as_method(plot_gap_risk)
+    gap_risk = _as_method(plot_gap_risk, needs_blocks=True)
     risk = _as_method(plot_risk)
+    leave_one_out = _as_method(plot_leave_one_out)
     climates = _as_method(plot_climates, needs_fit=False)
     synthesis = _as_method(plot_synthesis, needs_fit=False)

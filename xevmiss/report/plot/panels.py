@@ -16,7 +16,7 @@ from matplotlib.lines import Line2D
 from matplotlib.typing import ColorType
 from numpy.typing import ArrayLike
 
-from xevmiss.core.cf import BOUNDS
+from xevmiss.core.cf import BOUNDS, is_ungauged
 from xevmiss.inference.options import Interval
 from xevmiss.model.gev import variate_of_period, variate_of_probability
 from xevmiss.model.specification import model_of
@@ -211,10 +211,11 @@ def draw_return_levels(
     if "predictive_level" in diagnostics:
         label = "predictive level, with the fit's uncertainty"
         ax.plot(x, diagnostics["predictive_level"], color=colour, label=label, **PREDICTIVE_STYLE)
-    dots = _ranked_dots(diagnostics)
-    dot_x = _variate_position(dots["variate"], per_year)
-    label = _record_label(curve, dots["exposure"])
-    _draw_dots(ax, dot_x, dots["adjusted_extreme"], dots["weight"], dot_colour or colour, label)
+    if not is_ungauged(curve.cell):
+        dots = _ranked_dots(diagnostics)
+        dot_x = _variate_position(dots["variate"], per_year)
+        label = _record_label(curve, dots["exposure"])
+        _draw_dots(ax, dot_x, dots["adjusted_extreme"], dots["weight"], dot_colour or colour, label)
     if "range_position" in diagnostics and "adjusted_peak" not in diagnostics:
         _draw_ranges(ax, curve, colour if has_several_fits(ax) else PURPLE)
 
