@@ -5,7 +5,6 @@ import inspect
 import runpy
 from pathlib import Path
 
-import jedi
 import numpy as np
 import pytest
 import xarray as xr
@@ -27,6 +26,8 @@ def test_the_editors_stub_is_current():
 
 @pytest.mark.slow
 def test_an_editor_completes_the_options_without_running_anything():
+    jedi = pytest.importorskip("jedi")
+
     def script(code):
         return jedi.Script(f"import xevmiss\n{code}", project=jedi.Project(ROOT))
 

@@ -171,3 +171,9 @@ def test_a_flag_that_is_not_used_is_named(saved, arguments, message):
     assert result.exit_code == 0
     assert message in result.stderr
     assert files()
+
+
+def test_limits_are_mapped_beside_the_estimate(saved):
+    run(fitted(grid_table()), "--limits", "--output", "limits.png")
+    titles = [ax.get_title() for ax in saved["limits.png"].figure.axes[:3]]
+    assert titles == ["lower 95% limit", "estimate", "upper 95% limit"]

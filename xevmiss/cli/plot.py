@@ -42,7 +42,12 @@ KINDS = {
     "idf": LEVEL_FLAGS,
     "leave-one-out": {},
     "risk": {"--years": "years", "--risk": "risk", "--covariate": "covariates"},
-    "map": {"--return-period": "return_period", "--at": "at", "--stipple": "stipple"},
+    "map": {
+        "--return-period": "return_period",
+        "--at": "at",
+        "--stipple": "stipple",
+        "--limits": "limits",
+    },
     "climates": {},
     "synthesis": {},
 }
@@ -115,6 +120,7 @@ class PlotChoice(NamedTuple):
     help="A covariate in those years.",
 )
 @click.option("--compare", multiple=True, metavar="FIT", help="Another fit to draw with this one.")
+@click.option("--limits", is_flag=True, help="Map the lower and upper limits beside the estimate.")
 @click.option("--stipple", is_flag=True, help="Dot the cells of a map that fail the test of fit.")
 @click.option(
     "--output", "-o", multiple=True, metavar="FILE", help="Save one plot as .png, .pdf or .svg."
@@ -133,6 +139,7 @@ def plot(
     risks: list[list[float]],
     covariates: list[tuple[str, str]],
     compare: Sequence[str],
+    limits: bool,
     stipple: bool,
     output: Sequence[str],
     overwrite: bool,
@@ -158,6 +165,7 @@ def plot(
             "--risk": gather_lists("risk", risks),
             "--covariate": open_life_covariates(gather_by_name("covariates", covariates)),
             "--compare": others,
+            "--limits": limits,
             "--stipple": stipple,
         }
         flags = {flag: value for flag, value in flags.items() if value}
@@ -184,7 +192,7 @@ def _usual_kinds(fit: xr.Dataset, point: Point, flags: dict[str, Any]) -> Sequen
         return ["risk"]
     if "--compare" in flags:
         return ["return-level", "density"]
-    if "--stipple" in flags or _leaves_a_map(fit, point):
+    if {"--stipple", "--limits"} & set(flags) or _leaves_a_map(fit, point):
         return ["map"]
     if fit["status"].sizes.get("window", 1) > 1 and "window" not in _chosen_dims(fit, point):
         return ["idf"]
