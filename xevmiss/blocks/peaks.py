@@ -406,38 +406,39 @@ def _classify_values(
     numbers = np.where(steps.block < 0, -1, np.searchsorted(blocks, steps.block))
     due = SeriesRows(steps.step, numbers, is_due)
     n_saddles = rule.n_candidates if rule.per_block else 0  # They serve only to choose a threshold.
-    peaks = _merge_ranks([span.peaks for span in earlier])
-    saddles = _merge_ranks([span.saddles for span in earlier])
+    peaks = _merge_ranks([span.peaks for span in earlier], rule.n_candidates)
+    saddles = _merge_ranks([span.saddles for span in earlier], n_saddles)
     ranked = [
-        _continue_ranks(own, blocks.tolist(), (len(series), n), series.dtype)
+        _stack_ranks(own, blocks, (len(series), n), series.dtype)
         for own, n in ((peaks, rule.n_candidates), (saddles, n_saddles))
     ]
     rank_local_peaks(series, due, sign, rule.separation, *ranked)
+    for block, own_peaks, own_saddles in zip(blocks.tolist(), *ranked, strict=True):
+        peaks[block], saddles[block] = own_peaks, _saddles_above(own_saddles, own_peaks[:, -1])
     kept = np.flatnonzero(from_end < 2 * rule.separation)
     held = SeriesRows(steps.step[kept], steps.block[kept], waits[kept])
     return LocalPeaks(sign * series[:, kept], held, peaks, saddles)
 
 
-def _merge_ranks(spans: list[dict[int, np.ndarray]]) -> dict[int, np.ndarray]:
+def _merge_ranks(spans: list[dict[int, np.ndarray]], n_ranks: int) -> dict[int, np.ndarray]:
     """For each block, the largest of the values that the spans have ranked."""
     merged: dict[int, np.ndarray] = {}
     for span in spans:
         for block, ranked in span.items():
             if block in merged:
-                # Of a falling list and a rising one, the greater at each rank are the largest half.
-                ranked = -np.sort(-np.fmax(merged[block], ranked[:, ::-1]), axis=1)
+                ranked = -np.sort(-np.hstack([merged[block], ranked]), axis=1)[:, :n_ranks]
             merged[block] = ranked
     return merged
 
 
-def _continue_ranks(
-    by_block: dict[int, np.ndarray], blocks: list[int], shape: tuple[int, int], dtype: np.dtype
+def _stack_ranks(
+    by_block: dict[int, np.ndarray], blocks: np.ndarray, shape: tuple[int, int], dtype: np.dtype
 ) -> np.ndarray:
-    """These blocks' ranks so far, as one new array. `by_block` gets views of it in their place."""
-    ranked = np.empty((len(blocks), *shape), dtype)
+    """The ranks of these blocks, on (block, cell, rank) and padded with NaN."""
+    ranked = np.full((len(blocks), *shape), np.nan, dtype)
     for block, own in zip(blocks, ranked, strict=True):
-        own[...] = by_block.get(block, np.nan)
-        by_block[block] = own
+        if block in by_block:
+            own[:, : by_block[block].shape[1]] = by_block[block]
     return ranked
 
 
