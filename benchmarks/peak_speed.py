@@ -79,7 +79,7 @@ def main():
         path = Path(folder) / "record.nc"
         record.to_netcdf(path)
         verdicts += [
-            over_maxima(path, "a given threshold", 2, interval, threshold=threshold)
+            over_maxima(path, "a given threshold", 2.5, interval, threshold=threshold)
             for interval in (None, "profile")
         ]
         over_maxima(path, "peaks_per_year", None, None, peaks_per_year=PEAKS_PER_YEAR)

@@ -193,7 +193,8 @@ class DatasetAccessor(RecordAccessor):
         xarray.Dataset
             `ratio` compares the yearly chances of reaching `value`, whose return periods are
             `period` and `reference_period`. `intensity_change` is `value`, less the value that is
-            as rare in the reference climate.
+            as rare in the reference climate. The posterior adds `predictive_ratio`, and the two
+            predictive periods. Those are finite even if the best fit calls the value impossible.
 
         Examples
         --------

@@ -127,11 +127,13 @@ def test_each_long_call_names_its_work(on_terminal, monkeypatch, tmp_path):
     fit = quietly(table.evmiss.fit)
     calls = {
         "Reading": network().evmiss.blocks,
+        "Fitting": table.evmiss.fit,
         "Finding bootstrap intervals": lambda: fit.evmiss.confint(interval="bootstrap"),
         "Drawing from the posterior": lambda: fit.evmiss.posterior(n_draws=10),
         "Testing the fit": lambda: fit.evmiss.goodness_of_fit(n_bootstrap=20),
         "Screening": network().evmiss.screen,
         "Backtesting": lambda: table.evmiss.backtest({"gumbel": {"shape": 0}}),
+        "Writing the report": lambda: fit.evmiss.report(tmp_path / "report.html"),
     }
     for label, call in calls.items():
         labels.clear()

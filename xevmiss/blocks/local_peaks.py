@@ -68,10 +68,9 @@ def rank_local_peaks(
     n_lines = int((tiles.stop - tiles.start).max()) + 2 * separation + 1
     width = min(len(series), WORD, MOST_BUFFER_VALUES // n_lines + 1)
     # A whole word is read from each line, even if the strip is narrower.
-    lines = aligned_zeros(N_BUFFERS * (n_lines * width + WORD), series.dtype)
+    lines = aligned_zeros((N_BUFFERS, n_lines * width + WORD), series.dtype)
     lines.fill(-np.inf)
-    ranked = aligned_zeros(peaks.shape[2] * WORD, series.dtype)
-    buffers = TileBuffers(lines.reshape(N_BUFFERS, -1), ranked.reshape(-1, WORD), width)
+    buffers = TileBuffers(lines, aligned_zeros((peaks.shape[2], WORD), series.dtype), width)
     is_time_first = not series.flags.c_contiguous
     values = read_only(series.T if is_time_first else series, series.dtype)
     rank_tiles(values, is_time_first, sign, tiles, separation, buffers, peaks, saddles)

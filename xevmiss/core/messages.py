@@ -54,7 +54,7 @@ def warn(notes: Iterable[str] = (), *, of_cautions: Iterable[str] = ()) -> None:
     message = " ".join([*notes, *of_cautions])
     if not message:
         return
-    if _is_on_worker():  # A worker's warnings go only to its log, so send this to the client.
+    if is_on_worker():  # A worker's warnings go only to its log, so send this to the client.
         sys.modules["distributed"].warn(message, EvmissWarning)
         return
     package = f"{Path(__file__).parents[1]}{os.sep}"
@@ -66,7 +66,7 @@ def warn(notes: Iterable[str] = (), *, of_cautions: Iterable[str] = ()) -> None:
     warnings.warn(message, EvmissWarning, stacklevel=level)
 
 
-def _is_on_worker() -> bool:
+def is_on_worker() -> bool:
     try:
         return sys.modules["distributed"].get_worker() is not None
     except (KeyError, AttributeError, ValueError):

@@ -23,7 +23,7 @@ from typing import Any, ClassVar, ParamSpec, Self, TypeVar
 
 from dask.callbacks import Callback
 
-from xevmiss.core.messages import _is_on_worker
+from xevmiss.core.messages import is_on_worker
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -207,7 +207,7 @@ def is_turned_off() -> bool:
 def find_line() -> TerminalLine | NotebookLine | None:
     """Where a person would see progress, if anywhere."""
     # A worker may have inherited the terminal, or the notebook, of the process that started it.
-    if is_turned_off() or multiprocessing.parent_process() or _is_on_worker():
+    if is_turned_off() or multiprocessing.parent_process() or is_on_worker():
         return None
     shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
     if hasattr(shell, "kernel"):

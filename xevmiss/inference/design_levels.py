@@ -19,6 +19,7 @@ import numpy as np
 import xarray as xr
 
 from xevmiss.core.cf import cf_attrs, read_attribute
+from xevmiss.core.progress import shows_progress
 from xevmiss.inference.answers import add_years, answer_cautions, as_answer, impossible_cautions
 from xevmiss.inference.intervals import estimate_targets, limit_variables
 from xevmiss.inference.options import (
@@ -46,6 +47,7 @@ from xevmiss.model.specification import model_of
 from xevmiss.model.workspace import GUMBEL_VARIATE, LEVEL
 
 
+@shows_progress("Finding the design level")
 def design_level(fit: xr.Dataset, question: DesignQuestion) -> xr.Dataset:
     interval, life = question.interval_for(fit), service_life(fit, question)
     risks = np.atleast_1d(np.array(question.risk))
@@ -72,6 +74,7 @@ def design_level(fit: xr.Dataset, question: DesignQuestion) -> xr.Dataset:
     return _add_sentence(result)
 
 
+@shows_progress("Finding the risk")
 def risk(fit: xr.Dataset, question: RiskQuestion) -> xr.Dataset:
     interval, life = question.interval_for(fit), service_life(fit, question)
     value = as_event(question.value, fit)

@@ -19,6 +19,7 @@ import xarray as xr
 
 from xevmiss.core.cf import read_attribute
 from xevmiss.core.flags import CAUTIONS
+from xevmiss.core.progress import shows_progress
 from xevmiss.inference.answers import add_years, answer_cautions, as_answer, impossible_cautions
 from xevmiss.inference.intervals import estimate_targets, limit_variables, resolve_climate
 from xevmiss.inference.options import AttributionQuestion, CovariateFields, Interval, RarityQuestion
@@ -49,6 +50,7 @@ def return_period(fit: xr.Dataset, question: RarityQuestion) -> xr.Dataset:
     return _add_sentence(add_years(as_answer(fit, variables, interval, at, value=event), fit))
 
 
+@shows_progress("Comparing the climates")
 def probability_ratio(fit: xr.Dataset, question: AttributionQuestion) -> xr.Dataset:
     if not model_of(fit).covariates:
         raise ValueError(

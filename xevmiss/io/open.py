@@ -18,6 +18,7 @@ from xevmiss.core.cf import BOUNDS
 from xevmiss.core.messages import quote_names, suggest_choices
 from xevmiss.core.notes import keeps_warnings
 from xevmiss.core.options import checks_keywords
+from xevmiss.core.progress import shows_progress
 from xevmiss.core.provenance import describe_call, mark_origin
 from xevmiss.io.archives import Archive, is_archive, peek
 from xevmiss.io.cds import match_layouts
@@ -167,6 +168,7 @@ def open_record(
     return mark_origin(open_files(files, request).dataset, files, call)
 
 
+@shows_progress("Opening the record")
 def open_files(paths: Sequence[Location], request: OpenRequest) -> OpenedFile:
     """The joined files, and the name that the variable has there."""
     held: list[xr.Dataset | Archive] = []
