@@ -71,6 +71,7 @@ def test_nothing_lazy_is_computed():
     fit = record.evmiss.fit(covariates="year", threshold=20, return_periods=[30, 200])
     shown = {
         "30, 200": fit,
+        "A lazy fit": fit.drop_vars(["n_observed", "n_possible"]),  # As where there is no gauge
         "A record": record,
         "not read": record.rain,
         "A block table": record.evmiss.blocks(),

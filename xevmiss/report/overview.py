@@ -35,9 +35,11 @@ def overview(data: Data, summarise: Callable[[], Summary] | None = None) -> Summ
     if summarise and not is_lazy:
         with suppress(ValueError, KeyError):  # It is no result, or has lost some of its variables.
             return summarise()
-    if has_counts(dataset) and "quantity" in getattr(dataset.get("block_extreme"), "attrs", ()):
-        is_fit = "status" in dataset and "mu" in dataset and "min_blocks" in dataset.attrs
-        return _lazy_fit(dataset) if is_fit and is_lazy else _table(dataset)
+    if "block_extreme" in dataset and "quantity" in dataset["block_extreme"].attrs:
+        if is_lazy and "status" in dataset and "mu" in dataset and "min_blocks" in dataset.attrs:
+            return _lazy_fit(dataset)
+        if has_counts(dataset):
+            return _table(dataset)
     dims = time_dimensions(dataset, dataset.dims)
     if dims and "xevmiss_format" not in dataset.attrs:
         rows = [*_time_rows(dates_along(dataset, dims[0])), *_size_rows(dataset, dims[0])]
@@ -53,7 +55,6 @@ def _lazy_fit(fit: xr.Dataset) -> Summary:
     rows = [
         *_size_rows(fit["status"]),
         ("Model", words.model_words(fit)),
-        ("Method", str(fit.attrs["method"])),
         ("Return periods", words.option_text(read_attribute(fit, "return_periods"))),
         ("Interval", read_attribute(fit, "interval") or "none"),
     ]

@@ -152,6 +152,8 @@ def _write_table(page: Any, sheet: Sheet) -> None:
         page.print_area = f"{left}1:{right}{CHART_CELLS[1]}"
     else:
         page.print_title_rows = "1:1"
+        if sum(widths) > WIDEST_PAGE and len(table) > 1:
+            page.print_title_cols = "A:A"
     _set_up_printing(page, sum(widths))
     page.append(header)
     # A row is written at once, so one styled cell serves a whole column.
@@ -259,6 +261,8 @@ def _draw_chart(page: Any, table: pd.DataFrame, chart: Chart) -> Any:
             paragraph.pPr.defRPr.sz = CHART_TEXT_SIZE
     for axis in (drawn.x_axis, drawn.y_axis):
         axis.majorGridlines = ChartLines(GraphicalProperties(ln=LineProperties(solidFill="DDDDDD")))
+    if isinstance(drawn, ScatterChart):  # A log scale has labels only at the powers of ten.
+        drawn.x_axis.minorGridlines = drawn.x_axis.majorGridlines
     drawn.x_axis.delete = drawn.y_axis.delete = False  # Or else Excel hides them.
     drawn.x_axis.crosses = drawn.y_axis.crosses = "min"
     drawn.y_axis.number_format = "General"

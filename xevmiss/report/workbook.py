@@ -107,7 +107,8 @@ def write_answer(
             "For those, give 'xevmiss levels' a few places, with --lat and --lon or --point."
         )
     sheets |= {title: Sheet(rows) for title, rows in excluded_sheets(fit).items()}
-    formats = {str(name): "General" for name in fit.coords if name != "window_hours"}
+    formats = {str(name): "0.0####" for name, c in fit.coords.items() if c.dtype.kind == "f"}
+    formats.pop("return_period", None)
     if levels := [name for name in table if re.fullmatch(r"\w+_level.*(?<!_se)", name)]:
         formats |= dict.fromkeys(levels, number_format(table[levels[0]]))
     first = Sheet(table, formats)
