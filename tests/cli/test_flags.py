@@ -104,7 +104,7 @@ def test_every_option_is_tried_below():
 @pytest.mark.parametrize(("flags", "options"), SAME_AS.items(), ids=list(SAME_AS))
 def test_flags_give_the_fit_of_the_options(fitted, grid_file, flags, options):
     Path("wrong.csv").write_text("start,end\n1995-03-01,1995-06-30\n")
-    origin = {"xevmiss_files": "grid.nc", "xevmiss_command": f"{COMMAND} grid.nc {flags}"}
+    origin = {"xevmiss_files": "grid.nc", "xevmiss_command": f"{COMMAND} grid.nc {flags}".strip()}
     expected = grid_file.evmiss.fit(**options).assign_attrs(origin)
     xr.testing.assert_identical(fitted(f"grid.nc {flags}"), expected)
 

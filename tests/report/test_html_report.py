@@ -94,6 +94,30 @@ def test_users_text_stays_text(marked_up):
     assert not plt.get_fignums()
 
 
+@pytest.mark.filterwarnings("ignore::xevmiss.EvmissWarning")
+@pytest.mark.parametrize("kind", ["durations", "site", "study"])
+def test_users_text_stays_text_on_every_kind_of_page(kind, tmp_path):
+    names = [f"{MARKUP}{k}" for k in range(12)]
+    places = np.random.default_rng(0).uniform(40, 42, (2, len(names)))
+    record = rain_network(names).assign_coords(
+        lat=("station", places[0]), lon=("station", places[1])
+    )
+    record.rain.attrs = {"long_name": MARKUP, "units": MARKUP}
+    if kind == "durations":
+        result = record.isel(station=0).evmiss.fit(window=["1D", "2D"], statistic="sum")
+    elif kind == "site":
+        result = record.evmiss.fit().evmiss.interpolate({"lat": 41, "lon": 41})
+    else:
+        one, two = (record.isel(station=k, drop=True).evmiss.fit(covariates="year") for k in (0, 1))
+        result = xevmiss.attribute({names[0]: one}, {names[1]: two}, 25, reference={"year": 1990})
+    page = Page(result.evmiss.report(tmp_path / "r.html", title=MARKUP).read_text("utf-8"))
+    assert not page.tags & {"script", "link", "iframe", "object", "svg"}
+    assert all(source.startswith("data:image/") for source in page.images)
+    assert len(page.images) >= 2
+    assert page.text.count(MARKUP) > 3
+    assert "Not drawn" not in page.text
+
+
 @pytest.fixture
 def browser(tmp_path):
     program = shutil.which("chromium") or pytest.skip("needs chromium on PATH")

@@ -164,7 +164,7 @@ def plot(
             "--years": years,
             "--risk": gather_lists("risk", risks),
             "--covariate": open_life_covariates(gather_by_name("covariates", covariates)),
-            "--compare": others,
+            "--compare": dict(zip(compare, others, strict=True)),
             "--limits": limits,
             "--stipple": stipple,
         }
@@ -181,7 +181,7 @@ def plot(
             check_output(target, SUFFIXES, overwrite=overwrite, inputs=sources)
         if stipple:
             flags["--stipple"] = fit.evmiss.goodness_of_fit()
-        _save(fit, dict(zip(targets, plots, strict=True)), point, flags)
+        _save(fit, dict(zip(targets, plots, strict=True)), point, flags, path)
 
 
 def _usual_kinds(fit: xr.Dataset, point: Point, flags: dict[str, Any]) -> Sequence[str]:
@@ -254,7 +254,11 @@ def _default_path(source: Path, choice: PlotChoice) -> Path:
 
 
 def _save(
-    fit: xr.Dataset, plots: dict[Path, PlotChoice], point: dict[str, Any], flags: dict[str, Any]
+    fit: xr.Dataset,
+    plots: dict[Path, PlotChoice],
+    point: dict[str, Any],
+    flags: dict[str, Any],
+    label: str,
 ) -> None:
     """Save the plots. All are drawn first, so that an error leaves no part of the set behind."""
     import matplotlib.pyplot as plt
@@ -264,6 +268,8 @@ def _save(
     with suggest_point_flags():
         for target, choice in plots.items():
             keywords = {name: flags[f] for f, name in _flags_for(choice).items() if f in flags}
+            if "compare" in keywords:  # At the shell, a fit is known by its file.
+                keywords["label"] = label
             figures[target] = np.ravel(_draw(fit, choice, point | keywords))[0].figure
             plt.close(figures[target])
     for target, figure in figures.items():

@@ -281,8 +281,6 @@ def source_sentence(answer: xr.Dataset) -> str:
 def caution_sentences(answer: xr.Dataset) -> list[str]:
     found = answer["cautions"].item()
     meanings = {name: flag.meaning for name, flag in CAUTIONS.items() if found & flag.code}
-    if "extrapolated" in meanings:  # Its usual words name a keyword.
-        meanings["extrapolated"] = "a climate lies outside the range of those in the record"
     sentences = {name: f"Caution ({name}): {meaning}." for name, meaning in meanings.items()}
     if "impossible_event" in sentences:  # Without the remedy, the answer is a dead end.
         sentences["impossible_event"] += f" {CAUTIONS['impossible_event'].remedy}"

@@ -162,8 +162,8 @@ def open_record(
     remote = RemoteOptions(storage_options=storage_options)
     patterns = _list_patterns(paths)
     files = find_files(patterns, remote.storage_options)
-    given = {"variable": variable, "dim": dim, "missing_values": request.missing_values or None}
-    given |= request.options.given() | table | remote.given()
+    own = {"variable": variable, "dim": dim, "missing_values": request.missing_values or None}
+    given = {**own, **request.options.given(), **table, **remote.given()}
     call = describe_call("open_record", patterns, given)
     return mark_origin(open_files(files, request).dataset, files, call)
 

@@ -6,6 +6,7 @@ many for that, and gets the range of each result.
 
 import itertools
 from collections.abc import Hashable, Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -64,6 +65,8 @@ def _title(answer: xr.Dataset, result: str) -> str:
         else:
             title += f" of {float(value):g} {value.attrs.get('units', '')}".rstrip()
     if is_about_life(answer):
+        if "design_level" in answer and answer["risk"].size == 1:
+            title += f" at a risk of {percent_text(answer['risk'].item())}"
         return f"{title}, for {answer.attrs['service_life']}"
     for prefix, preposition in (("at", ", at"), ("reference", " against")):
         if climate := words.climate_words(answer, prefix):
@@ -98,7 +101,7 @@ def _range_section(answer: xr.Dataset, label: str) -> Section:
 def _range_row(result: xr.DataArray) -> Row:
     name, known = str(result.name), result.values[result.notnull().values]
     # Between two infinite values there is no median to interpolate.
-    points = np.quantile(known, (0, 0.5, 1), method="nearest") if known.size else []
+    points: Any = np.quantile(known, (0, 0.5, 1), method="nearest") if known.size else []
     if "risk" in name:
         texts = list(map(percent_text, points))
     elif "period" in name or "ratio" in name:

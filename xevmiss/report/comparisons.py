@@ -4,7 +4,7 @@ Only the choices that bear on this fit are tried. A record with no gaps needs no
 them, and one with historical floods needs a fit to its gauged years alone.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -203,7 +203,7 @@ def _level_title(fit: xr.Dataset) -> str:
     return words.with_units(name, words.units_of(fit))
 
 
-def _without_repeats(header: Row, rows: list[Row], n_compared: int) -> Section:
+def _without_repeats(header: Row, rows: Sequence[Row], n_compared: int) -> Section:
     """The table, with a note in place of each row whose first numbers are an earlier row's."""
     kept: dict[tuple[str, ...], Row] = {}
     notes = []

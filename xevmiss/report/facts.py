@@ -117,7 +117,7 @@ def missing_words(fit: xr.Dataset, share: float) -> str:
         length, is_one_step = f"{n_steps}-step", n_steps in (1, None)
     else:
         length = re.sub(r" (day|month)s?$", r"-\1", duration_label(float(hours)))
-        is_one_step = np.isclose(float(hours), parse_span("step", step, "").hours)
+        is_one_step = math.isclose(float(hours), parse_span("step", step, "").hours)
     if is_one_step or statistic is None:
         return f"{text} of the record"
     return f"{text} of the {length} {statistic}s (each gap in the record reaches into several)"

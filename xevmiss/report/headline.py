@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from xevmiss.core.cf import read_attribute
+from xevmiss.core.cf import is_ungauged, read_attribute
 from xevmiss.core.flags import OK
 from xevmiss.inference.significance import trend_test
 from xevmiss.model.specification import model_of
@@ -27,6 +27,8 @@ def answer_sentences(fit: xr.Dataset, places: list[xr.Dataset]) -> Iterator[str]
         yield from _place_sentences(place.sel(return_period=period), subject)
     if len(places) < fit["status"].size // fit["status"].sizes.get("window", 1):
         yield from _range_sentences(fit.sel(return_period=period), name)
+    if is_ungauged(fit):
+        yield "There is no gauge here, so the levels are interpolated from the stations around."
     extreme = words.extreme_words(fit)
     yield (
         f"The chance that a {words.period_unit(fit)}'s {extreme.singular} {extreme.passes} the "
@@ -60,8 +62,8 @@ def _level_text(cell: xr.Dataset, name: str) -> str:
     text = _with_units(format_estimate(float(cell[name]), error), cell)
     if "window" in cell.coords:
         text += f" for {words.window_words(cell)}"
-    limits = [float(cell.get(f"{name}_{end}", np.nan)) for end in ("lower", "upper")]
-    return text + interval_text(cell, *limits, error)
+    lower, upper = (float(cell.get(f"{name}_{end}", np.nan)) for end in ("lower", "upper"))
+    return text + interval_text(cell, lower, upper, error)
 
 
 def interval_text(fit: xr.Dataset, lower: float, upper: float, error: float) -> str:

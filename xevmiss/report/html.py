@@ -8,6 +8,7 @@ scope.py finds the numbers, and markup.py turns the parts into HTML.
 
 import os
 import platform
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from importlib.metadata import version
@@ -31,7 +32,7 @@ from xevmiss.model.workspace import N_GEV_PARAMETERS
 from xevmiss.report import comparisons, headline, ungauged, words
 from xevmiss.report.cautions import MOST_CELLS_LISTED, describe_cautions
 from xevmiss.report.excluded import excluded_table
-from xevmiss.report.facts import cell_name, rebuild_call
+from xevmiss.report.facts import cell_name, fact_rows, preset_rows, rebuild_call, trend_rows
 from xevmiss.report.headline import SIGNIFICANCE
 from xevmiss.report.layout import Section, format_estimate, format_significant
 from xevmiss.report.markup import (
@@ -51,7 +52,6 @@ from xevmiss.report.record import record_chapter
 from xevmiss.report.scope import PageScope, load_scope, sample_fitted_cells
 from xevmiss.report.summary import (
     bootstrap_notes,
-    fact_section,
     has_levels,
     level_fields,
     parameter_section,
@@ -126,7 +126,7 @@ def _head(scope: PageScope) -> Iterator[PagePart]:
     for place in rejected:
         where = f" at {scope.name_of(place)}" if scope.name_of(place) else ""
         yield alert(f"The test of fit rejects the model{where}. See How well the model fits.")
-    rows = list(fact_section(fit, names_left_out=scope.is_one_place).rows)
+    rows = [*fact_rows(fit, names_left_out=scope.is_one_place), *trend_rows(fit)]
     if words.quantity_name(fit) not in words.UNNAMED:
         rows.insert(0, ("Quantity", words.subject_name(fit)))
     if not scope.is_one_place and (names := position_names(fit["status"])):
@@ -134,9 +134,9 @@ def _head(scope: PageScope) -> Iterator[PagePart]:
     if (status == OK).any() and not (doubts or rejected or saved_warnings(fit)):
         rows.append(("Cautions", "none"))
     if scope.is_example:
-        place = words.place_name(scope.detail)
+        example = words.place_name(scope.detail)
         typical = "its level is" if is_ungauged(fit) else "its record and its level are"
-        rows.append(("In detail", f"{place}, as an example: {typical} typical"))
+        rows.append(("In detail", f"{example}, as an example: {typical} typical"))
     yield Section(rows=rows)
 
 
@@ -349,7 +349,7 @@ def _parameters_by_window(
 def _interpolation_chapter(scope: PageScope) -> Iterator[PagePart]:
     fit = scope.fit
     yield (
-        "There is no gauge here. The stations' distributions were regressed on any predictors, and "
+        "The stations' distributions were regressed on any predictors, such as elevation, and "
         "what that left was kriged. The intervals include the error of both steps, and the "
         "stations' own. For the records and the checks of the model, see the stations' report."
     )
@@ -402,7 +402,7 @@ def provenance_chapter(fit: xr.Dataset) -> Iterator[PagePart]:
         opening = f"{call.partition('.')[0]} = {attrs[READER]}\n" if READER in attrs else ""
         yield TextElement("pre", opening + call)
     packages = ", ".join(f"{name} {version(name)}" for name in PACKAGES)
-    history = str(attrs.get("history", "")).replace("fitted with xevmiss", "").strip()
+    history = re.sub(r"\n?\w+ with xevmiss$", "", str(attrs.get("history", "")), flags=re.MULTILINE)
     values = {
         "Input": attrs.get(
             FILES, "not known: the fit was given an array, or is from an old release"
@@ -412,4 +412,5 @@ def provenance_chapter(fit: xr.Dataset) -> Iterator[PagePart]:
         "Fitted by": f"xevmiss {attrs.get('xevmiss_version')}, format {attrs['xevmiss_format']}",
         "This page": f"xevmiss {__version__}, with Python {platform.python_version()}, {packages}",
     }
-    yield Section(rows=[(n, "; ".join(str(v).splitlines())) for n, v in values.items() if v])
+    rows = [(name, "; ".join(str(value).splitlines())) for name, value in values.items() if value]
+    yield Section(rows=[*preset_rows(fit), *rows])

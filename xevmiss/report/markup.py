@@ -64,7 +64,7 @@ pre { background: #f4f4f4; padding: 0.7em; white-space: pre-wrap; }
   nav { display: none; }
   .table { overflow-x: visible; }
   th, td { padding: 0.15em 0.55em; }
-  img { max-height: 95mm; object-fit: contain; object-position: left; }
+  img { max-height: 82mm; object-fit: contain; object-position: left; }
   h2, h3, h2 + p:has(+ figure), p:has(+ .table > table, + pre) { break-after: avoid; }
   figure, tr, pre, p, .short { break-inside: avoid; }
 }

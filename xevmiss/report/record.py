@@ -1,6 +1,7 @@
 """The page's chapter on the record: its extremes through time, its gaps, and what was left out."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -95,9 +96,14 @@ def _is_incomplete(cell: xr.Dataset) -> np.ndarray:
 
 def _plot_extremes(cell: xr.Dataset, *, with_counts: bool) -> DrawnAxes:
     _, axes = plt.subplots(1, 1 + with_counts, figsize=RECORD_INCHES, layout="constrained")
-    for ax in np.ravel(DatasetPlots(cell).blocks(ax=axes, title="")):
+    DatasetPlots(cell).blocks(ax=axes, title="")
+    for ax in np.ravel(axes):
         ax.set_title("")
-        place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 2 if with_counts else 4}
+        place: Any = {
+            "loc": "lower left",
+            "bbox_to_anchor": (0, 1),
+            "ncols": 2 if with_counts else 4,
+        }
         add_legend(ax, frameon=False, borderaxespad=0, **place)  # Where it hides no value
     return axes
 

@@ -86,9 +86,8 @@ def _without_blocks(fit: xr.Dataset) -> xr.Dataset:
     return fit
 
 
-def fact_section(fit: xr.Dataset, *, names_left_out: bool = True) -> Section:
-    rows = fact_rows(fit, names_left_out=names_left_out)
-    return Section(rows=[*rows, *trend_rows(fit), *preset_rows(fit)])
+def fact_section(fit: xr.Dataset) -> Section:
+    return Section(rows=[*fact_rows(fit), *trend_rows(fit), *preset_rows(fit)])
 
 
 def has_levels(fit: xr.Dataset) -> bool:

@@ -110,6 +110,9 @@ def worst_section(fit: xr.Dataset) -> Section:
     }
     columns = [worst[name].map(words.option_text) for name in labels]
     columns += [worst[name].map(lambda value: format_significant(value, 3)) for name in titles]
-    notes = ["These are predicted worst. Look for a fault in each, or for what using= lacks."]
+    columns[-1] = worst["standardised_error"].map("{:+.1f}".format)
+    notes = [
+        "These are predicted worst. Each may have a fault, or differ in a way not allowed for."
+    ]
     rows = list(zip(*columns, strict=True))
     return Section([*labels, *titles.values()], rows, notes, n_labels=len(labels))

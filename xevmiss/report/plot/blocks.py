@@ -137,10 +137,18 @@ def _draw_bounds(ax: Axes, cell: xr.Dataset, x: np.ndarray) -> None:
     if (both := np.isfinite(lower) & np.isfinite(upper)).any():
         label = "known within a range"
         ax.vlines(x[both], lower[both], upper[both], PURPLE, lw=2.5, label=label, gid="between")
+    passed = "below" if model_of(cell).is_minimum else "above"
     for bound, marker, side in ((lower, "^", "above"), (upper, "v", "below")):
         if (alone := np.isfinite(bound) & ~both).any():
-            style: Any = {"color": GREEN, "ms": 3, "label": f"known to be {side} this", "gid": side}
-            ax.plot(x[alone], bound[alone], marker, **style)
+            # The few floods that passed a mark must show among the many years that did not.
+            style: Any = (
+                {"color": PURPLE, "ms": 8, "zorder": 3}
+                if side == passed
+                else {"color": GREEN, "ms": 3}
+            )
+            ax.plot(
+                x[alone], bound[alone], marker, label=f"known to be {side} this", gid=side, **style
+            )
 
 
 def _draw_levels(

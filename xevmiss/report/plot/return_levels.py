@@ -123,7 +123,7 @@ def plot_return_level(
         if label is None and not panels.has_several_fits(ax):
             # The line keeps its own label, in case another fit is drawn here later.
             text = words.with_covariates("best estimate", attached_climate(curves[0][1].cell))
-            ax.get_legend().get_texts()[0].set_text(text)  # type: ignore[union-attr]
+            ax.get_legend().get_texts()[0].set_text(text)
     return canvas.finish_plot(axes, replace(appearance, axes={}), *_shared_title(fit, by_panel))
 
 
