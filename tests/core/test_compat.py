@@ -5,6 +5,7 @@ If one of these fails after an upgrade, mend the name that the test is called af
 """
 
 import pickle
+import re
 
 import dask
 import dask.array
@@ -266,6 +267,20 @@ def test_numba_code_of_others_is_not_given_a_kernels_own_copy_of_a_function():
         return smooth(len(values), values) + smooth(len(values), values)
 
     assert compile_kernel(twice)(np.ones(5)) == pytest.approx(numba.njit(twice)(np.ones(5)))
+
+
+def test_numba_still_prunes_reference_counts():
+    def total(table):
+        found = 0.0
+        for i in range(len(table)):
+            row = table[i]
+            found += row[0]
+        return found
+
+    kernel = compile_kernel(total)
+    assert kernel(np.ones((3, 2))) == 3
+    (code,) = kernel.inspect_llvm().values()
+    assert not re.search("call void @.?NRT_incref", code)
 
 
 def test_numba_lowering_of_elements():

@@ -215,8 +215,9 @@ class _EntryLibrary(JITCodeLibrary):
         Each gets a name of its own, or code that is loaded later would take it for the original.
         """
         for function in _defined_functions(self._final_module, Linkage.linkonce_odr):
-            function.linkage = Linkage.internal
-            function.name += f".{self.name}"
+            if function.name.startswith("_ZN"):  # Numba finds its reference counting by name.
+                function.linkage = Linkage.internal
+                function.name += f".{self.name}"
         super()._optimize_final_module()
 
 

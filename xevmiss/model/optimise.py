@@ -221,7 +221,7 @@ def has_diverged(theta: np.ndarray) -> bool:
     return theta[XI] > HIGHEST_XI or theta[LOG_SIGMA] < LOWEST_LOG_SIGMA
 
 
-@inlined
+@compiled
 def _newton_step(cell: Cell) -> bool:
     """Set `cell.scratch.step` from the current point. True if the function is concave there."""
     is_concave = factorise_information(cell, cell.current.hessian)
@@ -277,7 +277,7 @@ def apply_barrier(cell: Cell, point: Point, sharpness: float) -> bool:
 # Linear algebra. These symmetric systems have too few unknowns to be worth a call to LAPACK.
 
 
-@inlined
+@compiled
 def factorise(matrix: np.ndarray, size: int) -> bool:
     """Overwrite a matrix with L and 1/D of its factors L D L'. True if it is positive definite.
 
@@ -301,7 +301,7 @@ def factorise(matrix: np.ndarray, size: int) -> bool:
     return is_definite
 
 
-@inlined
+@compiled
 def solve(factor: np.ndarray, right: np.ndarray, result: np.ndarray, size: int) -> None:
     """Solve A result = right, where `factor` is what `factorise` made of A."""
     for j in range(size):
@@ -325,7 +325,7 @@ def dot(left: np.ndarray, right: np.ndarray, size: int) -> float:
     return total
 
 
-@inlined
+@compiled
 def bilinear(left: np.ndarray, matrix: np.ndarray, right: np.ndarray, size: int) -> float:
     """left' matrix right."""
     total = 0.0

@@ -12,7 +12,7 @@ from typing import Annotated, Any, NamedTuple, get_args, get_origin, get_type_hi
 import numpy as np
 
 from xevmiss.core.elementary import aligned_zeros
-from xevmiss.core.jit import inlined, layout_test, processor
+from xevmiss.core.jit import compiled, inlined, layout_test, processor
 
 # How the parameters follow the covariates.
 STATIONARY, LOCATION, LOCATION_SCALE, PROPORTIONAL = range(4)
@@ -238,7 +238,7 @@ def copy_vector(source: np.ndarray, destination: np.ndarray, size: int) -> None:
         destination[j] = source[j]
 
 
-@inlined
+@compiled
 def copy_point(source: Point, destination: Point, size: int) -> None:
     destination.value = source.value
     for j in range(size):
@@ -248,7 +248,7 @@ def copy_point(source: Point, destination: Point, size: int) -> None:
             destination.hessian[j, k] = source.hessian[j, k]
 
 
-@inlined
+@compiled
 def clear_point(point: Point, size: int) -> None:
     point.value = 0.0
     for j in range(size):
