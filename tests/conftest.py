@@ -31,6 +31,15 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+
+@pytest.fixture(scope="session", autouse=True)
+def compiled_kernels():
+    """The tests are of the compiled kernels, whichever of them are on the disk so far."""
+    from xevmiss.core.interpreter import INTERPRETER
+
+    INTERPRETER.stop()
+
+
 SHARED = Path(os.environ.get("XEVMISS_SHARED", Path(__file__).parents[2] / "shared"))
 
 

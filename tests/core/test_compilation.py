@@ -14,6 +14,8 @@ pytestmark = pytest.mark.slow
 
 SCRIPT = """
 import numpy as np
+from xevmiss.core.interpreter import INTERPRETER
+INTERPRETER.stop()
 from xevmiss.blocks.segments import segment_ranges
 print(segment_ranges(np.arange(6.0).reshape(1, 6, 1), np.array([0, 2, 6])).highest.ravel().tolist())
 """
@@ -28,6 +30,7 @@ RECORDS = """
 import numba, numpy as np
 from xevmiss.core import jit, numba_compat
 numba_compat.is_tested_version = lambda: {}
+jit.INTERPRETER.stop()
 @jit.compiled
 def last(record):
     for _ in range(2):  # It is too long to be inlined.

@@ -1,4 +1,4 @@
-"""The command runs a small job without compiling, to the compiled code's results."""
+"""A small job is run without compiling, to the compiled code's results."""
 
 import os
 import signal
@@ -10,26 +10,24 @@ import pytest
 import xarray as xr
 from samples import gappy_maxima, quietly, rain_series, seasonal_cells, table_of
 
-from xevmiss.core import interpreter
-from xevmiss.core.interpreter import Interpreter, interpreting_small_jobs
-from xevmiss.core.jit import Variant
+from xevmiss.core import interpreter, jit
+from xevmiss.core.interpreter import Interpreter
 
 
 def interpreted(monkeypatch, data, seconds=600.0, **options):
-    """The fit as if nothing had been compiled, and the kernels that were run as Python."""
-    ran, run = set(), Interpreter.run
+    """The fit as if nothing had been compiled, and the kernels that had to be after all."""
+    compiled, compile_variant = set(), jit.Variant.compile
 
-    def recorded(self, kernel, arguments):
-        result = run(self, kernel, arguments)
-        ran.add(kernel.__name__)
-        return result
+    def recorded(self, arguments):
+        compiled.add(self.function.__name__)
+        compile_variant(self, arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Interpreter, "run", recorded)
         patch.setattr(interpreter, "SECONDS", seconds)
-        patch.setattr(Variant, "is_ready", lambda self: False)
-        with interpreting_small_jobs():
-            return quietly(data.evmiss.fit, **options), ran
+        patch.setattr(jit, "INTERPRETER", Interpreter())
+        patch.setattr(jit.Variant, "is_ready", lambda self: False)
+        patch.setattr(jit.Variant, "compile", recorded)
+        return quietly(data.evmiss.fit, **options), compiled
 
 
 def assert_same(found, expected):
@@ -37,14 +35,12 @@ def assert_same(found, expected):
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
-def test_every_trusted_kernel_gives_the_compiled_result(monkeypatch, dtype):
-    record, used = seasonal_cells(1, n_cells=2, n_years=14, outages=12).astype(dtype), set()
+def test_a_small_record_needs_no_compiling(monkeypatch, dtype):
+    record = seasonal_cells(1, n_cells=2, n_years=14, outages=12).astype(dtype)
     for data, options in ((record, {"step": "2D"}), (record.isel(cell=0), {"extreme": "min"})):
-        expected = quietly(data.evmiss.fit, **options)
-        found, ran = interpreted(monkeypatch, data, **options)
-        assert_same(found, expected)
-        used |= ran
-    assert used == interpreter.TRUSTED
+        found, compiled = interpreted(monkeypatch, data, **options)
+        assert_same(found, quietly(data.evmiss.fit, **options))
+        assert not compiled
 
 
 @pytest.mark.parametrize(
@@ -59,7 +55,9 @@ def test_every_trusted_kernel_gives_the_compiled_result(monkeypatch, dtype):
 )
 def test_other_models(monkeypatch, options):
     table, options = table_of(*gappy_maxima(2, (30,))), options | {"return_periods": 100}
-    assert_same(interpreted(monkeypatch, table, **options)[0], quietly(table.evmiss.fit, **options))
+    found, compiled = interpreted(monkeypatch, table, **options)
+    assert_same(found, quietly(table.evmiss.fit, **options))
+    assert not compiled
 
 
 @pytest.mark.slow
@@ -75,22 +73,39 @@ def test_hard_samples(monkeypatch, xi):
     xr.testing.assert_allclose(found, expected, rtol=1e-4)
 
 
-def test_a_job_that_proves_large_is_compiled_from_where_it_began(monkeypatch):
-    table = table_of(*gappy_maxima(4, (300, 40)))
-    expected = quietly(table.evmiss.fit)
-    found, ran = interpreted(monkeypatch, table, seconds=0.3)
-    assert "fit_cells" not in ran
-    assert_same(found, expected)
+def test_a_job_that_proves_long_is_compiled_from_where_it_began(monkeypatch):
+    table = table_of(*gappy_maxima(4, (20, 40)))
+    found, compiled = interpreted(monkeypatch, table, seconds=0.05)
+    assert {"fit_cells", "profile_cells"} <= compiled
+    assert_same(found, quietly(table.evmiss.fit))
+
+
+def test_a_large_job_is_not_even_begun(monkeypatch):
+    table = table_of(*gappy_maxima(4, (30, 40)))
+    found, compiled = interpreted(monkeypatch, table, return_periods=10)
+    assert {"fit_cells", "delta_cells", "profile_cells"} <= compiled
+    assert_same(found, quietly(table.evmiss.fit, return_periods=10))
+
+
+def test_only_the_draws_of_a_small_job_are_compiled(monkeypatch):
+    table = table_of(*gappy_maxima(4, (40,)))
+    assert interpreted(monkeypatch, table, interval="bootstrap")[1] == {"bootstrap_cells"}
 
 
 @pytest.mark.slow
-def test_the_first_fit_of_a_series_from_the_shell_compiles_nothing(tmp_path):
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["-m", "xevmiss", "fit", "rain.csv", "--output", "fit.nc"],
+        ["-c", "import xevmiss; xevmiss.read_table('rain.csv').evmiss.fit().to_netcdf('fit.nc')"],
+    ],
+    ids=["shell", "Python"],
+)
+def test_the_first_fit_of_a_series_compiles_nothing(tmp_path, words):
     record = rain_series()
     record.to_dataframe().to_csv(tmp_path / "rain.csv")
-    command = [sys.executable, "-m", "xevmiss", "fit", "rain.csv", "--output", "fit.nc"]
-    subprocess.run(
-        command, cwd=tmp_path, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, check=True
-    )
+    settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, *words], cwd=tmp_path, env=settings, check=True)
     assert not list(tmp_path.rglob("*.nbc"))
     found = xr.load_dataset(tmp_path / "fit.nc")
     np.testing.assert_allclose(found.return_level_upper, record.evmiss.fit().return_level_upper)

@@ -13,7 +13,6 @@ import click
 
 from xevmiss._version import __version__
 from xevmiss.cli.terminal import clean_interrupts, one_line_errors, one_line_warnings
-from xevmiss.core.interpreter import interpreting_small_jobs
 from xevmiss.core.interrupts import is_command, restore_interrupts
 
 # Each command's module, and its line of help
@@ -35,6 +34,7 @@ COMMANDS = {
     "report": ("plot", "Write a saved fit up as one HTML page."),
     "plot": ("plot", "Draw a saved fit."),
     "study": ("simulations", "Compare the methods on simulated records."),
+    "compile": ("compiling", "Compile all that any analysis needs, now and on all cores."),
 }
 # Python's names for what a command does
 GUESSES = {"return-level": "levels", "return-period": "rarity", "probability-ratio": "rarity"}
@@ -83,8 +83,7 @@ class Subcommands(click.Group):
 
 @click.group(cls=Subcommands, epilog=EXAMPLES)
 @click.version_option(__version__, prog_name="xevmiss", message="%(prog)s %(version)s")
-@click.pass_context
-def main(context: click.Context) -> None:
+def main() -> None:
     """Extreme value analysis of records with gaps."""
     # The subcommand has been imported. From here on, Ctrl-C must let its work clean up.
     restore_interrupts()
@@ -92,4 +91,3 @@ def main(context: click.Context) -> None:
         # Garbage collection was off during the imports, and need never look at what they made.
         gc.freeze()
         gc.enable()
-        context.with_resource(interpreting_small_jobs())

@@ -1,41 +1,48 @@
 """Run a small job's kernels as plain Python, which takes far less time than compiling them.
 
-Only the command does so. The last digits can differ from the compiled code's, and a long-lived
-process must give the same answer each time that it is asked.
+The solver takes numba some ten seconds, and Python fits a series in a fraction of one. So a kernel
+that is not on the disk is interpreted if its arrays are small. Once a process has met a large job,
+or has spent a few seconds in this way, it compiles instead.
+
+Python's arithmetic is not quite numba's: for example, NumPy's booleans add as `or`. So a test runs
+every kernel both ways. The results agree but for their last digits.
 """
 
 import math
+import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from types import FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-# Python's arithmetic is not quite numba's: for example, NumPy's booleans add as `or`. So only the
-# kernels of a plain fit are interpreted, and tests hold them to their compiled results.
-TRUSTED = {
-    *("reduce_segments", "reduce_stretches", "survey_sampling", "measure_completeness"),
-    *("seasonal_exposures", "fit_cells", "delta_cells", "profile_cells"),
-}
-# A job is too large to interpret after this much processor time, or with an array of this size.
-SECONDS = 2.5
-MOST_VALUES = 300_000
+from xevmiss.core.messages import is_on_worker
+from xevmiss.core.numba_compat import compile_options
+
+SECONDS = 4.0  # Of processor time, for all the jobs of a process
+# The most values in any input of a small job. The solver goes over its own many times.
+MOST_VALUES = 100_000
+MOST_VALUES_TO_SOLVE = 1_000
+# These draw hundreds of samples or parameters for each cell, so no job of theirs is small.
+NEVER_SMALL = {"posterior_cells", "bootstrap_cells", "anderson_darling_cells"}
 # These give NaN or infinity, as compiled code does, where Python's own would raise.
 NON_RAISING = {name: getattr(np, name) for name in ("exp", "expm1", "log", "log1p", "sqrt")}
 MATH = SimpleNamespace(**vars(math) | NON_RAISING)
 
-_active: "Interpreter | None" = None
-
 
 class Interpreter:
-    """Runs kernels as Python until the job's time is used up."""
+    """Runs kernels as Python until its time is used up."""
 
     def __init__(self) -> None:
         self._seconds_left = SECONDS
         self._deadline = math.inf
         self._modules: dict[str, dict[str, Any]] = {}
+        self._lock = threading.Lock()
+
+    def stop(self) -> None:
+        """From now on, leave every kernel to the compiler."""
+        self._seconds_left = 0.0
 
     def run(self, kernel: FunctionType, arguments: tuple[Any, ...]) -> Any:
         """The kernel's result.
@@ -44,21 +51,27 @@ class Interpreter:
         NotImplementedError.
         """
         arrays = list(_arrays_in(arguments))
-        if kernel.__name__ not in TRUSTED or self._seconds_left <= 0:
-            raise NotImplementedError
-        if any(array.size > MOST_VALUES for array in arrays):
-            raise NotImplementedError
-        before = [(array, array.copy()) for array in arrays if array.flags.writeable]
-        self._deadline = time.process_time() + self._seconds_left
-        try:
-            with np.errstate(all="ignore"):
-                return self._as_python(kernel)(*map(_records_as_objects, arguments))
-        except (TimeoutError, ArithmeticError, ValueError) as error:
-            for array, values in before:
-                array[...] = values
-            raise NotImplementedError from error
-        finally:
-            self._seconds_left = self._deadline - time.process_time()
+        is_solver = any(array.dtype.names for array in arrays)  # Its workspace is a record.
+        with self._lock:
+            if (
+                _is_large(arrays, MOST_VALUES_TO_SOLVE if is_solver else MOST_VALUES)
+                or is_on_worker()
+            ):
+                self.stop()
+            if kernel.__name__ in NEVER_SMALL or self._seconds_left <= 0:
+                raise NotImplementedError
+            before = [(array, array.copy()) for array in arrays if array.flags.writeable]
+            self._deadline = time.thread_time() + self._seconds_left
+            try:
+                # NumPy's small integers overflow where numba's are widened. The solver has none.
+                with np.errstate(all="ignore", over="ignore" if is_solver else "raise"):
+                    return self._as_python(kernel)(*map(_records_as_objects, arguments))
+            except Exception as error:  # Time is up, or Python cannot do as the compiled code does.
+                for array, values in before:
+                    array[...] = values
+                raise NotImplementedError from error
+            finally:
+                self._seconds_left = self._deadline - time.thread_time()
 
     def _as_python(self, function: FunctionType) -> FunctionType:
         """A copy of the function that calls the Python versions of the other kernels."""
@@ -69,8 +82,6 @@ class Interpreter:
 
     def _stand_in(self, value: Any) -> Any:
         """What takes the place of one of a kernel's globals."""
-        from xevmiss.core.numba_compat import compile_options  # The command starts without numba.
-
         if isinstance(value, ModuleType):
             return MATH if value is math else value
         if hasattr(value, "in_python"):
@@ -84,26 +95,19 @@ class Interpreter:
 
     def _with_deadline(self, function: Callable[..., Any]) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:
-            if time.process_time() > self._deadline:
+            if time.thread_time() > self._deadline:
                 raise TimeoutError
             return function(*arguments)
 
         return call
 
 
-@contextmanager
-def interpreting_small_jobs() -> Iterator[None]:
-    """Within this, kernels are interpreted unless they are already compiled on the disk."""
-    global _active
-    _active = Interpreter()
-    try:
-        yield
-    finally:
-        _active = None
+INTERPRETER = Interpreter()
 
 
-def active_interpreter() -> Interpreter | None:
-    return _active
+def _is_large(arrays: list[np.ndarray], most_values: int) -> bool:
+    """Whether an input has more values than that. The inputs are the read-only arrays."""
+    return any(array.size > most_values for array in arrays if not array.flags.writeable)
 
 
 def _arrays_in(argument: Any) -> Iterator[np.ndarray]:

@@ -25,7 +25,7 @@ from llvmlite import binding
 from numba.extending import intrinsic
 
 from xevmiss._version import __version__
-from xevmiss.core.interpreter import active_interpreter
+from xevmiss.core.interpreter import INTERPRETER
 from xevmiss.core.kernel_cache import KernelFile
 from xevmiss.core.numba_compat import (
     NO_C_WRAPPER,
@@ -54,6 +54,9 @@ INNER_OPTIONS: dict[str, Any] = {
     **ENTRY_OPTIONS,
     **NO_PYTHON_WRAPPER,
     **NO_REFERENCE_COUNTS,
+    # If this is not set, a function inherits it from its first caller. The whole solver may then be
+    # copied into each place that calls it, which takes LLVM a minute.
+    "forceinline": False,
 }
 
 # Numba compiles a function anew for each constant that is passed to it, unless wrapped in this.
@@ -61,7 +64,7 @@ integer: Any = np.int64
 
 
 def entry_point(function: Function) -> Function:
-    """A kernel that Python calls: compiled on first use, then loaded from the disk."""
+    """A kernel that Python calls: compiled for the first large job, then loaded from the disk."""
     variants: dict[Hashable, Variant] = {}
     kernel = cast(FunctionType, function)
     lock = threading.Lock()
@@ -72,11 +75,9 @@ def entry_point(function: Function) -> Function:
             if types not in variants:
                 variants[types] = Variant(kernel, types)
             variant = variants[types]
-            interpreter = active_interpreter()
-            if interpreter and not variant.is_ready():
-                with suppress(NotImplementedError):
-                    return interpreter.run(kernel, arguments)
         if not variant.is_ready():
+            with suppress(NotImplementedError):
+                return INTERPRETER.run(kernel, arguments)
             variant.compile(arguments)
         return variant(*arguments)
 
@@ -85,24 +86,26 @@ def entry_point(function: Function) -> Function:
 
 def compiled(function: Function) -> Function:
     """A function that only other kernels call, and that makes no arrays."""
-    return cast(Function, numba.njit(**INNER_OPTIONS)(function))
+    return _inner(function)
 
 
 def allocating(function: Function) -> Function:
     """A function that only other kernels call, and that makes arrays."""
-    options: dict[str, Any] = INNER_OPTIONS | REFERENCE_COUNTS
-    return cast(Function, numba.njit(**options)(function))
+    return _inner(function, **REFERENCE_COUNTS)
 
 
 def inlined(function: Function) -> Function:
     """A formula that becomes part of its caller's loop, so that the loop can be vectorised."""
-    return cast(Function, numba.njit(**INNER_OPTIONS, forceinline=True)(function))
+    return _inner(function, forceinline=True)
 
 
 def summing(function: Function) -> Function:
     """An inlined function whose sums may be taken in any order, as a vectorised sum needs."""
-    options: dict[str, Any] = INNER_OPTIONS | {"fastmath": {"contract", "reassoc", "nsz"}}
-    return cast(Function, numba.njit(**options, forceinline=True)(function))
+    return _inner(function, forceinline=True, fastmath={"contract", "reassoc", "nsz"})
+
+
+def _inner(function: Function, **changes: Any) -> Function:
+    return cast(Function, numba.njit(**INNER_OPTIONS | changes)(function))
 
 
 def layout_test(function: Function) -> Function:
@@ -142,8 +145,8 @@ class Variant:
 
     def __init__(self, function: FunctionType, types: Hashable) -> None:
         name = f"{function.__name__}_{digest_of(function, types)}"
-        self._function = FunctionType(function.__code__, function.__globals__, function.__name__)
-        self._function.__qualname__ = name  # This names its machine code.
+        self.function = FunctionType(function.__code__, function.__globals__, function.__name__)
+        self.function.__qualname__ = name  # This names its machine code.
         self._file = KernelFile(name)
         self._lock = threading.Lock()
         self._compiled: Any = None
@@ -158,7 +161,7 @@ class Variant:
         with Stage(COMPILING), self._lock, self._file.locked():
             if not self._load():
                 signature = tuple(numba.typeof(argument) for argument in arguments)
-                kernel = numba.njit(**ENTRY_OPTIONS)(self._function)
+                kernel = numba.njit(**ENTRY_OPTIONS)(self.function)
                 with _garbage_collection_paused():
                     self._compiled = compile_function(kernel, signature)
                     self._file.write(to_bytes(self._compiled))
@@ -187,10 +190,13 @@ def _garbage_collection_paused() -> Iterator[None]:
 
 def _argument_type(argument: Any) -> Any:
     """What numba compiles a variant for. This is much quicker than `numba.typeof`."""
+    if isinstance(argument, np.bool_ | np.int64 | np.float64):  # To numba, these are Python's own.
+        return type(argument.item())
     if isinstance(argument, np.ndarray | np.generic):
         flags = argument.flags
         layout = "C" if flags.c_contiguous else "F" if flags.f_contiguous else "any"
-        return type(argument), argument.dtype, argument.ndim, layout, flags.writeable
+        kind = np.ndarray if argument.ndim else type(argument)  # It may be mapped from a file.
+        return kind, argument.dtype, argument.ndim, layout, flags.writeable
     if isinstance(argument, tuple):
         return type(argument), *map(_argument_type, argument)
     return type(argument)
