@@ -14,6 +14,7 @@ import pytest
 from samples import gappy_maxima, network, quietly, table_of
 
 from xevmiss.core import progress
+from xevmiss.core.interrupts import STOPPING
 from xevmiss.core.parallel import run_in_batches
 from xevmiss.core.progress import COMPILING, Display, Stage
 
@@ -68,6 +69,27 @@ def test_the_bar_is_that_of_the_outermost_stage_with_a_size(on_terminal):
         outer.advance()
         terminal.wait_for("Backtesting:  25%")
     assert "Fitting" not in terminal.getvalue()
+
+
+def test_the_time_left_is_withdrawn_if_one_step_outlasts_it(monkeypatch):
+    clock = [0]
+    monkeypatch.setattr(progress, "monotonic", lambda: clock[0])
+    stage = Stage("Fitting", 10)
+    clock[0] = 40
+    stage.advance(8)
+    assert stage.times_text(0) == "40 s so far, about 10 s left"
+    clock[0] = 51
+    assert stage.times_text(0) == "51 s so far"
+
+
+def test_a_chunk_stops_between_batches_when_the_command_is_interrupted():
+    done = []
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            run_in_batches(lambda batch: (done.append(batch), STOPPING.set()), 5, 1, threaded=False)
+    finally:
+        STOPPING.clear()
+    assert len(done) == 1
 
 
 def test_a_short_call_shows_nothing_but_compiling_shows_at_once(on_terminal):

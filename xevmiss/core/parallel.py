@@ -19,6 +19,7 @@ import xarray as xr
 from numpy.typing import DTypeLike
 
 from xevmiss.core.compat import cpu_count
+from xevmiss.core.interrupts import STOPPING
 from xevmiss.core.jit import read_only
 from xevmiss.core.progress import Stage
 
@@ -166,6 +167,8 @@ def run_in_batches(work: Callable[[slice], None], n: int, size: int, *, threaded
     progress = Stage(total=len(batches))
 
     def run(batch: slice) -> None:
+        if STOPPING.is_set():  # One chunk's batches may take minutes.
+            raise KeyboardInterrupt
         work(batch)
         progress.advance()
 

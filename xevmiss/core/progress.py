@@ -52,6 +52,7 @@ class Stage:
 
     def advance(self, n: int = 1) -> None:
         self.done += n
+        self.advanced = monotonic()
 
     def count(self, items: Iterable[Result]) -> Iterator[Result]:
         """The items, each of which is a step that is done when the next is asked for."""
@@ -65,14 +66,17 @@ class Stage:
 
     def restart_clock(self) -> None:
         """Judge the pace from now on."""
-        self.started, self.first_share = monotonic(), self.share
+        self.started = self.advanced = monotonic()
+        self.first_share = self.share
 
     def times_text(self, since: float) -> str:
         now, share = monotonic(), self.share
         text = f"{format_seconds(now - since)} so far"
         if self.first_share < share < 1:
-            left = (now - self.started) * (1 - share) / (share - self.first_share)
-            text += f", about {format_seconds(left)} left"
+            left = (self.advanced - self.started) * (1 - share) / (share - self.first_share)
+            # Steps may differ in cost. Once a single one outlasts the estimate, that is no guide.
+            if now - self.advanced < max(left, 1):
+                text += f", about {format_seconds(left)} left"
         return text
 
 
@@ -112,7 +116,9 @@ class GraphStage(Stage):
     def update(self, done: Mapping[bool, int], total: Mapping[bool, int]) -> None:
         """Both count the tasks by whether they read."""
         is_reading = done[True] < total[True]
-        self.done, self.total = done[is_reading], total[is_reading]
+        self.total = total[is_reading]
+        if done[is_reading] != self.done:
+            self.advance(done[is_reading] - self.done)
         if is_reading != self.is_reading:
             self.is_reading = is_reading
             self.label = "Reading" if is_reading else self.label_after_reading
