@@ -23,6 +23,7 @@ from xevmiss.model.workspace import (
     MAX_PARAMETERS,
     MU,
     N_GEV_PARAMETERS,
+    NORMAL_PRIOR,
     PROPORTIONAL,
     WEIGHT,
     XI,
@@ -56,7 +57,8 @@ class NodeTile:
     departure: ByNode  # z times that sigma, which is x - mu unless sigma follows a covariate
     log_growth: ByNode  # What the term's covariates add to log sigma
     minus_variate: ByNode
-    total: ByNode  # Of the terms so far
+    minus_variates: ByNode  # The sum of -w y so far
+    total: ByNode  # The sum of the terms' other parts
 
 
 def allocate_tile() -> np.ndarray:
@@ -100,6 +102,7 @@ def set_single_log_densities(
     The nodes must fill whole tiles.
     """
     sample = cell.sample
+    total_weight, least_shape = sample.total_weight, sample.least_shape
     _set_log_priors(cell, theta, out)
     for first in range(0, len(out), NODE_TILE):
         for j in range(n_parameters(cell)):
@@ -109,15 +112,16 @@ def set_single_log_densities(
             tile.theta[XI, i] = xi[i] if abs(xi[i]) > 1e-15 else 1e-15
             tile.minus_over_xi[i] = single(-1.0) / tile.theta[XI, i]
             tile.xi_over_sigma[i] = tile.theta[XI, i] * exp(-log_sigma[i])
-            tile.total[i] = 0.0
+            tile.minus_variates[i] = tile.total[i] = 0.0
         for k in range(sample.n_events + sample.n_bounds):
             is_event = k < sample.n_events
             column = k if is_event else sample.first_bound + k - sample.n_events
             _add_term(cell, terms, column, is_event, tile)
         for i in range(NODE_TILE):
-            value = own[i] + tile.total[i] - sample.total_weight * log_sigma[i]
-            is_valid = (xi[i] > sample.least_shape) & (tile.total[i] > LEAST_SUM)
-            own[i] = value if is_valid & math.isfinite(value) else -math.inf
+            total = (1.0 + xi[i]) * tile.minus_variates[i] + tile.total[i]
+            value = own[i] + total - total_weight * log_sigma[i]
+            is_valid = (xi[i] > least_shape) & (total > LEAST_SUM) & math.isfinite(value)
+            own[i] = value if is_valid else -math.inf
 
 
 @inlined
@@ -136,9 +140,8 @@ def _add_term(cell: Cell, terms: np.ndarray, column: int, is_event: bool, tile: 
         inside = single_log1p(u) * tile.minus_over_xi[i]
         tile.minus_variate[i] = inside if u > single(-1.0) else outside + by_xi * xi[i]
     for i in range(NODE_TILE):
-        minus_y = tile.minus_variate[i]
-        total = tile.total[i] + weight * (minus_y + xi[i] * minus_y)
-        tile.total[i] = total - rate * single_expm1(minus_y)
+        tile.minus_variates[i] += weight * tile.minus_variate[i]
+        tile.total[i] -= rate * single_expm1(tile.minus_variate[i])
 
 
 @inlined
@@ -170,9 +173,14 @@ def _follow_covariates(
 
 @inlined
 def _set_log_priors(cell: Cell, theta: np.ndarray, out: np.ndarray) -> None:
-    prior = cell.prior
-    for i in range(len(out)):
-        out[i] = log_shape_prior(cell, theta[XI, i])[0]
+    """Set the values that `add_priors` adds. Only the bootstrap gives a prior a tilt."""
+    prior, mean, sd = cell.prior, cell.model.shape_mean, cell.model.shape_sd
+    if cell.model.shape_prior == NORMAL_PRIOR:  # The usual prior gets a loop that vectorises.
+        for i in range(len(out)):
+            out[i] = -0.5 * ((theta[XI, i] - mean) / sd) ** 2
+    else:
+        for i in range(len(out)):
+            out[i] = log_shape_prior(cell, theta[XI, i])[0]
     for a in range(prior.size):
         for b in range(a + 1):
             factor = prior.precision[a, b] * (0.5 if a == b else 1.0)
