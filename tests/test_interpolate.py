@@ -145,6 +145,7 @@ def test_a_lazy_grid_stays_lazy_and_gives_the_same(fit, grid):
     whole = fit.evmiss.interpolate(grid, using="elevation", return_periods=50)
     lazy = fit.evmiss.interpolate(grid.chunk(lat=2, lon=4), using="elevation", return_periods=50)
     assert lazy.return_level.chunks
+    assert quickly(fit, grid.chunk(lat=2), None).mu.chunks == ((2, 2, 1), (6,))
     assert whole.mu.dims == ("lat", "lon")
     xr.testing.assert_allclose(lazy.compute(), whole)
     np.testing.assert_array_equal(whole.status == STATUSES["no_data"].code, grid.isnull())
@@ -156,7 +157,8 @@ def test_bad_and_repeated_stations_do_no_harm(site):
     maxima[:, 40] = 5.0
     maxima = maxima.assign_coords(elevation=maxima.elevation.where(maxima.station != 41))
     fit = fit_of(maxima, pool="neighbours")
-    with pytest.warns(xevmiss.EvmissWarning, match="2 of 43 stations are not used"):
+    fit["covariance"][1, 1, 5] = 1e15
+    with pytest.warns(xevmiss.EvmissWarning, match="leaves out 3 of 43 stations"):
         found = quickly(fit)
     np.testing.assert_allclose(found.return_level, site.return_level, rtol=0.03)
 
@@ -236,6 +238,20 @@ def test_windows_keep_one_shape_and_their_order(grid, tmp_path):
     assert len(found.evmiss.leave_one_out()) == 3 * len(found.isel(window=0).evmiss.leave_one_out())
     found.isel(lat=2, lon=2).evmiss.plot.idf()
     assert "Not drawn" not in found.evmiss.report(tmp_path / "a.html", lat=47, lon=0).read_text()
+
+
+@pytest.mark.slow
+def test_a_masked_map_is_drawn_and_a_saved_one_follows_cf(fit, grid, tmp_path):
+    from cf_checker import errors_in
+
+    grid = grid.assign_attrs(long_name="elevation", units="m")
+    for name, units in {"lat": "degrees_north", "lon": "degrees_east"}.items():
+        attrs = {"units": units, "standard_name": {"lat": "latitude", "lon": "longitude"}[name]}
+        grid = grid.assign_coords({name: grid[name].assign_attrs(attrs)})
+    found = quickly(fit, grid)
+    assert found.where(found.lat > 46).evmiss.plot.map().get_legend() is None
+    found.to_netcdf(tmp_path / "atlas.nc")
+    assert not errors_in(tmp_path / "atlas.nc")
 
 
 @pytest.mark.parametrize("suffix", [".nc", ".zarr"])

@@ -89,7 +89,7 @@ class DatasetAccessor(RecordAccessor):
         -------
         xarray.Dataset
             A fit that answers all that needs no blocks. Its intervals include the error of the
-            interpolation. It is lazy if `using` is lazy in `places`.
+            interpolation. It is lazy if `places` is.
 
         Examples
         --------
@@ -109,8 +109,8 @@ class DatasetAccessor(RecordAccessor):
         Returns
         -------
         pandas.DataFrame
-            A row for each station: its own `return_level`, the `predicted_level`, their standard
-            errors, and their difference as `error` and as `standardised_error`.
+            A row for each station: its own `return_level`, the `predicted_level`, and their
+            difference as `error`. `standardised_error` is that over its standard error.
 
         Examples
         --------

@@ -238,15 +238,20 @@ def _learn(
         shape = math.prod(apart.values()), cells.size, *own.values()
         return variable.set_dims(apart | sizes | own).values.reshape(shape)
 
+    fits = _station_fits(fit, template, flatten)
     is_used = flatten(fit.variables["status"]) == flags.OK
-    is_used &= np.isfinite(sum(cells.arrays.values()))
+    is_used &= np.isfinite(sum(cells.arrays.values()) + fits.covariance.sum(axis=(2, 3)))
+    # A fit that does not know its scale to within a factor is too far from normal to be weighed.
+    is_used &= fits.covariance[..., LOG_SIGMA, LOG_SIGMA] < fits.estimates[..., LOG_SIGMA] ** 2
     has_record = (flatten(fit.variables["status"]) > flags.NO_DATA) | (
         flatten(fit.variables["n_blocks"]) > 0
     )
     if n_unused := np.count_nonzero(has_record.any(axis=0) & ~is_used.any(axis=0)):
-        lacks = "a fit, a position, a region or a value of using="
-        warn([f"{n_unused:,} of {cells.size:,} stations are not used, as they lack {lacks}."])
-    fits = _station_fits(fit, template, flatten)
+        note = (
+            f"The interpolation leaves out {n_unused:,} of {cells.size:,} stations, for want of a "
+            "usable fit, a position, a region or a predictor."
+        )
+        warn([note])
     shifts = flatten(_covariate_shift(template, template), "covariate")[:, 0]
     is_logged = np.zeros(len(using), bool)
     interpolator = Interpolator(model, kind, apart, [None] * len(is_used), shifts, is_logged)
@@ -381,10 +386,11 @@ def _tabulate_left_out(
         columns["window"] = fit.variables["window_hours"]
     columns |= {"n_blocks": fit.variables["n_blocks"], "cautions": fit.variables["cautions"]}
     columns |= {"station_distance": others.variables["station_distance"]}
-    for name, levels in {"return_level": own, "predicted_level": predicted}.items():
-        columns |= {name: levels["return_level"], f"{name}_se": levels["return_level_se"]}
+    columns |= {"return_level": own["return_level"], "predicted_level": predicted["return_level"]}
+    columns["error_se"] = predicted["return_level_se"]
     sizes = fit["status"].sizes
     table = pd.DataFrame({str(n): v.set_dims(sizes).values.ravel() for n, v in columns.items()})
-    table = table[table["predicted_level"].notna()].assign(return_period=period)
+    table.insert(len(columns) - 3, "return_period", period)
+    table = table[table["predicted_level"].notna()]
     labels = table.select_dtypes(exclude="number").map(label_text)
     return table.assign(**labels).to_csv(index=False, float_format="%.9g", lineterminator="\n")

@@ -175,7 +175,8 @@ class InterpolationOptions(Options):
     confidence: Annotated[float | Fitted, CONFIDENCE] = AS_FITTED
 
     def levels_for(self, fit: xr.Dataset) -> LevelOptions:
-        chosen = {"return_periods": self.return_periods or read_attribute(fit, "return_periods")}
+        periods = self.return_periods or read_attribute(fit, "return_periods")
+        chosen: dict[str, Any] = {"return_periods": periods}
         usual = read_attribute(fit, "interval") and "posterior"
         chosen["interval"] = usual if self.interval is AS_FITTED else self.interval
         if self.confidence is not AS_FITTED:

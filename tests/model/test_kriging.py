@@ -44,7 +44,7 @@ def test_a_prediction_is_the_textbooks(n, tolerance):
 def test_leaving_a_station_out_is_kriging_without_it():
     stations, values, noise = simulate(30)
     kriging = Kriging(stations, values, noise)
-    found = kriging.leave_out(values)
+    found = kriging.leave_out()
     for k in range(30):
         rest = np.arange(30) != k
         place = stations.take([k])

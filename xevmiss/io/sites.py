@@ -1,12 +1,12 @@
 """The places that a fit is interpolated to, and the names by which they match its stations."""
 
 import csv
+import math
 import os
 import re
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
-import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -150,7 +150,7 @@ def match_sites(
     taken = taken | {str(n) for n, c in fit.coords.items() if set(c.dims) & apart}
     require_free_names([*broadcast_sizes(both[1]), *needed], {*taken, *map(str, apart)})
     coordinates = _describe_sites(sites.set_coords(needed), broadcast_sizes(both[1]), taken)
-    return MatchedSites(both[0], _limit_chunks(both[1]), ours, coordinates)
+    return MatchedSites(both[0], _chunk_like(both[1], sites), ours, coordinates)
 
 
 def broadcast_sizes(variables: Mapping[str, xr.Variable]) -> dict[Hashable, int]:
@@ -172,17 +172,24 @@ def _describe_sites(sites: xr.Dataset, sizes: dict[Hashable, int], taken: set[st
     return described
 
 
-def _limit_chunks(inputs: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
-    """A place's results are some fifty times the size of its elevation, so chunks must be small."""
+def _chunk_like(inputs: dict[str, xr.Variable], sites: xr.Dataset) -> dict[str, xr.Variable]:
+    """The inputs, with their dimensions in one order. They are lazy if the places are.
+
+    A place's results are some fifty times the size of its elevation, so chunks must be small.
+    """
     sizes = broadcast_sizes(inputs)
-    order = {name: [dim for dim in sizes if dim in v.dims] for name, v in inputs.items()}
-    inputs = {name: v.transpose(*order[name]) for name, v in inputs.items()}
-    with dask.config.set({"array.chunk-size": 8 * CHUNK_PLACES}):
-        inputs = {
-            name: v.chunk("auto") if v.chunks and np.prod(v.data.chunksize) > CHUNK_PLACES else v
-            for name, v in inputs.items()
-        }
-    return dict(sorted(inputs.items(), key=lambda item: -item[1].ndim))
+    lazy = [v for v in sites.variables.values() if v.chunks and set(sizes) & set(v.dims)]
+    chunks: dict[Hashable, Any] = {}
+    if lazy:
+        chunks = {dim: max(lazy[0].chunksizes.get(dim, [n])) for dim, n in sizes.items()}
+        while math.prod(chunks.values()) > CHUNK_PLACES:
+            longest = max(chunks, key=chunks.__getitem__)
+            chunks[longest] = -(-chunks[longest] // 2)
+    found = {}
+    for name, variable in sorted(inputs.items(), key=lambda item: -item[1].ndim):
+        variable = variable.transpose(*sizes, missing_dims="ignore")
+        found[name] = variable.chunk({d: chunks[d] for d in variable.dims}) if lazy else variable
+    return found
 
 
 def _region_labels(fit: xr.Dataset, sites: xr.Dataset) -> list[xr.DataArray]:

@@ -105,7 +105,7 @@ class Kriging:
         """Krige at places whose regions have stations. `carry` is on (station, anything)."""
         points, design = self._locate(places)
         distance, nearest = self._tree.query(points)
-        found = self._allocate(distance, carry)
+        found = self._allocate(distance, carry.shape[1])
         for station, rows in pd.Series(nearest).groupby(nearest).indices.items():
             near = self._neighbours[station]
             inverse = self._invert_covariance(near)
@@ -117,12 +117,13 @@ class Kriging:
                     apart, shared, design[batch], near, inverse
                 )
                 found.mean[batch], found.variance[batch] = mean, variance + of_regression
-                found.carried[batch] = self._weigh_by_distance(apart) @ carry[near]
+                weights = ((apart / self._spacing) ** 2 + 0.1) ** -2
+                found.carried[batch] = weights @ carry[near] / weights.sum(axis=1, keepdims=True)
         return found
 
-    def leave_out(self, carry: np.ndarray) -> Prediction:
+    def leave_out(self) -> Prediction:
         """Predict each station from the others. One that is alone in its region gets NaN."""
-        found = self._allocate(np.full(len(self._points), np.nan), carry)
+        found = self._allocate(np.full(len(self._points), np.nan), 0)
         for k, near in enumerate(self._neighbours):
             others = near[1:]
             apart = cdist(self._points[[k]], self._points[others])
@@ -137,7 +138,6 @@ class Kriging:
             kept = 1 - np.minimum(of_regression / total, 0.9)
             found.mean[k] = self._values[k] - (self._values[k] - mean) / kept
             found.variance[k] = variance + total * (1 / kept - 1)
-            found.carried[k] = self._weigh_by_distance(apart) @ carry[others]
             found.distance[k] = apart.min()
         return found
 
@@ -147,9 +147,9 @@ class Kriging:
         standard = (places.predictors - self._centre) / self._spread
         return points, np.column_stack([places.regions[:, None] == self._regions, standard])
 
-    def _allocate(self, distance: np.ndarray, carry: np.ndarray) -> Prediction:
+    def _allocate(self, distance: np.ndarray, n_carried: int) -> Prediction:
         mean, variance = np.full((2, len(distance), self._values.shape[1]), np.nan)
-        return Prediction(mean, variance, np.full((len(mean), carry.shape[1]), np.nan), distance)
+        return Prediction(mean, variance, np.full((len(mean), n_carried), np.nan), distance)
 
     def _compare(self, design: np.ndarray, near: np.ndarray) -> np.ndarray:
         """The products u.v of some places' predictors and some stations'."""
@@ -199,10 +199,6 @@ class Kriging:
         of_regression = np.einsum("qpc,qpc->pq", lever @ field.covariance, lever)
         return mean, np.maximum(variance, 0.0), of_regression
 
-    def _weigh_by_distance(self, apart: np.ndarray) -> np.ndarray:
-        weights = 1 / (apart**2 + (0.1 * self._spacing) ** 2)
-        return weights / weights.sum(axis=1, keepdims=True)
-
     def _fit_field(self, groups: list[np.ndarray], values: np.ndarray, noise: np.ndarray) -> Field:
         """Maximise the restricted likelihood, in units in which the values vary by about 1."""
         centre, unit = values.mean(), max(np.sqrt(values.var() + np.median(noise)), 1e-12)
@@ -241,7 +237,7 @@ class Kriging:
 
 
 def _regress(
-    parts: list[tuple[np.ndarray, ...]], sill: float, reach: float, nugget: float, slope_sill: float
+    parts: list[tuple], sill: float, reach: float, nugget: float, slope_sill: float
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """Generalised least squares: the restricted deviance, the coefficients and their covariance.
 

@@ -41,7 +41,7 @@ LEAST_LOCATION = 0.05
 LOG_PENALTY = 4.0  # A predictor is logged only if that lowers the deviance by this much.
 STEP = 1e-4  # For derivatives, in standard deviations
 SPREAD = [LOG_SIGMA, XI]
-# The kriged field already shows part of the error of a borrowed sigma or xi, as its own variation.
+# The kriged field already shows part of the error of a borrowed parameter, as its own variation.
 # This share of it is added. It was set so that intervals cover on simulated fields.
 UNSEEN_SHARE = 0.5
 N_SHARING_STORMS = 6  # A station's storms are compared with those of so many neighbours.
@@ -155,34 +155,39 @@ class Network:
         own *= excess_variance(fits.counts, XI + 1)[:, np.arange(own.shape[1]).clip(max=XI)]
         # Pooling keeps only the share `kept` of a station's real departure from its neighbours. So
         # the kriged field shows too little of those departures, by twice `kept` times what is lent.
-        kept = 1 - lent / whole.variance.clip(1e-200)
-        lent[:, SPREAD] *= UNSEEN_SHARE + 2 * kept[:, SPREAD].clip(0)
+        precision = 1 / whole.variance.clip(1e-200)
+        kept = (1 - lent * precision).clip(0)
+        lent[:, LOG_SIGMA:] *= UNSEEN_SHARE + 2 * kept[:, LOG_SIGMA:]
         storms = _correlate_storms(stations, fits.extremes)[:, None] * np.ones_like(own)
         storms[:, SPREAD] **= 2  # These two depend on the squares of the anomalies.
         noise, shared = (1 - storms) * own, lent + storms * own
         self.kriging = Kriging(stations, whole.mean, noise)
 
-        log_shared = np.log(shared.clip(1e-200))  # So that no wild fit dominates their mean
-        left_out = self.kriging.leave_out(log_shared)
+        left_out = self.kriging.leave_out()
         scores = (whole.mean - left_out.mean) / np.sqrt(left_out.variance + noise)
         self._correlations = _correlate(scores), _mean_correlation(whole)
-        log_factors = np.log(_judge_variance(scores, self.kriging.closest(N_JUDGING)))
+        factors = _judge_variance(scores, self.kriging.closest(N_JUDGING))
         degrees = len(own) - stations.predictors.shape[1] - 1
-        log_factors += np.log((degrees + 1) / (degrees - 2))  # The variances are only estimates.
-        self._carry = np.hstack([log_shared, log_factors])
-        self._left_out = left_out._replace(carried=np.hstack([left_out.carried, log_factors]))
+        factors *= (degrees + 1) / (degrees - 2)  # The variances are only estimates.
+        # A place takes little from a station that knows little, and so little of its error too.
+        self._carry = np.hstack([factors, precision * shared, precision])
+        self._left_out = left_out._replace(carried=np.hstack([factors, noise, np.ones_like(noise)]))
 
     def predict(self, places: Stations, shift: np.ndarray) -> tuple[Normal, np.ndarray]:
         """The places' estimates as they are reported, and the distance to the nearest station."""
         return self._report(self.kriging.predict(places, self._carry), shift)
 
     def leave_out(self, shift: np.ndarray) -> tuple[Normal, np.ndarray]:
-        """The same for each station, as if it had no gauge."""
+        """The same for each station, as if it had no gauge.
+
+        The covariance is that of the difference from the station's own fit. So it includes the
+        station's noise, and not the error that both share.
+        """
         return self._report(self._left_out, shift)
 
     def _report(self, found: Prediction, shift: np.ndarray) -> tuple[Normal, np.ndarray]:
-        shared, factors = np.split(np.exp(found.carried), 2, axis=1)
-        deviations = np.sqrt(found.variance * factors), np.sqrt(shared)
+        factors, shared, weight = np.split(found.carried, 3, axis=1)
+        deviations = np.sqrt(found.variance * factors), np.sqrt(shared / weight)
         covariance = np.zeros((*found.mean.shape, found.mean.shape[1]))
         for deviation, correlation in zip(deviations, self._correlations, strict=True):
             covariance += deviation[:, None] * correlation * deviation[..., None]

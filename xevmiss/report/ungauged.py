@@ -39,10 +39,8 @@ def leave_one_out(fit: xr.Dataset) -> pd.DataFrame:
         kept = np.ravel(fit.get("window_hours", fit["window"]))
         table = table[np.isclose(table["window"].to_numpy()[:, None], kept).any(axis=1)]
     own, predicted = table["return_level"], table["predicted_level"]
-    errors = table["return_level_se"], table["predicted_level_se"]
-    score = (predicted - own) / np.hypot(*errors)
-    if _is_relative(fit, table):
-        score = np.log(predicted / own) / np.hypot(errors[0] / own, errors[1] / predicted)
+    miss = predicted * np.log(predicted / own) if _is_relative(fit, table) else predicted - own
+    score = miss / table.pop("error_se")
     cautions = [" ".join(words.caution_names(bits)) for bits in table.pop("cautions")]
     table = table.assign(error=predicted - own, standardised_error=score, cautions=cautions)
     names = {"window": "window_hours"} if "window_hours" in fit.coords else {}
@@ -88,7 +86,7 @@ def skill_sentences(fit: xr.Dataset) -> list[str]:
     sentences = [
         f"Each station's {name} was predicted from the other stations. Half come within {half} of "
         f"the station's own, and nine in ten within {most}.",
-        f"{within:.0%} come within {USUAL_SCORE} standard errors, and at least 95% should.",
+        f"{within:.0%} come within {USUAL_SCORE} standard errors, and about 95% should.",
     ]
     if read_attribute(fit, "pool") not in (None, "windows"):
         sentences.append("Pooled stations have lent to each other, so this flatters a little.")

@@ -80,7 +80,7 @@ def dot_area(geometry: MapGeometry) -> float:
 
 
 def _flag_marks(layers: xr.Dataset, result: Hashable, geometry: MapGeometry) -> Iterator[MapMark]:
-    status = geometry.arrange(layers["status"])
+    status = geometry.arrange(layers["status"].fillna(NO_DATA))  # `where` masks the flags too.
     is_empty, is_fitted = status == NO_DATA, status == OK
     if not geometry.corners:  # On a grid these are a mask, such as the sea, and stay blank.
         yield MapMark("no data", is_empty, f"no data ({is_empty.sum():,})")
@@ -89,7 +89,7 @@ def _flag_marks(layers: xr.Dataset, result: Hashable, geometry: MapGeometry) -> 
     yield MapMark("no fit", is_failed, f"no fit: {_count_flags(failures)}")
 
     # Marks on every cell would say nothing that a line cannot, and would hide the rarer ones.
-    cautions = geometry.arrange(layers["cautions"]).astype(CautionBits)
+    cautions = geometry.arrange(layers["cautions"].fillna(0)).astype(CautionBits)
     values = geometry.arrange(layers["field"])
     is_infinite = np.isinf(values)
     cautions[is_infinite] &= ~IMPOSSIBLE_EVENT  # These have a mark of their own.

@@ -52,7 +52,9 @@ def plot_leave_one_out(fit: xr.Dataset, /, **keywords: Any) -> DrawnAxes:
     errors.set_xlim(left=0)
     errors.xaxis.set_major_formatter("{x:g}")
     x = words.axis_label(fit["station_distance"], "distance to the nearest other station")
-    canvas.label_axes(errors, x, "error, in standard errors", "Are the intervals wide enough?")
+    canvas.label_axes(
+        errors, x, "error, in standard errors", "Are the errors as large as expected?"
+    )
     for ax in axes[0]:
         canvas.add_legend(ax, loc="upper left")
     return canvas.finish_plot(axes, appearance, words.fit_title(fit), [""], y_panel=0)
