@@ -19,6 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::xevmiss.EvmissWarning")
 YEARS = np.arange(1901, 2021)
 WARMING = xr.DataArray(1.2 * np.linspace(0, 1, len(YEARS)) ** 2, {"year": YEARS})
 CLIMATES = {"at": {"warming": 1.2}, "reference": {"warming": 0.0}}
+BARE = {"at": 1.2, "reference": 0.0}
 ENDS = ("", "_lower", "_upper")
 JOINED = ["observations", "models", "synthesis"]
 GRID = {"lat": [50.0, 51.0], "lon": [-1.0, 0.0, 1.0]}
@@ -139,6 +140,30 @@ def test_a_covariate_on_another_baseline_changes_nothing(fits, study):
     assert other.at_warming.sel(source="warm") == pytest.approx(288.2)
 
 
+@pytest.mark.parametrize("climates", [CLIMATES, BARE])
+def test_a_covariate_of_another_name_serves_if_it_follows_the_observed_one(fits, study, climates):
+    model = fit(heat(1, mu=34), covariates={"gsat": WARMING + 287})
+    with pytest.warns(EvmissWarning, match="'gsat' is taken as the observations' 'warming'"):
+        other = run({**fits, "warm": model}, **climates)
+    np.testing.assert_allclose(numbers(other, "ratio"), numbers(study, "ratio"), rtol=1e-3)
+
+
+def test_a_covariate_in_other_units_is_asked_only_by_year():
+    own = {
+        "gauge": fit(heat(0), converted(WARMING, "degC")),
+        "m": fit(heat(0), converted(WARMING, "degF", 1.8)),
+    }
+    with pytest.raises(ValueError, match=r"'m': Its warming is in 'degF'.*by its year"):
+        run(own, ["m"])
+    change = run(own, ["m"], at={"year": 2020}, reference={"year": 1901}).intensity_change
+    assert change[1] == pytest.approx(change[0].item(), rel=1e-4)
+
+
+def test_blocks_of_another_length_are_refused(fits):
+    with pytest.raises(ValueError, match="'m': This fit has 12 blocks a year"):
+        run({**fits, "m": fits["warm"].assign_attrs(blocks_per_year=12.0)}, ["m"])
+
+
 def test_a_year_is_looked_up_in_each_series_and_the_default_is_the_observed_one(fits):
     observed = {"gauge": fit(heat(0).sel(year=slice(2000)))}
     model = fit(heat(1), covariates={"gmst": 2 * WARMING + 0.3})
@@ -194,6 +219,21 @@ def test_a_proportional_trend_is_in_per_cent_whatever_the_units():
     np.testing.assert_allclose(rows[-3:], xevmiss.synthesis(rows[:1], rows[1:2], "percent"))
 
 
+@pytest.mark.slow
+def test_a_change_in_per_cent_holds_for_a_level_below_zero():
+    noise = genextreme.rvs(0, 0, 1.2, len(YEARS), random_state=3)
+    flow = ((10 - noise) * np.exp(-0.2 * WARMING)).rename("flow")
+    low = fit(flow, trend="proportional", extreme="min", shape=0)
+    study = xevmiss.attribute(
+        {"a": low}, {"b": low}, 5, **CLIMATES, return_period=1e5, future={"warming": 2.4}
+    )
+    assert study.value[1] < 0
+    changes = numbers(study, "intensity_change")
+    assert changes[0, 0] == pytest.approx(100 * np.expm1(1.2 * low.relative_slope_warming.item()))
+    np.testing.assert_allclose(changes[1], changes[0], rtol=1e-3)
+    np.testing.assert_allclose(numbers(study, "future_intensity_change")[1], changes[0], rtol=1e-3)
+
+
 def test_a_depth_of_rain_is_taken_as_a_days_beside_a_rate():
     model = fit(converted(rain(0), "kg m-2 s-1", 1 / 86_400))
     with pytest.warns(EvmissWarning, match="a depth counts as a day's"):
@@ -211,6 +251,8 @@ def test_minima_mirror_maxima(fits):
     np.testing.assert_allclose(numbers(low, "ratio"), numbers(high, "ratio"), rtol=1e-3)
     np.testing.assert_allclose(low.intensity_change_lower, -high.intensity_change_upper, rtol=1e-3)
     assert "-35 degC or less" in low.summary
+    assert "the minimum changes by -" in low.summary
+    assert "intensity changes" not in low.summary
 
 
 def test_members_are_one_sample_or_are_refused(fits):
@@ -238,6 +280,45 @@ def test_the_posterior_gives_an_impossible_event_a_rarity(fits):
     assert study.period[1] == pytest.approx(study.predictive_period[0].item(), rel=1e-6)
     assert np.isfinite(study.predictive_ratio[:2]).all()
     assert "predictive ratio" in study.summary
+    assert "quote the posterior's predictive answer" in study.summary
+
+
+@pytest.mark.slow
+def test_a_predictive_ratio_that_the_posterior_does_not_settle_is_not_quoted():
+    study = run({"gauge": fit(heat(0, xi=-0.4))}, [], 60.0, interval="posterior")
+    assert study.predictive_period[0] > 1e7
+    assert "its predictive ratio is too uncertain to quote" in study.summary
+    table = next(s for s in study.evmiss.summary().sections if s.rows)
+    assert table.rows[0][3] == "-"
+
+
+def test_an_event_that_was_impossible_points_to_the_posterior_everywhere():
+    short = fit(heat(0, xi=-0.3, slope=3))
+    then = short.mu + short.mu_slope_warming * (0 - short.at_warming)
+    value = (then - short.sigma / short.xi).item() + 2
+    study = run({"gauge": short, "m": fit(heat(0, xi=-0.18))}, ["m"], value)
+    assert np.isinf(study.ratio[0])
+    assert "interval='posterior'" in study.summary
+    for ax in (study.evmiss.plot.climates(), study.evmiss.plot.synthesis()[0]):
+        assert "interval='posterior'" in "".join(text.get_text() for text in ax.texts)
+    plt.close("all")
+    # No rule makes the observed ratio finite, so the synthesis must not claim to hold it.
+    assert study.ratio[-1] == pytest.approx(study.ratio[-2].item())
+    assert "as with warming at 0, by the models alone" in study.summary
+
+
+@pytest.mark.slow
+def test_a_place_with_no_gauge_can_be_studied(fits):
+    network = heat(0, station=range(8)).assign_coords(
+        lat=("station", np.linspace(50, 51, 8)), lon=("station", np.arange(8) % 3 / 2)
+    )
+    site = fit(network).evmiss.interpolate({"lat": 50.4, "lon": 0.3})
+    study = run({**fits, "gauge": site}, ["warm"])
+    right = site.evmiss.probability_ratio(35, **CLIMATES)
+    np.testing.assert_allclose(numbers(study, "ratio")[0], numbers(right, "ratio"))
+    assert study.fitted[0].item().startswith("interpolated from 8 stations")
+    assert len(study.evmiss.plot.climates().lines) == 3
+    plt.close("all")
 
 
 def test_numbers_that_a_rule_made_are_marked(fits):
@@ -248,6 +329,8 @@ def test_numbers_that_a_rule_made_are_marked(fits):
     assert table.loc[["gauge", "synthesis"], "ratio_replaced"].str.contains("upper").all()
     assert (table["intensity_change_replaced"] == "").all()
     assert "numbers that a rule made for 'gauge'" in " ".join(str(study.evmiss.summary()).split())
+    least = float(study.summary.split("puts the probability ratio at ")[1].split(" or more")[0])
+    assert least == pytest.approx(study.ratio_lower[:2].min().item(), rel=0.05)
 
 
 def test_sources_that_disagree_are_said_to(fits):
@@ -306,6 +389,9 @@ def test_grids_that_differ_are_refused(grids):
         (lambda: heat(1).to_dataset(), {}, "'m': This is not a fit"),
         (lambda: fit(heat(1), covariates="year"), {}, "'m': .*no covariate"),
         (lambda: fit(heat(1), covariates="year"), {"at": 1.2, "reference": 0}, "Name each"),
+        (lambda: fit(heat(1), covariates={"co2": 300 + 100 * WARMING}), {}, "does not follow"),
+        (lambda: fit(heat(1), covariates={"co2": 99 * WARMING}), BARE, "does not follow"),
+        (lambda: fit(heat(1), covariates={"nino": np.sin(WARMING.year) / 2}), {}, "not follow"),
         (lambda: fit(heat(1)), {"reference": None}, "Give reference="),
         (lambda: fit(heat(1)), {"reference": {"warming": 1.2}}, "same climate"),
         (lambda: fit(heat(1)), {"value": [34, 35]}, "one value="),
@@ -376,6 +462,13 @@ def test_the_page_keeps_names_as_text(fits, grids, tmp_path):
     for point in ({}, {"lat": 51, "lon": 0}):
         page = grid.evmiss.report(tmp_path / "grid.html", **point).read_text()
         assert (page.count("<img"), page.count("<script"), page.count("Not drawn")) == (2, 0, 0)
+
+
+@pytest.mark.slow
+def test_the_page_maps_each_label_of_another_dimension(tmp_path):
+    seasons = fit(heat(0, season=["MAM", "JJA"], **GRID))
+    page = run({"gauge": seasons}, [], 34).evmiss.report(tmp_path / "a.html").read_text()
+    assert (page.count("<img"), page.count("Not drawn")) == (2, 0)
 
 
 def command(line):

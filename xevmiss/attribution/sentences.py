@@ -8,8 +8,16 @@ import xarray as xr
 
 from xevmiss.attribution.synthesis import JOINED_ROWS, MARKS, REPLACED
 from xevmiss.core.cf import require_readable
+from xevmiss.core.flags import CAUTIONS
 from xevmiss.core.messages import quote_names
-from xevmiss.inference.rarity import climate_text, limits_text, number_text, units_text
+from xevmiss.inference.rarity import (
+    QUOTE_PREDICTIVE,
+    climate_text,
+    limits_text,
+    number_text,
+    predictive_ratio_text,
+    units_text,
+)
 
 # What is joined, and its name in a sentence
 RESULTS = {
@@ -22,6 +30,7 @@ REPLACEMENT_RULE = (
     "An infinite limit, or a ratio's limit of zero, was put three of the other side's half-widths "
     "from the estimate. Such an estimate was moved to the furthest finite limit of any source."
 )
+EXTRAPOLATED = "a climate lies outside those of the record, so the trend is carried on to it."
 
 
 def is_study(data: xr.Dataset | xr.DataArray) -> bool:
@@ -68,11 +77,12 @@ def number_format(row: xr.Dataset, name: str) -> Callable[[float], str]:
 def list_rows(study: xr.Dataset, *, future: bool = False) -> list[str]:
     """The sources that a table or a figure shows, with each joined row after what it joins."""
     observed, models = (study["source"].values[study["kind"] == k] for k in ("observed", "model"))
-    modelled = [*models, "models"] if len(models) else []
+    has_joined = study["intensity_change"].sel(source="models").notnull().any()
+    modelled = [*models, "models"] if has_joined else list(models)
     if future:
         return modelled
     # The row that joins one record only repeats it, unless a rule replaced one of its numbers.
-    is_new = len(observed) > 1 or study["ratio_replaced"].sel(source="observations")
+    is_new = len(observed) > 1 or study["ratio_replaced"].sel(source="observations").any()
     return [*observed, *(["observations"] if is_new else []), *modelled, "synthesis"]
 
 
@@ -103,7 +113,10 @@ def tell(study: xr.Dataset) -> Iterator[str]:
     models = f"{len(names)} of {n_models} models" if n_models > 1 else "the model"
     rows = {name: study.sel(source=name) for name in JOINED_ROWS}
     subject = f"By the observations and {models} together" if names else "By the observations alone"
-    yield f"{subject}, {_finding(rows['synthesis'], f' as {then}')}."
+    # A ratio that no rule makes finite can leave the synthesis with only one of its two rows.
+    parts = [name for name in JOINED_ROWS[:2] if rows[name]["ratio"].notnull()]
+    alone = f", by the {parts[0]} alone" if names and len(parts) == 1 else ""
+    yield f"{subject}, {_finding(rows['synthesis'], f' as {then}{alone}')}."
     if names:
         yield f"By the observations alone, {_finding(rows['observations'])}."
         yield f"By {models} alone, {_finding(rows['models'])}."
@@ -131,8 +144,11 @@ def _event_sentence(row: xr.Dataset, climate: str) -> str:
     else:
         sentence = f"{event} has a return period of {result_text(row, 'period')}."
     if "predictive_ratio" in row and row["predictive_ratio"].notnull():
-        period, ratio = (result_text(row, f"predictive_{name}") for name in ("period", "ratio"))
-        sentence += f" Its predictive return period is {period}, and its predictive ratio {ratio}."
+        predicted, ratio = result_text(row, "predictive_period"), predictive_ratio_text(row)
+        sentence += (
+            f" Its predictive return period is {predicted}, and its predictive ratio "
+            f"{ratio or 'is too uncertain to quote'}."
+        )
     return sentence
 
 
@@ -142,7 +158,9 @@ def _finding(row: xr.Dataset, against: str = "", prefix: str = "") -> str:
     if row[ratio].notnull():
         likelihood = f"the event is {result_text(row, ratio, f' times as likely{against}')}"
     if row[change].notnull():
-        intensity = f"its intensity changes by {result_text(row, change)}"
+        # A minimum that rises is less intense, so "intensity" would say the opposite.
+        subject = "the minimum" if row.attrs["extreme"] == "min" else "its intensity"
+        intensity = f"{subject} changes by {result_text(row, change)}"
     return f"{likelihood}, and {intensity}"
 
 
@@ -161,18 +179,43 @@ def doubt_sentences(study: xr.Dataset) -> Iterator[str]:
             "The fit calls the event impossible, so it has no return period to ask the models at. "
             "Give interval='posterior' to use its predictive period, or give return_period=."
         )
+    is_beyond = np.isinf(sources["period"].values + sources["reference_period"].values)
+    if "predictive_ratio" in study and is_beyond[reasons == ""].any():
+        yield QUOTE_PREDICTIVE
     rows = study.sel(source=list(JOINED_ROWS))
     for name in (name for name in RESULTS if name in study):
         marks = sources[f"{name}_replaced"].values.astype(int)
         if (marks & REPLACED).any():
             replaced = quote_names(map(str, names[marks & REPLACED > 0]))
             yield f"The joined {RESULTS[name]} rests on numbers that a rule made for {replaced}."
-        if (marks & MARKS["unusable"]).any():
-            unusable = quote_names(map(str, names[marks & MARKS["unusable"] > 0]))
+        is_asked = (reasons == "") & ((sources["kind"] == "model").values | ("future" not in name))
+        is_unusable = (marks & MARKS["unusable"] > 0) | (is_asked & sources[name].isnull().values)
+        if is_unusable.any():
+            unusable = quote_names(map(str, names[is_unusable]))
             yield f"The joined {RESULTS[name]} is without {unusable}: no rule makes that finite."
+        if marks.any() and "ratio" in name:
+            yield from _bound_sentences(sources.isel(source=reasons == ""), name)
         lower, upper = (rows[f"{name}_{end}"].values for end in ("lower", "upper"))
         if lower[0] > upper[1] or lower[1] > upper[0]:
             yield (
                 f"The observations and the models disagree on the {RESULTS[name]}: their intervals "
                 "do not overlap. Quote both, and not their synthesis."
             )
+
+
+def _bound_sentences(joined: xr.Dataset, name: str) -> Iterator[str]:
+    """What the sources' own limits agree on. Unlike the joined ratio, it rests on no rule."""
+    least, most = joined[f"{name}_lower"].min().item(), joined[f"{name}_upper"].max().item()
+    if 1 < least < math.inf or 0 < most < 1:
+        bound = f"{number_text(least)} or more" if least > 1 else f"{number_text(most)} or less"
+        yield f"Each source's own interval puts the {RESULTS[name]} at {bound}."
+
+
+def caution_sentences(study: xr.Dataset) -> Iterator[str]:
+    """Each caution, with the sources that have it in any cell."""
+    bits = study["cautions"].isel(source=slice(-len(JOINED_ROWS))).fillna(0).astype(int)
+    for name, flag in CAUTIONS.items():
+        sources = bits["source"].values[(bits & flag.code).any(bits.dims[1:])]
+        if len(sources):
+            text = EXTRAPOLATED if name == "extrapolated" else f"{flag.meaning}. {flag.remedy}"
+            yield f"Caution {name} ({', '.join(sources)}): {text}"

@@ -16,7 +16,7 @@ import pandas as pd
 import xarray as xr
 
 from xevmiss.attribution.synthesis import JOINED_ROWS
-from xevmiss.core.cf import cf_attrs, read_attribute
+from xevmiss.core.cf import cf_attrs, is_ungauged, read_attribute
 from xevmiss.core.matching import align_cells
 from xevmiss.core.messages import EvmissWarning, quote_names, warn
 from xevmiss.core.provenance import FILES
@@ -31,6 +31,9 @@ from xevmiss.model.specification import model_of, require_fit
 
 # Fits that differ in one of these are likely to be of different events.
 EVENT_OPTIONS = ("season", "window_hours", "statistic")
+# Covariates of two names measure one thing if they correlate this well in their shared years, and
+# neither varies more than this many times as much as the other.
+LEAST_CORRELATION, MOST_SPREAD = 0.5, 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +114,8 @@ def describe_fit(fit: xr.Dataset) -> str:
     parts = [f"{fit.sizes['block']:,} {'years' if model.blocks_per_year == 1 else 'blocks'}"]
     if years is not None:
         parts.append(f"{years.values.min():g}-{years.values.max():g}")
+    if is_ungauged(fit):
+        parts[0] = f"interpolated from {fit.attrs['n_stations']:,} stations"
     if files := [PurePath(path).name for path in str(fit.attrs.get(FILES, "")).splitlines()]:
         parts.append(f"from {' to '.join(dict.fromkeys([files[0], files[-1]]))}")
     return ", ".join([*parts, f"with a {model.trend} trend in {' and '.join(model.covariates)}"])
@@ -138,6 +143,12 @@ def _require_alike(fit: xr.Dataset, first: xr.Dataset) -> None:
         raise ValueError(
             f"This fit counts return periods in {own}, and the observations' in {other}. Give both "
             "records dates, or give blocks_per_year=."
+        )
+    if not np.isclose(model.blocks_per_year, wanted.blocks_per_year, rtol=0.1):  # Calendars differ.
+        raise ValueError(
+            f"This fit has {model.blocks_per_year:.3g} blocks a year, and the observations' "
+            f"{wanted.blocks_per_year:.3g}, so their scales cannot be compared. Give both the same "
+            "block=."
         )
     for option in EVENT_OPTIONS:
         own, other = (read_attribute(each, option) for each in (fit, first))
@@ -288,13 +299,31 @@ def _require_one_per_cell(field: xr.DataArray, fit: xr.Dataset, option: str) -> 
 
 
 def _name_covariates(given: Any, fit: xr.Dataset, first: xr.Dataset) -> dict[str, Any]:
-    """A bare value is for a fit's only covariate, unless just one of the two fits has the year."""
+    """A climate by this fit's names, which may differ if each fit has only one covariate."""
+    own, observed = model_of(fit).covariates, model_of(first).covariates
+    is_renamed = len(own) == len(observed) == 1 and len({*own, *observed} - {"year"}) == 2
+    if is_renamed and (not isinstance(given, Mapping) or observed[0] in given):
+        _require_same_measure(fit, own[0], first, observed[0])
+        if isinstance(given, Mapping):
+            return {own[0] if name == observed[0] else name: v for name, v in given.items()}
     if isinstance(given, Mapping):
         return dict(given)
-    own, observed = model_of(fit).covariates, model_of(first).covariates
     if len(own) > 1 or (own == ("year",)) != (observed == ("year",)):
         raise ValueError(f"Name each climate's covariate, as in {{{observed[0]!r}: {given}}}.")
     return {own[0]: given}
+
+
+def _require_same_measure(fit: xr.Dataset, name: str, first: xr.Dataset, partner: str) -> None:
+    """A model's `gsat` may stand for the observed `warming`, but its `co2` may not."""
+    own, observed = _by_year(fit, name).align(_by_year(first, partner), join="inner")
+    spreads = sorted([own.std(), observed.std()])
+    if not (spreads[1] < MOST_SPREAD * spreads[0] and own.corr(observed) > LEAST_CORRELATION):
+        raise ValueError(
+            f"Its covariate {name!r} does not follow the observations' {partner!r} in the years "
+            "that they share. Give each climate by its year; or, if the two measure one thing, "
+            "give them one name."
+        )
+    warn([f"Its covariate {name!r} is taken as the observations' {partner!r}."])
 
 
 def _move_to_baseline(named: dict[str, dict[str, Any]], fit: xr.Dataset, first: xr.Dataset) -> None:
@@ -310,13 +339,19 @@ def _move_to_baseline(named: dict[str, dict[str, Any]], fit: xr.Dataset, first: 
         by_value = [climate for climate in named.values() if name in climate]
         if not by_value or "year" in (name, partner) or partner not in observed_names:
             continue
+        units = fit[f"covariate_{name}"].attrs.get("units")
+        wanted = first[f"covariate_{partner}"].attrs.get("units")
+        if (find_conversion(str(units), str(wanted)) or Conversion()).factor != 1:
+            raise ValueError(
+                f"Its {name} is in {units!r}, and the observations' in {wanted!r}. Give each "
+                "climate by its year, or convert the covariate and fit again."
+            )
         own, observed = _by_year(fit, name).align(_by_year(first, partner), join="inner")
         offset = own.mean() - observed.mean()
         words = f"Its {name} differs from the observations' by {offset:+.4g} in their shared years"
         by_year = any(name not in climate and "year" in climate for climate in named.values())
         if own.min() > observed.max() or own.max() < observed.min():
             warn([f"{words}. That is taken as another baseline, and added to each climate."])
-            units = fit[f"covariate_{name}"].attrs.get("units")
             for climate in by_value:
                 climate[name] = np.add(convert_quantity(climate[name], units, name), offset)
         elif abs(offset) > OTHER_BASELINE * observed.std() and (

@@ -38,7 +38,7 @@ from xevmiss.attribution.synthesis import (
     normal_score,
     to_scale,
 )
-from xevmiss.core.cf import DESCRIPTIONS, SUFFIXES, cf_attrs, require_free_names
+from xevmiss.core.cf import DESCRIPTIONS, SUFFIXES, cf_attrs, is_ungauged, require_free_names
 from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.flags import NO_DATA, OK, STATUSES, CautionBits
 from xevmiss.core.messages import number_above, require_known_options, warn
@@ -188,7 +188,8 @@ def attribute(
         return study
     doubts = list(sentences.doubt_sentences(study))
     warn(notes, of_cautions=doubts)
-    return study.assign_attrs(summary=" ".join([*sentences.tell(study), *doubts]))
+    told = [*sentences.tell(study), *doubts, *sentences.caution_sentences(study)]
+    return study.assign_attrs(summary=" ".join(told))
 
 
 def _asked_climates(options: StudyOptions, first: xr.Dataset) -> dict[str, Any]:
@@ -218,20 +219,19 @@ def _ask(
     fit = source.fit
     fields = resolve_climates(fit, climates)
     row = _compare(fit, event, climates["at"], climates["reference"], interval)
-    value, is_per_cent = row["value"], is_proportional(fit)
     factor = source.conversion.factor if source.conversion else np.nan
-    for name in (f"intensity_change{end}" for end in ENDS):
-        row[name] = _in_per_cent(value, value - row[name]) if is_per_cent else factor * row[name]
+    base = row["value"] if is_proportional(fit) else None
+    changes = [row[f"intensity_change{end}"] for end in ENDS]
+    row = row.assign(_express_change("intensity_change", changes, factor, base, -1))
     if "future" in climates:
         # The future is asked for as the reference, so that the event stays today's level. So each
         # answer is turned round, and its limits change places.
         ahead = _compare(fit, event, climates["at"], climates["future"], interval)
         for end, opposite in zip(ENDS, ("", "_upper", "_lower"), strict=True):
-            rise = -ahead[f"intensity_change{opposite}"]
-            change = _in_per_cent(value + rise, value) if is_per_cent else factor * rise
-            row[f"future_intensity_change{end}"] = change
             row[f"future_ratio{end}"] = _invert(ahead[f"ratio{opposite}"])
             row[f"future_period{end}"] = ahead[f"reference_period{end}"]
+        rises = [-ahead[f"intensity_change{end}"] for end in ENDS]
+        row = row.assign(_express_change("future_intensity_change", rises, factor, base, 1))
         for name in ("year", *fields["future"]):
             if f"reference_{name}" in ahead:
                 labels = {"long_name": f"{name} of the future climate"}
@@ -250,9 +250,21 @@ def _compare(
     return answer.drop_vars({*answer.coords, *bounds_and_mappings(fit)}, errors="ignore")
 
 
-def _in_per_cent(level: xr.DataArray, base: xr.DataArray) -> xr.DataArray:
-    """A proportional trend scales every level alike, so this suits a change's limits too."""
-    return 100 * (level.clip(min=0) * _invert(base.clip(min=0)) - 1)
+def _express_change(
+    name: str, changes: list[xr.DataArray], factor: float, level: xr.DataArray | None, way: int
+) -> dict[str, xr.DataArray]:
+    """A change and its two limits, in the study's units, or in per cent if the `level` is given.
+
+    `way` is 1 if the change starts from that level, and -1 if it ends there. A proportional trend
+    scales every level alike, even a negative one, as a model's rarest low flow may be.
+    """
+    if level is None:
+        found = [factor * change for change in changes]
+    else:
+        shares = [(1 + way * change / level.where(level != 0)).clip(min=0) for change in changes]
+        found = [100 * ((share if way > 0 else _invert(share)) - 1) for share in shares]
+    ordered: Any = found[0], np.minimum(found[1], found[2]), np.maximum(found[1], found[2])
+    return {name + end: each for end, each in zip(ENDS, ordered, strict=True)}
 
 
 def _invert(values: xr.DataArray) -> xr.DataArray:
@@ -324,6 +336,7 @@ def _trace_curves(source: Source, climates: Mapping[str, Any], interval: Interva
         curve = xr.Dataset({"curve_level": levels["value"]})
         if is_series:
             curve = curve.assign({f"curve_level_{end}": levels[end] for end in ("lower", "upper")})
+        if is_series and not is_ungauged(fit):
             dots = diagnostics(fit, at, {"interval": None})
             variate = variate_of_probability(dots["plotting_position"].values)
             curve["dot_level"] = "dot", dots["adjusted_extreme"].values

@@ -214,18 +214,24 @@ def _comparison_sentences(answer: xr.Dataset) -> list[str]:
     ]
 
 
-def _predictive_ratio_sentence(answer: xr.Dataset) -> str:
-    """A period that is too long to be accurate gives only a bound on the ratio."""
+def predictive_ratio_text(answer: xr.Dataset) -> str:
+    """A period that is too long to be accurate gives only a bound on the ratio. Two give ""."""
     now, then = (answer[f"predictive_{name}"].item() for name in ("period", "reference_period"))
-    opening = "Allowing for the uncertainty of the fit,"
     if not (now <= LONGEST_PREDICTED or then <= LONGEST_PREDICTED):
-        return f"{opening} it is too rare in both climates for a predictive ratio to be quoted."
+        return ""
     bound = "over " if then > LONGEST_PREDICTED else "under " if now > LONGEST_PREDICTED else ""
     ratio = number_text(min(then, LONGEST_PREDICTED) / min(now, LONGEST_PREDICTED))
+    return bound + ratio.removeprefix(bound)
+
+
+def _predictive_ratio_sentence(answer: xr.Dataset) -> str:
+    opening = "Allowing for the uncertainty of the fit,"
+    if not (ratio := predictive_ratio_text(answer)):
+        return f"{opening} it is too rare in both climates for a predictive ratio to be quoted."
     return (
         f"{opening} its return period in the second climate is "
         f"{_period_text(answer, 'predictive_reference_period')}, and the predictive ratio is "
-        f"{bound}{ratio}."
+        f"{ratio}."
     )
 
 

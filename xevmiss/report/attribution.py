@@ -13,6 +13,7 @@ import xarray as xr
 from xevmiss.attribution.sentences import (
     REPLACEMENT_RULE,
     RESULTS,
+    caution_sentences,
     describe_climate,
     doubt_sentences,
     list_rows,
@@ -20,11 +21,12 @@ from xevmiss.attribution.sentences import (
     require_study,
     tell,
 )
-from xevmiss.attribution.synthesis import JOINED_ROWS, MARKS, REPLACED
+from xevmiss.attribution.synthesis import MARKS, REPLACED
 from xevmiss.core.flags import CAUTIONS, STATUSES
 from xevmiss.core.notes import saved_warnings
 from xevmiss.core.provenance import COMMAND
 from xevmiss.inference.points import Point, select
+from xevmiss.inference.rarity import predictive_ratio_text
 from xevmiss.report import words
 from xevmiss.report.layout import Section, Summary, format_significant
 
@@ -38,7 +40,6 @@ METHOD = (
     "spread between its sources. The synthesis weights those two rows by their precision. A fault "
     "that all the models share is in no interval."
 )
-EXTRAPOLATED = "a climate lies outside those of the record, so the trend is carried on to it."
 BARS_CAPTION = (
     "Each bar is an interval, and its black line the estimate. Blue is observed, orange is "
     "modelled, pink joins the two, and grey is left out."
@@ -93,6 +94,8 @@ def _cell_text(row: xr.Dataset, name: str) -> str:
     )
     if np.isnan(estimate):
         return "-"
+    if name == "predictive_ratio":
+        return predictive_ratio_text(row) or "-"
     text = number_format(row, name)
     limits = "" if np.isnan([lower, upper]).any() else f" ({text(lower)} to {text(upper)})"
     star = "*" if int(row.get(f"{name}_replaced", 0)) & REPLACED else ""
@@ -128,8 +131,8 @@ def _result_sections(study: xr.Dataset) -> Iterator[Section]:
         "period": "return period",
         "ratio": RESULTS["ratio"],
         "predictive_ratio": "predictive",
+        "intensity_change": RESULTS["intensity_change"],
     }
-    titles["intensity_change"] = RESULTS["intensity_change"]
     yield _table(study, titles, [f"In brackets: the {words.interval_words(study)}."])
     if "future_ratio" in study:
         yield _table(study, {name: RESULTS[name] for name in RESULTS if "future" in name}, [])
@@ -147,8 +150,8 @@ def _range_section(study: xr.Dataset, prefix: str, climates: str) -> Section:
     """For each source, in how many cells it is joined, and its range over those."""
     ratio, change = f"{prefix}ratio", f"{prefix}intensity_change"
     rows = []
-    for k in range(study.sizes["source"]):
-        row = study.isel(source=k)
+    for source in list_rows(study, future=bool(prefix)):
+        row = study.sel(source=source)
         is_used = (row["reason"] == "").values & row[change].notnull().values
         cells = []
         for name in (ratio, change):
@@ -170,16 +173,9 @@ def _range_section(study: xr.Dataset, prefix: str, climates: str) -> Section:
 
 
 def _caution_section(study: xr.Dataset) -> Section:
-    bits = study["cautions"].isel(source=slice(-len(JOINED_ROWS))).fillna(0).astype(int)
-    notes = []
-    for name, flag in CAUTIONS.items():
-        sources = bits["source"].values[(bits & flag.code).any(bits.dims[1:])]
-        if len(sources):
-            text = EXTRAPOLATED if name == "extrapolated" else f"{flag.meaning}. {flag.remedy}"
-            notes.append(f"Caution {name} ({', '.join(sources)}): {text}")
     # A warning that names a caution has just been given.
     others = [n for n in saved_warnings(study) if not any(f"({name})" in n for name in CAUTIONS)]
-    return Section(notes=[*notes, *(f"Warning: {note}" for note in others)])
+    return Section(notes=[*caution_sentences(study), *(f"Warning: {note}" for note in others)])
 
 
 # The page. matplotlib is imported only for this, since a summary should be quick.
@@ -245,14 +241,21 @@ def _question_section(study: xr.Dataset) -> Section:
 def _draw_maps(study: xr.Dataset) -> "Iterator[PagePart]":
     """A map takes its cells, its marks and its title from a fit, so this makes the least of one."""
     from xevmiss.report.markup import draw_image
+    from xevmiss.report.plot.geometry import map_dims
     from xevmiss.report.plot.maps import plot_map
 
     row = study.sel(source="synthesis", drop=True)
     extremes = row["intensity_change"].copy(deep=False)
     extremes.attrs = {name: study.attrs[name] for name in ("quantity", "extreme")}
     cells = row[["status", "cautions"]].drop_attrs(deep=False).assign(block_extreme=extremes)
+    try:
+        others = [dim for dim in extremes.dims if dim not in map_dims(cells["status"])]
+    except ValueError:  # The cells have no positions.
+        return
+    panels: dict[str, Any] = dict(zip(("col", "row"), others, strict=False))
     for name in (name for name in RESULTS if name in row):
         caption = f"The {RESULTS[name]}, by the synthesis."
         is_made = (row[f"{name}_replaced"] > 0).rename("an infinite number that a rule replaced")
         stipple = is_made if is_made.any() else None
-        yield draw_image(caption, plot_map, cells, row[name], title=RESULTS[name], stipple=stipple)
+        keywords = panels | {"title": RESULTS[name], "stipple": stipple}
+        yield draw_image(caption, plot_map, cells, row[name], **keywords)

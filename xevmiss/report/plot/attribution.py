@@ -16,6 +16,7 @@ from xevmiss.attribution.sentences import (
     require_study,
 )
 from xevmiss.attribution.synthesis import JOINED_ROWS, MARKS, REPLACED
+from xevmiss.core.flags import CAUTIONS, IMPOSSIBLE_EVENT
 from xevmiss.inference.points import select
 from xevmiss.inference.rarity import number_text
 from xevmiss.report import words
@@ -38,6 +39,12 @@ def _one_cell(
     if cell["cautions"].ndim > 1:
         raise ValueError("This plot is of one point. Call it once for each.")
     return cell, appearance
+
+
+def _note_impossible(ax: Axes, rows: xr.Dataset) -> None:
+    if (rows["cautions"].astype(int) & IMPOSSIBLE_EVENT).any():
+        remedy = CAUTIONS["impossible_event"].remedy
+        canvas.add_notes(ax, [f"A fit calls the event impossible in a climate. {remedy}"])
 
 
 def plot_climates(study: xr.Dataset, /, **keywords: Any) -> DrawnAxes:
@@ -68,6 +75,7 @@ def plot_climates(study: xr.Dataset, /, **keywords: Any) -> DrawnAxes:
             _draw_climates(ax, row, appearance)
         y_label = words.with_units("return level", str(row["value_units"].item()))
         canvas.label_axes(ax, words.axis_label(row["curve_period"]), y_label, str(name))
+        _note_impossible(ax, row)
     places = [words.place_words(cell)]
     return canvas.finish_plot(axes, replace(appearance, axes={}), cell.attrs["quantity"], places)
 
@@ -136,6 +144,7 @@ def plot_synthesis(study: xr.Dataset, /, *, future: bool = False, **keywords: An
         tick.set_fontweight("bold" if name in JOINED_ROWS else "normal")
     if any((rows[f"{name}_replaced"].astype(int) & REPLACED).any() for name in names):
         canvas.add_notes(axes[0, 0], ["* A rule replaced an infinite number, or a ratio of zero."])
+    _note_impossible(axes[0, 0], rows)
     canvas.set_axes(axes[0, 0], appearance.axes)
     title = f"{cell.attrs['quantity']}: estimates and their {words.interval_words(cell)}"
     return canvas.finish_plot(axes, replace(appearance, axes={}), title, [words.place_words(cell)])
