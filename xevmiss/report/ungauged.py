@@ -90,7 +90,8 @@ def skill_sentences(fit: xr.Dataset) -> list[str]:
     ]
     if read_attribute(fit, "pool") not in (None, "windows"):
         sentences.append("Pooled stations have lent to each other, so this flatters a little.")
-    if n_cautioned := int((table["cautions"] != "").sum()):
+    # A record that ends before the year of the levels is no reason to doubt the map.
+    if n_cautioned := int((~table["cautions"].isin(["", "extrapolated"])).sum()):
         sentences.append(f"The stations' own fit has cautions at {n_cautioned:,} of them.")
     return [" ".join(sentences)]
 
