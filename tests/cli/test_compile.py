@@ -6,6 +6,7 @@ import os
 import pkgutil
 import subprocess
 import sys
+import warnings
 from contextlib import contextmanager
 
 import dask
@@ -15,7 +16,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from click.testing import CliRunner
-from samples import gamma_series, gappy_maxima, quietly, rain_grid, table_of, with_outages
+from samples import gamma_series, gappy_maxima, rain_grid, table_of, with_outages
 
 import xevmiss
 from xevmiss.cli import compiling, main
@@ -34,22 +35,25 @@ def recording():
 
     with pytest.MonkeyPatch.context() as patch, dask.config.set(scheduler="sync"):
         patch.setattr(jit.Variant, "__call__", recorded)
-        yield calls
+        with warnings.catch_warnings(action="ignore", category=xevmiss.EvmissWarning):
+            yield calls
     plt.close("all")
 
 
 def duplicate(argument):
     if isinstance(argument, tuple):
         return getattr(type(argument), "_make", tuple)(map(duplicate, argument))
-    is_input = isinstance(argument, np.ndarray) and not argument.flags.writeable
-    return argument if is_input else copy.deepcopy(argument)
+    duplicated = copy.deepcopy(argument)
+    if isinstance(argument, np.ndarray):
+        duplicated.flags.writeable = argument.flags.writeable
+    return duplicated
 
 
 @pytest.fixture(scope="module")
 def compiled():
     with recording() as calls:
         for analysis in compiling.ANALYSES:
-            quietly(analysis)
+            analysis()
     return calls
 
 
@@ -71,13 +75,13 @@ def other_analyses(folder):
         for data in (record, record.chunk(time=3000, lat=1)):
             data.evmiss.fit(extreme="min", window=[1, 5], statistic="mean", floor=0.0).compute()
             data.evmiss.fit(peaks_per_year=2, covariates="year", trend="proportional").compute()
-            data.evmiss.fit(method="weight2", block="month", season="JJA").compute()
-            data.evmiss.fit(largest=3, shape_prior="geophysical", pool="neighbours").compute()
+            data.evmiss.fit(method="weight2", season="JJA").compute()
+            data.evmiss.fit(largest=3, pool="neighbours").compute()
         record.evmiss.screen()
     hourly.astype("f4").evmiss.fit(step="D", statistic="sum", threshold=200, min_blocks=np.int32(5))
     hourly.evmiss.fit(method="events", gap_risk=2, estimator="lmoments", interval="bootstrap")
     hourly.evmiss.plot.threshold_stability()
-    table_of(*gappy_maxima(0, (40,))).evmiss.fit(low_outliers=True, shape=0).evmiss.influence()
+    table_of(*gappy_maxima(0, (40,))).evmiss.fit(low_outliers="censor", shape=0).evmiss.influence()
     for options in ({}, {"covariates": "year", "preset": "design"}):
         grid.evmiss.fit(**options).to_netcdf(folder / "fit.nc")
         fit = xr.load_dataset(folder / "fit.nc")
@@ -90,18 +94,23 @@ def other_analyses(folder):
         point.evmiss.posterior(seed=np.int32(3))
 
 
-@pytest.mark.slow
-def test_other_analyses_need_no_other_variant(compiled, tmp_path):
+@pytest.fixture(scope="module")
+def others(tmp_path_factory):
     with recording() as calls:
-        quietly(other_analyses, tmp_path)
-    assert not {v.function.__name__: calls[v] for v in calls if v not in compiled}
+        other_analyses(tmp_path_factory.mktemp("analyses"))
+    return calls
 
 
 @pytest.mark.slow
-def test_every_kernel_gives_the_same_in_python(compiled, monkeypatch):
+def test_other_analyses_need_no_other_variant(compiled, others):
+    assert not {v.function.__name__: others[v] for v in others if v not in compiled}
+
+
+@pytest.mark.slow
+def test_every_kernel_gives_the_same_in_python(compiled, others, monkeypatch):
     monkeypatch.setattr(interpreter, "SECONDS", 600.0)
     monkeypatch.setattr(interpreter, "_is_large", lambda arrays, most: False)
-    for variant, arguments in compiled.items():
+    for variant, arguments in [*compiled.items(), *others.items()]:
         name = variant.function.__name__
         if name in interpreter.NEVER_SMALL:
             continue
@@ -111,7 +120,8 @@ def test_every_kernel_gives_the_same_in_python(compiled, monkeypatch):
         first = int(hasattr(arguments[0], "terms"))
         arrays = (interpreter._arrays_in(each[first:]) for each in (ours, theirs))
         for found, expected in zip(*arrays, strict=True):
-            rtol = 1e-6 if found.dtype == "f4" else 1e-9
+            # The covariance of L-moments comes from finite differences, which magnify rounding.
+            rtol = 1e-5 if found.dtype == "f4" or name == "fit_cells_by_moments" else 1e-9
             np.testing.assert_allclose(found, expected, rtol, 1e-12, err_msg=name)
 
 

@@ -65,16 +65,6 @@ def range_and_count(context: Any, values: Any, start: Any, stop: Any) -> Any:
     return result(values, types.int64, types.int64), generate
 
 
-def _range_and_count_in_python(values: np.ndarray, start: int, stop: int) -> tuple[Any, Any, int]:
-    """The same, for a kernel that `core/interpreter.py` runs without compiling it."""
-    run = values[start:stop]
-    finite = run[np.isfinite(run)]
-    return finite.max(initial=-np.inf), finite.min(initial=np.inf), len(finite)
-
-
-range_and_count.in_python = _range_and_count_in_python
-
-
 @instruction
 def flag_words(context: Any, values: Any, start: Any, factor: Any, floors: Any, first: Any) -> Any:
     """Two words of flags for the `WORD` values from `start` on: which are finite, and which high.
@@ -182,3 +172,31 @@ def _merge_lanes(builder: Any, vector: Any, merge: Any) -> Any:
         halves = (_shuffle(builder, vector, list(range(k, k + half))) for k in (0, half))
         vector = merge(*halves)
     return builder.extract_element(vector, ir.IntType(32)(0))
+
+
+# What `core/interpreter.py` runs in place of these instructions
+
+
+def _range_and_count(values: np.ndarray, start: int, stop: int) -> tuple[Any, Any, int]:
+    run = values[start:stop]
+    finite = run[np.isfinite(run)]
+    return finite.max(initial=-np.inf), finite.min(initial=np.inf), len(finite)
+
+
+def _flag_words(values: Any, start: int, factor: float, floors: Any, first: int) -> np.ndarray:
+    run = values[start : start + WORD] * factor
+    is_finite = np.isfinite(run)
+    flags = [is_finite, is_finite & (run >= floors[first : first + WORD])]
+    return np.packbits(flags, bitorder="little").view("<u8")
+
+
+def _sift_highest(ranked: np.ndarray, values: np.ndarray, start: int, stop: int, step: int) -> None:
+    highest = np.max([values[k : k + WORD] for k in range(start, stop, step)], axis=0)
+    ranked[:] = np.sort(np.vstack([ranked, highest]), axis=0)[:0:-1]
+
+
+range_and_count.in_python = _range_and_count
+flag_words.in_python = _flag_words
+sift_highest.in_python = _sift_highest
+trailing_zeros.in_python = lambda word: (int(word) & -int(word)).bit_length() - 1
+count_bits.in_python = lambda word: int(word).bit_count()

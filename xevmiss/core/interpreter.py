@@ -78,10 +78,14 @@ class Interpreter:
         if function.__module__ not in self._modules:
             names = self._modules[function.__module__] = dict(function.__globals__)
             names.update({name: self._stand_in(value) for name, value in names.items()})
-        return FunctionType(function.__code__, self._modules[function.__module__])
+        constants = tuple(map(self._stand_in, function.__code__.co_consts))
+        code = function.__code__.replace(co_consts=constants)
+        return FunctionType(code, self._modules[function.__module__])
 
     def _stand_in(self, value: Any) -> Any:
-        """What takes the place of one of a kernel's globals."""
+        """What takes the place of one of a kernel's globals or constants."""
+        if isinstance(value, float):  # As in numba, it widens a float32 and may be divided by 0.
+            return np.float64(value)
         if isinstance(value, ModuleType):
             return MATH if value is math else value
         if hasattr(value, "in_python"):
