@@ -208,7 +208,7 @@ def _rank_saddles(
     for line in range(n_lines - 2 * separation):
         word = flag_words(found, line * width, one, ranked[-1], 0)[1] & in_strip
         while word:  # Only a tie can have let a value through that is no saddle.
-            i = np.int64(trailing_zeros(word))
+            i = integer(trailing_zeros(word))
             place = (line + separation) * width + i
             if _span_between_higher(lines[VALUES], place, width) > separation * width:
                 insert_ranked(saddles[i], lines[VALUES, place])

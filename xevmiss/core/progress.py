@@ -215,7 +215,7 @@ def find_line() -> TerminalLine | NotebookLine | None:
     # A worker may have inherited the terminal, or the notebook, of the process that started it.
     if is_turned_off() or multiprocessing.parent_process() or is_on_worker():
         return None
-    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    shell: Any = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
     if hasattr(shell, "kernel"):
         return NotebookLine(shell.execution_count)
     with suppress(AttributeError, ValueError):  # There may be no stream, or a closed one.
