@@ -54,6 +54,14 @@ def test_the_terminal_shows_the_same_levels(run):
     assert printed_rows(text.replace("%", ""))["50"] == pytest.approx([2, *expected], abs=0.01)
 
 
+def test_a_table_s_title_says_what_was_fitted(run):
+    saved(rain_series())
+    for command in ("levels", "cautions", "rarity --value 60"):
+        title = run(f"{command} fit.nc").stdout.splitlines()[0]
+        assert ": annual maxima, " in title
+        assert "block" not in title
+
+
 def test_points_choose_rows(table):
     fit = saved(rain_grid().expand_dims(model=["p", "q"]))
     found = table("levels fit.nc --return-periods 100 --lat 40.2 --lon 4 --lat 41 --lon 3.1")

@@ -43,6 +43,7 @@ from xevmiss.report.words import (
     interval_words,
     naming_coordinates,
     place_words,
+    report_title,
 )
 from xevmiss.report.workbook import write_answer
 
@@ -93,7 +94,7 @@ def save_and_print(
     sentences: Sequence[str] = (),
 ) -> None:
     """Save the table if that is wanted, and print it unless it is long and saved."""
-    title = f"{subject} of the {fit['block_extreme'].attrs['long_name']}"
+    title = report_title(fit, subject)
     about = [*fact_rows(fit), *_question_rows(answer)]
     notes = [*flag_notes(table), *block_notes(fit), *warning_notes(fit)]
     if target:

@@ -20,6 +20,7 @@ from xevmiss.report import spreadsheets
 from xevmiss.report.cautions import caution_table, warning_notes
 from xevmiss.report.facts import fact_rows, has_yearly_blocks
 from xevmiss.report.layout import Section, Summary
+from xevmiss.report.words import report_title
 
 EXAMPLES = """\b
 Examples:
@@ -42,7 +43,7 @@ def cautions(path: str, caution: str | None, **flags: Any) -> None:
     with open_fit_at_points(path, flags) as fit:
         table = caution_table(fit, caution)
         target = output_path(path, flags, len(table))
-        title = f"Cautions of the fit to the {fit['block_extreme'].attrs['long_name']}"
+        title = report_title(fit, "Cautions on the levels")
         notes = [
             f"Caution {name}: {CAUTIONS[name].meaning}. {CAUTIONS[name].remedy}"
             for name in table["caution"].unique()

@@ -430,17 +430,17 @@ def fit_title(fit: xr.Dataset) -> str:
     return _with_subject(fit, [_sample_name(fit), _year_range(fit), pooling])
 
 
-def report_title(fit: xr.Dataset) -> str:
+def report_title(fit: xr.Dataset, results: str = "Return levels") -> str:
     """Such as "Return levels of rain: annual maxima, 1951 to 2016", unless the fit has a title."""
     own = str(fit.attrs.get("title", ""))
     if own and not own.startswith("GEV fit to the block "):  # As every new fit's does
-        return own
+        return own if results == "Return levels" else f"{results}: {own}"
     quantity = re.sub(r"^running (sum|mean) of ", "", quantity_name(fit))
     subject = f" of {quantity}"
     if quantity in UNNAMED:
         subject = f" from {file_words(fit)}" if file_words(fit) else ""
     details = ", ".join(filter(None, [_sample_name(fit), _year_range(fit)]))
-    return f"Return levels{subject}{' where there is no gauge' * is_ungauged(fit)}: {details}"
+    return f"{results}{subject}{' where there is no gauge' * is_ungauged(fit)}: {details}"
 
 
 def title_and_places(fit: xr.Dataset, cells: Sequence[xr.Dataset]) -> tuple[str, list[str]]:
