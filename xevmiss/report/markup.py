@@ -45,7 +45,7 @@ th, td { padding: 0.2em 0.6em; text-align: right; vertical-align: top; overflow-
 tbody .whole { white-space: nowrap; }
 thead th { border-bottom: 1px solid #222; vertical-align: bottom; }
 tbody th { font-weight: 500; }
-.wide table { font-size: 0.87em; }
+.wide table, .tall table { font-size: 0.87em; }
 .widest table { font-size: 0.75em; }
 table + p, table + p ~ p, figcaption { font-size: 0.9em; color: #555; margin: 0.3em 0; }
 figure { margin: 1em 0; }
@@ -144,9 +144,7 @@ def _render_part(part: PagePart) -> str:
     if isinstance(part, str):
         return f"<p>{escape(part)}</p>"
     if isinstance(part, Section):
-        classes = ["table"]
-        if len(part.rows) <= SHORT_TABLE:
-            classes.append("short")
+        classes = ["table", "short" if len(part.rows) <= SHORT_TABLE else "tall"]
         if part.header and part.rows:
             width = _least_width(part)
             classes += [name for name, least in TYPE_SIZES.items() if width > least][:1]

@@ -60,6 +60,7 @@ ALWAYS_IN_LABEL = {
     "estimator": "likelihood",
     "gap_risk": 1,
 }
+MOST_LINES_BESIDE_LEGEND = 6  # With more, the legend goes outside the axes.
 DURATION_LETTERS_ACROSS = 60  # About so many letters of tick labels fit along that axis.
 
 
@@ -435,6 +436,9 @@ def _label_idf(ax: Axes, station: xr.Dataset, y_label: str) -> None:
     ax.grid(color=canvas.PALE, linewidth=0.5)
     canvas.label_axes(ax, "duration" if has_dates else "duration [steps]", y_label)
     first, *_, last = np.asarray(ax.lines[0].get_ydata())
-    canvas.add_legend(ax, loc="lower left" if first > last else "upper left")
+    if len(ax.lines) > MOST_LINES_BESIDE_LEGEND:
+        canvas.add_legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
+    else:
+        canvas.add_legend(ax, loc="lower left" if first > last else "upper left")
     windows = [(label, station.isel(window=k)) for k, label in enumerate(labels)]
     canvas.add_notes(ax, words.shared_notes(windows))
