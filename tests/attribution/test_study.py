@@ -356,7 +356,8 @@ def test_a_grid_is_its_cells_in_any_order_and_lazily(grids):
         {"a": fit(observed.sel(here))}, {"b": fit(model.sel(here))}, value.sel(here), **CLIMATES
     )
     np.testing.assert_allclose(numbers(study.sel(here), "ratio"), numbers(cell, "ratio"), rtol=1e-6)
-    assert study.sel(here).evmiss.summary().sections[1] == cell.evmiss.summary().sections[1]
+    assert study.sel(here).evmiss.summary().sections[:3] == cell.evmiss.summary().sections[:3]
+    assert "At lat 51, lon -1." in str(cell.evmiss.summary())
     assert study.reason[:2, 0, 0].values.tolist() == ["no fit: no_data", "cannot be rated"]
     assert study.reason[1, 1, 2] == "no fit: too_few_blocks"
     assert study.intensity_change[-1, 1, 2] == pytest.approx(study.intensity_change[0, 1, 2].item())

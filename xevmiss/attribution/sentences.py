@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import xarray as xr
 
-from xevmiss.attribution.synthesis import JOINED_ROWS, MARKS, REPLACED
+from xevmiss.attribution.synthesis import ENDS, JOINED_ROWS, MARKS, REPLACED
 from xevmiss.core.cf import require_readable
 from xevmiss.core.flags import CAUTIONS
 from xevmiss.core.messages import quote_names
@@ -54,6 +54,11 @@ def require_study(data: xr.Dataset) -> xr.Dataset:
     return data
 
 
+def cells_of(study: xr.Dataset) -> xr.DataArray:
+    """An array with the dimensions and the coordinates of a whole study's cells."""
+    return require_study(study)["cautions"].isel(source=0, drop=True)
+
+
 def result_text(row: xr.Dataset, name: str, words: str = "") -> str:
     """One source's estimate, then `words`, then its interval. A sentence may be quoted alone."""
     text = number_format(row, name)
@@ -68,7 +73,7 @@ def number_format(row: xr.Dataset, name: str) -> Callable[[float], str]:
     """Ratios and periods go by figures. Any other estimate has the same decimals as its limits."""
     if name.endswith(("ratio", "period")):
         return number_text
-    sizes = [abs(row[name + end].item()) for end in ("", "_lower", "_upper")]
+    sizes = [abs(row[name + end].item()) for end in ENDS]
     largest = max((size for size in sizes if 0 < size < math.inf), default=1.0)
     decimals = max(2 - math.floor(math.log10(largest)), 0)
     return f"{{:{'+' if 'change' in name else ''}z.{decimals}f}}".format

@@ -10,7 +10,8 @@ level curves of the observations, so that a saved study can draw itself without 
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from operator import or_
 from typing import Annotated, Any
 
 import numpy as np
@@ -29,6 +30,7 @@ from xevmiss.attribution.sources import (
     units_of,
 )
 from xevmiss.attribution.synthesis import (
+    ENDS,
     JOINED_ROWS,
     MARKS,
     Scale,
@@ -62,7 +64,6 @@ from xevmiss.model.specification import model_of
 from xevmiss.model.workspace import LEVEL, PARAMETER, SIGMA, XI
 
 FORMAT = 3  # The first that has studies
-ENDS = ("", "_lower", "_upper")
 RATINGS = np.array(["good", "reasonable", "bad", ""])
 GOOD, REASONABLE, BAD, UNRATED = range(len(RATINGS))
 REASON_TYPE = "U32"
@@ -396,18 +397,12 @@ def _join(
         joined = joined.assign(_split_row(name, row))
     cautions = sources["cautions"].where(is_used, 0).astype(CautionBits)
     groups = cautions[:n_observed], cautions[n_observed:], cautions
-    joined["cautions"] = xr.concat([_any_bits(group) for group in groups], "source")
+    none = xr.DataArray(CautionBits(0))
+    joined["cautions"] = xr.concat([reduce(or_, group, none) for group in groups], "source")
     for name in ("rating", "reason"):
         joined[name] = "source", np.full(len(periods), "", sources[name].dtype)
     joined["status"] = xr.where(joined["intensity_change"].isnull(), NO_DATA, OK).astype(np.int8)
     return _stack([sources, joined], "source").assign(marks)
-
-
-def _any_bits(bits: xr.DataArray) -> xr.DataArray:
-    found = xr.DataArray(CautionBits(0))
-    for row in bits:
-        found = found | row
-    return found
 
 
 def _apply_to_rows(

@@ -24,6 +24,7 @@ Estimates: TypeAlias = (
 
 JOINED_ROWS = ("observations", "models", "synthesis")
 COLUMNS = ("estimate", "lower", "upper")
+ENDS = ("", "_lower", "_upper")  # Of their names in a study
 # The bits that mark a source: which of its numbers a rule replaced, or that no rule could.
 MARKS = {"estimate": 1, "lower": 2, "upper": 4, "unusable": 8}
 REPLACED = MARKS["estimate"] | MARKS["lower"] | MARKS["upper"]

@@ -15,7 +15,7 @@ from xevmiss.cli.flags import NUMBER, GroupedCommand, given_keywords
 from xevmiss.cli.running import on_threads
 from xevmiss.cli.summary import open_fit, print_report
 from xevmiss.core.options import gather_by_name, parse_numbers
-from xevmiss.core.provenance import COMMAND, describe_command
+from xevmiss.core.provenance import COMMAND
 from xevmiss.io import save
 from xevmiss.io.files import name_file_in_errors
 from xevmiss.report import spreadsheets
@@ -38,16 +38,15 @@ Examples:
 
 
 class SourcesCommand(GroupedCommand):
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+    def expand_words(self, args: list[str]) -> list[str]:
         """Repeat a flag for each word after it, so that `--models *.nc` takes them all."""
-        ctx.meta[COMMAND] = describe_command([str(self.name), *args])
         words: list[str] = []
         for word in args:
             is_flag = word.startswith("-") and not NUMBER.match(word)
             if len(words) > 1 and words[-2] in SOURCE_FLAGS and not is_flag:
                 words.append(words[-2])
             words.append(word)
-        return super().parse_args(ctx, words)
+        return words
 
 
 class AttributeCommand(SourcesCommand):

@@ -25,7 +25,7 @@ from xevmiss.cli.summary import close_at_exit, open_fit, print_report
 from xevmiss.core.cf import global_attributes, has_counts
 from xevmiss.core.messages import EvmissWarning, collect_warnings, warn
 from xevmiss.core.notes import save_warnings
-from xevmiss.core.provenance import COMMAND, describe_command, mark_origin
+from xevmiss.core.provenance import COMMAND, mark_origin
 from xevmiss.io.fields import FieldFile, open_covariate, open_field, parse_field_file
 from xevmiss.io.files import Location, find_files, name_file_in_errors, require_package
 from xevmiss.io.open import TEXT, file_format, has_variable, open_files
@@ -59,10 +59,6 @@ class FitCommand(GroupedCommand):
         **FitOptions.groups,
     }
     common: ClassVar = FitOptions.common
-
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        ctx.meta[COMMAND] = describe_command(["fit", *args])
-        return super().parse_args(ctx, args)
 
 
 @click.command(cls=FitCommand, epilog=EXAMPLES)

@@ -27,6 +27,7 @@ from xevmiss.core.options import (
     has_plain_default,
     parse_named_number,
 )
+from xevmiss.core.provenance import COMMAND, describe_command
 from xevmiss.inference.points import Labels, PointNeeded, resolve_coordinate
 
 NUMBER = re.compile(r"-?\.?\d[\d.,e+-]*")
@@ -115,6 +116,8 @@ class GroupedCommand(click.Command):
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         """Join the numbers after a list's flag, so `--return-periods 10 100` means `10,100`."""
+        ctx.meta[COMMAND] = describe_command([str(self.name), *args])
+        args = self.expand_words(args)
         flags = self._flags.values()
         lists = [name for flag in flags if "," in (flag.metavar or "") for name in flag.opts]
         joined: list[str] = []
@@ -139,6 +142,10 @@ class GroupedCommand(click.Command):
             raise click.UsageError(
                 f"{error.message}. Give each value after its flag.", ctx
             ) from None
+
+    def expand_words(self, args: list[str]) -> list[str]:
+        """For a command that accepts a shorthand of its own."""
+        return args
 
     def _advise_on_flag(self, typed: str) -> str:
         """What was probably meant by a flag that does not exist."""

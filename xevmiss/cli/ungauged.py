@@ -14,7 +14,7 @@ from xevmiss.cli.output import start_job
 from xevmiss.cli.running import on_threads
 from xevmiss.cli.summary import close_at_exit, open_fit, print_report
 from xevmiss.core.messages import EvmissWarning, warn
-from xevmiss.core.provenance import COMMAND, describe_command
+from xevmiss.core.provenance import COMMAND
 from xevmiss.io.save import SUFFIXES, check_output, replacing
 from xevmiss.io.sites import as_sites
 from xevmiss.model.cautions import caution_notes
@@ -33,10 +33,6 @@ Examples:
 
 class InterpolateCommand(GroupedCommand):
     groups: ClassVar = {"The interpolation": InterpolationOptions}
-
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        ctx.meta[COMMAND] = describe_command(["interpolate", *args])
-        return super().parse_args(ctx, args)
 
 
 @click.command(cls=InterpolateCommand, epilog=EXAMPLES)

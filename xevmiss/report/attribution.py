@@ -14,14 +14,14 @@ from xevmiss.attribution.sentences import (
     REPLACEMENT_RULE,
     RESULTS,
     caution_sentences,
+    cells_of,
     describe_climate,
     doubt_sentences,
     list_rows,
     number_format,
-    require_study,
     tell,
 )
-from xevmiss.attribution.synthesis import MARKS, REPLACED
+from xevmiss.attribution.synthesis import ENDS, MARKS, REPLACED
 from xevmiss.core.flags import CAUTIONS, STATUSES
 from xevmiss.core.notes import saved_warnings
 from xevmiss.core.provenance import COMMAND
@@ -53,11 +53,11 @@ RATING_RULE = (
 
 def study_table(study: xr.Dataset) -> pd.DataFrame:
     """A row for each cell and source. Statuses, marks and cautions are given by name."""
-    dims = require_study(study)["cautions"].dims
+    dims = cells_of(study).dims
     names = [name for name, v in study.items() if "source" in v.dims]
     first = ["kind", "rating", "reason", "value", "value_units", "period", "period_lower"]
     table = study[list(dict.fromkeys([*first, "period_upper", *names]))]
-    frame = table.to_dataframe([*dims[1:], "source"]).reset_index()
+    frame = table.to_dataframe([*dims, "source"]).reset_index()
     frame["status"] = frame["status"].map({flag.code: name for name, flag in STATUSES.items()})
     flags = {f"{name}_replaced": MARKS for name in RESULTS if name in study}
     for column, bits in (flags | {"cautions": {n: f.code for n, f in CAUTIONS.items()}}).items():
@@ -72,7 +72,7 @@ def summarise_study(study: xr.Dataset) -> Summary:
     if study["cautions"].ndim > 1:
         sections = _grid_sections(study)
     else:
-        findings = [Section(notes=[sentence]) for sentence in tell(study)]
+        findings = [Section(notes=[sentence]) for sentence in [*_name_place(study), *tell(study)]]
         sections = [
             *findings,
             *_result_sections(study),
@@ -81,17 +81,18 @@ def summarise_study(study: xr.Dataset) -> Summary:
     return Summary(study.attrs["title"], [*sections, _caution_section(study)])
 
 
+def _name_place(study: xr.Dataset) -> list[str]:
+    return [f"At {place}."] if (place := words.place_words(study)) else []
+
+
 def _load(study: xr.Dataset) -> xr.Dataset:
     """The study in memory. A grid of one cell is that cell."""
-    cell_dims = require_study(study)["cautions"].isel(source=0).dims
-    return study.squeeze([dim for dim in cell_dims if study.sizes[dim] == 1]).compute()
+    return study.squeeze([d for d, size in cells_of(study).sizes.items() if size == 1]).compute()
 
 
 def _cell_text(row: xr.Dataset, name: str) -> str:
     """An estimate and any limits, with a star if a rule replaced one of them in the joining."""
-    estimate, lower, upper = (
-        float(row.get(name + end, np.nan)) for end in ("", "_lower", "_upper")
-    )
+    estimate, lower, upper = (float(row.get(name + end, np.nan)) for end in ENDS)
     if np.isnan(estimate):
         return "-"
     if name == "predictive_ratio":
@@ -188,8 +189,7 @@ def write_study_report(
     from xevmiss.report.plot.attribution import plot_climates, plot_synthesis
 
     target = markup.check_page(path, title)
-    dims = require_study(study)["cautions"].isel(source=0).dims
-    study = _load(select(study, point, dims) if point else study)
+    study = _load(select(study, point, cells_of(study).dims) if point else study)
     cautions = _caution_section(study)
     title = title or study.attrs["title"]
     alerts = ["Read the cautions before quoting this."] if cautions.notes else []
@@ -210,8 +210,7 @@ def write_study_report(
     head: list[PagePart] = [markup.answer(" ".join(sentences[:n_opening])), *sentences[n_opening:]]
     if doubts := " ".join([*doubt_sentences(study), *alerts]):
         head.insert(1, markup.alert(doubts))
-    if place := words.place_words(study):
-        head.insert(0, f"At {place}.")
+    head = [*_name_place(study), *head]
     present, *future = _result_sections(study)
     draw_bars = partial(markup.draw_image, BARS_CAPTION, plot_synthesis, study, title="")
     curves = markup.draw_image(CURVES_CAPTION, plot_climates, study, title="")

@@ -10,12 +10,12 @@ from matplotlib.ticker import LogLocator, NullLocator
 
 from xevmiss.attribution.sentences import (
     RESULTS,
+    cells_of,
     describe_climate,
     list_rows,
     number_format,
-    require_study,
 )
-from xevmiss.attribution.synthesis import JOINED_ROWS, MARKS, REPLACED
+from xevmiss.attribution.synthesis import ENDS, JOINED_ROWS, MARKS, REPLACED
 from xevmiss.core.flags import CAUTIONS, IMPOSSIBLE_EVENT
 from xevmiss.inference.points import select
 from xevmiss.inference.rarity import number_text
@@ -33,7 +33,7 @@ LONGEST_NAME = 40
 def _one_cell(
     study: xr.Dataset, keywords: dict[str, Any], options: tuple[str, ...] = ()
 ) -> tuple[xr.Dataset, Appearance]:
-    cells = require_study(study)["cautions"].isel(source=0, drop=True)
+    cells = cells_of(study)
     appearance, point = canvas.split_points(keywords, cells, options, facets=())
     cell = select(study, point, cells.dims).compute()
     if cell["cautions"].ndim > 1:
@@ -153,7 +153,7 @@ def plot_synthesis(study: xr.Dataset, /, *, future: bool = False, **keywords: An
 def _draw_bars(ax: Axes, rows: xr.Dataset, name: str, style: dict[str, Any]) -> None:
     """A bar that runs off the axes ends in an arrow. That of a source which is left out is grey."""
     is_ratio = "ratio" in name
-    numbers = np.array([rows[f"{name}{end}"] for end in ("", "_lower", "_upper")]).T
+    numbers = np.array([rows[f"{name}{end}"] for end in ENDS]).T
     no_change = 1.0 if is_ratio else 0.0
     shown = numbers[np.isfinite(numbers) & ((numbers > 0) | (not is_ratio))]
     ax.axvline(no_change, color=INK, linewidth=0.8, linestyle="--")
