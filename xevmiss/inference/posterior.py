@@ -548,7 +548,8 @@ def _draw_cell(model: Model, samples: Samples, index: int, seed: int, out: np.nd
     work = model.workspace(samples)
     chosen = np.array([index])
     tolerances = Tolerances(read_only([]), 0.0, 0.0, 0.0)  # Draws have no answers to settle.
-    results = PosteriorResults(*np.empty((3, 0, 0)), np.zeros(arguments.shape, np.int64))
+    empty = np.empty((0, 0))
+    results = PosteriorResults(empty, empty, empty, np.zeros(arguments.shape, np.int64))
     spread = initial_spreads(1, size)
     n_done = n_trials = 0
     is_good = True
