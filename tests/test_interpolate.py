@@ -115,8 +115,8 @@ def test_low_flows_never_go_below_zero():
 
 
 def test_a_temperature_does_not_depend_on_its_zero():
-    heat = (maxima_of() / 10).assign_attrs(units="degC")
-    warm, cold = (quickly(fit_of(heat + shift)).return_level for shift in (0, -50))
+    heats = ((maxima_of() / 10 + shift).assign_attrs(units="degC") for shift in (0, -50))
+    warm, cold = (quickly(fit_of(heat)).return_level for heat in heats)
     np.testing.assert_allclose(warm, cold + 50, atol=0.01)
 
 
