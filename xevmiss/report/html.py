@@ -70,6 +70,11 @@ MOST_SLOPES_MAPPED = 2
 MOST_HISTORY_CHARACTERS = 2000
 PACKAGES = ("numpy", "scipy", "xarray", "dask", "numba", "matplotlib")
 CURVE_INCHES = (7.6, 3.7)
+RANGE_NOTE = (
+    "A value that is known only within a range is a bar, and is ranked by its middle. If that is "
+    "short of a dashed line, the years that the line stands for may have passed it too. It is then "
+    "ranked among the known values alone, so its true return period may be longer."
+)
 
 
 @shows_progress("Writing the report")
@@ -180,7 +185,7 @@ def _cell_levels(cell: xr.Dataset) -> Iterator[PagePart]:
         if is_ungauged(cell):
             caption = f"The interpolated levels{f' at {climate}' if climate else ''}."
         elif words.has_bounds(cell):
-            caption += " A value that is known only by its bounds is drawn as a range."
+            caption += f" {RANGE_NOTE}"
         yield _draw_curve(cell, caption, CURVE_INCHES)
 
 
@@ -320,7 +325,7 @@ def _diagnostic_chapter(scope: PageScope) -> Iterator[PagePart]:
                 p_text = headline.p_value_text(float(p_values))
                 yield f"The Anderson-Darling test {verdict} the model at 5% ({p_text})."
             elif words.has_bounds(place):
-                yield "A fit with bounds has no formal test. These plots show the measured values."
+                yield "A fit with bounds has no formal test. Its plots show the measured values."
         for cell in scope.cells_of(place):
             if cell["status"] == OK:
                 caption = "If the model suits the record, the dots stay within the bands."

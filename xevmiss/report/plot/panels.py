@@ -31,7 +31,7 @@ MOST_QUIET_MARKS = 3  # With no more distinct bounds on the quiet years, each ge
 MANY_DOTS = 400  # From this number on, dots are drawn smaller.
 FITTED_STYLE = {"color": BLUE, "gid": "fitted"}
 PREDICTIVE_STYLE: dict[str, Any] = {"linestyle": (0, (1, 1)), "linewidth": 2, "gid": "predictive"}
-PERIOD_TICKS = (1.0001, 1.1, 2, 5, 10, 25, 100, 1000, 10_000, 100_000)
+PERIOD_TICKS = (1.01, 1.1, 2, 5, 10, 25, 100, 1000, 10_000, 100_000)
 LETTERS_ACROSS = 36  # About so many letters of tick labels fit along the axis of periods.
 # A block and a peak each have these diagnostics. A peak's have the prefix "peak_".
 ORDER_STATISTICS = (
