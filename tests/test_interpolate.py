@@ -158,8 +158,9 @@ def test_bad_and_repeated_stations_do_no_harm(site):
     maxima = maxima.assign_coords(elevation=maxima.elevation.where(maxima.station != 41))
     fit = fit_of(maxima, pool="neighbours")
     fit["covariance"][1, 1, 5] = 1e15
-    with pytest.warns(xevmiss.EvmissWarning, match="leaves out 3 of 43 stations"):
+    with pytest.warns(xevmiss.EvmissWarning, match="station 5; station 40; station 41,"):
         found = quickly(fit)
+    assert "Not used" in found.evmiss.summary()
     np.testing.assert_allclose(found.return_level, site.return_level, rtol=0.03)
 
 

@@ -58,6 +58,7 @@ FAR = 2.0
 HEIGHTS = re.compile(r"elev|alt|height|orog|topo|^(z|dem|dtm)$", re.IGNORECASE)
 GEOPHYSICAL_SD = 0.1225  # Of xi, under that prior
 BATCH_PLACES = 125_000
+MOST_NAMED = 5
 OWN_NAMES = {*RESULTS, "block", "year", "block_extreme", "station_distance"}
 
 
@@ -243,15 +244,12 @@ def _learn(
     is_used &= np.isfinite(sum(cells.arrays.values()) + fits.covariance.sum(axis=(2, 3)))
     # A fit that does not know its scale to within a factor is too far from normal to be weighed.
     is_used &= fits.covariance[..., LOG_SIGMA, LOG_SIGMA] < fits.estimates[..., LOG_SIGMA] ** 2
-    has_record = (flatten(fit.variables["status"]) > flags.NO_DATA) | (
-        flatten(fit.variables["n_blocks"]) > 0
-    )
-    if n_unused := np.count_nonzero(has_record.any(axis=0) & ~is_used.any(axis=0)):
-        note = (
-            f"The interpolation leaves out {n_unused:,} of {cells.size:,} stations, for want of a "
-            "usable fit, a position, a region or a predictor."
-        )
-        warn([note])
+    has_record = flatten(fit.variables["status"]) > flags.NO_DATA
+    has_record |= flatten(fit.variables["n_blocks"]) > 0
+    is_unused = (has_record.any(axis=0) & ~is_used.any(axis=0)).reshape(cells.shape)
+    if is_unused.any():
+        template.attrs["stations_unused"] = unused = _name_unused(fit, list(sizes), is_unused)
+        warn(of_cautions=[f"The interpolation does without {unused}."])  # The summary says so too.
     shifts = flatten(_covariate_shift(template, template), "covariate")[:, 0]
     is_logged = np.zeros(len(using), bool)
     interpolator = Interpolator(model, kind, apart, [None] * len(is_used), shifts, is_logged)
@@ -274,6 +272,18 @@ def _learn(
     found = interpolator.unflatten(out, cells.shape)
     axes = {name: (*sizes, *dims) for name, (_, dims) in interpolator.outputs.items()}
     return interpolator, {name: xr.Variable(axes[name], found[name]) for name in found}
+
+
+def _name_unused(fit: xr.Dataset, dims: list[Hashable], is_unused: np.ndarray) -> str:
+    names = [
+        ", ".join(
+            f"{dim} {label_text(fit[dim].values[k])}" for dim, k in zip(dims, index, strict=True)
+        )
+        for index in np.argwhere(is_unused)[:MOST_NAMED]
+    ]
+    if (n_more := is_unused.sum() - len(names)) > 0:
+        names.append(f"and {n_more:,} more")
+    return f"{'; '.join(names)}, for want of a usable fit, a position, a region or a predictor"
 
 
 def _find_shortage(stations: Stations, using: list[str]) -> str | None:

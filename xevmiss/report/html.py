@@ -353,9 +353,11 @@ def _parameters_by_window(
 
 def _interpolation_chapter(scope: PageScope) -> Iterator[PagePart]:
     fit = scope.fit
+    using = read_attribute(fit, "using")
+    allowance = f" They allow for how the extremes change with {using}." if using else ""
     yield (
-        "The stations' distributions were regressed on any predictors, such as elevation, and "
-        "what that left was kriged. The intervals include the error of both steps, and the "
+        "The levels come from the stations' fits by kriging, in which a near station and a long "
+        f"record count for more.{allowance} The intervals include the error of that, and the "
         "stations' own. For the records and the checks of the model, see the stations' report."
     )
     yield from ungauged.skill_sentences(fit)

@@ -68,6 +68,8 @@ def source_rows(fit: xr.Dataset) -> Iterator[Row]:
     if using := read_attribute(fit, "using"):
         logged = str(fit.attrs["using_logs"]).split(", ")
         yield "Using", ", ".join(f"log of {n}" if n in logged else n for n in using.split(", "))
+    if unused := read_attribute(fit, "stations_unused"):
+        yield "Not used", unused
     distance = fit["station_distance"]
     if set(distance.dims) <= {"window"} and distance.notnull().any():
         away = f"{format_significant(float(distance.min()), 3)} {distance.attrs.get('units', '')}"
