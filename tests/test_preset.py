@@ -146,7 +146,7 @@ def test_low_outliers_are_bounds_at_a_tenth_of_a_large_flood():
     wanted = quietly(bounded.evmiss.fit, interval=None)
     np.testing.assert_allclose(fit.return_level, wanted.return_level, rtol=1e-4)
     np.testing.assert_array_equal(fit.block_extreme, values)
-    assert f"{is_low.sum()} blocks count only as below" in summary_of(fit)
+    assert f"{is_low.sum()} years count only as below" in summary_of(fit)
     assert fit.evmiss.diagnostics().is_censored.sum() == is_low.sum()
 
 

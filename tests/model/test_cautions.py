@@ -113,7 +113,7 @@ def test_gaps_that_take_the_season_of_extremes_are_suspected():
     record = series("1951-01-01")
     is_summer = record.time.dt.season == "JJA"
     record = (record + 25 * is_summer).where(~is_summer | (record.time.dt.year % 4 > 0))
-    with pytest.warns(xevmiss.EvmissWarning, match="1 of 1 cells.*gaps_suspect.*method='events'"):
+    with pytest.warns(xevmiss.EvmissWarning, match="In this fit, .*gaps_suspect.*method='events'"):
         assert record.evmiss.fit().cautions & 4
 
 

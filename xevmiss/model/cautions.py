@@ -109,7 +109,8 @@ def caution_notes(status: np.ndarray, cautions: np.ndarray, *, counted: bool) ->
         count = np.count_nonzero(cautions & flag.code) if present & flag.code else 0
         if count and count > share * np.count_nonzero(status == OK):
             cells = f"{count:,} of {cautions.size:,}" if counted else "some"
-            notes.append(f"In {cells} cells {flag.meaning} ({name}). {flag.remedy}")
+            where = "this fit," if counted and cautions.size == 1 else f"{cells} cells"
+            notes.append(f"In {where} {flag.meaning} ({name}). {flag.remedy}")
     return notes
 
 
