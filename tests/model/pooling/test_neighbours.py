@@ -295,3 +295,20 @@ def test_one_cell_of_a_saved_fit_answers_alone(grid, tmp_path, interval):
 def test_what_cannot_be_pooled_is_refused(grid, options, words):
     with pytest.raises(ValueError, match=words):
         fit(grid, **options)
+
+
+@pytest.mark.parametrize("trend", ["proportional", "location_scale"])
+def test_a_short_record_with_a_wild_slope_borrows_its_trend(trend):
+    random = np.random.default_rng(0)
+    years = np.arange(1961, 2021)
+    warming = np.clip(0.025 * (years - 1975), 0, None) + random.normal(0, 0.02, years.size)
+    maxima = genextreme.rvs(-0.1, 100, 25, (years.size, 40), random_state=random)
+    # By chance, the ten years of the first station follow the covariate's small wiggles.
+    maxima[:, 0] = np.nan
+    maxima[:10, 0] = np.exp(14 * warming[:10]) * (100 + 12 * random.gumbel(size=10))
+    places = {name: ("station", random.uniform(45, 47, 40)) for name in ("lat", "lon")}
+    network = xr.DataArray(maxima, {"year": years} | places, ("year", "station"))
+    options = {"covariates": {"warming": xr.DataArray(warming, {"year": years})}, "trend": trend}
+    assert fit(network, pool=None, **options).return_level[0] > 1000
+    level = fit(network, **options).return_level[0]
+    assert level == pytest.approx(genextreme.isf(0.01, -0.1, 100, 25), rel=0.4)

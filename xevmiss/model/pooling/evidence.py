@@ -23,6 +23,9 @@ from xevmiss.model.workspace import LOG_SIGMA, MU, N_GEV_PARAMETERS, XI
 GUMBEL_MEAN, GUMBEL_SD = np.euler_gamma, np.pi / np.sqrt(6)
 MAXIMA, LARGEST, OVER_THRESHOLD = range(3)  # The kinds of sample
 AXES = ("parameter", "other_parameter")
+# A short record can have a wild slope. If that changes its scale by more than this factor, from its
+# own years to the covariates' mean, its fit says nothing about the climate there.
+WILD_FACTOR = 4.0
 
 
 def _evidence_type(model: Model, n_blocks: int) -> np.dtype:
@@ -77,10 +80,12 @@ def _fill_evidence(
     """Write the evidence of a batch of cells into `out`."""
     extreme = cells.take("block_extreme", batch, sign=model.sign)
     is_used = (cells.take("weight", batch) > 0) & np.isfinite(extreme)
+    to_own_years = np.empty_like(out["shift"])
     for k, name in enumerate(model.covariates):
-        values = cells.take(f"covariate_{name}", batch)
+        values, at = (cells.take(f"{kind}_{name}", batch) for kind in ("covariate", "at"))
         centre = np.nansum(values, axis=1) / np.isfinite(values).sum(axis=1)
-        out["shift"][:, k] = np.nan_to_num(centre - cells.take(f"at_{name}", batch))
+        out["shift"][:, k] = np.nan_to_num(centre - at)
+        to_own_years[:, k] = np.where(is_used, values, 0).sum(axis=1) / is_used.sum(axis=1) - at
     estimate = np.array(estimates_of(cells, model, batch))
     units = np.ones_like(estimate) * model.signs
     units[:, LOG_SIGMA] /= estimate[:, LOG_SIGMA]
@@ -95,7 +100,10 @@ def _fill_evidence(
     np.divide(influence, np.where(norm > 0, norm, 1.0)[..., None], out=out["influence"])
 
     status = cells.arrays["status"][batch]
-    out["is_fitted"] = (status == flags.OK) & np.isfinite(norm + out["variance"]).all(axis=1)
+    own_log_scale = shift_parameters(estimate, to_own_years, model)[0][:, LOG_SIGMA]
+    is_wild = abs(out["estimate"][:, LOG_SIGMA] - own_log_scale) > np.log(WILD_FACTOR)
+    is_finite = np.isfinite(norm + out["variance"]).all(axis=1)
+    out["is_fitted"] = (status == flags.OK) & is_finite & ~is_wild
     out["count"] = cells.arrays["n_peaks"][batch] if "n_peaks" in cells.arrays else is_used.sum(1)
     if "block_peaks" in cells.arrays:
         out["kind"] = OVER_THRESHOLD if "threshold" in cells.arrays else LARGEST
@@ -109,9 +117,8 @@ def _fill_evidence(
     mean = extreme.sum(axis=1, where=is_used) / np.maximum(n, 1)
     squares = np.sum((extreme - mean[:, None]) ** 2, axis=1, where=is_used)
     scale = np.sqrt(squares / np.maximum(n - 1, 1)) / GUMBEL_SD
-    can_borrow = np.isin(status[rest], (flags.TOO_FEW_BLOCKS, flags.NO_MAXIMUM)) & (
-        scale > 1e-12 * abs(mean)
-    )
+    is_short = np.isin(status[rest], (flags.TOO_FEW_BLOCKS, flags.NO_MAXIMUM)) | is_wild[rest]
+    can_borrow = is_short & (scale > 1e-12 * abs(mean))
     out["count"][rest] *= can_borrow
     out["estimate"][rest, MU] = mean - GUMBEL_MEAN * scale
     out["estimate"][rest, LOG_SIGMA] = np.log(np.where(can_borrow, scale, 1.0))
