@@ -34,10 +34,15 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def compiled_kernels():
-    """The tests are of the compiled kernels, whichever of them are on the disk so far."""
+    """The tests are of the compiled kernels, whichever of them are on the disk so far.
+
+    No second process compiles ahead, since the tests have work of their own for each core.
+    """
+    from xevmiss.core import compile_ahead
     from xevmiss.core.interpreter import INTERPRETER
 
     INTERPRETER.stop()
+    compile_ahead._start = lambda interval, has_trend: None
 
 
 SHARED = Path(os.environ.get("XEVMISS_SHARED", Path(__file__).parents[2] / "shared"))

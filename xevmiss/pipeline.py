@@ -30,6 +30,7 @@ from xevmiss.core.cf import (
     read_attribute,
     saved_format,
 )
+from xevmiss.core.compile_ahead import expect_intervals
 from xevmiss.core.coordinates import bounds_and_mappings
 from xevmiss.core.flags import CautionBits
 from xevmiss.core.messages import warn
@@ -116,6 +117,8 @@ def fit(data: Data, variable: Hashable | None, options: FitOptions) -> xr.Datase
     if (years := tabulate_years(data, variable, options)) is not None:
         data, variable = years, None
     options = choose_method(options, is_table=has_counts(data))
+    is_preset = options.preset and "interval" not in options.given()
+    expect_intervals("posterior" if is_preset else options.interval, has_trend=bool(covariates))
 
     if isinstance(data, xr.Dataset) and has_counts(data):
         table = validate_table(drop_block_kind(data), variable, options, options.method)

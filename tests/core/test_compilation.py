@@ -147,3 +147,21 @@ def test_a_terminal_is_told_of_compiling_and_not_of_loading(install):
 def test_importing_loads_no_compiler_and_no_plotting(install):
     script = "import sys, xevmiss; print({'numba', 'matplotlib'} & set(sys.modules))"
     assert start(install, script).communicate()[0] == "set()\n"
+
+
+def test_a_second_process_compiles_the_intervals_of_a_first_fit(install):
+    script = (
+        COUNTING.replace('"compiled"', "given[0].__name__")
+        + """
+import dask, numpy as np, xarray as xr
+from xevmiss.core import compile_ahead
+dask.config.set(num_workers=2)
+start = compile_ahead.subprocess.Popen
+compile_ahead.subprocess.Popen = lambda *a, **k: (process := start(*a, **k), process.wait())[0]
+maxima = np.random.default_rng(0).gumbel(size=(50, 40))
+grid = xr.DataArray(maxima, {"year": np.arange(1981, 2021)}, ("cell", "year"), "rain")
+print(grid.evmiss.fit()["return_level_upper"].notnull().all().item())
+"""
+    )
+    output = start(install, script).communicate()[0].split()
+    assert output == ["fit_cells", "delta_cells", "True"]

@@ -58,6 +58,8 @@ INNER_OPTIONS: dict[str, Any] = {
     # copied into each place that calls it, which takes LLVM a minute.
     "forceinline": False,
 }
+# Each is called once, with the name of the next kernel that has to be compiled.
+AT_NEXT_COMPILATION: list[Callable[[str], None]] = []
 
 # Numba compiles a function anew for each constant that is passed to it, unless wrapped in this.
 integer: Any = np.int64
@@ -158,6 +160,8 @@ class Variant:
 
     def compile(self, arguments: tuple[Any, ...]) -> None:
         """Compile the kernel, or wait for the thread or process that is doing so already."""
+        with suppress(IndexError):
+            AT_NEXT_COMPILATION.pop()(self.function.__name__)
         with Stage(COMPILING), self._lock, self._file.locked():
             if not self._load():
                 signature = tuple(numba.typeof(argument) for argument in arguments)
