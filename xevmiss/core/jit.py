@@ -189,6 +189,9 @@ def _garbage_collection_paused() -> Iterator[None]:
         yield
     finally:
         if was_enabled:
+            if not gc.get_freeze_count():  # This moves them to the oldest generation, unsearched.
+                gc.freeze()
+                gc.unfreeze()
             gc.enable()
 
 

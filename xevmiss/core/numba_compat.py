@@ -4,8 +4,10 @@
 from `core/compat.py` because importing numba is slow.
 """
 
+import copy
 import pickle
 import uuid
+from functools import cache, partial
 from types import CodeType, SimpleNamespace
 from typing import Any
 
@@ -96,6 +98,8 @@ class KernelCompiler(Compiler):
                 for each, name in pipeline.passes
             ]
             pipeline.finalize()
+            pipeline._runPass = partial(_run_pass, pipeline._analysis)
+            state.typingctx = _remembering_operators(state.typingctx)
         return [pipeline]
 
     def _needs(self, compiler_pass: type) -> bool:
@@ -103,6 +107,30 @@ class KernelCompiler(Compiler):
             constants = self.state.func_id.code.co_consts
             return self.state.flags.nrt or any(isinstance(each, CodeType) for each in constants)
         return self.state.flags.nrt or compiler_pass not in PASSES_FOR_NEW_ARRAYS
+
+
+def _run_pass(analysis: Any, index: int, compiler_pass: Any, state: Any) -> None:
+    """Run a pass without numba's log of it, which spells out every field of a record each time."""
+    compiler_pass.analysis = analysis
+    compiler_pass.run_pass(state)
+
+
+@cache
+def _remembering_operators(typing: Any) -> Any:
+    """A typing context that finds an operator's result for given types once, not at every use."""
+    remembered = cache(lambda function, given: typing.resolve_function_type(function, given, {}))
+
+    def resolve(function: Any, given: Any, keywords: Any) -> Any:
+        is_operator = (
+            getattr(getattr(function, "typing_key", None), "__module__", "") == "_operator"
+        )
+        if is_operator and not keywords:
+            return remembered(function, tuple(given))
+        return typing.resolve_function_type(function, given, keywords)
+
+    context = copy.copy(typing)
+    context.resolve_function_type = resolve
+    return context
 
 
 # These join expressions of whole arrays, and free arrays after their last use.
