@@ -27,15 +27,16 @@ jit.compile_function = lambda *given: print("compiled", flush=True) or compile_f
 """
 COMPILED = "compiled\n" + EXPECTED
 RECORDS = """
-import numba, numpy as np
+import numpy as np
+from xevmiss.core.elementary import exp, log
 from xevmiss.core import jit, numba_compat
 numba_compat.is_tested_version = lambda: {}
 jit.INTERPRETER.stop()
 @jit.compiled
 def last(record):
-    for _ in range(2):  # It is too long to be inlined.
+    for _ in range(3):  # It is too long to be inlined.
         for i in range(1, len(record.values)):
-            record.values[i] = np.log(np.exp(record.values[i - 1] / 64)) * 64 + 1
+            record.values[i] = log(exp(log(exp(record.values[i - 1] / 64)))) * 64 + 1
     return record.values[-1]
 @jit.entry_point
 def kernel(records):
