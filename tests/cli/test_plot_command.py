@@ -103,7 +103,7 @@ def test_other_fits_and_covariates(saved):
     fitted(gev_table(drift=0.1), shape=0).to_netcdf("gumbel.nc")
     trend = fitted(gev_table(drift=0.1), covariates="year")
     assert run(trend, "--compare", "gumbel.nc", "--at", "year=1970", "-o", "a.png").exit_code == 0
-    assert all(text in words(saved["a.png"]) for text in ("shape 0", "year = 1970"))
+    assert all(text in words(saved["a.png"]) for text in ("gumbel.nc", ", at year = 1970"))
 
 
 def test_windows_get_their_curves_and_one_window_its_diagnostics(saved):

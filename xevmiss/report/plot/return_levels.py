@@ -257,10 +257,13 @@ def _curves_by_panel(
 def _label_curves(curves: list[FittedCurve], names: list[str | None]) -> PanelCurves:
     """Label each curve by its name or its options, and add details until the labels differ."""
     cells = [curve.cell for curve in curves]
-    labels = [
-        _option_label(cell, cells) if name is None else str(name)
-        for name, cell in zip(names, cells, strict=True)
-    ]
+    labels = []
+    for name, cell in zip(names, cells, strict=True):
+        if name is None:
+            labels.append(_option_label(cell, cells))
+        else:  # Curves with a trend can be compared only if their climates are known.
+            climate = attached_climate(cell) if len(cells) > 1 else {}
+            labels.append(words.with_covariates(str(name), climate))
     for detail_of in (_station_name, words.place_words, words.fit_title, _interval_label):
         pairs = [(label, detail_of(cell)) for label, cell in zip(labels, cells, strict=True)]
         n_details = Counter(label for label, _ in set(pairs))
