@@ -10,10 +10,10 @@ from benchmarks.measure import on_threads, report, timed
 
 N_CELLS, N_PEER_CELLS = 100_000, 40
 CASES = {
-    "no intervals": ({"interval": None}, 10_000),
-    "a profile interval for one level": ({"return_periods": 100}, 4000),
+    "no intervals": ({"interval": None}, 3000),
+    "a profile interval for one level": ({"return_periods": 100}, 1400),
     "every default: four profile intervals": ({}, None),
-    "one covariate, no intervals": ({"covariates": "year", "interval": None}, 2000),
+    "one covariate, no intervals": ({"covariates": "year", "interval": None}, 1200),
 }
 
 

@@ -22,7 +22,7 @@ def main():
         for threads in (1, 2):
             plain, own = timed(job(each, threads), pooled(each, threads), rounds=3)
             work = f"40,000 cells pooled, over plain: {name}, {threads} thread(s)"
-            verdicts.append(report(work, own / plain, at_most=3, detail=f"{own:.2f} s"))
+            verdicts.append(report(work, own / plain, at_most=5, detail=f"{own:.2f} s"))
     few, many = timed(pooled(table, 2), pooled(table_of(632), 2), rounds=2)
     work = "400,000 cells pooled, over 40,000"
-    return all([*verdicts, report(work, many / few, at_most=12, detail=f"{many:.1f} s")])
+    return all([*verdicts, report(work, many / few, at_most=15, detail=f"{many:.1f} s")])

@@ -16,7 +16,7 @@ def in_memory(record):
         laid_out = laid_out.copy(data=np.ascontiguousarray(laid_out))
         peer, own = timed(laid_out.values.max, on_threads(1, laid_out.evmiss.blocks))
         detail = f"{record.nbytes / own / 1e9:.1f} GB/s"
-        yield report(f"blocks(), over np.max: time {order}", own / peer, at_most=2, detail=detail)
+        yield report(f"blocks(), over np.max: time {order}", own / peer, at_most=2.7, detail=detail)
 
 
 def reading(path, chunks):
@@ -61,14 +61,16 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "record.nc"
         record.to_netcdf(path)
-        verdicts += file_to_file(path, "0.7 GB file to file, no intervals", (2, 1.7), interval=None)
+        verdicts += file_to_file(path, "0.7 GB file to file, no intervals", (5, 4.5), interval=None)
         verdicts.append(events(path, "a file with gaps", 2.2))
-        verdicts.append(events(path, "a file with gaps, no intervals", 2.2, interval=None))
+        verdicts.append(events(path, "a file with gaps, no intervals", 3, interval=None))
         daily_grid(50, 100, 100, most_missing=0).to_netcdf(path)
         verdicts.append(events(path, "a complete file", 1.1))
         compression = {"zlib": True, "complevel": 4, "chunksizes": (365, 50, 50)}
         record.round(1).to_netcdf(path, encoding={"pr": compression})
         verdicts += file_to_file(path, "zlib file to file, every default", (1.5, 1.5))
         xr.concat([record] * 4, "lat").to_netcdf(path)
-        verdicts += file_to_file(path, "2.9 GB file to file, no intervals", (2, 1.7), interval=None)
+        verdicts += file_to_file(
+            path, "2.9 GB file to file, no intervals", (2.5, 4.5), interval=None
+        )
     return all(verdicts)

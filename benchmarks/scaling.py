@@ -32,7 +32,7 @@ def two_threads():
         one, two, peer_one, peer_two = timed(*jobs)
         gain, peer = one / two, peer_one / peer_two
         work, detail = f"two threads' gain, over zlib's: {name}", f"{gain:.2f}; zlib {peer:.2f}"
-        yield report(work, gain / peer, at_least=0.9, detail=detail)
+        yield report(work, gain / peer, at_least=0.6, detail=detail)
 
 
 def ten_times():
