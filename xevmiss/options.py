@@ -11,7 +11,7 @@ import xarray as xr
 from xevmiss.blocks.options import MISSING_VALUES, TIME_DIMENSION, BlockOptions, Extreme
 from xevmiss.core.cf import read_attribute
 from xevmiss.core.messages import number_above, whole_number
-from xevmiss.core.options import Option, Options, gather_lists, parse_numbers
+from xevmiss.core.options import Option, Options, gather_lists, parse_names, parse_numbers
 from xevmiss.inference.options import (
     AS_FITTED,
     CONFIDENCE,
@@ -159,7 +159,7 @@ class InterpolationOptions(Options):
         Option(
             "What else the stations and the places both have, such as elevation or area.",
             "NAME,...",
-            lambda text: [name.strip() for name in text.split(",")],
+            parse_names,
             _check_using,
             gather=gather_lists,
         ),

@@ -266,6 +266,10 @@ def parse_numbers(text: str) -> list[float]:
     return [float(part) for part in re.split(r"\s*,\s*|\s+", text)]
 
 
+def parse_names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
 def parse_named_number(text: str) -> tuple[str, float]:
     name, value = text.split("=")
     return name.strip(), float(value)

@@ -139,8 +139,13 @@ def allocate_sampling(points: SamplingPoints) -> tuple[Ridge, Nodes]:
 @lru_cache(maxsize=16)
 def lattice(n: int, size: int) -> SamplingPoints:
     """A lattice of n points, for a model with `size` parameters."""
+    return points_from_cube(lattice_cube(n, size))
+
+
+def lattice_cube(n: int, size: int) -> np.ndarray:
+    """The n points of Korobov's lattice in the unit cube, on (node, axis)."""
     generator = [pow(MULTIPLIERS[n], axis, n) for axis in range(size)]
-    return points_from_cube((np.outer(np.arange(n), generator) % n + 0.5) / n)
+    return (np.outer(np.arange(n), generator) % n + 0.5) / n
 
 
 def points_from_cube(cube: np.ndarray) -> SamplingPoints:

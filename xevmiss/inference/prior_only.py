@@ -14,13 +14,13 @@ from scipy.special import ndtri
 from xevmiss.core.jit import read_only
 from xevmiss.core.parallel import Cells
 from xevmiss.inference.fitted_cells import Targets, delta_cells
+from xevmiss.inference.importance_sampling import lattice_cube
 from xevmiss.model.gev import period_of_variate, variate_of_period
 from xevmiss.model.specification import Model
 from xevmiss.model.ungauged import Normal, from_coordinates, to_coordinates, transform
 from xevmiss.model.workspace import GUMBEL_VARIATE, LEVEL, N_GEV_PARAMETERS
 
-# The number of nodes and the multiplier of Korobov's lattice, without slopes and with them
-LATTICES = (761, 360), (2039, 196)
+N_NODES, N_NODES_WITH_SLOPES = 761, 2039
 BATCH_VALUES = 100_000
 VARIATE_TOLERANCE = 1e-3  # The last step of the search for a predictive level starts this close.
 MOST_STEPS = 100
@@ -83,9 +83,7 @@ def _read_prior(cells: Cells, model: Model, rows: slice) -> tuple[Normal, np.nda
 @cache
 def _lattice(size: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights for a standard normal. They lie wider apart, to reach into its tails."""
-    n, multiplier = LATTICES[size > N_GEV_PARAMETERS]
-    steps = [pow(multiplier, k, n) for k in range(size)]
-    scores = ndtri((np.outer(np.arange(n), steps) % n + 0.5) / n)
+    scores = ndtri(lattice_cube(N_NODES_WITH_SLOPES if size > N_GEV_PARAMETERS else N_NODES, size))
     width = 1 + 1.5 / size
     weights = np.exp((1 - width**2) / 2 * np.sum(scores**2, axis=1))
     return width * scores, weights / weights.sum()

@@ -20,6 +20,7 @@ from xevmiss.core.options import (
     gather_by_name,
     gather_lists,
     parse_named_number,
+    parse_names,
     parse_numbers,
 )
 
@@ -220,7 +221,7 @@ class ModelOptions(PoolOptions):
         Option(
             "Dimensions whose slices are further samples of one climate, such as ensemble members.",
             "NAME,...",
-            lambda text: [name.strip() for name in text.split(",")],
+            parse_names,
             _check_dimensions,
             store=lambda dims: " ".join(dims or ()) or None,
             gather=gather_lists,
