@@ -242,7 +242,8 @@ def _learn(
     fits = _station_fits(fit, template, flatten)
     is_used = flatten(fit.variables["status"]) == flags.OK
     is_used &= np.isfinite(sum(cells.arrays.values()) + fits.covariance.sum(axis=(2, 3)))
-    # A fit that does not know its scale to within a factor is too far from normal to be weighed.
+    # Kriging takes each station's errors to be normal. They are far from that if the standard error
+    # of sigma exceeds sigma itself, so such a station is left out.
     is_used &= fits.covariance[..., LOG_SIGMA, LOG_SIGMA] < fits.estimates[..., LOG_SIGMA] ** 2
     has_record = flatten(fit.variables["status"]) > flags.NO_DATA
     has_record |= flatten(fit.variables["n_blocks"]) > 0

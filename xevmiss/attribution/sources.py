@@ -169,7 +169,8 @@ def _conversion_to(fit: xr.Dataset, first: xr.Dataset) -> Conversion | None:
             warn(
                 [f"It is in {units!r}, the observations in {wanted!r}: a depth counts as a day's."]
             )
-    # Per cents and the scale over the location are the same in any units that share their zero.
+    # A proportional trend is compared by ratios. A factor between the units cancels in those, but
+    # an offset, as between K and degC, does not.
     is_comparable = not (conversion and conversion.offset) if is_proportional(first) else conversion
     if not is_comparable:
         raise ValueError(

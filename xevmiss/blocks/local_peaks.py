@@ -180,7 +180,8 @@ def _rank_peaks(
     for i in range(len(peaks)):
         for rank in range(len(ranked)):
             ranked[rank, i] = choose(peaks[i, rank] > nothing, peaks[i, rank], nothing)
-    # Peaks are over a separation apart, so a cell has at most one in each such group of lines.
+    # Two peaks are more than `separation` steps apart. So a group of `separation + 1` steps holds
+    # at most one peak of each cell.
     group = (separation + 1) * width
     for start in range(0, size, group):
         sift_highest(ranked, found, start, min(start + group, size), width)

@@ -24,7 +24,8 @@ SECONDS = 4.0  # Of processor time, for all the jobs of a process
 # The most values in any input of a small job. The solver goes over its own many times.
 MOST_VALUES = 100_000
 MOST_VALUES_TO_SOLVE = 1_000
-# These draw hundreds of samples or parameters for each cell, so no job of theirs is small.
+# These kernels are always compiled. They do hundreds of draws for each cell, so even one cell would
+# be slow as plain Python.
 NEVER_SMALL = {"posterior_cells", "bootstrap_cells", "anderson_darling_cells"}
 # These give NaN or infinity, as compiled code does, where Python's own would raise.
 NON_RAISING = {name: getattr(np, name) for name in ("exp", "expm1", "log", "log1p", "sqrt")}

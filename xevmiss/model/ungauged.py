@@ -153,8 +153,9 @@ class Network:
             whole.mean[:, SPREAD] -= bias[:, SPREAD].clip(-LARGEST_BIAS, LARGEST_BIAS)
         # A slope's standard error is too small by about as much as xi's.
         own *= excess_variance(fits.counts, XI + 1)[:, np.arange(own.shape[1]).clip(max=XI)]
-        # Pooling keeps only the share `kept` of a station's real departure from its neighbours. So
-        # the kriged field shows too little of those departures, by twice `kept` times what is lent.
+        # Pooling draws a station towards its neighbours, and keeps only the share `kept` of its
+        # real difference from them. So pooled stations look more alike than they are. We add back
+        # the variance that this hides, which is 2 * kept * lent.
         precision = 1 / whole.variance.clip(1e-200)
         kept = (1 - lent * precision).clip(0)
         lent[:, LOG_SIGMA:] *= UNSEEN_SHARE + 2 * kept[:, LOG_SIGMA:]
